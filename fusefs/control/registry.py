@@ -1,9 +1,10 @@
-"""Every request, by name. Its module is imported only by the process that runs it."""
+"""Every request, by name. Its module is imported only by a process that may run it."""
 
 import enum
 import errno
 import importlib
 from collections.abc import Generator, Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 from fusefs.control.steps import Context, Steps
@@ -44,6 +45,16 @@ REQUESTS = {
 }
 
 
+def import_requests() -> None:
+    """A daemon does this first, since the package may be replaced while it runs."""
+    for request in REQUESTS.values():
+        _module_of(request)
+
+
+def _module_of(request: Request) -> ModuleType:
+    return importlib.import_module(f"fusefs.control.requests.{request.module}")
+
+
 def start(name: str, context: Context, arguments: Mapping[str, Any]) -> Steps[Any]:
     request = REQUESTS.get(name)
     if request is None:
@@ -53,8 +64,7 @@ def start(name: str, context: Context, arguments: Mapping[str, Any]) -> Steps[An
         raise OSError(errno.EROFS, f"the mount turned read-only ({volume.failure}): mount it again")
     if request.access is Access.WRITE and not volume.writable:
         raise OSError(errno.EROFS, "the image is mounted read-only: mount it for writing first")
-    module = importlib.import_module(f"fusefs.control.requests.{request.module}")
-    result = getattr(module, name)(context, **arguments)
+    result = getattr(_module_of(request), name)(context, **arguments)
     if isinstance(result, Generator):
         result = yield from result
     return result

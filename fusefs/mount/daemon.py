@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Callable
 
 import trio
 
-from fusefs.control import address, images, mount_table
+from fusefs.control import address, images, mount_table, registry
 from fusefs.control.requests.trees import open_tree
 from fusefs.fs.catalog import Kind
 from fusefs.fs.tree import FileTree
@@ -54,6 +54,7 @@ class Daemon:
     ) -> int:
         """Raise if it cannot mount. After that, failures are logged and give the exit code."""
         options = self._options
+        registry.import_requests()
         io = images.open_io(self._image, writable=not options.read_only)
         cache_bytes = options.cache_bytes or DEFAULT_CACHE_BYTES
         volume = Volume.open(io, passphrase=passphrase, cache_bytes=cache_bytes)
