@@ -26,7 +26,7 @@ from fusefs.stream.draft import is_as_made, missing_base
 from fusefs.stream.frames import FrameReader
 from fusefs.stream.receiver import check_begin
 from storage.header import Settings
-from storage.page_io.location import is_remote
+from storage.page_io.location import Undo, is_remote
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -96,16 +96,18 @@ def _is_missing(image: str) -> bool:
 @contextlib.contextmanager
 def _new(image: str, settings: Settings, passphrase: PassphraseSource | None) -> Iterator[None]:
     is_new_file = not is_remote(image) and not os.path.lexists(image)
-    make_image(image, settings, passphrase=passphrase)
+    undo = make_image(image, settings, passphrase=passphrase)
     try:
         yield
     except BaseException:
         with contextlib.suppress(OSError):  # The first failure is the one to report.
-            _unmake_if_unused(image, passphrase, is_new_file)
+            _unmake_if_unused(image, passphrase, is_new_file, undo)
         raise
 
 
-def _unmake_if_unused(image: str, passphrase: PassphraseSource | None, is_new_file: bool) -> None:
+def _unmake_if_unused(
+    image: str, passphrase: PassphraseSource | None, is_new_file: bool, undo: Undo
+) -> None:
     """Another command may have found the new image. The lock keeps any more away."""
     io = open_io(image, writable=not is_new_file)
     with Volume.open(io, passphrase=passphrase) as volume:
@@ -113,8 +115,10 @@ def _unmake_if_unused(image: str, passphrase: PassphraseSource | None, is_new_fi
         if trees or not is_as_made(volume.main):
             return
         if is_new_file:
-            os.unlink(image)
+            undo(io)
         else:
             volume.interrupt()  # So that closing writes nothing.
             io.resize(0)
             io.sync()
+    if is_remote(image):
+        undo(io)

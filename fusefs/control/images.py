@@ -11,7 +11,7 @@ from fusefs.fs.volume import Volume
 from storage.errors import ImageBusyError, ImageError
 from storage.header import Settings
 from storage.page_io import PageIO
-from storage.page_io.location import is_empty, is_remote, open_page_io
+from storage.page_io.location import Undo, is_empty, is_remote, open_page_io, plan_undo
 
 # A killed daemon's lock outlives its socket by a moment.
 _LOCK_WAIT_SECONDS = 0.5
@@ -78,8 +78,8 @@ def make_image(
     passphrase: Callable[[], str] | None = None,
     max_bytes: int | None = None,
     force: bool = False,
-) -> None:
-    """Raises EEXIST if something is there. A failure leaves no new file behind."""
+) -> Undo:
+    """Raises EEXIST if something is there. A failure is undone, and the caller may undo too."""
     is_new_file = not is_remote(location) and not os.path.lexists(location)
     io = open_io(location, writable=True, create=True)
     with contextlib.closing(io):
@@ -87,13 +87,15 @@ def make_image(
             raise ImageError(
                 "it is not empty: choose another path, or add --force to erase it", errno.EEXIST
             )
+        undo = plan_undo(location, io, is_new_file=is_new_file)
         try:
             secret = passphrase() if passphrase else None
             Volume.create(io, settings, passphrase=secret, max_bytes=max_bytes).close()
         except BaseException:
-            if is_new_file:
-                os.unlink(location)
+            with contextlib.suppress(OSError):  # The first failure is the one to report.
+                undo(io)
             raise
+    return undo
 
 
 def is_missing(location: str) -> bool:

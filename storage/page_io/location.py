@@ -4,12 +4,16 @@ import errno
 import importlib.util
 import os
 import stat
+from collections.abc import Callable
+from typing import cast
 
 from storage.errors import ImageError
 from storage.page_io import PageIO
 from storage.page_io.file import FilePageIO
 
 S3_SCHEME = "s3://"
+
+Undo = Callable[[PageIO], None]  # It takes the last PageIO that had the image, open or closed.
 
 
 def is_remote(location: str) -> bool:
@@ -23,6 +27,20 @@ def is_empty(location: str, io: PageIO) -> bool:
         return io.page_count() == 0
     status = os.stat(location)
     return stat.S_ISREG(status.st_mode) and status.st_size == 0
+
+
+def plan_undo(location: str, io: PageIO, *, is_new_file: bool) -> Undo:
+    """Before an image is made: how to leave its location as it is now, if that is empty."""
+    if not is_empty(location, io):
+        return lambda _: None
+    if is_new_file:
+        return lambda _: os.unlink(location)
+    if not is_remote(location):
+        return lambda _: os.truncate(location, 0)
+    from storage.page_io.s3.image import S3PageIO
+
+    before = cast(S3PageIO, io).survey()
+    return lambda last: cast(S3PageIO, last).remove(before)
 
 
 def open_page_io(location: str, *, writable: bool, create: bool = False) -> PageIO:

@@ -10,6 +10,7 @@ from tests.s3.gateway import (
     inherited_settings,
     missing_programs,
 )
+from tests.s3.loopback_store import LoopbackStore
 from tests.s3.memory_store import MemoryBucket
 from tests.s3.proxy import Proxy
 
@@ -63,3 +64,10 @@ def bucket_name(gateway):
 def url(proxy, bucket_name):
     """A place for an image in a new bucket, reached through the proxy."""
     return f"s3://{bucket_name}/image"
+
+
+@pytest.fixture
+def server(point_at):
+    with LoopbackStore() as server:
+        point_at(server.port)
+        yield server

@@ -16,14 +16,14 @@ from storage.page_io.s3.workers import Workers
 
 LIST_ENTRIES = 512
 _THREADS = 8
-_LIST_KEY = re.compile(GARBAGE_PREFIX + r"[0-9a-f]{16}-[0-9a-f]{16}")
-_OBJECT_KEY = re.compile(r"data/[0-9a-f]{16}/([0-9a-f]{16})")
+LIST_KEY = re.compile(GARBAGE_PREFIX + r"[0-9a-f]{16}-[0-9a-f]{16}")
+OBJECT_KEY = re.compile(r"data/[0-9a-f]{16}/([0-9a-f]{16})")
 
 
 def disown_later_lists(store: ObjectStore, found: StoredHead) -> None:
     """If an older head was restored, the lists made after it name objects that it needs."""
     listing = store.scan(GARBAGE_PREFIX, f"{GARBAGE_PREFIX}{found.head.sequence + 1:016x}")
-    later = [key for key, _ in listing if _LIST_KEY.fullmatch(key)]
+    later = [key for key, _ in listing if LIST_KEY.fullmatch(key)]
     # If the head has moved on meanwhile, they are the lists of a writer that came first.
     if later and read_head(store).etag == found.etag:
         for key in later:
@@ -67,7 +67,7 @@ class Collector:
         """Return how long it is until there is more to delete. Lists sort by age."""
         has_recorded = False
         for key, age_seconds in self._store.scan(GARBAGE_PREFIX):
-            if not _LIST_KEY.fullmatch(key):
+            if not LIST_KEY.fullmatch(key):
                 continue
             if age_seconds < self._grace_seconds:
                 return self._grace_seconds - age_seconds
@@ -88,7 +88,7 @@ class Collector:
                 continue
             after = layout.object_key(writer, serial - 1) if serial else ""
             for key, _ in self._store.scan(layout.writer_prefix(writer), after):
-                found = _OBJECT_KEY.fullmatch(key)
+                found = OBJECT_KEY.fullmatch(key)
                 if found and key == layout.object_key(writer, max(serial, int(found[1], 16))):
                     yield key
 

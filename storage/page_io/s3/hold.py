@@ -87,6 +87,13 @@ class Hold:
                 head = replace(head, retired=(*head.retired, unpublished))
             self._write(head)
 
+    def end_with_renewal(self) -> None:
+        """Stop renewing, with a whole lease ahead, or raise if the hold is lost."""
+        self._released.set()
+        self._renewer.join()
+        with self._lock:
+            self._write(self.head)
+
     def _keep_renewing(self) -> None:
         while not self.lost and not self._released.wait(self._renew_at - time.monotonic()):
             # An outage is for callers to report. The hold stays ours until someone takes it.
@@ -131,7 +138,13 @@ def _require_conditions(store: ObjectStore, writer: int) -> None:
     """Some stores accept a condition and ignore it, which would let two writers in."""
     key = f"probe/{writer:016x}"
     store.put(key, b"probe")
-    enforced = _is_refused(store, key, None) and _is_refused(store, key, "0" * 32)
+    try:
+        enforced = _is_refused(store, key, None) and _is_refused(store, key, "0" * 32)
+    except BaseException:
+        store.hurry()
+        with contextlib.suppress(OSError):  # The first failure is the one to report.
+            store.delete(key)
+        raise
     store.delete(key)
     if not enforced:
         raise ImageError(

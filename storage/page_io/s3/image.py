@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from storage.errors import DamageError, ImageError, no_space
 from storage.page_io import PAGE_SIZE, Buffer
-from storage.page_io.s3 import layout
+from storage.page_io.s3 import layout, removal
 from storage.page_io.s3.buffer import WriteBuffer
 from storage.page_io.s3.cache import ObjectCache, Span
 from storage.page_io.s3.collector import disown_later_lists
@@ -40,6 +40,7 @@ class S3PageIO:
         self._store = store
         self._lock = threading.Lock()  # Against the housekeeper.
         self._is_closed = False
+        self._had_head = found is not NO_HEAD
         self._opened = found.head.state
         cache_bytes = options.cache_mib << 20
         self._cache = ObjectCache(store, cache_bytes, self._explain_missing)
@@ -112,6 +113,16 @@ class S3PageIO:
             self._writer.close()
         self._cache.close()
         self._store.close()
+
+    def survey(self) -> removal.Survey:
+        """What the prefix holds, for a writer that has found no pages and has written none."""
+        return removal.survey(self._store, had_head=self._had_head)
+
+    def remove(self, before: removal.Survey) -> None:
+        """Close, and delete all that is new since the survey, unless another writer came after."""
+        self.close()
+        with contextlib.closing(self._store):
+            removal.remove_image(self._store, self._hold.writer, before)
 
     def _look_ahead(self, page: int, end: int) -> None:
         if wanted := self._read_ahead.after_read(page, end):

@@ -49,7 +49,7 @@ class ObjectStore(Protocol):
         """Stop waiting out faults, in calls under way too: the image is closing."""
 
     def close(self) -> None:
-        """Drop the connections."""
+        """Drop the connections. A later call makes new ones."""
 
 
 def printable(text: str) -> str:
