@@ -18,19 +18,23 @@ def print_report(subject: str, report: dict[str, Any], *, as_json: bool) -> int:
         for problem in problems:
             print(printable(_describe(problem)))
         counts = f"{report['files']} files, {report['blocks']} blocks"
-        print(printable(f"{subject}: {counts}: {_verdict(len(problems), remaining)}"))
+        print(printable(f"{subject}: {counts}: {_verdict(problems)}"))
     return DAMAGED if remaining else REPAIRED if problems else CLEAN
 
 
 def _describe(problem: dict[str, Any]) -> str:
     path = f"{problem['path']}: " if problem.get("path") else ""
-    return f"{path}{problem['message']}{' (repaired)' if problem['repaired'] else ''}"
+    outcome = " (repaired, with loss)" if problem["lossy"] else " (repaired)"
+    return f"{path}{problem['message']}{outcome if problem['repaired'] else ''}"
 
 
-def _verdict(found: int, remaining: int) -> str:
-    if not found:
+def _verdict(problems: list[dict[str, Any]]) -> str:
+    if not problems:
         return "clean"
-    counted = f"{found} problem{'s' if found > 1 else ''}"
+    counted = f"{len(problems)} problem{'s' if len(problems) > 1 else ''}"
+    remaining = sum(not problem["repaired"] for problem in problems)
+    if not remaining and any(problem["lossy"] for problem in problems):
+        return f"{counted}, repaired with loss: the lines above say what is lost or moved"
     if not remaining:
         return f"{counted}, repaired"
     return f"{counted}, {remaining} not repaired: run `fusefs fsck -y` on the unmounted image"

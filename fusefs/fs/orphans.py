@@ -11,17 +11,37 @@ from storage.errors import DamageError
 from storage.extent_cache import Node, NodeSource
 from storage.nodes.btree import BTree
 from storage.nodes.btree_writer import BTreeWriter
-from storage.page_id import PageId
+from storage.page_id import NO_PAGE, PageId
 from storage.store import Store
 
 
 def candidates(store: Store) -> dict[int, set[int]]:
     """The stored set, as inode numbers by tree id. Not all of them need be orphans still."""
     found = defaultdict(set)
-    for bit in roots.ORPHAN_SET.members(store.nodes, store.manager.roots):
+    for bit in _readable_bits(store)[0]:
         tree_id, number = roots.split_orphan_bit(bit)
         found[tree_id].add(number)
     return found
+
+
+def replace_damaged_set(store: Store) -> None:
+    """Else no batch could record an orphan. Those that it forgets keep their space until fsck."""
+    bits, is_whole = _readable_bits(store)
+    if not is_whole:
+        with store.transaction() as transaction:
+            transaction.set_root(roots.ORPHANS, NO_PAGE)
+            roots.ORPHAN_SET.add(transaction, bits)
+
+
+def _readable_bits(store: Store) -> tuple[list[int], bool]:
+    """The set as far as its first lost node, and whether that is all of it."""
+    bits = []
+    try:
+        for bit in roots.ORPHAN_SET.members(store.nodes, store.manager.roots):
+            bits.append(bit)
+    except DamageError:
+        return bits, False
+    return bits, True
 
 
 def delete_released(tree: FileTree) -> None:

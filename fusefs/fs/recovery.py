@@ -5,6 +5,7 @@ from collections.abc import Callable
 from fusefs.fs import orphans, roots, savepoints
 from fusefs.fs.catalog import Kind
 from fusefs.fs.tree import FileTree, Shared
+from storage.errors import DamageError
 from storage.page_id import NO_PAGE
 
 OpenTree = Callable[[Kind, bytes], FileTree | None]
@@ -14,11 +15,16 @@ def recover(shared: Shared, open_tree: OpenTree, flush: Callable[[], None]) -> N
     """A writer removes all three. A reader only looks past the transaction."""
     store, catalog = shared.store, shared.catalog
     unfinished = savepoints.saved_catalog(store)
+    catalog.older_root = unfinished
+    if catalog.get(Kind.MAIN, b"") is None:
+        # Its blocks may be garbage by now, and any write could land on what fsck can still save.
+        raise DamageError("the image has lost its main tree: run `fusefs fsck -y`")
     if not store.writable:
-        catalog.older_root = unfinished
         return
+    catalog.older_root = NO_PAGE
     if unfinished != NO_PAGE:
         savepoints.end(store, 0, restore=True)
+    orphans.replace_damaged_set(store)
     _delete_orphans(shared, open_tree, flush)
     if drafts := [record.key for record in catalog.records(Kind.DRAFT)]:
         with store.transaction() as transaction:

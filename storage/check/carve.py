@@ -63,15 +63,24 @@ def find_leaves(
     found: dict[int, FoundLeaf] = {}
     wanted = {(level_of(name), index_of(name)) for name in lost}
     levels = {level for level, _ in wanted}
+    for step in all_leaves(blocks):
+        if isinstance(step, Progress):
+            yield step
+            continue
+        name, leaf = step
+        is_wanted = any((level, index_of(name) // FANOUT**level) in wanted for level in levels)
+        newest = found[name].sequence if name in found else -1
+        if is_wanted and newest < leaf.sequence <= blocks.superblock.sequence:
+            found[name] = leaf
+    return found
+
+
+def all_leaves(blocks: FileBlock) -> Iterator[tuple[int, FoundLeaf] | Progress]:
+    """Each copy of each version of a leaf, with its name."""
     page_count = blocks.cache.pages.io.page_count()
     for first_page in range(FIXED_PAGES, page_count, _STEP_PAGES):
-        for name, leaf in _labelled_leaves(blocks, first_page * PAGE_SIZE):
-            is_wanted = any((level, index_of(name) // FANOUT**level) in wanted for level in levels)
-            newest = found[name].sequence if name in found else -1
-            if is_wanted and newest < leaf.sequence <= blocks.superblock.sequence:
-                found[name] = leaf
+        yield from _labelled_leaves(blocks, first_page * PAGE_SIZE)
         yield Progress(first_page * PAGE_SIZE, page_count * PAGE_SIZE)
-    return found
 
 
 def _labelled_leaves(blocks: FileBlock, offset: int) -> Iterator[tuple[int, FoundLeaf]]:

@@ -17,6 +17,7 @@ _WRONG_COUNT = "a reference count is wrong"
 
 class CountCheck:
     def __init__(self, counts: DataMap, inventory: Inventory, findings: Findings) -> None:
+        self.has_leaked_nodes = False
         self._counts = counts
         self._inventory = inventory
         self._findings = findings
@@ -34,7 +35,7 @@ class CountCheck:
 
     def _check_blocks(self, links: SparseArray, waiting: SparseArray) -> Iterator[None]:
         counts, tally, allocated = self._counts, self._findings.tally, 0
-        for key, page_id, _ in self._inventory.blocks():
+        for key, page_id, held in self._inventory.blocks():
             if key < FIRST_DATA_KEY:
                 continue
             allocated += 1
@@ -42,6 +43,7 @@ class CountCheck:
             count = counts.count(key) if key <= KEY_MASK else 0
             if not link_count and not waiting[key]:
                 tally("a block has leaked", describe(page_id))
+                self.has_leaked_nodes |= held is Held.METADATA
             elif count != COLLECTABLE + link_count:
                 tally(_WRONG_COUNT, f"{describe(page_id)} has {count}, not {1 + link_count}")
             if (page_id >> KEY_BITS, position) >= (counts.laps, counts.rover) or (

@@ -1,5 +1,6 @@
 """Making a new branch in place of a lost one, from the subtrees that it left behind."""
 
+from collections import Counter
 from itertools import groupby
 
 from storage.check.inventory import Inventory
@@ -15,11 +16,12 @@ def graft(gap: Gap, strays: list[Stray], inventory: Inventory) -> PageId:
     chosen = _choose(gap, strays)
     if not chosen:
         return NO_PAGE
-    used = set(chosen)
-    strays[:] = [stray for stray in strays if stray not in used]
+    strays[:] = (Counter(strays) - Counter(chosen)).elements()
     if gap.level is None and len(chosen) == 1:
         return chosen[0][0]
     level = gap.level or 1 + max(shape.level for _, shape in chosen)
+    if gap.level is None and len(_node_loads(chosen)) > 1:  # The level below is lost too.
+        level += 1
     return _branch(gap.owner, level, chosen, inventory)
 
 

@@ -17,6 +17,7 @@ from storage.file_block.paged_table import level_of
 from storage.file_block.reader import is_plausible
 from storage.page_id import FIRST_DATA_KEY, GENERATION_LIMIT, KEY_BITS, KEY_MASK, PageId, describe
 from storage.page_io import PAGE_SIZE, Buffer
+from storage.space_map.space_map import KEYS_PER_BITMAP
 
 _STEP_BYTES = 512 << 10
 
@@ -41,7 +42,9 @@ class Inventory:
         self._findings = findings
         self._records = SparseArray()  # By key: generation, decoded size and kind, in one number.
         self._end = view.blocks.cache.pages.io.page_count() * PAGE_SIZE
-        self._free_key = FIRST_DATA_KEY
+        # Beyond the keys that were ever used, since a freed block may be found and need its own.
+        used_keys = view.counts.bitmap_count * KEYS_PER_BITMAP if view.counts else 0
+        self._free_key = FIRST_DATA_KEY + (used_keys if used_keys < KEY_MASK // 2 else 0)
 
     def take(self) -> Iterator[None]:
         blocks, dirty = self._view.blocks, self._view.nodes.dirty
@@ -88,13 +91,27 @@ class Inventory:
         self._view.nodes.install(node)
         return node.page_id
 
-    def _good_copy(self, key: int, entry: Entry) -> Buffer | None:
+    def add_found(self, key: int, entry: Entry) -> bool:
+        """Put a freed block back into the view, if a copy of it is still good."""
+        good = self._good_copies(entry)
+        if good:
+            self._view.forget(key)
+            self._view.blocks.keys.replace(key, entry)
+            self._note(key, entry, good[0])
+            if len(good) < len(entry.places):
+                self.weak[key] = entry
+        return bool(good)
+
+    def _good_copies(self, entry: Entry) -> list[Buffer]:
         if not is_plausible(entry):
-            return None
+            return []
         read, size_bytes = self._view.blocks.cache.read_uncached, entry.stored_bytes
         copies = [read(at, size_bytes) for at in entry.places if at + size_bytes <= self._end]
-        good = [copy for copy in copies if xxh3_64_intdigest(copy) == entry.checksum]
         self.done_bytes += size_bytes
+        return [copy for copy in copies if xxh3_64_intdigest(copy) == entry.checksum]
+
+    def _good_copy(self, key: int, entry: Entry) -> Buffer | None:
+        good = self._good_copies(entry)
         if good and len(good) < len(entry.places):
             page_id = entry.generation << KEY_BITS | key
             self.weak[key] = entry

@@ -98,7 +98,7 @@ class Rebuild:
         for group, counts in survey.places.live.items():
             if group * GROUP_PAGES < self._page_count:
                 blocks.extents.quarantine.masks[group] = bytearray(map(bool, counts))
-        for leaf in survey.found_leaves.values():
+        for leaf in survey.spared_leaves:
             blocks.extents.quarantine.add(leaf.offset // PAGE_SIZE, 2)
         weak = {name for domain, name, _ in survey.places.weak_pages if domain is Domain.KEY_TABLE}
         raw_bytes = stored_bytes = 0

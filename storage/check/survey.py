@@ -18,7 +18,6 @@ from storage.check.view import View
 from storage.check.walk import Gap, Leaves, Schema, Walk
 from storage.errors import DamageError
 from storage.file_block.file_block import FileBlock
-from storage.nodes.btree import END
 from storage.nodes.sparse_bitmap import SparseBitmap
 from storage.page_allocator import COLLECTABLE
 from storage.page_id import FIRST_DATA_KEY, KEY_MASK, NO_PAGE, PageId, describe
@@ -34,20 +33,22 @@ class Survey:
         """This reads all that a writer overwrites in place, so the rest can go in steps."""
         self.findings = Findings()
         self.places = Places(checkpoint, self.findings)
-        self.found_leaves: dict[int, FoundLeaf] = {}
+        self.spared_leaves: list[FoundLeaf] = []  # A repair that is run again needs them again.
         self.can_heal = False  # Whether it is safe to write by the image's own maps.
         self.gaps: list[Gap] = []
         self.waiting = SparseArray()  # Marks the keys that the recycler is yet to free.
+        self.strays: list[Stray] | None = None  # Subtrees that have lost a link.
+        self.all_links = SparseArray()  # From every node, whether the roots reach it or not.
+        self.has_leaked_nodes = False  # With no damage that would explain it.
         self._checkpoint = checkpoint
-        self._in_use = in_use
+        self.in_use = in_use
         self._schema: Schema = {RECYCLER_ROOT: Leaves.BITMAPS, **schema}
-        self._strays: list[Stray] | None = None  # Subtrees that have lost a link.
         check_fixed_pages(checkpoint, self.findings)
         self._look_at(View(checkpoint))
 
     def run(self) -> Iterator[Progress | None]:
         yield from self.places.check()
-        if self.places.lost_key_pages and not self._in_use:
+        if self.places.lost_key_pages and not self.in_use:
             yield from self._search_for_leaves()
         self.findings.all += self.view.findings.all
         self.can_heal = all(finding.bad_copy for finding in self.findings.all)
@@ -65,26 +66,32 @@ class Survey:
         elif self.view.counts:
             check = CountCheck(self.view.counts, self.inventory, self.findings)
             yield from check.check(self.walk.links, self.waiting)
+            self.has_leaked_nodes = check.has_leaked_nodes and not any(
+                self.inventory.holds(self.inventory.page_id_of(key)) is Held.RUINS
+                for key, _ in self.waiting.items()
+            )
 
-    def recover_trees(self, owner: int, first_key: bytes) -> Generator[None, None, list[PageId]]:
-        """Trees that have lost what linked to them, oldest first. The last may be incomplete."""
-        if self._strays is None:
+    def find_strays(self) -> Iterator[None]:
+        """Fill `strays` and `all_links`, which a store with no gaps has not needed."""
+        if self.strays is None:
             yield from self._close_gaps()
-        strays, trees = self._strays or [], list[PageId]()
-        while any(
-            shape.owner == owner and shape.first < END and (not trees or shape.first <= first_key)
-            for _, shape in strays
-        ):
-            root = graft(Gap(NO_PAGE, owner), strays, self.inventory)
-            if not root:
-                break
-            trees.append((yield from self.walk.root(root, owner)))
-        return sorted(filter(None, trees))
+
+    def graft_over(self, walk: Walk) -> Iterator[None]:
+        """Close the gaps of a walk that has been through every node, and walk the roots again."""
+        self.all_links = walk.links
+        strays, replacements = list(self.strays or ()), {}
+        # A gap with known bounds chooses first, since the root of a tree takes whatever is left.
+        for gap in sorted(walk.gaps, key=lambda gap: gap.level is None):
+            if gap.page_id not in replacements and (gap.level is None or gap.level > 0):
+                replacements[gap.page_id] = graft(gap, strays, self.inventory)
+                yield
+        self.walk = self.new_walk(replacements)
+        self.roots = yield from self._walk_roots(self.walk)
 
     def settle(self, kept: list[PageId]) -> Iterator[None]:
         """Cut the links to lost data too, and count what the roots and `kept` still reach."""
         for _ in range(2):  # The first walk may count links of subtrees that it then cuts off.
-            self.walk = self._new_walk({}, cut_data=True)
+            self.walk = self.new_walk({}, cut_data=True)
             self.roots = yield from self._walk_roots(self.walk)
             for page_id in kept:
                 yield from self.walk.loose(page_id)
@@ -94,17 +101,17 @@ class Survey:
         self.view = view
         self.inventory = Inventory(view, self.findings)
         self.roots = list(view.roots or [NO_PAGE] * ROOT_COUNT)
-        self.walk = self._new_walk()
+        self.walk = self.new_walk()
 
     def _search_for_leaves(self) -> Iterator[Progress]:
         found = yield from find_leaves(self._checkpoint, self.places.lost_key_pages)
         if found:
-            self.found_leaves = found
+            self.spared_leaves += found.values()
             self._look_at(View(self._checkpoint, {name: leaf.page for name, leaf in found.items()}))
             message = f"a search found {len(found)} lost pages of the key table"
             self.findings.add(f"{message}, so some files may be as they were earlier", lossy=True)
 
-    def _new_walk(
+    def new_walk(
         self, replacements: Mapping[PageId, PageId] | None = None, *, cut_data: bool = False
     ) -> Walk:
         return Walk(self.view, self.inventory, self._schema, replacements, cut_data=cut_data)
@@ -139,23 +146,19 @@ class Survey:
             yield
 
     def _close_gaps(self) -> Iterator[None]:
-        self._strays = yield from self._find_strays(self.walk)
-        replacements = {}
-        # A gap with known bounds chooses first, since the root of a tree takes whatever is left.
-        for gap in sorted(self.walk.gaps, key=lambda gap: gap.level is None):
-            if gap.page_id not in replacements and (gap.level is None or gap.level > 0):
-                replacements[gap.page_id] = graft(gap, self._strays, self.inventory)
-                yield
+        self.strays = yield from self._find_strays(self.walk)
         for gap in self.gaps:
             if gap.owner == RECYCLER_ROOT:
                 self.findings.tally("the recycler's set is damaged", describe(gap.page_id))
             else:
                 self.findings.tally("metadata is lost", describe(gap.page_id), lossy=True)
-        self.walk = self._new_walk(replacements)
-        self.roots = yield from self._walk_roots(self.walk)
+        yield from self.graft_over(self.walk)
 
     def _find_strays(self, walk: Walk) -> Generator[None, None, list[Stray]]:
-        """The subtrees that have fewer links than they should, and are not garbage."""
+        """The subtrees that have fewer links than they should, and are not garbage.
+
+        One that several lost nodes shared is listed once for each.
+        """
         nodes = []
         for key, page_id, held in self.inventory.blocks():
             if held is Held.METADATA and (shape := (yield from walk.loose(page_id))):
@@ -165,7 +168,8 @@ class Survey:
         return [
             (page_id, shape)
             for key, page_id, shape in nodes
-            if not self.waiting[key] and walk.links[key] < self._recorded_links(key)
+            if not self.waiting[key]
+            for _ in range(min(self._recorded_links(key) - walk.links[key], max(1, len(walk.gaps))))
         ]
 
     def _recorded_links(self, key: int) -> int:
@@ -176,7 +180,7 @@ class Survey:
 
     def _guess_roots(self) -> Iterator[None]:
         """A root's slot is the owner id of its nodes, and nothing links to it."""
-        strays = yield from self._find_strays(self._new_walk())
+        strays = yield from self._find_strays(self.new_walk())
         for page_id, shape in strays:
             if shape.owner == RECYCLER_ROOT:
                 self.roots[RECYCLER_ROOT] = page_id

@@ -77,7 +77,7 @@ class Walk:
 
     def loose(self, page_id: PageId) -> Generator[None, None, Shape | None]:
         """Go through a node that nothing is known to link to."""
-        node = self._read(page_id)
+        node = self.read(page_id)
         if isinstance(node, TreeNode) and node.owner in self._schema:
             return (yield from self._shape(page_id, node.owner, None))
         return None
@@ -97,7 +97,7 @@ class Walk:
     ) -> Generator[None, None, Shape | None]:
         """Owner and level are checked on the way down, so no cycle of links is ever followed."""
         found: Shape | CachedExtent | None
-        found = self.shapes[page_id] if page_id in self.shapes else self._read(page_id)
+        found = self.shapes[page_id] if page_id in self.shapes else self.read(page_id)
         if not isinstance(found, Shape | TreeNode) or owner not in self._schema:
             return None
         if found.owner != owner or level not in (None, found.level):
@@ -155,7 +155,7 @@ class Walk:
         return not self._cut_data
 
     def _link_bitmap(self, directory: TreeNode, at: int, page_id: PageId) -> bool:
-        leaf = self._read(page_id) if self._schema[directory.owner] is Leaves.BITMAPS else None
+        leaf = self.read(page_id) if self._schema[directory.owner] is Leaves.BITMAPS else None
         if (
             isinstance(leaf, BitmapLeaf)
             and directory.values[at][0]
@@ -172,7 +172,7 @@ class Walk:
             mended.page_id = node.page_id
             self._view.nodes.install(mended)
 
-    def _read(self, page_id: PageId) -> CachedExtent | None:
+    def read(self, page_id: PageId) -> CachedExtent | None:
         if page_id & KEY_MASK < FIRST_DATA_KEY or self._inventory.holds(page_id) != Held.METADATA:
             return None
         try:

@@ -2,10 +2,14 @@
 
 import pytest
 
-from fusefs.fs import namespace, orphans, snapshots
+from fusefs.fs import namespace, orphans, roots, snapshots
 from fusefs.fs.catalog import Kind
+from storage.nodes.tree_node import TreeNode
+from storage.page_id import KEY_MASK
+from storage.page_io.memory import MemoryPageIO
+from tests.check.images import contents, entries_of, put, repaired, ruined
 from tests.fs.test_full_disks import MIB, fill, running_out
-from tests.model.driver import Data
+from tests.model.driver import Data, Driver, Options, open_volume
 
 FILES = 5000
 
@@ -52,3 +56,32 @@ def test_a_snapshot_with_no_room_to_leave_the_orphans_out_is_refused_whole(drive
     assert not snapshots.records(driver.volume, Kind.SNAPSHOT)
     release_all(driver)
     driver.fork(b"", b"@taken")
+
+
+@pytest.mark.parametrize("lost", ["directory", "leaf"])
+def test_a_lost_node_of_the_orphan_set_blocks_nothing(lost):
+    io = MemoryPageIO()
+    driver = Driver(Options().create(io))
+    orphan(driver, b"first")
+    driver.checkpoint()
+    image, store = bytes(io.data), driver.volume.store
+    node = store.nodes.read(store.manager.roots[roots.ORPHANS], TreeNode)
+    page_id = node.page_id if lost == "directory" else node.links()[0]
+    io = MemoryPageIO(ruined(image, entries_of(image)["metadata", page_id & KEY_MASK]))
+    driver = Driver(open_volume(io))
+    with driver.volume.transaction():
+        orphan(driver, b"second")
+        put(driver.volume.main, "/kept", b"kept")
+    driver.fork(b"", b"@after")
+    release_all(driver)
+    driver.volume.close()
+    seen = contents(repaired(io.data)[0])
+    assert seen["/kept"][0] == b"kept"
+    assert seen["/lost+found/#2"][0] == b"first"
+
+
+def orphan(driver, name):
+    put(driver.volume.main, "/" + name.decode(), name)
+    driver.volume.main.is_held = lambda _: True
+    driver.unlink(b"", name)
+    driver.volume.main.is_held = lambda _: False

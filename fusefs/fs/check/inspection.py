@@ -105,6 +105,10 @@ class Inspection:
             self.report.add(message, shown_path(record, b""))
         if changes or ledger.inode_count != record.files:
             files = ledger.inode_count + _inode_change(ledger.tree, changes)
+            lost_count = record.files - (files - mender.has_made_home)
+            if lost_count > 0 and any(flaw.lossy for flaw in flaws):
+                message = f"{lost_count} of this tree's {record.files} files are lost"
+                self.report.add(message, shown_path(record), lossy=True)
             self.plans.append(Plan(record._replace(files=files), changes, mender.moves))
         if record.kind is Kind.MAIN:
             self.report.files = ledger.inode_count

@@ -34,6 +34,7 @@ class Mender:
         self.draft = Draft(ledger.tree)
         self.moves: list[tuple[bytes, bytes]] = []  # Paths, before and after.
         self.paths: dict[int | Link, bytes] = {}  # Of each flaw's subject, before any move.
+        self.has_made_home = False  # Whether lost+found is new.
         self._ledger = ledger
         self._inventory = inventory
         self._orphans = orphans
@@ -213,6 +214,7 @@ class Mender:
         number = next(number for number in numbers if not any(draft.items(number)))
         home = draft.make(number, stat.S_IFDIR)
         self._relink(home, [link])
+        self.has_made_home = True
         return home.number
 
 

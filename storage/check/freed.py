@@ -1,0 +1,58 @@
+"""Finding blocks that were freed, and not yet overwritten, by old leaves of the key table.
+
+An old leaf still gives each block's place and checksum, so what is found is what was written.
+"""
+
+from collections.abc import Generator, Iterator
+
+from storage.check.carve import FoundLeaf, all_leaves
+from storage.check.inventory import Held, Inventory
+from storage.check.places import pages_of
+from storage.check.tables import sweep
+from storage.file_block.entry import ENTRY, Entry
+from storage.file_block.file_block import FileBlock
+from storage.file_block.paged_table import FANOUT, index_of, level_of
+from storage.file_block.reader import is_plausible
+from storage.page_id import FIRST_DATA_KEY
+from storage.progress import Progress
+
+
+def take_back_freed(
+    blocks: FileBlock, inventory: Inventory
+) -> Generator[Progress | None, None, list[FoundLeaf]]:
+    """Give each vacant key the last block it had that survives. Return the leaves that told."""
+    leaves: dict[tuple[int, int, bytes], list[FoundLeaf]] = {}
+    for step in all_leaves(blocks):
+        if isinstance(step, Progress):
+            yield step
+        else:
+            name, leaf = step
+            leaves.setdefault((leaf.sequence, name, leaf.page), []).append(leaf)
+    used: list[FoundLeaf] = []
+    for (_, name, page), copies in sorted(leaves.items(), reverse=True):
+        is_used = False
+        for key, fields in enumerate(ENTRY.iter_unpack(page), index_of(name) * FANOUT):
+            entry, held = Entry(*fields), inventory.holds(inventory.page_id_of(key))
+            is_vacant = key >= FIRST_DATA_KEY and held in (Held.NOTHING, Held.RUINS)
+            if is_vacant and inventory.add_found(key, entry):
+                is_used = True
+        used += copies if is_used else []
+        yield None
+    return used
+
+
+def overlapping_pages(blocks: FileBlock) -> Iterator[int]:
+    """Equal bytes may have been written to one place twice, and then two keys claim it."""
+    spans = sorted(
+        (offset, entry.stored_bytes)
+        for name, _ in sweep(blocks.keys.table)
+        if not level_of(name)
+        for _, entry in blocks.keys.entries_in(name)
+        if is_plausible(entry)
+        for offset in entry.places
+    )
+    end = 0
+    for offset, size_bytes in spans:
+        if offset < end:
+            yield from pages_of(offset, size_bytes)
+        end = max(end, offset + size_bytes)
