@@ -1,7 +1,8 @@
 """Copy a folder's contents, or one file, out of an image.
 
-DEST is a tar file if it ends in .tar, .tar.gz, .tgz, .tar.xz, .txz, .tar.zst, .tzst or .tar.bz2,
-or is - or a pipe. Otherwise it is a folder, made if missing.
+DEST is a tar file if it ends in .tar, .tar.gz, .tgz, .tar.xz, .txz, .tar.zst, .tzst, .tar.bz2 or
+.tbz2, or is - or a pipe. The name of any other archive, such as .zip, is refused. Otherwise, or if
+it ends in /, it is a folder, made if missing.
 """
 
 import argparse
@@ -9,7 +10,7 @@ import errno
 import os
 import stat
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from itertools import chain
 from typing import Any
 
@@ -20,10 +21,12 @@ from fusefs.cli.output import progress_bar, standard_output, warn
 from fusefs.control import target
 from fusefs.control.failures import naming
 from fusefs.control.steps import Output
+from fusefs.transfer.archive_file import check_free, save_archive
+from fusefs.transfer.archive_names import is_archive, method_of
 from fusefs.transfer.chunks import read_chunks
-from fusefs.transfer.compression import SUFFIXES, compress
+from fusefs.transfer.compression import compress
 from fusefs.transfer.entry import Notes
-from fusefs.transfer.folder_writer import exists_error, write_folder
+from fusefs.transfer.folder_writer import write_folder
 from fusefs.transfer.tar_reader import read_tar
 from storage.progress import Progress
 
@@ -42,15 +45,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     destination: str = arguments.destination
-    suffix = next((end for end in SUFFIXES if destination.lower().endswith(end)), "")
     with ExitStack() as stack:
         export = _Export(arguments, stack)
         if destination == places.STREAM:
             export.to_standard_output()
         elif _is_stream(destination):
-            export.to_stream(destination, SUFFIXES.get(suffix))
-        elif suffix and not os.path.isdir(destination):
-            export.to_tar_file(destination, SUFFIXES[suffix])
+            export.to_stream(destination, method_of(destination))
+        elif is_archive(destination):
+            export.to_tar_file(destination, method_of(destination))
         else:
             export.to_folder(destination)
     for line in (*export.result["warnings"], *export.notes.lines()):
@@ -81,46 +83,30 @@ class _Export:
             output.writelines(compress(self._tar(output.fileno()), method))
 
     def to_tar_file(self, path: str, method: str | None) -> None:
-        """The file takes its name only once it is whole."""
+        force = self._arguments.force
         if os.path.exists(path):
             self._check_not_the_image(os.stat(path), path)
-        self._check_free(path)
-        folder = os.path.dirname(path) or "."
-        chunks = self._tar(folder)
-        draft = os.path.join(folder, f".fusefs-{os.urandom(8).hex()}")
-        try:
-            with open(draft, "xb") as output:
-                output.writelines(compress(chunks, method))
-                output.flush()
-                os.fsync(output.fileno())
-            self._check_free(path)
-            os.replace(draft, path)
-        except OSError as error:
-            if error.filename in (None, draft):
-                error.filename = path
-            raise
-        finally:
-            with suppress(OSError):
-                os.unlink(draft)
+        check_free(path, force=force)
+        chunks = self._tar(os.path.dirname(path) or ".")
+        save_archive(compress(chunks, method), path, self.notes, force=force)
 
     def to_folder(self, path: str) -> None:
         force = self._arguments.force
         if os.path.lexists(path) and not os.path.isdir(path):
             raise OSError(errno.ENOTDIR, "it is not a folder: give one, or a name.tar", path)
-        names = os.listdir(path) if os.path.isdir(path) and not force else []
+        real_path = os.path.realpath(path)  # "missing/.." is a folder that exists.
+        is_new = not os.path.isdir(real_path)
+        names = [] if is_new or force else os.listdir(real_path)
         chunks = self._tar(_nearest_folder(path), names)
         os.makedirs(path, exist_ok=True)
         top = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
         self._stack.callback(os.close, top)
         label = os.fsencode(path)
-        write_folder(read_tar(chunks), top, label, self._site.image, self.notes, force=force)
-
-    def _check_free(self, path: str) -> None:
-        if os.path.lexists(path) and not self._arguments.force:
-            raise exists_error(path)
+        entries = read_tar(chunks)
+        write_folder(entries, top, label, self._site.image, self.notes, force=force, is_new=is_new)
 
     def _check_not_the_image(self, status: os.stat_result, path: str) -> None:
-        if (status.st_dev, status.st_ino) == self._site.image:
+        if self._site.is_image(status):
             raise OSError(errno.EBUSY, "it is the image itself: choose another place", path)
 
     def _tar(self, place: int | str, taken: Iterable[str] = ()) -> Iterator[bytes]:

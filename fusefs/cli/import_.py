@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
         file = _open_source(arguments.source)
         stack.callback(os.close, file)
         status = os.fstat(file)
-        if (status.st_dev, status.st_ino) == site.image:
+        if site.is_image(status):
             raise OSError(errno.EINVAL, "it is the image itself: give a folder or tar file", label)
         # The mount stands still during an import, so the daemon is given only a plain file.
         if site.is_mounted and (not stat.S_ISREG(status.st_mode) or places.lies_in_a_mount(file)):

@@ -4,6 +4,7 @@ import argparse
 import errno
 import os
 import re
+import stat
 import tempfile
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
@@ -15,12 +16,19 @@ from fusefs.control.failures import naming
 STREAM = "-"
 
 _FILE_KEY = re.compile(rb"/file-(\w+)\.(\w+)/")
+_DEVICE_KEY = re.compile(rb"/device-(\w+)/")
 _FOLDER_OF_TREES = re.compile(r"(?:\.?/)*\.(?:(snapshots)|branches)/*")
 
 
 class Site(NamedTuple):
     is_mounted: bool
     image: tuple[int, int] | None  # The device and inode of the image's file.
+    device: int | None  # The number of the block device that is the image.
+
+    def is_image(self, status: os.stat_result) -> bool:
+        if stat.S_ISBLK(status.st_mode):
+            return status.st_rdev == self.device
+        return (status.st_dev, status.st_ino) == self.image
 
 
 def add_path(parser: argparse.ArgumentParser, help: str) -> None:
@@ -44,11 +52,16 @@ def site_of(location: str) -> Site:
     with naming(location):
         daemon = target.find_daemon(location)
     if daemon is None:
-        status = os.stat(location) if os.path.isfile(location) else None
-        return Site(False, (status.st_dev, status.st_ino) if status else None)
-    daemon.close()
-    key = _FILE_KEY.search(b"".join(address.find_addresses(device=daemon.device)))
-    return Site(True, (int(key[1], 16), int(key[2], 16)) if key else None)
+        keys = f"/{address.image_key(location)}/".encode() if os.path.exists(location) else b""
+    else:
+        daemon.close()
+        keys = b"".join(address.find_addresses(device=daemon.device))
+    file, device = _FILE_KEY.search(keys), _DEVICE_KEY.search(keys)
+    return Site(
+        daemon is not None,
+        (int(file[1], 16), int(file[2], 16)) if file else None,
+        int(device[1], 16) if device else None,
+    )
 
 
 def lies_in_a_mount(file: int | str) -> bool:

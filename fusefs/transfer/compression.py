@@ -12,17 +12,6 @@ import zstandard
 from fusefs.transfer import tar_header
 from fusefs.transfer.chunks import CHUNK_BYTES, ChunkReader, cut_short, damaged, gathered
 
-SUFFIXES = {
-    ".tar": None,
-    ".tar.gz": "gzip",
-    ".tgz": "gzip",
-    ".tar.xz": "xz",
-    ".txz": "xz",
-    ".tar.zst": "zstd",
-    ".tzst": "zstd",
-    ".tar.bz2": "bzip2",
-}
-
 _GZIP_WINDOW = 16 + zlib.MAX_WBITS
 _INPUT_BYTES = 256 << 10
 _XZ_MEMORY_BYTES = 256 << 20  # Four times what `xz -9` needs.

@@ -6,6 +6,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 PIECE_BYTES = 1 << 20
+NO_ID = 0xFFFFFFFF  # To Linux it is -1, which is no user and no group.
 
 Range = tuple[int, int]  # An offset and a length.
 

@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
-from fusefs.transfer import host
-from fusefs.transfer.entry import Entry, Notes
+from fusefs.fs import acl
+from fusefs.transfer import acl_text, host
+from fusefs.transfer.entry import NO_ID, Entry, Notes
 
 _NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 _SET_ID_BITS = stat.S_ISUID | stat.S_ISGID
@@ -28,10 +29,14 @@ def write_folder(
     notes: Notes,
     *,
     force: bool,
+    is_new: bool,
 ) -> None:
-    """Each folder must come just before what it holds. The image itself is never replaced."""
+    """Each folder must come just before what it holds. The image itself is never replaced.
+
+    Only a top folder that `is_new` takes the attributes of its entry.
+    """
     with closing(host.Cursor(top)) as cursor:
-        _FolderWriter(cursor, top, label, image, notes, force).write(entries)
+        _FolderWriter(cursor, top, label, image, notes, force).write(entries, is_new)
 
 
 class _FolderWriter:
@@ -54,11 +59,14 @@ class _FolderWriter:
         self._shut: list[Entry] = []  # A later hard link may have to reach into these.
         self._left_out: set[bytes] = set()
 
-    def write(self, entries: Iterable[Entry]) -> None:
-        was_empty, top = not os.listdir(self._top), None
+    def write(self, entries: Iterable[Entry], is_new: bool) -> None:
+        top = None
         for entry in entries:
             if not entry.path:
-                top = entry
+                if is_new:
+                    top = entry
+                    with suppress(PermissionError):  # Like any folder, it is private until full.
+                        os.chmod(self._top, stat.S_IRWXU)
                 continue
             while not entry.path.startswith(self._cursor.prefix):
                 self._leave()
@@ -72,7 +80,7 @@ class _FolderWriter:
         for entry in self._shut:
             with self._naming(entry.path), self._reaching(entry.path) as (folder, name):
                 self._set_attributes(entry, name, folder)
-        if top and was_empty:
+        if top:
             with self._naming(b""):
                 self._set_attributes(top, self._top)
 
@@ -194,17 +202,14 @@ class _FolderWriter:
         if folder is not None:
             where = {"dir_fd": folder, "follow_symlinks": False}
         mode = stat.S_IMODE(entry.mode)
-        try:
-            os.chown(file, entry.uid, entry.gid, **where)
-        except OSError as error:
-            if error.errno not in (errno.EPERM, errno.EINVAL, errno.ENOTSUP):
-                raise
-            if not stat.S_ISDIR(entry.mode):
-                mode &= ~_SET_ID_BITS  # They would grant the rights of whoever is exporting.
+        if not _set_owner(entry, file, where) and not stat.S_ISDIR(entry.mode):
+            mode &= ~_SET_ID_BITS  # They would grant the rights of whoever is exporting.
         if isinstance(file, bytes) and folder is not None:
-            self._set_xattrs(entry, host.path_for_xattrs(folder, file))
+            left_out = self._set_xattrs(entry, host.path_for_xattrs(folder, file))
         else:
-            self._set_xattrs(entry, file)
+            left_out = self._set_xattrs(entry, file)
+        if acl.ACCESS in left_out:  # The mode has the mask, which may allow the group more.
+            mode &= ~stat.S_IRWXG | acl_text.owning_group_bits(entry.xattrs[acl.ACCESS]) << 3
         try:
             if not stat.S_ISLNK(entry.mode):
                 os.chmod(file, mode, dir_fd=folder)
@@ -212,7 +217,9 @@ class _FolderWriter:
         except (PermissionError, OverflowError):
             self._notes.add(entry.path, "its mode or times cannot be set here")
 
-    def _set_xattrs(self, entry: Entry, file: int | bytes) -> None:
+    def _set_xattrs(self, entry: Entry, file: int | bytes) -> list[bytes]:
+        """Return the names of those that are left out."""
+        left_out = []
         # An ACL goes last, since it may take away the right to set the others.
         for name in sorted(entry.xattrs, key=lambda name: name.startswith(b"system.")):
             try:
@@ -222,3 +229,15 @@ class _FolderWriter:
             except OSError as error:
                 shown = name.decode(errors="backslashreplace")
                 self._notes.add(entry.path, f"its xattr {shown} is left out ({error.strerror})")
+                left_out.append(name)
+        return left_out
+
+
+def _set_owner(entry: Entry, file: int | bytes, where: dict[str, Any]) -> bool:
+    try:
+        os.chown(file, entry.uid, entry.gid, **where)
+    except OSError as error:
+        if error.errno not in (errno.EPERM, errno.EINVAL, errno.ENOTSUP):
+            raise
+        return False
+    return NO_ID not in (entry.uid, entry.gid)

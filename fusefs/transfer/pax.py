@@ -1,34 +1,26 @@
 """Pax records, which carry what a tar header has no room for: long names, exact times, xattrs."""
 
 import binascii
-import grp
-import os
-import pwd
 import re
-import struct
 from collections.abc import Iterator, Mapping
 from urllib.parse import unquote_to_bytes
 
 from fusefs.fs import acl
-from fusefs.quoting import printable
-from fusefs.transfer.chunks import ArchiveError, damaged
+from fusefs.transfer.acl_text import format_acl, parse_acl
+from fusefs.transfer.chunks import damaged
 
 Records = dict[bytes, bytes]
 
 SPARSE_MAP = b"GNU.sparse.map"
 
+# Twice and more what the xattrs of one file can need, when libarchive writes each in two forms.
+_MAX_RECORDS = 1 << 17
+_MAX_KEY_BYTES = 4096
 _NS = 10**9
-_TIME = re.compile(rb"(-?)(\d{1,20})(?:\.(\d*))?")
+_TIME = re.compile(rb"(-?)(\d{1,20})(?:\.(\d{0,100}))?")
 _XATTR, _ENCODED_XATTR = b"SCHILY.xattr.", b"LIBARCHIVE.xattr."
 _SELINUX = b"RHT.security.selinux"
 _ACL_KEYS = {acl.ACCESS: b"SCHILY.acl.access", acl.DEFAULT: b"SCHILY.acl.default"}
-_ACL_ENTRY = struct.Struct("<HHI")
-_ACL_VERSION = struct.pack("<I", 2)
-_ACL_WORDS = {1: b"user", 2: b"user", 4: b"group", 8: b"group", 16: b"mask", 32: b"other"}
-_ACL_TAGS = {b"u": 1, b"g": 4, b"m": 16, b"o": 32}  # A named user's or group's is twice that.
-_ACL_LINE = re.compile(rb"(user|group|mask|other|[ugmo]):(?:([^:]*):)?([rwx-]+)(?::(\d{1,10}))?")
-_ACL_BITS = ((b"r", 4), (b"w", 2), (b"x", 1))
-_NOBODY = 0xFFFFFFFF
 
 
 def encode(records: Records) -> bytes:
@@ -49,13 +41,17 @@ def decode(data: bytes) -> Records:
         digits = data[at : at + 20].partition(b" ")[0]
         end = at + parse_count(digits)
         key, equals, value = data[at + len(digits) + 1 : end].partition(b"=")
-        if end > len(data) or not equals or not value.endswith(b"\n"):
+        if end > len(data) or not equals or not value.endswith(b"\n") or len(key) > _MAX_KEY_BYTES:
             raise damaged("a pax record is malformed")
         if key in (b"GNU.sparse.offset", b"GNU.sparse.numbytes"):  # The oldest form repeats these.
             sparse_map += value[:-1] + b","
         else:
             records[key] = value[:-1]
+        if len(records) > _MAX_RECORDS:
+            raise damaged("an entry has too many pax records")
         at = end
+    if data.count(0, at) < len(data) - at:  # Only padding may follow, or records would be lost.
+        raise damaged("a pax record is malformed")
     if sparse_map:
         records[SPARSE_MAP] = bytes(sparse_map[:-1])
     return records
@@ -85,7 +81,7 @@ def xattr_records(xattrs: Mapping[bytes, bytes]) -> Iterator[tuple[bytes, bytes]
         yield _XATTR + name.replace(b"%", b"%25").replace(b"=", b"%3D"), value
         if name in _ACL_KEYS:
             acl.Acl(value)
-            yield _ACL_KEYS[name], _format_acl(value)
+            yield _ACL_KEYS[name], format_acl(value)
 
 
 def xattrs_of(records: Records) -> dict[bytes, bytes]:
@@ -100,7 +96,7 @@ def xattrs_of(records: Records) -> dict[bytes, bytes]:
         xattrs.setdefault(b"security.selinux", label + b"\0")
     for name, key in _ACL_KEYS.items():
         if records.get(key) and name not in xattrs:
-            xattrs[name] = _parse_acl(records[key])
+            xattrs[name] = parse_acl(records[key])
     return xattrs
 
 
@@ -109,46 +105,3 @@ def _from_base64(text: bytes) -> bytes:
         return binascii.a2b_base64(text + b"==")
     except binascii.Error:
         raise damaged("an xattr is malformed") from None
-
-
-def _format_acl(value: bytes) -> bytes:
-    return b",".join(
-        b"%s:%s:%s"
-        % (
-            _ACL_WORDS[tag],
-            b"%d" % who if tag in (2, 8) else b"",
-            b"".join(letter if bits & bit else b"-" for letter, bit in _ACL_BITS),
-        )
-        for tag, bits, who in _ACL_ENTRY.iter_unpack(value[len(_ACL_VERSION) :])
-    )
-
-
-def _parse_acl(text: bytes) -> bytes:
-    lines = (line.partition(b"#")[0].strip() for line in re.split(rb"[,\n]", text))
-    entries = sorted(_parse_acl_line(line) for line in lines if line)
-    return _ACL_VERSION + b"".join(_ACL_ENTRY.pack(tag, bits, who) for tag, who, bits in entries)
-
-
-def _parse_acl_line(line: bytes) -> tuple[int, int, int]:
-    match = _ACL_LINE.fullmatch(line)
-    if match is None:
-        raise damaged("an ACL is malformed")
-    word, name, letters, number = match.groups(b"")
-    tag, bits = _ACL_TAGS[word[:1]], sum(bit for letter, bit in _ACL_BITS if letter in letters)
-    if not name:
-        return tag, _NOBODY, bits
-    who = parse_count(number or name) if number or name.isdigit() else _id_of(word, name)
-    if who >= _NOBODY or tag > _ACL_TAGS[b"g"]:
-        raise damaged("an ACL is malformed")
-    return 2 * tag, who, bits
-
-
-def _id_of(word: bytes, name: bytes) -> int:
-    text = os.fsdecode(name)
-    try:
-        return pwd.getpwnam(text).pw_uid if word[:1] == b"u" else grp.getgrnam(text).gr_gid
-    except (KeyError, ValueError):
-        raise ArchiveError(
-            f"an ACL names '{printable(name)}', who is unknown here: "
-            "make the tar file with --xattrs, which keeps the number"
-        ) from None

@@ -26,6 +26,7 @@ FLAG_OF_TYPE = {
 
 # Limits that keep a reader's memory bounded, whatever a header claims.
 MAX_EXTENSION_BYTES = 32 << 20
+MAX_PATH_BYTES = 1 << 20
 MAX_RANGES = 1 << 20
 
 _CHECKSUM = slice(148, 156)

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from fusefs.quoting import printable
 from fusefs.transfer import pax, tar_header
 from fusefs.transfer.chunks import ArchiveError, ChunkReader, damaged
-from fusefs.transfer.entry import Entry, Range
+from fusefs.transfer.entry import Entry, Notes, Range
 from fusefs.transfer.tar_header import BLOCK_BYTES, padding_bytes, parse_number
 
 _END = bytes(BLOCK_BYTES)
@@ -28,14 +28,15 @@ _TYPE_OF_FLAG = {
 _UNCLEAN = re.compile(rb"/\.{0,2}/")
 
 
-def read_tar(chunks: Iterable[bytes]) -> Iterator[Entry]:
+def read_tar(chunks: Iterable[bytes], notes: Notes | None = None) -> Iterator[Entry]:
     """It reads to the end of the input, so finishing proves that the tar file was whole."""
-    return _TarReader(ChunkReader(chunks)).entries()
+    return _TarReader(ChunkReader(chunks), notes or Notes()).entries()
 
 
 class _TarReader:
-    def __init__(self, reader: ChunkReader) -> None:
+    def __init__(self, reader: ChunkReader, notes: Notes) -> None:
         self._reader = reader
+        self._notes = notes
         self._globals: pax.Records = {}
         self._left_bytes = 0  # Of the current entry's data.
 
@@ -83,11 +84,14 @@ class _TarReader:
         if prefix[0] and magic.startswith(b"ustar\0"):
             name = prefix.partition(b"\0")[0] + b"/" + name
         name = records.get(b"GNU.sparse.name") or records.get(b"path") or name
+        path = _relative(name)
         file_type = _file_type(flag, name)
+        if records.get(b"SCHILY.acl.ace"):
+            self._notes.add(path, "its NFSv4 ACL is left out, since an image keeps only POSIX ACLs")
         mtime_ns = _time(records, b"mtime", parse_number(mtime) * 10**9)
         common = (
-            _relative(name),
-            file_type | parse_number(mode) & 0o7777,
+            path,
+            file_type | _count({}, b"mode", mode) & 0o7777,
             _count(records, b"uid", uid),
             _count(records, b"gid", gid),
             _time(records, b"atime", mtime_ns),
@@ -195,6 +199,8 @@ def _time(records: pax.Records, key: bytes, default_ns: int) -> int:
 
 def _relative(name: bytes) -> bytes:
     """An absolute name lands below the destination too, as tar has it."""
+    if len(name) > tar_header.MAX_PATH_BYTES:
+        raise ArchiveError("a path is over 1 MiB long: make the tar file without it")
     if not _UNCLEAN.search(b"/%s/" % name):
         return name
     parts = [part for part in name.split(b"/") if part not in (b"", b".")]

@@ -4,12 +4,12 @@ import errno
 import stat
 from collections.abc import Callable, Iterable, Iterator
 
-from fusefs.fs import attributes, content, namespace, paths, xattrs
+from fusefs.fs import acl, attributes, content, namespace, paths, xattrs
 from fusefs.fs.inode import ROOT, Inode, now_ns
 from fusefs.fs.tree import FileTree
-from fusefs.transfer import devices
+from fusefs.transfer import acl_text, devices
 from fusefs.transfer.chunks import ArchiveError
-from fusefs.transfer.entry import Entry, parent_prefix
+from fusefs.transfer.entry import NO_ID, Entry, Notes
 
 # It hears of each (directory, name) and (inode, None) that was there before and has changed.
 Report = Callable[[list[tuple[int, bytes | None]]], None]
@@ -18,14 +18,15 @@ Report = Callable[[list[tuple[int, bytes | None]]], None]
 class TreeWriter:
     """Entries come in any order. Folders merge, and anything else replaces what has its name."""
 
-    def __init__(self, tree: FileTree, uid: int, gid: int, report: Report) -> None:
-        """The owner is that of the folders that have no entry of their own."""
+    def __init__(self, tree: FileTree, uid: int, gid: int, report: Report, notes: Notes) -> None:
+        """The owner is for folders that have no entry, and for entries that name no owner."""
         self._tree = tree
         self._owner = (uid, gid)
         self._report = report
+        self._notes = notes
         self._first_number = tree.shared.catalog.next_number
         self._started_ns = now_ns()
-        self._prefix = b""
+        self._prefix = bytearray()  # Changed in place, or a deep path would cost its square.
         # The folders down to the prefix, each with the mtime to put back once it is full.
         self._open: list[tuple[int, int | None]] = []
 
@@ -38,7 +39,7 @@ class TreeWriter:
             raise
         was_empty = not top.size
         self._open = [(top.number, None)]
-        for entry in entries:
+        for entry in map(self._with_owner, entries):
             try:
                 if entry.path:
                     yield from self._add(entry)
@@ -54,6 +55,18 @@ class TreeWriter:
             yield 0
         while self._open:
             self._leave()
+
+    def _with_owner(self, entry: Entry) -> Entry:
+        """Linux lets nobody change or delete a file whose owner or group is -1."""
+        if NO_ID not in (entry.uid, entry.gid):
+            return entry
+        self._notes.add(entry.path, f"its owner or group is {NO_ID}, which is no one: it has yours")
+        uid, gid = self._owner
+        return entry._replace(
+            mode=entry.mode & ~(stat.S_ISUID | stat.S_ISGID),
+            uid=uid if entry.uid == NO_ID else entry.uid,
+            gid=gid if entry.gid == NO_ID else entry.gid,
+        )
 
     def _make_destination(self, path: bytes) -> Inode:
         """The user's own path may go through symlinks."""
@@ -136,7 +149,7 @@ class TreeWriter:
 
     def _leave(self) -> None:
         number, mtime_ns = self._open.pop()
-        self._prefix = parent_prefix(self._prefix)
+        del self._prefix[self._prefix.rfind(b"/", 0, -1) + 1 :]
         if mtime_ns is not None:
             attributes.change(self._tree, self._tree.inode(number), mtime_ns=mtime_ns)
 
@@ -145,8 +158,6 @@ class TreeWriter:
         tree = self._tree
         for name in xattrs.names(tree, inode):
             attributes.remove_xattr(tree, inode, name)
-        for name, value in entry.xattrs.items():
-            attributes.set_xattr(tree, inode, name, value)
         attributes.change(
             tree,
             inode,
@@ -156,6 +167,11 @@ class TreeWriter:
             atime_ns=entry.atime_ns,
             mtime_ns=entry.mtime_ns,
         )
+        # An ACL wins over the mode, where bsdtar puts the owning group's bits and not the mask.
+        for name, value in entry.xattrs.items():
+            attributes.set_xattr(tree, inode, name, value)
+            if name in (acl.ACCESS, acl.DEFAULT) and acl_text.names_no_one(value):
+                raise OSError(errno.EINVAL, f"its ACL names {NO_ID}, which is no one: remove that")
 
     def _note(self, number: int, name: bytes | None = None) -> None:
         if number < self._first_number:

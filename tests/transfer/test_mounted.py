@@ -63,6 +63,23 @@ def test_the_source_may_hold_the_image_and_the_mount_point(mounted, tmp_path):
     assert (mounted.path / "copy" / mounted.path.name / "file").read_bytes() == b"x"
 
 
+def test_the_mount_itself_is_copied_once(mounted):
+    (mounted.path / "file").write_bytes(b"x")
+    fusefs("snapshot", "create", mounted.path, "one")
+    run_cli("import", mounted.path, mounted.path, "copy")
+    assert contents(mounted.path) == {"file": b"x", "copy": None, "copy/file": b"x"}
+    assert os.listdir(mounted.path / "copy") == ["file"]
+
+
+def test_an_export_does_not_overwrite_the_mounted_image(mounted, refused, tmp_path):
+    (mounted.path / mounted.image.name).write_bytes(b"x")
+    (tmp_path / "alias.tar").symlink_to(mounted.image)
+    for destination in (tmp_path, tmp_path / "alias.tar"):
+        assert "image itself" in refused("export", mounted.path, destination, "--force")
+    with open(mounted.image, "r+b") as output:
+        assert "image itself" in run_cli("export", mounted.path, "-", stdout=output, code=1).stderr
+
+
 def test_a_file_that_changes_under_an_export_is_reported(mounted):
     (mounted.path / "a").write_bytes(b"x" * (16 << 20))
     (mounted.path / "b").write_bytes(b"b")

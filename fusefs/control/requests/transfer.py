@@ -48,7 +48,7 @@ def import_tree(
     source = _Source(file, label, image)
 
     def steps() -> Generator[Progress, None, None]:
-        writer = TreeWriter(tree, uid, gid, partial(context.mount.changed, tree))
+        writer = TreeWriter(tree, uid, gid, partial(context.mount.changed, tree), source.notes)
         written_bytes = 0
         with closing(source.entries()) as entries, context.volume.transaction():
             for count, size_bytes in enumerate(writer.write(entries, inner)):
@@ -79,7 +79,7 @@ class _Source:
             return
         # A thread that waited on a pipe would hold up the report of a failure.
         with closing(decompress(self._chunks(), ahead=self._is_regular)) as chunks:
-            yield from read_tar(chunks)
+            yield from read_tar(chunks, self.notes)
 
     def progress(self, written_bytes: int) -> Progress:
         if self._is_regular:
