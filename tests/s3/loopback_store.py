@@ -15,6 +15,7 @@ class LoopbackStore(http.server.ThreadingHTTPServer):
     """A context manager. `refusal` maps a request to None, or to a status and an error's code.
 
     It closes each connection after one reply. `before_piece` is called as a body is read.
+    `issue` and `answer` play the services that give out credentials.
     """
 
     PIECE_BYTES = 8192
@@ -28,6 +29,7 @@ class LoopbackStore(http.server.ThreadingHTTPServer):
         self.objects = {}
         self.lock = threading.Lock()
         self.refusal = lambda request: None
+        self.answer = lambda request: None
         self.before_piece = lambda: None
         self.issue = lambda form: (400, "<Error><Code>InvalidAction</Code></Error>")
 
@@ -67,6 +69,8 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         if self.command == "POST":  # The token service.
             status, text = self.server.issue(parse_qs(self.body.decode()))
             self.reply(status, text.encode())
+        elif answer := self.server.answer(self):
+            self.reply(*answer)
         elif refusal := self.server.refusal(self):
             self.refuse(*refusal)
         else:

@@ -18,7 +18,7 @@ def open_url(url: str, *, writable: bool, create: bool = False) -> S3PageIO:
     """Open `s3://bucket/prefix` with the AWS and FUSEFS_S3 settings of the environment."""
     bucket, prefix = parse_url(url)
     options = Options.from_environment(os.environ)
-    from storage.page_io.s3.bucket import Bucket  # Only this module needs boto3.
+    from storage.page_io.s3.bucket import Bucket  # Only it, and what it imports, needs boto3.
 
     store = Bucket(bucket, prefix, options.timeout_seconds)
     try:

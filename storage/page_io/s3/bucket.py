@@ -11,11 +11,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import boto3
-import botocore.session
 import urllib3
-from botocore import exceptions, loaders
+from botocore import exceptions
 from botocore.config import Config
 
+from storage.page_io.s3.aws_settings import AwsSettings
+from storage.page_io.s3.connection import allow_slow_uploads
+from storage.page_io.s3.credentials import RenewableCredentials
 from storage.page_io.s3.retry import BadReplyError, Retrier, settings_error
 from storage.page_io.s3.store import ConditionError, Fetched, Listed, MissingObjectError
 
@@ -30,8 +32,8 @@ Reply = dict[str, Any]
 class Bucket:
     def __init__(self, name: str, prefix: str, timeout_seconds: float) -> None:
         self._name, self._prefix = name, prefix
-        self._client = _connect(timeout_seconds)
-        self._retrier = Retrier(self._client.meta.endpoint_url, timeout_seconds)
+        self._client, credentials = _connect(timeout_seconds)
+        self._retrier = Retrier(self._client.meta.endpoint_url, timeout_seconds, credentials)
         # Ceph matches only a bare ETag, where HTTP asks for quotes. The first success decides.
         self._etag_forms: tuple[str, ...] = ("{}", '"{}"')
 
@@ -114,10 +116,11 @@ class Bucket:
         return {"Bucket": self._name, "Key": self._prefix + key}
 
 
-def _connect(timeout_seconds: float) -> Any:
+def _connect(timeout_seconds: float) -> tuple[Any, RenewableCredentials]:
+    silence_seconds = min(_SILENCE_SECONDS, timeout_seconds / 3)
     config = Config(
         connect_timeout=min(_CONNECT_SECONDS, timeout_seconds / 3),
-        read_timeout=min(_SILENCE_SECONDS, timeout_seconds / 3),
+        read_timeout=silence_seconds,
         max_pool_connections=_CONNECTIONS,
         # botocore's retries count tries instead of time, and do not cover reading a body.
         retries={"mode": "standard", "total_max_attempts": 1},
@@ -126,19 +129,16 @@ def _connect(timeout_seconds: float) -> Any:
         response_checksum_validation="when_required",
     )
     try:
-        session = botocore.session.get_session()
-        session.register_component("data_loader", _model_loader())
+        settings = AwsSettings()
+        session = settings.new_session()
+        credentials = RenewableCredentials(settings, session)
+        session.register_component("credential_provider", credentials)
         client = boto3.session.Session(botocore_session=session).client("s3", config=config)
     except (exceptions.BotoCoreError, exceptions.ClientError, OSError, ValueError) as error:
         raise settings_error(error) from None
     client.meta.events.register("before-sign.s3.PutObject", _send_small_body_at_once)
-    return client
-
-
-@functools.cache
-def _model_loader() -> Any:
-    """Each image reads the AWS settings anew, but parsing the API's description once is enough."""
-    return loaders.create_loader()
+    allow_slow_uploads(client, silence_seconds)
+    return client, credentials
 
 
 def _send_small_body_at_once(request: Any, **_: object) -> None:

@@ -4,11 +4,12 @@ import errno
 import random
 import time
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from botocore import exceptions, parsers
 
 from storage.errors import ImageError
+from storage.page_io.s3.credentials import LapseError, RenewableCredentials
 from storage.page_io.s3.store import ConditionError, MissingObjectError, printable
 
 Result = TypeVar("Result")
@@ -31,19 +32,31 @@ _REFUSALS = {
 }
 # A request that was signed just before its process was suspended gets these. A new one may not.
 _AGED_SIGNATURE_CODES = ("ExpiredToken", "RequestTimeTooSkewed")
-# What botocore raises when a source of temporary credentials fails, or gives old or garbled ones.
-_LAPSES = (exceptions.CredentialRetrievalError, RuntimeError, ValueError)
+_ENDED_CODES = ("ExpiredToken", "InvalidToken", "TokenRefreshRequired")
 
 
 class BadReplyError(Exception):
     """A reply that is cut short or is not what was asked for."""
 
 
+class _Fault(NamedTuple):
+    """One that may pass, and what to say if it does not."""
+
+    what: str
+    cause: str
+    remedy: str
+
+
 class Retrier:
-    def __init__(self, endpoint: str, timeout_seconds: float) -> None:
+    def __init__(
+        self, endpoint: str, timeout_seconds: float, credentials: RenewableCredentials
+    ) -> None:
         self._endpoint = printable(endpoint)
         self._timeout_seconds = timeout_seconds
-        self._has_answered = False
+        # A try that took longer was making progress, on a slow line, for the rest of its time.
+        self._longest_stall_seconds = timeout_seconds / 3
+        self._credentials = credentials
+        self._has_answered = self._has_accepted = False
 
     def hurry(self) -> None:
         self._timeout_seconds = min(self._timeout_seconds, _BRIEF_SECONDS)
@@ -53,34 +66,50 @@ class Retrier:
         started, pause_seconds = time.monotonic(), _FIRST_PAUSE_SECONDS
         first_try = True
         while True:
+            tried_at = time.monotonic()
             try:
                 result = request()
             except exceptions.ClientError as error:
                 self._has_answered = True
-                cause = _passing_reply(error, first_try)
-            except _LAPSES as error:
-                cause = self._passing_lapse(error)
+                fault = self._refused(error, first_try)
+            except (LapseError, RuntimeError, ValueError) as error:
+                fault = self._lapsed(error)
             except (exceptions.BotoCoreError, parsers.ResponseParserError, BadReplyError) as error:
-                cause = _passing_fault(error)
+                fault = self._outage(_passing_fault(error))
             else:
-                self._has_answered = True
+                self._has_answered = self._has_accepted = True
                 return result
+            started += max(0, time.monotonic() - tried_at - self._longest_stall_seconds)
             waited_seconds = time.monotonic() - started
             # A process that was suspended in mid-request has not seen an outage yet.
             if not first_try and waited_seconds >= self._patience_seconds():
                 raise ImageError(
-                    f"the store at {self._endpoint} was unavailable for {waited_seconds:.0f} s"
-                    f" ({cause}): check the network and the endpoint",
+                    f"{fault.what} for {waited_seconds:.0f} s ({fault.cause}): {fault.remedy}",
                     errno.ETIMEDOUT,
                 )
             time.sleep(random.uniform(pause_seconds / 2, pause_seconds))
             pause_seconds, first_try = min(2 * pause_seconds, _LONGEST_PAUSE_SECONDS), False
 
-    def _passing_lapse(self, error: Exception) -> str:
+    def _refused(self, error: exceptions.ClientError, first_try: bool) -> _Fault:
+        status, code = _status_and_code(error)
+        # Stores differ in what they call a session that has ended.
+        has_ended = code in _ENDED_CODES or (
+            status in (400, 403) and self._credentials.have_expired()
+        )
+        if has_ended and self._has_accepted:
+            return self._lapsed(LapseError(code))
+        return self._outage(_passing_reply(status, code, first_try))
+
+    def _lapsed(self, error: Exception) -> _Fault:
         """A source that has worked is waited for, like the store itself."""
         if not self._has_answered:
             raise settings_error(error) from None
-        return printable(str(error))
+        self._credentials.note_lapse()
+        return _Fault("there were no valid credentials", printable(str(error)), "renew them")
+
+    def _outage(self, cause: str) -> _Fault:
+        what = f"the store at {self._endpoint} was unavailable"
+        return _Fault(what, cause, "check the network and the endpoint")
 
     def _patience_seconds(self) -> float:
         """An endpoint that has never answered is more likely mistyped than down."""
@@ -95,10 +124,13 @@ def settings_error(error: Exception) -> ImageError:
     return ImageError(f"cannot use the store ({printable(str(error))}): check the AWS settings")
 
 
-def _passing_reply(error: exceptions.ClientError, first_try: bool) -> str:
-    """Name an error reply that is worth another try, and raise any other."""
+def _status_and_code(error: exceptions.ClientError) -> tuple[int, str]:
     status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
-    code = printable(str(error.response.get("Error", {}).get("Code")))
+    return status, printable(str(error.response.get("Error", {}).get("Code")))
+
+
+def _passing_reply(status: int, code: str, first_try: bool) -> str:
+    """Name an error reply that is worth another try, and raise any other."""
     if code == "NoSuchKey":
         raise MissingObjectError from None
     if status == 412:
