@@ -16,7 +16,7 @@ from fusefs.control.requests.trees import open_tree
 from fusefs.fs.catalog import Kind
 from fusefs.fs.tree import FileTree
 from fusefs.fs.volume import DEFAULT_CACHE_BYTES, Volume
-from fusefs.mount import log, session
+from fusefs.mount import log, session, temp_folders
 from fusefs.mount.control_server import ControlServer
 from fusefs.mount.housekeeping import Housekeeper
 from fusefs.mount.live_mount import LiveMount
@@ -94,6 +94,7 @@ class Daemon:
         for number in _STOP_SIGNALS:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
                 signal.signal(number, lambda received, _: self._early_signals.append(received))
+        temp_folders.settle(self._mount_point)
         os.chdir("/")
         entry = session.attach(self._operations, source, self._mount_point, options)
         try:

@@ -3,22 +3,56 @@ file that has no name. They hold only numbers, so nothing of an encrypted image 
 """
 
 import errno
+import os
 import sqlite3
+import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 Scratch = sqlite3.Connection
 
+# With no journal and one lock, SQLite never looks for the file by its name again.
+_SETTINGS = ("journal_mode = OFF", "synchronous = OFF", "locking_mode = EXCLUSIVE")
+
+_folders: list[str] | None = None  # None leaves the choice to SQLite.
+
+
+def keep_to(folders: list[str]) -> None:
+    """From now on, use the first of these that takes a file, or else memory."""
+    global _folders
+    _folders = folders
+
 
 @contextmanager
 def open_scratch() -> Iterator[Scratch]:
     try:
-        with closing(sqlite3.connect("")) as scratch:
-            scratch.execute("PRAGMA journal_mode = OFF")
+        with closing(_connect()) as scratch:
+            for setting in _SETTINGS:
+                scratch.execute(f"PRAGMA {setting}")
             yield scratch
     except sqlite3.OperationalError as error:
         message = f"a temporary file failed ({error}): set TMPDIR to a folder with free space"
         raise OSError(errno.EIO, message) from None
+
+
+def _connect() -> Scratch:
+    if _folders is None:
+        return sqlite3.connect("")
+    scratch = next(filter(None, map(_connect_in, _folders)), None) or sqlite3.connect(":memory:")
+    scratch.execute("PRAGMA temp_store = MEMORY")  # Else it would choose a folder after all.
+    return scratch
+
+
+def _connect_in(folder: str) -> Scratch | None:
+    try:
+        descriptor, path = tempfile.mkstemp(prefix="fusefs-", dir=folder)
+    except OSError:
+        return None
+    try:
+        return sqlite3.connect(path)
+    finally:
+        os.close(descriptor)
+        os.unlink(path)
 
 
 class NumberMap:
