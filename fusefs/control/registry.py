@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from fusefs.control.steps import Context, Steps
+from fusefs.control.wire import malformed
 
 
 class Access(enum.Enum):
@@ -21,6 +22,7 @@ class Request(NamedTuple):
 
     module: str
     access: Access
+    file_count: int | None = None  # Of the descriptors that it needs.
 
 
 REQUESTS = {
@@ -36,7 +38,7 @@ REQUESTS = {
     "promote": Request("trees", Access.WRITE),
     "diff": Request("diff", Access.READ),
     "clone": Request("clone", Access.WRITE),
-    "import_tree": Request("transfer", Access.WRITE),
+    "import_tree": Request("transfer", Access.WRITE, file_count=1),
     "export_tree": Request("transfer", Access.READ),
     "list_folder": Request("browse", Access.READ),
     "read_file": Request("browse", Access.READ),
@@ -53,6 +55,20 @@ def import_requests() -> None:
 
 def _module_of(request: Request) -> ModuleType:
     return importlib.import_module(f"fusefs.control.requests.{request.module}")
+
+
+def check(message: Any, file_count: int) -> None:
+    """Refuse what came over a socket, unless it is a call that `start` can make or refuse."""
+    from fusefs.control.arguments import check_arguments  # Slow to import, and only daemons call.
+
+    fields = message if isinstance(message, dict) else {}
+    name, arguments = fields.get("name"), fields.get("arguments")
+    if not (isinstance(name, str) and name.isidentifier() and isinstance(arguments, dict)):
+        raise malformed("it is no request")
+    if request := REQUESTS.get(name):
+        check_arguments(getattr(_module_of(request), name), arguments)
+        if request.file_count not in (None, file_count):
+            raise malformed("it comes with the wrong number of files")
 
 
 def start(name: str, context: Context, arguments: Mapping[str, Any]) -> Steps[Any]:

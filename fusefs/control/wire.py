@@ -38,7 +38,15 @@ def encode(kind: Kind, value: Any = None) -> bytes:
 
 
 def decode(kind: Kind, payload: bytes) -> Any:
-    return payload if kind is Kind.DATA else json.loads(payload, object_hook=_unwrap)
+    try:
+        return payload if kind is Kind.DATA else json.loads(payload, object_hook=_unwrap)
+    except (ValueError, RecursionError):
+        raise malformed("it is not JSON") from None
+
+
+def malformed(reason: str) -> OSError:
+    remedy = "if fusefs was upgraded meanwhile, mount the image again"
+    return OSError(errno.EPROTO, f"a control message is malformed ({reason}): {remedy}")
 
 
 def _wrap(value: bytes) -> dict[str, str]:
@@ -46,7 +54,11 @@ def _wrap(value: bytes) -> dict[str, str]:
 
 
 def _unwrap(value: dict[str, Any]) -> Any:
-    return value[_BYTES_KEY].encode("latin-1") if _BYTES_KEY in value else value
+    if _BYTES_KEY not in value:
+        return value
+    if not isinstance(text := value[_BYTES_KEY], str):
+        raise malformed("its bytes are not text")
+    return text.encode("latin-1")
 
 
 def encode_error(error: OSError) -> bytes:

@@ -71,10 +71,12 @@ class Channel:
             raise ClientGoneError from None
         return not self._unsent
 
-    async def receive(self) -> tuple[Kind, Any]:
+    async def receive(self, *expected: Kind) -> tuple[Kind, Any]:
         number, size_bytes = wire.HEADER.unpack(await self._read(wire.HEADER.size))
         if size_bytes > _MAX_FRAME_BYTES:
             raise OSError(errno.EMSGSIZE, "the request is too large: send it in parts")
+        if number not in expected:
+            raise wire.malformed("its kind is unknown or out of turn")
         kind = Kind(number)
         return kind, wire.decode(kind, await self._read(size_bytes))
 
@@ -100,4 +102,6 @@ class Channel:
         for level, kind, packed in extras:
             if (level, kind) == (socket.SOL_SOCKET, socket.SCM_RIGHTS):
                 self.files += array("i", packed)
+        if len(self.files) > wire.MAX_FILES:
+            raise wire.malformed("it comes with too many files")
         return part

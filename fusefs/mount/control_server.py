@@ -11,6 +11,7 @@ from typing import Any
 import trio
 
 from fusefs.control import address, registry, wire
+from fusefs.control.arguments import has_type
 from fusefs.control.steps import Context, Exclusive, Input, Output, Steps, Turn, resume
 from fusefs.control.wire import Kind
 from fusefs.fs.volume import Volume
@@ -108,9 +109,10 @@ class ControlServer:
             "mount_point": os.fsencode(self._mount.entry.path),
         }
         await channel.send(wire.encode(Kind.HELLO, hello))
-        kind, request = await channel.receive()
+        kind, request = await channel.receive(Kind.REQUEST, Kind.UNMOUNTING)
         if kind is Kind.UNMOUNTING:
             return await self._follow_unmount(channel)
+        registry.check(request, len(channel.files))
         self._working.add(channel)
         context = Context(self._volume, self._mount, channel.files)
         steps = registry.start(request["name"], context, request["arguments"])
@@ -136,7 +138,7 @@ class ControlServer:
                 await channel.send(wire.encode(Kind.DATA, step.data))
             elif isinstance(step, Input):
                 await channel.send(wire.encode(Kind.INPUT, step.size_bytes))
-                reply = (await channel.receive())[1]
+                reply = (await channel.receive(Kind.DATA))[1]
             elif isinstance(step, Exclusive):
                 reply = _run_exclusive(step, channel)
                 # The request must be able to report its changes before the kernel is served again.
@@ -151,7 +153,9 @@ class ControlServer:
     async def _follow_unmount(self, channel: Channel) -> None:
         self._unmounting.add(channel)
         await channel.send(wire.encode(Kind.RESULT))
-        other_paths = (await channel.receive())[1]
+        other_paths = (await channel.receive(Kind.UNMOUNTED))[1]
+        if not has_type(other_paths, list[bytes]):
+            raise wire.malformed("it lists no paths")
         # A copy of the mount in another namespace, which nothing there is using, is not a reason
         # to keep the image.
         if self._is_unmounted() or not (other_paths or self._mount.open_nodes()):
