@@ -30,6 +30,7 @@ _NODES_PER_STEP = 64
 # More than enough for the garbage that writers make between two steps of a job.
 _CATCH_UP_STEPS = 4
 _PAUSING_RESIZES = 2
+_NO_MAIN_TREE = "the image has lost its main tree: run `fusefs fsck -y`"
 
 
 class Usage(NamedTuple):
@@ -50,12 +51,13 @@ class Volume:
         self._upkeep = Upkeep(store, self._reclaimer, self._budget, self.flush)
         self.shared = Shared(store, self._budget, cache_bytes)
         self._trees: dict[tuple[Kind, bytes], FileTree] = {}
-        self._depth = 0  # Of open transactions.
+        self._transactions: list[object] = []  # A token for each open one, outermost first.
+        self._has_unsynced_batch = False
         self._closed = False
         self._recover()
         main = self.tree(Kind.MAIN, b"")
         if main is None:
-            raise DamageError("the image has lost its main tree: run `fusefs fsck -y`")
+            raise DamageError(_NO_MAIN_TREE)
         self.main = main
 
     @classmethod
@@ -112,6 +114,11 @@ class Volume:
         return self.writable and (bool(self.shared.dirty_trees) or self.store.dirty)
 
     @property
+    def has_unsynced_changes(self) -> bool:
+        """Whether a crash would lose changes to files. Unlike `dirty`, a sync ends it."""
+        return self.writable and (self._has_unsynced_batch or bool(self.shared.dirty_trees))
+
+    @property
     def needs_maintenance(self) -> bool:
         return self._upkeep.can_recycle or self._upkeep.can_tidy
 
@@ -137,6 +144,7 @@ class Volume:
         self._upkeep.yield_to_changes()
         self._budget.revoke()
         if self.shared.dirty_trees and self.writable:
+            self._has_unsynced_batch = True
             write_batch(self.shared)
 
     def prepare(self, cost_bytes: int, reserve: Reserve = Reserve.ALL) -> None:
@@ -148,13 +156,17 @@ class Volume:
         """Make every change so far durable."""
         if self._has_changes():
             self.flush()
+            self._require_main_tree()
             self.store.sync()
+        self._has_unsynced_batch = False
 
     def checkpoint(self) -> None:
         """The same, and it empties the journal and frees what was waiting for that."""
         if self._has_changes():
             self.flush()
+            self._require_main_tree()
             self.store.checkpoint()
+        self._has_unsynced_batch = False
 
     def checkpoint_in_steps(self) -> Iterator[Progress]:
         """Write most nodes a few at a time, so that the checkpoint itself is short."""
@@ -171,25 +183,32 @@ class Volume:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """All of the block's changes or none, across an exception or a crash."""
+        """All of the block's changes or none, across an exception or a crash.
+
+        One that ends before another inside it is undone with that one, and both fail.
+        """
         self.prepare(2 * LEAF_BYTES, Reserve.SOME)
-        depth, before = self._depth, self.shared.catalog.root
+        depth, before, token = len(self._transactions), self.shared.catalog.root, object()
         savepoints.begin(self.store, depth)
-        self._depth += 1
+        self._transactions.append(token)
         try:
             yield
+            if self._transactions[-1:] != [token]:
+                raise OSError(errno.EBUSY, "transactions ended out of order, and are undone")
             self.flush()
             savepoints.end(self.store, depth, restore=False)
         except BaseException:
-            self._undo(depth, before)
+            if token in self._transactions:
+                self._undo(depth, before)
             raise
         finally:
-            self._depth = depth
+            if token in self._transactions:
+                del self._transactions[depth:]
         self.commit()
 
     def commit(self) -> None:
         """Sync, unless a transaction is open, whose end will."""
-        if not self._depth:
+        if not self._transactions:
             self.sync()
 
     def compact(self) -> Iterator[Progress]:
@@ -274,6 +293,12 @@ class Volume:
         if changed and pages.failure:
             raise OSError(errno.EIO, pages.failure)
         return changed
+
+    def _require_main_tree(self) -> None:
+        """Whatever mistake lost it, the image keeps its last commit."""
+        if not savepoints.has_main_tree(self.store, self.shared.catalog.root):
+            self.store.pages.stop("a commit would have lost the main tree: open the image again")
+            raise DamageError(_NO_MAIN_TREE)
 
     def _flush_and_tend(self) -> None:
         self.flush()
