@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from fusefs.library import opening
+from fusefs.library import opening, signals
 from fusefs.library.volume import Volume
 
 
@@ -28,15 +28,18 @@ _loans: dict[tuple[object, ...], _Loan] = {}
 def borrow(location: str, options: Mapping[str, Any]) -> Iterator[Volume]:
     """The last user to leave closes the image, which makes it durable and unlocks it."""
     key = (os.getpid(), location, options.get("readonly", False), options.get("passphrase"))
-    with _lock:
-        loan = _loans.get(key) or _Loan(opening.open(location, **options))
-        loan.users += 1
-        _loans[key] = loan
+    loan = None
     try:
+        with _lock:
+            found = _loans.get(key) or _Loan(opening.open(location, **options))
+            with signals.held:
+                loan = _loans[key] = found
+                loan.users += 1
         yield loan.volume
     finally:
-        with _lock:
-            loan.users -= 1
-            if not loan.users:
-                del _loans[key]
-                loan.volume.close()
+        if loan:
+            with _lock, signals.held:
+                loan.users -= 1
+                if not loan.users:
+                    del _loans[key]
+                    loan.volume.close()

@@ -1,10 +1,11 @@
-"""The system calls that paths need, with Linux's errors. Each runs within `Session.call`."""
+"""The system calls that paths need, with Linux's errors. Each is one operation of a Session."""
 
 import errno
+import itertools
 import operator
 import os
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from fusefs.fs import attributes, content, namespace, paths, xattrs
@@ -19,6 +20,7 @@ from fusefs.library.session import Session
 from storage.file_block.entry import BLOCK_BYTES
 
 _NOT_NAMES = (b"", b".", b"..")
+_NAMES_PER_STEP = 64
 
 
 def find(session: Session, path: bytes, follow: bool = True) -> tuple[FileTree, Inode]:
@@ -139,14 +141,19 @@ def remove_folder(session: Session, path: bytes) -> None:
     namespace.rmdir(tree, directory, name)
 
 
-def remove_tree(session: Session, path: bytes) -> None:
+def remove_tree(session: Session, path: bytes) -> Iterator[bool]:
+    """In steps, each of which is an operation."""
     tree, directory, name = _place(*session.split(path))
     if name in _NOT_NAMES:
         raise refuse(errno.EBUSY)
     if not namespace.require(tree, directory, name).is_directory:
         raise refuse(errno.ENOTDIR)
     stack = [(directory.number, name, b"")]
-    while stack:
+    for count in itertools.count(1):
+        if not stack:
+            return
+        if not count % _NAMES_PER_STEP:
+            yield True
         number, name, after = stack.pop()
         directory = tree.inode(number)
         inode = namespace.require(tree, directory, name)

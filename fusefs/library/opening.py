@@ -1,17 +1,19 @@
 """`fusefs.open`."""
 
 import os
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 
 from fusefs.fs import volume as core
+from fusefs.library.commit_timer import wait_for_commits
 from fusefs.library.session import Session
 from fusefs.library.volume import Volume, to_bytes
 from fusefs.passphrase import VARIABLE, PassphraseSource
 from storage.errors import ImageBusyError, PassphraseError
 from storage.header import Settings
-from storage.page_io import PageIO
+from storage.page_io import PAGE_SIZE, PageIO
 from storage.page_io.location import is_empty, is_remote, open_page_io
 
 
@@ -29,7 +31,8 @@ def open(
     """Open a file, a device or s3://bucket/prefix, for one writer or any number of readers.
 
     `create` makes a missing or empty image, with `size` as its cap, `compress` and `dedup`, and
-    encrypted if there is a `passphrase`. An image that exists keeps its own settings.
+    encrypted if there is a `passphrase`. An image that exists keeps its own settings, with a
+    warning if others were asked for.
     """
     location = os.fsdecode(image)
     if create and readonly:
@@ -57,6 +60,8 @@ def open(
                 )
             else:
                 volume = _open_existing(io, passphrase, cache_bytes)
+            for message in _unmet_wishes(volume, max_bytes, compress, dedup):
+                warnings.warn(f"{location}: {message}", stacklevel=2)
             on_failure.pop_all()
     except OSError as error:
         error.filename = location
@@ -64,10 +69,28 @@ def open(
     return Volume(Session(volume, location))
 
 
+def _unmet_wishes(
+    volume: core.Volume, max_bytes: int | None, compress: bool, dedup: bool
+) -> Iterator[str]:
+    blocks = volume.store.blocks
+    if os.environ.get(VARIABLE) and not blocks.header.encrypted:
+        yield (
+            f"{VARIABLE} is set, but the image is not encrypted: "
+            "only `passphrase=` encrypts, and only a new image"
+        )
+    if max_bytes is not None and max_bytes // PAGE_SIZE != blocks.pool.cap_pages:
+        yield "`size` is ignored, since the image exists: call `resize`"
+    if not compress and blocks.header.settings.compress:
+        yield "`compress=False` is ignored, since the image exists and compresses"
+    if dedup and not blocks.header.settings.dedup:
+        yield "`dedup=True` is ignored, since the image exists and was made without it"
+
+
 def _open_io(location: str, *, writable: bool, create: bool) -> PageIO:
     try:
         return open_page_io(location, writable=writable, create=create)
     except ImageBusyError:
+        wait_for_commits()
         if is_remote(location):
             raise
     # This waits for a daemon that is closing, and says where any other has the image mounted.

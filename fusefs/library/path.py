@@ -7,13 +7,16 @@ import os
 import pwd
 import stat
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import PurePosixPath
 from typing import IO, TYPE_CHECKING, Any, Self
 
 from fusefs.fs import attributes, xattrs
 from fusefs.fs.inode import now_ns
-from fusefs.library import calls, files, searching
+from fusefs.library import calls, files, searching, signals
 from fusefs.library.pure_path import PurePath, Segment, as_text, encode
+from fusefs.library.raw_file import PIECE_BYTES
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
@@ -25,7 +28,7 @@ class Path(PurePath):
     __slots__ = ()
 
     def stat(self, *, follow_symlinks: bool = True) -> os.stat_result:
-        status: os.stat_result = self._call(calls.status, follow_symlinks)
+        status: os.stat_result = self._read(calls.status, follow_symlinks)
         return status
 
     def lstat(self) -> os.stat_result:
@@ -65,10 +68,10 @@ class Path(PurePath):
         return grp.getgrgid(self.stat().st_gid).gr_name
 
     def resolve(self, strict: bool = False) -> Self:
-        return self.joinpath(os.fsdecode(self._call(calls.real_path, strict)))
+        return self.joinpath(os.fsdecode(self._read(calls.real_path, strict)))
 
     def readlink(self) -> PurePosixPath:
-        return PurePosixPath(os.fsdecode(self._call(calls.read_link)))
+        return PurePosixPath(os.fsdecode(self._read(calls.read_link)))
 
     def iterdir(self) -> Iterator[Self]:
         """In order of the names' bytes."""
@@ -117,7 +120,7 @@ class Path(PurePath):
 
     def write_bytes(self, data: "ReadableBuffer") -> int:
         view = memoryview(data)
-        with self._session.lock, self.open("wb") as file:
+        with self._session.lock, _whole_if_short(view.nbytes), self.open("wb") as file:
             return file.write(view)
 
     def write_text(
@@ -129,7 +132,11 @@ class Path(PurePath):
     ) -> int:
         if not isinstance(data, str):
             raise TypeError(f"data must be str, not {type(data).__name__}")
-        with self._session.lock, self.open("w", -1, encoding, errors, newline) as file:
+        with (
+            self._session.lock,
+            _whole_if_short(len(data)),
+            self.open("w", -1, encoding, errors, newline) as file,
+        ):
             return file.write(data)
 
     def touch(self, mode: int = 0o666, exist_ok: bool = True) -> None:
@@ -182,7 +189,8 @@ class Path(PurePath):
 
     def rmtree(self) -> None:
         """As `shutil.rmtree`."""
-        self._call(calls.remove_tree)
+        job = partial(calls.remove_tree, self._session, bytes(self))
+        self._session.call_in_steps(job, (str(self),))
 
     def chmod(self, mode: int, *, follow_symlinks: bool = True) -> None:
         self._call(calls.change, follow_symlinks, {"mode": mode})
@@ -206,7 +214,7 @@ class Path(PurePath):
         self._call(calls.change, follow_symlinks, {"atime_ns": atime_ns, "mtime_ns": mtime_ns})
 
     def getxattr(self, name: str | bytes, *, follow_symlinks: bool = True) -> bytes:
-        value: bytes = self._call(calls.on_inode, follow_symlinks, calls.get_xattr, encode(name))
+        value: bytes = self._read(calls.on_inode, follow_symlinks, calls.get_xattr, encode(name))
         return value
 
     def setxattr(
@@ -219,11 +227,15 @@ class Path(PurePath):
         self._call(calls.on_inode, follow_symlinks, attributes.remove_xattr, encode(name))
 
     def listxattr(self, *, follow_symlinks: bool = True) -> list[str]:
-        return list(map(os.fsdecode, self._call(calls.on_inode, follow_symlinks, xattrs.names)))
+        return list(map(os.fsdecode, self._read(calls.on_inode, follow_symlinks, xattrs.names)))
 
     def _call(self, function: Callable[..., Any], *arguments: object) -> Any:
         session = self._session
         return session.call(function, session, bytes(self), *arguments, names=(str(self),))
+
+    def _read(self, function: Callable[..., Any], *arguments: object) -> Any:
+        session = self._session
+        return session.run(function, session, bytes(self), *arguments, names=(str(self),))
 
     def _call_towards(self, function: Callable[..., None], target: Segment) -> Self:
         other, session = self._sibling(target), self._session
@@ -231,7 +243,7 @@ class Path(PurePath):
         return other
 
     def _listing(self) -> list[tuple[str, int]]:
-        found: list[tuple[str, int]] = self._call(calls.list_folder)
+        found: list[tuple[str, int]] = self._read(calls.list_folder)
         return found
 
     def _mode(self, follow_symlinks: bool) -> int:
@@ -246,6 +258,11 @@ class Path(PurePath):
             if error.errno not in searching.NOT_THERE:
                 raise
             return 0
+
+
+def _whole_if_short(length: int) -> AbstractContextManager[None]:
+    """So that Ctrl-C does not leave a file emptied and not yet written."""
+    return signals.held if length <= PIECE_BYTES else nullcontext()
 
 
 def _to_ns(seconds: float) -> int:

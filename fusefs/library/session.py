@@ -3,17 +3,23 @@
 import atexit
 import errno
 import os
+import sys
 import threading
+import warnings
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import NoReturn, TypeVar, TypeVarTuple
 
 from fusefs.fs.locate import split_tree
 from fusefs.fs.tree import FileTree
 from fusefs.fs.volume import Volume
+from fusefs.library import signals
+from fusefs.library.commit_timer import CommitTimer
 from fusefs.library.handles import Handle, Handles
+from fusefs.library.scope import Scope
+from fusefs.library.transactions import Transactions, out_of_turn
 from storage.page_io.location import is_remote
 
 Result = TypeVar("Result")
@@ -27,19 +33,21 @@ _sessions_with_files: set["Session"] = set()
 
 
 class Session:
-    """Take `lock` before any file object's own lock."""
+    """Take `lock` before any file object's own lock, and before holding signals."""
 
     def __init__(self, volume: Volume, location: str) -> None:
         self.volume = volume
         self.location = location
         self.lock = threading.RLock()
         self.handles = Handles()
+        self.transactions = Transactions(volume, self.handles)
         self.closed = False
         self.umask = _umask()
+        self._image_file = None if is_remote(location) else _status(location)
         self._pid = os.getpid()
         self._opened_for_writing = volume.writable
         self._is_busy = False
-        self._depth = 0
+        self._timer = CommitTimer(self._commit_if_free, is_remote=is_remote(location))
         self._deferred: deque[Callable[[], object]] = deque()
         _sessions.add(self)
 
@@ -57,13 +65,27 @@ class Session:
         *arguments: *Arguments,
         names: tuple[str, ...] = (),
     ) -> Result:
-        """Run one operation on the volume. An OSError is given these file names."""
+        """Run one operation that may change the volume. An OSError is given these file names."""
         with self.lock:
-            self._check_usable()
+            if self.transactions.open:
+                self.run(self.transactions.check_may_change, names=names)
+            return self.run(function, *arguments, names=names)
+
+    def run(
+        self,
+        function: Callable[[*Arguments], Result],
+        *arguments: *Arguments,
+        names: tuple[str, ...] = (),
+    ) -> Result:
+        """The same, for one that does no harm in a transaction that is not the caller's."""
+        with self.lock, signals.held:
+            self._catch_up()
             try:
                 self._is_busy = True
                 result = function(*arguments)
                 self._recycle()
+                if self._timer.is_overdue and not self.transactions.open:
+                    self._commit_unasked()
                 return result
             except OSError as error:
                 error.filename = names[0] if names else error.filename or self.location
@@ -71,27 +93,46 @@ class Session:
                     error.filename2 = names[1]
                 raise
             except BaseException as error:
-                if not isinstance(error, Exception):  # From a signal, at any point of the change.
+                if not isinstance(error, Exception):  # It would not wait, and cut into the change.
                     self.volume.interrupt()
                 raise
             finally:
+                if self.volume.has_unsynced_changes:
+                    self._timer.note_change()
+                else:
+                    self._timer.note_commit()
                 self._is_busy = False
-                while self._deferred:
-                    with suppress(OSError):  # As for any file that was dropped unclosed.
-                        self._deferred.popleft()()
+                self._run_deferred()
+
+    def call_in_steps(
+        self, job: Callable[[], Iterator[object]], names: tuple[str, ...] = ()
+    ) -> None:
+        """Run a long job. Signals are handled between its steps, and other threads wait."""
+        with self.lock:
+            steps = self.call(job, names=names)
+            try:
+                while self.call(lambda: next(steps, None), names=names) is not None:
+                    continue
+            except BaseException:
+                if isinstance(steps, Generator) and not self.closed:
+                    self.run(steps.close)
+                raise
 
     def when_free(self, action: Callable[[], object]) -> None:
-        """For finalizers, which the collector may run in the middle of an operation."""
+        """For finalizers, which the collector may run in any thread, and in mid-operation."""
         if self._is_inherited:
             return
-        with self.lock:
-            if self._is_busy:
-                self._deferred.append(action)
-            else:
-                action()
+        self._deferred.append(action)
+        self._if_free(self._run_deferred)
+        if self._deferred:
+            self._timer.note_change()  # In case no operation follows.
 
     def split(self, path: bytes) -> tuple[FileTree, bytes]:
         return split_tree(self.volume, self.volume.main, path)
+
+    def is_image(self, host_path: str) -> bool:
+        other = _status(host_path)
+        return bool(self._image_file and other and os.path.samestat(self._image_file, other))
 
     def hold(self, tree: FileTree, number: int) -> Handle:
         _sessions_with_files.add(self)
@@ -104,8 +145,8 @@ class Session:
 
     def flush_files(self) -> None:
         """Flush every file, even if one fails. Hold the lock."""
-        self._check_usable()
-        with ExitStack() as flushing:
+        self._catch_up()
+        with signals.held, ExitStack() as flushing:
             for handle, file in self.handles.files():
                 if not handle.is_stale:
                     flushing.callback(file.flush)
@@ -113,48 +154,51 @@ class Session:
     def sync(self) -> None:
         with self.lock:
             self.flush_files()
-            self.call(self._commit_and_recycle)
+            self.run(self.volume.commit)
+            while self.run(self._recycle):
+                continue
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
         """It keeps the lock, so that no other thread's change joins it or sees it half made."""
-        with self.lock:
-            self.flush_files()
-            core = ExitStack()
-            self.call(self._begin, core)
-            try:
-                yield
+        scope = Scope(sys._getframe())
+        try:
+            with self.lock, signals.held:
                 self.flush_files()
-            except BaseException as error:
-                if not self.closed:
-                    with suppress(OSError):  # What is buffered must be undone too.
-                        self.flush_files()
-                    self.call(self._end, core, error)
-                raise
-            self.call(self._end, core, None)
+                self.call(self._begin, scope)
+            yield
+            self._leave(scope, None)
+        except BaseException as error:
+            self._leave(scope, error)
+            raise
 
     def close(self) -> None:
-        with self.lock:
+        with self.lock, signals.held:
             if self.closed or self._is_inherited:
                 return
-            if self._depth:
+            self._catch_up()
+            if self.transactions.open:
                 raise OSError(errno.EBUSY, "a transaction is open: leave it before closing")
-            self._check_usable()
             self._close()
 
     def abandon(self) -> None:
         """Close what its user did not. An open transaction is undone by the next open."""
         if self.closed or self._is_inherited:
             return
+        self._timer.stop()
         if self.lock.acquire(timeout=_EXIT_WAIT_SECONDS):
             try:
-                self._close()
+                with signals.held:
+                    self._close()
             finally:
                 self.lock.release()
 
     def disown(self) -> None:
         """In a forked child, whose copy of the descriptor would keep the image locked."""
-        if self._is_inherited and not self.closed and not is_remote(self.location):
+        if not self._is_inherited:
+            return
+        self.lock = threading.RLock()  # The thread that had it may not exist here.
+        if not self.closed and not is_remote(self.location):
             self.volume.store.pages.io.close()
 
     def _close(self) -> None:
@@ -166,9 +210,10 @@ class Session:
     def _close_volume(self) -> None:
         try:
             if not self.closed:
-                self.call(self.volume.close)
+                self.run(self.volume.close)
         finally:
             self.closed = True
+            self._timer.stop()
             _sessions_with_files.discard(self)
 
     @property
@@ -184,6 +229,32 @@ class Session:
         if self._is_busy:
             raise OSError(errno.EDEADLK, "a signal handler cannot use an image in mid-operation")
 
+    def _catch_up(self) -> None:
+        """Check that the volume can be used, and do what had to wait for that."""
+        self._check_usable()
+        if self._deferred:
+            self._run_deferred()
+        while self.transactions.open and (scope := self.transactions.innermost) and scope.is_left:
+            scope.is_left = False  # Undoing it takes operations, which come through here.
+            with signals.held:
+                self._end(scope, out_of_turn())
+
+    def _if_free(self, action: Callable[[], object]) -> None:
+        with signals.held:
+            if self.lock.acquire(blocking=False):
+                try:
+                    if not self._is_busy:
+                        action()
+                finally:
+                    self.lock.release()
+
+    def _run_deferred(self) -> None:
+        while self._deferred:
+            # All are taken first, since each is an operation that would start on the next.
+            with ExitStack() as running:
+                while self._deferred:
+                    running.callback(_close_dropped_file, self._deferred.pop())
+
     def _recycle(self) -> bool:
         """One step, since no daemon does it. A failure here is not the operation's."""
         try:
@@ -191,27 +262,72 @@ class Session:
         except OSError:
             return False
 
-    def _commit_and_recycle(self) -> None:
-        self.volume.commit()
-        while self._recycle():
-            continue
+    def _commit_if_free(self) -> None:
+        self._if_free(lambda: self.closed or self.run(self._commit_unasked))
 
-    def _begin(self, core: ExitStack) -> None:
-        core.enter_context(self.volume.transaction())
-        self._depth += 1
-        self.handles.begin(self.volume.main)
-
-    def _end(self, core: ExitStack, error: BaseException | None) -> None:
-        undone = True
+    def _commit_unasked(self) -> None:
+        """The changes still wait after a failure, so the next `sync` or `close` reports it."""
         try:
+            if self.volume.has_unsynced_changes:
+                self.volume.commit()
+        except OSError:
+            self._timer.note_failure()
+
+    def _begin(self, scope: Scope) -> None:
+        if not self.transactions.open:
+            self._commit_unasked()  # Earlier changes must not wait for its end, however far off.
+        self.transactions.begin(scope)
+        self.lock.acquire()
+
+    def _leave(self, scope: Scope, error: BaseException | None) -> None:
+        """One that cannot end now is undone as soon as it can be."""
+        if scope.is_left or scope not in self.transactions.open or self._is_inherited:
+            scope.leave()
             if error is None:
-                core.close()
-                undone = False
+                self._check_usable()
+            return
+        with signals.held:
+            is_in_turn = scope.thread == threading.get_ident() and not self._is_busy
+            if is_in_turn and not self.closed:
+                self._catch_up()
+            if not is_in_turn or scope is not self.transactions.innermost:
+                scope.leave()
+                if error is None:
+                    raise out_of_turn()
+            elif error is None and self.transactions.are_doomed:
+                raise out_of_turn()
             else:
-                core.__exit__(type(error), error, error.__traceback__)
+                self._end(scope, error)
+                if self.transactions.are_doomed and not self.closed:
+                    self._catch_up()
+
+    def _end(self, scope: Scope, error: BaseException | None) -> None:
+        if error is None:
+            self.flush_files()
+        try:
+            if not self.closed:
+                if error is not None:
+                    with suppress(OSError):  # What is buffered must be undone too.
+                        self.flush_files()
+                self.run(self.transactions.end, error)
         finally:
-            self._depth -= 1
-            self.handles.end(undone=undone)
+            scope.leave()
+            self.lock.release()
+
+
+def _close_dropped_file(close: Callable[[], object]) -> None:
+    try:
+        close()
+    except OSError as error:
+        message = f"a file was dropped unclosed, and its last writes are lost: {error}"
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+
+def _status(host_path: str) -> os.stat_result | None:
+    try:
+        return os.stat(host_path)
+    except OSError:
+        return None
 
 
 def _umask() -> int:

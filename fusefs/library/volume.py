@@ -30,7 +30,8 @@ class Change:
 class Volume:
     """Get one from `fusefs.open`. Threads may share it.
 
-    Changes are durable once `sync`, `close`, a transaction or a snapshot has ended.
+    Changes are durable once `sync`, `close`, a transaction or a snapshot has ended, and otherwise
+    within about five seconds.
     """
 
     def __init__(self, session: Session) -> None:
@@ -70,7 +71,7 @@ class Volume:
     def transaction(self) -> AbstractContextManager[None]:
         """All of the block's changes or none, across an exception or a crash.
 
-        Other threads wait until it ends. Transactions nest.
+        Other threads wait until it ends, and other tasks are refused changes. Transactions nest.
         """
         return self._session.transaction()
 
@@ -123,28 +124,22 @@ class Volume:
 
     def info(self) -> dict[str, Any]:
         """What `fusefs info --json` prints, less the keys that describe a daemon."""
-        return self._session.call(self._core.describe)
+        return self._session.run(self._core.describe)
 
     def compact(self) -> None:
         """Shrink the image to its live data."""
-        self._run_steps(self._core.compact)
+        self._session.call_in_steps(self._core.compact)
 
     def resize(self, size: int | str | None) -> None:
         """Set the cap on the image's size. None removes it."""
         max_bytes = None if size is None else to_bytes(size)
-        self._run_steps(lambda: self._core.resize(max_bytes))
-
-    def _run_steps(self, job: Callable[[], Any]) -> None:
-        with self._session.lock:
-            steps = self._session.call(job)
-            while self._session.call(lambda: next(steps, None)) is not None:
-                continue
+        self._session.call_in_steps(lambda: self._core.resize(max_bytes))
 
     def _root_of(self, kind: Kind, name: str) -> Path:
         return self.root / FOLDER_OF_KIND[kind] / name
 
     def _roots(self, kind: Kind) -> dict[str, Path]:
-        records = self._session.call(snapshots.records, self._core, kind)
+        records = self._session.run(snapshots.records, self._core, kind)
         names = [os.fsdecode(record.name) for record in records]
         return {name: self._root_of(kind, name) for name in names}
 

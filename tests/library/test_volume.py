@@ -61,6 +61,16 @@ def test_create_makes_what_is_missing_and_erases_nothing(location):
     assert location.read_text() == "not an image"
 
 
+@pytest.mark.parametrize("option", [{"size": "64M"}, {"compress": False}, {"dedup": True}])
+def test_a_setting_that_an_existing_image_lacks_is_warned_of(location, tmp_path, option, recwarn):
+    for _ in ("new", "existing"):
+        fusefs.open(tmp_path / "same", create=True, **option).close()
+    fusefs.open(location, create=True).close()
+    assert not recwarn
+    with pytest.warns(UserWarning, match=f"{next(iter(option))}.* is ignored"):
+        fusefs.open(location, create=True, **option).close()
+
+
 def test_a_failed_creation_leaves_no_file(location):
     assert errno_of(fusefs.open, location, create=True, size=1000)
     assert not location.exists()
@@ -74,7 +84,9 @@ def test_a_passphrase_opens_only_its_own_image(location, tmp_path, monkeypatch):
     fusefs.open(location, passphrase="right").close()
     monkeypatch.setenv("FUSEFS_PASSPHRASE", "right")
     fusefs.open(location).close()
-    fusefs.open(tmp_path / "plain", create=True).close()
+    for _ in ("new", "existing"):
+        with pytest.warns(UserWarning, match="FUSEFS_PASSPHRASE is set, but .* not encrypted"):
+            fusefs.open(tmp_path / "plain", create=True).close()
     with pytest.raises(fusefs.PassphraseError, match="not encrypted"):
         fusefs.open(tmp_path / "plain", create=True, passphrase="right")
 

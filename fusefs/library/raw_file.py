@@ -1,0 +1,213 @@
+"""The unbuffered file in an image."""
+
+import errno
+import io
+import operator
+import os
+import weakref
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+from fusefs.fs import content
+from fusefs.fs.limits import MAX_FILE_BYTES, refuse
+from fusefs.library import calls, signals
+from fusefs.library.handles import Handle
+from fusefs.library.session import Session
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer, WriteableBuffer
+
+PIECE_BYTES = 1 << 20
+FLAGS = {
+    "r": 0,
+    "w": os.O_CREAT | os.O_TRUNC,
+    "x": os.O_CREAT | os.O_EXCL,
+    "a": os.O_CREAT | os.O_APPEND,
+}
+
+
+class ClosedWhenFree:
+    """Python drops a Ctrl-C that lands in a finalizer, so a closed file's runs no Python code."""
+
+    session: Session
+    close: Callable[[], None]
+    __del__ = property(operator.attrgetter("_finalize"))
+
+    def close_when_dropped(self, closes: bool) -> None:
+        if closes:
+            vars(self).pop("_finalize", None)
+        else:
+            vars(self)["_finalize"] = tuple  # A built-in that does nothing.
+
+    def _finalize(self) -> None:
+        try:
+            if hasattr(self, "session"):
+                self.session.when_free(self.close)
+        except KeyboardInterrupt:
+            signals.interrupt_again()
+
+
+class RawFile(ClosedWhenFree, io.RawIOBase):
+    def __init__(self, session: Session, path: bytes, letter: str, updating: bool) -> None:
+        self.close_when_dropped(False)  # A buffer, which must be flushed first, closes it.
+        self.session = session
+        self.name = os.fsdecode(path)
+        self.mode = letter.replace("w", "r") + "b+" if updating else letter + "b"  # As FileIO's.
+        self.after_close = ExitStack()
+        self.serves_buffer = False  # While a method of its buffer runs.
+        self.holds_signals = False
+        self._readable, self._writable = updating or letter == "r", updating or letter != "r"
+        self._appends = letter == "a"
+        self._position = 0
+        flags = FLAGS[letter] | (os.O_RDWR if self._writable else os.O_RDONLY)
+        if self._writable:
+            self.check_may_change()
+        self.handle: Handle = self._call(calls.open_file, session, path, flags, 0o666)
+        if self._appends:
+            self.seek(0, os.SEEK_END)
+
+    def stand_alone(self) -> None:
+        """It has no buffer, so it is the file that the session flushes and closes."""
+        self.handle.file = weakref.ref(self)
+        self.close_when_dropped(True)
+
+    def check_may_change(self) -> None:
+        if self.session.transactions.open:
+            self._check_open()
+            self.session.run(self.session.transactions.check_may_change, names=(self.name,))
+
+    def __repr__(self) -> str:
+        return f"<fusefs file name={self.name!r} mode={self.mode!r}>"
+
+    def readable(self) -> bool:
+        self._check_open()
+        return self._readable
+
+    def writable(self) -> bool:
+        self._check_open()
+        return self._writable
+
+    def seekable(self) -> bool:
+        self._check_open()
+        return True
+
+    def readinto(self, buffer: "WriteableBuffer") -> int:
+        with self.session.lock, as_bytes(buffer) as view:
+            self._check(self._readable, "reading")
+            done_bytes = 0
+            while data := self._call(self._read, min(PIECE_BYTES, len(view) - done_bytes)):
+                view[done_bytes : done_bytes + len(data)] = data
+                done_bytes += len(data)
+                if len(data) < PIECE_BYTES:
+                    break
+            return done_bytes
+
+    def readall(self) -> bytes:
+        self._check(self._readable, "reading")
+        return bytes(self._call(self._read, MAX_FILE_BYTES))
+
+    def write(self, buffer: "ReadableBuffer") -> int:
+        """As write(2) does, it fails only if it could write nothing."""
+        with self.session.lock, as_bytes(buffer) as view:
+            self._check(self._writable, "writing")
+            if not self.serves_buffer:  # What a buffer holds was checked on its way in.
+                self.check_may_change()
+            for start in range(0, len(view), PIECE_BYTES):
+                self._hold_for_buffer()
+                with signals.held:  # An OSError from a handler is not a short write.
+                    try:
+                        self._call(self._write, bytes(view[start : start + PIECE_BYTES]))
+                    except OSError:
+                        if start:
+                            return start
+                        raise
+            return len(view)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        offset = operator.index(offset)
+        with self.session.lock:
+            self._check_open()
+            self._hold_for_buffer()
+            if whence == os.SEEK_CUR:
+                offset += self._position
+            elif whence == os.SEEK_END:
+                offset += self._call(lambda: self.handle.inode().size)
+            elif whence in (os.SEEK_DATA, os.SEEK_HOLE):
+                offset = self._call(self._find, offset, whence)
+            elif whence != os.SEEK_SET:
+                raise refuse(errno.EINVAL)
+            if not 0 <= offset <= MAX_FILE_BYTES:
+                raise refuse(errno.EINVAL)
+            self._position = offset
+            return offset
+
+    def truncate(self, size: int | None = None) -> int:
+        self._check(self._writable, "writing")
+        size = self._position if size is None else operator.index(size)
+        with self.session.lock:
+            self.check_may_change()
+            self._call(self._truncate, size)
+        return size
+
+    def close(self) -> None:
+        with self.session.lock, signals.held:
+            if self.closed:
+                return
+            self.close_when_dropped(False)
+            with self.after_close:
+                super().close()
+                if not self.session.closed:
+                    self._call(self.session.let_go, self.handle)
+
+    def _call(self, function: Callable[..., Any], *arguments: object) -> Any:
+        with self.session.lock:
+            self._hold_for_buffer()
+            return self.session.run(function, *arguments, names=(self.name,))
+
+    def _hold_for_buffer(self) -> None:
+        """Until the buffer has taken in the result. Else it would write the same bytes again."""
+        if self.serves_buffer and not self.holds_signals:
+            signals.held.__enter__()
+            self.holds_signals = True
+
+    def _check_open(self) -> None:
+        if self.closed:
+            raise ValueError("I/O operation on closed file")
+
+    def _check(self, is_allowed: bool, purpose: str) -> None:
+        self._check_open()
+        if not is_allowed:
+            raise io.UnsupportedOperation(f"File not open for {purpose}")
+
+    def _read(self, size_bytes: int) -> "ReadableBuffer":
+        data = content.read(self.handle.tree, self.handle.inode(), self._position, size_bytes)
+        self._position += len(data)
+        return data
+
+    def _write(self, data: bytes) -> None:
+        inode = self.handle.inode()
+        self.session.handles.note_write(self.handle)
+        offset = inode.size if self._appends else self._position
+        content.write(self.handle.tree, inode, offset, data)
+        self._position = offset + len(data)
+
+    def _truncate(self, size: int) -> None:
+        inode = self.handle.inode()
+        self.session.handles.note_write(self.handle)
+        content.truncate(self.handle.tree, inode, size)
+
+    def _find(self, offset: int, whence: int) -> int:
+        inode = self.handle.inode()
+        ranges = content.data_ranges(self.handle.tree, inode)
+        found = next((pair for pair in ranges if sum(pair) > offset), None)
+        if not 0 <= offset < inode.size or (found is None and whence == os.SEEK_DATA):
+            raise refuse(errno.ENXIO)
+        if found and whence == os.SEEK_DATA:
+            return max(offset, found[0])
+        return sum(found) if found and found[0] <= offset else offset
+
+
+def as_bytes(buffer: "ReadableBuffer") -> memoryview:
+    with memoryview(buffer) as whole:
+        return whole.cast("B") if whole.nbytes else memoryview(b"")  # `cast` refuses empty arrays.
