@@ -1,23 +1,32 @@
 """The fsspec protocol `fusefs`, as in "fusefs://data/a.csv::work.img"."""
 
 import errno
+import io
 import os
+import posixpath
 import stat
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from datetime import UTC, datetime
 from functools import wraps
 from typing import IO, Any
 
-from fsspec import AbstractFileSystem
-from fsspec.utils import stringify_path
+from fsspec import AbstractFileSystem, FSMap
+from fsspec.callbacks import DEFAULT_CALLBACK
+from fsspec.implementations.local import LocalFileSystem
+from fsspec.utils import isfilelike, stringify_path
 
+from fusefs.library import fsspec_moving as moving
+from fusefs.library import fsspec_options
+from fusefs.library import fsspec_paths as paths
 from fusefs.library.borrowing import borrow
 from fusefs.library.path import Path
+from fusefs.library.searching import NOT_THERE
 from fusefs.library.volume import Volume
-from storage.page_io.location import is_remote
 
-_OPEN_OPTIONS = ("create", "readonly", "passphrase", "size", "compress", "dedup", "cache")
+_WRITE_MODES = {"overwrite": "wb", "create": "xb"}
+_NO_BUFFER = 2  # The least there is. Unlike 0, it never makes a write short.
 _TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "link"}
 
 
@@ -49,9 +58,17 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         target_options: dict[str, Any] | None = None,
         **options: Any,
     ) -> None:
-        self._options = {key: options.pop(key) for key in _OPEN_OPTIONS if key in options}
+        self._options = {
+            key: options.pop(key) for key in fsspec_options.OPEN_OPTIONS if key in options
+        }
+        fsspec_options.refuse_unknown([*options, *(target_options or ())])
         super().__init__(**options)
-        self._image = fo if isinstance(fo, Volume) else _location(os.fspath(fo), target_protocol)
+        self._image: str | Volume
+        if isinstance(fo, Volume):
+            fsspec_options.check_for_open_volume(fo, self._options)
+            self._image = fo
+        else:
+            self._image = fsspec_options.location(os.fspath(fo), target_protocol)
         if isinstance(self._image, str) and os.path.exists(self._image):
             self._options.setdefault("readonly", not os.access(self._image, os.W_OK))
         self._started = ExitStack()
@@ -68,8 +85,10 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return borrow(self._image, self._options)
 
     @contextmanager
-    def _at(self, path: str) -> Iterator[Path]:
+    def _at(self, path: str, *, to_change: bool = False) -> Iterator[Path]:
         with self._volume() as volume:
+            if to_change and self._options.get("readonly"):  # An open Volume may not know it.
+                raise OSError(errno.EROFS, os.strerror(errno.EROFS), path)
             yield volume.root / self._strip_protocol(path)
 
     @property
@@ -95,6 +114,26 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
                 _describe(child, enters_links=False) if detail else str(child) for child in found
             ]
 
+    def walk(
+        self,
+        path: str,
+        maxdepth: int | None = None,
+        topdown: bool = True,
+        on_error: str | Callable[[OSError], object] | None = None,
+        **options: Any,
+    ) -> Iterator[Any]:
+        """By default it passes over only what is not there, and raises on damage."""
+        # The inherited one calls this for each folder, and hands on only the other options.
+        on_error = options.setdefault("on_any_error", on_error or _raise_unless_missing)
+        with self._volume():
+            yield from super().walk(path, maxdepth, topdown, on_error, **options)
+
+    def expand_path(
+        self, path: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any
+    ) -> list[str]:
+        with self._volume():
+            return paths.expand(self, path, recursive, maxdepth)
+
     def exists(self, path: str, **_: Any) -> bool:
         """Unlike the inherited one, it does not take a locked or damaged image for an empty one."""
         with self._at(path) as place:
@@ -116,19 +155,19 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return datetime.fromtimestamp(self.info(path)["mtime"], UTC)
 
     def mkdir(self, path: str, create_parents: bool = True, **_: Any) -> None:
-        with self._at(path) as place:
+        with self._at(path, to_change=True) as place:
             place.mkdir(parents=create_parents)
 
     def makedirs(self, path: str, exist_ok: bool = False) -> None:
-        with self._at(path) as place:
+        with self._at(path) as place, self._at(path, to_change=not place.is_dir()):
             place.mkdir(parents=True, exist_ok=exist_ok)
 
     def rmdir(self, path: str) -> None:
-        with self._at(path) as place:
+        with self._at(path, to_change=True) as place:
             place.rmdir()
 
     def rm_file(self, path: str) -> None:
-        with self._at(path) as place:
+        with self._at(path, to_change=True) as place:
             if place.is_dir(follow_symlinks=False):
                 place.rmdir()
             else:
@@ -136,48 +175,176 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
         """A symlink to a folder goes, and what it points to stays."""
-        with self._volume() as volume:
-            if not recursive or maxdepth is not None:
-                super().rm(path, recursive, maxdepth)
+        with self._at("/", to_change=True) as root:
+            if recursive and maxdepth is not None:
+                with self.transaction:  # A folder that is deeper than that cannot go.
+                    for name in paths.expand(self, path, True, maxdepth, enters_links=False)[::-1]:
+                        self.rm_file(name)
                 return
-            for name in reversed(self.expand_path(path)):
-                place = volume.root / name
-                for one in place.iterdir() if place == volume.root else [place]:
+            for name in reversed(self.expand_path(path, maxdepth=maxdepth)):
+                if not recursive:
+                    self.rm_file(name)
+                    continue
+                for one in root.iterdir() if name == "/" else [root / name]:
                     (one.rmtree if one.is_dir(follow_symlinks=False) else one.unlink)()
 
     def cp_file(self, path1: str, path2: str, **_: Any) -> None:
         """The copy shares the file's data."""
-        with self._volume() as volume, self._at(path1) as source, self._at(path2) as copy:
-            if stat.S_ISDIR(source.stat().st_mode):
-                copy.mkdir(parents=True, exist_ok=True)
-            elif not (copy.exists() and copy.samefile(source)):
-                with volume.transaction():
-                    copy.parent.mkdir(parents=True, exist_ok=True)
-                    copy.unlink(missing_ok=True)
-                    source.clone(copy)
+        with self._at(path1) as source, self._at(path2, to_change=True) as copy, self.transaction:
+            moving.copy_one(source, copy)
 
-    def mv(self, path1: Any, path2: Any, recursive: bool = False, **options: Any) -> None:
-        """One name moves by renaming, which keeps links and attributes."""
-        with self.transaction:
-            is_plain = isinstance(path1, str) and isinstance(path2, str) and self.lexists(path1)
-            if not is_plain or path1.endswith("/") or options.get("maxdepth"):
-                super().mv(path1, path2, recursive=recursive, **options)
+    def copy(
+        self,
+        path1: Any,
+        path2: Any,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        on_error: str | None = None,
+        **_: Any,
+    ) -> None:
+        """All of it or none."""
+        with self._at("/", to_change=True) as root, self.transaction:
+            found = _pairs(self, path1, self, path2, recursive, maxdepth)
+            moving.copy(root, found, skips_missing=on_error not in (None, "raise"))
+
+    def mv(
+        self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any
+    ) -> None:
+        """All of it or none. It renames, which keeps links and attributes."""
+        with self._at("/", to_change=True) as root, self.transaction:
+            moving.move(self, root, path1, path2, recursive, maxdepth)
+
+    def get(
+        self,
+        rpath: Any,
+        lpath: Any,
+        recursive: bool = False,
+        callback: Any = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        **options: Any,
+    ) -> None:
+        with self._at("/") as root:
+            found = _pairs(self, rpath, LocalFileSystem(), lpath, recursive, maxdepth)
+            links = _links_on_host(root, found)
+            for _, target in found:
+                self._refuse_image(target)
+            for source, target, progress in _with_progress(found, callback):
+                if target not in links:
+                    self.get_file(source, target, callback=progress, **options)
+            for target, text in links.items():
+                if os.path.islink(target):
+                    os.unlink(target)
+                os.symlink(text, target)
+
+    def get_file(self, rpath: str, lpath: Any = None, *arguments: Any, **options: Any) -> None:
+        with self._volume():
+            if lpath is not None and not isfilelike(lpath):
+                self._refuse_image(lpath)
+            super().get_file(rpath, lpath, *arguments, **options)
+
+    def put(
+        self,
+        lpath: Any,
+        rpath: Any,
+        recursive: bool = False,
+        callback: Any = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        **options: Any,
+    ) -> None:
+        with self._at("/", to_change=True) as root:
+            found = _pairs(LocalFileSystem(), lpath, self, rpath, recursive, maxdepth)
+            entered = {os.path.dirname(source) for source, _ in found}
+            for source, _ in found:
+                self._refuse_image(source)
+            for source, target, progress in _with_progress(found, callback):
+                if os.path.islink(source) and not os.path.isfile(source) and source not in entered:
+                    moving.make_link(root / target, os.readlink(source))
+                else:
+                    self.put_file(source, target, callback=progress, **options)
+
+    def put_file(
+        self,
+        lpath: Any,
+        rpath: str,
+        callback: Any = DEFAULT_CALLBACK,
+        mode: str = "overwrite",
+        **options: Any,
+    ) -> None:
+        """It reads to the end of the file, whatever size that claims."""
+        with self._volume():
+            self._refuse_image(lpath)
+            if os.path.isdir(lpath):
+                os.scandir(lpath).close()  # One that cannot be read was listed as empty.
+                self.makedirs(rpath, exist_ok=mode != "create")
                 return
-            with self._at(path1) as source, self._at(path2) as target:
-                if target != source and (path2.endswith("/") or target.is_dir()):
-                    target /= source.name
-                target.parent.mkdir(parents=True, exist_ok=True)
-                source.rename(target)
+            with open(lpath, "rb") as source:
+                callback.set_size(source.seek(0, os.SEEK_END))
+                source.seek(0)
+                with self.open(rpath, _write_mode(mode), **options) as file:
+                    while data := source.read(self.blocksize):
+                        file.write(data)
+                        callback.relative_update(len(data))
 
-    def _open(self, path: str, mode: str = "rb", autocommit: bool = True, **_: Any) -> IO[bytes]:
+    def pipe_file(self, path: str, value: Any, mode: str = "overwrite", **options: Any) -> None:
+        """A bad argument must not cost a file its contents."""
+        with memoryview(value) as data, self.open(path, _write_mode(mode), **options) as file:
+            file.write(data)
+
+    def cat_file(
+        self, path: str, start: int | None = None, end: int | None = None, **options: Any
+    ) -> bytes:
+        """As a slice, so a range that ends before its start is empty."""
+        if start is not None and end is not None and not options.get("compression"):
+            start, end, _ = slice(start, end).indices(self.size(path))
+            end = max(start, end)
+        elif end is not None and end < 0:
+            end = max(0, self.size(path) + end)
+        data: bytes = super().cat_file(path, start, end, **options)
+        return data
+
+    def get_mapper(self, root: str = "", *arguments: Any, **options: Any) -> FSMap:
+        return _Mapper(root, self, *arguments, **options)
+
+    def to_dict(self, *, include_password: bool = True) -> dict[str, Any]:
+        found: dict[str, Any] = super().to_dict(include_password=include_password)
+        if not include_password:
+            found.pop("passphrase", None)
+        return found
+
+    def open(
+        self,
+        path: str,
+        mode: str = "rb",
+        block_size: int | None = None,
+        cache_options: Any = None,
+        compression: str | None = None,
+        **options: Any,
+    ) -> Any:
+        """Nothing waits in a buffer that `close`, `sync` or a transaction would overlook."""
+        if compression and "r" not in mode:  # A compressor does not close the file below it.
+            options["buffer_bytes"] = _NO_BUFFER
+        file = super().open(path, mode, block_size, cache_options, compression, **options)
+        if isinstance(file, io.TextIOWrapper):
+            file.reconfigure(write_through=True)
+        return file
+
+    def _refuse_image(self, host_path: Any) -> None:
+        with self._volume() as volume:
+            if volume._session.is_image(host_path):
+                reason = "that file is the image itself: leave it out, or choose another name"
+                raise OSError(errno.EINVAL, reason, os.fspath(host_path))
+
+    def _open(
+        self, path: str, mode: str = "rb", autocommit: bool = True, buffer_bytes: int = -1, **_: Any
+    ) -> IO[bytes]:
         if not autocommit:
             raise OSError(errno.ENOTSUP, "a file cannot be committed alone: use `transaction`")
         with ExitStack() as stack:
             volume = stack.enter_context(self._volume())
-            place = volume.root / self._strip_protocol(path)
+            place = stack.enter_context(self._at(path, to_change="r" not in mode or "+" in mode))
             if "r" not in mode:
                 place.parent.mkdir(parents=True, exist_ok=True)
-            file: Any = place.open(mode)
+            file: Any = place.open(mode, buffer_bytes)
             file.size = place.stat().st_size
             if file.writable() and volume is not self._image:
                 stack.callback(volume.sync)  # Another user may keep the image open for long.
@@ -186,22 +353,70 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return opened
 
     cat = _in_one_opening(AbstractFileSystem.cat)
-    copy = _in_one_opening(AbstractFileSystem.copy)
     du = _in_one_opening(AbstractFileSystem.du)
-    expand_path = _in_one_opening(AbstractFileSystem.expand_path)
     find = _in_one_opening(AbstractFileSystem.find)
-    get = _in_one_opening(AbstractFileSystem.get)
     glob = _in_one_opening(AbstractFileSystem.glob)
     pipe = _in_one_opening(AbstractFileSystem.pipe)
-    put = _in_one_opening(AbstractFileSystem.put)
 
 
-def _location(image: str, protocol: str | None) -> str:
-    if not image:
-        raise ValueError("name the image, as in fusefs://a.csv::work.img, or give it as `fo`")
-    if protocol not in (None, "file", "local"):
-        raise ValueError(f"an image cannot be chained to {protocol}: give a file or s3:// as `fo`")
-    return image if is_remote(image) else os.path.realpath(os.path.expanduser(image))
+class _Mapper(FSMap):  # type: ignore[misc]
+    """FSMap takes any failure to delete for success, or for a missing key."""
+
+    def clear(self) -> None:
+        if self.fs.lexists(self.root):
+            self.fs.rm(self.root, recursive=True)
+        self.fs.makedirs(self.root, exist_ok=True)
+
+    def __delitem__(self, key: str) -> None:
+        try:
+            self.fs.rm_file(self._key_to_str(key))
+        except self.missing_exceptions as error:
+            raise KeyError(key) from error
+
+
+def _raise_unless_missing(error: OSError) -> None:
+    if error.errno not in NOT_THERE:
+        raise error
+
+
+def _write_mode(mode: str) -> str:
+    if mode not in _WRITE_MODES:
+        raise ValueError(f"mode must be 'overwrite' or 'create', not {mode!r}")
+    return _WRITE_MODES[mode]
+
+
+def _pairs(
+    fs: Any, sources: Any, target_fs: Any, targets: Any, recursive: bool, maxdepth: int | None
+) -> list[paths.Pair]:
+    found = paths.pairs(fs, sources, target_fs, targets, recursive, maxdepth)
+    if sources and not found:  # fsspec's own tests forbid an error.
+        remedy = "give a greater maxdepth" if recursive else "give recursive=True"
+        warnings.warn(f"nothing is copied, as {sources} names only folders: {remedy}", stacklevel=3)
+    return found
+
+
+def _with_progress(found: list[paths.Pair], callback: Any) -> Iterator[tuple[str, str, Any]]:
+    callback.set_size(len(found))
+    for source, target in callback.wrap(found):
+        with callback.branched(source, target) as progress:
+            yield source, target, progress
+
+
+def _links_on_host(root: Path, found: list[paths.Pair]) -> dict[str, str]:
+    """A symlink to a folder leads to that folder's copy, and never to the rest of the host."""
+    entered = {posixpath.dirname(source) for source, _ in found}
+    folders = {root / source: target for source, target in found if (root / source).is_dir()}
+    links = [path for path in folders if path.is_symlink() and str(path) not in entered]
+    copies = {path.resolve(): folders[path] for path in folders.keys() - links}
+    texts = {}
+    for link in links:
+        if link.resolve() in copies:
+            target = folders[link]
+            texts[target] = os.path.relpath(copies[link.resolve()], os.path.dirname(target))
+        elif any(link.iterdir()):
+            reason = "the symlink leads to a folder that is not being copied: get that by its name"
+            raise OSError(errno.EXDEV, reason, str(link))
+    return texts
 
 
 def _describe(path: Path, *, enters_links: bool) -> dict[str, Any]:

@@ -9,6 +9,8 @@ from fsspec.tests import abstract
 import fusefs
 from tests.library.images import assert_clean, contents, contents_after_a_kill
 
+pytestmark = pytest.mark.filterwarnings("ignore:nothing is copied")
+
 
 class Fixtures(abstract.AbstractFixtures):
     @pytest.fixture
