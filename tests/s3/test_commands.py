@@ -160,3 +160,8 @@ def test_a_mistake_gets_one_line_with_its_cause(url):
     assert "no such image" in refusal("info", url)
     assert "bucket does not exist" in refusal("mkfs", "s3://no-such-bucket/image")
     assert "secret key" in refusal("fsck", url, code=8, env={"AWS_SECRET_ACCESS_KEY": "wrong"})
+
+
+def test_a_failed_mkfs_leaves_the_bucket_empty(gateway, bucket_name, url, fusefs):
+    fusefs("mkfs", url, "--size", "1", code=1)
+    assert gateway.objects_in(bucket_name) == {}
