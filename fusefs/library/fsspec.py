@@ -3,7 +3,6 @@
 import errno
 import io
 import os
-import posixpath
 import stat
 import warnings
 from collections.abc import Callable, Iterator
@@ -17,6 +16,7 @@ from fsspec.callbacks import DEFAULT_CALLBACK
 from fsspec.implementations.local import LocalFileSystem
 from fsspec.utils import isfilelike, stringify_path
 
+from fusefs.library import fsspec_host as host
 from fusefs.library import fsspec_moving as moving
 from fusefs.library import fsspec_options
 from fusefs.library import fsspec_paths as paths
@@ -225,21 +225,12 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     ) -> None:
         with self._at("/") as root:
             found = _pairs(self, rpath, LocalFileSystem(), lpath, recursive, maxdepth)
-            links = _links_on_host(root, found)
-            for _, target in found:
-                self._refuse_image(target)
-            for source, target, progress in _with_progress(found, callback):
-                if target not in links:
-                    self.get_file(source, target, callback=progress, **options)
-            for target, text in links.items():
-                if os.path.islink(target):
-                    os.unlink(target)
-                os.symlink(text, target)
+            host.get(self, root, found, callback, options)
 
     def get_file(self, rpath: str, lpath: Any = None, *arguments: Any, **options: Any) -> None:
-        with self._volume():
+        with self._at("/") as root:
             if lpath is not None and not isfilelike(lpath):
-                self._refuse_image(lpath)
+                host.refuse_image(root, lpath)
             super().get_file(rpath, lpath, *arguments, **options)
 
     def put(
@@ -253,14 +244,7 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     ) -> None:
         with self._at("/", to_change=True) as root:
             found = _pairs(LocalFileSystem(), lpath, self, rpath, recursive, maxdepth)
-            entered = {os.path.dirname(source) for source, _ in found}
-            for source, _ in found:
-                self._refuse_image(source)
-            for source, target, progress in _with_progress(found, callback):
-                if os.path.islink(source) and not os.path.isfile(source) and source not in entered:
-                    moving.make_link(root / target, os.readlink(source))
-                else:
-                    self.put_file(source, target, callback=progress, **options)
+            host.put(self, root, found, callback, options)
 
     def put_file(
         self,
@@ -271,8 +255,8 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         **options: Any,
     ) -> None:
         """It reads to the end of the file, whatever size that claims."""
-        with self._volume():
-            self._refuse_image(lpath)
+        with self._at("/") as root:
+            host.refuse_image(root, lpath)
             if os.path.isdir(lpath):
                 os.scandir(lpath).close()  # One that cannot be read was listed as empty.
                 self.makedirs(rpath, exist_ok=mode != "create")
@@ -327,12 +311,6 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if isinstance(file, io.TextIOWrapper):
             file.reconfigure(write_through=True)
         return file
-
-    def _refuse_image(self, host_path: Any) -> None:
-        with self._volume() as volume:
-            if volume._session.is_image(host_path):
-                reason = "that file is the image itself: leave it out, or choose another name"
-                raise OSError(errno.EINVAL, reason, os.fspath(host_path))
 
     def _open(
         self, path: str, mode: str = "rb", autocommit: bool = True, buffer_bytes: int = -1, **_: Any
@@ -393,30 +371,6 @@ def _pairs(
         remedy = "give a greater maxdepth" if recursive else "give recursive=True"
         warnings.warn(f"nothing is copied, as {sources} names only folders: {remedy}", stacklevel=3)
     return found
-
-
-def _with_progress(found: list[paths.Pair], callback: Any) -> Iterator[tuple[str, str, Any]]:
-    callback.set_size(len(found))
-    for source, target in callback.wrap(found):
-        with callback.branched(source, target) as progress:
-            yield source, target, progress
-
-
-def _links_on_host(root: Path, found: list[paths.Pair]) -> dict[str, str]:
-    """A symlink to a folder leads to that folder's copy, and never to the rest of the host."""
-    entered = {posixpath.dirname(source) for source, _ in found}
-    folders = {root / source: target for source, target in found if (root / source).is_dir()}
-    links = [path for path in folders if path.is_symlink() and str(path) not in entered]
-    copies = {path.resolve(): folders[path] for path in folders.keys() - links}
-    texts = {}
-    for link in links:
-        if link.resolve() in copies:
-            target = folders[link]
-            texts[target] = os.path.relpath(copies[link.resolve()], os.path.dirname(target))
-        elif any(link.iterdir()):
-            reason = "the symlink leads to a folder that is not being copied: get that by its name"
-            raise OSError(errno.EXDEV, reason, str(link))
-    return texts
 
 
 def _describe(path: Path, *, enters_links: bool) -> dict[str, Any]:
