@@ -1,19 +1,21 @@
 """Finding blocks that were freed, and not yet overwritten, by old leaves of the key table.
 
 An old leaf still gives each block's place and checksum, so what is found is what was written.
+The last journal gives what no leaf does.
 """
 
 from collections.abc import Generator, Iterator
 
 from storage.check.carve import FoundLeaf, all_leaves
-from storage.check.inventory import Held, Inventory
+from storage.check.inventory import Inventory
+from storage.check.old_journal import logged_blocks
 from storage.check.places import pages_of
 from storage.check.tables import sweep
 from storage.file_block.entry import ENTRY, Entry
 from storage.file_block.file_block import FileBlock
 from storage.file_block.paged_table import FANOUT, index_of, level_of
 from storage.file_block.reader import is_plausible
-from storage.page_id import FIRST_DATA_KEY
+from storage.page_id import KEY_MASK
 from storage.progress import Progress
 
 
@@ -32,12 +34,11 @@ def take_back_freed(
     for (_, name, page), copies in sorted(leaves.items(), reverse=True):
         is_used = False
         for key, fields in enumerate(ENTRY.iter_unpack(page), index_of(name) * FANOUT):
-            entry, held = Entry(*fields), inventory.holds(inventory.page_id_of(key))
-            is_vacant = key >= FIRST_DATA_KEY and held in (Held.NOTHING, Held.RUINS)
-            if is_vacant and inventory.add_found(key, entry):
-                is_used = True
+            is_used |= inventory.add_found(key, Entry(*fields))
         used += copies if is_used else []
         yield None
+    for page_id, block in logged_blocks(blocks):
+        inventory.add_found(page_id & KEY_MASK, block)
     return used
 
 

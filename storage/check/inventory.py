@@ -91,16 +91,27 @@ class Inventory:
         self._view.nodes.install(node)
         return node.page_id
 
-    def add_found(self, key: int, entry: Entry) -> bool:
-        """Put a freed block back into the view, if a copy of it is still good."""
-        good = self._good_copies(entry)
-        if good:
-            self._view.forget(key)
-            self._view.blocks.keys.replace(key, entry)
-            self._note(key, entry, good[0])
-            if len(good) < len(entry.places):
-                self.weak[key] = entry
-        return bool(good)
+    def add_found(self, key: int, block: CachedExtent | Encoded | Entry) -> bool:
+        """Put a freed block back into the view, if it is still good and its key is vacant."""
+        is_vacant = self.holds(self.page_id_of(key)) in (Held.NOTHING, Held.RUINS)
+        if not (is_vacant and FIRST_DATA_KEY <= key <= KEY_MASK):
+            return False
+        good = self._good_copies(block) if isinstance(block, Entry) else []
+        if isinstance(block, Entry) and not good:
+            return False
+        self._view.forget(key)
+        if isinstance(block, Entry):
+            self._view.blocks.keys.replace(key, block)
+            self._note(key, block, good[0])
+            if len(good) < len(block.places):
+                self.weak[key] = block
+        elif isinstance(block, Encoded):
+            self._view.blocks.stage(key, block)
+            self._note(key, block, block.stored)
+        else:
+            self._view.nodes.install(block)
+            self._set(key, block.page_id >> KEY_BITS, 0, Held.METADATA)
+        return True
 
     def _good_copies(self, entry: Entry) -> list[Buffer]:
         if not is_plausible(entry):

@@ -84,6 +84,24 @@ def test_trees_come_back_when_their_loss_is_only_in_the_journal():
     assert contents(repaired(after(image, drop_catalog, 2, Store.sync))[0]) == contents(image)
 
 
+@pytest.mark.parametrize("options", BOTH, ids=str)
+def test_trees_that_were_freed_before_any_checkpoint_come_back_from_the_journal(options):
+    io = MemoryPageIO()
+    volume = options.create(io)
+    for name in (b"empty", b"full"):
+        snapshots.create(volume, Kind.SNAPSHOT, name, volume.main)
+        put(volume.main, f"/after-{name.decode()}", noise(5000, len(name)))
+    with volume.transaction():
+        put(volume.main, "/last", b"last")
+    expected = contents(io.data)
+    with volume.store.transaction() as transaction:
+        drop_catalog(transaction)
+    while volume.store.recycler.has_work:
+        volume.store.recycler.step()
+    volume.store.checkpoint()
+    assert expected.items() <= contents(repaired(io.data)[0]).items()
+
+
 def test_freed_trees_come_back_without_their_catalog():
     image = sample()
     with opened(image) as volume:

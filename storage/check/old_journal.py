@@ -1,0 +1,44 @@
+"""The journal of an earlier checkpoint, which stays in its pages until a later one needs them."""
+
+import struct
+from collections.abc import Iterator
+from contextlib import suppress
+
+from storage.cached_extent import CachedExtent
+from storage.check.view import reopened
+from storage.cursor import Cursor
+from storage.errors import DamageError
+from storage.file_block.entry import Encoded, Entry
+from storage.file_block.file_block import FileBlock
+from storage.journal import Journal
+from storage.journal_record import LoggedNode, decode_record
+from storage.layout import HOME_JOURNAL
+from storage.page_id import PageId
+from storage.page_io import PAGE_SIZE
+
+_SEED = struct.Struct("<16xQ")  # In a record, after its magic number and checksum.
+
+
+def logged_blocks(blocks: FileBlock) -> Iterator[tuple[PageId, CachedExtent | Encoded | Entry]]:
+    """The data that it holds or names, and the last state of each node that it holds whole."""
+    start = blocks.cache.read_uncached(HOME_JOURNAL[0] * PAGE_SIZE, _SEED.size)
+    earlier = reopened(blocks, journal=HOME_JOURNAL, journal_seed=_SEED.unpack(start)[0])
+    nodes: dict[PageId, CachedExtent] = {}
+    with suppress(DamageError):
+        for body in Journal(earlier).recover()[0]:
+            transactions, data = decode_record(body)
+            for transaction in transactions:
+                for logged in transaction.nodes:
+                    _apply(logged, nodes)
+            yield from data.items()
+    yield from nodes.items()
+
+
+def _apply(logged: LoggedNode, nodes: dict[PageId, CachedExtent]) -> None:
+    """Deltas alone are of no use, since nothing tells which version of a node they are for."""
+    if logged.is_whole:
+        nodes[logged.page_id] = CachedExtent.decode(logged.page_id, logged.data)
+    elif base := nodes.get(logged.page_id):
+        node = base.duplicate_for_write()
+        node.replay_deltas(Cursor(logged.data))
+        nodes[logged.page_id] = node
