@@ -106,8 +106,7 @@ def test_a_refused_stream_leaves_an_empty_place_empty(is_bucket, tmp_path, monke
         return main(["receive", location])
 
     assert receive(wrap(data[:-200])) == 1
-    with closing(open_io(location, writable=False)) as pages:
-        assert pages.page_count() == 0
+    assert not bucket.objects and not (tmp_path / "empty").read_bytes()
     assert receive(wrap(data)) == 0
     assert names_in(location) == [b"one"]
     assert main(["fsck", location]) == 0
