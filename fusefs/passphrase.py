@@ -27,7 +27,7 @@ class PassphraseSource:
         prompt: str = "Passphrase",
     ) -> None:
         self._passfile = passfile
-        self._confirm = confirm
+        self.confirm = confirm
         self._from_environment = os.environ.get(variable)
         self._variable = variable
         self._prompt = prompt
@@ -38,6 +38,25 @@ class PassphraseSource:
         if self._found is None:
             self._found = self._find()
         return self._found
+
+    def warning_if_unused(self, *, is_encrypted: bool = False) -> str | None:
+        """Call once the image has been opened. A running daemon asks for no passphrase."""
+        if self._found is not None or (self._passfile is None and not self._from_environment):
+            return None
+        problems = []
+        if self._passfile is not None and not os.path.exists(self._passfile):
+            problems.append(f"the passphrase file {self._passfile} does not exist")
+        if not is_encrypted:
+            origin = self._variable if self._passfile is None else "the passphrase file"
+            problems.append(
+                f"the image is not encrypted, so {origin} is not used: only --encrypt, when an "
+                "image is made, protects it"
+            )
+        return ", and ".join(problems) or None
+
+    @property
+    def is_unused(self) -> bool:
+        return self.warning_if_unused() is not None
 
     def _find(self) -> str:
         if self._passfile is not None:
@@ -56,7 +75,7 @@ class PassphraseSource:
         try:
             with _turn_at_terminal():
                 passphrase = _read_unseen(self._prompt)
-                if passphrase and self._confirm and _read_unseen("The same again") != passphrase:
+                if passphrase and self.confirm and _read_unseen("The same again") != passphrase:
                     raise PassphraseError("the two passphrases differ: try again")
         except (EOFError, UnicodeError):
             raise PassphraseError(f"no passphrase could be read: {self._remedy}") from None

@@ -30,6 +30,13 @@ class ImageBusyError(ImageError):
         super().__init__(message, errno.EBUSY)
 
 
+class ImageGoneError(ImageError):
+    """The image's file was deleted while open. What it holds can be saved until it is closed."""
+
+    def __init__(self, remedy: str) -> None:
+        super().__init__(f"the image's file was deleted or replaced: {remedy}", errno.ENOENT)
+
+
 class PassphraseError(ImageError):
     """The passphrase is missing or wrong. Damage is never reported as this."""
 

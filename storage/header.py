@@ -47,6 +47,10 @@ class Header:
         checked = self._fields() + self.wrapped_key
         return checked + xxh3_64_digest(checked)
 
+    def signature(self) -> bytes:
+        """The first bytes of the image, up to the end of its UUID."""
+        return self._fields().partition(self.uuid)[0] + self.uuid
+
     def locked(self, cipher: Cipher, passphrase: str) -> "Header":
         """The next revision of this header, holding the cipher's key under a passphrase."""
         header = replace(

@@ -140,6 +140,10 @@ class PageCache:
         self.forget(number, count)
         return self._change(self.io.discard, number, count)
 
+    def verify(self) -> None:
+        """Call before reporting anything as durable."""
+        self._change(self.io.verify)
+
     def require_writable(self) -> None:
         if not self.writable:
             raise OSError(errno.EROFS, self.failure or "the image is not open for writing")

@@ -128,6 +128,7 @@ class Store:
         """Make every commit durable, by one journal record if they fit in one."""
         allocator = self.manager.allocator
         allocator.sync(allocator.log_slot, self._flush_log)
+        self.pages.verify()
 
     def checkpoint(self, *, release_journal: bool = False) -> None:
         self.pages.require_writable()
@@ -138,6 +139,7 @@ class Store:
             self.manager.checkpoint(self._journal_pages)
         self._journal_pages = self.manager.journal.page_count
         self._described_bytes = self.blocks.extents.live_bytes
+        self.pages.verify()
 
     def tend(self) -> None:
         """Call between transactions. It keeps unwritten change, and so memory, within bounds."""

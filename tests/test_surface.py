@@ -31,7 +31,8 @@ OPEN = """open(image, *, create=False, readonly=False, passphrase=None, size=Non
 
 VOLUME = """
     root; closed; close(); sync(); transaction(); info(); compact(); resize(size); __enter__()
-    snapshot(name, *, branch=None); snapshots(); delete_snapshot(name); rollback(snapshot)
+    snapshot(name, *, branch=None); snapshots(); delete_snapshot(name)
+    rollback(snapshot, *, branch=None)
     branch(name, *, snapshot=None); branches(); delete_branch(name); promote(branch)
     diff(old, new=None)
 """
@@ -67,8 +68,16 @@ COMMANDS = {
         *("--size 64M", "--size 10GiB", "--size 1.5t", "--size 4194304"),
         *("--compress zstd", "--compress none", "--dedup", "--encrypt", "--force", PASSFILE),
     ],
-    "mount IMAGE DIR": ["-f", "--foreground", "--create", "-o ro", "-o ro -o nodev", PASSFILE],
-    "unmount DIR": [],
+    "mount IMAGE DIR": [
+        "-f",
+        "--foreground",
+        "--create",
+        "--encrypt",
+        "-o ro",
+        "-o ro -o nodev",
+        PASSFILE,
+    ],
+    "unmount DIR": ["--force"],
     "umount DIR": [],
     "fsck IMAGE": ["-n", "-p", "-a", "-y", "--repair", "-f", "--json", PASSFILE],
     "scrub TARGET": ["--json", PASSFILE],
@@ -81,9 +90,9 @@ COMMANDS = {
     "snapshot list TARGET": ["--json", PASSFILE],
     "branch create TARGET NAME": ["--from SNAPSHOT", PASSFILE],
     "branch delete TARGET NAME": [PASSFILE],
-    "branch promote TARGET NAME": [PASSFILE],
+    "branch promote TARGET NAME": ["-y", "--yes", PASSFILE],
     "branch list TARGET": ["--json", PASSFILE],
-    "rollback TARGET SNAPSHOT": [PASSFILE],
+    "rollback TARGET SNAPSHOT": ["--branch B", "-y", "--yes", PASSFILE],
     "diff TARGET FROM": ["TO", "--json", PASSFILE],
     "clone SOURCE DEST": ["--image IMAGE", PASSFILE],
     "import TARGET SOURCE": ["PATH", PASSFILE],

@@ -2,9 +2,10 @@
 
 import argparse
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
-from fusefs.cli.output import progress_bar
+from fusefs.cli.output import progress_bar, warn
 from fusefs.control import target
 from fusefs.passphrase import VARIABLE, PassphraseSource
 from fusefs.quoting import printable
@@ -38,7 +39,22 @@ def passphrase_of(
 ) -> PassphraseSource:
     """The prompt names the image, since both ends of a pipe may ask."""
     prompt = f"Passphrase for {printable(image)}"
-    return PassphraseSource(arguments.passfile, confirm=confirm, prompt=prompt)
+    source = PassphraseSource(arguments.passfile, confirm=confirm, prompt=prompt)
+    vars(arguments).setdefault("passphrases", {})[image] = source
+    return source
+
+
+def warn_of_unused_passphrases(arguments: argparse.Namespace) -> None:
+    """Whoever gives one expects it to protect something."""
+    for image, source in vars(arguments).get("passphrases", {}).items():
+        if source.is_unused:
+            is_encrypted = False
+            with suppress(OSError):
+                if daemon := target.find_daemon(image):
+                    daemon.close()
+                    is_encrypted = daemon.encrypted is not False
+            if line := source.warning_if_unused(is_encrypted=is_encrypted):
+                warn(f"{image}: {line}")
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:

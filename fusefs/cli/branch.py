@@ -5,7 +5,8 @@ import os
 
 from fusefs.cli import trees
 from fusefs.cli.arguments import request
-from fusefs.quoting import printable
+from fusefs.cli.output import warn
+from fusefs.cli.scope import add_yes, confirm, scope_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,16 +16,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--from", dest="snapshot", metavar="SNAPSHOT", type=os.fsencode, help="fork this snapshot"
     )
     actions.add("delete", "delete a branch that no process is using")
-    actions.add("promote", "make a branch the main tree, and print the snapshot of the old one")
+    add_yes(
+        actions.add("promote", "make a branch the main tree, and print the snapshot of the old one")
+    )
     actions.add("list", "list the branches, oldest first")
 
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.action == "create":
+        scope = scope_of(arguments.target)
+        if arguments.snapshot is None and scope.kind != "main":
+            remedy = f"add --from {scope.word} for that"
+            if scope.kind == "branch":
+                remedy = f"take a snapshot with --branch {scope.word}, and give that to --from"
+            warn(f"this forks the main tree, not {scope.kind} '{scope.name}': {remedy}")
         values = {"name": arguments.name, "snapshot": arguments.snapshot}
         request(arguments, "create_branch", values)
     elif arguments.action == "promote":
-        print(printable(request(arguments, "promote", {"name": arguments.name})))
+        scope = scope_of(arguments.target)
+        if scope.kind == "main" and scope.folder:
+            confirm(arguments, f"this replaces all of the main tree, not only {scope.folder}")
+        trees.replace(arguments, "promote", {"name": arguments.name})
     elif arguments.action == "delete":
         trees.delete(arguments)
     else:

@@ -9,6 +9,7 @@ import os
 
 from fusefs.cli.arguments import add_passfile, request
 from fusefs.control import mount_table
+from fusefs.control.target import refuse_covered
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,6 +41,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _locate(source: str, destination: str) -> tuple[str, str, str]:
     """Return the mount point, and both paths as seen from the root of its file system."""
+    for path in (source, destination.rstrip("/")):
+        refuse_covered(os.path.dirname(path) or ".")
     real_source = os.path.realpath(source, strict=True)
     if os.path.lexists(destination):
         raise OSError(errno.EEXIST, "it exists: give a new name, or remove it", destination)

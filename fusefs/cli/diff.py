@@ -8,7 +8,8 @@ import argparse
 import os
 
 from fusefs.cli.arguments import add_json, add_target, request
-from fusefs.cli.output import print_json
+from fusefs.cli.output import print_json, warn
+from fusefs.cli.scope import scope_of
 from fusefs.quoting import quote_path
 
 
@@ -22,6 +23,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    scope = scope_of(arguments.target)
+    if arguments.new is None and scope.kind != "main":
+        remedy = f"give .{scope.kind}{'es' if scope.kind == 'branch' else 's'}/{scope.word} as TO"
+        warn(f"this compares with the main tree, not with {scope.kind} '{scope.name}': {remedy}")
+    elif scope.folder:
+        warn(f"this compares whole trees, not only {scope.folder}, and paths start at the top")
     changes = request(arguments, "diff", {"old": arguments.old, "new": arguments.new})
     if arguments.json:
         print_json(changes)

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 
+from fusefs.cli.arguments import warn_of_unused_passphrases
 from fusefs.cli.commands import COMMANDS, Command, UsageError, build_parser
 from fusefs.cli.output import flush_standard_output, take_over_standard_output, warn
 from fusefs.cli.signals import ending_on_signals
@@ -52,6 +53,7 @@ def _run(argv: Sequence[str]) -> int:
         arguments = build_parser(words[:1]).parse_args(words)
         code: int | None = arguments.run(arguments)
         flush_standard_output()
+        warn_of_unused_passphrases(arguments)
     except UsageError as error:
         warn(str(error))
         return command.usage_code

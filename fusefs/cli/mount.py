@@ -4,7 +4,7 @@ OPTS is a list with commas between, in which \\, stands for a comma:
   ro               change no byte of the image
   allow_other      let other users in
   cache=SIZE       memory for caches
-  commit=SECONDS   the longest that a change waits to be durable without fsync (5)
+  commit=SECONDS   how long a change waits to be durable without fsync (5, or until a pause)
   snapshot=NAME    mount only this snapshot
   branch=NAME      mount only this branch
   passfile=FILE    the same as --passfile
@@ -17,6 +17,7 @@ import argparse
 
 from fusefs.cli.arguments import add_image
 from fusefs.cli.commands import UsageError
+from fusefs.cli.output import warn
 from fusefs.mount.options import parse_options
 
 
@@ -27,6 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-f", "--foreground", action="store_true", help="stay in the foreground until unmounted"
     )
     parser.add_argument("--create", action="store_true", help="make IMAGE and DIR if missing")
+    parser.add_argument(
+        "--encrypt", action="store_true", help="encrypt a new IMAGE, and refuse a plain one"
+    )
     parser.add_argument(
         "-o", dest="options", metavar="OPTS", action="append", default=[], help="mount options"
     )
@@ -45,6 +49,8 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.image,
         arguments.folder,
         options,
+        warn,
         foreground=arguments.foreground,
         create=arguments.create,
+        encrypt=arguments.encrypt,
     )

@@ -68,6 +68,8 @@ def run(arguments: argparse.Namespace) -> None:
             progress=stack.enter_context(progress_bar("receiving")),
             read=lambda _: next(pieces, b""),
         )
+    for line in result.get("warnings", ()):
+        warn(line)
     if not result["moved_main"]:
         name = os.fsdecode(result["name"])
         warn(f"received '{name}', and kept the main tree as it is: `fusefs rollback` moves it")

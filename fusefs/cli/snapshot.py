@@ -5,6 +5,8 @@ import os
 
 from fusefs.cli import trees
 from fusefs.cli.arguments import request
+from fusefs.cli.output import warn
+from fusefs.cli.scope import scope_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,6 +19,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.action == "create":
+        scope = scope_of(arguments.target)
+        if arguments.branch is None and scope.kind != "main":
+            remedy = f": add --branch {scope.word} for that" if scope.kind == "branch" else ""
+            warn(f"this is a snapshot of the main tree, not of {scope.kind} '{scope.name}'{remedy}")
         request(arguments, "create_snapshot", {"name": arguments.name, "branch": arguments.branch})
     elif arguments.action == "delete":
         trees.delete(arguments)

@@ -5,7 +5,7 @@ import os
 from datetime import UTC, datetime
 
 from fusefs.cli.arguments import add_json, add_target, request
-from fusefs.cli.output import print_json
+from fusefs.cli.output import print_json, warn
 from fusefs.quoting import printable
 
 
@@ -30,6 +30,11 @@ class Actions:
 
 def delete(arguments: argparse.Namespace) -> None:
     request(arguments, "delete_tree", {"kind": arguments.kind, "name": arguments.name})
+
+
+def replace(arguments: argparse.Namespace, name: str, values: dict[str, bytes]) -> None:
+    """Roll back or promote, and print the snapshot that keeps what was replaced."""
+    print(printable(request(arguments, name, values, write=lambda line: warn(os.fsdecode(line)))))
 
 
 def show_list(arguments: argparse.Namespace) -> None:

@@ -5,14 +5,19 @@ This also clears a mount whose daemon was killed.
 
 import argparse
 
+from fusefs.cli.output import warn
 from fusefs.control.failures import naming
 from fusefs.control.unmount import unmount
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", help="the mount point")
+    parser.add_argument(
+        "--force", action="store_true", help="let go of an image whose file has been deleted"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
     with naming(arguments.folder):
-        unmount(arguments.folder)
+        for line in unmount(arguments.folder, force=arguments.force):
+            warn(line)

@@ -20,7 +20,7 @@ _STORE_VARIABLES = (
     "AWS_ENDPOINT_URL",
     "AWS_PROFILE",
     "AWS_DEFAULT_PROFILE",
-    "AWS_CONFIG_FILE",
+    "AWS_CONFIG_FILE",  # Last, since it is a path.
 )
 
 
@@ -31,6 +31,7 @@ def image_key(location: str) -> str:
 
         # Two stores may each have a bucket of this name.
         parts = [location.rstrip("/"), *(os.environ.get(name, "") for name in _STORE_VARIABLES)]
+        parts[-1] = parts[-1] and os.path.abspath(os.path.expanduser(parts[-1]))
         return "remote-" + hashlib.sha256(os.fsencode("\0".join(parts))).hexdigest()[:32]
     status = os.stat(location)
     if stat.S_ISBLK(status.st_mode):

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 from fusefs.control import address, wire
-from fusefs.control.mount_table import MountEntry
+from fusefs.control.mount_table import MountEntry, device_of
 from fusefs.control.steps import ClientSteps, Input, Output
 from fusefs.control.wire import Kind
 from storage.page_io.location import is_remote
@@ -44,6 +44,9 @@ class Daemon:
         self.writable: bool = hello["writable"]
         self.device: str = hello["device"]
         self.mount_point = os.fsdecode(hello["mount_point"])
+        # The first release says neither of these.
+        self.encrypted: bool | None = hello.get("encrypted")
+        self.tree: tuple[str, bytes] = tuple(hello.get("tree", ("main", b"")))
 
     def __enter__(self) -> Self:
         return self
@@ -66,6 +69,8 @@ class Daemon:
     def receive(self) -> tuple[Kind, Any]:
         """Return the next frame, or raise the error that it holds."""
         number, size_bytes = wire.HEADER.unpack(self._read(wire.HEADER.size))
+        if number not in set(Kind):
+            raise wire.malformed("its kind is unknown")
         kind = Kind(number)
         value = wire.decode(kind, self._read(size_bytes))
         if kind is Kind.ERROR:
@@ -83,8 +88,7 @@ class Daemon:
 
     def steps(self, name: str, arguments: Mapping[str, Any], files: Sequence[int]) -> ClientSteps:
         for file in files:
-            device = os.fstat(file).st_dev
-            if f"{os.major(device)}:{os.minor(device)}" == self.device:
+            if device_of(os.fstat(file)) == self.device:
                 # The daemon would wait for its own answer.
                 raise OSError(errno.EDEADLK, "that file lies in the mount itself: move it outside")
         self.send(Kind.REQUEST, {"name": name, "arguments": dict(arguments)}, files)

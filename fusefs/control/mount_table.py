@@ -15,6 +15,8 @@ class MountEntry(NamedTuple):
     device: str
     is_fusefs: bool
     owner_uid: int
+    mount_id: int
+    parent_id: int
 
     def inner_path(self, real_path: str) -> str:
         """Where a path at or below this mount point lies in the file system."""
@@ -43,6 +45,8 @@ def _parse(line: bytes) -> MountEntry:
         device=fields[2].decode(),
         is_fusefs=fields[-3] == f"fuse.{SUBTYPE}".encode(),
         owner_uid=int(owner[1]) if owner else 0,
+        mount_id=int(fields[0]),
+        parent_id=int(fields[1]),
     )
 
 
@@ -67,6 +71,32 @@ def at(real_path: str) -> MountEntry | None:
 def of_device(device: str) -> list[MountEntry]:
     """A mount and its bind mounts."""
     return [entry for entry in entries() if entry.device == device]
+
+
+def mounted_inside(device: str) -> list[tuple[str, str]]:
+    """What is mounted on the files of a mount: each path, and where it lies in the file system."""
+    table = entries()
+    ours = {entry.mount_id: entry for entry in table if entry.device == device}
+    return [
+        (entry.path, ours[entry.parent_id].inner_path(entry.path))
+        for entry in table
+        if entry.parent_id in ours
+    ]
+
+
+def device_of(status: os.stat_result) -> str:
+    return f"{os.major(status.st_dev)}:{os.minor(status.st_dev)}"
+
+
+def covers(entry: MountEntry, path: str) -> bool:
+    """Whether a path whose name lies in the mount leads to the folder beneath the mount instead.
+
+    A relative one does so in a process that stood there before the mount was made.
+    """
+    try:
+        return device_of(os.stat(path)) != entry.device
+    except OSError:
+        return False
 
 
 def is_dead(entry: MountEntry) -> bool:

@@ -6,6 +6,7 @@ or the memory map of a process that is waiting for it.
 
 import contextlib
 import os
+import re
 from collections.abc import Iterator, Sequence
 
 import psutil
@@ -26,6 +27,34 @@ def using(folders: Sequence[str], *, mappings: bool) -> list[int]:
     return [
         pid for pid in psutil.pids() if _any_within(_links(pid, _all_links(pid, tables)), folders)
     ]
+
+
+def holding(path: str) -> list[int]:
+    """The processes that have a file open, by the name that it had when they opened it."""
+    return [pid for pid in psutil.pids() if path in _links(pid, _all_links(pid, ["fd"]))]
+
+
+def locked_nodes(folders: Sequence[str], device: str) -> set[int]:
+    """The inode numbers of the files in a mount on which somebody holds a lock.
+
+    In a container /proc/locks leaves out a lock whose taker has ended, as flock(1) does, so each
+    descriptor is asked too.
+    """
+    tables = ["/proc/locks"]
+    for pid in psutil.pids():
+        names = [name for name in _all_links(pid, ["fd"]) if name.startswith("fd/")]
+        tables += [
+            f"/proc/{pid}/fdinfo/{name[3:]}"
+            for name in names
+            if _any_within(_links(pid, [name]), folders)
+        ]
+    major, minor = map(int, device.split(":"))
+    lock = re.compile(rf"(?:FLOCK|POSIX|OFDLCK) .* {major:02x}:{minor:02x}:(\d+) ")
+    found: set[int] = set()
+    for table in tables:
+        with contextlib.suppress(OSError), open(table, errors="replace") as lines:
+            found.update(map(int, lock.findall(lines.read())))
+    return found
 
 
 def _any_within(paths: Iterator[str], folders: Sequence[str]) -> bool:

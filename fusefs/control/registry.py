@@ -35,6 +35,7 @@ REQUESTS = {
     "create_branch": Request("trees", Access.WRITE),
     "delete_tree": Request("trees", Access.WRITE),
     "rollback": Request("trees", Access.WRITE),
+    "rollback_branch": Request("trees", Access.WRITE),
     "promote": Request("trees", Access.WRITE),
     "diff": Request("diff", Access.READ),
     "clone": Request("clone", Access.WRITE),

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from storage.progress import Progress
 
 if TYPE_CHECKING:
+    from fusefs.fs.catalog import TreeRecord
     from fusefs.fs.tree import FileTree
     from fusefs.fs.volume import Volume
 
@@ -47,8 +48,12 @@ class Turn:
     """
 
 
+class Mappings:
+    """Wait until the kernel has handed over what programs have stored into shared mappings."""
+
+
 Result = TypeVar("Result")
-Step = Progress | Output | Input | Exclusive | Turn | None
+Step = Progress | Output | Input | Exclusive | Turn | Mappings | None
 Steps = Generator[Step, Any, Result]
 ClientSteps = Generator[Progress | Output | Input, Any, Any]
 
@@ -78,15 +83,19 @@ class Mount:
     def changed(self, tree: FileTree, changes: Changes) -> None:
         """These entries and inodes changed. A directory that gained an entry is both."""
 
-    def replaced(self, tree: FileTree, changes: Changes, orphans: Iterable[int]) -> None:
-        """The whole tree was exchanged for another, and lost these orphans."""
+    def replaced(self, tree: FileTree, old: TreeRecord, orphans: Iterable[int]) -> list[str]:
+        """The tree was `old` and had these orphans. Returns warnings for the user."""
+        return []
 
-    def is_being_written(self, tree: FileTree) -> bool:
-        """Whether a file of the tree is open for writing."""
+    def check_replaceable(self, tree: FileTree, source: FileTree) -> None:
+        """Raise EBUSY if taking the state of `source` would remove or move a mount point."""
+
+    def is_in_use(self, tree: FileTree) -> bool:
+        """Whether a file of the tree is open for writing, or something is mounted on one."""
         return False
 
     def check_unused(self, tree: FileTree) -> None:
-        """Raise EBUSY if a process has a file or its working directory in a snapshot or branch."""
+        """Raise EBUSY if a snapshot or branch holds an open file, a process or a mount point."""
 
     def deleted(self, tree: FileTree) -> None:
         """A snapshot or branch is gone. A new one needs no report."""

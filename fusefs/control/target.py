@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import shlex
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from fusefs.control.steps import (
     Context,
     Exclusive,
     Input,
+    Mappings,
     Mount,
     Output,
     Steps,
@@ -26,6 +28,8 @@ from storage.page_io.location import is_remote
 from storage.progress import Progress
 
 Passphrase = Callable[[], str] | None
+
+_ABOUT_THE_IMAGE = ("info", "resize", "compact", "scrub", "list_trees")
 
 
 def run(
@@ -66,6 +70,8 @@ def start(
 ) -> ClientSteps:
     """A request's Progress, Output and Input steps, for a caller that wants to pull them."""
     with naming(target):
+        if name not in _ABOUT_THE_IMAGE:
+            refuse_covered(target)
         daemon = find_daemon(target)
         if daemon is None:
             return (yield from _run_here(target, name, arguments, passphrase, files))
@@ -90,6 +96,17 @@ def find_daemon(target: str) -> Daemon | None:
         daemon.close()
         return None
     return daemon
+
+
+def refuse_covered(path: str) -> None:
+    entry = None if is_remote(path) else mount_table.containing(os.path.realpath(path))
+    if entry and os.path.isdir(path) and mount_table.covers(entry, path):
+        raise OSError(
+            errno.EXDEV,
+            "this folder lies beneath the mount, so none of its files is in the image: enter the "
+            f"mount with `cd {shlex.quote(entry.path)}`, or unmount and use `fusefs import`",
+            path,
+        )
 
 
 def _mount_of(target: str) -> MountEntry | None:
@@ -143,5 +160,5 @@ def _client_steps(steps: Steps[Any]) -> ClientSteps:
                     reply = yield from _client_steps(step.steps)
                 except Exception as error:
                     reply = error
-            elif step is not None and not isinstance(step, Turn):
+            elif step is not None and not isinstance(step, Turn | Mappings):
                 reply = yield step

@@ -10,22 +10,30 @@ from fusefs.control.mount_table import MountEntry
 from fusefs.control.wire import Kind
 
 
-def unmount(folder: str) -> None:
-    """Return once everything is durable and the image is unlocked, or a dead mount is cleared."""
+def unmount(folder: str, *, force: bool = False) -> list[str]:
+    """Return warnings, once all is durable and the image is unlocked, or a dead mount is cleared.
+
+    An image whose file has been deleted can be saved only while mounted, so that needs `force`.
+    """
     entry = mount_table.at(os.path.realpath(folder))
     if entry is None:
         raise OSError(errno.EINVAL, "no image is mounted here: give a fusefs mount point")
     daemon = client.daemon_of_mount(entry)
     if daemon is None:
         _clear(entry)
-        return
+        return []
     with daemon:
-        daemon.send(Kind.UNMOUNTING)
+        daemon.send(Kind.UNMOUNTING, force or None)
         daemon.receive()
         detach(entry)
         others = [other.path for other in mount_table.of_device(entry.device)]
         daemon.send(Kind.UNMOUNTED, [os.fsencode(path) for path in others])
-        daemon.receive()
+        try:
+            return daemon.receive()[1] or []
+        except FileNotFoundError as error:
+            if not force:
+                raise
+            return [str(error.strerror)]
 
 
 def _clear(entry: MountEntry) -> None:

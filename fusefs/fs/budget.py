@@ -32,6 +32,7 @@ class Budget:
     ) -> None:
         self.granted_bytes = 0
         self.left_bytes = 0
+        self.change_count = 0
         self._store = store
         self._reclaimer = reclaimer
         self._flush = flush
@@ -42,6 +43,7 @@ class Budget:
         if cost_bytes > self.left_bytes:
             self.renew(cost_bytes, reserve)
         self.left_bytes -= cost_bytes
+        self.change_count += 1
 
     def revoke(self) -> None:
         self.granted_bytes = self.left_bytes = 0

@@ -113,7 +113,10 @@ class Catalog:
     def _stored_next_number(self) -> int:
         if self.root == NO_PAGE:
             return ROOT + 1
-        value = BTree(self._store.nodes, self.root).get(COUNTER_KEY)
+        try:
+            value = BTree(self._store.nodes, self.root).get(COUNTER_KEY)
+        except DamageError as error:
+            raise DamageError(f"in the catalog, {error.strerror}: run `fusefs fsck -y`") from None
         if value is None or len(value) != COUNTER.size:
             raise DamageError("the catalog has lost its counter: run `fusefs fsck -y`")
         return int(COUNTER.unpack(value)[0])

@@ -24,13 +24,14 @@ def candidates(store: Store) -> dict[int, set[int]]:
     return found
 
 
-def replace_damaged_set(store: Store) -> None:
-    """Else no batch could record an orphan. Those that it forgets keep their space until fsck."""
+def replace_damaged_set(store: Store) -> bool:
+    """Say whether it was damaged. The orphans that it forgets keep their space until fsck."""
     bits, is_whole = _readable_bits(store)
     if not is_whole:
         with store.transaction() as transaction:
             transaction.set_root(roots.ORPHANS, NO_PAGE)
             roots.ORPHAN_SET.add(transaction, bits)
+    return not is_whole
 
 
 def _readable_bits(store: Store) -> tuple[list[int], bool]:

@@ -15,7 +15,7 @@ from fusefs.fs.recovery import recover
 from fusefs.fs.tree import FileTree, Shared
 from fusefs.fs.upkeep import Upkeep
 from fusefs.fs.writeback import write_batch
-from storage.errors import DamageError, is_no_space
+from storage.errors import DamageError, ImageGoneError, is_no_space
 from storage.file_block.free_pool import NO_LIMIT
 from storage.header import Settings
 from storage.page_io import PAGE_SIZE, PageIO
@@ -119,6 +119,11 @@ class Volume:
         return self.writable and (self._has_unsynced_batch or bool(self.shared.dirty_trees))
 
     @property
+    def change_count(self) -> int:
+        """It rises with each accepted change."""
+        return self._budget.change_count
+
+    @property
     def needs_maintenance(self) -> bool:
         return self._upkeep.can_recycle or self._upkeep.can_tidy
 
@@ -145,7 +150,12 @@ class Volume:
         self._budget.revoke()
         if self.shared.dirty_trees and self.writable:
             self._has_unsynced_batch = True
-            write_batch(self.shared)
+            try:
+                write_batch(self.shared)
+            except DamageError:
+                if not orphans.replace_damaged_set(self.store):
+                    raise
+                write_batch(self.shared)
 
     def prepare(self, cost_bytes: int, reserve: Reserve = Reserve.ALL) -> None:
         """Flush, and secure space for a transaction that the caller makes on the store itself."""
@@ -158,6 +168,8 @@ class Volume:
             self.flush()
             self._require_main_tree()
             self.store.sync()
+        elif self.writable:
+            self.store.pages.verify()
         self._has_unsynced_batch = False
 
     def checkpoint(self) -> None:
@@ -166,7 +178,22 @@ class Volume:
             self.flush()
             self._require_main_tree()
             self.store.checkpoint()
+        elif self.writable:
+            self.store.pages.verify()
         self._has_unsynced_batch = False
+
+    def peril(self) -> str | None:
+        """How to save an image whose file is gone. It then holds every change."""
+        try:
+            if self.store.pages.io.writable:
+                self.store.pages.io.verify()
+        except ImageGoneError as error:
+            with suppress(OSError):
+                self.sync()
+            return error.strerror
+        except OSError:
+            pass  # Closing will say so.
+        return None
 
     def checkpoint_in_steps(self) -> Iterator[Progress]:
         """Write most nodes a few at a time, so that the checkpoint itself is short."""

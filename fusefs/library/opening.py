@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 
 from fusefs.fs import volume as core
@@ -14,7 +14,7 @@ from fusefs.passphrase import VARIABLE, PassphraseSource
 from storage.errors import ImageBusyError, PassphraseError
 from storage.header import Settings
 from storage.page_io import PAGE_SIZE, PageIO
-from storage.page_io.location import is_empty, is_remote, open_page_io
+from storage.page_io.location import Undo, is_empty, is_remote, open_page_io, plan_undo
 
 
 def open(
@@ -48,8 +48,7 @@ def open(
             io = _open_io(location, writable=not readonly, create=create)
             on_failure.callback(io.close)
             if create and is_empty(location, io):
-                if is_new_file:
-                    on_failure.callback(os.unlink, location)
+                on_failure.callback(_quietly, plan_undo(location, io, is_new_file=is_new_file), io)
                 settings = Settings(compress=compress, dedup=dedup)
                 volume = core.Volume.create(
                     io,
@@ -67,6 +66,11 @@ def open(
         error.filename = location
         raise
     return Volume(Session(volume, location))
+
+
+def _quietly(undo: Undo, io: PageIO) -> None:
+    with suppress(OSError):  # The first failure is the one to report.
+        undo(io)
 
 
 def _unmet_wishes(

@@ -1,9 +1,11 @@
 """Volume: an open image as a program sees it."""
 
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import PurePosixPath
 from typing import Any, Literal, Self
 
@@ -11,7 +13,7 @@ from fusefs.fs import snapshots
 from fusefs.fs.catalog import Kind
 from fusefs.fs.diff import diff
 from fusefs.fs.locate import FOLDER_OF_KIND, named_tree
-from fusefs.fs.snapshots import Replaced
+from fusefs.fs.rollback import NOT_MARKED, Replaced, promote, rollback
 from fusefs.fs.tree import FileTree
 from fusefs.library.path import Path
 from fusefs.library.session import Session
@@ -97,13 +99,14 @@ class Volume:
     def delete_branch(self, name: str) -> None:
         self._delete(Kind.BRANCH, name)
 
-    def rollback(self, snapshot: str) -> str:
-        """Return the main tree to a snapshot. The result names a snapshot of what it replaced."""
-        return self._replace_main(snapshots.rollback, snapshot)
+    def rollback(self, snapshot: str, *, branch: str | None = None) -> str:
+        """Return the main tree, or a branch, to a snapshot. The result names what it replaced."""
+        tree = self._core.main if branch is None else self._tree(Kind.BRANCH, branch)
+        return self._replace(tree, partial(rollback, tree=tree), snapshot)
 
     def promote(self, branch: str) -> str:
         """Make a branch the main tree. The result names a snapshot of what it replaced."""
-        return self._replace_main(snapshots.promote, branch)
+        return self._replace(self._core.main, promote, branch)
 
     def diff(self, old: str, new: str | None = None) -> list[Change]:
         """Compare a snapshot or branch with another, or else with the main tree."""
@@ -120,7 +123,7 @@ class Volume:
 
         with self._session.lock:
             self._session.flush_files()
-            return self._session.call(compare)
+            return self._session.run(compare)
 
     def info(self) -> dict[str, Any]:
         """What `fusefs info --json` prints, less the keys that describe a daemon."""
@@ -158,25 +161,28 @@ class Volume:
     def _delete(self, kind: Kind, name: str) -> None:
         self._session.call(snapshots.delete, self._core, kind, os.fsencode(name), names=(name,))
 
-    def _replace_main(self, replace: Callable[[Any, bytes], Replaced], name: str) -> str:
-        session, main = self._session, self._core.main
+    def _replace(self, tree: FileTree, replace: Callable[[Any, bytes], Replaced], name: str) -> str:
+        session = self._session
 
-        def exchange() -> bytes:
-            state = main.record.root
+        def exchange() -> Replaced:
+            state = tree.record.root
             try:
-                kept_as = replace(self._core, os.fsencode(name)).kept_as
+                replaced = replace(self._core, os.fsencode(name))
             except OSError:
-                if main.record.root != state:  # It may have failed only in making it durable.
-                    session.handles.retire(main)
+                if tree.record.root != state:  # It may have failed only in making it durable.
+                    session.handles.retire(tree)
                 raise
-            session.handles.retire(main)
-            return kept_as
+            session.handles.retire(tree)
+            return replaced
 
         with session.lock:
             with suppress(OSError):  # A full image can still be rolled back. Closing will tell.
                 session.flush_files()
             session.call(self._core.flush)
-            return os.fsdecode(session.call(exchange, names=(name,)))
+            replaced = session.call(exchange, names=(name,))
+        if not replaced.is_marked:
+            warnings.warn(NOT_MARKED, stacklevel=3)
+        return os.fsdecode(replaced.kept_as)
 
 
 def to_bytes(size: int | str) -> int:

@@ -12,7 +12,7 @@ import trio
 
 from fusefs.control import address, registry, wire
 from fusefs.control.arguments import has_type
-from fusefs.control.steps import Context, Exclusive, Input, Output, Steps, Turn, resume
+from fusefs.control.steps import Context, Exclusive, Input, Mappings, Output, Steps, Turn, resume
 from fusefs.control.wire import Kind
 from fusefs.fs.volume import Volume
 from fusefs.mount.channel import Channel, ClientGoneError
@@ -70,7 +70,9 @@ class ControlServer:
     def close(self, failure: OSError | None) -> None:
         """Call once the image is unlocked: whoever waits for that is waiting on this socket."""
         self._listener.close()
-        outcome = wire.encode_error(failure) if failure else wire.encode(Kind.RESULT)
+        outcome = wire.encode(Kind.RESULT, self._mount.watch.warnings())
+        if failure:
+            outcome = wire.encode_error(failure)
         cut_short = OSError(errno.ECANCELED, "the image was unmounted meanwhile: try again")
         for channel in self._channels:
             if channel in self._unmounting:
@@ -101,17 +103,20 @@ class ControlServer:
     async def _converse(self, channel: Channel) -> Any:
         if self._is_unmounted():
             await trio.sleep_forever()
+        root = self._mount.root_tree(self._volume)
         hello = {
             "version": wire.VERSION,
             "pid": os.getpid(),
             "writable": self._writable,
             "device": self._mount.entry.device,
             "mount_point": os.fsencode(self._mount.entry.path),
+            "encrypted": self._volume.store.blocks.header.encrypted,
+            "tree": [root.kind.name.lower(), root.name],
         }
         await channel.send(wire.encode(Kind.HELLO, hello))
         kind, request = await channel.receive(Kind.REQUEST, Kind.UNMOUNTING)
         if kind is Kind.UNMOUNTING:
-            return await self._follow_unmount(channel)
+            return await self._follow_unmount(channel, force=request is True)
         registry.check(request, len(channel.files))
         self._working.add(channel)
         context = Context(self._volume, self._mount, channel.files)
@@ -123,7 +128,7 @@ class ControlServer:
                 self._turn.release()  # The next one wakes only once these steps are closed.
             steps.close()
             self._after_step()
-            await self._mount.invalidate()
+            await self._mount.invalidation.finish()
 
     async def _run(self, steps: Steps[Any], channel: Channel) -> Any:
         reply: Any = None
@@ -143,6 +148,8 @@ class ControlServer:
                 reply = _run_exclusive(step, channel)
                 # The request must be able to report its changes before the kernel is served again.
                 continue
+            elif isinstance(step, Mappings):
+                await self._mount.invalidation.collect_mappings()
             elif isinstance(step, Turn):
                 await self._turn.acquire()
                 channel.check_client()
@@ -150,7 +157,9 @@ class ControlServer:
                 channel.report(step)
             await trio.lowlevel.checkpoint()
 
-    async def _follow_unmount(self, channel: Channel) -> None:
+    async def _follow_unmount(self, channel: Channel, *, force: bool) -> None:
+        if not force and (peril := self._volume.peril()):
+            raise OSError(errno.EBUSY, f"{peril}, and then unmount with --force")
         self._unmounting.add(channel)
         await channel.send(wire.encode(Kind.RESULT))
         other_paths = (await channel.receive(Kind.UNMOUNTED))[1]

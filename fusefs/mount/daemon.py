@@ -1,7 +1,6 @@
 """A daemon's life: open the image, mount it, serve, commit, unlock, and tell whoever waits."""
 
 import contextlib
-import ctypes
 import errno
 import gc
 import logging
@@ -11,11 +10,11 @@ from collections.abc import AsyncIterator, Callable
 
 import trio
 
-from fusefs.control import address, images, mount_table, registry
+from fusefs.control import address, registry
 from fusefs.control.requests.trees import open_tree
 from fusefs.fs.catalog import Kind
 from fusefs.fs.tree import FileTree
-from fusefs.fs.volume import DEFAULT_CACHE_BYTES, Volume
+from fusefs.fs.volume import Volume
 from fusefs.mount import log, session, temp_folders
 from fusefs.mount.control_server import ControlServer
 from fusefs.mount.housekeeping import Housekeeper
@@ -23,13 +22,12 @@ from fusefs.mount.live_mount import LiveMount
 from fusefs.mount.operations import Operations
 from fusefs.mount.options import Options
 from fusefs.mount.request_loop import RequestLoop
-from storage.header import Settings
+from fusefs.mount.write_watch import WriteWatch
 from storage.page_io.location import is_remote
 
 _log = logging.getLogger(__name__)
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
-_FLUSH_SECONDS = 10.0
 # The caches are large and hold few cycles, so frequent collections would only rescan them.
 _GC_THRESHOLDS = (50_000, 20, 100)
 
@@ -42,24 +40,16 @@ class Daemon:
         self._stopping = trio.Event()
         self._early_signals: list[int] = []
 
-    def create_image(self, passphrase: Callable[[], str]) -> None:
-        """Make the image if it is missing. A passphrase file asks for an encrypted one."""
-        if images.is_missing(self._image):
-            secret = passphrase if self._options.passfile is not None else None
-            with contextlib.suppress(FileExistsError):
-                images.make_image(self._image, Settings(), passphrase=secret)
-
     def run(
-        self, passphrase: Callable[[], str], go_background: Callable[[int], None] | None
+        self,
+        volume: Volume,
+        on_mounted: Callable[[], None],
+        go_background: Callable[[int], None] | None,
     ) -> int:
         """Raise if it cannot mount. After that, failures are logged and give the exit code."""
-        options = self._options
-        registry.import_requests()
-        io = images.open_io(self._image, writable=not options.read_only)
-        cache_bytes = options.cache_bytes or DEFAULT_CACHE_BYTES
-        volume = Volume.open(io, passphrase=passphrase, cache_bytes=cache_bytes)
         try:
-            self._attach(volume, go_background)
+            registry.import_requests()
+            self._attach(volume, on_mounted, go_background)
         except BaseException:
             volume.close()
             raise
@@ -74,19 +64,27 @@ class Daemon:
         self._server.close(failure)
         return 1 if failure else 0
 
-    def _attach(self, volume: Volume, go_background: Callable[[int], None] | None) -> None:
+    def _attach(
+        self,
+        volume: Volume,
+        on_mounted: Callable[[], None],
+        go_background: Callable[[int], None] | None,
+    ) -> None:
         options = self._options
         key = address.image_key(self._image)
         source = self._image if is_remote(self._image) else os.path.realpath(self._image)
         self._operations = Operations(
             volume,
             self._root_tree(volume),
+            WriteWatch(source, volume.store.blocks.header.signature()),
             sync_directories=not options.kernel_flags.isdisjoint(("sync", "dirsync")),
         )
         log_descriptor, log_path = (
             log.open_log(options.log) if go_background or options.log else (2, None)
         )
-        self._housekeeper = Housekeeper(volume, options.commit_seconds)
+        self._housekeeper = Housekeeper(
+            volume, options.commit_seconds, is_remote=is_remote(self._image)
+        )
         self._loop = RequestLoop(
             poll=options.poll, after_requests=self._housekeeper.notice_activity
         )
@@ -107,6 +105,7 @@ class Daemon:
                 after_step=self._housekeeper.notice_activity,
                 stop=self._stopping.set,
             )
+            on_mounted()
             (go_background or _log_in_foreground)(log_descriptor)
         except BaseException:
             session.detach(entry)
@@ -145,16 +144,12 @@ class Daemon:
     async def _stop_on_signal(self, signals: AsyncIterator[int]) -> None:
         number = self._early_signals[0] if self._early_signals else await anext(signals)
         _log.info("stopping on %s", signal.Signals(number).name)
-        entry = self._mount.entry
-        # Only a file that is open for writing can have changes in a shared mapping.
-        has_writers = any(handle & 1 for handle in self._operations.nodes.open_counts)
-        if has_writers and mount_table.at(entry.path) == entry:
-            with trio.move_on_after(_FLUSH_SECONDS):
-                await trio.to_thread.run_sync(_flush_mappings, entry.path, abandon_on_cancel=True)
+        await self._mount.invalidation.collect_mappings()
         self._stopping.set()
 
     def _close(self, volume: Volume) -> OSError | None:
         """Make the last commit and unlock the image. Return what went wrong, if anything."""
+        is_gone = volume.peril() is not None
         try:
             with contextlib.closing(volume):
                 if volume.writable and not volume.failure:
@@ -171,17 +166,11 @@ class Daemon:
             _log.info("unmounted %s", self._mount_point)
             return None
         message = f"changes since the last commit are lost ({reason}): run `fusefs fsck`"
+        if is_gone:
+            message = "the image's file had been deleted or replaced, and what it held is gone now"
         _log.critical("%s", message)
-        return OSError(errno.EIO, message)
+        return OSError(errno.ENOENT if is_gone else errno.EIO, message)
 
 
 def _log_in_foreground(log_descriptor: int) -> None:
     os.dup2(log_descriptor, 2)
-
-
-def _flush_mappings(mount_point: str) -> None:
-    """Have the kernel send the dirty pages of shared mappings, while we still serve it."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(mount_point, os.O_RDONLY)
-        ctypes.CDLL(None).syncfs(descriptor)
-        os.close(descriptor)

@@ -11,14 +11,18 @@ from fusefs.fs.volume import Volume
 
 _log = logging.getLogger(__name__)
 
+_COMMIT_SECONDS = 5.0
+_QUIET_SECONDS = 0.1
 _IDLE_SECONDS = 1.0
 _RETRY_SECONDS = 5.0
 
 
 class Housekeeper:
-    def __init__(self, volume: Volume, commit_seconds: float) -> None:
+    def __init__(self, volume: Volume, commit_seconds: float | None, *, is_remote: bool) -> None:
         self._volume = volume
-        self._commit_seconds = commit_seconds
+        self._commit_seconds = commit_seconds or _COMMIT_SECONDS
+        # Each sync of a bucket is paid for.
+        self._syncs_when_quiet = commit_seconds is None and not is_remote
         self._last_activity = monotonic()
         self._dirty = trio.Event()
         self._work_waiting = trio.Event()
@@ -44,13 +48,25 @@ class Housekeeper:
     async def commit_on_a_timer(self) -> None:
         while True:
             await self._dirty.wait()
-            await trio.sleep(self._commit_seconds)
+            with trio.move_on_after(self._commit_seconds):
+                await (self._sync_when_quiet() if self._syncs_when_quiet else trio.sleep_forever())
             if self._volume.dirty:
                 async with _logging_failure("commit"):
                     for _ in self._volume.checkpoint_in_steps():
                         await trio.lowlevel.checkpoint()
             self._dirty = trio.Event()
             self._look()
+
+    async def _sync_when_quiet(self) -> None:
+        volume, synced_count = self._volume, -1
+        while True:
+            seen_count = volume.change_count
+            await trio.sleep(_QUIET_SECONDS)
+            if synced_count != seen_count == volume.change_count and volume.writable:
+                synced_count = seen_count
+                async with _logging_failure("commit"):
+                    volume.sync()
+                self._look()
 
     async def maintain(self) -> None:
         self._look()

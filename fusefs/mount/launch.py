@@ -8,24 +8,40 @@ import contextlib
 import errno
 import importlib.util
 import os
+import shlex
 import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from fusefs.control import mount_table, unmount
 from fusefs.control.failures import naming
 from fusefs.mount.options import Options
 from fusefs.passphrase import PassphraseSource, erase_from_environment
 
+if TYPE_CHECKING:
+    from fusefs.fs.volume import Volume
+
 _DEVICE = "/dev/fuse"
 _WITHOUT_MOUNT = "or use import, export, ls and cat, which need no mount"
 
 
-def launch(image: str, folder: str, options: Options, *, foreground: bool, create: bool) -> int:
+def launch(
+    image: str,
+    folder: str,
+    options: Options,
+    warn: Callable[[str], None],
+    *,
+    foreground: bool,
+    create: bool,
+    encrypt: bool,
+) -> int:
     """Return an exit code: in the caller once the folder is usable, and in the daemon last."""
     passphrase = PassphraseSource(options.passfile, flag="-o passfile=FILE or --passfile")
     erase_from_environment()
     _check_system()
     with naming(folder):
         mount_point = _prepare_folder(folder, create)
+    warnings = _what_it_hides(mount_point, options)
     _fill_standard_descriptors()
     terminal = None
     if not foreground:
@@ -39,11 +55,54 @@ def launch(image: str, folder: str, options: Options, *, foreground: bool, creat
 
     from fusefs.mount.daemon import Daemon
 
+    def on_mounted() -> None:
+        for line in filter(None, [*warnings, passphrase.warning_if_unused()]):
+            warn(line)
+
     with naming(image):
+        volume = _open_volume(image, options, passphrase, create=create, encrypt=encrypt)
         daemon = Daemon(image, mount_point, options)
-        if create:
-            daemon.create_image(passphrase)
-        return daemon.run(passphrase, terminal.leave if terminal else None)
+        return daemon.run(volume, on_mounted, terminal.leave if terminal else None)
+
+
+def _open_volume(
+    image: str, options: Options, passphrase: PassphraseSource, *, create: bool, encrypt: bool
+) -> "Volume":
+    from fusefs.control import images
+    from fusefs.fs.volume import DEFAULT_CACHE_BYTES, Volume
+    from storage.header import Settings
+
+    if create and images.is_missing(image):
+        passphrase.confirm = True
+        secret = passphrase if encrypt or options.passfile is not None else None
+        with contextlib.suppress(FileExistsError):
+            images.make_image(image, Settings(), passphrase=secret)
+    io = images.open_io(image, writable=not options.read_only)
+    cache_bytes = options.cache_bytes or DEFAULT_CACHE_BYTES
+    volume = Volume.open(io, passphrase=passphrase, cache_bytes=cache_bytes)
+    if encrypt and not volume.store.blocks.header.encrypted:
+        volume.close()
+        raise OSError(
+            errno.EEXIST, "it exists and is not encrypted: choose a new path, or drop --encrypt"
+        )
+    return volume
+
+
+def _what_it_hides(mount_point: str, options: Options) -> list[str]:
+    warnings = []
+    with contextlib.suppress(OSError), os.scandir(mount_point) as names:
+        if not options.nonempty and next(names, None):
+            warnings.append(
+                f"{mount_point} is not empty, and its files are hidden, not in the image, until it "
+                "is unmounted: to take them in, unmount and use `fusefs import`"
+            )
+    with contextlib.suppress(OSError):
+        if mount_table.is_within(os.getcwd(), mount_point):
+            warnings.append(
+                "this shell stays beneath the mount, where nothing that it writes is in the image: "
+                f"enter the mount with `cd {shlex.quote(mount_point)}`"
+            )
+    return warnings
 
 
 def _check_system() -> None:

@@ -1,39 +1,39 @@
-"""The mount as control requests see it: what is in use, and what the kernel must drop."""
+"""The mount as control requests see it: what is in use, and what a change means for its users."""
 
-import contextlib
 import errno
 import os
 from collections.abc import Iterable
+from contextlib import suppress
+from itertools import takewhile
 from typing import Any
 
 import pyfuse3
-import trio
 
 from fusefs.control import mount_table, processes
 from fusefs.control.mount_table import MountEntry
 from fusefs.control.steps import Changes, Mount
+from fusefs.fs import namespace, paths
+from fusefs.fs.catalog import TreeRecord
+from fusefs.fs.inode import ROOT, Inode
 from fusefs.fs.locate import FOLDER_OF_KIND
+from fusefs.fs.rollback import changes_between
 from fusefs.fs.tree import FileTree
 from fusefs.fs.volume import Volume
+from fusefs.mount.invalidation import Invalidation
 from fusefs.mount.nodes import NUMBER_MASK, View
 from fusefs.mount.operations import Operations
 from fusefs.mount.tree_folders import NODE_OF_KIND
 from fusefs.quoting import printable
-from storage.errors import DamageError
-
-# The kernel had nothing cached, or the file system has been unmounted.
-_NOTHING_TO_DROP = (errno.ENOENT, errno.ENOTDIR, errno.ENODEV)
-_NO_ENTRY = b"."
 
 
 class LiveMount(Mount):
     def __init__(self, operations: Operations, entry: MountEntry, log_path: str | None) -> None:
         self.entry = entry
+        self.invalidation = Invalidation(operations.nodes, operations.echo, entry)
+        self.watch = operations.watch
         self._nodes = operations.nodes
         self._listings = operations.listings
         self._log_path = log_path
-        self._stale: list[tuple[int, bytes | None]] = []
-        self._invalidating = trio.Lock()
 
     def root_tree(self, volume: Volume) -> FileTree:
         return self._nodes.root.tree
@@ -47,49 +47,56 @@ class LiveMount(Mount):
         }
 
     def changed(self, tree: FileTree, changes: Changes) -> None:
+        if view := self._nodes.view_of(tree):
+            self.invalidation.note(view, changes)
+
+    def replaced(self, tree: FileTree, old: TreeRecord, orphans: Iterable[int]) -> list[str]:
         view = self._nodes.view_of(tree)
         if view is None:
-            return
-        for number, name in changes:
-            node = view.node_of(number)
-            if node in self._nodes.counts:
-                self._stale.append((node, name))
-                if name is None:
-                    self._nodes.awaiting_invalidation.add(node)
-                    self._wait_for_lookups_of(view, number)
-                else:
-                    self._nodes.stale_names[node, name] = set()
-
-    def _wait_for_lookups_of(self, view: View, number: int) -> None:
-        """A caller may not yet have taken in an older reply, and would cache it after our notice.
-
-        It holds its directory's lock until then, and dropping any entry waits for that lock.
-        """
-        with contextlib.suppress(DamageError):
-            if (inode := view.tree.find(number)) and inode.parent:
-                self._stale.append((view.node_of(inode.parent), _NO_ENTRY))
-
-    def replaced(self, tree: FileTree, changes: Changes, orphans: Iterable[int]) -> None:
-        view = self._nodes.view_of(tree)
-        if view is None:
-            return
+            return []
+        before, files = FileTree(tree.shared, old), self._nodes.files
+        open_nodes, written = (
+            _of_view(view, files.all_nodes()),
+            _of_view(view, files.written_nodes()),
+        )
+        locked = self._locked_nodes() & open_nodes if open_nodes else set()
+        # The kernel keeps locks by node, so what is or may be a lock file stays the node that it
+        # is. Any other file moves to a new one, out of reach of its writers' mappings.
+        staying = locked | {node for node in written if _is_empty(node, before, tree)}
         # An orphan may be back in the tree, while the kernel still knows its inode as deleted.
-        numbers = {*orphans, *self._open_for_writing(view)}
-        old_nodes = [view.node_of(number) for number in numbers]
-        self._nodes.retire(view, numbers)
-        self._stale += [(node, None) for node in old_nodes]
-        self.changed(tree, changes)
+        retired = {*orphans, *(node & NUMBER_MASK for node in written - staying)}
+        files.revoke_writers(written)
+        for number in retired:
+            self.invalidation.add(view.node_of(number))
+        self._nodes.retire(view, retired)
+        changes = changes_between(before.stored, tree.stored)
+        if old.files == 1:  # Nothing but the root can be held.
+            changes = takewhile(lambda change: change[0] == ROOT, changes)
+        self.invalidation.note(view, changes, before.stored)
+        for node in staying:
+            self._nodes.awaiting_invalidation.discard(node)  # Else a writer would move it.
+            self.invalidation.add(node)
+            with suppress(OSError):
+                pyfuse3.invalidate_inode(node, attr_only=True)
+        return [line for node in sorted(locked) if (line := _lost_lock(node, before, tree))]
 
-    def is_being_written(self, tree: FileTree) -> bool:
+    def check_replaceable(self, tree: FileTree, source: FileTree) -> None:
+        for path, names in self._mount_points_in(tree):
+            if _numbers_along(tree, names) != _numbers_along(source, names):
+                raise OSError(
+                    errno.EBUSY,
+                    f"{printable(path)} is a mount point, and would go with all that is mounted "
+                    "on it: unmount that first",
+                )
+
+    def is_in_use(self, tree: FileTree) -> bool:
         view = self._nodes.view_of(tree)
-        return view is not None and bool(self._open_for_writing(view))
-
-    def _open_for_writing(self, view: View) -> list[int]:
-        nodes = [handle >> 1 for handle in self._nodes.open_counts if handle & 1]
-        return [node & NUMBER_MASK for node in nodes if view.node_of(node & NUMBER_MASK) == node]
+        return view is not None and bool(
+            _of_view(view, self._nodes.files.written_nodes()) or self._mount_points_in(tree)
+        )
 
     def open_nodes(self) -> list[int]:
-        return [handle >> 1 for handle in self._nodes.open_counts] + self._listings.open_nodes()
+        return [*self._nodes.files.all_nodes(), *self._listings.open_nodes()]
 
     def check_unused(self, tree: FileTree) -> None:
         view = self._nodes.view_of(tree)
@@ -98,6 +105,9 @@ class LiveMount(Mount):
         subject = f"{tree.kind.name.lower()} '{printable(tree.name)}'"
         if view is self._nodes.root:
             raise OSError(errno.EBUSY, f"{subject} is what is mounted: unmount it first")
+        for path, _ in self._mount_points_in(tree):
+            message = f"{printable(path)} is mounted inside {subject}: unmount that first"
+            raise OSError(errno.EBUSY, message)
         folders = self._paths_of(tree)
         is_open = any(self._nodes.view_at(node) is view for node in self.open_nodes())
         if is_open or processes.working_in(folders):
@@ -106,10 +116,36 @@ class LiveMount(Mount):
                 errno.EBUSY, f"{subject} is in use by {users}: leave it and close its files"
             )
 
+    def deleted(self, tree: FileTree) -> None:
+        if view := self._nodes.view_of(tree):
+            self._nodes.drop(view)
+            self.invalidation.add(NODE_OF_KIND[tree.kind], tree.name)
+
+    def _locked_nodes(self) -> set[int]:
+        folders = [entry.path for entry in mount_table.of_device(self.entry.device)]
+        return processes.locked_nodes(folders, self.entry.device)
+
+    def _top_of(self, tree: FileTree) -> str:
+        if tree is self._nodes.root.tree:
+            return "/"
+        return f"/{FOLDER_OF_KIND[tree.kind]}/{os.fsdecode(tree.name)}"
+
+    def _mount_points_in(self, tree: FileTree) -> list[tuple[str, list[bytes]]]:
+        """Each as its path on the host, and its names from the top of the tree."""
+        if self._nodes.view_of(tree) is None:
+            return []
+        top, found = self._top_of(tree), []
+        for path, inner in mount_table.mounted_inside(self.entry.device):
+            names = [name for name in os.fsencode(inner.removeprefix(top)).split(b"/") if name]
+            if mount_table.is_within(inner, top) and not (
+                names and names[0] in namespace.RESERVED_NAMES
+            ):
+                found.append((path, names))
+        return found
+
     def _paths_of(self, tree: FileTree) -> list[str]:
         """Everywhere that the tree or a part of it is seen, bind mounts included."""
-        inner = f"/{FOLDER_OF_KIND[tree.kind]}/{os.fsdecode(tree.name)}"
-        found = []
+        inner, found = self._top_of(tree), []
         for entry in mount_table.of_device(self.entry.device):
             if mount_table.is_within(entry.root, inner):
                 found.append(entry.path)
@@ -117,40 +153,28 @@ class LiveMount(Mount):
                 found.append(os.path.join(entry.path, os.path.relpath(inner, entry.root)))
         return found
 
-    def deleted(self, tree: FileTree) -> None:
-        if view := self._nodes.view_of(tree):
-            self._nodes.drop(view)
-            self._stale.append((NODE_OF_KIND[tree.kind], tree.name))
 
-    async def invalidate(self) -> None:
-        """Return once the kernel has dropped everything reported so far.
-
-        The kernel may first wait for requests that are under way, so a thread does the telling.
-        It uses the session, which must not close beneath it, so this cannot be cancelled.
-        """
-        with trio.CancelScope(shield=True):
-            async with self._invalidating:
-                stale, self._stale = self._stale, []
-                if not stale:
-                    return
-                try:
-                    await trio.to_thread.run_sync(_tell_kernel, stale)
-                finally:
-                    waiting = {node for node, name in self._stale if name is None}
-                    self._nodes.awaiting_invalidation &= waiting
-                    names = self._nodes.stale_names
-                    for told in names.keys() - self._stale:
-                        del names[told]
+def _of_view(view: View, nodes: set[int]) -> set[int]:
+    return {node for node in nodes if view.node_of(node & NUMBER_MASK) == node}
 
 
-def _tell_kernel(stale: list[tuple[int, bytes | None]]) -> None:
-    """Entries go first, and each notice once."""
-    for node, name in sorted(dict.fromkeys(stale), key=lambda notice: notice[1] is None):
-        try:
-            if name is None:
-                pyfuse3.invalidate_inode(node)
-            else:
-                pyfuse3.invalidate_entry(node, name)
-        except OSError as error:
-            if error.errno not in _NOTHING_TO_DROP:
-                raise
+def _is_empty(node: int, *trees: FileTree) -> bool:
+    found = [tree.find(node & NUMBER_MASK) for tree in trees]
+    return all(inode and not inode.size for inode in found)
+
+
+def _lost_lock(node: int, before: FileTree, after: FileTree) -> str | None:
+    number = node & NUMBER_MASK
+    if after.find(number) or not before.find(number):
+        return None
+    path = os.fsdecode(paths.path_of(before, number))
+    return f"{path} was locked and is gone, so the lock keeps nobody out: restart its holder"
+
+
+def _numbers_along(tree: FileTree, names: list[bytes]) -> list[int]:
+    inode: Inode | None = tree.inode(ROOT)
+    numbers = []
+    for name in names:
+        inode = namespace.lookup(tree, inode, name) if inode and inode.is_directory else None
+        numbers.append(inode.number if inode else 0)
+    return numbers

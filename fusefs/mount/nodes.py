@@ -1,8 +1,8 @@
 """The kernel's node ids, and what it holds of them.
 
 A node id is `slot << 40 | inode number`, so no table of inodes is needed. The tree at the mount
-point has slot 0, the folders that list trees have slot 1, and any other tree gets a slot when it is
-first entered. Slots are not reused.
+point has slot 0, and what lies in no tree has slot 1. Any other tree's slot follows from its id, so
+that its files keep their numbers from mount to mount. A mount never uses a slot twice.
 
 A file whose kernel state must not outlive a rollback is retired: it moves to a new slot, and its
 old id gives ESTALE for good. The kernel then looks its path up again and makes a new inode, which
@@ -10,7 +10,6 @@ shares no page with the old one's mappings.
 """
 
 import errno
-import itertools
 import stat
 from collections.abc import Iterable
 
@@ -20,16 +19,20 @@ from fusefs.fs import namespace
 from fusefs.fs.inode import Inode
 from fusefs.fs.tree import FileTree
 from fusefs.mount.lookup_counts import LookupCounts
+from fusefs.mount.open_files import OpenFiles
 
 SLOT_SHIFT = 40
 NUMBER_MASK = (1 << SLOT_SHIFT) - 1
 FOLDERS_SLOT = 1
-# A file handle is `node << 1 | is_writable`, which leaves a node 63 bits.
-_SLOT_LIMIT = 1 << 23
+_TREE_SLOTS = range(FOLDERS_SLOT + 1, 1 << 22)
+# For retired files, and for a tree whose own slot is taken. Node ids stay below 2**63.
+_SPARE_SLOTS = range(_TREE_SLOTS.stop, 1 << 23)
 
 # Every change passes through the kernel or is reported to it, so what it caches stays true.
 CACHE_SECONDS = 365 * 24 * 3600
 _PREFERRED_IO_BYTES = 128 << 10
+# Not even root may change or delete a file whose owner the kernel takes for none.
+_NO_ID, _NOBODY = (1 << 32) - 1, 65534
 
 
 class View:
@@ -49,12 +52,12 @@ class View:
 class Nodes:
     def __init__(self, root_tree: FileTree) -> None:
         self.counts = LookupCounts()
-        self.open_counts: dict[int, int] = {}
-        """How many times each file handle is open."""
+        self.files = OpenFiles()
         self.awaiting_invalidation: set[int] = set()
         self.stale_names: dict[tuple[int, bytes], set[int]] = {}
         """Entries that the kernel is yet to drop, each with the threads that looked it up anew."""
-        self._slots = itertools.count(FOLDERS_SLOT + 1)
+        self._spare_slots = iter(_SPARE_SLOTS)
+        self._used_slots: set[int] = set()
         self._views_by_slot: dict[int, View] = {}
         self._views_by_tree: dict[FileTree, View] = {}
         self.root = self._add_view(root_tree, 0)
@@ -78,14 +81,15 @@ class Nodes:
     def attributes(self, view: View, inode: Inode) -> EntryAttributes:
         """A reply that is good until the next call."""
         reply = self._reply
-        reply.st_ino = view.moved.get(inode.number) or view.base | inode.number
+        reply.st_ino = node = view.moved.get(inode.number) or view.base | inode.number
         reply.st_mode = inode.mode
         reply.st_nlink = inode.nlink
-        reply.st_uid = inode.uid
-        reply.st_gid = inode.gid
+        reply.st_uid = inode.uid if inode.uid != _NO_ID else _NOBODY
+        reply.st_gid = inode.gid if inode.gid != _NO_ID else _NOBODY
         reply.st_rdev = inode.rdev
         reply.st_size = inode.size
-        reply.st_blocks = inode.blocks
+        # tar takes a file with no blocks for one hole, and the kernel may hold mapped stores.
+        reply.st_blocks = inode.blocks or (inode.size > 0 and node in self.files.mappable)
         reply.st_atime_ns = inode.atime_ns
         reply.st_mtime_ns = inode.mtime_ns
         reply.st_ctime_ns = inode.ctime_ns
@@ -111,7 +115,10 @@ class Nodes:
         return self._views_by_tree.get(tree)
 
     def show(self, tree: FileTree) -> View:
-        return self._views_by_tree.get(tree) or self._add_view(tree, self._new_slot())
+        if view := self._views_by_tree.get(tree):
+            return view
+        slot = _TREE_SLOTS[tree.record.tree_id % len(_TREE_SLOTS)]
+        return self._add_view(tree, self._new_slot() if slot in self._used_slots else slot)
 
     def drop(self, view: View) -> None:
         del self._views_by_tree[view.tree]
@@ -138,7 +145,7 @@ class Nodes:
 
         The kernel may send later requests before a forget, and a full image cannot wait for it.
         """
-        open_nodes = {handle >> 1 for handle in self.open_counts}
+        open_nodes = self.files.all_nodes()
         closed = [
             (tree, number)
             for tree, view in self._views_by_tree.items()
@@ -152,11 +159,12 @@ class Nodes:
 
     def _add_view(self, tree: FileTree, slot: int) -> View:
         view = self._views_by_slot[slot] = self._views_by_tree[tree] = View(tree, slot)
+        self._used_slots.add(slot)
         tree.is_held = lambda number: view.node_of(number) in self.counts
         return view
 
     def _new_slot(self) -> int:
-        slot = next(self._slots)
-        if slot >= _SLOT_LIMIT:
+        slot = next(self._spare_slots, None)
+        if slot is None:
             raise OSError(errno.EOVERFLOW, "this mount has run out of node ids: mount it again")
         return slot

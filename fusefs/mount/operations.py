@@ -5,6 +5,7 @@
 
 import contextlib
 import errno
+import mmap
 import os
 import stat
 from collections.abc import Sequence
@@ -18,10 +19,12 @@ from fusefs.fs.rename import rename
 from fusefs.fs.tree import FileTree
 from fusefs.fs.volume import Volume
 from fusefs.mount import privileges
+from fusefs.mount.echo import Echo
 from fusefs.mount.handlers import followed_by, handler, refusal
 from fusefs.mount.listings import Listings
 from fusefs.mount.nodes import CACHE_SECONDS, Nodes, View
 from fusefs.mount.tree_folders import KIND_OF_NODE, TreeFolders
+from fusefs.mount.write_watch import WriteWatch
 from storage.errors import DamageError
 from storage.page_io import Buffer
 
@@ -39,9 +42,14 @@ class Operations(pyfuse3.Operations):
     enable_writeback_cache = False
     enable_acl = True
 
-    def __init__(self, volume: Volume, root_tree: FileTree, *, sync_directories: bool) -> None:
+    def __init__(
+        self, volume: Volume, root_tree: FileTree, watch: WriteWatch, *, sync_directories: bool
+    ) -> None:
         self._volume = volume
+        self.watch = watch
+        self.echo = Echo()
         self.nodes = Nodes(root_tree)
+        self._files = self.nodes.files
         self._resolve = self.nodes.resolve
         self._stale_names = self.nodes.stale_names
         self._folders = TreeFolders(volume, self.nodes)
@@ -64,6 +72,8 @@ class Operations(pyfuse3.Operations):
             return reply
         if parent == ROOT and name in self._folders.in_root:
             return self._folders.attributes(self._folders.in_root[name])
+        if caller.pid == self.echo.pid and (ghost := self.echo.lookup(parent, name)):
+            return ghost
         if self._stale_names and (parent, name) in self._stale_names:
             self._stale_names[parent, name].add(caller.pid)
         view, directory = self._resolve(parent)
@@ -94,7 +104,12 @@ class Operations(pyfuse3.Operations):
         handle: int | None,
         caller: RequestContext,
     ) -> EntryAttributes:
-        view, inode = self._resolve(node)
+        if node in KIND_OF_NODE and fields.update_mode:
+            return self._folders.change_mode(node, wanted.st_mode)
+        view, inode = self._resolve(node if handle is None else self._files.node_of(handle))
+        if caller.pid == self.echo.pid:
+            self.echo.notice_call()
+            return self.nodes.attributes(view, inode)
         attributes.change(
             view.tree,
             inode,
@@ -145,6 +160,8 @@ class Operations(pyfuse3.Operations):
         rdev: int = 0,
         target: bytes = b"",
     ) -> EntryAttributes:
+        if caller.pid == self.echo.pid:
+            return self.echo.make(mode)
         view, directory = self._resolve(parent)
         try:
             inode = namespace.create(
@@ -167,6 +184,9 @@ class Operations(pyfuse3.Operations):
 
     @handler
     def unlink(self, parent: int, name: bytes, caller: RequestContext) -> None:
+        if caller.pid == self.echo.pid:
+            self.echo.remove(parent, name)
+            return
         if self._stale_names:
             self._refuse_stale_name(parent, name, caller)
         view, directory = self._resolve(parent)
@@ -174,6 +194,9 @@ class Operations(pyfuse3.Operations):
 
     @handler
     def rmdir(self, parent: int, name: bytes, caller: RequestContext) -> None:
+        if caller.pid == self.echo.pid:
+            self.echo.remove(parent, name)
+            return
         self._refuse_tree_folder(parent, name)
         self._refuse_stale_name(parent, name, caller)
         view, directory = self._resolve(parent)
@@ -221,6 +244,8 @@ class Operations(pyfuse3.Operations):
     def open(self, node: int, flags: int, caller: RequestContext) -> FileInfo:
         view, inode = self._resolve(node)
         if flags & (os.O_ACCMODE | os.O_TRUNC):
+            if caller.pid == self.echo.pid:
+                return self._open(node, os.O_RDONLY)
             if not view.tree.writable:
                 raise FUSEError(errno.EROFS)
             if node in self.nodes.awaiting_invalidation:
@@ -230,22 +255,24 @@ class Operations(pyfuse3.Operations):
             if flags & os.O_TRUNC:
                 mode = privileges.mode_after_truncating(inode, caller)
                 attributes.change(view.tree, inode, mode=mode, size=0)
+            if flags & os.O_RDWR and inode.size and not inode.blocks:
+                pyfuse3.invalidate_inode(node, attr_only=True)  # It is about to show a block.
         return self._open(node, flags)
 
     def _open(self, node: int, flags: int) -> FileInfo:
-        handle = self._opened.fh = node << 1 | (1 if flags & os.O_ACCMODE else 0)
-        open_counts = self.nodes.open_counts
-        open_counts[handle] = open_counts.get(handle, 0) + 1
+        self._opened.fh = self._files.open(node, flags)
         return self._opened
 
     async def release(self, handle: int) -> None:
-        open_counts = self.nodes.open_counts
-        if (count := open_counts.pop(handle, 0)) > 1:
-            open_counts[handle] = count - 1
+        if node := self._files.close(handle):
+            with contextlib.suppress(OSError):
+                inode = self._resolve(node)[1]
+                if inode.size and not inode.blocks:
+                    pyfuse3.invalidate_inode(node, attr_only=True)
 
     @handler
     def read(self, handle: int, offset: int, size: int) -> Buffer:
-        view, inode = self._resolve(handle >> 1)
+        view, inode = self._resolve(self._files.node_of(handle))
         try:
             return content.read(view.tree, inode, offset, size)
         except DamageError as error:
@@ -255,18 +282,24 @@ class Operations(pyfuse3.Operations):
 
     @handler
     def write(self, handle: int, offset: int, data: bytes) -> int:
-        view, inode = self._resolve(handle >> 1)
-        try:
-            content.write(view.tree, inode, offset, data)
-        except OSError as error:
-            if not self._made_room(error):
-                raise
-            content.write(view.tree, self._resolve(handle >> 1)[1], offset, data)
-        return len(data)
+        view, inode = self._resolve(self._files.node_of(handle))
+        if not offset and data.startswith(self.watch.image_start):
+            self.watch.refuse_live_copy()
+        while True:
+            try:
+                content.write(view.tree, inode, offset, data)
+                return len(data)
+            except OSError as error:
+                if not self._made_room(error):
+                    # A mapping is written back in whole pages, and never past the file's end.
+                    is_inside = not offset % mmap.PAGESIZE and offset + len(data) <= inode.size
+                    if is_inside and self._files.may_be_mapped(handle):
+                        self.watch.note_refused_store(view.tree, inode, error)
+                    raise
 
     @handler
     def fsync(self, handle: int, data_only: bool) -> None:
-        self._resolve(handle >> 1)
+        self._resolve(self._files.node_of(handle))
         self._volume.sync()
 
     @handler

@@ -29,7 +29,7 @@ _KERNEL_FLAGS = {
 # Words that mount(8) or systemd has already acted on, or that change nothing here: permissions are
 # always checked, and reading never sets a time.
 _IGNORED = re.compile(
-    r"defaults|_netdev|nofail|silent|loud|nonempty|default_permissions|nomand"
+    r"defaults|_netdev|nofail|silent|loud|default_permissions|nomand"
     r"|(no)?(auto|users?|owner|group|iversion|(dir|rel|strict)atime|lazytime)|atime"
     r"|(user|comment)=.*|[xX]-.*|",
     re.DOTALL,
@@ -41,12 +41,13 @@ _WORD = re.compile(r"(?:\\[\\,]|[^,])+")
 class Options:
     read_only: bool = False
     cache_bytes: int | None = None
-    commit_seconds: float = 5.0
+    commit_seconds: float | None = None
     snapshot: str | None = None
     branch: str | None = None
     passfile: str | None = None
     log: str | None = None
     poll: bool = True
+    nonempty: bool = False
     kernel_flags: set[str] = field(default_factory=set)
 
 
@@ -69,6 +70,8 @@ def _apply(options: Options, word: str) -> None:
         options.read_only = word == "ro"
     elif word in ("poll", "nopoll"):
         options.poll = word == "poll"
+    elif word == "nonempty":
+        options.nonempty = True
     elif word in _KERNEL_FLAGS:
         options.kernel_flags.discard(_KERNEL_FLAGS[word])
         options.kernel_flags.add(word)

@@ -9,6 +9,7 @@ from pyfuse3 import EntryAttributes
 
 from fusefs.fs import snapshots
 from fusefs.fs.catalog import Kind
+from fusefs.fs.folder_modes import folder_mode, set_folder_mode
 from fusefs.fs.inode import ROOT
 from fusefs.fs.locate import FOLDER_OF_KIND
 from fusefs.fs.volume import Volume
@@ -38,12 +39,16 @@ class TreeFolders:
         reply = EntryAttributes()
         reply.st_ino = node
         reply.entry_timeout, reply.attr_timeout = CACHE_SECONDS, 0
-        reply.st_mode = stat.S_IFDIR | 0o555
+        reply.st_mode = stat.S_IFDIR | folder_mode(self._volume, KIND_OF_NODE[node])
         # A count of one tells `find` that the number of subdirectories is unknown.
         reply.st_nlink = 1
         reply.st_uid, reply.st_gid = root.uid, root.gid
         reply.st_atime_ns = reply.st_mtime_ns = reply.st_ctime_ns = root.ctime_ns
         return reply
+
+    def change_mode(self, node: int, mode: int) -> EntryAttributes:
+        set_folder_mode(self._volume, KIND_OF_NODE[node], mode)
+        return self.attributes(node)
 
     def root_of(self, node: int, name: bytes) -> EntryAttributes:
         try:

@@ -6,27 +6,25 @@ If its writer dies first, the next one to open the image drops it.
 import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import takewhile
 from typing import NamedTuple
 
 from fusefs.fs import drafts, snapshots
 from fusefs.fs.budget import LEAF_BYTES
 from fusefs.fs.catalog import Kind, TreeRecord
+from fusefs.fs.change_times import differ_in_more
 from fusefs.fs.inode import ROOT
 from fusefs.fs.tree import FileTree
 from fusefs.fs.volume import Volume
 from fusefs.quoting import printable
 from fusefs.stream.errors import StreamError
 from fusefs.stream.records import NO_BASE, Begin
-from storage.nodes.btree import BTree
 
 _COST_BYTES = 3 * LEAF_BYTES
 
 
 class Received(NamedTuple):
     name: bytes
-    # As `snapshots.Replaced` has them, or None if the main tree stayed as it was.
-    main_changes: Iterator[tuple[int, bytes | None]] | None
+    old_main: TreeRecord | None  # If the main tree moved. Read it before the volume changes again.
 
 
 def find_base(volume: Volume, begin: Begin) -> FileTree | None:
@@ -84,22 +82,14 @@ def publish(
         begin.created_ns,
         begin.uuid,
     )
+    moves_main = may_move_main and (is_as_made(volume.main) or _is_same(volume.main, base))
     changes = {built.key: None, snapshot.key: snapshot}
-    is_new = is_as_made(volume.main)
-    moves_main = may_move_main and (is_new or _is_same(volume.main, base))
     if moves_main:
         changes[main.key] = main._replace(root=built.root, files=built.files)
     with volume.store.transaction() as transaction:
         catalog.update(transaction, changes)
     volume.refresh_trees()
-    if not moves_main:
-        return Received(begin.name, None)
-    differences = snapshots.changes_between(
-        BTree(volume.store.nodes, main.root), volume.main.stored
-    )
-    if is_new:  # Nothing but the root can have been seen.
-        differences = takewhile(lambda change: change[0] == ROOT, differences)
-    return Received(begin.name, differences)
+    return Received(begin.name, main if moves_main else None)
 
 
 def is_as_made(main: FileTree) -> bool:
@@ -107,4 +97,4 @@ def is_as_made(main: FileTree) -> bool:
 
 
 def _is_same(main: FileTree, base: FileTree | None) -> bool:
-    return base is not None and next(main.stored.differences(base.stored), None) is None
+    return base is not None and not differ_in_more(main.stored, base.stored)

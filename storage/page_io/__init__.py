@@ -47,5 +47,8 @@ class PageIO(Protocol):
     def discard(self, page: int, count: int) -> bool:
         """Give unused pages back to the host, and say whether it can take any."""
 
+    def verify(self) -> None:
+        """Raise ImageError if somebody else has deleted, shortened or overwritten the image."""
+
     def close(self) -> None:
         """Release the image and its lock. It does not sync."""

@@ -4,12 +4,16 @@ import errno
 import fcntl
 import functools
 import os
+import re
 import stat
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 
-from storage.errors import ImageBusyError, ImageError, no_space
+from storage.errors import ImageBusyError, ImageError, ImageGoneError, no_space
+from storage.layout import HEADER_PAGES, SECTOR_BYTES
 from storage.page_io import PAGE_SIZE, Buffer
+from storage.page_io.claim import Claim
 
 _PUNCH_HOLE_KEEP_SIZE = 0x03
 _UNSUPPORTED = (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.ENODEV)
@@ -17,6 +21,8 @@ _UNKNOWN_FREE_BYTES = 1 << 40
 _ZERO_RUN_PAGES = 256
 _WRITEBACK_BYTES = 8 << 20
 _START_WRITEBACK = 2  # SYNC_FILE_RANGE_WRITE
+_START_PAGES = 3
+_HIDDEN_NAME = re.compile(r"/\.(nfs|fuse_hidden)[0-9a-f]{8,}$")
 
 
 @functools.cache
@@ -47,20 +53,24 @@ class FilePageIO:
     ) -> None:
         self.writable = writable
         self._unsynced_bytes = 0
-        # O_NONBLOCK only keeps a FIFO, given by mistake, from hanging the open.
-        flags = (os.O_RDWR if writable else os.O_RDONLY) | os.O_NONBLOCK
-        self._fd = os.open(path, flags | (os.O_CREAT if create else 0), 0o666)
+        self._claim: Claim | None = None
+        self._fd = _open(path, writable, create)
         try:
-            mode = os.fstat(self._fd).st_mode
-            self._is_device = stat.S_ISBLK(mode)
-            if not (self._is_device or stat.S_ISREG(mode)):
+            status = os.fstat(self._fd)
+            self._is_device = stat.S_ISBLK(status.st_mode)
+            self._had_name = not self._is_device and status.st_nlink > 0
+            if not (self._is_device or stat.S_ISREG(status.st_mode)):
                 raise ImageError("not a file or block device: give the path of an image")
             os.set_blocking(self._fd, True)
             self._lock()
+            if self._had_name:
+                self._claim = Claim(os.fspath(path), status.st_dev, writable=writable)
+            self._least_pages = self.page_count()
+            self._start = self._read_start(0) if writable else b""
             if create:
                 _sync_folder(os.path.dirname(os.path.realpath(path)))
         except BaseException:
-            os.close(self._fd)
+            self.close()
             raise
 
     def _lock(self) -> None:
@@ -93,10 +103,15 @@ class FilePageIO:
         return data
 
     def write(self, page: int, data: Buffer) -> None:
+        self._check_ours()
         start = page * PAGE_SIZE
-        done = os.pwrite(self._fd, data, start)
-        while done < len(data):
-            done += os.pwrite(self._fd, memoryview(data)[done:], start + done)
+        try:
+            done = os.pwrite(self._fd, data, start)
+            while done < len(data):
+                done += os.pwrite(self._fd, memoryview(data)[done:], start + done)
+        finally:
+            if page < _START_PAGES:
+                self._start = self._read_start(0)
         self._unsynced_bytes += done
         if self._unsynced_bytes >= _WRITEBACK_BYTES:
             # Start the disk now, so that the next sync is short. This does not wait, so it does
@@ -113,7 +128,11 @@ class FilePageIO:
 
     def resize(self, page_count: int) -> None:
         if not self._is_device:
+            self._check_ours()
             os.ftruncate(self._fd, page_count * PAGE_SIZE)
+            self._least_pages, self._start = page_count, self._read_start(0)
+            if not page_count:
+                self._make_private()
         elif page_count > self.page_count():
             raise no_space()
 
@@ -128,6 +147,7 @@ class FilePageIO:
 
     def _fallocate(self, mode: int, page: int, count: int) -> bool:
         """Return False if the host's file system cannot do it."""
+        self._check_ours()
         code = errno.EINTR
         while code == errno.EINTR:
             code = _linux_call("fallocate")(self._fd, mode, page * PAGE_SIZE, count * PAGE_SIZE)
@@ -135,10 +155,89 @@ class FilePageIO:
             raise OSError(code, os.strerror(code))
         return not code
 
+    def verify(self) -> None:
+        self._check_ours()
+        if self._had_name and not self._has_name():
+            source = f"/proc/{os.getpid()}/fd/{self._fd}"
+            raise ImageGoneError(f"while it is open, save it with `cp {source} saved.img`")
+
     def close(self) -> None:
         if self._fd >= 0:
             fd, self._fd = self._fd, -1
+            if self._claim:
+                self._claim.release()
             os.close(fd)
+
+    def _make_private(self) -> None:
+        """A new image starts in a file that was there. One that only a group may read was meant."""
+        if os.fstat(self._fd).st_mode & stat.S_IRWXO:
+            with suppress(OSError):  # It is another user's, or its host has no modes.
+                os.fchmod(self._fd, 0o600)
+
+    def _has_name(self) -> bool:
+        """NFS and libfuse hide a file that is deleted while open, under a name of their own."""
+        with suppress(OSError):
+            if _HIDDEN_NAME.search(os.readlink(f"/proc/self/fd/{self._fd}")):
+                return False
+        return os.fstat(self._fd).st_nlink > 0
+
+    def _check_ours(self) -> None:
+        """Call before each change, which would hide a truncation and harm another writer's work.
+
+        One copy of a fixed page that differs is damage, and is mended. Two that agree were written.
+        """
+        if self.page_count() < self._least_pages:
+            raise ImageError(
+                "another program has cut its file short: copy out what can still be read, then "
+                "run `fusefs fsck -y`"
+            )
+        start = self._read_start(0)
+        if start == self._start:
+            return
+        twins = self._read_start(HEADER_PAGES[1])
+        for at in range(0, len(start), PAGE_SIZE):
+            sector = slice(at, at + SECTOR_BYTES)
+            if self._start and self._start[sector] != start[sector] == twins[sector]:
+                raise ImageError(
+                    "another program or machine has written to its file: copy out what can still "
+                    "be read, then run `fusefs fsck`"
+                )
+        self._start = start
+
+    def _read_start(self, page: int) -> bytes:
+        """A copy of the header and the superblocks, or nothing from a bad sector."""
+        try:
+            return os.pread(self._fd, _START_PAGES * PAGE_SIZE, page * PAGE_SIZE)
+        except OSError as error:
+            if error.errno != errno.EIO:
+                raise
+            return b""
+
+
+def _open(path: str | os.PathLike[str], writable: bool, create: bool) -> int:
+    # O_NONBLOCK only keeps a FIFO, given by mistake, from hanging the open.
+    flags = (os.O_RDWR if writable else os.O_RDONLY) | os.O_NONBLOCK
+    if sys.platform != "linux" or not _is_device(path):
+        return os.open(path, flags | (os.O_CREAT if create else 0), 0o600)
+    # flock holds only a device's node. This holds the device, against mkfs and the kernel too.
+    try:
+        fd = os.open(path, flags | os.O_EXCL)
+    except OSError as error:
+        if error.errno != errno.EBUSY:
+            raise
+        raise ImageBusyError(
+            "the device is mounted or held by another program: unmount or close it first"
+        ) from None
+    if writable:
+        return fd
+    os.close(fd)  # Readers share it.
+    return os.open(path, flags)
+
+
+def _is_device(path: str | os.PathLike[str]) -> bool:
+    with suppress(OSError):
+        return stat.S_ISBLK(os.stat(path).st_mode)
+    return False
 
 
 def _sync_folder(path: str) -> None:

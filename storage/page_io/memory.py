@@ -47,5 +47,8 @@ class MemoryPageIO:
         self.write(page, bytes(count * PAGE_SIZE))
         return True
 
+    def verify(self) -> None:
+        """Nobody else can reach it."""
+
     def close(self) -> None:
         """There is no lock to release."""

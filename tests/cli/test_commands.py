@@ -137,7 +137,7 @@ def test_bash_completes_commands_flags_and_paths(image, run):
 def test_an_option_may_stand_before_an_optional_argument(image, tmp_path, run):
     (tmp_path / "source").mkdir()
     (tmp_path / "source/file").write_text("text")
-    run("import", image, tmp_path / "source", "--passfile", os.devnull, "folder")
+    run_cli("import", image, tmp_path / "source", "--passfile", os.devnull, "folder")
     run("snapshot", "create", image, "one")
     assert run("ls", image, "-l", "folder").endswith(" file\n")
     assert run("ls", image, "-l").endswith(" folder\n")

@@ -42,7 +42,7 @@ def hold_turn(context):
 
 def roll_back_slowly(context, name):
     """The kernel hears of it only once the client answers."""
-    rollback(context, name)
+    yield from rollback(context, name)
     yield Input(1)
 
 

@@ -37,6 +37,7 @@ REQUESTS = {
     "create_branch": {"name": b"new", "snapshot": b"first"},
     "delete_tree": {"kind": "branch", "name": b"new"},
     "rollback": {"name": b"first"},
+    "rollback_branch": {"name": b"first", "branch": b"new"},
     "promote": {"name": b"new"},
     "diff": {"old": b"first", "new": None},
     "clone": {"source": b"/kept", "destination": b"/copy", "from_mount_point": True, **_OWNER},

@@ -161,6 +161,9 @@ class FaultyPageIO:
             self._backed[page : page + count] = bytes(count)
         return self.can_punch
 
+    def verify(self):
+        pass
+
     def close(self):
         """The contents stay, so that the image can be opened again."""
 

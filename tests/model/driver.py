@@ -14,6 +14,7 @@ from typing import NamedTuple
 from fusefs.fs import attributes, clone, content, namespace, paths, rename, snapshots
 from fusefs.fs.catalog import Kind
 from fusefs.fs.check import Mode, check, fsck
+from fusefs.fs.rollback import promote, rollback
 from fusefs.fs.volume import Volume
 from storage.cipher import KdfCost
 from storage.header import Settings, change_passphrase
@@ -189,7 +190,7 @@ class Driver:
     def restore(self, tree):
         """Roll back to a snapshot, or promote a branch."""
         kind, name = kind_and_name(tree)
-        replace = snapshots.rollback if kind is Kind.SNAPSHOT else snapshots.promote
+        replace = rollback if kind is Kind.SNAPSHOT else promote
         kept_as = replace(self.volume, name).kept_as
         self.release_all()
         return kept_as

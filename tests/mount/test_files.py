@@ -12,6 +12,7 @@ import struct
 import subprocess
 from contextlib import closing, contextmanager
 
+import fusefs
 from tests.mount.mounts import fails_with, need_root
 
 NOREPLACE, EXCHANGE, WHITEOUT = 1, 2, 4
@@ -293,3 +294,12 @@ def test_git_and_sqlite_work(mounted):
     with closing(sqlite3.connect(mounted.path / "data.db")) as database:
         assert database.execute("pragma integrity_check").fetchone() == ("ok",)
         assert database.execute("select sum(value) from numbers").fetchone() == (1225,)
+
+
+def test_a_file_with_an_impossible_owner_can_be_deleted(image, mounts):
+    with fusefs.open(image) as fs:
+        (fs.root / "file").touch()
+        (fs.root / "file").chown((1 << 32) - 1, (1 << 32) - 1)
+    root = mounts.mount(image).path
+    assert (root / "file").stat()[4:6] == (65534, 65534)
+    (root / "file").unlink()

@@ -11,6 +11,7 @@ from fusefs.fs import acl, attributes, content, namespace, snapshots
 from fusefs.fs.catalog import Kind
 from fusefs.fs.diff import diff
 from fusefs.fs.limits import MAX_FILE_BYTES, TIMES_NS
+from fusefs.fs.rollback import rollback
 from tests.model.driver import ALL_OPTIONS, Data, attempt, problems_in, problems_of
 from tests.model.generator import Generator, Scale
 from tests.model.state import tree_state
@@ -192,6 +193,6 @@ def test_the_main_tree_stops_following_when_edited_and_follows_again_after_a_rol
     before = tree_state(target.volume.main)
     assert not copy(source, target, b"two", b"one")[1]
     assert tree_state(target.volume.main) == before
-    snapshots.rollback(target.volume, b"two")
+    rollback(target.volume, b"two")
     assert copy(source, target, b"three", b"two")[1]
     assert not snapshots.records(target.volume, Kind.DRAFT)

@@ -8,7 +8,7 @@ import stat
 from typing import Any
 
 from fusefs.control.failures import naming
-from fusefs.control.steps import Context, Output, Steps
+from fusefs.control.steps import Context, Mappings, Output, Steps
 from fusefs.fs import content, namespace, paths
 from fusefs.fs.inode import Inode
 from fusefs.fs.locate import split_tree
@@ -43,6 +43,7 @@ def list_folder(context: Context, path: bytes, from_mount_point: bool) -> Steps[
 
 
 def read_file(context: Context, path: bytes, from_mount_point: bool) -> Steps[None]:
+    yield Mappings()
     tree, inner = find_tree(context, path, from_mount_point)
     with naming(os.fsdecode(path)):
         inode = paths.resolve(tree, inner)

@@ -5,7 +5,7 @@ import os
 import posixpath
 
 from fusefs.control.failures import naming
-from fusefs.control.steps import Context
+from fusefs.control.steps import Context, Mappings, Steps
 from fusefs.fs import paths
 from fusefs.fs.clone import clone as clone_inode
 from fusefs.fs.inode import Inode
@@ -15,8 +15,9 @@ from fusefs.fs.tree import FileTree
 
 def clone(
     context: Context, source: bytes, destination: bytes, uid: int, gid: int, from_mount_point: bool
-) -> None:
+) -> Steps[None]:
     """Both paths start at the main tree's root, or at the mount point."""
+    yield Mappings()
     volume = context.volume
     root = context.mount.root_tree(volume) if from_mount_point else volume.main
     folder, name = posixpath.split(destination.rstrip(b"/"))

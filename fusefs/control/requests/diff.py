@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-from fusefs.control.steps import Context, Steps
+from fusefs.control.steps import Context, Mappings, Steps
 from fusefs.fs import drafts
 from fusefs.fs.catalog import TreeRecord
 from fusefs.fs.diff import Change, diff_in_steps
@@ -18,6 +18,7 @@ _INODES_PER_STEP = 256
 
 
 def diff(context: Context, old: bytes, new: bytes | None) -> Steps[list[dict[str, Any]]]:
+    yield Mappings()
     volume = context.volume
     old_tree = named_tree(volume, old)
     new_tree = volume.main if new is None else named_tree(volume, new)

@@ -29,16 +29,16 @@ def receive(context: Context, keep_secret: bool) -> Steps[dict[str, Any]]:
             "the stream is encrypted and the image is not: choose another, or add --plaintext",
         )
     received = yield from _build(context)
-    if received.main_changes is not None:
-        context.mount.replaced(volume.main, received.main_changes, ())
+    old = received.old_main
+    warnings = context.mount.replaced(volume.main, old, ()) if old else []
     volume.commit()
-    return {"name": received.name, "moved_main": received.main_changes is not None}
+    return {"name": received.name, "moved_main": old is not None, "warnings": warnings}
 
 
 def _build(context: Context) -> Steps[Received]:
     volume, mount = context.volume, context.mount
     with closing(
-        receiver.receive(volume, may_move_main=lambda: not mount.is_being_written(volume.main))
+        receiver.receive(volume, may_move_main=lambda: not mount.is_in_use(volume.main))
     ) as steps:
         reply = None
         while True:

@@ -11,7 +11,7 @@ from typing import Any
 
 from fusefs.control.failures import naming
 from fusefs.control.requests.browse import find_tree
-from fusefs.control.steps import Context, Exclusive, Output, Steps
+from fusefs.control.steps import Context, Exclusive, Mappings, Output, Steps
 from fusefs.fs import namespace, paths, snapshots
 from fusefs.fs.catalog import Kind
 from fusefs.transfer.chunks import ArchiveError, read_chunks
@@ -99,6 +99,7 @@ def export_tree(
     taken: dict[str, bytes],
 ) -> Steps[dict[str, Any]]:
     """Output a plain tar file. `taken` has the host's path of each name that is in the way."""
+    yield Mappings()
     if snapshot is None:
         tree, inner = find_tree(context, path, from_mount_point)
     else:

@@ -1,11 +1,16 @@
 """Requests about snapshots and branches. A kind is "snapshot" or "branch"."""
 
+import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from fusefs.control.steps import Context
+from fusefs.control.steps import Context, Mappings, Output, Steps
 from fusefs.fs import snapshots
 from fusefs.fs.catalog import Kind
+from fusefs.fs.rollback import NOT_MARKED, Replaced
+from fusefs.fs.rollback import promote as promote_branch
+from fusefs.fs.rollback import rollback as roll_tree_back
 from fusefs.fs.tree import FileTree
 from fusefs.fs.volume import Volume
 
@@ -27,13 +32,15 @@ def list_trees(context: Context, kind: str) -> list[dict[str, Any]]:
     ]
 
 
-def create_snapshot(context: Context, name: bytes, branch: bytes | None) -> None:
+def create_snapshot(context: Context, name: bytes, branch: bytes | None) -> Steps[None]:
+    yield Mappings()
     volume = context.volume
     source = volume.main if branch is None else open_tree(volume, Kind.BRANCH, branch)
     snapshots.create(volume, Kind.SNAPSHOT, name, source)
 
 
-def create_branch(context: Context, name: bytes, snapshot: bytes | None) -> None:
+def create_branch(context: Context, name: bytes, snapshot: bytes | None) -> Steps[None]:
+    yield Mappings()
     volume = context.volume
     source = volume.main if snapshot is None else open_tree(volume, Kind.SNAPSHOT, snapshot)
     snapshots.create(volume, Kind.BRANCH, name, source)
@@ -46,24 +53,43 @@ def delete_tree(context: Context, kind: str, name: bytes) -> None:
     context.mount.deleted(tree)
 
 
-def rollback(context: Context, name: bytes) -> bytes:
-    open_tree(context.volume, Kind.SNAPSHOT, name)
-    return _replace_main(context, snapshots.rollback, name)
+def rollback(context: Context, name: bytes) -> Steps[bytes]:
+    """Like `promote`, it outputs a line for each warning, and returns the snapshot that it made."""
+    return rollback_branch(context, name, None)
 
 
-def promote(context: Context, name: bytes) -> bytes:
-    branch = open_tree(context.volume, Kind.BRANCH, name)
+def rollback_branch(context: Context, name: bytes, branch: bytes | None) -> Steps[bytes]:
+    yield Mappings()
+    volume = context.volume
+    tree = volume.main if branch is None else open_tree(volume, Kind.BRANCH, branch)
+    context.mount.check_replaceable(tree, open_tree(volume, Kind.SNAPSHOT, name))
+    return (yield from _replace(context, tree, partial(roll_tree_back, volume, name, tree)))
+
+
+def promote(context: Context, name: bytes) -> Steps[bytes]:
+    yield Mappings()
+    volume = context.volume
+    branch = open_tree(volume, Kind.BRANCH, name)
     context.mount.check_unused(branch)
-    kept_as = _replace_main(context, snapshots.promote, name)
-    context.mount.deleted(branch)
-    return kept_as
+    context.mount.check_replaceable(volume.main, branch)
+
+    def replace() -> Replaced:
+        try:
+            return promote_branch(volume, name)
+        finally:
+            if branch.deleted:
+                context.mount.deleted(branch)
+
+    return (yield from _replace(context, volume.main, replace))
 
 
-def _replace_main(
-    context: Context, replace: Callable[[Volume, bytes], snapshots.Replaced], name: bytes
-) -> bytes:
-    main = context.volume.main
-    orphans = list(main.orphans)
-    replaced = replace(context.volume, name)
-    context.mount.replaced(main, replaced.changes, orphans)
+def _replace(context: Context, tree: FileTree, replace: Callable[[], Replaced]) -> Steps[bytes]:
+    orphans = list(tree.orphans)
+    replaced = replace()
+    kept = snapshots.open_tree(context.volume, Kind.SNAPSHOT, replaced.kept_as)
+    warnings = context.mount.replaced(tree, kept.record, orphans)
+    if not replaced.is_marked:
+        warnings.append(NOT_MARKED)
+    for line in warnings:
+        yield Output(os.fsencode(line))
     return replaced.kept_as

@@ -103,6 +103,9 @@ class S3PageIO:
             writer.discard(page, min(page + count, writer.page_count))
         return True
 
+    def verify(self) -> None:
+        """Each sync already proves that the hold is still ours."""
+
     def close(self) -> None:
         if self._is_closed:
             return

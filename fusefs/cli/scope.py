@@ -1,0 +1,69 @@
+"""Saying which tree a command acts on, where the folder that names its TARGET suggests another."""
+
+import argparse
+import errno
+import os
+import re
+import shlex
+import sys
+from contextlib import suppress
+from typing import NamedTuple
+
+from fusefs.cli.output import warn
+from fusefs.control import mount_table, target
+from fusefs.control.failures import naming
+
+_OTHER_TREE = re.compile(r"/\.(?:(snapshots)|branches)/([^/]+)")
+
+
+class Scope(NamedTuple):
+    """Where TARGET lies. An image or the top of the main tree is ("main", "", "")."""
+
+    kind: str = "main"
+    name: str = ""
+    folder: str = ""  # Within that tree.
+
+    @property
+    def word(self) -> str:
+        """The tree's name, for a command that the user may paste."""
+        return shlex.quote(self.name)
+
+
+def scope_of(location: str) -> Scope:
+    """It warns a shell that stands beneath the mount, whose work is in no tree at all."""
+    with naming(location):
+        target.refuse_covered(location)
+        daemon = target.find_daemon(location)
+    if daemon is None:
+        return Scope()
+    daemon.close()
+    with suppress(OSError):
+        here = mount_table.containing(os.getcwd())
+        if here and here.device == daemon.device and mount_table.covers(here, "."):
+            remedy = f"enter the mount with `cd {shlex.quote(here.path)}`"
+            warn(f"this shell stands beneath the mount, so its files are not in it: {remedy}")
+    real_path = os.path.realpath(location)
+    entry = mount_table.containing(real_path)
+    if entry is None or entry.device != daemon.device:
+        return Scope()
+    kind, name = daemon.tree[0], os.fsdecode(daemon.tree[1])
+    inner = entry.inner_path(real_path)
+    if kind == "main" and (found := _OTHER_TREE.match(inner)):
+        kind, name, inner = "snapshot" if found[1] else "branch", found[2], inner[found.end() :]
+    return Scope(kind, name, inner.strip("/"))
+
+
+def add_yes(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-y", "--yes", action="store_true", help="do not ask when TARGET is only a part of it"
+    )
+
+
+def confirm(arguments: argparse.Namespace, warning: str) -> None:
+    """Warn, and on a terminal go on only if the user agrees."""
+    warn(warning)
+    if arguments.yes or not (sys.stdin and sys.stdin.isatty() and os.isatty(2)):
+        return
+    print("Go on? [y/N] ", end="", file=sys.stderr, flush=True)
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise OSError(errno.ECANCELED, "nothing was changed: add --yes to go on unasked")
