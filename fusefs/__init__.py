@@ -11,6 +11,8 @@ __all__ = [
     "DamageError",
     "ImageBusyError",
     "ImageError",
+    "MemoryPageIO",
+    "PageIO",
     "PassphraseError",
     "Path",
     "Volume",
@@ -21,10 +23,13 @@ if TYPE_CHECKING:
     from fusefs.library.opening import open
     from fusefs.library.path import Path
     from fusefs.library.volume import Change, Volume
-    from storage.errors import DamageError, ImageBusyError, ImageError, PassphraseError
+    from fusefs.storage import MemoryPageIO, PageIO
+    from fusefs.storage.errors import DamageError, ImageBusyError, ImageError, PassphraseError
 else:
     _HOMES = {
         "Change": "fusefs.library.volume",
+        "MemoryPageIO": "fusefs.storage",
+        "PageIO": "fusefs.storage",
         "Path": "fusefs.library.path",
         "Volume": "fusefs.library.volume",
         "open": "fusefs.library.opening",
@@ -35,7 +40,7 @@ else:
             raise AttributeError(f"module 'fusefs' has no attribute {name!r}")
         from importlib import import_module
 
-        return getattr(import_module(_HOMES.get(name, "storage.errors")), name)
+        return getattr(import_module(_HOMES.get(name, "fusefs.storage.errors")), name)
 
     def __dir__():
         return list(__all__)

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from storage.errors import PassphraseError
+from fusefs.storage.errors import PassphraseError
 
 VARIABLE = "FUSEFS_PASSPHRASE"
 NEW_VARIABLE = "FUSEFS_NEW_PASSPHRASE"

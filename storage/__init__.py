@@ -1,4 +1,71 @@
 """A crash-safe, checksummed store of reference-counted blocks. It knows nothing of files.
 
-This package is internal to fusefs: its names may change in any release.
+The rest of fusefs uses these names, and the modules `errors`, `limits`, `location`, `sealing` and
+`check`. The import contract refuses any other way in. All of it may change in any release.
 """
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+__all__ = [
+    "NO_PAGE",
+    "PLAIN",
+    "BTree",
+    "BTreeWriter",
+    "BlockWriter",
+    "Buffer",
+    "MemoryPageIO",
+    "PageIO",
+    "PageId",
+    "Progress",
+    "Reserve",
+    "Settings",
+    "SparseBitmap",
+    "Store",
+    "Transaction",
+    "Usage",
+    "link_to",
+    "target_of",
+]
+
+if TYPE_CHECKING:
+    from fusefs.storage.dedup import BlockWriter
+    from fusefs.storage.file_block.header import Settings
+    from fusefs.storage.page_id import NO_PAGE, PageId
+    from fusefs.storage.pages.backends.memory import MemoryPageIO
+    from fusefs.storage.pages.page_io import Buffer, PageIO
+    from fusefs.storage.progress import Progress
+    from fusefs.storage.space.policy import Reserve, Usage
+    from fusefs.storage.store import Store
+    from fusefs.storage.transactions.transaction import Transaction
+    from fusefs.storage.trees.btree import BTree
+    from fusefs.storage.trees.btree_writer import BTreeWriter
+    from fusefs.storage.trees.sparse_bitmap import SparseBitmap
+    from fusefs.storage.trees.tree_node import PLAIN, link_to, target_of
+else:
+    # A command that only talks to a daemon must not wait for the whole stack to load.
+    _HOMES = {
+        "Usage": "space.policy",
+        "BTree": "trees.btree",
+        "BTreeWriter": "trees.btree_writer",
+        "BlockWriter": "dedup",
+        "Buffer": "pages.page_io",
+        "MemoryPageIO": "pages.backends.memory",
+        "NO_PAGE": "page_id",
+        "PLAIN": "trees.tree_node",
+        "PageIO": "pages.page_io",
+        "PageId": "page_id",
+        "Progress": "progress",
+        "Reserve": "space.policy",
+        "Settings": "file_block.header",
+        "SparseBitmap": "trees.sparse_bitmap",
+        "Store": "store",
+        "Transaction": "transactions.transaction",
+        "link_to": "trees.tree_node",
+        "target_of": "trees.tree_node",
+    }
+
+    def __getattr__(name):
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

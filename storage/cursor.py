@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from io import BytesIO
 from typing import Any
 
-from storage.errors import DamageError
-from storage.page_io import Buffer
+from fusefs.storage.errors import DamageError
+from fusefs.storage.pages.page_io import Buffer
 
 
 class Cursor:

@@ -1,19 +1,20 @@
 """PageRecycler: frees collectable pages, and whatever only they linked to, in bounded steps.
 
 Pages that wait are kept in memory, where a replay of the journal puts them back. Before each
-checkpoint the rest go into a SparseBitmap, so the work resumes after any crash.
+checkpoint the rest go into a SparseBitmap, so the work resumes after any crash. A root that a
+paused reader guards waits for that reader.
 """
 
 from collections import Counter
-from collections.abc import Callable
 from itertools import islice
 
-from storage.errors import DamageError
-from storage.nodes.sparse_bitmap import SparseBitmap
-from storage.page_allocator import COLLECTABLE
-from storage.page_id import KEY_BITS, KEY_MASK, PageId
-from storage.transaction import Client, Transaction
-from storage.transaction_manager import TransactionManager
+from fusefs.storage.counts.page_allocator import COLLECTABLE
+from fusefs.storage.dedup import DedupIndex
+from fusefs.storage.errors import DamageError
+from fusefs.storage.page_id import KEY_BITS, KEY_MASK, PageId
+from fusefs.storage.transactions.manager import TransactionManager
+from fusefs.storage.transactions.transaction import Client, Transaction
+from fusefs.storage.trees.sparse_bitmap import SparseBitmap
 
 RECYCLER_ROOT = 0
 
@@ -22,32 +23,38 @@ _STEP_LINKS = 1024
 
 
 class PageRecycler:
-    def __init__(self, manager: TransactionManager) -> None:
+    def __init__(self, manager: TransactionManager, dedup: DedupIndex) -> None:
         self.counters: Counter[str] = Counter(steps=0, freed=0, damaged=0)
-        # Called with the data blocks that a step frees, so that an index can forget them.
-        self.on_free: Callable[[Transaction, list[PageId]], None] | None = None
+        self._dedup = dedup
+        self._readers = manager.cache.readers
         self._manager = manager
         self._stored = SparseBitmap(RECYCLER_ROOT)
         self._may_have_stored = True
 
     @property
     def has_work(self) -> bool:
-        if self._manager.garbage:
+        garbage = self._manager.garbage
+        if garbage and len(garbage) > sum(page_id in garbage for page_id in self._readers):
             return True
-        if self._may_have_stored:
-            self._may_have_stored = bool(self.stored_keys(1))
-        return self._may_have_stored
+        has_stored = self._may_have_stored and bool(self._stored_keys(1))
+        if not self._readers:
+            self._may_have_stored = has_stored
+        return has_stored
 
-    def stored_keys(self, limit: int | None = None) -> list[int]:
-        return list(islice(self._stored.members(self._manager.cache, self._manager.roots), limit))
+    def _stored_keys(self, limit: int) -> list[int]:
+        guarded = {page_id & KEY_MASK for page_id in self._readers}
+        keys = self._stored.members(self._manager.cache, self._manager.roots)
+        return list(islice((key for key in keys if key not in guarded), limit))
 
     def step(self, page_limit: int = _STEP_PAGES) -> None:
         manager = self._manager
         # `pop` does not rescan the set's emptied slots, as iterating from its start would.
-        fresh = [manager.garbage.pop() for _ in range(min(page_limit, len(manager.garbage)))]
-        manager.garbage.update(fresh)
+        count = min(page_limit + len(self._readers), len(manager.garbage))
+        taken = [manager.garbage.pop() for _ in range(count)]
+        manager.garbage.update(taken)
+        fresh = [page_id for page_id in taken if page_id not in self._readers][:page_limit]
         with manager.transaction(Client.RECYCLER) as transaction:
-            pages = fresh or [self._page_id_of(key) for key in self.stored_keys(page_limit)]
+            pages = fresh or [self._page_id_of(key) for key in self._stored_keys(page_limit)]
             done = self._recycle(transaction, pages)
             if not fresh:
                 self._stored.remove(transaction, (page_id & KEY_MASK for page_id in done))
@@ -85,8 +92,8 @@ class PageRecycler:
                     transaction.unlink(link)
                     link_count += 1
             transaction.drop(page_id)
-        if data_blocks and self.on_free:
-            self.on_free(transaction, data_blocks)
+        if data_blocks and self._dedup.is_on:
+            self._dedup.forget(transaction, data_blocks)
         return done
 
     def _page_id_of(self, key: int) -> PageId:

@@ -1,7 +1,7 @@
 import pytest
 
 from fusefs.passphrase import VARIABLE, PassphraseSource
-from storage.errors import PassphraseError
+from fusefs.storage.errors import PassphraseError
 
 
 @pytest.mark.parametrize(

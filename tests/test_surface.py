@@ -19,12 +19,13 @@ import fusefs
 from fusefs.cli import main
 from fusefs.cli.commands import build_parser
 from fusefs.mount.options import Options, parse_options
-from storage.page_io.s3.options import Options as BucketOptions
+from fusefs.storage.pages.backends.s3.options import Options as BucketOptions
 from tests.cli.running import command_line, run_cli
 
 # The library. A name without parentheses is an attribute, and `...` is any default.
 
-NAMES = "open Volume Path Change ImageError ImageBusyError PassphraseError DamageError"
+NAMES = """open Volume Path Change ImageError ImageBusyError PassphraseError DamageError
+    PageIO MemoryPageIO"""
 
 OPEN = """open(image, *, create=False, readonly=False, passphrase=None, size=None, compress=True,
     dedup=False, cache=...)"""

@@ -82,8 +82,7 @@ def test_a_release_reads_its_image_after_this_version_has_worked_in_it(release, 
 
 def test_a_daemon_needs_no_file_of_its_package_once_it_has_mounted(image, mounts, tmp_path):
     copy = tmp_path / "package"
-    for name in ("fusefs", "storage"):
-        shutil.copytree(_PROJECT / name, copy / name)
+    shutil.copytree(_PROJECT / "fusefs", copy / "fusefs")
     mounted = mounts.mount(image, check=False, **using(copy))
     for module in copy.rglob("*.py"):
         module.write_text("raise RuntimeError('this is a file of another version')\n")

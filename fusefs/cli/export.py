@@ -21,6 +21,7 @@ from fusefs.cli.output import progress_bar, standard_output, warn
 from fusefs.control import target
 from fusefs.control.failures import naming
 from fusefs.control.steps import Output
+from fusefs.storage import Progress
 from fusefs.transfer.archive_file import check_free, save_archive
 from fusefs.transfer.archive_names import is_archive, method_of
 from fusefs.transfer.chunks import read_chunks
@@ -28,7 +29,6 @@ from fusefs.transfer.compression import compress
 from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_writer import write_folder
 from fusefs.transfer.tar_reader import read_tar
-from storage.progress import Progress
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

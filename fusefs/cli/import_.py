@@ -16,11 +16,11 @@ from fusefs.cli.arguments import add_target, request
 from fusefs.cli.commands import UsageError
 from fusefs.cli.output import progress_bar, warn
 from fusefs.control.failures import naming
+from fusefs.storage import Progress
 from fusefs.transfer.chunks import read_chunks
 from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_reader import read_folder
 from fusefs.transfer.tar_writer import write_tar
-from storage.progress import Progress
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,7 +6,7 @@ from fusefs.cli.arguments import add_image, passphrase_of, size
 from fusefs.cli.commands import UsageError
 from fusefs.control.failures import naming
 from fusefs.control.images import make_image
-from storage.header import Settings
+from fusefs.storage import Settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from fusefs.quoting import printable
-from storage.progress import Progress
+from fusefs.storage import Progress
 
 _QUIET_SECONDS = 0.5
 _UNKNOWN_TERMINAL = {"ncols": 79, "nrows": 24}

@@ -7,7 +7,7 @@ from fusefs.cli.arguments import add_image
 from fusefs.control.failures import naming
 from fusefs.control.images import open_io
 from fusefs.passphrase import NEW_VARIABLE, PassphraseSource
-from storage.header import change_passphrase
+from fusefs.storage.sealing import change_passphrase
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -17,16 +17,16 @@ from fusefs.cli.output import progress_bar, warn
 from fusefs.control import target
 from fusefs.control.failures import naming
 from fusefs.control.images import make_image, open_io
-from fusefs.fs import snapshots
-from fusefs.fs.catalog import Kind
-from fusefs.fs.volume import Volume
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import snapshots
+from fusefs.fs.records.catalog import Kind
 from fusefs.passphrase import PassphraseSource
+from fusefs.storage import Settings
+from fusefs.storage.location import Undo, is_remote
 from fusefs.stream import records
 from fusefs.stream.draft import is_as_made, missing_base
 from fusefs.stream.frames import FrameReader
 from fusefs.stream.receiver import check_begin
-from storage.header import Settings
-from storage.page_io.location import Undo, is_remote
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -112,14 +112,14 @@ def _unmake_if_unused(
 ) -> None:
     """Another command may have found the new image. The lock keeps any more away."""
     io = open_io(image, writable=not is_new_file)
-    with Volume.open(io, passphrase=passphrase) as volume:
-        trees = [*snapshots.records(volume, Kind.SNAPSHOT), *snapshots.records(volume, Kind.BRANCH)]
-        if trees or not is_as_made(volume.main):
+    with FileSystem.open(io, passphrase=passphrase) as fs:
+        trees = [*snapshots.records(fs, Kind.SNAPSHOT), *snapshots.records(fs, Kind.BRANCH)]
+        if trees or not is_as_made(fs.main):
             return
         if is_new_file:
             undo(io)
         else:
-            volume.interrupt()  # So that closing writes nothing.
+            fs.interrupt()  # So that closing writes nothing.
             io.resize(0)
             io.sync()
     if is_remote(image):

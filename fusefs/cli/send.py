@@ -15,9 +15,9 @@ from fusefs.cli.commands import UsageError
 from fusefs.cli.output import progress_bar, standard_output
 from fusefs.control import target
 from fusefs.passphrase import PassphraseSource
+from fusefs.storage.errors import ImageError
+from fusefs.storage.sealing import decode_header
 from fusefs.stream.frames import FrameWriter
-from storage.errors import ImageError
-from storage.header import decode_header
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

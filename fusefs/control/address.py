@@ -11,7 +11,7 @@ import socket
 import stat
 import struct
 
-from storage.page_io.location import is_remote
+from fusefs.storage.location import is_remote
 
 _CREDENTIALS = struct.Struct("iII")
 _LISTED = re.compile(rb" @(fusefs/([\w.-]+)/(\d+:\d+)/\w+)$", re.MULTILINE)

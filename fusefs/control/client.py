@@ -10,8 +10,8 @@ from fusefs.control import address, wire
 from fusefs.control.mount_table import MountEntry, device_of
 from fusefs.control.steps import ClientSteps, Input, Output
 from fusefs.control.wire import Kind
-from storage.page_io.location import is_remote
-from storage.progress import Progress
+from fusefs.storage import Progress
+from fusefs.storage.location import is_remote
 
 _CONNECT_SECONDS = 5.0
 

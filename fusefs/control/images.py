@@ -7,11 +7,10 @@ import time
 from collections.abc import Callable
 
 from fusefs.control.client import daemon_of_image
-from fusefs.fs.volume import Volume
-from storage.errors import ImageBusyError, ImageError
-from storage.header import Settings
-from storage.page_io import PageIO
-from storage.page_io.location import Undo, is_empty, is_remote, open_page_io, plan_undo
+from fusefs.fs.file_system import FileSystem
+from fusefs.storage import PageIO, Settings
+from fusefs.storage.errors import ImageBusyError, ImageError
+from fusefs.storage.location import Undo, is_empty, is_remote, open_page_io, plan_undo
 
 # A killed daemon's lock outlives its socket by a moment.
 _LOCK_WAIT_SECONDS = 0.5
@@ -90,7 +89,7 @@ def make_image(
         undo = plan_undo(location, io, is_new_file=is_new_file)
         try:
             secret = passphrase() if passphrase else None
-            Volume.create(io, settings, passphrase=secret, max_bytes=max_bytes).close()
+            FileSystem.create(io, settings, passphrase=secret, max_bytes=max_bytes).close()
         except BaseException:
             with contextlib.suppress(OSError):  # The first failure is the one to report.
                 undo(io)

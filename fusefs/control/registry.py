@@ -26,9 +26,9 @@ class Request(NamedTuple):
 
 
 REQUESTS = {
-    "info": Request("volume", Access.READ),
-    "resize": Request("volume", Access.WRITE),
-    "compact": Request("volume", Access.WRITE),
+    "info": Request("image", Access.READ),
+    "resize": Request("image", Access.WRITE),
+    "compact": Request("image", Access.WRITE),
     "scrub": Request("scrub", Access.WRITE_IF_POSSIBLE),
     "list_trees": Request("trees", Access.READ),
     "create_snapshot": Request("trees", Access.WRITE),
@@ -76,10 +76,10 @@ def start(name: str, context: Context, arguments: Mapping[str, Any]) -> Steps[An
     request = REQUESTS.get(name)
     if request is None:
         raise OSError(errno.ENOSYS, f"the daemon is too old for '{name}': mount the image again")
-    volume = context.volume
-    if request.access is Access.WRITE and volume.failure:
-        raise OSError(errno.EROFS, f"the mount turned read-only ({volume.failure}): mount it again")
-    if request.access is Access.WRITE and not volume.writable:
+    fs = context.fs
+    if request.access is Access.WRITE and fs.failure:
+        raise OSError(errno.EROFS, f"the mount turned read-only ({fs.failure}): mount it again")
+    if request.access is Access.WRITE and not fs.writable:
         raise OSError(errno.EROFS, "the image is mounted read-only: mount it for writing first")
     result = getattr(_module_of(request), name)(context, **arguments)
     if isinstance(result, Generator):

@@ -9,14 +9,15 @@ Inode objects. If the client goes away, the generator is closed.
 from __future__ import annotations
 
 from collections.abc import Generator, Iterable, Sequence
+from contextlib import closing
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-from storage.progress import Progress
+from fusefs.storage import Progress
 
 if TYPE_CHECKING:
-    from fusefs.fs.catalog import TreeRecord
-    from fusefs.fs.tree import FileTree
-    from fusefs.fs.volume import Volume
+    from fusefs.fs.batch.tree import FileTree
+    from fusefs.fs.file_system import FileSystem
+    from fusefs.fs.records.catalog import TreeRecord
 
 
 class Output(NamedTuple):
@@ -61,9 +62,36 @@ ClientSteps = Generator[Progress | Output | Input, Any, Any]
 Changes = Iterable[tuple[int, bytes | None]]
 
 
-def resume(steps: Steps[Any], reply: Any) -> Step:
-    """Answer the last step and return the next. A reply that is an exception is raised there."""
-    return steps.throw(reply) if isinstance(reply, Exception) else steps.send(reply)
+class Held(NamedTuple):
+    """A step of an Exclusive, after which nothing else may run."""
+
+    progress: Progress | None
+
+
+def unfold(steps: Steps[Result]) -> Generator[Step | Held, Any, Result]:
+    """The same steps, with each Exclusive run through and answered."""
+    with closing(steps):
+        reply: Any = None
+        while True:
+            try:
+                step = steps.throw(reply) if isinstance(reply, Exception) else steps.send(reply)
+            except StopIteration as stop:
+                result: Result = stop.value
+                return result
+            reply = (yield from _held(step)) if isinstance(step, Exclusive) else (yield step)
+
+
+def _held(exclusive: Exclusive) -> Generator[Held, None, Any]:
+    """Return the steps' result, or their exception."""
+    with closing(exclusive.steps) as steps:
+        while True:
+            try:
+                progress = next(steps)
+            except StopIteration as stop:
+                return stop.value
+            except Exception as error:
+                return error
+            yield Held(progress)
 
 
 class Mount:
@@ -73,9 +101,9 @@ class Mount:
     that the request has ended, whether it succeeded or not.
     """
 
-    def root_tree(self, volume: Volume) -> FileTree:
+    def root_tree(self, fs: FileSystem) -> FileTree:
         """The tree that is seen at the mount point."""
-        return volume.main
+        return fs.main
 
     def describe(self) -> dict[str, Any]:
         return {"pid": None, "mount_point": None, "log": None}
@@ -102,7 +130,7 @@ class Mount:
 
 
 class Context(NamedTuple):
-    volume: Volume
+    fs: FileSystem
     mount: Mount
     files: Sequence[int]
     """The client's descriptors, which the request must not close. None lies in this mount."""

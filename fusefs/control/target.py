@@ -15,17 +15,15 @@ from fusefs.control.registry import Access
 from fusefs.control.steps import (
     ClientSteps,
     Context,
-    Exclusive,
+    Held,
     Input,
-    Mappings,
     Mount,
     Output,
     Steps,
-    Turn,
-    resume,
+    unfold,
 )
-from storage.page_io.location import is_remote
-from storage.progress import Progress
+from fusefs.storage import Progress
+from fusefs.storage.location import is_remote
 
 Passphrase = Callable[[], str] | None
 
@@ -133,32 +131,26 @@ def _run_here(
 ) -> ClientSteps:
     # The storage stack loads only when no daemon does the work.
     from fusefs.control.images import open_io, open_io_writable_if_possible
-    from fusefs.fs.volume import Volume
+    from fusefs.fs.file_system import FileSystem
 
     access = registry.REQUESTS[name].access
     if access is Access.WRITE_IF_POSSIBLE:
         io = open_io_writable_if_possible(image)
     else:
         io = open_io(image, writable=access is Access.WRITE)
-    with Volume.open(io, passphrase=passphrase) as volume:
-        context = Context(volume, Mount(), files)
+    with FileSystem.open(io, passphrase=passphrase) as fs:
+        context = Context(fs, Mount(), files)
         return (yield from _client_steps(registry.start(name, context, arguments)))
 
 
 def _client_steps(steps: Steps[Any]) -> ClientSteps:
     """Leave out the steps that only a daemon acts on."""
-    with contextlib.closing(steps):
-        reply: Any = None
+    with contextlib.closing(unfold(steps)) as unfolded:
+        reply = None
         while True:
             try:
-                step = resume(steps, reply)
+                step = unfolded.send(reply)
             except StopIteration as stop:
                 return stop.value
-            reply = None
-            if isinstance(step, Exclusive):
-                try:
-                    reply = yield from _client_steps(step.steps)
-                except Exception as error:
-                    reply = error
-            elif step is not None and not isinstance(step, Turn | Mappings):
-                reply = yield step
+            step = step.progress if isinstance(step, Held) else step
+            reply = (yield step) if isinstance(step, Progress | Output | Input) else None

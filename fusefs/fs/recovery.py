@@ -2,18 +2,22 @@
 
 from collections.abc import Callable
 
-from fusefs.fs import orphans, roots, savepoints
-from fusefs.fs.catalog import Kind
-from fusefs.fs.tree import FileTree, Shared
-from storage.errors import DamageError
-from storage.page_id import NO_PAGE
+from fusefs.fs import savepoints
+from fusefs.fs.batch import orphan_set
+from fusefs.fs.batch.batch import Batch
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.posix import orphans
+from fusefs.fs.records import roots
+from fusefs.fs.records.catalog import Kind
+from fusefs.storage import NO_PAGE
+from fusefs.storage.errors import DamageError
 
 OpenTree = Callable[[Kind, bytes], FileTree | None]
 
 
-def recover(shared: Shared, open_tree: OpenTree, flush: Callable[[], None]) -> None:
+def recover(batch: Batch, open_tree: OpenTree) -> None:
     """A writer removes all three. A reader only looks past the transaction."""
-    store, catalog = shared.store, shared.catalog
+    store, catalog = batch.store, batch.catalog
     unfinished = savepoints.saved_catalog(store)
     catalog.older_root = unfinished
     if catalog.get(Kind.MAIN, b"") is None:
@@ -24,15 +28,15 @@ def recover(shared: Shared, open_tree: OpenTree, flush: Callable[[], None]) -> N
     catalog.older_root = NO_PAGE
     if unfinished != NO_PAGE:
         savepoints.end(store, 0, restore=True)
-    orphans.replace_damaged_set(store)
-    _delete_orphans(shared, open_tree, flush)
+    orphan_set.replace_if_damaged(store)
+    _delete_orphans(batch, open_tree)
     if drafts := [record.key for record in catalog.records(Kind.DRAFT)]:
         with store.transaction() as transaction:
             catalog.update(transaction, dict.fromkeys(drafts))
 
 
-def _delete_orphans(shared: Shared, open_tree: OpenTree, flush: Callable[[], None]) -> None:
-    found, catalog = orphans.candidates(shared.store), shared.catalog
+def _delete_orphans(batch: Batch, open_tree: OpenTree) -> None:
+    found, catalog = orphan_set.candidates(batch.store), batch.catalog
     if not found:
         return
     records = [*catalog.records(Kind.MAIN), *catalog.records(Kind.BRANCH)]
@@ -44,9 +48,9 @@ def _delete_orphans(shared: Shared, open_tree: OpenTree, flush: Callable[[], Non
     for tree in trees:
         tree.stored_orphans = found[tree.record.tree_id]
         orphans.delete_unheld(tree)
-    flush()
+    batch.write()
     if not any(tree.released for tree in trees):
-        with shared.store.transaction() as transaction:  # The rest name nothing any more.
+        with batch.store.transaction() as transaction:  # The rest name nothing any more.
             transaction.set_root(roots.ORPHANS, NO_PAGE)
         for tree in trees:
             tree.stored_orphans = set()

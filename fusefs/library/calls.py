@@ -8,16 +8,16 @@ import stat
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from fusefs.fs import attributes, content, namespace, paths, xattrs
-from fusefs.fs import clone as cloning
-from fusefs.fs import rename as renaming
-from fusefs.fs.acl import DEFAULT
-from fusefs.fs.inode import Inode, now_ns
-from fusefs.fs.limits import refuse
-from fusefs.fs.tree import FileTree
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.history import clone as cloning
+from fusefs.fs.posix import attributes, content, namespace, paths, xattrs
+from fusefs.fs.posix import rename as renaming
+from fusefs.fs.records.acl import DEFAULT
+from fusefs.fs.records.inode import Inode, now_ns
+from fusefs.fs.records.limits import refuse
 from fusefs.library.handles import Handle
 from fusefs.library.session import Session
-from storage.file_block.entry import BLOCK_BYTES
+from fusefs.storage.limits import BLOCK_BYTES
 
 _NOT_NAMES = (b"", b".", b"..")
 _NAMES_PER_STEP = 64
@@ -81,7 +81,7 @@ def real_path(session: Session, path: bytes, strict: bool) -> bytes:
         symlinks += 1
         names += target.split(b"/")[::-1]
         done = [] if target.startswith(b"/") else done
-    top = path.removesuffix(inner) if tree is not session.volume.main else b""
+    top = path.removesuffix(inner) if tree is not session.fs.main else b""
     return b"/".join((top, *done)) or b"/"
 
 
@@ -93,7 +93,7 @@ def open_file(session: Session, path: bytes, flags: int, mode: int) -> Handle:
     if not stat.S_ISREG(inode.mode):
         raise refuse(errno.ENXIO, "a device, FIFO or socket can be opened only in a mount")
     if flags & os.O_ACCMODE != os.O_RDONLY and not tree.writable:
-        raise refuse(errno.EROFS, session.volume.failure)
+        raise refuse(errno.EROFS, session.fs.failure)
     if flags & os.O_TRUNC:
         content.truncate(tree, inode, 0)
     handle = session.hold(tree, inode.number)
@@ -124,7 +124,7 @@ def link(session: Session, source: bytes, path: bytes) -> None:
 def clone(session: Session, source: bytes, path: bytes) -> None:
     source_tree, inode = find(session, source)
     tree, directory, name = _new_place(*session.split(path))
-    cloning.clone(session.volume, source_tree, inode, tree, directory, name, 0, 0)
+    cloning.clone(session.fs, source_tree, inode, tree, directory, name, 0, 0)
 
 
 def unlink(session: Session, path: bytes) -> None:

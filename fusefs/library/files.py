@@ -9,7 +9,7 @@ from typing import IO, TYPE_CHECKING, Any, TypeVar, cast
 from fusefs.library import signals
 from fusefs.library.raw_file import FLAGS, PIECE_BYTES, ClosedWhenFree, RawFile, as_bytes
 from fusefs.library.session import Session
-from storage.file_block.entry import BLOCK_BYTES
+from fusefs.storage.limits import BLOCK_BYTES
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer

@@ -65,7 +65,7 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         super().__init__(**options)
         self._image: str | Volume
         if isinstance(fo, Volume):
-            fsspec_options.check_for_open_volume(fo, self._options)
+            fsspec_options.check_for_open_file_system(fo, self._options)
             self._image = fo
         else:
             self._image = fsspec_options.location(os.fspath(fo), target_protocol)

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from fusefs.library.volume import Volume
-from storage.errors import PassphraseError
-from storage.page_io.location import is_remote
+from fusefs.storage.errors import PassphraseError
+from fusefs.storage.location import is_remote
 
 OPEN_OPTIONS = ("create", "readonly", "passphrase", "size", "compress", "dedup", "cache")
 
@@ -30,7 +30,7 @@ def refuse_unknown(names: Iterable[str]) -> None:
             raise TypeError(f"{name!r} is not an option here: those of fusefs are fo, {known}")
 
 
-def check_for_open_volume(volume: Volume, options: Mapping[str, Any]) -> None:
+def check_for_open_file_system(volume: Volume, options: Mapping[str, Any]) -> None:
     if options.get("passphrase") is not None and not volume.info()["encrypted"]:
         raise PassphraseError("the image is not encrypted: use it without a passphrase")
     for name in ("size", "compress", "dedup"):

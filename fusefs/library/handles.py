@@ -5,9 +5,9 @@ import weakref
 from collections import Counter
 from io import IOBase
 
-from fusefs.fs import namespace
-from fusefs.fs.inode import Inode
-from fusefs.fs.tree import FileTree
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.posix import namespace
+from fusefs.fs.records.inode import Inode
 
 
 class Handle:

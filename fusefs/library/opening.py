@@ -6,19 +6,20 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from functools import partial
 
-from fusefs.fs import volume as core
+from fusefs.fs import file_system as core
 from fusefs.library.commit_timer import wait_for_commits
+from fusefs.library.lent_pages import LentPages
 from fusefs.library.session import Session
 from fusefs.library.volume import Volume, to_bytes
 from fusefs.passphrase import VARIABLE, PassphraseSource
-from storage.errors import ImageBusyError, PassphraseError
-from storage.header import Settings
-from storage.page_io import PAGE_SIZE, PageIO
-from storage.page_io.location import Undo, is_empty, is_remote, open_page_io, plan_undo
+from fusefs.storage import PageIO, Settings
+from fusefs.storage.errors import ImageBusyError, PassphraseError
+from fusefs.storage.limits import PAGE_SIZE
+from fusefs.storage.location import Undo, is_empty, is_remote, open_page_io, plan_undo
 
 
 def open(
-    image: str | os.PathLike[str],
+    image: str | os.PathLike[str] | PageIO,
     *,
     create: bool = False,
     readonly: bool = False,
@@ -28,13 +29,14 @@ def open(
     dedup: bool = False,
     cache: int | str = core.DEFAULT_CACHE_BYTES,
 ) -> Volume:
-    """Open a file, a device or s3://bucket/prefix, for one writer or any number of readers.
+    """Open a file, a device, s3://bucket/prefix or a PageIO, for one writer or many readers.
 
     `create` makes a missing or empty image, with `size` as its cap, `compress` and `dedup`, and
     encrypted if there is a `passphrase`. An image that exists keeps its own settings, with a
     warning if others were asked for.
     """
-    location = os.fsdecode(image)
+    location = f"<{type(image).__name__}>" if isinstance(image, PageIO) else os.fsdecode(image)
+    is_file = not (isinstance(image, PageIO) or is_remote(location))
     if create and readonly:
         raise ValueError("an image cannot be created read-only")
     if passphrase is not None and not (isinstance(passphrase, str) and passphrase):
@@ -42,15 +44,24 @@ def open(
     if compress not in (True, False) or dedup not in (True, False):
         raise ValueError("compress and dedup must each be True or False")
     max_bytes, cache_bytes = None if size is None else to_bytes(size), to_bytes(cache)
-    is_new_file = create and not is_remote(location) and not os.path.lexists(location)
+    is_new_file = create and is_file and not os.path.lexists(location)
     try:
         with ExitStack() as on_failure:
-            io = _open_io(location, writable=not readonly, create=create)
+            io: PageIO
+            if isinstance(image, PageIO):
+                io = LentPages(image, writable=not readonly)
+            else:
+                io = _open_io(location, writable=not readonly, create=create)
             on_failure.callback(io.close)
-            if create and is_empty(location, io):
-                on_failure.callback(_quietly, plan_undo(location, io, is_new_file=is_new_file), io)
+            if create and (is_empty(location, io) if is_file else not io.page_count()):
+                undo = (
+                    _empty
+                    if isinstance(image, PageIO)
+                    else plan_undo(location, io, is_new_file=is_new_file)
+                )
+                on_failure.callback(_quietly, undo, io)
                 settings = Settings(compress=compress, dedup=dedup)
-                volume = core.Volume.create(
+                fs = core.FileSystem.create(
                     io,
                     settings,
                     passphrase=passphrase,
@@ -58,14 +69,18 @@ def open(
                     cache_bytes=cache_bytes,
                 )
             else:
-                volume = _open_existing(io, passphrase, cache_bytes)
-            for message in _unmet_wishes(volume, max_bytes, compress, dedup):
+                fs = _open_existing(io, passphrase, cache_bytes)
+            for message in _unmet_wishes(fs, max_bytes, compress, dedup):
                 warnings.warn(f"{location}: {message}", stacklevel=2)
             on_failure.pop_all()
     except OSError as error:
         error.filename = location
         raise
-    return Volume(Session(volume, location))
+    return Volume(Session(fs, location, is_file=is_file))
+
+
+def _empty(io: PageIO) -> None:
+    io.resize(0)
 
 
 def _quietly(undo: Undo, io: PageIO) -> None:
@@ -74,19 +89,22 @@ def _quietly(undo: Undo, io: PageIO) -> None:
 
 
 def _unmet_wishes(
-    volume: core.Volume, max_bytes: int | None, compress: bool, dedup: bool
+    fs: core.FileSystem, max_bytes: int | None, compress: bool, dedup: bool
 ) -> Iterator[str]:
-    blocks = volume.store.blocks
-    if os.environ.get(VARIABLE) and not blocks.header.encrypted:
+    header = fs.store.header
+    if os.environ.get(VARIABLE) and not header.encrypted:
         yield (
             f"{VARIABLE} is set, but the image is not encrypted: "
             "only `passphrase=` encrypts, and only a new image"
         )
-    if max_bytes is not None and max_bytes // PAGE_SIZE != blocks.pool.cap_pages:
+    if (
+        max_bytes is not None
+        and max_bytes - max_bytes % PAGE_SIZE != fs.store.space.usage().max_bytes
+    ):
         yield "`size` is ignored, since the image exists: call `resize`"
-    if not compress and blocks.header.settings.compress:
+    if not compress and header.settings.compress:
         yield "`compress=False` is ignored, since the image exists and compresses"
-    if dedup and not blocks.header.settings.dedup:
+    if dedup and not header.settings.dedup:
         yield "`dedup=True` is ignored, since the image exists and was made without it"
 
 
@@ -103,14 +121,14 @@ def _open_io(location: str, *, writable: bool, create: bool) -> PageIO:
     return open_io(location, writable=writable, create=create)
 
 
-def _open_existing(io: PageIO, passphrase: str | None, cache_bytes: int) -> core.Volume:
+def _open_existing(io: PageIO, passphrase: str | None, cache_bytes: int) -> core.FileSystem:
     source: Callable[[], str] | None = None
     if passphrase is not None:
         source = partial(str, passphrase)
     elif os.environ.get(VARIABLE):
         source = PassphraseSource()
-    volume = core.Volume.open(io, passphrase=source, cache_bytes=cache_bytes)
-    if passphrase is not None and not volume.store.blocks.header.encrypted:
-        volume.close()
+    fs = core.FileSystem.open(io, passphrase=source, cache_bytes=cache_bytes)
+    if passphrase is not None and not fs.store.header.encrypted:
+        fs.close()
         raise PassphraseError("the image is not encrypted: open it without a passphrase")
-    return volume
+    return fs

@@ -12,8 +12,8 @@ from functools import partial
 from pathlib import PurePosixPath
 from typing import IO, TYPE_CHECKING, Any, Self
 
-from fusefs.fs import attributes, xattrs
-from fusefs.fs.inode import now_ns
+from fusefs.fs.posix import attributes, xattrs
+from fusefs.fs.records.inode import now_ns
 from fusefs.library import calls, files, searching, signals
 from fusefs.library.pure_path import PurePath, Segment, as_text, encode
 from fusefs.library.raw_file import PIECE_BYTES

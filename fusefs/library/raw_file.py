@@ -9,8 +9,8 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
-from fusefs.fs import content
-from fusefs.fs.limits import MAX_FILE_BYTES, refuse
+from fusefs.fs.posix import content
+from fusefs.fs.records.limits import MAX_FILE_BYTES, refuse
 from fusefs.library import calls, signals
 from fusefs.library.handles import Handle
 from fusefs.library.session import Session

@@ -1,7 +1,5 @@
 """`walk` and `glob`, as pathlib has them, and at any depth."""
 
-from __future__ import annotations
-
 import errno
 import fnmatch
 import re
@@ -9,25 +7,30 @@ import stat
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import PurePosixPath
-from typing import TYPE_CHECKING
+from typing import Protocol, Self, TypeVar
 
-if TYPE_CHECKING:
-    from fusefs.library.path import Path
 
-    Listing = Callable[[Path], list[tuple[str, int]]]
-    Step = tuple[Path, list[str], list[str]]
+class Walkable(Protocol):
+    def __truediv__(self, name: str, /) -> Self: ...
+
+    def is_dir(self) -> bool: ...
+
+
+Path = TypeVar("Path", bound=Walkable)
+Listing = Callable[[Path], list[tuple[str, int]]]
+Step = tuple[Path, list[str], list[str]]
 
 NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
 
 def walk(
-    listing: Listing,
+    listing: Listing[Path],
     top: Path,
     top_down: bool,
     on_error: Callable[[OSError], object] | None,
     follow_symlinks: bool,
-) -> Iterator[Step]:
-    stack: list[Path | Step] = [top]
+) -> Iterator[Step[Path]]:
+    stack: list[Path | Step[Path]] = [top]
     while stack:
         path = stack.pop()
         if isinstance(path, tuple):
@@ -52,7 +55,7 @@ def walk(
         stack += [path / name for name in reversed(folders)]
 
 
-def glob(listing: Listing, top: Path, pattern: str, case_sensitive: bool) -> Iterator[Path]:
+def glob(listing: Listing[Path], top: Path, pattern: str, case_sensitive: bool) -> Iterator[Path]:
     parts = PurePosixPath(pattern).parts
     if not parts:
         raise ValueError(f"Unacceptable pattern: {pattern!r}")
@@ -72,7 +75,7 @@ def glob(listing: Listing, top: Path, pattern: str, case_sensitive: bool) -> Ite
     return _unique(found) if parts.count("**") > 1 else found
 
 
-def _descendants(listing: Listing, tops: Iterable[Path], with_files: bool) -> Iterator[Path]:
+def _descendants(listing: Listing[Path], tops: Iterable[Path], with_files: bool) -> Iterator[Path]:
     for top in tops:
         for path, _, files in walk(listing, top, True, None, False):
             yield path
@@ -81,7 +84,7 @@ def _descendants(listing: Listing, tops: Iterable[Path], with_files: bool) -> It
 
 
 def _children(
-    listing: Listing, folders: Iterable[Path], part: str, flags: int, folders_only: bool
+    listing: Listing[Path], folders: Iterable[Path], part: str, flags: int, folders_only: bool
 ) -> Iterator[Path]:
     matches = re.compile(fnmatch.translate(part), flags).match
     for folder in folders:
@@ -90,7 +93,7 @@ def _children(
                 yield folder / name
 
 
-def _listing_if_there(listing: Listing, folder: Path) -> list[tuple[str, int]]:
+def _listing_if_there(listing: Listing[Path], folder: Path) -> list[tuple[str, int]]:
     try:
         return listing(folder)
     except OSError as error:
@@ -99,7 +102,7 @@ def _listing_if_there(listing: Listing, folder: Path) -> list[tuple[str, int]]:
         return []
 
 
-def _is_folder(folder: Path, name: str, mode: int, follow_symlinks: bool) -> bool:
+def _is_folder(folder: Walkable, name: str, mode: int, follow_symlinks: bool) -> bool:
     if follow_symlinks and stat.S_ISLNK(mode):
         return (folder / name).is_dir()
     return stat.S_ISDIR(mode)

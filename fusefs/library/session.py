@@ -9,18 +9,18 @@ import warnings
 import weakref
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import NoReturn, TypeVar, TypeVarTuple
 
-from fusefs.fs.locate import split_tree
-from fusefs.fs.tree import FileTree
-from fusefs.fs.volume import Volume
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history.locate import split_tree
 from fusefs.library import signals
 from fusefs.library.commit_timer import CommitTimer
 from fusefs.library.handles import Handle, Handles
 from fusefs.library.scope import Scope
 from fusefs.library.transactions import Transactions, out_of_turn
-from storage.page_io.location import is_remote
+from fusefs.storage.location import is_remote
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
@@ -35,17 +35,18 @@ _sessions_with_files: set["Session"] = set()
 class Session:
     """Take `lock` before any file object's own lock, and before holding signals."""
 
-    def __init__(self, volume: Volume, location: str) -> None:
-        self.volume = volume
+    def __init__(self, fs: FileSystem, location: str, *, is_file: bool) -> None:
+        self.fs = fs
         self.location = location
         self.lock = threading.RLock()
         self.handles = Handles()
-        self.transactions = Transactions(volume, self.handles)
+        self.transactions = Transactions(fs, self.handles)
         self.closed = False
         self.umask = _umask()
-        self._image_file = None if is_remote(location) else _status(location)
+        self._image_file = _status(location) if is_file else None
+        self._is_file = is_file
         self._pid = os.getpid()
-        self._opened_for_writing = volume.writable
+        self._opened_for_writing = fs.writable
         self._is_busy = False
         self._timer = CommitTimer(self._commit_if_free, is_remote=is_remote(location))
         self._deferred: deque[Callable[[], object]] = deque()
@@ -94,10 +95,10 @@ class Session:
                 raise
             except BaseException as error:
                 if not isinstance(error, Exception):  # It would not wait, and cut into the change.
-                    self.volume.interrupt()
+                    self.fs.interrupt()
                 raise
             finally:
-                if self.volume.has_unsynced_changes:
+                if self.fs.has_unsynced_changes:
                     self._timer.note_change()
                 else:
                     self._timer.note_commit()
@@ -118,6 +119,13 @@ class Session:
                     self.run(steps.close)
                 raise
 
+    def read_in_steps(self, steps: Generator[None, None, Result]) -> Result:
+        """The same, for a job that changes nothing and has a result."""
+        with self.lock, closing(steps):
+            while not (results := self.run(_advance, steps)):
+                continue
+            return results[0]
+
     def when_free(self, action: Callable[[], object]) -> None:
         """For finalizers, which the collector may run in any thread, and in mid-operation."""
         if self._is_inherited:
@@ -128,7 +136,7 @@ class Session:
             self._timer.note_change()  # In case no operation follows.
 
     def split(self, path: bytes) -> tuple[FileTree, bytes]:
-        return split_tree(self.volume, self.volume.main, path)
+        return split_tree(self.fs, self.fs.main, path)
 
     def is_image(self, host_path: str) -> bool:
         other = _status(host_path)
@@ -154,7 +162,7 @@ class Session:
     def sync(self) -> None:
         with self.lock:
             self.flush_files()
-            self.run(self.volume.commit)
+            self.run(self.fs.commit)
             while self.run(self._recycle):
                 continue
 
@@ -198,8 +206,8 @@ class Session:
         if not self._is_inherited:
             return
         self.lock = threading.RLock()  # The thread that had it may not exist here.
-        if not self.closed and not is_remote(self.location):
-            self.volume.store.pages.io.close()
+        if not self.closed and self._is_file:
+            self.fs.store.io.close()
 
     def _close(self) -> None:
         with ExitStack() as closing:
@@ -210,7 +218,7 @@ class Session:
     def _close_volume(self) -> None:
         try:
             if not self.closed:
-                self.run(self.volume.close)
+                self.run(self.fs.close)
         finally:
             self.closed = True
             self._timer.stop()
@@ -258,7 +266,7 @@ class Session:
     def _recycle(self) -> bool:
         """One step, since no daemon does it. A failure here is not the operation's."""
         try:
-            return self.volume.maintain(idle=False)
+            return self.fs.maintain(idle=False)
         except OSError:
             return False
 
@@ -268,8 +276,8 @@ class Session:
     def _commit_unasked(self) -> None:
         """The changes still wait after a failure, so the next `sync` or `close` reports it."""
         try:
-            if self.volume.has_unsynced_changes:
-                self.volume.commit()
+            if self.fs.has_unsynced_changes:
+                self.fs.commit()
         except OSError:
             self._timer.note_failure()
 
@@ -328,6 +336,14 @@ def _status(host_path: str) -> os.stat_result | None:
         return os.stat(host_path)
     except OSError:
         return None
+
+
+def _advance(steps: Generator[None, None, Result]) -> list[Result]:
+    try:
+        next(steps)
+    except StopIteration as stop:
+        return [stop.value]
+    return []
 
 
 def _umask() -> int:

@@ -3,7 +3,7 @@
 import errno
 from contextlib import AbstractContextManager
 
-from fusefs.fs.volume import Volume
+from fusefs.fs.file_system import FileSystem
 from fusefs.library.handles import Handles
 from fusefs.library.scope import Scope
 
@@ -17,7 +17,7 @@ def out_of_turn() -> OSError:
 
 
 class Transactions:
-    def __init__(self, volume: Volume, handles: Handles) -> None:
+    def __init__(self, volume: FileSystem, handles: Handles) -> None:
         self.open: dict[Scope, AbstractContextManager[None]] = {}  # Outermost first.
         self._volume = volume
         self._handles = handles

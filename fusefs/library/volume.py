@@ -9,12 +9,12 @@ from functools import partial
 from pathlib import PurePosixPath
 from typing import Any, Literal, Self
 
-from fusefs.fs import snapshots
-from fusefs.fs.catalog import Kind
-from fusefs.fs.diff import diff
-from fusefs.fs.locate import FOLDER_OF_KIND, named_tree
-from fusefs.fs.rollback import NOT_MARKED, Replaced, promote, rollback
-from fusefs.fs.tree import FileTree
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.history import snapshots
+from fusefs.fs.history.diff import diff_by_name
+from fusefs.fs.history.locate import FOLDER_OF_KIND
+from fusefs.fs.history.rollback import NOT_MARKED, Replaced, promote, rollback
+from fusefs.fs.records.catalog import Kind
 from fusefs.library.path import Path
 from fusefs.library.session import Session
 from fusefs.sizes import parse_size
@@ -38,7 +38,7 @@ class Volume:
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._core = session.volume
+        self._core = session.fs
 
     def __enter__(self) -> Self:
         return self
@@ -110,20 +110,16 @@ class Volume:
 
     def diff(self, old: str, new: str | None = None) -> list[Change]:
         """Compare a snapshot or branch with another, or else with the main tree."""
-        core = self._core
-
-        def compare() -> list[Change]:
-            new_tree = core.main if new is None else named_tree(core, os.fsencode(new))
-            return [
-                Change(status, os.fsdecode(path), os.fsdecode(old_path) if old_path else None)
-                for status, path, old_path, *_ in diff(
-                    core, named_tree(core, os.fsencode(old)), new_tree
-                )
-            ]
-
+        steps = diff_by_name(
+            self._core, os.fsencode(old), None if new is None else os.fsencode(new)
+        )
         with self._session.lock:
             self._session.flush_files()
-            return self._session.run(compare)
+            changes = self._session.read_in_steps(steps)
+        return [
+            Change(status, os.fsdecode(path), os.fsdecode(old_path) if old_path else None)
+            for status, path, old_path, *_ in changes
+        ]
 
     def info(self) -> dict[str, Any]:
         """What `fusefs info --json` prints, less the keys that describe a daemon."""

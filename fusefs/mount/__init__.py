@@ -1,1 +1,1 @@
-"""Serving a Volume to the kernel through FUSE. This is the only asynchronous code."""
+"""Serving a FileSystem to the kernel through FUSE. This is the only asynchronous code."""

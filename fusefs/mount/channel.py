@@ -12,7 +12,7 @@ import trio
 
 from fusefs.control import wire
 from fusefs.control.wire import Kind
-from storage.progress import Progress
+from fusefs.storage import Progress
 
 _PROGRESS_SECONDS = 0.05
 _RECEIVE_BYTES = 1 << 20

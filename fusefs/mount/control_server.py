@@ -5,18 +5,28 @@ import errno
 import logging
 import os
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import Any
 
 import trio
 
 from fusefs.control import address, registry, wire
 from fusefs.control.arguments import has_type
-from fusefs.control.steps import Context, Exclusive, Input, Mappings, Output, Steps, Turn, resume
+from fusefs.control.steps import (
+    Context,
+    Held,
+    Input,
+    Mappings,
+    Output,
+    Step,
+    Turn,
+    unfold,
+)
 from fusefs.control.wire import Kind
-from fusefs.fs.volume import Volume
+from fusefs.fs.file_system import FileSystem
 from fusefs.mount.channel import Channel, ClientGoneError
 from fusefs.mount.live_mount import LiveMount
+from fusefs.storage import Progress
 
 _log = logging.getLogger(__name__)
 
@@ -26,7 +36,7 @@ _ACCEPT_RETRY_SECONDS = 0.1
 class ControlServer:
     def __init__(
         self,
-        volume: Volume,
+        fs: FileSystem,
         mount: LiveMount,
         image_key: str,
         *,
@@ -34,12 +44,12 @@ class ControlServer:
         after_step: Callable[[], None],
         stop: Callable[[], None],
     ) -> None:
-        self._volume = volume
+        self._fs = fs
         self._mount = mount
         self._is_unmounted = is_unmounted
         self._after_step = after_step
         self._stop = stop
-        self._writable = volume.writable
+        self._writable = fs.writable
         self._channels: set[Channel] = set()
         self._working: set[Channel] = set()
         self._unmounting: set[Channel] = set()
@@ -103,14 +113,14 @@ class ControlServer:
     async def _converse(self, channel: Channel) -> Any:
         if self._is_unmounted():
             await trio.sleep_forever()
-        root = self._mount.root_tree(self._volume)
+        root = self._mount.root_tree(self._fs)
         hello = {
             "version": wire.VERSION,
             "pid": os.getpid(),
             "writable": self._writable,
             "device": self._mount.entry.device,
             "mount_point": os.fsencode(self._mount.entry.path),
-            "encrypted": self._volume.store.blocks.header.encrypted,
+            "encrypted": self._fs.store.header.encrypted,
             "tree": [root.kind.name.lower(), root.name],
         }
         await channel.send(wire.encode(Kind.HELLO, hello))
@@ -119,8 +129,8 @@ class ControlServer:
             return await self._follow_unmount(channel, force=request is True)
         registry.check(request, len(channel.files))
         self._working.add(channel)
-        context = Context(self._volume, self._mount, channel.files)
-        steps = registry.start(request["name"], context, request["arguments"])
+        context = Context(self._fs, self._mount, channel.files)
+        steps = unfold(registry.start(request["name"], context, request["arguments"]))
         try:
             return await self._run(steps, channel)
         finally:
@@ -130,11 +140,11 @@ class ControlServer:
             self._after_step()
             await self._mount.invalidation.finish()
 
-    async def _run(self, steps: Steps[Any], channel: Channel) -> Any:
+    async def _run(self, steps: Generator[Step | Held, Any, Any], channel: Channel) -> Any:
         reply: Any = None
         while True:
             try:
-                step = resume(steps, reply)
+                step = steps.send(reply)
             except StopIteration as stop:
                 return stop.value
             self._after_step()
@@ -144,21 +154,20 @@ class ControlServer:
             elif isinstance(step, Input):
                 await channel.send(wire.encode(Kind.INPUT, step.size_bytes))
                 reply = (await channel.receive(Kind.DATA))[1]
-            elif isinstance(step, Exclusive):
-                reply = _run_exclusive(step, channel)
-                # The request must be able to report its changes before the kernel is served again.
+            elif isinstance(step, Held):
+                channel.report(step.progress)
                 continue
             elif isinstance(step, Mappings):
                 await self._mount.invalidation.collect_mappings()
             elif isinstance(step, Turn):
                 await self._turn.acquire()
                 channel.check_client()
-            else:
+            elif step is None or isinstance(step, Progress):
                 channel.report(step)
             await trio.lowlevel.checkpoint()
 
     async def _follow_unmount(self, channel: Channel, *, force: bool) -> None:
-        if not force and (peril := self._volume.peril()):
+        if not force and (peril := self._fs.peril()):
             raise OSError(errno.EBUSY, f"{peril}, and then unmount with --force")
         self._unmounting.add(channel)
         await channel.send(wire.encode(Kind.RESULT))
@@ -170,22 +179,9 @@ class ControlServer:
         if self._is_unmounted() or not (other_paths or self._mount.open_nodes()):
             self._stop()
             await trio.sleep_forever()
-        self._volume.sync()
+        self._fs.sync()
         if other_paths:
             problem = f"is mounted at {os.fsdecode(other_paths[0])} too: unmount that as well"
         else:
             problem = f"is in use in another mount namespace: end that, or kill {os.getpid()}"
         raise OSError(errno.EBUSY, f"unmounted, but the image {problem}")
-
-
-def _run_exclusive(step: Exclusive, channel: Channel) -> Any:
-    """Return the steps' result, or their exception."""
-    with contextlib.closing(step.steps) as steps:
-        while True:
-            try:
-                progress = next(steps)
-            except StopIteration as stop:
-                return stop.value
-            except Exception as error:
-                return error
-            channel.report(progress)

@@ -12,18 +12,18 @@ import trio
 
 from fusefs.control import address, registry
 from fusefs.control.requests.trees import open_tree
-from fusefs.fs.catalog import Kind
-from fusefs.fs.tree import FileTree
-from fusefs.fs.volume import Volume
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.records.catalog import Kind
 from fusefs.mount import log, session, temp_folders
 from fusefs.mount.control_server import ControlServer
-from fusefs.mount.housekeeping import Housekeeper
 from fusefs.mount.live_mount import LiveMount
 from fusefs.mount.operations import Operations
 from fusefs.mount.options import Options
 from fusefs.mount.request_loop import RequestLoop
+from fusefs.mount.timers import Timers
 from fusefs.mount.write_watch import WriteWatch
-from storage.page_io.location import is_remote
+from fusefs.storage.location import is_remote
 
 _log = logging.getLogger(__name__)
 
@@ -42,16 +42,16 @@ class Daemon:
 
     def run(
         self,
-        volume: Volume,
+        fs: FileSystem,
         on_mounted: Callable[[], None],
         go_background: Callable[[int], None] | None,
     ) -> int:
         """Raise if it cannot mount. After that, failures are logged and give the exit code."""
         try:
             registry.import_requests()
-            self._attach(volume, on_mounted, go_background)
+            self._attach(fs, on_mounted, go_background)
         except BaseException:
-            volume.close()
+            fs.close()
             raise
         failure = None
         try:
@@ -59,14 +59,14 @@ class Daemon:
         except BaseException:
             _log.critical("the daemon failed, which is a bug in fusefs", exc_info=True)
             failure = OSError(errno.EIO, "the daemon failed: see its log, and run `fusefs fsck`")
-        failure = self._close(volume) or failure
+        failure = self._close(fs) or failure
         session.detach(self._mount.entry)
         self._server.close(failure)
         return 1 if failure else 0
 
     def _attach(
         self,
-        volume: Volume,
+        fs: FileSystem,
         on_mounted: Callable[[], None],
         go_background: Callable[[int], None] | None,
     ) -> None:
@@ -74,35 +74,31 @@ class Daemon:
         key = address.image_key(self._image)
         source = self._image if is_remote(self._image) else os.path.realpath(self._image)
         self._operations = Operations(
-            volume,
-            self._root_tree(volume),
-            WriteWatch(source, volume.store.blocks.header.signature()),
+            fs,
+            self._root_tree(fs),
+            WriteWatch(source, fs.store.header.signature()),
             sync_directories=not options.kernel_flags.isdisjoint(("sync", "dirsync")),
         )
         log_descriptor, log_path = (
             log.open_log(options.log) if go_background or options.log else (2, None)
         )
-        self._housekeeper = Housekeeper(
-            volume, options.commit_seconds, is_remote=is_remote(self._image)
-        )
-        self._loop = RequestLoop(
-            poll=options.poll, after_requests=self._housekeeper.notice_activity
-        )
+        self._timers = Timers(fs, options.commit_seconds, is_remote=is_remote(self._image))
+        self._loop = RequestLoop(poll=options.poll, after_requests=self._timers.notice_activity)
         # From here to the last commit, a signal only asks for an orderly end.
         for number in _STOP_SIGNALS:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
                 signal.signal(number, lambda received, _: self._early_signals.append(received))
-        temp_folders.settle(self._mount_point)
+        temp_folders.choose(self._mount_point)
         os.chdir("/")
         entry = session.attach(self._operations, source, self._mount_point, options)
         try:
             self._mount = LiveMount(self._operations, entry, log_path)
             self._server = ControlServer(
-                volume,
+                fs,
                 self._mount,
                 key,
                 is_unmounted=self._loop.is_unmounted,
-                after_step=self._housekeeper.notice_activity,
+                after_step=self._timers.notice_activity,
                 stop=self._stopping.set,
             )
             on_mounted()
@@ -115,12 +111,12 @@ class Daemon:
         gc.freeze()
         gc.set_threshold(*_GC_THRESHOLDS)
 
-    def _root_tree(self, volume: Volume) -> FileTree:
+    def _root_tree(self, fs: FileSystem) -> FileTree:
         options = self._options
         for kind, name in ((Kind.SNAPSHOT, options.snapshot), (Kind.BRANCH, options.branch)):
             if name is not None:
-                return open_tree(volume, kind, os.fsencode(name))
-        return volume.main
+                return open_tree(fs, kind, os.fsencode(name))
+        return fs.main
 
     async def _serve(self) -> None:
         handled = [number for number in _STOP_SIGNALS if signal.getsignal(number) != signal.SIG_IGN]
@@ -130,8 +126,8 @@ class Daemon:
                 outer.start_soon(self._serve_kernel)
                 async with trio.open_nursery() as inner:
                     inner.start_soon(self._server.serve)
-                    inner.start_soon(self._housekeeper.commit_on_a_timer)
-                    inner.start_soon(self._housekeeper.maintain)
+                    inner.start_soon(self._timers.commit_on_a_timer)
+                    inner.start_soon(self._timers.maintain)
                     inner.start_soon(self._stop_on_signal, signals)
                     await self._stopping.wait()
                     inner.cancel_scope.cancel()
@@ -147,16 +143,16 @@ class Daemon:
         await self._mount.invalidation.collect_mappings()
         self._stopping.set()
 
-    def _close(self, volume: Volume) -> OSError | None:
+    def _close(self, fs: FileSystem) -> OSError | None:
         """Make the last commit and unlock the image. Return what went wrong, if anything."""
-        is_gone = volume.peril() is not None
+        is_gone = fs.peril() is not None
         try:
-            with contextlib.closing(volume):
-                if volume.writable and not volume.failure:
+            with contextlib.closing(fs):
+                if fs.writable and not fs.failure:
                     # An orphan that stays is freed at the next mount.
                     with contextlib.suppress(OSError):
                         self._operations.nodes.release_all()
-            reason = volume.failure
+            reason = fs.failure
         except Exception as error:
             reason = error.strerror if isinstance(error, OSError) else None
             if reason is None:

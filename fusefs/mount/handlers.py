@@ -8,7 +8,7 @@ from typing import Any, TypeVar, TypeVarTuple
 
 from pyfuse3 import FUSEError
 
-from storage.errors import ImageError
+from fusefs.storage.errors import ImageError
 
 _log = logging.getLogger(__name__)
 

@@ -12,12 +12,13 @@ import trio
 
 from fusefs.control.mount_table import MountEntry
 from fusefs.control.steps import Changes
-from fusefs.fs import items, links, namespace, paths
-from fusefs.fs.locate import FOLDER_OF_KIND
+from fusefs.fs.history.locate import FOLDER_OF_KIND
+from fusefs.fs.posix import links, namespace, paths
+from fusefs.fs.records import items
 from fusefs.mount.echo import Echo, Event
 from fusefs.mount.nodes import Nodes, View
-from storage.errors import DamageError
-from storage.nodes.btree import BTree
+from fusefs.storage import BTree
+from fusefs.storage.errors import DamageError
 
 # The kernel had nothing cached, or not that, or the file system has been unmounted.
 _NOTHING_TO_DROP = (errno.ENOENT, errno.ENOTDIR, errno.ENODEV, errno.EBUSY)

@@ -19,7 +19,7 @@ from fusefs.mount.options import Options
 from fusefs.passphrase import PassphraseSource, erase_from_environment
 
 if TYPE_CHECKING:
-    from fusefs.fs.volume import Volume
+    from fusefs.fs.file_system import FileSystem
 
 _DEVICE = "/dev/fuse"
 _WITHOUT_MOUNT = "or use import, export, ls and cat, which need no mount"
@@ -60,17 +60,17 @@ def launch(
             warn(line)
 
     with naming(image):
-        volume = _open_volume(image, options, passphrase, create=create, encrypt=encrypt)
+        fs = _open_file_system(image, options, passphrase, create=create, encrypt=encrypt)
         daemon = Daemon(image, mount_point, options)
-        return daemon.run(volume, on_mounted, terminal.leave if terminal else None)
+        return daemon.run(fs, on_mounted, terminal.leave if terminal else None)
 
 
-def _open_volume(
+def _open_file_system(
     image: str, options: Options, passphrase: PassphraseSource, *, create: bool, encrypt: bool
-) -> "Volume":
+) -> "FileSystem":
     from fusefs.control import images
-    from fusefs.fs.volume import DEFAULT_CACHE_BYTES, Volume
-    from storage.header import Settings
+    from fusefs.fs.file_system import DEFAULT_CACHE_BYTES, FileSystem
+    from fusefs.storage import Settings
 
     if create and images.is_missing(image):
         passphrase.confirm = True
@@ -79,13 +79,13 @@ def _open_volume(
             images.make_image(image, Settings(), passphrase=secret)
     io = images.open_io(image, writable=not options.read_only)
     cache_bytes = options.cache_bytes or DEFAULT_CACHE_BYTES
-    volume = Volume.open(io, passphrase=passphrase, cache_bytes=cache_bytes)
-    if encrypt and not volume.store.blocks.header.encrypted:
-        volume.close()
+    fs = FileSystem.open(io, passphrase=passphrase, cache_bytes=cache_bytes)
+    if encrypt and not fs.store.header.encrypted:
+        fs.close()
         raise OSError(
             errno.EEXIST, "it exists and is not encrypted: choose a new path, or drop --encrypt"
         )
-    return volume
+    return fs
 
 
 def _what_it_hides(mount_point: str, options: Options) -> list[str]:

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 from pyfuse3 import EntryAttributes, ReaddirToken, readdir_reply
 
-from fusefs.fs import namespace
-from fusefs.fs.inode import ROOT
+from fusefs.fs.posix import namespace
+from fusefs.fs.records.inode import ROOT
 from fusefs.mount.nodes import Nodes
 from fusefs.mount.tree_folders import KIND_OF_NODE, NODE_OF_KIND, TreeFolders
 

@@ -12,13 +12,13 @@ import pyfuse3
 from fusefs.control import mount_table, processes
 from fusefs.control.mount_table import MountEntry
 from fusefs.control.steps import Changes, Mount
-from fusefs.fs import namespace, paths
-from fusefs.fs.catalog import TreeRecord
-from fusefs.fs.inode import ROOT, Inode
-from fusefs.fs.locate import FOLDER_OF_KIND
-from fusefs.fs.rollback import changes_between
-from fusefs.fs.tree import FileTree
-from fusefs.fs.volume import Volume
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history.locate import FOLDER_OF_KIND
+from fusefs.fs.history.rollback import changes_between
+from fusefs.fs.posix import namespace, paths
+from fusefs.fs.records.catalog import TreeRecord
+from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.mount.invalidation import Invalidation
 from fusefs.mount.nodes import NUMBER_MASK, View
 from fusefs.mount.operations import Operations
@@ -35,7 +35,7 @@ class LiveMount(Mount):
         self._listings = operations.listings
         self._log_path = log_path
 
-    def root_tree(self, volume: Volume) -> FileTree:
+    def root_tree(self, fs: FileSystem) -> FileTree:
         return self._nodes.root.tree
 
     def describe(self) -> dict[str, Any]:
@@ -54,7 +54,7 @@ class LiveMount(Mount):
         view = self._nodes.view_of(tree)
         if view is None:
             return []
-        before, files = FileTree(tree.shared, old), self._nodes.files
+        before, files = FileTree(tree.batch, old), self._nodes.files
         open_nodes, written = (
             _of_view(view, files.all_nodes()),
             _of_view(view, files.written_nodes()),

@@ -15,9 +15,9 @@ from collections.abc import Iterable
 
 from pyfuse3 import EntryAttributes
 
-from fusefs.fs import namespace
-from fusefs.fs.inode import Inode
-from fusefs.fs.tree import FileTree
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.posix import namespace
+from fusefs.fs.records.inode import Inode
 from fusefs.mount.lookup_counts import LookupCounts
 from fusefs.mount.open_files import OpenFiles
 

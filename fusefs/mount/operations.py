@@ -13,11 +13,11 @@ from collections.abc import Sequence
 import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
-from fusefs.fs import attributes, content, namespace, paths, xattrs
-from fusefs.fs.inode import ROOT, Inode
-from fusefs.fs.rename import rename
-from fusefs.fs.tree import FileTree
-from fusefs.fs.volume import Volume
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.posix import attributes, content, namespace, paths, xattrs
+from fusefs.fs.posix.rename import rename
+from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.mount import privileges
 from fusefs.mount.echo import Echo
 from fusefs.mount.handlers import followed_by, handler, refusal
@@ -25,8 +25,8 @@ from fusefs.mount.listings import Listings
 from fusefs.mount.nodes import CACHE_SECONDS, Nodes, View
 from fusefs.mount.tree_folders import KIND_OF_NODE, TreeFolders
 from fusefs.mount.write_watch import WriteWatch
-from storage.errors import DamageError
-from storage.page_io import Buffer
+from fusefs.storage import Buffer
+from fusefs.storage.errors import DamageError
 
 _STATFS_BLOCK_BYTES = 4096
 # Inodes are not set aside in advance, so statfs offers as many as could fit at this size.
@@ -43,16 +43,16 @@ class Operations(pyfuse3.Operations):
     enable_acl = True
 
     def __init__(
-        self, volume: Volume, root_tree: FileTree, watch: WriteWatch, *, sync_directories: bool
+        self, fs: FileSystem, root_tree: FileTree, watch: WriteWatch, *, sync_directories: bool
     ) -> None:
-        self._volume = volume
+        self._fs = fs
         self.watch = watch
         self.echo = Echo()
         self.nodes = Nodes(root_tree)
         self._files = self.nodes.files
         self._resolve = self.nodes.resolve
         self._stale_names = self.nodes.stale_names
-        self._folders = TreeFolders(volume, self.nodes)
+        self._folders = TreeFolders(fs, self.nodes)
         self.listings = Listings(self.nodes, self._folders)
         self._missing = EntryAttributes()
         self._missing.entry_timeout = CACHE_SECONDS
@@ -300,7 +300,7 @@ class Operations(pyfuse3.Operations):
     @handler
     def fsync(self, handle: int, data_only: bool) -> None:
         self._resolve(self._files.node_of(handle))
-        self._volume.sync()
+        self._fs.sync()
 
     @handler
     def opendir(self, node: int, caller: RequestContext) -> int:
@@ -316,18 +316,18 @@ class Operations(pyfuse3.Operations):
 
     @handler
     def fsyncdir(self, handle: int, data_only: bool) -> None:
-        self._volume.sync()
+        self._fs.sync()
 
     @handler
     def statfs(self, caller: RequestContext) -> pyfuse3.StatvfsData:
-        usage = self._volume.usage()
+        usage = self._fs.usage()
         reply = pyfuse3.StatvfsData()
         reply.f_bsize = reply.f_frsize = _STATFS_BLOCK_BYTES
         reply.f_blocks = usage.total_bytes // _STATFS_BLOCK_BYTES
         reply.f_bfree = max(usage.total_bytes - usage.used_bytes, 0) // _STATFS_BLOCK_BYTES
         reply.f_bavail = usage.available_bytes // _STATFS_BLOCK_BYTES
         reply.f_ffree = reply.f_favail = usage.available_bytes // _STATFS_INODE_BYTES
-        reply.f_files = usage.files + reply.f_ffree
+        reply.f_files = self._fs.main.files + reply.f_ffree
         reply.f_namemax = _NAME_BYTES
         return reply
 

@@ -5,7 +5,7 @@ import stat
 import pyfuse3
 from pyfuse3 import RequestContext
 
-from fusefs.fs.inode import Inode
+from fusefs.fs.records.inode import Inode
 
 ACCESS_ACL = b"system.posix_acl_access"
 

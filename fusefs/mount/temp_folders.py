@@ -10,7 +10,7 @@ _VARIABLES = ("SQLITE_TMPDIR", "TMPDIR")
 _USUAL_FOLDERS = ("/var/tmp", "/tmp")
 
 
-def settle(mount_point: str) -> None:
+def choose(mount_point: str) -> None:
     """Call before mounting, while following a path cannot lead into the mount."""
     named = filter(None, (*map(os.environ.get, _VARIABLES), *_USUAL_FOLDERS))
     folders = dict.fromkeys(map(os.path.realpath, named))

@@ -6,9 +6,9 @@ import os
 from contextlib import suppress
 
 from fusefs.control import processes
-from fusefs.fs import paths
-from fusefs.fs.inode import Inode
-from fusefs.fs.tree import FileTree
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.posix import paths
+from fusefs.fs.records.inode import Inode
 from fusefs.quoting import printable
 
 _log = logging.getLogger(__name__)

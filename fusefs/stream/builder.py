@@ -9,18 +9,19 @@ import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from fusefs.fs import acl, items, namespace, xattrs
-from fusefs.fs.budget import ITEM_BYTES
-from fusefs.fs.inode import FILE_TYPES, ROOT, Inode
-from fusefs.fs.limits import MAX_FILE_BYTES, MAX_TARGET_BYTES, MAX_XATTR_BYTES
-from fusefs.fs.tree import FileTree
-from fusefs.fs.volume import Volume
+from fusefs.fs.batch.costs import ITEM_BYTES
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.posix import namespace, xattrs
+from fusefs.fs.records import acl, items
+from fusefs.fs.records.inode import FILE_TYPES, ROOT, Inode
+from fusefs.fs.records.limits import MAX_FILE_BYTES, MAX_TARGET_BYTES, MAX_XATTR_BYTES
+from fusefs.storage.errors import ImageError
 from fusefs.stream import records
 from fusefs.stream.errors import damaged
 from fusefs.stream.names import Names
 from fusefs.stream.ranges import Ranges
 from fusefs.stream.scratch import NumberMap, Scratch
-from storage.errors import ImageError
 
 _NS = 10**9
 # With these the file system refuses a name, an xattr or an ACL. Any other is the image's failure.
@@ -36,12 +37,12 @@ _REFUSALS = (
 
 class Builder:
     def __init__(
-        self, volume: Volume, draft: FileTree, base: FileTree | None, scratch: Scratch
+        self, fs: FileSystem, draft: FileTree, base: FileTree | None, scratch: Scratch
     ) -> None:
         self.done_bytes = 0
         self._tree = draft
         self._base = base
-        self._ranges = Ranges(volume, draft)
+        self._ranges = Ranges(fs, draft)
         self._names = Names(draft, scratch)
         self._numbers = NumberMap(scratch, "numbers")
         self._numbers.put(ROOT, ROOT)
@@ -55,7 +56,7 @@ class Builder:
             raise
 
     def finish(self, files: int) -> Iterator[None]:
-        yield from self._names.settle()
+        yield from self._names.finish()
         if self._tree.files != files:
             raise damaged("it does not give the number of files that it promised")
 
@@ -122,7 +123,7 @@ class Builder:
     def _create(self, record: records.Attributes) -> Inode:
         """Its number is this image's own, so it never stands for two files."""
         tree = self._tree
-        inode = Inode(tree.shared.catalog.take_number(), record.mode, 0, 0, 0)
+        inode = Inode(tree.batch.catalog.take_number(), record.mode, 0, 0, 0)
         inode.inline, inode.size = record.target, record.size or len(record.target)
         self._numbers.put(record.inode, inode.number)
         self._names.add_unnamed(inode)

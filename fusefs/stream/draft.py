@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from fusefs.fs import drafts, snapshots
-from fusefs.fs.budget import LEAF_BYTES
-from fusefs.fs.catalog import Kind, TreeRecord
-from fusefs.fs.change_times import differ_in_more
-from fusefs.fs.inode import ROOT
-from fusefs.fs.tree import FileTree
-from fusefs.fs.volume import Volume
+from fusefs.fs.batch.costs import LEAF_BYTES
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import drafts, snapshots
+from fusefs.fs.history.change_times import differ_in_more
+from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.fs.records.inode import ROOT
 from fusefs.quoting import printable
 from fusefs.stream.errors import StreamError
 from fusefs.stream.records import NO_BASE, Begin
@@ -24,15 +24,15 @@ _COST_BYTES = 3 * LEAF_BYTES
 
 class Received(NamedTuple):
     name: bytes
-    old_main: TreeRecord | None  # If the main tree moved. Read it before the volume changes again.
+    old_main: TreeRecord | None  # If the main tree moved. Read it before the image changes again.
 
 
-def find_base(volume: Volume, begin: Begin) -> FileTree | None:
+def find_base(fs: FileSystem, begin: Begin) -> FileTree | None:
     if begin.base_uuid == NO_BASE:
         return None
-    for record in volume.shared.catalog.records(Kind.SNAPSHOT):
+    for record in fs.batch.catalog.records(Kind.SNAPSHOT):
         if record.uuid == begin.base_uuid:
-            return volume.tree(Kind.SNAPSHOT, record.name)
+            return fs.tree(Kind.SNAPSHOT, record.name)
     raise missing_base()
 
 
@@ -44,8 +44,8 @@ def missing_base() -> StreamError:
     )
 
 
-def check_name_is_free(volume: Volume, begin: Begin) -> None:
-    if record := volume.shared.catalog.get(Kind.SNAPSHOT, begin.name):
+def check_name_is_free(fs: FileSystem, begin: Begin) -> None:
+    if record := fs.batch.catalog.get(Kind.SNAPSHOT, begin.name):
         name = printable(begin.name)
         if record.uuid == begin.uuid:
             raise StreamError(f"snapshot '{name}' is here already: send a newer one", errno.EEXIST)
@@ -53,26 +53,26 @@ def check_name_is_free(volume: Volume, begin: Begin) -> None:
 
 
 @contextmanager
-def open_draft(volume: Volume, base: FileTree | None) -> Iterator[FileTree]:
+def open_draft(fs: FileSystem, base: FileTree | None) -> Iterator[FileTree]:
     """A fork of the base, or an empty tree. It is dropped unless the block publishes it."""
-    record = drafts.add(volume, base.record if base else None)
-    draft = snapshots.open_tree(volume, Kind.DRAFT, record.name)
+    record = drafts.add(fs, base.record if base else None)
+    draft = snapshots.open_tree(fs, Kind.DRAFT, record.name)
     try:
         yield draft
-    except (Exception, GeneratorExit):  # After KeyboardInterrupt the volume must not be touched.
+    except (Exception, GeneratorExit):  # After KeyboardInterrupt the image must not be touched.
         if not draft.deleted:
             draft.reset(draft.record)
-            drafts.drop(volume, record)
+            drafts.drop(fs, record)
         raise
 
 
 def publish(
-    volume: Volume, draft: FileTree, begin: Begin, base: FileTree | None, *, may_move_main: bool
+    fs: FileSystem, draft: FileTree, begin: Begin, base: FileTree | None, *, may_move_main: bool
 ) -> Received:
     """The main tree moves to the new snapshot too, if that loses nothing. The caller commits."""
-    check_name_is_free(volume, begin)
-    volume.prepare(_COST_BYTES)
-    catalog, main, built = volume.shared.catalog, volume.main.record, draft.record
+    check_name_is_free(fs, begin)
+    fs.prepare(_COST_BYTES)
+    catalog, main, built = fs.batch.catalog, fs.main.record, draft.record
     snapshot = TreeRecord(
         Kind.SNAPSHOT,
         begin.name,
@@ -82,13 +82,13 @@ def publish(
         begin.created_ns,
         begin.uuid,
     )
-    moves_main = may_move_main and (is_as_made(volume.main) or _is_same(volume.main, base))
+    moves_main = may_move_main and (is_as_made(fs.main) or _is_same(fs.main, base))
     changes = {built.key: None, snapshot.key: snapshot}
     if moves_main:
         changes[main.key] = main._replace(root=built.root, files=built.files)
-    with volume.store.transaction() as transaction:
+    with fs.store.transaction() as transaction:
         catalog.update(transaction, changes)
-    volume.refresh_trees()
+    fs.refresh_trees()
     return Received(begin.name, main if moves_main else None)
 
 

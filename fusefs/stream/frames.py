@@ -7,20 +7,11 @@ from collections.abc import Callable, Iterator
 
 from xxhash import xxh3_64_intdigest
 
+from fusefs.storage import Settings
+from fusefs.storage.errors import DamageError
+from fusefs.storage.limits import KEY_BYTES, SALT_BYTES, SEAL_BYTES, WRAPPED_BYTES
+from fusefs.storage.sealing import Cipher, Codec, Domain, KdfCost, unwrap_key, wrap_key
 from fusefs.stream.errors import StreamError, cut_short, damaged
-from storage.cipher import (
-    KEY_BYTES,
-    SALT_BYTES,
-    SEAL_BYTES,
-    WRAPPED_BYTES,
-    Cipher,
-    KdfCost,
-    unwrap_key,
-    wrap_key,
-)
-from storage.codec import Codec, Domain
-from storage.errors import DamageError
-from storage.header import Settings
 
 MAGIC = b"\x89fusend\n"
 VERSION = 1

@@ -6,10 +6,10 @@ two links that it will have again, since its subdirectories are counted on top o
 
 from collections.abc import Iterator
 
-from fusefs.fs import links, namespace
-from fusefs.fs.inode import ROOT, Inode
-from fusefs.fs.limits import MAX_LINKS
-from fusefs.fs.tree import FileTree
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.posix import links, namespace
+from fusefs.fs.records.inode import ROOT, Inode
+from fusefs.fs.records.limits import MAX_LINKS
 from fusefs.stream.errors import damaged
 from fusefs.stream.scratch import NumberMap, Scratch
 
@@ -42,7 +42,7 @@ class Names:
         links.detach(directory, name, inode, 0)
         inode.nlink += 2 * inode.is_directory
 
-    def settle(self) -> Iterator[None]:
+    def finish(self) -> Iterator[None]:
         """Delete what has no name, and make sure that the rest hangs from the root."""
         tree = self._tree
         for number in self._loose:

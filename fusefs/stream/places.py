@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-from fusefs.fs.items import Extent
+from fusefs.fs.records.items import Extent
+from fusefs.storage import Store
 from fusefs.stream.scratch import Scratch, signed
-from storage.page_allocator import ONE_OWNER
-from storage.store import Store
 
 
 class Place(NamedTuple):
@@ -16,7 +15,7 @@ class Place(NamedTuple):
 
 class Places:
     def __init__(self, store: Store, scratch: Scratch) -> None:
-        self._ref_count = store.manager.allocator.ref_count
+        self._store = store
         self._execute = scratch.execute
         self._execute(
             "CREATE TABLE places (block, skip, stop, number, start, in_base,"
@@ -25,7 +24,7 @@ class Places:
 
     def is_shared(self, extent: Extent) -> bool:
         """A block that two different items link to is counted twice, whatever trees hold them."""
-        return self._ref_count(extent.page_id) > ONE_OWNER
+        return self._store.has_several_links(extent.page_id)
 
     def add(self, number: int, extent: Extent, *, in_base: bool) -> None:
         if self.is_shared(extent):

@@ -6,20 +6,21 @@ writes the batch.
 
 from itertools import takewhile
 
-from fusefs.fs import content, items
-from fusefs.fs.budget import ITEM_BYTES, LEAF_BYTES
-from fusefs.fs.inode import Inode
-from fusefs.fs.items import Extent
-from fusefs.fs.tree import FileTree
-from fusefs.fs.volume import Volume
+from fusefs.fs.batch.costs import ITEM_BYTES, LEAF_BYTES
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.posix import content
+from fusefs.fs.records import items
+from fusefs.fs.records.inode import Inode
+from fusefs.fs.records.items import Extent
 
 # Finding a range's extents reads all of the file's waiting items.
 _MAX_WAITING_ITEMS = 256
 
 
 class Ranges:
-    def __init__(self, volume: Volume, tree: FileTree) -> None:
-        self._volume = volume
+    def __init__(self, fs: FileSystem, tree: FileTree) -> None:
+        self._fs = fs
         self._tree = tree
 
     def resize(self, inode: Inode, size: int) -> None:
@@ -71,11 +72,11 @@ class Ranges:
 
     def _store_extents(self, inode: Inode) -> None:
         if inode.pending and any(items.split_key(key)[1] == items.EXTENT for key in inode.pending):
-            self._volume.flush()
+            self._fs.flush()
 
     def _store_data(self, inode: Inode) -> None:
         if inode.data or inode.cut is not None or len(inode.pending or ()) > _MAX_WAITING_ITEMS:
-            self._volume.flush()
+            self._fs.flush()
 
 
 def _overlapping(tree: FileTree, inode: Inode, start: int, end: int) -> list[Extent]:

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Generator, Iterator
 
-from fusefs.fs.limits import is_valid_name
-from fusefs.fs.volume import Volume
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.records.limits import is_valid_name
+from fusefs.storage import Progress
 from fusefs.stream import records
 from fusefs.stream.builder import Builder
 from fusefs.stream.draft import Received, check_name_is_free, find_base, open_draft, publish
@@ -11,24 +12,23 @@ from fusefs.stream.errors import cut_short, damaged
 from fusefs.stream.records import Begin, Record
 from fusefs.stream.scratch import open_scratch
 from fusefs.stream.sender import require_present
-from storage.progress import Progress
 
 _STEP_RECORDS = 128
 
 
 def receive(
-    volume: Volume, may_move_main: Callable[[], bool]
+    fs: FileSystem, may_move_main: Callable[[], bool]
 ) -> Generator[Progress | None, bytes | None, Received]:
     """Yielding None asks for more of the records' bytes, or for b"" at their end.
 
-    The volume may change between steps. The caller commits.
+    The image may change between steps. The caller commits.
     """
     source = _Source()
     begin = check_begin((yield from source.take()))
-    check_name_is_free(volume, begin)
-    base = find_base(volume, begin)
-    with open_scratch() as scratch, open_draft(volume, base) as draft:
-        builder = Builder(volume, draft, base, scratch)
+    check_name_is_free(fs, begin)
+    base = find_base(fs, begin)
+    with open_scratch() as scratch, open_draft(fs, base) as draft:
+        builder = Builder(fs, draft, base, scratch)
         while not isinstance(record := (yield from source.take()), records.End):
             if record is None:
                 raise cut_short()
@@ -42,7 +42,7 @@ def receive(
             if not count % _STEP_RECORDS:
                 yield Progress(builder.done_bytes, begin.data_bytes)
         require_present(base)
-        return publish(volume, draft, begin, base, may_move_main=may_move_main())
+        return publish(fs, draft, begin, base, may_move_main=may_move_main())
 
 
 def check_begin(record: Record | None) -> Begin:

@@ -9,21 +9,22 @@ import stat
 from collections.abc import Generator, Iterable, Iterator
 from itertools import groupby, islice
 
-from fusefs.fs import extents, items, links, snapshots, xattrs
-from fusefs.fs.catalog import Kind
-from fusefs.fs.inode import ROOT, Inode
-from fusefs.fs.items import Extent
-from fusefs.fs.tree import FileTree
-from fusefs.fs.volume import Volume
+from fusefs.fs.batch import extents
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import snapshots
+from fusefs.fs.posix import links, xattrs
+from fusefs.fs.records import items
+from fusefs.fs.records.catalog import Kind
+from fusefs.fs.records.inode import ROOT, Inode
+from fusefs.fs.records.items import Extent
 from fusefs.quoting import printable
+from fusefs.storage import NO_PAGE, Progress
+from fusefs.storage.errors import DamageError
 from fusefs.stream import records
 from fusefs.stream.places import Places
 from fusefs.stream.records import Record
 from fusefs.stream.scratch import NumberMap, Scratch, open_scratch
-from storage.errors import DamageError
-from storage.nodes.btree import BTree
-from storage.page_id import NO_PAGE
-from storage.progress import Progress
 
 _STEP_BYTES = 512 << 10
 _STEP_ITEMS = 512
@@ -36,11 +37,11 @@ _Records = Iterator[Record | None]  # None stands for work that gave no record.
 
 
 def send(
-    volume: Volume, tree: FileTree, base: FileTree | None
+    fs: FileSystem, tree: FileTree, base: FileTree | None
 ) -> Generator[bytes | Progress, None, None]:
-    """The encoded records, in short steps. The volume may change between them."""
+    """The encoded records, in short steps. The image may change between them."""
     with open_scratch() as scratch:
-        sender = _Sender(volume, tree, base, scratch)
+        sender = _Sender(fs, tree, base, scratch)
         found, output, is_done = sender.records(), bytearray(), False
         while not is_done:
             require_present(tree, base)
@@ -56,9 +57,9 @@ def send(
             yield Progress(sender.sent_bytes, sender.data_bytes)
 
 
-def open_snapshot(volume: Volume, name: bytes) -> FileTree:
+def open_snapshot(fs: FileSystem, name: bytes) -> FileTree:
     try:
-        return snapshots.open_tree(volume, Kind.SNAPSHOT, name)
+        return snapshots.open_tree(fs, Kind.SNAPSHOT, name)
     except FileNotFoundError:
         message = f"no snapshot is named '{printable(name)}': see `fusefs snapshot list`"
         raise OSError(errno.ENOENT, message) from None
@@ -74,13 +75,13 @@ def require_present(*trees: FileTree | None) -> None:
 
 class _Sender:
     def __init__(
-        self, volume: Volume, tree: FileTree, base: FileTree | None, scratch: Scratch
+        self, fs: FileSystem, tree: FileTree, base: FileTree | None, scratch: Scratch
     ) -> None:
         self.data_bytes = self.sent_bytes = 0
         self._tree = tree
         self._base = base
-        self._old = base.stored if base else BTree(volume.store.nodes, NO_PAGE)
-        self._places = Places(volume.store, scratch)
+        self._old = base.stored if base else fs.store.tree(NO_PAGE)
+        self._places = Places(fs.store, scratch)
         self._bound = NumberMap(scratch, "bound")
 
     def records(self) -> _Records:
@@ -173,7 +174,7 @@ class _Sender:
             yield from self._bind(place.number)
             yield records.Copy(number, extent.start, length, *place)
         else:
-            data = extents.read_extent(self._tree.shared.data_blocks, extent)
+            data = extents.read_extent(self._tree.batch.data_blocks, extent)
             self._places.add(number, extent, in_base=False)
             yield records.Data(number, extent.start, bytes(data))
 

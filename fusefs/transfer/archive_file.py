@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 
-from fusefs.fs import acl
+from fusefs.fs.records import acl
 from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_writer import exists_error
 

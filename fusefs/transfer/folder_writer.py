@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
-from fusefs.fs import acl
+from fusefs.fs.records import acl
 from fusefs.transfer import acl_text, host
 from fusefs.transfer.entry import NO_ID, Entry, Notes
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Mapping
 from urllib.parse import unquote_to_bytes
 
-from fusefs.fs import acl
+from fusefs.fs.records import acl
 from fusefs.transfer.acl_text import format_acl, parse_acl
 from fusefs.transfer.chunks import damaged
 

@@ -5,9 +5,9 @@ import stat
 from collections.abc import Iterator
 from functools import partial
 
-from fusefs.fs import content, namespace, xattrs
-from fusefs.fs.inode import Inode
-from fusefs.fs.tree import FileTree
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.posix import content, namespace, xattrs
+from fusefs.fs.records.inode import Inode
 from fusefs.transfer import devices
 from fusefs.transfer.entry import Entry, HardLinks, Notes, parent_prefix
 

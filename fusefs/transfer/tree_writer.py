@@ -4,9 +4,10 @@ import errno
 import stat
 from collections.abc import Callable, Iterable, Iterator
 
-from fusefs.fs import acl, attributes, content, namespace, paths, xattrs
-from fusefs.fs.inode import ROOT, Inode, now_ns
-from fusefs.fs.tree import FileTree
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.posix import attributes, content, namespace, paths, xattrs
+from fusefs.fs.records import acl
+from fusefs.fs.records.inode import ROOT, Inode, now_ns
 from fusefs.transfer import acl_text, devices
 from fusefs.transfer.chunks import ArchiveError
 from fusefs.transfer.entry import NO_ID, Entry, Notes
@@ -24,7 +25,7 @@ class TreeWriter:
         self._owner = (uid, gid)
         self._report = report
         self._notes = notes
-        self._first_number = tree.shared.catalog.next_number
+        self._first_number = tree.batch.catalog.next_number
         self._started_ns = now_ns()
         self._prefix = bytearray()  # Changed in place, or a deep path would cost its square.
         # The folders down to the prefix, each with the mtime to put back once it is full.

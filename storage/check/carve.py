@@ -7,20 +7,26 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
-from storage.check.patient_cache import patient_cache
-from storage.check.view import reopened
-from storage.codec import Codec, Domain
-from storage.errors import DamageError
-from storage.file_block.file_block import FileBlock
-from storage.file_block.label import CHECKED_FROM, LABEL, MARK_BYTES
-from storage.file_block.paged_table import FANOUT, MAX_HEIGHT, TABLE_PAGE_BYTES, index_of, level_of
-from storage.file_block.superblock import Superblock, SuperblockSlots
-from storage.header import load_header
-from storage.journal import Journal
-from storage.layout import FIXED_PAGES
-from storage.page_id import KEY_MASK
-from storage.page_io import PAGE_SIZE, PageIO
-from storage.progress import Progress
+from fusefs.storage.check.patient_cache import patient_cache
+from fusefs.storage.check.view import reopened
+from fusefs.storage.errors import DamageError
+from fusefs.storage.file_block.codec import Codec, Domain
+from fusefs.storage.file_block.file_block import FileBlock
+from fusefs.storage.file_block.header import load_header
+from fusefs.storage.file_block.label import CHECKED_FROM, LABEL, MARK_BYTES
+from fusefs.storage.file_block.paged_table import (
+    FANOUT,
+    MAX_HEIGHT,
+    TABLE_PAGE_BYTES,
+    index_of,
+    level_of,
+)
+from fusefs.storage.file_block.superblock import Superblock, SuperblockSlots
+from fusefs.storage.page_id import KEY_MASK
+from fusefs.storage.pages.layout import FIXED_PAGES
+from fusefs.storage.pages.page_io import PAGE_SIZE, PageIO
+from fusefs.storage.progress import Progress
+from fusefs.storage.transactions.journal import Journal
 
 _STEP_PAGES = 256
 

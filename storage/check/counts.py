@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 
-from storage.check.findings import Findings
-from storage.check.inventory import Held, Inventory
-from storage.check.sparse_array import SparseArray
-from storage.errors import DamageError
-from storage.page_allocator import COLLECTABLE
-from storage.page_id import FIRST_DATA_KEY, KEY_BITS, KEY_MASK, describe
-from storage.space_map.data_map import DataMap
-from storage.space_map.space_map import KEYS_PER_BITMAP, OVERFLOW
+from fusefs.storage.check.findings import Findings
+from fusefs.storage.check.inventory import Held, Inventory
+from fusefs.storage.check.sparse_array import SparseArray
+from fusefs.storage.counts.data_map import DataMap
+from fusefs.storage.counts.page_allocator import COLLECTABLE
+from fusefs.storage.counts.space_map import KEYS_PER_BITMAP, OVERFLOW
+from fusefs.storage.errors import DamageError
+from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_BITS, KEY_MASK, describe
 
 _STEP_KEYS = 1024
 _WRONG_COUNT = "a reference count is wrong"

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from storage.page_id import NO_PAGE, PageId
+from fusefs.storage.page_id import NO_PAGE, PageId
 
 
 @dataclass

@@ -5,19 +5,26 @@ from enum import IntEnum
 
 from xxhash import xxh3_64_intdigest
 
-from storage.cached_extent import CachedExtent
-from storage.check.findings import Findings
-from storage.check.sparse_array import SparseArray
-from storage.check.tables import sweep
-from storage.check.view import View
-from storage.codec import Domain
-from storage.errors import DamageError
-from storage.file_block.entry import Encoded, Entry
-from storage.file_block.paged_table import level_of
-from storage.file_block.reader import is_plausible
-from storage.page_id import FIRST_DATA_KEY, GENERATION_LIMIT, KEY_BITS, KEY_MASK, PageId, describe
-from storage.page_io import PAGE_SIZE, Buffer
-from storage.space_map.space_map import KEYS_PER_BITMAP
+from fusefs.storage.check.findings import Findings
+from fusefs.storage.check.sparse_array import SparseArray
+from fusefs.storage.check.tables import sweep
+from fusefs.storage.check.view import View
+from fusefs.storage.counts.space_map import KEYS_PER_BITMAP
+from fusefs.storage.errors import DamageError
+from fusefs.storage.file_block.codec import Domain
+from fusefs.storage.file_block.entry import Encoded, Entry
+from fusefs.storage.file_block.paged_table import level_of
+from fusefs.storage.file_block.reader import is_plausible
+from fusefs.storage.page_id import (
+    FIRST_DATA_KEY,
+    GENERATION_LIMIT,
+    KEY_BITS,
+    KEY_MASK,
+    PageId,
+    describe,
+)
+from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
+from fusefs.storage.transactions.cached_extent import CachedExtent
 
 _STEP_BYTES = 512 << 10
 

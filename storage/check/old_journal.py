@@ -4,17 +4,17 @@ import struct
 from collections.abc import Iterator
 from contextlib import suppress
 
-from storage.cached_extent import CachedExtent
-from storage.check.view import reopened
-from storage.cursor import Cursor
-from storage.errors import DamageError
-from storage.file_block.entry import Encoded, Entry
-from storage.file_block.file_block import FileBlock
-from storage.journal import Journal
-from storage.journal_record import LoggedNode, decode_record
-from storage.layout import HOME_JOURNAL
-from storage.page_id import PageId
-from storage.page_io import PAGE_SIZE
+from fusefs.storage.check.view import reopened
+from fusefs.storage.cursor import Cursor
+from fusefs.storage.errors import DamageError
+from fusefs.storage.file_block.entry import Encoded, Entry
+from fusefs.storage.file_block.file_block import FileBlock
+from fusefs.storage.page_id import PageId
+from fusefs.storage.pages.layout import HOME_JOURNAL
+from fusefs.storage.pages.page_io import PAGE_SIZE
+from fusefs.storage.transactions.cached_extent import CachedExtent
+from fusefs.storage.transactions.journal import Journal
+from fusefs.storage.transactions.journal_record import LoggedNode, decode_record
 
 _SEED = struct.Struct("<16xQ")  # In a record, after its magic number and checksum.
 

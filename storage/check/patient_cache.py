@@ -2,10 +2,10 @@
 
 import errno
 
-from storage.block_cache import BlockCache
-from storage.layout import HEADER_PAGES
-from storage.page_cache import PageCache
-from storage.page_io import PAGE_SIZE, PageIO
+from fusefs.storage.pages.block_cache import BlockCache
+from fusefs.storage.pages.layout import HEADER_PAGES
+from fusefs.storage.pages.page_cache import PageCache
+from fusefs.storage.pages.page_io import PAGE_SIZE, PageIO
 
 _LIMIT_PAGES = 1024
 _ATTEMPTS = 3

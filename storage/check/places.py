@@ -5,17 +5,17 @@ from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 
-from storage.check.findings import Findings
-from storage.check.tables import sweep
-from storage.codec import Domain
-from storage.file_block.entry import Entry
-from storage.file_block.extent_map import GROUP_PAGES, split_by_group
-from storage.file_block.file_block import FileBlock
-from storage.file_block.paged_table import MAX_HEIGHT, PagedTable, index_of, level_of
-from storage.file_block.reader import is_plausible
-from storage.header import load_header
-from storage.layout import FIXED_PAGES, HOME_JOURNAL, SUPERBLOCK_PAGES
-from storage.page_io import PAGE_SIZE, pages_for
+from fusefs.storage.check.findings import Findings
+from fusefs.storage.check.tables import sweep
+from fusefs.storage.file_block.codec import Domain
+from fusefs.storage.file_block.entry import Entry
+from fusefs.storage.file_block.extent_map import GROUP_PAGES, split_by_group
+from fusefs.storage.file_block.file_block import FileBlock
+from fusefs.storage.file_block.header import load_header
+from fusefs.storage.file_block.paged_table import MAX_HEIGHT, PagedTable, index_of, level_of
+from fusefs.storage.file_block.reader import is_plausible
+from fusefs.storage.pages.layout import FIXED_PAGES, HOME_JOURNAL, SUPERBLOCK_PAGES
+from fusefs.storage.pages.page_io import PAGE_SIZE, pages_for
 
 _NO_BYTES = array("H", bytes(2 * GROUP_PAGES))
 _FULL = array("H", [PAGE_SIZE])
@@ -69,7 +69,7 @@ class Places:
                 self._stored_bytes += entry.stored_bytes
             yield
         groups = set()
-        for leaf in self._leaves(blocks.extents.table):
+        for leaf in self._leaves(blocks.extent_map.table):
             groups.add(index_of(leaf))
             yield
         if self._is_complete:
@@ -138,7 +138,7 @@ class Places:
         self._findings.tally(summary, f"page {page}")
 
     def _compare(self, group: int) -> None:
-        recorded, counted = self._blocks.extents.counts(group), self.live.get(group, _NO_BYTES)
+        recorded, counted = self._blocks.extent_map.counts(group), self.live.get(group, _NO_BYTES)
         if recorded == tuple(counted):
             return
         for page, (claim, count) in enumerate(zip(recorded, counted, strict=True)):

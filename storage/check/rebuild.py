@@ -8,24 +8,25 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 
-from storage.check.inventory import Held
-from storage.check.places import pages_of
-from storage.check.survey import Survey
-from storage.check.tables import sweep
-from storage.check.view import NODE_CACHE_BYTES
-from storage.codec import Domain
-from storage.file_block.entry import ENTRY, NO_ENTRY, Encoded, Entry
-from storage.file_block.extent_map import GROUP_PAGES
-from storage.file_block.file_block import FileBlock
-from storage.file_block.paged_table import FANOUT, PagedTable, TableRoot, index_of, level_of
-from storage.file_block.reader import is_plausible
-from storage.layout import FIXED_PAGES, HOME_JOURNAL
-from storage.page_allocator import COLLECTABLE
-from storage.page_id import FIRST_DATA_KEY, KEY_BITS, KEY_MASK, NO_PAGE, PageId
-from storage.page_io import PAGE_SIZE
-from storage.page_recycler import RECYCLER_ROOT
-from storage.space_map.space_map import KEYS_PER_BITMAP
-from storage.store import Store
+from fusefs.storage.check.inventory import Held
+from fusefs.storage.check.places import pages_of
+from fusefs.storage.check.survey import Survey
+from fusefs.storage.check.tables import sweep
+from fusefs.storage.check.view import NODE_CACHE_BYTES
+from fusefs.storage.counts.page_allocator import COLLECTABLE
+from fusefs.storage.counts.space_map import KEYS_PER_BITMAP
+from fusefs.storage.dedup import DEDUP_ROOT
+from fusefs.storage.file_block.codec import Domain
+from fusefs.storage.file_block.entry import ENTRY, NO_ENTRY, Encoded, Entry
+from fusefs.storage.file_block.extent_map import GROUP_PAGES
+from fusefs.storage.file_block.file_block import FileBlock
+from fusefs.storage.file_block.paged_table import FANOUT, PagedTable, TableRoot, index_of, level_of
+from fusefs.storage.file_block.reader import is_plausible
+from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_BITS, KEY_MASK, NO_PAGE, PageId
+from fusefs.storage.page_recycler import RECYCLER_ROOT
+from fusefs.storage.pages.layout import FIXED_PAGES, HOME_JOURNAL
+from fusefs.storage.pages.page_io import PAGE_SIZE
+from fusefs.storage.store import Store
 
 _STEP_KEYS = 8192
 
@@ -54,7 +55,9 @@ class Rebuild:
         survey, old = self._survey, self._old
         survey.roots = self._roots.copy()
         survey.roots[RECYCLER_ROOT] = NO_PAGE  # All garbage goes now.
-        yield from survey.settle(self._kept)
+        if not old.header.settings.dedup:
+            survey.roots[DEDUP_ROOT] = NO_PAGE
+        yield from survey.walk_from_roots(self._kept)
         self._page_count = max(self._page_count, self._end_of_stray_blocks())
         empty = replace(
             old.superblock,
@@ -94,12 +97,12 @@ class Rebuild:
 
     def _map_extents(self, blocks: FileBlock) -> Iterator[None]:
         survey, keys = self._survey, blocks.keys
-        blocks.extents.add(0, FIXED_PAGES * PAGE_SIZE)
+        blocks.extent_map.add(0, FIXED_PAGES * PAGE_SIZE)
         for group, counts in survey.places.live.items():
             if group * GROUP_PAGES < self._page_count:
-                blocks.extents.quarantine.masks[group] = bytearray(map(bool, counts))
+                blocks.extent_map.quarantine.masks[group] = bytearray(map(bool, counts))
         for leaf in survey.spared_leaves:
-            blocks.extents.quarantine.add(leaf.offset // PAGE_SIZE, 2)
+            blocks.extent_map.quarantine.add(leaf.offset // PAGE_SIZE, 2)
         weak = {name for domain, name, _ in survey.places.weak_pages if domain is Domain.KEY_TABLE}
         raw_bytes = stored_bytes = 0
         for name, entry in sweep(keys.table):
@@ -126,7 +129,7 @@ class Rebuild:
             self._moving.append((key, entry))
         for offset in entry.places if is_plausible(entry) else ():
             pages = pages_of(offset, entry.stored_bytes)
-            blocks.extents.quarantine.add(pages.start, len(pages))
+            blocks.extent_map.quarantine.add(pages.start, len(pages))
         blocks.keys.replace(key, NO_ENTRY)
         return False
 
@@ -137,7 +140,7 @@ class Rebuild:
 
     def _occupy(self, blocks: FileBlock, entry: Entry) -> None:
         for offset in entry.places:
-            blocks.extents.add(offset, entry.stored_bytes)
+            blocks.extent_map.add(offset, entry.stored_bytes)
 
     def _move_blocks(self, blocks: FileBlock) -> Iterator[None]:
         view, links = self._survey.view, self._survey.walk.links
@@ -154,7 +157,7 @@ class Rebuild:
                 blocks.write(node.page_id, node.encode(), mirrored=True)
 
     def _count(self) -> Iterator[None]:
-        survey, counts = self._survey, self.store.manager.counts
+        survey, counts = self._survey, self.store.layers.manager.counts
         generation = survey.view.counts.laps if survey.view.counts else 0
         for key, page_id, held in survey.inventory.blocks():
             if held is not Held.RUINS and key <= KEY_MASK:
@@ -164,7 +167,7 @@ class Rebuild:
             counts.bitmap_count = (key - FIRST_DATA_KEY) // KEYS_PER_BITMAP + 1
             counts.set_counts({key: COLLECTABLE + link_count}, 1)
             if not done % _STEP_KEYS:
-                counts.commit()
+                counts.save()
                 yield
-        self.store.manager.roots = survey.roots
-        self.store.manager.abandon_journal()
+        self.store.layers.manager.roots = survey.roots
+        self.store.layers.manager.abandon_journal()

@@ -2,14 +2,14 @@
 
 from collections.abc import Generator, Iterator
 
-from storage.check.freed import overlapping_pages, take_back_freed
-from storage.check.graft import graft
-from storage.check.inventory import Held
-from storage.check.survey import Survey
-from storage.check.walk import Gap, Shape
-from storage.nodes.tree_node import TreeNode
-from storage.page_id import FIRST_DATA_KEY, KEY_MASK, NO_PAGE, PageId
-from storage.progress import Progress
+from fusefs.storage.check.freed import overlapping_pages, take_back_freed
+from fusefs.storage.check.inventory import Held
+from fusefs.storage.check.strays import graft
+from fusefs.storage.check.survey import Survey
+from fusefs.storage.check.walk import Gap, Shape
+from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_MASK, NO_PAGE, PageId
+from fusefs.storage.progress import Progress
+from fusefs.storage.trees.tree_node import TreeNode
 
 _STEP_KEYS = 1024
 

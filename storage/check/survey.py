@@ -7,23 +7,23 @@ caller can read them without fear. The image itself is only read.
 from collections.abc import Generator, Iterator, Mapping
 from contextlib import suppress
 
-from storage.check.carve import FoundLeaf, find_leaves
-from storage.check.counts import CountCheck
-from storage.check.findings import Findings
-from storage.check.graft import Stray, graft
-from storage.check.inventory import Held, Inventory
-from storage.check.places import Places, check_fixed_pages
-from storage.check.sparse_array import SparseArray
-from storage.check.view import View
-from storage.check.walk import Gap, Leaves, Schema, Walk
-from storage.errors import DamageError
-from storage.file_block.file_block import FileBlock
-from storage.nodes.sparse_bitmap import SparseBitmap
-from storage.page_allocator import COLLECTABLE
-from storage.page_id import FIRST_DATA_KEY, KEY_MASK, NO_PAGE, PageId, describe
-from storage.page_recycler import RECYCLER_ROOT
-from storage.progress import Progress
-from storage.transaction import ROOT_COUNT
+from fusefs.storage.check.carve import FoundLeaf, find_leaves
+from fusefs.storage.check.counts import CountCheck
+from fusefs.storage.check.findings import Findings
+from fusefs.storage.check.inventory import Held, Inventory
+from fusefs.storage.check.places import Places, check_fixed_pages
+from fusefs.storage.check.sparse_array import SparseArray
+from fusefs.storage.check.strays import Stray, graft
+from fusefs.storage.check.view import View
+from fusefs.storage.check.walk import Gap, Leaves, Schema, Walk
+from fusefs.storage.counts.page_allocator import COLLECTABLE
+from fusefs.storage.errors import DamageError
+from fusefs.storage.file_block.file_block import FileBlock
+from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_MASK, NO_PAGE, PageId, describe
+from fusefs.storage.page_recycler import RECYCLER_ROOT
+from fusefs.storage.progress import Progress
+from fusefs.storage.transactions.transaction import ROOT_COUNT
+from fusefs.storage.trees.sparse_bitmap import SparseBitmap
 
 _STEP_KEYS = 1024
 
@@ -88,7 +88,7 @@ class Survey:
         self.walk = self.new_walk(replacements)
         self.roots = yield from self._walk_roots(self.walk)
 
-    def settle(self, kept: list[PageId]) -> Iterator[None]:
+    def walk_from_roots(self, kept: list[PageId]) -> Iterator[None]:
         """Cut the links to lost data too, and count what the roots and `kept` still reach."""
         for _ in range(2):  # The first walk may count links of subtrees that it then cuts off.
             self.walk = self.new_walk({}, cut_data=True)

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 
-from storage.errors import DamageError
-from storage.file_block.entry import ENTRY, NO_ENTRY, Entry
-from storage.file_block.paged_table import FANOUT, PagedTable, index_of, leaf_name, level_of
+from fusefs.storage.errors import DamageError
+from fusefs.storage.file_block.entry import ENTRY, NO_ENTRY, Entry
+from fusefs.storage.file_block.paged_table import FANOUT, PagedTable, index_of, leaf_name, level_of
 
 
 def sweep(

@@ -5,19 +5,19 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from storage.check.findings import Findings
-from storage.check.patient_cache import count_unreadable
-from storage.check.tables import sweep
-from storage.errors import DamageError
-from storage.extent_cache import ExtentCache
-from storage.file_block.entry import NO_ENTRY, Entry
-from storage.file_block.file_block import FileBlock
-from storage.journal import Journal
-from storage.journal_record import LoggedTransaction, decode_record
-from storage.page_id import KEY_MASK, PageId
-from storage.space_map.data_map import DataMap
-from storage.transaction import Client
-from storage.transaction_manager import TransactionManager
+from fusefs.storage.check.findings import Findings
+from fusefs.storage.check.patient_cache import count_unreadable
+from fusefs.storage.check.tables import sweep
+from fusefs.storage.counts.data_map import DataMap
+from fusefs.storage.errors import DamageError
+from fusefs.storage.file_block.entry import NO_ENTRY, Entry
+from fusefs.storage.file_block.file_block import FileBlock
+from fusefs.storage.page_id import KEY_MASK, PageId
+from fusefs.storage.transactions.journal import Journal
+from fusefs.storage.transactions.journal_record import LoggedTransaction, decode_record
+from fusefs.storage.transactions.manager import TransactionManager
+from fusefs.storage.transactions.node_cache import NodeCache
+from fusefs.storage.transactions.transaction import Client
 
 NODE_CACHE_BYTES = 32 << 20
 
@@ -57,7 +57,7 @@ class View:
             manager.replay()
         except DamageError as error:
             self.blocks = _with_leaves(checkpoint, leaves or {})
-            self.nodes = ExtentCache(self.blocks, NODE_CACHE_BYTES)
+            self.nodes = NodeCache(self.blocks, NODE_CACHE_BYTES)
             self._replay_without_counts(error)
         else:
             self.nodes, self.roots, self.garbage = manager.cache, manager.roots, manager.garbage

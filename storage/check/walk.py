@@ -4,15 +4,15 @@ from collections.abc import Generator, Iterator, Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
-from storage.cached_extent import CachedExtent
-from storage.check.inventory import Held, Inventory
-from storage.check.sparse_array import SparseArray
-from storage.check.view import View
-from storage.errors import DamageError
-from storage.nodes.btree import END
-from storage.nodes.sparse_bitmap import BitmapLeaf
-from storage.nodes.tree_node import LINK_BYTES, TreeNode, link_to, target_of
-from storage.page_id import FIRST_DATA_KEY, KEY_MASK, NO_PAGE, PageId
+from fusefs.storage.check.inventory import Held, Inventory
+from fusefs.storage.check.sparse_array import SparseArray
+from fusefs.storage.check.view import View
+from fusefs.storage.errors import DamageError
+from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_MASK, NO_PAGE, PageId
+from fusefs.storage.transactions.cached_extent import CachedExtent
+from fusefs.storage.trees.btree import END
+from fusefs.storage.trees.sparse_bitmap import BitmapLeaf
+from fusefs.storage.trees.tree_node import LINK_BYTES, TreeNode, link_to, target_of
 
 
 class Leaves(Enum):

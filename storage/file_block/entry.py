@@ -3,7 +3,7 @@
 import struct
 from typing import NamedTuple
 
-from storage.page_io import Buffer
+from fusefs.storage.pages.page_io import Buffer
 
 ENTRY = struct.Struct("<QQQIIIB3x")
 

@@ -8,9 +8,9 @@ import re
 import struct
 from collections.abc import Iterator
 
-from storage.errors import DamageError
-from storage.file_block.paged_table import TABLE_PAGE_BYTES, PagedTable, leaf_name
-from storage.page_io import PAGE_SIZE, pages_for
+from fusefs.storage.errors import DamageError
+from fusefs.storage.file_block.paged_table import TABLE_PAGE_BYTES, PagedTable, leaf_name
+from fusefs.storage.pages.page_io import PAGE_SIZE, pages_for
 
 GROUP_PAGES = TABLE_PAGE_BYTES // 2
 
@@ -86,8 +86,8 @@ class ExtentMap:
     def free_runs(self, group: int, end_page: int, *excluded: PageSet) -> list[tuple[int, int]]:
         """The runs of a group that may be overwritten, as (first page, page count)."""
         busy = 0
-        for extents in (self, *self.held):
-            page = extents.table.page(leaf_name(group))
+        for extent_map in (self, *self.held):
+            page = extent_map.table.page(leaf_name(group))
             busy |= int.from_bytes(page[::2]) | int.from_bytes(page[1::2])
         for pages in (self.quarantine, *excluded):
             busy |= int.from_bytes(pages.masks.get(group, b""))

@@ -1,4 +1,4 @@
-"""FileBlock: blocks by key, made durable all together by a checkpoint.
+"""FileBlock: blocks by key, made durable all together by a new superblock.
 
 A written block is first staged in memory, in its stored form. Staged blocks get their places in
 batches, so that they pack tightly and a block that dies young is never written. Nothing is
@@ -9,22 +9,22 @@ import os
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from storage.block_cache import BlockCache
-from storage.cipher import KEY_BYTES, Cipher
-from storage.codec import Codec, Domain
-from storage.errors import DamageError, ImageError
-from storage.file_block.entry import BLOCK_BYTES, NO_ENTRY, Encoded, Entry
-from storage.file_block.extent_map import GROUP_PAGES, ExtentMap
-from storage.file_block.free_pool import DEFAULT_BUCKETS, FreePool
-from storage.file_block.key_table import KeyTable
-from storage.file_block.paged_table import PagedTable
-from storage.file_block.placer import Placer
-from storage.file_block.reader import Reader, is_plausible
-from storage.file_block.superblock import Superblock, SuperblockSlots
-from storage.header import Header, Settings, load_header, store_header
-from storage.layout import FIXED_PAGES, HOME_JOURNAL
-from storage.page_id import KEY_BITS, KEY_MASK, PageId, describe
-from storage.page_io import PAGE_SIZE, Buffer, pages_for
+from fusefs.storage.errors import DamageError, ImageError
+from fusefs.storage.file_block.cipher import KEY_BYTES, Cipher
+from fusefs.storage.file_block.codec import Codec, Domain
+from fusefs.storage.file_block.entry import BLOCK_BYTES, NO_ENTRY, Encoded, Entry
+from fusefs.storage.file_block.extent_map import GROUP_PAGES, ExtentMap
+from fusefs.storage.file_block.free_pool import DEFAULT_BUCKETS, FreePool
+from fusefs.storage.file_block.header import Header, Settings, load_header, store_header
+from fusefs.storage.file_block.key_table import KeyTable
+from fusefs.storage.file_block.paged_table import PagedTable
+from fusefs.storage.file_block.placer import Placer
+from fusefs.storage.file_block.reader import Reader, is_plausible
+from fusefs.storage.file_block.superblock import Superblock, SuperblockSlots
+from fusefs.storage.page_id import KEY_BITS, KEY_MASK, PageId, describe
+from fusefs.storage.pages.block_cache import BlockCache
+from fusefs.storage.pages.layout import FIXED_PAGES, HOME_JOURNAL
+from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, pages_for
 
 _STAGE_BYTES = 1 << 20
 
@@ -40,6 +40,7 @@ class FileBlock:
         buckets: Sequence[int] = DEFAULT_BUCKETS,
     ) -> None:
         self.cache = cache
+        self.latch = cache.pages.latch
         self.header = header
         self.codec = codec
         self.slots = slots
@@ -51,14 +52,14 @@ class FileBlock:
             superblock.raw_bytes,
             superblock.stored_bytes,
         )
-        self.extents = ExtentMap(
+        self.extent_map = ExtentMap(
             PagedTable(self.reader, Domain.EXTENT_MAP, superblock.extent_map, limit_pages),
             superblock.live_bytes,
         )
         self.pool = FreePool(
-            cache.pages, self.extents, superblock.page_count, superblock.cap_pages, buckets
+            cache.pages, self.extent_map, superblock.page_count, superblock.cap_pages, buckets
         )
-        self.placer = Placer(cache, codec, self.extents, self.pool)
+        self.placer = Placer(cache, codec, self.extent_map, self.pool)
         self.counters: Counter[str] = Counter(reads=0, writes=0, frees=0, moves=0, checkpoints=0)
         self.staged: dict[int, Encoded] = {}
         self.staged_bytes = 0
@@ -85,10 +86,10 @@ class FileBlock:
             header = header.locked(cipher, passphrase)
         cache.pages.resize(0)
         cache.pages.resize(FIXED_PAGES)
-        cache.write_packed(0, [bytes(FIXED_PAGES * PAGE_SIZE)], FIXED_PAGES * PAGE_SIZE)
+        cache.write_uncached(0, [bytes(FIXED_PAGES * PAGE_SIZE)], FIXED_PAGES * PAGE_SIZE)
         codec = Codec(settings.compress, cipher)
         blocks = cls(cache, header, codec, SuperblockSlots(cache, codec), Superblock(), buckets)
-        blocks.extents.add(0, FIXED_PAGES * PAGE_SIZE)
+        blocks.extent_map.add(0, FIXED_PAGES * PAGE_SIZE)
         return blocks
 
     @classmethod
@@ -157,7 +158,7 @@ class FileBlock:
             self.staged_bytes -= len(encoded.stored) << encoded.mirrored
 
     def free(self, key: int) -> None:
-        """Forget a block. This cannot fail: `settle` does the work."""
+        """Forget a block. This cannot fail: `apply_frees` does the work."""
         self.counters["frees"] += 1
         self.unstage(key)
         self._dropped.add(key)
@@ -180,7 +181,7 @@ class FileBlock:
         if end_page > self.cache.pages.io.page_count():
             raise DamageError("the journal names a block past the end of the image")
         self.pool.page_count = max(self.pool.page_count, end_page)
-        self.extents.add(entry.offset, entry.stored_bytes)
+        self.extent_map.add(entry.offset, entry.stored_bytes)
         self._set(key, entry)
 
     def spill(self) -> None:
@@ -193,29 +194,29 @@ class FileBlock:
             return
         for key in self.staged:
             self.keys.prepare(key)
-        with self.cache.pages.stopping_on_bugs():
+        with self.latch.tripping_on_bugs():
             entries = self.placer.place(list(self.staged.values()))
             for key, entry in zip(self.staged, entries, strict=True):
                 self._set(key, entry)
             self.staged, self.staged_bytes = {}, 0
 
-    def settle(self) -> None:
+    def apply_frees(self) -> None:
         """Apply the gathered frees to the key table and the extent map."""
         for key in sorted(self._dropped):
             if self.keys.get(key).offset:
                 self._set(key, NO_ENTRY)
             self._dropped.discard(key)
-        self.placer.settle()
+        self.placer.apply_releases()
 
     def end_hold(self, held: ExtentMap) -> None:
         """Let the pages that only an earlier checkpoint uses be taken again."""
-        if held in self.extents.held:
-            self.extents.held.remove(held)
+        if held in self.extent_map.held:
+            self.extent_map.held.remove(held)
             self._note_freed(set(range(-(-self.pool.page_count // GROUP_PAGES))))
 
     @property
     def has_weak_copies(self) -> bool:
-        return bool(self.weak or self.keys.table.weak or self.extents.table.weak)
+        return bool(self.weak or self.keys.table.weak or self.extent_map.table.weak)
 
     def read_anchor(self) -> bytes:
         fallbacks = self.reader.fallbacks
@@ -234,48 +235,34 @@ class FileBlock:
     def save_keys(self) -> None:
         """Write the staged blocks and the key table. Only a checkpoint makes that durable."""
         self.place_staged()
-        self.settle()
+        self.apply_frees()
         self._sequence += 1
-        with self.cache.pages.stopping_on_bugs():
+        with self.latch.tripping_on_bugs():
             self.placer.save_key_table(self.keys.table, self.header.uuid, self._sequence)
-
-    def checkpoint(self, anchor: bytes, journal_pages: int = 0) -> None:
-        """Make everything durable, and start an empty journal of up to `journal_pages`.
-
-        If this fails it may be tried again, and nothing else may be taken as durable until then.
-        """
-        self._rewrite_weak()
-        self.save_keys()
-        self._write_anchor(anchor)
-        self._resize_journal(journal_pages)
-        self.placer.save_extent_map()
-        self.cache.sync()
-        self._switch_superblock()
-        self._note_freed(self.extents.end_quarantine())
-        self.counters["checkpoints"] += 1
 
     def _note_freed(self, groups: set[int]) -> None:
         self.pool.note_freed(groups)
         self.freed_groups |= groups
 
-    def _rewrite_weak(self) -> None:
+    def rewrite_weak(self) -> None:
         for key in list(self.weak):
             self.weak.remove(key)
             try:
                 self.relocate(key)
             except DamageError:
                 continue  # Both copies are bad now. Its readers will say so.
-        for table in (self.keys.table, self.extents.table):
+        for table in (self.keys.table, self.extent_map.table):
             for name in list(table.weak):
                 table.edit(name)
 
-    def _write_anchor(self, anchor: bytes) -> None:
+    def write_anchor(self, anchor: bytes) -> None:
         stored, method = self.codec.encode(anchor, Domain.ANCHOR, 0)
         (entry,) = self.placer.place([Encoded(stored, 0, len(anchor), method, True)])
         self.placer.release(self._anchor)
         self._anchor = entry
 
-    def _resize_journal(self, page_count: int) -> None:
+    def resize_journal(self, page_count: int) -> None:
+        """Give the next checkpoint an empty journal of up to so many pages."""
         old = self._journal
         if page_count <= HOME_JOURNAL[1]:
             self._journal = HOME_JOURNAL
@@ -286,20 +273,21 @@ class FileBlock:
         if self._journal not in (old, HOME_JOURNAL):
             # A host syncs an overwrite faster than a first write, which changes its metadata too.
             zeros = bytes(self._journal[1] * PAGE_SIZE)
-            self.cache.write_packed(self._journal[0], [zeros], len(zeros))
+            self.cache.write_uncached(self._journal[0], [zeros], len(zeros))
 
-    def _switch_superblock(self) -> None:
+    def switch_superblock(self) -> None:
+        """Call once all that it points to is synced. It frees what only the older one needed."""
         superblock = Superblock(
             self._sequence,
             self.pool.page_count,
             self.pool.cap_pages,
-            self.extents.live_bytes,
+            self.extent_map.live_bytes,
             max(0, self.keys.raw_bytes),
             max(0, self.keys.stored_bytes),
             self._journal,
             int.from_bytes(os.urandom(8)),
             self.keys.table.root,
-            self.extents.table.root,
+            self.extent_map.table.root,
             self._anchor,
         )
         self.slots.store(superblock)
@@ -307,6 +295,8 @@ class FileBlock:
             self.slots.store(superblock)
             store_header(self.cache, self.header)
         self.superblock = superblock
+        self._note_freed(self.extent_map.end_quarantine())
+        self.counters["checkpoints"] += 1
 
     def _set(self, key: int, entry: Entry) -> None:
         self.placer.release(self.keys.replace(key, entry))

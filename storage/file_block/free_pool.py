@@ -9,14 +9,14 @@ import heapq
 from bisect import bisect_right
 from collections.abc import Sequence
 
-from storage.errors import is_no_space, no_space
-from storage.file_block.entry import BLOCK_BYTES
-from storage.file_block.extent_map import GROUP_PAGES, ExtentMap, PageSet
-from storage.page_cache import PageCache
-from storage.page_io import pages_for
+from fusefs.storage.errors import is_no_space, no_space
+from fusefs.storage.file_block.entry import BLOCK_BYTES
+from fusefs.storage.file_block.extent_map import GROUP_PAGES, ExtentMap, PageSet
+from fusefs.storage.pages.page_cache import PageCache
+from fusefs.storage.pages.page_io import pages_for
 
 # The smallest page count of each bucket.
-DEFAULT_BUCKETS = (*range(1, 18), 32, 64, 256, 1024)
+DEFAULT_BUCKETS = (1, 2, 4, 8, 16, 32, 64, 256, 1024)
 
 NO_LIMIT = 1 << 48
 
@@ -32,7 +32,7 @@ class FreePool:
     def __init__(
         self,
         pages: PageCache,
-        extents: ExtentMap,
+        extent_map: ExtentMap,
         page_count: int,
         cap_pages: int,
         buckets: Sequence[int] = DEFAULT_BUCKETS,
@@ -42,7 +42,7 @@ class FreePool:
         self.promised_pages = 0  # Any blocks of this total size are sure to fit.
         self.claimed = PageSet()
         self._pages = pages
-        self._extents = extents
+        self._extent_map = extent_map
         self._bounds = sorted({1, *buckets})
         self._buckets: list[list[tuple[int, int]]] = [[] for _ in self._bounds]
         self._region_count = 0
@@ -153,7 +153,7 @@ class FreePool:
     def _harvest(self, group: int, end_page: int, wanted_pages: int) -> bool:
         """Claim free runs of a group, and say whether that left it with no more to offer."""
         exhausted = True
-        for page, count in self._extents.free_runs(group, end_page, self.claimed, self._avoided):
+        for page, count in self._extent_map.free_runs(group, end_page, self.claimed, self._avoided):
             if count <= _SPARE_PAGES and self._region_count > _MAX_SMALL_REGIONS:
                 continue
             exhausted &= self._claim(page, count, wanted_pages)
@@ -163,7 +163,7 @@ class FreePool:
 
     def _claim(self, page: int, count: int, wanted_pages: int) -> bool:
         """Add enough of a free run. False on a full host, where only its backed parts can serve."""
-        # Small requests take a little extra, or the pool would fill with crumbs.
+        # Small requests take a little extra, or the pool would fill with scraps too small to use.
         enough = max(wanted_pages - self.promised_pages + _SPARE_PAGES, 8 * _SPARE_PAGES)
         if self._reserve(page, min(count, enough)):
             self._add(page, min(count, enough))

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from storage.file_block.entry import Entry, entry_at, set_entry
-from storage.file_block.paged_table import FANOUT, PagedTable, index_of, leaf_name
+from fusefs.storage.file_block.entry import Entry, entry_at, set_entry
+from fusefs.storage.file_block.paged_table import FANOUT, PagedTable, index_of, leaf_name
 
 
 class KeyTable:

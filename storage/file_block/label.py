@@ -4,7 +4,7 @@ import struct
 
 from xxhash import xxh3_64_intdigest
 
-from storage.page_io import Buffer
+from fusefs.storage.pages.page_io import Buffer
 
 MARK_BYTES = 8
 # The first bytes of the image's uuid, the checksum of all that follows, the page's name,

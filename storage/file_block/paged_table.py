@@ -8,10 +8,10 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from storage.codec import Domain
-from storage.errors import DamageError
-from storage.file_block.entry import ENTRY, NO_ENTRY, Entry, entry_at, set_entry
-from storage.file_block.reader import Reader
+from fusefs.storage.errors import DamageError
+from fusefs.storage.file_block.codec import Domain
+from fusefs.storage.file_block.entry import ENTRY, NO_ENTRY, Entry, entry_at, set_entry
+from fusefs.storage.file_block.reader import Reader
 
 FANOUT = 100
 TABLE_PAGE_BYTES = FANOUT * ENTRY.size  # With encryption's overhead this still fits one page.

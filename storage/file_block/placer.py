@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 from xxhash import xxh3_64_intdigest
 
-from storage.block_cache import BlockCache
-from storage.codec import RAW, Codec
-from storage.errors import DamageError
-from storage.file_block.entry import NO_ENTRY, Encoded, Entry
-from storage.file_block.extent_map import ExtentMap
-from storage.file_block.free_pool import FreePool
-from storage.file_block.label import labelled
-from storage.file_block.paged_table import TABLE_PAGE_BYTES, ZERO_PAGE, PagedTable
-from storage.file_block.reader import is_plausible
-from storage.page_io import PAGE_SIZE, Buffer, pages_for
+from fusefs.storage.errors import DamageError
+from fusefs.storage.file_block.codec import RAW, Codec
+from fusefs.storage.file_block.entry import NO_ENTRY, Encoded, Entry
+from fusefs.storage.file_block.extent_map import ExtentMap
+from fusefs.storage.file_block.free_pool import FreePool
+from fusefs.storage.file_block.label import labelled
+from fusefs.storage.file_block.paged_table import TABLE_PAGE_BYTES, ZERO_PAGE, PagedTable
+from fusefs.storage.file_block.reader import is_plausible
+from fusefs.storage.pages.block_cache import BlockCache
+from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, pages_for
 
 _MAX_RUN_PAGES = 512
 
@@ -21,10 +21,10 @@ _MAX_RUN_PAGES = 512
 class Placer:
     """Packs blocks end to end into runs of free pages. A written run is never added to."""
 
-    def __init__(self, cache: BlockCache, codec: Codec, extents: ExtentMap, pool: FreePool):
+    def __init__(self, cache: BlockCache, codec: Codec, extent_map: ExtentMap, pool: FreePool):
         self._cache = cache
         self._codec = codec
-        self._extents = extents
+        self._extent_map = extent_map
         self._pool = pool
         self._released: list[tuple[int, int]] = []
 
@@ -64,7 +64,7 @@ class Placer:
         """Allocate neighbouring pages for a caller that writes them itself."""
         page, _ = self._pool.allocate(count, count)
         try:
-            self._extents.prepare(page * PAGE_SIZE, size_bytes)
+            self._extent_map.prepare(page * PAGE_SIZE, size_bytes)
         except BaseException:
             self._pool.give_back(page, count)
             raise
@@ -72,19 +72,19 @@ class Placer:
         return page
 
     def release(self, entry: Entry) -> None:
-        """Note that an entry's places are dead. This cannot fail: `settle` does the work."""
+        """Note that an entry's places are dead. It cannot fail, since the work comes later."""
         if is_plausible(entry):
             self._released += [(offset, entry.stored_bytes) for offset in entry.places]
 
     def release_pages(self, page: int, count: int) -> None:
         self._released.append((page * PAGE_SIZE, count * PAGE_SIZE))
 
-    def settle(self) -> None:
+    def apply_releases(self) -> None:
         while self._released:
             offset, size_bytes = self._released[-1]
             if offset + size_bytes > self._pool.page_count * PAGE_SIZE:
                 raise DamageError(f"a block at byte {offset} lies past the image's end")
-            self._extents.remove(offset, size_bytes)
+            self._extent_map.remove(offset, size_bytes)
             self._released.pop()
 
     def save_key_table(self, table: PagedTable, uuid: bytes, sequence: int) -> None:
@@ -108,7 +108,7 @@ class Placer:
 
         So they have a fixed size, and all get their places before any is encoded.
         """
-        table = self._extents.table
+        table = self._extent_map.table
         placed = self._place_extent_map()
         for level in range(table.root.height + 1):
             for name in table.dirty_at(level):
@@ -124,12 +124,12 @@ class Placer:
 
     def _place_extent_map(self) -> dict[int, Entry]:
         """Placing a page can dirty another, but each is placed only once, so this ends."""
-        table = self._extents.table
+        table = self._extent_map.table
         placed: dict[int, Entry] = {}
         changed = True
         while changed:
             changed = False
-            self.settle()
+            self.apply_releases()
             for name in sorted(table.dirty - placed.keys()):
                 if table.page(name) != ZERO_PAGE:
                     placed[name] = self._take_table_page()
@@ -164,11 +164,11 @@ class Placer:
                 size_bytes += len(pieces[index])
             self._pool.give_back(page + pages_for(size_bytes), count - pages_for(size_bytes))
             runs.append((page, size_bytes))
-            self._extents.prepare(page * PAGE_SIZE, size_bytes)
-            self._cache.write_packed(page, pieces[start : len(offsets)], size_bytes)
+            self._extent_map.prepare(page * PAGE_SIZE, size_bytes)
+            self._cache.write(page, pieces[start : len(offsets)], size_bytes)
             left_bytes -= size_bytes
         return offsets
 
     def _occupy(self, page: int, size_bytes: int) -> None:
-        self._extents.add(page * PAGE_SIZE, size_bytes)
+        self._extent_map.add(page * PAGE_SIZE, size_bytes)
         self._pool.claimed.remove(page, pages_for(size_bytes))

@@ -4,14 +4,14 @@ import errno
 
 from xxhash import xxh3_64_intdigest
 
-from storage.block_cache import BlockCache
-from storage.cipher import SEAL_BYTES
-from storage.codec import Codec, Domain
-from storage.errors import DamageError
-from storage.file_block.entry import MAX_RAW_BYTES, Entry
-from storage.file_block.label import LABEL
-from storage.layout import FIXED_PAGES
-from storage.page_io import PAGE_SIZE, Buffer
+from fusefs.storage.errors import DamageError
+from fusefs.storage.file_block.cipher import SEAL_BYTES
+from fusefs.storage.file_block.codec import Codec, Domain
+from fusefs.storage.file_block.entry import MAX_RAW_BYTES, Entry
+from fusefs.storage.file_block.label import LABEL
+from fusefs.storage.pages.block_cache import BlockCache
+from fusefs.storage.pages.layout import FIXED_PAGES
+from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
 
 _PLACES = range(FIXED_PAGES * PAGE_SIZE, 1 << 60)
 

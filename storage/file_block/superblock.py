@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 from xxhash import xxh3_64_digest
 
-from storage.block_cache import BlockCache
-from storage.codec import Codec, Domain
-from storage.errors import DamageError
-from storage.file_block.entry import NO_ENTRY, Entry, entry_at
-from storage.file_block.free_pool import NO_LIMIT
-from storage.file_block.paged_table import MAX_HEIGHT, TableRoot
-from storage.header import read_sector
-from storage.layout import FIXED_PAGES, HOME_JOURNAL, SECTOR_BYTES, SUPERBLOCK_PAGES
+from fusefs.storage.errors import DamageError
+from fusefs.storage.file_block.codec import Codec, Domain
+from fusefs.storage.file_block.entry import NO_ENTRY, Entry, entry_at
+from fusefs.storage.file_block.free_pool import NO_LIMIT
+from fusefs.storage.file_block.header import read_sector
+from fusefs.storage.file_block.paged_table import MAX_HEIGHT, TableRoot
+from fusefs.storage.pages.block_cache import BlockCache
+from fusefs.storage.pages.layout import FIXED_PAGES, HOME_JOURNAL, SECTOR_BYTES, SUPERBLOCK_PAGES
 
 MAX_JOURNAL_PAGES = 2048
 

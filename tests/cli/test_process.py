@@ -10,7 +10,7 @@ import pytest
 
 import fusefs
 from fusefs.cli import output
-from storage.progress import Progress
+from fusefs.storage.progress import Progress
 from tests.cli.running import TIMEOUT_SECONDS, command_line, refusal, run_cli
 
 

@@ -9,7 +9,7 @@ from fusefs.cli import main
 from fusefs.control import registry
 from fusefs.control.requests.trees import rollback
 from fusefs.control.steps import Exclusive, Input, Output, Turn
-from storage.progress import Progress
+from fusefs.storage.progress import Progress
 
 NAMES = ("echo", "measure", "flood", "hold_turn", "roll_back_slowly")
 

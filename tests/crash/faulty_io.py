@@ -15,7 +15,7 @@ import random
 from enum import Enum, auto
 from typing import NamedTuple
 
-from storage.page_io import PAGE_SIZE
+from fusefs.storage.pages.page_io import PAGE_SIZE, PageIO
 
 SECTOR_BYTES = 512
 
@@ -65,7 +65,7 @@ def cuts_of(image, events):
         yield Cut(position, durable, tuple(pending))
 
 
-class FaultyPageIO:
+class FaultyPageIO(PageIO):
     """A sparse file on a host disk of `host_bytes`, which a test may change at any time.
 
     `fail(kind, number)` is asked before each read, write, sync, resize, reserve and discard, which
@@ -160,9 +160,6 @@ class FaultyPageIO:
             self._do(Event("discard", page, count))
             self._backed[page : page + count] = bytes(count)
         return self.can_punch
-
-    def verify(self):
-        pass
 
     def close(self):
         """The contents stay, so that the image can be opened again."""

@@ -4,7 +4,7 @@ import random
 from collections import Counter
 from typing import NamedTuple
 
-from storage.errors import PassphraseError
+from fusefs.storage.errors import PassphraseError
 from tests.crash.faulty_io import Fate, FaultyPageIO, cuts_of
 from tests.crash.transfers import TransferDriver
 from tests.model.driver import PASSPHRASE, Data, attempt, open_volume, problems_in, problems_of
@@ -151,6 +151,6 @@ def _crash_again(cut, fate, rng, allowed, found):
     for operation in _AFTER_RECOVERY:
         recording.apply(operation)
     volume = recording.driver.volume
-    if volume.store.recycler.has_work or (problems := problems_of(volume)):
-        raise CrashError(f"after recovery: {volume.store.recycler.has_work or problems}")
+    if volume.store.layers.recycler.has_work or (problems := problems_of(volume)):
+        raise CrashError(f"after recovery: {volume.store.layers.recycler.has_work or problems}")
     return recording.cut_everywhere(rng, may_crash_again=False)["cuts"]

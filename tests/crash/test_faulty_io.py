@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from storage.page_io import PAGE_SIZE
+from fusefs.storage.pages.page_io import PAGE_SIZE
 from tests.crash.faulty_io import SECTOR_BYTES, Fate, FaultyPageIO
 
 OLD, FIRST, SECOND = (bytes([fill]) * PAGE_SIZE for fill in (1, 2, 3))

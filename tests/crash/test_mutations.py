@@ -5,8 +5,8 @@ import random
 
 import pytest
 
-from storage.file_block.file_block import FileBlock
-from storage.page_cache import PageCache
+from fusefs.storage.file_block.file_block import FileBlock
+from fusefs.storage.pages.page_cache import PageCache
 from tests.crash import recording, test_power_cuts, workloads
 from tests.crash.recording import CrashError, Recording
 from tests.model.determinism import deterministic
@@ -16,11 +16,11 @@ WRITE = workloads.SMALL_SET["write"]
 OPERATIONS = [WRITE, ("sync",), ("unlink", b"", b"file"), ("reopen", "new")]
 
 SYNCS = [
-    "FileBlock.checkpoint",
+    "Checkpointer.checkpoint",
     "SuperblockSlots.store",
     "TransactionManager.write_record",
     "Journal.append",
-    "Store.open",
+    "Checkpointer.replay",
 ]
 
 
@@ -60,7 +60,7 @@ def test_the_workload_passes_unchanged_and_reaches_exactly_the_listed_syncs(monk
 def test_leaving_out_a_sync_is_caught(caller, monkeypatch):
     skip_syncs(monkeypatch, lambda name: name == caller)
     operations = OPERATIONS
-    if caller == "Store.open":  # It matters only when the writer before was killed.
+    if caller == "Checkpointer.replay":  # It matters only when the writer before was killed.
         monkeypatch.setattr(recording, "_CUTS_PER_SECOND_CRASH", 1)
         monkeypatch.setattr(recording, "_fates", keep_an_unsynced_superblock)
         operations = [("chmod", b"", b"file", 0o600), ("checkpoint",)]
@@ -81,11 +81,11 @@ def keep_an_unsynced_superblock(cut, more_is_promised, fates=recording._fates):
 
 def test_reusing_freed_space_before_the_checkpoint_is_caught(monkeypatch):
     workloads.starting_image(Options(encrypt=True))
-    real_settle = FileBlock.settle
+    real_apply_frees = FileBlock.apply_frees
 
-    def settle(self):
-        real_settle(self)
-        self.extents.end_quarantine()
+    def apply_frees(self):
+        real_apply_frees(self)
+        self.extent_map.end_quarantine()
         self.pool.reset()
 
     operations = [
@@ -98,6 +98,6 @@ def test_reusing_freed_space_before_the_checkpoint_is_caught(monkeypatch):
         ("checkpoint",),
     ]
     cut(operations, may_crash_again=False)
-    monkeypatch.setattr(FileBlock, "settle", settle)
+    monkeypatch.setattr(FileBlock, "apply_frees", apply_frees)
     with pytest.raises(CrashError):
         cut(operations, may_crash_again=False)

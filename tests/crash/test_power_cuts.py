@@ -9,10 +9,10 @@ from pathlib import Path
 
 import pytest
 
-from storage.errors import PassphraseError
-from storage.header import change_passphrase
-from storage.layout import HEADER_PAGES, HOME_JOURNAL
-from storage.page_io import PAGE_SIZE
+from fusefs.storage.errors import PassphraseError
+from fusefs.storage.file_block.header import change_passphrase
+from fusefs.storage.pages.layout import HEADER_PAGES, HOME_JOURNAL
+from fusefs.storage.pages.page_io import PAGE_SIZE
 from tests.crash import workloads
 from tests.crash.faulty_io import FaultyPageIO
 from tests.crash.recording import Recording

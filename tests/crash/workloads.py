@@ -110,7 +110,7 @@ def _crossings(store):
             "moves": layers["file_block"]["moves"],
             "freed": layers["page_recycler"]["freed"],
             "records": layers["journal"]["records"],
-            "larger journal": store.manager.journal.page_count > 29,
+            "larger journal": store.layers.manager.journal.page_count > 29,
         }
     )
 

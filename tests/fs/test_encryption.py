@@ -5,7 +5,7 @@ import stat
 import pytest
 from blake3 import blake3
 
-from storage.cipher import NONCE_BYTES, SALT_BYTES, Cipher
+from fusefs.storage.file_block.cipher import NONCE_BYTES, SALT_BYTES, Cipher
 from tests.crash.faulty_io import FaultyPageIO
 from tests.model.driver import PASSPHRASE, Data, Driver, Options, open_volume
 
@@ -22,7 +22,7 @@ def work(driver):
     driver.create(b"", b"large")
     driver.write(b"", b"large", 0, BLOCK)
     driver.fork(b"", b"@secret snapshot")
-    assert driver.volume.store.manager.journal.counters["records"]
+    assert driver.volume.store.layers.manager.journal.counters["records"]
     driver.compact()
 
 

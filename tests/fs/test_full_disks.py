@@ -80,7 +80,7 @@ def fill_with_small_files(driver, sizes):
 
 
 def io_of(driver):
-    return driver.volume.store.pages.io
+    return driver.volume.store.io
 
 
 @pytest.mark.parametrize("options", [Options(), Options(dedup=True, encrypt=True)], ids=str)
@@ -155,7 +155,7 @@ def test_deletes_that_scatter_the_free_space_are_never_refused(new_driver, cap_m
     names = fill_with_small_files(driver, [file_bytes])
     for name in random.Random(0).sample(names, 800):
         driver.unlink(b"", name)
-    assert driver.volume.usage().files == 1 + len(names) - 800
+    assert driver.volume.main.files == 1 + len(names) - 800
 
 
 def test_deleting_every_other_small_file_makes_room_for_a_large_one(limited):

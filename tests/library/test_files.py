@@ -12,7 +12,7 @@ import zipfile
 import pytest
 
 import fusefs
-from fusefs.fs import content
+from fusefs.fs.posix import content
 
 
 def attempt(file, name, *arguments):

@@ -10,7 +10,7 @@ import pytest
 
 import fusefs
 from fusefs.fs import savepoints
-from fusefs.fs.catalog import Kind, key_of
+from fusefs.fs.records.catalog import Kind, key_of
 from tests.library.images import assert_clean, contents, contents_after_a_kill
 
 ORDERS = sorted(set(itertools.permutations("aabb")))
@@ -195,7 +195,7 @@ def test_a_catalog_with_no_main_tree_is_not_committed(location):
         (volume.root / "old").touch()
     volume = fusefs.open(location)
     with volume._core.store.transaction() as transaction:
-        volume._core.shared.catalog.update(transaction, {key_of(Kind.MAIN, b""): None})
+        volume._core.batch.catalog.update(transaction, {key_of(Kind.MAIN, b""): None})
     with pytest.raises(fusefs.DamageError, match="main tree"):
         volume.close()
     assert contents_after_a_kill(location) == {"old": b""}

@@ -6,7 +6,8 @@ from contextlib import suppress
 import pytest
 
 import fusefs
-from fusefs.fs import content, namespace, savepoints
+from fusefs.fs import savepoints
+from fusefs.fs.posix import content, namespace
 from fusefs.library import signals
 from tests.library.images import contents, contents_after_a_kill
 

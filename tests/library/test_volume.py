@@ -12,9 +12,9 @@ import pytest
 
 import fusefs
 from fusefs.control.images import make_image
-from fusefs.fs import content
-from storage.cipher import KdfCost
-from storage.header import Settings
+from fusefs.fs.posix import content
+from fusefs.storage.file_block.cipher import KdfCost
+from fusefs.storage.file_block.header import Settings
 from tests.library.images import assert_clean, contents, contents_after_a_kill
 
 

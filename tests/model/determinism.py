@@ -7,7 +7,7 @@ import time
 from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
-from fusefs.fs import inode
+from fusefs.fs.records import inode
 
 _EPOCH_NS = 1_700_000_000 * 10**9
 

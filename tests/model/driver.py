@@ -11,14 +11,15 @@ import stat
 from contextlib import suppress
 from typing import NamedTuple
 
-from fusefs.fs import attributes, clone, content, namespace, paths, rename, snapshots
-from fusefs.fs.catalog import Kind
 from fusefs.fs.check import Mode, check, fsck
-from fusefs.fs.rollback import promote, rollback
-from fusefs.fs.volume import Volume
-from storage.cipher import KdfCost
-from storage.header import Settings, change_passphrase
-from storage.page_io.memory import MemoryPageIO
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import clone, snapshots
+from fusefs.fs.history.rollback import promote, rollback
+from fusefs.fs.posix import attributes, content, namespace, paths, rename
+from fusefs.fs.records.catalog import Kind
+from fusefs.storage.file_block.cipher import KdfCost
+from fusefs.storage.file_block.header import Settings, change_passphrase
+from fusefs.storage.pages.backends.memory import MemoryPageIO
 from tests.model.state import digest_of, tree_state
 
 PASSPHRASE = "correct horse"
@@ -35,7 +36,7 @@ class Options(NamedTuple):
     def create(self, io, **keywords):
         settings = Settings(self.compress, self.dedup, KdfCost(8, 1, 1))
         passphrase = PASSPHRASE if self.encrypt else None
-        return Volume.create(io, settings, passphrase=passphrase, **keywords)
+        return FileSystem.create(io, settings, passphrase=passphrase, **keywords)
 
 
 ALL_OPTIONS = [Options(*flags) for flags in itertools.product((True, False), repeat=3)]
@@ -80,7 +81,7 @@ def finish(job):
 
 
 def open_volume(io, passphrase=PASSPHRASE, **keywords):
-    return Volume.open(io, passphrase=lambda: passphrase, **keywords)
+    return FileSystem.open(io, passphrase=lambda: passphrase, **keywords)
 
 
 def problems_of(volume):
@@ -233,7 +234,7 @@ class Driver:
         """Files that are held stay so, and the next open must delete those that are unlinked."""
         self.job, self.held = iter(()), {}
         self.volume.close()
-        io = self.volume.store.pages.io
+        io = self.volume.store.io
         if new_passphrase:
             change_passphrase(io, lambda: self.passphrase, lambda: new_passphrase)
             self.passphrase = new_passphrase

@@ -3,9 +3,10 @@
 import stat
 from typing import NamedTuple
 
-from fusefs.fs import namespace, rename, snapshots
-from fusefs.fs.catalog import Kind
-from fusefs.fs.inode import ROOT
+from fusefs.fs.history import snapshots
+from fusefs.fs.posix import namespace, rename
+from fusefs.fs.records.catalog import Kind
+from fusefs.fs.records.inode import ROOT
 from tests.model.driver import Data
 
 _NAMES = [b"a", b"b", b"c", b"d", b"e", b"f", b"\xff\n ", "é".encode(), b"n" * 255]

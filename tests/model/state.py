@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_hexdigest
 
-from fusefs.fs import content, namespace, snapshots, xattrs
-from fusefs.fs.catalog import Kind
-from fusefs.fs.inode import ROOT
+from fusefs.fs.history import snapshots
+from fusefs.fs.posix import content, namespace, xattrs
+from fusefs.fs.records.catalog import Kind
+from fusefs.fs.records.inode import ROOT
 
 
 class Seen(NamedTuple):

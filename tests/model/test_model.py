@@ -7,12 +7,21 @@ import sys
 
 import pytest
 
-from fusefs.fs.catalog import Kind
-from fusefs.fs.diff import diff
-from storage.nodes.tree_node import TreeNode
+from fusefs.fs.history.diff import diff
+from fusefs.fs.records.catalog import Kind
+from fusefs.storage.trees.tree_node import TreeNode
 from tests.crash.faulty_io import FaultyPageIO
 from tests.model.determinism import deterministic
-from tests.model.driver import ALL_OPTIONS, Data, Driver, Options, attempt, problems_in, problems_of
+from tests.model.driver import (
+    ALL_OPTIONS,
+    Data,
+    Driver,
+    Options,
+    attempt,
+    finish,
+    problems_in,
+    problems_of,
+)
 from tests.model.generator import Generator, Scale
 from tests.model.host import Host
 from tests.model.state import comparable, differences, volume_state
@@ -56,7 +65,7 @@ class Pair:
         found = volume_state(volume)
         assert not differences(comparable(expected), comparable(found))
         for key, tree in expected.items():
-            changes = diff(volume, volume.tree(*key), volume.main)
+            changes = finish(diff(volume, volume.tree(*key), volume.main))
             assert_explains(changes, tree, expected[Kind.MAIN, b""])
         assert not problems_of(volume)
 
@@ -66,8 +75,8 @@ class Pair:
         self.driver.empty()
         volume = self.driver.volume
         # The root directory's leaf, and the root of each other structure that has been used.
-        assert volume.store.manager.counts.allocated == 1 + sum(
-            map(bool, volume.store.manager.roots)
+        assert volume.store.layers.manager.counts.allocated == 1 + sum(
+            map(bool, volume.store.layers.manager.roots)
         )
         self.driver.compact()
         assert volume.usage().used_bytes < 256 << 10
@@ -116,10 +125,10 @@ def test_a_tree_of_three_levels_matches_through_evictions(seed, weights, tmp_pat
                     pair.apply(("write", b"", path, 0, Data("noise", rng.randrange(4000), number)))
         pair.apply(("fork", b"", b"@a"))
         volume = pair.driver.volume
-        assert volume.store.nodes.read(volume.main.record.root, TreeNode).level >= 2
+        assert volume.store.layers.nodes.read(volume.main.record.root, TreeNode).level >= 2
         scale = Scale(write_bytes=20_000, file_bytes=1 << 20, files=4000, trees=3)
         # The host would copy thousands of files for each of these.
         rare = {"transaction": 0.1, "fork": 0.1, "restore": 0.1, "clone": 0, "reopen": 0}
         pair.run(Generator(rng, pair.driver, scale, weights | rare), 1000, compare_every=1001)
-        assert volume.store.nodes.counters["evictions"] > 100
+        assert volume.store.layers.nodes.counters["evictions"] > 100
         pair.finish()

@@ -9,9 +9,9 @@ import pytest
 from fusefs.control import images, target
 from fusefs.control.steps import Input
 from fusefs.control.wire import Kind
-from fusefs.fs import content, namespace
-from fusefs.fs.inode import ROOT
-from fusefs.fs.volume import Volume
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.posix import content, namespace
+from fusefs.fs.records.inode import ROOT
 from tests.cli.running import run_cli
 from tests.control import sample_requests
 
@@ -47,7 +47,7 @@ def result_of(daemon):
 
 
 def open_volume(image):
-    return Volume.open(images.open_io(str(image), writable=True))
+    return FileSystem.open(images.open_io(str(image), writable=True))
 
 
 def scatter(image):

@@ -2,10 +2,10 @@
 
 from collections import Counter
 
-from storage.nodes.btree import BTree
-from storage.nodes.btree_writer import BTreeWriter
-from storage.page_id import KEY_MASK
-from storage.store import Store
+from fusefs.storage.page_id import KEY_MASK
+from fusefs.storage.store import Store
+from fusefs.storage.trees.btree import BTree
+from fusefs.storage.trees.btree_writer import BTreeWriter
 from tests.crash.faulty_io import Fate, FaultyPageIO
 
 CACHE_BYTES = 256 << 10
@@ -13,7 +13,7 @@ OWNER = 7
 
 
 def after_power_cut(store):
-    return Store.open(FaultyPageIO(store.pages.io.cut_now(fate=Fate.DROP_ALL)), CACHE_BYTES)
+    return Store.open(FaultyPageIO(store.io.cut_now(fate=Fate.DROP_ALL)), CACHE_BYTES)
 
 
 def update(store, changes, slot=1):
@@ -24,23 +24,23 @@ def update(store, changes, slot=1):
 
 
 def contents(store, slot=1):
-    return dict(BTree(store.nodes, store.manager.roots[slot]).items())
+    return dict(BTree(store.layers.nodes, store.layers.manager.roots[slot]).items())
 
 
 def drain(store):
-    while store.recycler.has_work:
-        store.recycler.step()
+    while store.layers.recycler.has_work:
+        store.layers.recycler.step()
 
 
 def assert_counts_match_links(store):
     """Recycle everything, then recount every reference from the roots."""
     drain(store)
-    links, stack = Counter(), [root for root in store.manager.roots if root]
+    links, stack = Counter(), [root for root in store.layers.manager.roots if root]
     while stack:
         page_id = stack.pop()
         links[page_id] += 1
-        if links[page_id] == 1 and (node := store.nodes.read_any(page_id)):
+        if links[page_id] == 1 and (node := store.layers.nodes.read_any(page_id)):
             stack += node.links()
-    counts = store.manager.counts
+    counts = store.layers.manager.counts
     assert {page_id: counts.count(page_id & KEY_MASK) - 1 for page_id in links} == links
     assert counts.allocated == len(links)

@@ -1,8 +1,8 @@
 import pytest
 
-from storage.nodes.btree_writer import BTreeWriter
-from storage.nodes.tree_node import link_to
-from storage.page_id import NO_PAGE
+from fusefs.storage.page_id import NO_PAGE
+from fusefs.storage.trees.btree_writer import BTreeWriter
+from fusefs.storage.trees.tree_node import link_to
 from tests.storage.stores import (
     OWNER,
     after_power_cut,
@@ -30,25 +30,26 @@ def doomed(store):
 
 
 def test_steps_are_bounded_and_free_only_what_nothing_else_links_to(store, doomed):
-    told, counts = [], store.manager.counts
-    store.recycler.on_free = lambda _, pages: told.extend(pages)
+    told, counts = [], store.layers.manager.counts
+    store.layers.dedup.is_on = True
+    store.layers.dedup.forget = lambda _, pages: told.extend(pages)
     assert counts.allocated > BLOCK_COUNT
-    while store.recycler.has_work:
+    while store.layers.recycler.has_work:
         before = counts.allocated
-        store.recycler.step()
+        store.layers.recycler.step()
         assert 0 < before - counts.allocated <= 128
     assert sorted(told) == doomed[1:]
-    assert store.blocks.read(doomed[0]) == b"0"
+    assert store.layers.blocks.read(doomed[0]) == b"0"
     assert_counts_match_links(store)
 
 
 @pytest.mark.parametrize("commit", ["sync", "checkpoint"])
 def test_it_resumes_after_each_of_many_crashes(store, doomed, commit):
     for _ in range(6):
-        store.recycler.step()
+        store.layers.recycler.step()
         getattr(store, commit)()
         store = after_power_cut(store)
-        assert store.recycler.has_work
+        assert store.layers.recycler.has_work
     drain(store)
-    assert not any(map(store.blocks.find, doomed[1:]))
+    assert not any(map(store.layers.blocks.find, doomed[1:]))
     assert_counts_match_links(store)

@@ -5,13 +5,13 @@ import stat
 
 from fusefs.control import registry
 from fusefs.control.steps import Context, Input, Mount, Output
-from fusefs.fs import snapshots
-from fusefs.fs.catalog import Kind
+from fusefs.fs.history import snapshots
+from fusefs.fs.records.catalog import Kind
+from fusefs.storage.file_block.cipher import KdfCost
+from fusefs.storage.file_block.header import Settings
+from fusefs.storage.pages.backends.memory import MemoryPageIO
 from fusefs.stream import records
 from fusefs.stream.frames import FrameReader, FrameWriter
-from storage.cipher import KdfCost
-from storage.header import Settings
-from storage.page_io.memory import MemoryPageIO
 from tests.model.driver import PASSPHRASE, Data, Driver, Options
 from tests.model.state import tree_state
 

@@ -11,11 +11,11 @@ import pytest
 from fusefs.cli import main
 from fusefs.control import target
 from fusefs.control.images import open_io
-from storage.header import load_header
-from storage.store import open_cache
+from fusefs.storage.file_block.header import load_header
+from fusefs.storage.store import open_cache
 from tests.cli.running import TIMEOUT_SECONDS, command_line, refusal, run_cli
 from tests.model.driver import PASSPHRASE, Data, Options, open_volume, problems_in
-from tests.s3.memory_store import MemoryBucket
+from tests.storage.pages.s3.memory_store import MemoryBucket
 from tests.stream.streams import looks, new_driver, send, snapshot_looks, two_snapshots, wrap
 
 SECRET = bytes(Data("noise", 5000))
@@ -24,7 +24,7 @@ WITH_PASSPHRASE = {"FUSEFS_PASSPHRASE": PASSPHRASE}
 
 def save(driver, path):
     driver.reopen()
-    path.write_bytes(driver.volume.store.pages.io.data)
+    path.write_bytes(driver.volume.store.io.data)
     return path
 
 
@@ -97,7 +97,9 @@ def test_a_refused_stream_leaves_no_new_image(tmp_path):
 @pytest.mark.parametrize("is_bucket", [False, True])
 def test_a_refused_stream_leaves_an_empty_place_empty(is_bucket, tmp_path, monkeypatch):
     data, bucket = send(two_snapshots().volume, b"one"), MemoryBucket()
-    monkeypatch.setattr("storage.page_io.s3.open_url", lambda _, **options: bucket.open(**options))
+    monkeypatch.setattr(
+        "fusefs.storage.pages.backends.s3.open_url", lambda _, **options: bucket.open(**options)
+    )
     (tmp_path / "empty").touch()
     location = "s3://bucket/new" if is_bucket else str(tmp_path / "empty")
 

@@ -10,10 +10,10 @@ import tracemalloc
 from collections import Counter
 from itertools import count
 
-from fusefs.fs.catalog import Kind
+from fusefs.fs.records.catalog import Kind
+from fusefs.storage.errors import PassphraseError
+from fusefs.storage.pages.backends.memory import MemoryPageIO
 from fusefs.stream.errors import StreamError
-from storage.errors import PassphraseError
-from storage.page_io.memory import MemoryPageIO
 from tests.model.determinism import deterministic
 from tests.model.driver import PASSPHRASE, open_volume, problems_in
 from tests.stream.mutations import mutate_bytes, mutate_records, parts_of, with_checksums
@@ -42,7 +42,7 @@ def samples():
         source, replica = two_snapshots().volume, new_driver().volume
         receive(replica, send(source, b"one"))
         replica.close()
-    return bytes(replica.store.pages.io.data), [send(source, b"two", old) for old in (None, b"one")]
+    return bytes(replica.store.io.data), [send(source, b"two", old) for old in (None, b"one")]
 
 
 def mutated_stream(rng, data):
@@ -73,7 +73,7 @@ def mutated_frames(rng, parts):
 
 
 def records_of(volume):
-    return [record for kind in Kind for record in volume.shared.catalog.records(kind)]
+    return [record for kind in Kind for record in volume.batch.catalog.records(kind)]
 
 
 def receive_within_bounds(volume, stream):
@@ -96,7 +96,7 @@ def try_seed(seed):
     io = MemoryPageIO(image)
     with deterministic(seed), open_volume(io) as volume:
         stream = mutated_stream(rng, rng.choice(streams))
-        before, used_bytes = records_of(volume), volume.store.used_bytes
+        before, used_bytes = records_of(volume), volume.store.space.account.used_bytes
         try:
             name = receive_within_bounds(volume, stream)["name"]
         except (StreamError, PassphraseError) as error:
@@ -108,7 +108,7 @@ def try_seed(seed):
             assert before[1] in records_of(volume)
             assert receive(new_driver().volume, send(volume, name))["name"] == name
         assert volume.writable
-        assert volume.store.used_bytes < used_bytes + MAX_GROWTH_BYTES
+        assert volume.store.space.account.used_bytes < used_bytes + MAX_GROWTH_BYTES
     assert not problems_in(io.data)
     return outcome
 

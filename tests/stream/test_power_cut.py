@@ -5,9 +5,9 @@ import random
 
 import pytest
 
-from fusefs.fs import snapshots
-from fusefs.fs.catalog import Kind
-from storage.page_io.memory import MemoryPageIO
+from fusefs.fs.history import snapshots
+from fusefs.fs.records.catalog import Kind
+from fusefs.storage.pages.backends.memory import MemoryPageIO
 from tests.crash.faulty_io import Fate, FaultyPageIO
 from tests.model.driver import Data, Options, open_volume, problems_in, problems_of
 from tests.model.state import volume_state
@@ -28,7 +28,7 @@ def image_with(options, streams):
         receive(volume, data)
     state = volume_state(volume)
     volume.close()
-    return bytes(volume.store.pages.io.data), state
+    return bytes(volume.store.io.data), state
 
 
 @pytest.mark.parametrize(

@@ -10,12 +10,12 @@ import tracemalloc
 import pytest
 import zstandard
 
-from fusefs.fs import acl
+from fusefs.fs.records import acl
+from fusefs.storage.errors import PassphraseError
+from fusefs.storage.pages.backends.memory import MemoryPageIO
 from fusefs.stream import records
 from fusefs.stream.errors import StreamError
 from fusefs.stream.records import Attributes, Bind, Copy, Data, Hole, Link, SetXattr, Unlink
-from storage.errors import PassphraseError
-from storage.page_io.memory import MemoryPageIO
 from tests.model.driver import PASSPHRASE, Driver, open_volume, problems_of
 from tests.model.state import volume_state
 from tests.stream.mutations import mutate_bytes, mutate_records, parts_of, with_checksums
@@ -48,7 +48,7 @@ def new_replica(source):
     volume = new_driver().volume
     receive(volume, send(source.volume, b"one"))
     volume.close()
-    return lambda: open_volume(MemoryPageIO(volume.store.pages.io.data))
+    return lambda: open_volume(MemoryPageIO(volume.store.io.data))
 
 
 def assert_refused(volume, data, message):
@@ -191,7 +191,7 @@ def test_mutated_records_are_refused_or_give_a_sound_tree(source, new_replica, s
     for attempt in range(150):
         mutated = mutate_records(rng, found) if attempt % 4 else mutate_bytes(rng, data)
         volume = new_replica()
-        before = volume.shared.catalog.get(*volume.main.record[:2])
+        before = volume.batch.catalog.get(*volume.main.record[:2])
         try:
             receive(volume, mutated)
             accepted += 1

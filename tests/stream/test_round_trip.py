@@ -7,12 +7,14 @@ import struct
 
 import pytest
 
-from fusefs.fs import acl, attributes, content, namespace, snapshots
-from fusefs.fs.catalog import Kind
-from fusefs.fs.diff import diff
-from fusefs.fs.limits import MAX_FILE_BYTES, TIMES_NS
-from fusefs.fs.rollback import rollback
-from tests.model.driver import ALL_OPTIONS, Data, attempt, problems_in, problems_of
+from fusefs.fs.history import snapshots
+from fusefs.fs.history.diff import diff
+from fusefs.fs.history.rollback import rollback
+from fusefs.fs.posix import attributes, content, namespace
+from fusefs.fs.records import acl
+from fusefs.fs.records.catalog import Kind
+from fusefs.fs.records.limits import MAX_FILE_BYTES, TIMES_NS
+from tests.model.driver import ALL_OPTIONS, Data, attempt, finish, problems_in, problems_of
 from tests.model.generator import Generator, Scale
 from tests.model.state import tree_state
 from tests.stream.streams import looks, new_driver, receive, send, snapshot_looks, two_snapshots
@@ -67,7 +69,7 @@ def test_a_chain_of_streams_follows_a_random_history(options, seed):
     copy(target, source, b"back", b"6")
     for driver in (source, target, third):
         driver.volume.close()
-        assert not problems_in(driver.volume.store.pages.io.data)
+        assert not problems_in(driver.volume.store.io.data)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -165,8 +167,8 @@ def test_a_small_change_reads_and_sends_little_of_a_large_tree():
     receive(target.volume, data)
     assert len(data) < 4096
     for volume in (source.volume, target.volume):
-        assert volume.store.blocks.counters["reads"] < 30  # Of about 200 nodes.
-    changes = diff(target.volume, target.tree(b"@one"), target.tree(b"@two"))
+        assert volume.store.layers.blocks.counters["reads"] < 30  # Of about 200 nodes.
+    changes = finish(diff(target.volume, target.tree(b"@one"), target.tree(b"@two")))
     assert [(change.status, change.path) for change in changes] == [
         ("M", b"7/7"),
         ("R", b"renamed"),

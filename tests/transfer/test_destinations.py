@@ -9,10 +9,10 @@ import pytest
 
 import fusefs as library
 from fusefs.cli import places
-from fusefs.fs import content
+from fusefs.fs.posix import content
+from fusefs.storage.errors import DamageError
 from fusefs.transfer.entry import Entry, Notes
 from fusefs.transfer.folder_writer import write_folder
-from storage.errors import DamageError
 from tests.transfer.trees import ACL, IS_ROOT, NOBODY, folder, fusefs, member
 
 ACCESS = "system.posix_acl_access"

@@ -8,8 +8,9 @@ import tracemalloc
 import pytest
 
 import fusefs as library
-from fusefs.fs import paths
-from fusefs.fs.volume import Volume
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.posix import paths
+from fusefs.storage.location import open_page_io
 from fusefs.transfer import pax
 from fusefs.transfer.chunks import ArchiveError
 from fusefs.transfer.compression import decompress
@@ -19,7 +20,6 @@ from fusefs.transfer.tar_reader import read_tar
 from fusefs.transfer.tar_writer import write_tar
 from fusefs.transfer.tree_reader import TreeReader
 from fusefs.transfer.tree_writer import TreeWriter
-from storage.page_io.location import open_page_io
 from tests.transfer.mutations import seeds, spoiled_pax, spoiled_tar, tar_with_records
 from tests.transfer.trees import folder, member, tar_of
 
@@ -83,7 +83,7 @@ def test_the_parser_gives_entries_or_a_clear_error(spoil):
 @each_fuzzer
 def test_an_import_is_whole_or_leaves_no_trace(image, import_tar, spoil):
     import_tar(member("outside/kept", b"kept"))
-    with Volume.open(open_page_io(str(image), writable=True)) as volume:
+    with FileSystem.open(open_page_io(str(image), writable=True)) as volume:
 
         def write(data, path):
             with volume.transaction():

@@ -9,8 +9,8 @@ import tarfile
 import pytest
 
 import fusefs as library
-from fusefs.fs import content
-from storage.errors import DamageError
+from fusefs.fs.posix import content
+from fusefs.storage.errors import DamageError
 from tests.library.images import contents
 from tests.transfer.trees import (
     IS_ROOT,

@@ -9,19 +9,19 @@ from typing import Any
 
 from fusefs.control.failures import naming
 from fusefs.control.steps import Context, Mappings, Output, Steps
-from fusefs.fs import content, namespace, paths
-from fusefs.fs.inode import Inode
-from fusefs.fs.locate import split_tree
-from fusefs.fs.tree import FileTree
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.history.locate import split_tree
+from fusefs.fs.posix import content, namespace, paths
+from fusefs.fs.records.inode import Inode
 
 _READ_BYTES = 512 << 10
 
 
 def find_tree(context: Context, path: bytes, from_mount_point: bool) -> tuple[FileTree, bytes]:
-    volume = context.volume
-    root = context.mount.root_tree(volume) if from_mount_point else volume.main
+    fs = context.fs
+    root = context.mount.root_tree(fs) if from_mount_point else fs.main
     with naming(os.fsdecode(path)):
-        return split_tree(volume, root, path)
+        return split_tree(fs, root, path)
 
 
 def list_folder(context: Context, path: bytes, from_mount_point: bool) -> Steps[None]:

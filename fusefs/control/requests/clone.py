@@ -6,11 +6,11 @@ import posixpath
 
 from fusefs.control.failures import naming
 from fusefs.control.steps import Context, Mappings, Steps
-from fusefs.fs import paths
-from fusefs.fs.clone import clone as clone_inode
-from fusefs.fs.inode import Inode
-from fusefs.fs.locate import split_tree
-from fusefs.fs.tree import FileTree
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.history.clone import clone as clone_inode
+from fusefs.fs.history.locate import split_tree
+from fusefs.fs.posix import paths
+from fusefs.fs.records.inode import Inode
 
 
 def clone(
@@ -18,19 +18,19 @@ def clone(
 ) -> Steps[None]:
     """Both paths start at the main tree's root, or at the mount point."""
     yield Mappings()
-    volume = context.volume
-    root = context.mount.root_tree(volume) if from_mount_point else volume.main
+    fs = context.fs
+    root = context.mount.root_tree(fs) if from_mount_point else fs.main
     folder, name = posixpath.split(destination.rstrip(b"/"))
     if name in (b"", b".", b".."):
         raise OSError(errno.EEXIST, "it exists: give the name of the copy", destination)
     source_tree, inode = _resolve(context, root, source)
     tree, directory = _resolve(context, root, folder)
     number = directory.number
-    clone_inode(volume, source_tree, inode, tree, directory, name, uid, gid)
+    clone_inode(fs, source_tree, inode, tree, directory, name, uid, gid)
     context.mount.changed(tree, [(number, name), (number, None)])
 
 
 def _resolve(context: Context, root: FileTree, path: bytes) -> tuple[FileTree, Inode]:
     with naming(os.fsdecode(path)):
-        tree, inner = split_tree(context.volume, root, path)
+        tree, inner = split_tree(context.fs, root, path)
         return tree, paths.resolve(tree, inner)

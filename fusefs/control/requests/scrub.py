@@ -8,5 +8,5 @@ from fusefs.fs.check import check
 
 def scrub(context: Context) -> Steps[dict[str, Any]]:
     yield Turn()
-    report = yield from check(context.volume, heal=context.volume.writable)
+    report = yield from check(context.fs, heal=context.fs.writable)
     return report.to_json()

@@ -12,34 +12,32 @@ from fusefs.stream.frames import MAX_FRAME_BYTES
 
 def send(context: Context, snapshot: bytes, since: bytes | None) -> Steps[None]:
     """The first output is the image's header, which tells the client how to wrap the rest."""
-    volume = context.volume
-    tree = sender.open_snapshot(volume, snapshot)
-    base = None if since is None else sender.open_snapshot(volume, since)
-    yield Output(volume.store.blocks.header.encode())
-    with closing(sender.send(volume, tree, base)) as steps:
+    fs = context.fs
+    tree = sender.open_snapshot(fs, snapshot)
+    base = None if since is None else sender.open_snapshot(fs, since)
+    yield Output(fs.store.header.encode())
+    with closing(sender.send(fs, tree, base)) as steps:
         for step in steps:
             yield Output(step) if isinstance(step, bytes) else step
 
 
 def receive(context: Context, keep_secret: bool) -> Steps[dict[str, Any]]:
-    volume = context.volume
-    if keep_secret and not volume.store.blocks.header.encrypted:
+    fs = context.fs
+    if keep_secret and not fs.store.header.encrypted:
         raise OSError(
             errno.EPERM,
             "the stream is encrypted and the image is not: choose another, or add --plaintext",
         )
     received = yield from _build(context)
     old = received.old_main
-    warnings = context.mount.replaced(volume.main, old, ()) if old else []
-    volume.commit()
+    warnings = context.mount.replaced(fs.main, old, ()) if old else []
+    fs.commit()
     return {"name": received.name, "moved_main": old is not None, "warnings": warnings}
 
 
 def _build(context: Context) -> Steps[Received]:
-    volume, mount = context.volume, context.mount
-    with closing(
-        receiver.receive(volume, may_move_main=lambda: not mount.is_in_use(volume.main))
-    ) as steps:
+    fs, mount = context.fs, context.mount
+    with closing(receiver.receive(fs, may_move_main=lambda: not mount.is_in_use(fs.main))) as steps:
         reply = None
         while True:
             try:

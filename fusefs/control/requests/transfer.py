@@ -12,8 +12,10 @@ from typing import Any
 from fusefs.control.failures import naming
 from fusefs.control.requests.browse import find_tree
 from fusefs.control.steps import Context, Exclusive, Mappings, Output, Steps
-from fusefs.fs import namespace, paths, snapshots
-from fusefs.fs.catalog import Kind
+from fusefs.fs.history import snapshots
+from fusefs.fs.posix import namespace, paths
+from fusefs.fs.records.catalog import Kind
+from fusefs.storage import Progress
 from fusefs.transfer.chunks import ArchiveError, read_chunks
 from fusefs.transfer.compression import decompress
 from fusefs.transfer.entry import Entry, Notes
@@ -23,7 +25,6 @@ from fusefs.transfer.tar_reader import read_tar
 from fusefs.transfer.tar_writer import write_tar
 from fusefs.transfer.tree_reader import TreeReader
 from fusefs.transfer.tree_writer import TreeWriter
-from storage.progress import Progress
 
 _WRITES_PER_STEP = 32
 
@@ -50,7 +51,7 @@ def import_tree(
     def steps() -> Generator[Progress, None, None]:
         writer = TreeWriter(tree, uid, gid, partial(context.mount.changed, tree), source.notes)
         written_bytes = 0
-        with closing(source.entries()) as entries, context.volume.transaction():
+        with closing(source.entries()) as entries, context.fs.transaction():
             for count, size_bytes in enumerate(writer.write(entries, inner)):
                 written_bytes += size_bytes
                 if not count % _WRITES_PER_STEP:
@@ -103,7 +104,7 @@ def export_tree(
     if snapshot is None:
         tree, inner = find_tree(context, path, from_mount_point)
     else:
-        tree, inner = snapshots.open_tree(context.volume, Kind.SNAPSHOT, snapshot), path
+        tree, inner = snapshots.open_tree(context.fs, Kind.SNAPSHOT, snapshot), path
     with naming(os.fsdecode(path)):
         top, name = paths.resolve(tree, inner), posixpath.basename(inner)
     for text, host_path in taken.items():

@@ -3,14 +3,14 @@
 import stat
 from collections.abc import Generator
 
-from fusefs.fs import items
 from fusefs.fs.check.draft import Draft
 from fusefs.fs.check.ledger import is_entry_name, is_xattr_piece
-from fusefs.fs.inode import ROOT, Inode
-from fusefs.fs.limits import INODE_BITS, MAX_FILE_BYTES
-from storage.check.inventory import Inventory
-from storage.errors import DamageError
-from storage.nodes.tree_node import PLAIN
+from fusefs.fs.records import items
+from fusefs.fs.records.inode import ROOT, Inode
+from fusefs.fs.records.limits import INODE_BITS, MAX_FILE_BYTES
+from fusefs.storage import PLAIN
+from fusefs.storage.check import Inventory
+from fusefs.storage.errors import DamageError
 
 _STEP_ITEMS = 512
 

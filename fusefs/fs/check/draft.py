@@ -6,10 +6,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fusefs.fs import items
-from fusefs.fs.inode import ROOT, Inode, now_ns
-from storage.errors import DamageError
-from storage.nodes.btree import BTree, Item
+from fusefs.fs.records import items
+from fusefs.fs.records.inode import ROOT, Inode, now_ns
+from fusefs.storage import BTree
+from fusefs.storage.errors import DamageError
 
 Link = tuple[int, bytes]  # A directory's number, and a name in it.
 
@@ -46,7 +46,7 @@ class Draft:
             self._changes[key[:8]][key] = value
             self.changes_count += 1
 
-    def items(self, number: int, kind: int | None = None) -> Iterator[Item]:
+    def items(self, number: int, kind: int | None = None) -> Iterator[tuple[bytes, bytes]]:
         """An inode's items, or those of one kind: the stored ones in order, then the changed."""
         head = number.to_bytes(8, "big")
         low = head if kind is None else items.prefix(number, kind)

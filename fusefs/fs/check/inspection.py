@@ -3,31 +3,35 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fusefs.fs import items, roots
-from fusefs.fs.catalog import Kind, TreeRecord
-from fusefs.fs.check.dedup import find_wrong_entries
 from fusefs.fs.check.draft import Draft
 from fusefs.fs.check.ledger import Ledger
 from fusefs.fs.check.mender import Mender
 from fusefs.fs.check.records import read_catalog
 from fusefs.fs.check.report import Problem, Report, shown_path
-from fusefs.fs.inode import ROOT, Inode
-from fusefs.fs.limits import INODE_BITS
-from storage.check.inventory import Held
-from storage.check.survey import Survey
-from storage.check.walk import Leaves, Schema
-from storage.errors import DamageError
-from storage.file_block.file_block import FileBlock
-from storage.nodes.btree import BTree
-from storage.nodes.tree_node import TreeNode, target_of
-from storage.page_id import KEY_MASK, PageId, describe
-from storage.progress import Progress
+from fusefs.fs.records import items, roots
+from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.fs.records.inode import ROOT, Inode
+from fusefs.fs.records.limits import INODE_BITS
+from fusefs.storage import BTree, PageId, Progress, target_of
+from fusefs.storage.check import (
+    DEDUP_ROOT,
+    KEY_MASK,
+    FileBlock,
+    Held,
+    Leaves,
+    Schema,
+    Survey,
+    TreeNode,
+    describe,
+    find_wrong_entries,
+)
+from fusefs.storage.errors import DamageError
 
 SCHEMA: Schema = {
     roots.CATALOG: roots.FILES,
     roots.SAVEPOINTS: roots.CATALOG,
     roots.ORPHANS: Leaves.BITMAPS,
-    roots.DEDUP: Leaves.NO_LINKS,
+    DEDUP_ROOT: Leaves.NO_LINKS,
     roots.FILES: Leaves.DATA,
 }
 

@@ -12,17 +12,13 @@ from collections.abc import Generator, Iterator
 from contextlib import suppress
 from itertools import chain, islice
 
-from fusefs.fs import items
-from fusefs.fs.inode import ROOT, Inode
-from fusefs.fs.limits import MAX_FILE_BYTES, is_valid_name
-from fusefs.fs.namespace import RESERVED_NAMES
-from storage.check.inventory import Inventory
-from storage.check.sparse_array import SparseArray
-from storage.errors import DamageError
-from storage.extent_cache import NodeSource
-from storage.nodes.btree import BTree
-from storage.nodes.tree_node import PLAIN, TreeNode
-from storage.page_id import NO_PAGE, PageId
+from fusefs.fs.posix.namespace import RESERVED_NAMES
+from fusefs.fs.records import items
+from fusefs.fs.records.inode import ROOT, Inode
+from fusefs.fs.records.limits import MAX_FILE_BYTES, is_valid_name
+from fusefs.storage import NO_PAGE, PLAIN, BTree, PageId
+from fusefs.storage.check import Inventory, NodeSource, SparseArray, TreeNode
+from fusefs.storage.errors import DamageError
 
 _ENTRY, _SUBDIRECTORY, _MAPPED_BYTE, _XATTR_BYTE, *_LINK_BY_TYPE = (
     int.from_bytes(os.urandom(8)) | 1 for _ in range(4 + 256)

@@ -6,13 +6,10 @@ ends with a short one is most often one whole file. The mender gives each an ino
 
 from collections.abc import Iterator
 
-from fusefs.fs import items, roots
-from storage.check.graft import Stray, graft
-from storage.check.inventory import Inventory
-from storage.check.walk import Gap, Shape
-from storage.file_block.entry import BLOCK_BYTES
-from storage.nodes.tree_node import TreeNode
-from storage.page_id import NO_PAGE, PageId
+from fusefs.fs.records import items, roots
+from fusefs.storage import NO_PAGE, PageId
+from fusefs.storage.check import Gap, Inventory, Shape, Stray, TreeNode, graft
+from fusefs.storage.limits import BLOCK_BYTES
 
 _LEAF_ITEMS = 256
 

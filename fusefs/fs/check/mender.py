@@ -8,13 +8,13 @@ import stat
 from collections.abc import Iterator
 from itertools import chain, count
 
-from fusefs.fs import items
 from fusefs.fs.check.contents import Contents
 from fusefs.fs.check.draft import Draft, Link, entry_key
 from fusefs.fs.check.ledger import Ledger, is_entry_name
-from fusefs.fs.inode import ROOT, Inode
-from fusefs.fs.limits import INODE_BITS
-from storage.check.inventory import Inventory
+from fusefs.fs.records import items
+from fusefs.fs.records.inode import ROOT, Inode
+from fusefs.fs.records.limits import INODE_BITS
+from fusefs.storage.check import Inventory
 
 LOST_AND_FOUND = b"lost+found"
 

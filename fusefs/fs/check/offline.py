@@ -7,14 +7,13 @@ from enum import Enum, auto
 from fusefs.fs.check.inspection import Inspection
 from fusefs.fs.check.repair import Repair
 from fusefs.fs.check.report import Report
-from storage.check.carve import open_for_salvage
-from storage.check.live import stage_good_copies
-from storage.check.view import NODE_CACHE_BYTES, reopened
-from storage.errors import DamageError
-from storage.file_block.file_block import FileBlock
-from storage.page_io import PageIO
-from storage.progress import Progress
-from storage.store import Store
+from fusefs.storage import PageIO, Progress
+from fusefs.storage.check import (
+    FileBlock,
+    open_for_salvage,
+    rewrite_bad_copies,
+)
+from fusefs.storage.errors import DamageError
 
 
 class Mode(Enum):
@@ -45,15 +44,10 @@ def fsck(
 
 
 def _heal(checkpoint: FileBlock, inspection: Inspection) -> Iterator[Progress]:
-    """Rewrite bad copies only, as new maps would drop what is damaged beyond that."""
     bad_copies = [problem for problem in inspection.report.problems if problem.bad_copy]
     if not bad_copies or not inspection.survey.can_heal:
         return
     with suppress(DamageError):
-        store = Store(reopened(checkpoint), NODE_CACHE_BYTES)
-        store.manager.replay()
-        for _ in stage_good_copies(store, inspection.survey):
-            yield Progress(0, 0)
-        store.checkpoint()
+        yield from rewrite_bad_copies(checkpoint, inspection.survey)
         for problem in bad_copies:
             problem.repaired = True

@@ -4,16 +4,13 @@ from collections.abc import Generator
 from contextlib import suppress
 from itertools import count
 
-from fusefs.fs import roots
-from fusefs.fs.catalog import COUNTER_KEY, Kind, TreeRecord
 from fusefs.fs.check.report import Report, shown_path
 from fusefs.fs.check.rescue import Rescue, counter_in, new_record
-from storage.check.survey import Survey
-from storage.errors import DamageError
-from storage.nodes.btree import BTree
-from storage.nodes.tree_node import target_of
-from storage.page_id import PageId
-from storage.progress import Progress
+from fusefs.fs.records import roots
+from fusefs.fs.records.catalog import COUNTER_KEY, Kind, TreeRecord
+from fusefs.storage import BTree, PageId, Progress, target_of
+from fusefs.storage.check import Survey
+from fusefs.storage.errors import DamageError
 
 
 def read_catalog(

@@ -4,8 +4,8 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
-from fusefs.fs.catalog import TreeRecord
-from fusefs.fs.locate import FOLDER_OF_KIND
+from fusefs.fs.history.locate import FOLDER_OF_KIND
+from fusefs.fs.records.catalog import TreeRecord
 
 _FOLDERS = {kind: f"/{name}/".encode() for kind, name in FOLDER_OF_KIND.items()}
 

@@ -6,19 +6,15 @@ from collections.abc import Generator, Iterator
 from contextlib import suppress
 from itertools import chain, count
 
-from fusefs.fs import items, roots
-from fusefs.fs.catalog import COUNTER, COUNTER_KEY, Kind, TreeRecord, key_of
 from fusefs.fs.check.loose_data import tree_of_blocks
 from fusefs.fs.check.report import Report, shown_path
-from fusefs.fs.inode import ROOT
-from fusefs.fs.limits import INODE_BITS
-from storage.check.salvage import Salvage
-from storage.check.survey import Survey
-from storage.check.walk import Shape
-from storage.errors import DamageError
-from storage.nodes.tree_node import LINK_BYTES, TreeNode, target_of
-from storage.page_id import PageId
-from storage.progress import Progress
+from fusefs.fs.records import items, roots
+from fusefs.fs.records.catalog import COUNTER, COUNTER_KEY, Kind, TreeRecord, key_of
+from fusefs.fs.records.inode import ROOT
+from fusefs.fs.records.limits import INODE_BITS
+from fusefs.storage import PageId, Progress, target_of
+from fusefs.storage.check import LINK_BYTES, Salvage, Shape, Survey, TreeNode
+from fusefs.storage.errors import DamageError
 
 _MAIN_KEY = key_of(Kind.MAIN, b"")
 _FIRST_KEY = items.prefix(ROOT, items.INODE)

@@ -12,8 +12,13 @@ from scripts.benchmark.processes import MIB, timed
 from scripts.benchmark.source_tree import SourceTree
 from scripts.benchmark.systems.buckets import FusefsInBucket, InBucket, Rclone
 from scripts.benchmark.table import Table
-from tests.s3.gateway import Gateway, aws_environment, inherited_settings, missing_programs
-from tests.s3.proxy import Proxy
+from tests.storage.pages.s3.gateway import (
+    Gateway,
+    aws_environment,
+    inherited_settings,
+    missing_programs,
+)
+from tests.storage.pages.s3.proxy import Proxy
 
 _DELAYS_MS = (0, 20)
 _SYSTEMS = {"fusefs": FusefsInBucket, "rclone": Rclone}

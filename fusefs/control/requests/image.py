@@ -1,0 +1,22 @@
+"""Requests about the image as a whole."""
+
+from typing import Any
+
+from fusefs.control.steps import Context, Steps, Turn
+
+
+def info(context: Context) -> dict[str, Any]:
+    return {**context.fs.describe(), **context.mount.describe()}
+
+
+def resize(context: Context, max_bytes: int | None) -> Steps[None]:
+    if context.fs.store.space.must_shrink_for(max_bytes):
+        yield Turn()  # Only then do blocks move. A full image must not wait for more room.
+    yield from context.fs.resize(max_bytes)
+
+
+def compact(context: Context) -> Steps[dict[str, int]]:
+    yield Turn()
+    before_bytes = context.fs.usage().image_bytes
+    yield from context.fs.compact()
+    return {"before_bytes": before_bytes, "after_bytes": context.fs.usage().image_bytes}

@@ -1,0 +1,62 @@
+"""Batch: the accepted changes of every tree, and the space that they were promised.
+
+Changes gather until they have spent a grant of space. Then they are written as one transaction.
+"""
+
+from fusefs.fs.batch import orphan_set
+from fusefs.fs.batch.costs import LEAF_BYTES
+from fusefs.fs.batch.data_blocks import DataBlocks
+from fusefs.fs.batch.tree_state import InodeCache, TreeState
+from fusefs.fs.batch.writeback import write_trees
+from fusefs.fs.records.catalog import Catalog
+from fusefs.storage import Reserve, Store
+from fusefs.storage.errors import DamageError
+
+_OWN_BYTES = 2 * LEAF_BYTES  # For the catalog and the orphan set.
+
+
+class Batch:
+    def __init__(self, store: Store, cache_bytes: int) -> None:
+        self.store = store
+        self.catalog = Catalog(store)
+        self.data_blocks = DataBlocks(store, cache_bytes)
+        self.inodes = InodeCache(cache_bytes)
+        self.dedup = store.header.settings.dedup
+        self.dirty_trees: dict[TreeState, None] = {}
+        self.change_count = 0
+        self._left_bytes = 0
+
+    def charge(self, cost_bytes: int, reserve: Reserve = Reserve.ALL) -> None:
+        """This may write the batch, so read an inode's unstored fields only afterwards."""
+        if cost_bytes > self._left_bytes:
+            self._renew(cost_bytes, reserve)
+        self._left_bytes -= cost_bytes
+        self.change_count += 1
+
+    def prepare(self, cost_bytes: int, reserve: Reserve) -> None:
+        """Write the batch, and get space for a transaction that the caller makes itself."""
+        self._renew(cost_bytes, reserve)
+        self.end_grant()
+
+    def write(self) -> None:
+        """Write the waiting changes to the trees. They are not durable yet."""
+        self.end_grant()
+        if not (self.dirty_trees and self.store.writable):
+            return
+        trees = list(self.dirty_trees)
+        try:
+            write_trees(self.store, self.catalog, self.data_blocks, trees)
+        except DamageError:
+            if not orphan_set.replace_if_damaged(self.store):
+                raise
+            write_trees(self.store, self.catalog, self.data_blocks, trees)
+        self.dirty_trees.clear()
+
+    def end_grant(self) -> None:
+        self._left_bytes = 0
+        self.store.space.end_grant()
+
+    def _renew(self, cost_bytes: int, reserve: Reserve) -> None:
+        self.store.latch.require_writable()
+        self.write()
+        self._left_bytes = self.store.space.grant(cost_bytes + _OWN_BYTES, reserve) - _OWN_BYTES

@@ -1,0 +1,338 @@
+"""FileSystem: an open image, with its trees, its durability and its space."""
+
+import errno
+import os
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from functools import partial
+from typing import Any, Self
+
+from fusefs.fs import savepoints
+from fusefs.fs.batch.batch import Batch
+from fusefs.fs.batch.costs import LEAF_BYTES
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.posix import orphans
+from fusefs.fs.records.catalog import Catalog, Kind, TreeRecord, make_empty_tree
+from fusefs.fs.records.inode import now_ns
+from fusefs.fs.recovery import recover
+from fusefs.storage import (
+    PageIO,
+    Progress,
+    Reserve,
+    Settings,
+    Store,
+    Usage,
+)
+from fusefs.storage.errors import DamageError, ImageGoneError, is_no_space
+from fusefs.storage.limits import BLOCK_BYTES, PAGE_SIZE
+
+DEFAULT_CACHE_BYTES = 128 << 20
+
+_DEFAULT_SETTINGS = Settings()
+# Free regions are sorted by each size that a block can have, and coarsely above that.
+_BUCKETS = (*range(1, BLOCK_BYTES // PAGE_SIZE + 2), 32, 64, 256, 1024)
+# More than enough for the garbage that writers make between two steps of a job.
+_CATCH_UP_STEPS = 4
+_PAUSING_RESIZES = 2
+_NO_MAIN_TREE = "the image has lost its main tree: run `fusefs fsck -y`"
+
+
+class FileSystem:
+    def __init__(self, store: Store, cache_bytes: int = DEFAULT_CACHE_BYTES) -> None:
+        self.store = store
+        self.cache_bytes = cache_bytes
+        self.batch = Batch(store, cache_bytes)
+        self._trees: dict[tuple[Kind, bytes], FileTree] = {}
+        self._transactions: list[object] = []  # A token for each open one, outermost first.
+        self._synced_count = 0
+        self._closed = False
+        self._recover()
+        main = self.tree(Kind.MAIN, b"")
+        if main is None:
+            raise DamageError(_NO_MAIN_TREE)
+        self.main = main
+
+    @classmethod
+    def create(
+        cls,
+        io: PageIO,
+        settings: Settings = _DEFAULT_SETTINGS,
+        *,
+        passphrase: str | None = None,
+        max_bytes: int | None = None,
+        cache_bytes: int = DEFAULT_CACHE_BYTES,
+    ) -> Self:
+        """Make an empty image, over whatever `io` holds."""
+        with _closing_on_failure(io):
+            store = Store.create(
+                io, cache_bytes, settings, passphrase, max_bytes=max_bytes, buckets=_BUCKETS
+            )
+            _make_main_tree(store)
+            store.checkpoint()
+            return cls(store, cache_bytes)
+
+    @classmethod
+    def open(
+        cls,
+        io: PageIO,
+        *,
+        passphrase: Callable[[], str] | None = None,
+        cache_bytes: int = DEFAULT_CACHE_BYTES,
+    ) -> Self:
+        with _closing_on_failure(io):
+            return cls(Store.open(io, cache_bytes, passphrase, buckets=_BUCKETS), cache_bytes)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is KeyboardInterrupt:
+            self.interrupt()
+        with suppress(*([OSError] if kind else [])):  # The first failure is the one to report.
+            self.close()
+
+    @property
+    def writable(self) -> bool:
+        return self.store.writable
+
+    @property
+    def failure(self) -> str | None:
+        """Why it turned read-only."""
+        return self.store.latch.failure
+
+    @property
+    def dirty(self) -> bool:
+        """Whether a checkpoint has anything to do."""
+        return self.writable and (bool(self.batch.dirty_trees) or self.store.dirty)
+
+    @property
+    def has_unsynced_changes(self) -> bool:
+        """Whether a crash would lose changes to files. Unlike `dirty`, a sync ends it."""
+        return self.writable and self._synced_count != self.batch.change_count
+
+    @property
+    def change_count(self) -> int:
+        """It rises with each accepted change."""
+        return self.batch.change_count
+
+    @property
+    def needs_maintenance(self) -> bool:
+        return self.store.space.can_recycle or self.store.space.can_tidy
+
+    def tree(self, kind: Kind, name: bytes) -> FileTree | None:
+        if (kind, name) not in self._trees:
+            record = self.batch.catalog.get(kind, name)
+            if record is None:
+                return None
+            self._trees[kind, name] = FileTree(self.batch, record)
+        return self._trees[kind, name]
+
+    def refresh_trees(self) -> None:
+        """Make the open trees show what the catalog now says, dropping any waiting change."""
+        for (kind, name), tree in list(self._trees.items()):
+            record = self.batch.catalog.get(kind, name)
+            if record is None or record.tree_id != tree.record.tree_id:
+                self._trees.pop((kind, name)).mark_deleted()
+            elif record != tree.record or tree.dirty:
+                tree.reset(record)
+
+    def flush(self) -> None:
+        """Write the waiting changes to the trees. They are not durable yet."""
+        self.batch.write()
+
+    def prepare(self, cost_bytes: int, reserve: Reserve = Reserve.ALL) -> None:
+        """Flush, and get space for a transaction that the caller makes on the store itself."""
+        self.batch.prepare(cost_bytes, reserve)
+
+    def sync(self) -> None:
+        """Make every change so far durable."""
+        if self._has_changes():
+            self.flush()
+            self._require_main_tree()
+            self.store.sync()
+        elif self.writable:
+            self.store.verify()
+        self._synced_count = self.batch.change_count
+
+    def checkpoint(self) -> None:
+        """The same, and it empties the journal and frees what was waiting for that."""
+        if self._has_changes():
+            self.flush()
+            self._require_main_tree()
+            self.store.checkpoint()
+        elif self.writable:
+            self.store.verify()
+        self._synced_count = self.batch.change_count
+
+    def peril(self) -> str | None:
+        """How to save an image whose file is gone. It then holds every change."""
+        try:
+            if self.store.io.writable:
+                self.store.io.verify()
+        except ImageGoneError as error:
+            with suppress(OSError):
+                self.sync()
+            return error.strerror
+        except OSError:
+            pass  # Closing will say so.
+        return None
+
+    def checkpoint_in_steps(self) -> Iterator[Progress]:
+        """Write most nodes a few at a time, so that the checkpoint itself is short."""
+        yield from self.store.write_back()
+        self.checkpoint()
+
+    def maintain(self, idle: bool) -> bool:
+        """Do one short step of background work, and say whether there is more to do now."""
+        space = self.store.space
+        if space.can_recycle and not space.can_recycle_beside_grant():
+            self.flush()
+        space.step(idle)
+        return space.can_recycle or (idle and space.can_tidy)
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """All of the block's changes or none, across an exception or a crash.
+
+        One that ends before another inside it is undone with that one, and both fail.
+        """
+        self.prepare(2 * LEAF_BYTES, Reserve.SOME)
+        depth, before, token = len(self._transactions), self.batch.catalog.root, object()
+        savepoints.begin(self.store, depth)
+        self._transactions.append(token)
+        try:
+            yield
+            if self._transactions[-1:] != [token]:
+                raise OSError(errno.EBUSY, "transactions ended out of order, and are undone")
+            self.flush()
+            savepoints.end(self.store, depth, restore=False)
+        except BaseException:
+            if token in self._transactions:
+                self._undo(depth, before)
+            raise
+        finally:
+            if token in self._transactions:
+                del self._transactions[depth:]
+        self.commit()
+
+    def commit(self) -> None:
+        """Sync, unless a transaction is open, whose end will."""
+        if not self._transactions:
+            self.sync()
+
+    def compact(self) -> Iterator[Progress]:
+        return self._between_batches(self.store.space.compact)
+
+    def resize(self, max_bytes: int | None) -> Iterator[Progress]:
+        """Writes between the steps may land above the new cap, so the last try has no pauses."""
+        job = partial(self.store.space.resize, max_bytes)
+        for _ in range(_PAUSING_RESIZES):
+            try:
+                return (yield from self._between_batches(job))
+            except OSError as error:
+                if not is_no_space(error):
+                    raise
+        for _ in self._between_batches(job):
+            continue
+
+    def usage(self) -> Usage:
+        if self.dirty:  # So that a deletion shows at once.
+            with suppress(OSError):
+                self.flush()
+                self.store.space.show_frees()
+        return self.store.space.usage()
+
+    def describe(self) -> dict[str, Any]:
+        usage, header, catalog = self.usage(), self.store.header, self.batch.catalog
+        return {
+            "format_version": header.version,
+            "uuid": header.uuid.hex(),
+            "image_bytes": usage.image_bytes,
+            "used_bytes": usage.used_bytes,
+            "available_bytes": usage.available_bytes,
+            "max_bytes": usage.max_bytes,
+            "files": self.main.files,
+            "snapshots": sum(1 for _ in catalog.records(Kind.SNAPSHOT)),
+            "branches": sum(1 for _ in catalog.records(Kind.BRANCH)),
+            "compress": "zstd" if header.settings.compress else "none",
+            "compression_ratio": round(self.store.space.compression_ratio(), 2),
+            "dedup": header.settings.dedup,
+            "encrypted": header.encrypted,
+            "failure": self.failure,
+            "cache_bytes": self.cache_bytes,
+            "layers": self.store.statistics(),
+        }
+
+    def interrupt(self) -> None:
+        """Call when KeyboardInterrupt has cut into an operation, which may be half done."""
+        self.batch.end_grant()
+        self.store.latch.trip("an operation was interrupted: open the image again")
+
+    def close(self) -> None:
+        if self._closed:
+            return
+        self._closed = True
+        with closing(self.store):
+            self.checkpoint()
+            if self.writable:
+                with suppress(OSError):  # Everything is durable, and this only returns space.
+                    self.store.space.finish()
+            self.batch.end_grant()
+
+    def _has_changes(self) -> bool:
+        """Once it has failed it must not report changes as durable."""
+        changed = self.store.io.writable and (bool(self.batch.dirty_trees) or self.store.dirty)
+        if changed and self.failure:
+            raise OSError(errno.EIO, self.failure)
+        return changed
+
+    def _require_main_tree(self) -> None:
+        """Whatever mistake lost it, the image keeps its last commit."""
+        if not savepoints.has_main_tree(self.store, self.batch.catalog.root):
+            self.store.latch.trip("a commit would have lost the main tree: open the image again")
+            raise DamageError(_NO_MAIN_TREE)
+
+    def _between_batches(self, job: Callable[[], Iterator[Progress]]) -> Iterator[Progress]:
+        """Run a job that moves blocks. No accepted change may be waiting for space meanwhile."""
+        self.store.latch.require_writable()
+        self.flush()
+        for progress in job():
+            yield progress
+            self.flush()
+            self.store.space.recycle(_CATCH_UP_STEPS)  # Else a job that waits for it never ends.
+
+    def _undo(self, depth: int, before: int) -> None:
+        self.batch.end_grant()
+        try:
+            savepoints.end(self.store, depth, restore=True)
+        except OSError as error:
+            self.store.latch.trip(f"a transaction could not be undone ({error.strerror})")
+            self.batch.catalog.older_root = before  # The next open will undo it.
+        self.refresh_trees()
+        for tree in self._trees.values() if self.writable else ():
+            orphans.delete_unheld(tree)
+
+    def _recover(self) -> None:
+        recover(self.batch, self.tree)
+        try:
+            self.checkpoint()
+        except OSError as error:
+            if not is_no_space(error):
+                raise
+
+
+def _make_main_tree(store: Store) -> None:
+    catalog, time_ns = Catalog(store), now_ns()
+    with store.transaction() as transaction:
+        root = make_empty_tree(transaction, os.geteuid(), os.getegid(), time_ns)
+        record = TreeRecord(Kind.MAIN, b"", root, 0, 1, time_ns, os.urandom(16))
+        catalog.update(transaction, {record.key: record})
+
+
+@contextmanager
+def _closing_on_failure(io: PageIO) -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        io.close()
+        raise

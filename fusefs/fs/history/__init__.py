@@ -1,0 +1,1 @@
+"""Whole trees and their past: snapshots, branches, rollback, diff and clones."""

@@ -1,0 +1,109 @@
+"""Copying a file or a directory so that the copy shares its data."""
+
+import errno
+
+from fusefs.fs.batch.costs import ITEM_BYTES
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.posix import attributes, namespace, paths, xattrs
+from fusefs.fs.records import items
+from fusefs.fs.records.inode import Inode
+from fusefs.fs.records.limits import refuse
+
+_SET_ID_BITS = 0o6000
+
+
+def clone(
+    fs: FileSystem,
+    source_tree: FileTree,
+    source: Inode,
+    tree: FileTree,
+    directory: Inode,
+    name: bytes,
+    uid: int,
+    gid: int,
+) -> Inode:
+    """As `cp -a` would for that user: only root keeps other users as owners. All or nothing."""
+    namespace.check_free(tree, directory, name)
+    if source_tree is tree and source.is_directory and paths.is_within(tree, directory, source):
+        raise refuse(
+            errno.EINVAL, "a directory cannot be cloned into itself: choose a place outside it"
+        )
+    with fs.transaction():
+        number = _Cloner(source_tree, tree, uid, gid).run(source.number, directory.number, name)
+    return tree.inode(number)
+
+
+class _Cloner:
+    def __init__(self, source_tree: FileTree, tree: FileTree, uid: int, gid: int) -> None:
+        self._source_tree = source_tree
+        self._tree = tree
+        self._uid = uid
+        self._gid = gid
+        self._linked: dict[int, int] = {}  # The copies of files that have several names.
+
+    def run(self, source: int, directory: int, name: bytes) -> int:
+        top = self._copy(self._source_tree.inode(source), directory, name)
+        stack = [(source, top, b"")] if self._tree.inode(top).is_directory else []
+        while stack:
+            source, copy, after = stack.pop()
+            original = self._source_tree.inode(source)
+            found = namespace.entries(self._source_tree, original, after)
+            if not found:
+                self._copy_attributes(original, self._tree.inode(copy))
+                continue
+            stack.append((source, copy, found[-1][0]))
+            for name, _ in found:
+                child = namespace.require(self._source_tree, self._source_tree.inode(source), name)
+                number = self._copy(child, copy, name)
+                if child.is_directory:
+                    stack.append((child.number, number, b""))
+        return top
+
+    def _copy(self, source: Inode, directory_number: int, name: bytes) -> int:
+        tree = self._tree
+        directory = tree.inode(directory_number)
+        if source.number in self._linked:
+            namespace.link(tree, tree.inode(self._linked[source.number]), directory, name)
+            return self._linked[source.number]
+        is_file = source.mode & 0o170000 == 0o100000
+        target = b"" if is_file else source.inline
+        copy = namespace.create(
+            tree, directory, name, source.mode, self._uid, self._gid, source.rdev, target
+        )
+        if is_file:
+            self._share_data(source, copy)
+        if not source.is_directory:
+            self._copy_attributes(source, copy)
+            if source.nlink > 1:
+                self._linked[source.number] = copy.number
+        return copy.number
+
+    def _share_data(self, source: Inode, copy: Inode) -> None:
+        self._tree.charge(3 * len(source.inline), copy)
+        copy.size, copy.inline, copy.mapped_bytes = source.size, source.inline, source.mapped_bytes
+        prefix = items.prefix(copy.number, items.EXTENT)
+        for key, value in self._source_tree.stored.items(
+            *items.kind_range(source.number, items.EXTENT)
+        ):
+            self._tree.charge(ITEM_BYTES // 4, copy)
+            copy.set_item(prefix + key[items.PREFIX.size :], value)
+
+    def _copy_attributes(self, source: Inode, copy: Inode) -> None:
+        tree, is_root = self._tree, not self._uid
+        for name in xattrs.names(tree, copy):  # Inherited from the new directory.
+            attributes.remove_xattr(tree, copy, name)
+        for name in xattrs.names(self._source_tree, source):
+            if is_root or name.startswith((b"user.", b"system.")):
+                value = xattrs.get(self._source_tree, source, name)
+                attributes.set_xattr(tree, copy, name, value or b"")
+        keeps_owner = is_root or source.uid == self._uid
+        attributes.change(
+            tree,
+            copy,
+            mode=source.mode if keeps_owner else source.mode & ~_SET_ID_BITS,
+            uid=source.uid if keeps_owner else None,
+            gid=source.gid if keeps_owner else None,
+            atime_ns=source.atime_ns,
+            mtime_ns=source.mtime_ns,
+        )

@@ -1,0 +1,1 @@
+"""The calls of a file system, each of which checks, is charged, and changes inodes."""

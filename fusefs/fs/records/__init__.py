@@ -1,0 +1,1 @@
+"""What the file system stores, as values and as bytes."""

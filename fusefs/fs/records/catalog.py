@@ -1,0 +1,117 @@
+"""The catalog: a B+tree that links to the root of every file tree. A snapshot is one item here."""
+
+import errno
+import stat
+import struct
+from collections.abc import Iterator, Mapping
+from enum import IntEnum
+from typing import NamedTuple
+
+from fusefs.fs.records import items, roots
+from fusefs.fs.records.inode import ROOT, Inode
+from fusefs.fs.records.limits import INODE_BITS, is_valid_name, refuse
+from fusefs.storage import NO_PAGE, BTreeWriter, PageId, Store, Transaction
+from fusefs.storage.errors import DamageError
+
+COUNTER_KEY = b"\0"
+COUNTER = struct.Struct("<xQ")
+
+_RECORD = struct.Struct("<BQQQq16s")
+
+
+class Kind(IntEnum):
+    MAIN = 1
+    SNAPSHOT = 2
+    BRANCH = 3
+    DRAFT = 4  # A tree that is being received. It need not be whole, and ends with its writer.
+
+
+def key_of(kind: Kind, name: bytes) -> bytes:
+    return bytes([kind]) + name
+
+
+class TreeRecord(NamedTuple):
+    kind: Kind
+    name: bytes
+    root: PageId
+    tree_id: int
+    files: int  # Inodes, the root directory among them.
+    created_ns: int
+    uuid: bytes  # A received snapshot keeps its sender's.
+
+    @property
+    def key(self) -> bytes:
+        return key_of(self.kind, self.name)
+
+    def encode(self) -> bytes:
+        return _RECORD.pack(1, *self[2:])
+
+    @classmethod
+    def decode(cls, key: bytes, value: bytes) -> "TreeRecord":
+        name = key[1:]
+        is_named = is_valid_name(name) and key[0] in (Kind.SNAPSHOT, Kind.BRANCH, Kind.DRAFT)
+        if (is_named or key == key_of(Kind.MAIN, b"")) and len(value) == _RECORD.size and value[0]:
+            record = cls(Kind(key[0]), name, *_RECORD.unpack(value)[1:])
+            if record.root and not (record.tree_id | record.files) >> INODE_BITS:
+                return record
+        raise DamageError("a record of the catalog is malformed")
+
+
+def make_empty_tree(transaction: Transaction, uid: int, gid: int, time_ns: int) -> PageId:
+    """A file tree with only its root directory. The caller stores a record of it."""
+    root = Inode(ROOT, stat.S_IFDIR | 0o755, uid, gid, time_ns)
+    root.nlink, root.parent = 2, ROOT
+    writer = BTreeWriter(transaction, NO_PAGE, roots.FILES)
+    writer.update({items.prefix(ROOT, items.INODE): root.encode(0, b"")})
+    return writer.root
+
+
+class Catalog:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        # Set while the stored catalog holds a transaction that failed and cannot be undone here.
+        self.older_root: PageId = NO_PAGE
+        self.next_number = self._stored_next_number()
+
+    @property
+    def root(self) -> PageId:
+        return self.older_root or self._store.root(roots.CATALOG)
+
+    def take_number(self) -> int:
+        """A number for an inode or a tree. One counter serves every tree and is never set back."""
+        if self.next_number >> INODE_BITS:
+            raise refuse(errno.ENOSPC, "the image has used up its inode numbers: copy it afresh")
+        self.next_number += 1
+        return self.next_number - 1
+
+    def get(self, kind: Kind, name: bytes) -> TreeRecord | None:
+        key = key_of(kind, name)
+        value = self._store.tree(self.root).get(key)
+        return None if value is None else TreeRecord.decode(key, value)
+
+    def records(self, kind: Kind) -> Iterator[TreeRecord]:
+        found = self._store.tree(self.root).items(bytes([kind]), bytes([kind + 1]))
+        return (TreeRecord.decode(key, value) for key, value in found)
+
+    def update(self, transaction: Transaction, changes: Mapping[bytes, TreeRecord | None]) -> None:
+        values = {key: record.encode() if record else None for key, record in changes.items()}
+        writer = BTreeWriter.at_root(transaction, roots.CATALOG)
+        writer.update({**values, COUNTER_KEY: COUNTER.pack(self.next_number)})
+
+    def edit_tree(self, transaction: Transaction, record: TreeRecord) -> BTreeWriter:
+        """A writer for a file tree. The caller stores the record again if its root changes."""
+        if transaction.roots[roots.SAVEPOINTS] != NO_PAGE:
+            # A savepoint shares the catalog, so the count of the tree's root proves nothing yet.
+            self.update(transaction, {record.key: record})
+        return BTreeWriter(transaction, record.root, roots.FILES)
+
+    def _stored_next_number(self) -> int:
+        if self.root == NO_PAGE:
+            return ROOT + 1
+        try:
+            value = self._store.tree(self.root).get(COUNTER_KEY)
+        except DamageError as error:
+            raise DamageError(f"in the catalog, {error.strerror}: run `fusefs fsck -y`") from None
+        if value is None or len(value) != COUNTER.size:
+            raise DamageError("the catalog has lost its counter: run `fusefs fsck -y`")
+        return int(COUNTER.unpack(value)[0])

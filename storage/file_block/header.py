@@ -1,0 +1,168 @@
+"""The header: what kind of image this is, and its wrapped key. It alone is never encrypted."""
+
+import errno
+import os
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from xxhash import xxh3_64_digest
+
+from fusefs.storage.errors import ImageError, PassphraseError
+from fusefs.storage.file_block.cipher import (
+    SALT_BYTES,
+    WRAPPED_BYTES,
+    Cipher,
+    KdfCost,
+    unwrap_key,
+    wrap_key,
+)
+from fusefs.storage.pages.block_cache import BlockCache
+from fusefs.storage.pages.layout import FIXED_PAGES, HEADER_PAGES
+from fusefs.storage.pages.page_cache import PageCache
+from fusefs.storage.pages.page_io import PAGE_SIZE, PageIO
+
+MAGIC = b"\x89fusefs\n"
+FORMAT_VERSION = 1
+
+_COMPRESS, _DEDUP, _ENCRYPT = 1, 2, 4
+_KNOWN_FEATURES = _COMPRESS | _DEDUP | _ENCRYPT
+_FIELDS = struct.Struct("<8sIII16sQIII16s")
+_CHECKED_BYTES = _FIELDS.size + WRAPPED_BYTES
+_HEADER_BYTES = _CHECKED_BYTES + 8
+
+
+@dataclass(frozen=True)
+class Settings:
+    compress: bool = True
+    dedup: bool = False
+    kdf: KdfCost = field(default_factory=KdfCost)
+
+
+@dataclass(frozen=True)
+class Header:
+    settings: Settings
+    uuid: bytes
+    encrypted: bool = False
+    revision: int = 1
+    salt: bytes = bytes(SALT_BYTES)
+    wrapped_key: bytes = bytes(WRAPPED_BYTES)
+    write_features: int = 0  # A program that does not know one of these may only read.
+    version: int = FORMAT_VERSION
+
+    def encode(self) -> bytes:
+        checked = self._fields() + self.wrapped_key
+        return checked + xxh3_64_digest(checked)
+
+    def signature(self) -> bytes:
+        """The first bytes of the image, up to the end of its UUID."""
+        return self._fields().partition(self.uuid)[0] + self.uuid
+
+    def locked(self, cipher: Cipher, passphrase: str) -> "Header":
+        """The next revision of this header, holding the cipher's key under a passphrase."""
+        header = replace(
+            self, encrypted=True, revision=self.revision + 1, salt=os.urandom(SALT_BYTES)
+        )
+        wrapped = wrap_key(
+            cipher.master_key, passphrase, header.salt, self.settings.kdf, header._fields()
+        )
+        return replace(header, wrapped_key=wrapped)
+
+    def unlock(self, passphrase: Callable[[], str] | None) -> Cipher | None:
+        if not self.encrypted:
+            return None
+        if passphrase is None:
+            raise PassphraseError("the image is encrypted: give its passphrase")
+        cost = self.settings.kdf
+        return Cipher(unwrap_key(self.wrapped_key, passphrase(), self.salt, cost, self._fields()))
+
+    def _fields(self) -> bytes:
+        settings, kdf = self.settings, self.settings.kdf
+        features = settings.compress * _COMPRESS + settings.dedup * _DEDUP
+        return _FIELDS.pack(
+            MAGIC,
+            self.version,
+            features + self.encrypted * _ENCRYPT,
+            self.write_features,
+            self.uuid,
+            self.revision,
+            kdf.memory_kib,
+            kdf.passes,
+            kdf.lanes,
+            self.salt,
+        )
+
+
+def load_header(cache: BlockCache) -> tuple[Header, list[int]]:
+    """Return the newest intact header, and the pages whose copy is damaged."""
+    io = cache.pages.io
+    if not io.page_count():
+        raise ImageError("not a fusefs image (it is empty or tiny): make one with `fusefs mkfs`")
+    copies = {page: read_sector(cache, page, _HEADER_BYTES) for page in HEADER_PAGES}
+    intact = [header for copy in copies.values() if (header := decode_header(copy))]
+    if not intact:
+        raise _diagnose([copy for copy in copies.values() if copy.startswith(MAGIC)])
+    header = max(intact, key=lambda header: header.revision)
+    if header.write_features and io.writable:
+        raise ImageError("a newer fusefs made this image: upgrade fusefs, or open it read-only")
+    if io.page_count() < FIXED_PAGES:
+        raise ImageError("the image is cut short, with no data left: restore it from a copy")
+    return header, [page for page, copy in copies.items() if not decode_header(copy)]
+
+
+def store_header(cache: BlockCache, header: Header) -> None:
+    """Bring both copies up to date, one at a time, so that one is always whole."""
+    encoded = header.encode()
+    for page in HEADER_PAGES:
+        if read_sector(cache, page, _HEADER_BYTES) != encoded:
+            cache.put(page, encoded)
+            cache.sync()
+
+
+def read_sector(cache: BlockCache, page: int, size_bytes: int) -> bytes:
+    """Read the start of a fixed page, trying twice: a copy that cannot be read may be the newer."""
+    for _ in range(2):
+        try:
+            return bytes(cache.read_uncached(page * PAGE_SIZE, size_bytes))
+        except OSError as error:
+            if error.errno != errno.EIO:
+                raise
+    # It is a bad sector if its twin can be read. If not, the device's error goes to the caller.
+    cache.read_uncached((page ^ HEADER_PAGES[1]) * PAGE_SIZE, size_bytes)
+    return bytes(size_bytes)
+
+
+def change_passphrase(io: PageIO, old: Callable[[], str], new: Callable[[], str]) -> None:
+    cache = BlockCache(PageCache(io, len(HEADER_PAGES)))
+    header, _ = load_header(cache)
+    cipher = header.unlock(old)
+    if cipher is None:
+        raise ImageError("the image is not encrypted: only `fusefs mkfs --encrypt` makes one so")
+    store_header(cache, header.locked(cipher, new()))
+
+
+def decode_header(copy: bytes) -> Header | None:
+    if not copy.startswith(MAGIC) or xxh3_64_digest(copy[:_CHECKED_BYTES]) != copy[_CHECKED_BYTES:]:
+        return None
+    _, version, features, write_features, uuid, revision, *cost, salt = _FIELDS.unpack_from(copy)
+    if version > FORMAT_VERSION or features & ~_KNOWN_FEATURES:
+        raise _too_new(version)
+    settings = Settings(bool(features & _COMPRESS), bool(features & _DEDUP), KdfCost(*cost))
+    if version != FORMAT_VERSION or not settings.kdf.is_reasonable() or revision >> 63:
+        return None
+    wrapped = copy[_FIELDS.size : _CHECKED_BYTES]
+    encrypted = bool(features & _ENCRYPT)
+    return Header(settings, uuid, encrypted, revision, salt, wrapped, write_features)
+
+
+def _diagnose(marked: list[bytes]) -> ImageError:
+    if not marked:
+        return ImageError("not a fusefs image: check the path, or make one with `fusefs mkfs`")
+    version = min(_FIELDS.unpack_from(copy)[1] for copy in marked)
+    if version > FORMAT_VERSION:
+        return _too_new(version)
+    return ImageError("both copies of the image's header are damaged: restore it from a copy")
+
+
+def _too_new(version: int) -> ImageError:
+    return ImageError(f"the image needs a newer fusefs (format {version}): upgrade fusefs")

@@ -1,0 +1,61 @@
+"""From the IMAGE that a user names to the PageIO that keeps it."""
+
+import errno
+import importlib.util
+import os
+import stat
+from collections.abc import Callable
+from typing import cast
+
+from fusefs.storage.errors import ImageError
+from fusefs.storage.pages.backends.file import FilePageIO
+from fusefs.storage.pages.page_io import PageIO
+
+S3_SCHEME = "s3://"
+
+Undo = Callable[[PageIO], None]  # It takes the last PageIO that had the image, open or closed.
+
+
+def is_remote(location: str) -> bool:
+    """Whether `location` is a URL, which must not be treated as a path of this machine."""
+    return location.startswith(S3_SCHEME)
+
+
+def is_empty(location: str, io: PageIO) -> bool:
+    """Whether a new image there would erase nothing. A device never is."""
+    if is_remote(location):
+        return io.page_count() == 0
+    status = os.stat(location)
+    return stat.S_ISREG(status.st_mode) and status.st_size == 0
+
+
+def plan_undo(location: str, io: PageIO, *, is_new_file: bool) -> Undo:
+    """Before an image is made: how to leave its location as it is now, if that is empty."""
+    if not is_empty(location, io):
+        return lambda _: None
+    if is_new_file:
+        return lambda _: os.unlink(location)
+    if not is_remote(location):
+        return lambda _: os.truncate(location, 0)
+    from fusefs.storage.pages.backends.s3.image import S3PageIO
+
+    before = cast(S3PageIO, io).survey()
+    return lambda last: cast(S3PageIO, last).remove(before)
+
+
+def open_page_io(location: str, *, writable: bool, create: bool = False) -> PageIO:
+    """Open a file, a block device or `s3://bucket/prefix`.
+
+    A missing image is FileNotFoundError unless `create` is set, and a held one ImageBusyError.
+    A remote image runs threads, so it must be opened in the process that will use it.
+    """
+    if not is_remote(location):
+        return FilePageIO(location, writable=writable, create=create)
+    if importlib.util.find_spec("boto3") is None:
+        raise ImageError(
+            "an s3:// image needs boto3: install the s3 extra, or run `pip install boto3`",
+            errno.ENOTSUP,
+        )
+    from fusefs.storage.pages.backends.s3 import open_url
+
+    return open_url(location, writable=writable, create=create)

@@ -1,0 +1,1 @@
+"""Each kind of PageIO. `storage/location.py` chooses among them."""

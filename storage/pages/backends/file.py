@@ -1,0 +1,255 @@
+"""An image in a file or on a block device."""
+
+import errno
+import fcntl
+import functools
+import os
+import re
+import stat
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+
+from fusefs.storage.errors import ImageBusyError, ImageError, ImageGoneError, no_space
+from fusefs.storage.pages.backends.claim import Claim
+from fusefs.storage.pages.layout import HEADER_PAGES, SECTOR_BYTES
+from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, PageIO
+
+_PUNCH_HOLE_KEEP_SIZE = 0x03
+_UNSUPPORTED = (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.ENODEV)
+_UNKNOWN_FREE_BYTES = 1 << 40
+_ZERO_RUN_PAGES = 256
+_WRITEBACK_BYTES = 8 << 20
+_START_WRITEBACK = 2  # SYNC_FILE_RANGE_WRITE
+_START_PAGES = 3
+_HIDDEN_NAME = re.compile(r"/\.(nfs|fuse_hidden)[0-9a-f]{8,}$")
+
+
+@functools.cache
+def _linux_call(name: str) -> Callable[..., int]:
+    """A C call that `os` lacks, returning 0 or an errno. Its arguments follow `name`'s manual."""
+    if sys.platform != "linux":
+        return lambda *_: errno.ENOSYS
+    import ctypes
+
+    library = ctypes.CDLL(None, use_errno=True)
+    function = getattr(library, name + "64", None) or getattr(library, name)
+    small, large = ctypes.c_int, ctypes.c_int64
+    function.argtypes = {
+        "fallocate": (small, small, large, large),
+        "sync_file_range": (small, large, large, small),
+    }[name]
+    return lambda *arguments: ctypes.get_errno() if function(*arguments) else 0
+
+
+class FilePageIO(PageIO):
+    """A PageIO over a file or block device, locked for one writer or any number of readers.
+
+    The lock is on the inode, so it holds by whatever path the image is reached.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], *, writable: bool = True, create: bool = False
+    ) -> None:
+        self.writable = writable
+        self._unsynced_bytes = 0
+        self._claim: Claim | None = None
+        self._fd = _open(path, writable, create)
+        try:
+            status = os.fstat(self._fd)
+            self._is_device = stat.S_ISBLK(status.st_mode)
+            self._had_name = not self._is_device and status.st_nlink > 0
+            if not (self._is_device or stat.S_ISREG(status.st_mode)):
+                raise ImageError("not a file or block device: give the path of an image")
+            os.set_blocking(self._fd, True)
+            self._lock()
+            if self._had_name:
+                self._claim = Claim(os.fspath(path), status.st_dev, writable=writable)
+            self._least_pages = self.page_count()
+            self._start = self._read_start(0) if writable else b""
+            if create:
+                _sync_folder(os.path.dirname(os.path.realpath(path)))
+        except BaseException:
+            self.close()
+            raise
+
+    def _lock(self) -> None:
+        kind = fcntl.LOCK_EX if self.writable else fcntl.LOCK_SH
+        try:
+            fcntl.flock(self._fd, kind | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ImageBusyError(
+                "the image is mounted or open in another program: unmount or close it first"
+            ) from None
+
+    def page_count(self) -> int:
+        return os.lseek(self._fd, 0, os.SEEK_END) // PAGE_SIZE
+
+    def capacity_pages(self) -> int:
+        if self._is_device:
+            return self.page_count()
+        host = os.fstatvfs(self._fd)
+        # A host that reports no size, such as ramfs, refuses only when it is asked for space.
+        free_bytes = host.f_bavail * host.f_frsize if host.f_blocks else _UNKNOWN_FREE_BYTES
+        return (os.fstat(self._fd).st_blocks * 512 + free_bytes) // PAGE_SIZE
+
+    def read(self, page: int, count: int) -> bytes:
+        start, size_bytes = page * PAGE_SIZE, count * PAGE_SIZE
+        data = os.pread(self._fd, size_bytes, start)
+        while len(data) < size_bytes and (
+            more := os.pread(self._fd, size_bytes - len(data), start + len(data))
+        ):
+            data += more
+        return data
+
+    def write(self, page: int, data: Buffer) -> None:
+        self._check_ours()
+        start = page * PAGE_SIZE
+        try:
+            done = os.pwrite(self._fd, data, start)
+            while done < len(data):
+                done += os.pwrite(self._fd, memoryview(data)[done:], start + done)
+        finally:
+            if page < _START_PAGES:
+                self._start = self._read_start(0)
+        self._unsynced_bytes += done
+        if self._unsynced_bytes >= _WRITEBACK_BYTES:
+            # Start the disk now, so that the next sync is short. This does not wait, so it does
+            # not consume an error: that sync still reports it.
+            self._unsynced_bytes = 0
+            _linux_call("sync_file_range")(self._fd, 0, 0, _START_WRITEBACK)
+
+    def sync(self) -> None:
+        self._unsynced_bytes = 0
+        if sys.platform == "darwin":
+            fcntl.fcntl(self._fd, fcntl.F_FULLFSYNC)
+        else:
+            os.fdatasync(self._fd)
+
+    def resize(self, page_count: int) -> None:
+        if not self._is_device:
+            self._check_ours()
+            os.ftruncate(self._fd, page_count * PAGE_SIZE)
+            self._least_pages, self._start = page_count, self._read_start(0)
+            if not page_count:
+                self._make_private()
+        elif page_count > self.page_count():
+            raise no_space()
+
+    def reserve(self, page: int, count: int) -> None:
+        if self._is_device or self._fallocate(0, page, count):
+            return
+        for start in range(page, page + count, _ZERO_RUN_PAGES):
+            self.write(start, bytes(min(_ZERO_RUN_PAGES, page + count - start) * PAGE_SIZE))
+
+    def discard(self, page: int, count: int) -> bool:
+        return not self._is_device and self._fallocate(_PUNCH_HOLE_KEEP_SIZE, page, count)
+
+    def _fallocate(self, mode: int, page: int, count: int) -> bool:
+        """Return False if the host's file system cannot do it."""
+        self._check_ours()
+        code = errno.EINTR
+        while code == errno.EINTR:
+            code = _linux_call("fallocate")(self._fd, mode, page * PAGE_SIZE, count * PAGE_SIZE)
+        if code and code not in _UNSUPPORTED:
+            raise OSError(code, os.strerror(code))
+        return not code
+
+    def verify(self) -> None:
+        self._check_ours()
+        if self._had_name and not self._has_name():
+            source = f"/proc/{os.getpid()}/fd/{self._fd}"
+            raise ImageGoneError(f"while it is open, save it with `cp {source} saved.img`")
+
+    def close(self) -> None:
+        if self._fd >= 0:
+            fd, self._fd = self._fd, -1
+            if self._claim:
+                self._claim.release()
+            os.close(fd)
+
+    def _make_private(self) -> None:
+        """A new image starts in a file that was there. One that only a group may read was meant."""
+        if os.fstat(self._fd).st_mode & stat.S_IRWXO:
+            with suppress(OSError):  # It is another user's, or its host has no modes.
+                os.fchmod(self._fd, 0o600)
+
+    def _has_name(self) -> bool:
+        """NFS and libfuse hide a file that is deleted while open, under a name of their own."""
+        with suppress(OSError):
+            if _HIDDEN_NAME.search(os.readlink(f"/proc/self/fd/{self._fd}")):
+                return False
+        return os.fstat(self._fd).st_nlink > 0
+
+    def _check_ours(self) -> None:
+        """Call before each change, which would hide a truncation and harm another writer's work.
+
+        One copy of a fixed page that differs is damage, and is mended. Two that agree were written.
+        """
+        if self.page_count() < self._least_pages:
+            raise ImageError(
+                "another program has cut its file short: copy out what can still be read, then "
+                "run `fusefs fsck -y`"
+            )
+        start = self._read_start(0)
+        if start == self._start:
+            return
+        twins = self._read_start(HEADER_PAGES[1])
+        for at in range(0, len(start), PAGE_SIZE):
+            sector = slice(at, at + SECTOR_BYTES)
+            if self._start and self._start[sector] != start[sector] == twins[sector]:
+                raise ImageError(
+                    "another program or machine has written to its file: copy out what can still "
+                    "be read, then run `fusefs fsck`"
+                )
+        self._start = start
+
+    def _read_start(self, page: int) -> bytes:
+        """A copy of the header and the superblocks, or nothing from a bad sector."""
+        try:
+            return os.pread(self._fd, _START_PAGES * PAGE_SIZE, page * PAGE_SIZE)
+        except OSError as error:
+            if error.errno != errno.EIO:
+                raise
+            return b""
+
+
+def _open(path: str | os.PathLike[str], writable: bool, create: bool) -> int:
+    # O_NONBLOCK only keeps a FIFO, given by mistake, from hanging the open.
+    flags = (os.O_RDWR if writable else os.O_RDONLY) | os.O_NONBLOCK
+    if sys.platform != "linux" or not _is_device(path):
+        return os.open(path, flags | (os.O_CREAT if create else 0), 0o600)
+    # flock holds only a device's node. This holds the device, against mkfs and the kernel too.
+    try:
+        fd = os.open(path, flags | os.O_EXCL)
+    except OSError as error:
+        if error.errno != errno.EBUSY:
+            raise
+        raise ImageBusyError(
+            "the device is mounted or held by another program: unmount or close it first"
+        ) from None
+    if writable:
+        return fd
+    os.close(fd)  # Readers share it.
+    return os.open(path, flags)
+
+
+def _is_device(path: str | os.PathLike[str]) -> bool:
+    with suppress(OSError):
+        return stat.S_ISBLK(os.stat(path).st_mode)
+    return False
+
+
+def _sync_folder(path: str) -> None:
+    """Make a new image's name durable, where the host lets a folder be opened and synced."""
+    try:
+        fd = os.open(path, os.O_RDONLY)
+    except PermissionError:
+        return
+    try:
+        os.fsync(fd)
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
+    finally:
+        os.close(fd)

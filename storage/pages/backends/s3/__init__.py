@@ -1,0 +1,32 @@
+"""An image in an S3 bucket: immutable objects under one small head that is replaced conditionally.
+
+1. A sync uploads what is new and then replaces the head, which publishes one whole state.
+2. Only the head is ever overwritten, and only if it is still the one that this writer last wrote.
+3. An object's name holds its writer's random number, so no two writers ever use the same name.
+4. An object is deleted only after a durable head has retired it, and nothing retired comes back.
+
+So a writer that has lost its hold can neither publish, overwrite nor delete anything needed.
+"""
+
+import os
+
+from fusefs.storage.pages.backends.s3.image import S3PageIO
+from fusefs.storage.pages.backends.s3.options import Options, parse_url
+
+
+def open_url(url: str, *, writable: bool, create: bool = False) -> S3PageIO:
+    """Open `s3://bucket/prefix` with the AWS and FUSEFS_S3 settings of the environment."""
+    bucket, prefix = parse_url(url)
+    options = Options.from_environment(os.environ)
+    from fusefs.storage.pages.backends.s3.bucket import (
+        Bucket,  # Only it, and what it imports, needs boto3.
+    )
+
+    store = Bucket(bucket, prefix, options.timeout_seconds)
+    try:
+        return S3PageIO(store, options, writable=writable, create=create)
+    except BaseException as error:
+        store.close()
+        if isinstance(error, FileNotFoundError):
+            error.filename = url
+        raise

@@ -1,0 +1,57 @@
+"""Who holds an image, and whether that writer may still be alive."""
+
+import getpass
+import hashlib
+import math
+import os
+import socket
+from pathlib import Path
+
+import psutil
+
+from fusefs.storage.errors import ImageBusyError
+from fusefs.storage.pages.backends.s3.layout import Holder
+from fusefs.storage.pages.backends.s3.store import printable
+
+_UNKNOWN_MACHINE = bytes(16)
+
+
+def this_process(lease_seconds: int) -> Holder:
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # A container's user may have no name.
+        user = str(os.getuid())
+    name = printable(f"{user}@{socket.gethostname()}")
+    return Holder(lease_seconds, os.getpid(), _this_machine(), name)
+
+
+def refuse_if_held(holder: Holder, age_seconds: float) -> None:
+    """A wrong guess that the holder is dead fences it off, and damages nothing."""
+    if not holder.lease_seconds or age_seconds > holder.lease_seconds or _has_ended(holder):
+        return
+    wait_seconds = math.floor(holder.lease_seconds - age_seconds) + 1
+    raise ImageBusyError(
+        f"the image is held by {printable(holder.name)} (process {holder.pid}): unmount it there"
+        f" or use -o ro; if that writer has died, its hold ends by itself in {wait_seconds} s"
+    )
+
+
+def _has_ended(holder: Holder) -> bool:
+    if holder.machine == _UNKNOWN_MACHINE or holder.machine != _this_machine():
+        return False
+    try:
+        return bool(psutil.Process(holder.pid).status() == psutil.STATUS_ZOMBIE)
+    except psutil.NoSuchProcess:
+        return True
+    except psutil.AccessDenied:
+        return False
+
+
+def _this_machine() -> bytes:
+    """Equal only where process numbers mean the same, and processes can see each other."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text()
+        scope = f"{boot} {os.readlink('/proc/self/ns/pid')} {os.getuid()}"
+    except OSError:
+        return _UNKNOWN_MACHINE
+    return hashlib.sha256(scope.encode()).digest()[: len(_UNKNOWN_MACHINE)]

@@ -1,0 +1,170 @@
+"""The PageIO over an object store."""
+
+import contextlib
+import errno
+import threading
+from collections.abc import Iterator
+
+from fusefs.storage.errors import DamageError, ImageError, no_space
+from fusefs.storage.pages.backends.s3 import layout, removal
+from fusefs.storage.pages.backends.s3.buffer import WriteBuffer
+from fusefs.storage.pages.backends.s3.cache import ObjectCache, Span
+from fusefs.storage.pages.backends.s3.collector import disown_later_lists
+from fusefs.storage.pages.backends.s3.hold import NO_HEAD, Hold, read_head
+from fusefs.storage.pages.backends.s3.holder import refuse_if_held
+from fusefs.storage.pages.backends.s3.housekeeper import Housekeeper
+from fusefs.storage.pages.backends.s3.index import Index
+from fusefs.storage.pages.backends.s3.layout import Reference
+from fusefs.storage.pages.backends.s3.options import Options
+from fusefs.storage.pages.backends.s3.read_ahead import ReadAhead
+from fusefs.storage.pages.backends.s3.runs import Run, gaps, view_of
+from fusefs.storage.pages.backends.s3.store import ObjectStore
+from fusefs.storage.pages.backends.s3.writer import Writer
+from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, PageIO
+
+_MAX_READ_AHEAD_BYTES = 32 << 20
+
+
+class S3PageIO(PageIO):
+    """A reader keeps the state that it found. A writer has the hold until it closes."""
+
+    def __init__(
+        self, store: ObjectStore, options: Options, *, writable: bool = True, create: bool = False
+    ) -> None:
+        found = read_head(store)
+        if found is NO_HEAD and not (create and writable):
+            raise FileNotFoundError(
+                errno.ENOENT, "no such image: check the prefix, or make one with `fusefs mkfs`"
+            )
+        self.writable = writable
+        self._store = store
+        self._lock = threading.Lock()  # Against the housekeeper.
+        self._is_closed = False
+        self._had_head = found is not NO_HEAD
+        self._opened = found.head.state
+        cache_bytes = options.cache_mib << 20
+        self._cache = ObjectCache(store, cache_bytes, self._explain_missing)
+        self._read_ahead = ReadAhead(min(cache_bytes // 4, _MAX_READ_AHEAD_BYTES) // PAGE_SIZE)
+        self._index = Index(self._cache, self._opened.tables)
+        self._buffer = WriteBuffer(self._opened.inline)
+        if writable:
+            refuse_if_held(found.head.holder, found.age_seconds)
+            disown_later_lists(store, found)
+            self._hold = Hold(store, found, options.lease_seconds)
+            self._writer = Writer(store, self._hold, self._cache, self._index, self._buffer)
+            self._housekeeper = Housekeeper(
+                store, self._hold, options.grace_seconds, self._publish_freed
+            )
+
+    def page_count(self) -> int:
+        return self._writer.page_count if self.writable else self._opened.page_count
+
+    def capacity_pages(self) -> int:
+        return layout.MAX_PAGES
+
+    def read(self, page: int, count: int) -> bytes:
+        end = min(page + count, self.page_count())
+        if end <= page:
+            return b""
+        with self._locked():
+            buffered = self._buffer.between(page, end)
+            stored = [run for gap in gaps(buffered, page, end) for run in self._index.locate(*gap)]
+            contents: list[Buffer] = [*self._cache.read([_span_of(run) for run in stored])]
+            self._look_ahead(page, end)
+        contents += map(view_of, buffered)
+        data = bytearray((end - page) * PAGE_SIZE)
+        first_pages = [run.page for run in stored] + [run.page for run in buffered]
+        for first, content in zip(first_pages, contents, strict=True):
+            start = (first - page) * PAGE_SIZE
+            data[start : start + len(content)] = content
+        return bytes(data)
+
+    def write(self, page: int, data: Buffer) -> None:
+        if len(data) % PAGE_SIZE or page + len(data) // PAGE_SIZE > self.page_count():
+            raise ValueError("a write must be whole pages inside the image")
+        with self._writing() as writer:
+            writer.write(page, data)
+
+    def sync(self) -> None:
+        with self._writing() as writer:
+            writer.sync()
+
+    def resize(self, page_count: int) -> None:
+        if page_count > layout.MAX_PAGES:
+            raise no_space()
+        with self._writing() as writer:
+            writer.resize(page_count)
+
+    def reserve(self, page: int, count: int) -> None:
+        """A bucket cannot set space aside."""
+
+    def discard(self, page: int, count: int) -> bool:
+        with self._writing() as writer:
+            writer.discard(page, min(page + count, writer.page_count))
+        return True
+
+    def close(self) -> None:
+        if self._is_closed:
+            return
+        self._is_closed = True
+        self._store.hurry()
+        if self.writable:
+            self._housekeeper.close()
+            self._writer.close()
+        self._cache.close()
+        self._store.close()
+
+    def survey(self) -> removal.Survey:
+        """What the prefix holds, for a writer that has found no pages and has written none."""
+        return removal.survey(self._store, had_head=self._had_head)
+
+    def remove(self, before: removal.Survey) -> None:
+        """Close, and delete all that is new since the survey, unless another writer came after."""
+        self.close()
+        with contextlib.closing(self._store):
+            removal.remove_image(self._store, self._hold.writer, before)
+
+    def _look_ahead(self, page: int, end: int) -> None:
+        if wanted := self._read_ahead.after_read(page, end):
+            # Trouble ahead is for the read that gets there to report.
+            with contextlib.suppress(ImageError, DamageError):
+                self._cache.prefetch(map(_span_of, self._index.locate(*wanted)))
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        if self._is_closed:
+            raise OSError(errno.EBADF, "the image is closed")
+        with self._lock:
+            yield
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[Writer]:
+        if not self.writable:
+            raise OSError(errno.EROFS, "the image is open for reading only")
+        with self._locked():
+            yield self._writer
+        self._housekeeper.after_change()
+
+    def _publish_freed(self) -> None:
+        with self._lock:
+            self._writer.publish_freed()
+
+    def _explain_missing(self, key: str) -> OSError:
+        """An object of the current state is lost, and one of an older state may be collected."""
+        current = read_head(self._store).head
+        if self.writable:
+            is_current = current.writer == self._hold.writer
+        else:
+            is_current = current.state.tables == self._opened.tables
+        if is_current:
+            return layout.damaged(key, "missing")
+        return ImageError(
+            "the state that was opened has been replaced and its grace period is over: mount"
+            " again, and raise the writer's FUSEFS_S3_GRACE_SECONDS to read for longer",
+            errno.ESTALE,
+        )
+
+
+def _span_of(run: Run[Reference]) -> Span:
+    start = run.source_page * PAGE_SIZE
+    return Span(run.source, start, start + run.page_count * PAGE_SIZE)

@@ -1,0 +1,62 @@
+"""PageIO, the bottom of the stack: where an image's pages are kept."""
+
+from abc import ABC, abstractmethod
+
+PAGE_SIZE = 4096
+
+Buffer = bytes | bytearray | memoryview
+
+_UNKNOWN_FREE_PAGES = 1 << 28
+
+
+def pages_for(size_bytes: int) -> int:
+    return -(-size_bytes // PAGE_SIZE)
+
+
+class PageIO(ABC):
+    """A resizable array of pages of 4,096 bytes. A subclass needs only the abstract methods.
+
+    One thread calls it at a time, and every failure is an OSError. Until `sync` returns, each write
+    and resize may be kept, dropped or torn at 512 bytes, in any order. Reads always see the latest
+    write. An ImageError from a changing method means that no change will succeed again.
+    """
+
+    writable = True
+    """If False, no changing method is called."""
+
+    @abstractmethod
+    def page_count(self) -> int:
+        """How many whole pages can be read."""
+
+    @abstractmethod
+    def read(self, page: int, count: int) -> bytes:
+        """Return a run of pages, zeros where never written. It is short only past the end."""
+
+    @abstractmethod
+    def write(self, page: int, data: Buffer) -> None:
+        """Write a run of whole pages below `page_count`. The caller may then reuse `data`."""
+
+    @abstractmethod
+    def resize(self, page_count: int) -> None:
+        """Grow or shrink. New pages need `reserve` before they are sure to be writable."""
+
+    @abstractmethod
+    def sync(self) -> None:
+        """Make every earlier write and resize durable."""
+
+    def capacity_pages(self) -> int:
+        """How many pages the image could occupy, counting those that it occupies now."""
+        return self.page_count() + _UNKNOWN_FREE_PAGES
+
+    def reserve(self, page: int, count: int) -> None:  # noqa: B027
+        """Make sure that these unused pages can be written, or raise ENOSPC. It may zero them."""
+
+    def discard(self, page: int, count: int) -> bool:
+        """Give unused pages back to the host, and say whether it can take any."""
+        return False
+
+    def verify(self) -> None:  # noqa: B027
+        """Raise ImageError if somebody else has deleted, shortened or overwritten the image."""
+
+    def close(self) -> None:  # noqa: B027
+        """Release the image and its lock. It does not sync."""

@@ -1,0 +1,16 @@
+"""The store's compression, encryption and passphrases, for streams and for `passwd`."""
+
+from fusefs.storage.file_block.cipher import Cipher, KdfCost, unwrap_key, wrap_key
+from fusefs.storage.file_block.codec import Codec, Domain
+from fusefs.storage.file_block.header import change_passphrase, decode_header
+
+__all__ = [
+    "Cipher",
+    "Codec",
+    "Domain",
+    "KdfCost",
+    "change_passphrase",
+    "decode_header",
+    "unwrap_key",
+    "wrap_key",
+]

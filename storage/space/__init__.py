@@ -1,0 +1,1 @@
+"""The one account of space, and the ways of getting space back."""

@@ -1,1 +1,0 @@
-"""Space maps: a reference count for every key."""

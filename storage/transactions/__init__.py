@@ -1,0 +1,1 @@
+"""Nodes in memory, the transactions that change them, and the journal of those."""

@@ -1,0 +1,97 @@
+"""Checking a volume that changes between the steps."""
+
+import errno
+import random
+
+import pytest
+
+from fusefs.fs.check import check
+from fusefs.fs.history import snapshots
+from fusefs.fs.posix import content, namespace
+from fusefs.fs.records.catalog import Kind
+from fusefs.fs.records.inode import ROOT
+from fusefs.storage.pages.backends.memory import MemoryPageIO
+from tests.fs.check.images import at, contents, editing, entries_of, noise, problems, put, sample
+from tests.model.driver import Options, finish, open_volume
+
+
+def interleaved(job, between):
+    while True:
+        try:
+            next(job)
+        except StopIteration as stop:
+            return stop.value
+        between()
+
+
+@pytest.mark.parametrize("options", [Options(), Options(False, True, True)], ids=str)
+def test_changes_between_the_steps_raise_no_false_alarm(options):
+    io, rng = MemoryPageIO(sample(options, small_files=200)), random.Random(0)
+    doomed = [b"%04d" % number for number in range(200)]
+    with editing(io) as volume:
+        tree = volume.main
+
+        def churn():
+            for name in (doomed.pop() for _ in range(min(20, len(doomed)))):
+                namespace.unlink(tree, at(tree, "/many"), name)
+            content.write(tree, at(tree, "/docs/big"), 0, rng.randbytes(140_000))
+            for kind in (Kind.SNAPSHOT, Kind.BRANCH):
+                for record in snapshots.records(volume, kind):
+                    snapshots.delete(volume, kind, record.name)
+            volume.sync()
+            if rng.random() < 0.3:
+                finish(volume.compact())
+
+        report = interleaved(check(volume, heal=True), churn)
+        assert (report.problems, report.files) == ([], 209)
+        assert not doomed
+        assert not volume.store.layers.blocks.extent_map.held
+    assert not problems(io.data)
+
+
+def test_damage_is_seen_past_the_caches_and_healed_while_the_volume_changes():
+    io = MemoryPageIO(sample())
+    with editing(io) as volume:
+        finish(check(volume))
+        entries = [entry for entry in entries_of(io.data).values() if entry.mirrored]
+        for offset in [10, *(entry.offset for entry in entries)]:
+            io.data[offset] ^= 1
+        report = interleaved(
+            check(volume, heal=True),
+            lambda: content.write(volume.main, at(volume.main, "/new"), 0, noise(9000, 3)),
+        )
+        assert [problem.repaired for problem in report.problems] == [True] * (1 + len(entries))
+        assert not finish(check(volume)).problems
+    assert contents(io.data) == contents(sample())
+
+
+def test_a_read_only_volume_is_checked_with_its_journal_and_not_written():
+    image = sample(journal=True)
+    io = MemoryPageIO(image, writable=False)
+    with open_volume(io) as volume:
+        report = finish(check(volume))
+    assert (report.problems, report.files, io.data) == ([], 72, image)
+
+
+def test_a_write_that_needs_the_held_space_gets_it_and_stops_the_scrub():
+    with Options().create(MemoryPageIO(), max_bytes=8 << 20) as volume:
+        tree = volume.main
+        put(tree, "/old", noise(5 << 20))
+        volume.checkpoint()
+        job = check(volume)
+        next(job)
+        namespace.unlink(tree, tree.inode(ROOT), b"old")
+        put(tree, "/new", noise(5 << 20, 1))
+        with pytest.raises(OSError, match="gave way") as caught:
+            finish(job)
+        assert caught.value.errno == errno.ENOSPC
+        assert not finish(check(volume)).problems
+
+
+def test_an_abandoned_scrub_holds_no_space():
+    with editing(MemoryPageIO(sample())) as volume:
+        job = check(volume)
+        next(job)
+        assert volume.store.layers.blocks.extent_map.held
+        job.close()
+        assert not volume.store.layers.blocks.extent_map.held
