@@ -94,7 +94,10 @@ COMMANDS = {
     "branch promote TARGET NAME": ["-y", "--yes", PASSFILE],
     "branch list TARGET": ["--json", PASSFILE],
     "rollback TARGET SNAPSHOT": ["--branch B", "-y", "--yes", PASSFILE],
-    "diff TARGET FROM": ["TO", "--json", PASSFILE],
+    "diff TARGET FROM": [
+        *("TO", "--json", "--path PATH --path PATH", "--exclude PATTERN", "--stat", "--patch"),
+        *("--color never", PASSFILE),
+    ],
     "clone SOURCE DEST": ["--image IMAGE", PASSFILE],
     "import TARGET SOURCE": ["PATH", PASSFILE],
     "import TARGET -": [],

@@ -57,7 +57,7 @@ def warn_of_unused_passphrases(arguments: argparse.Namespace) -> None:
                 warn(f"{image}: {line}")
 
 
-def add_json(parser: argparse.ArgumentParser) -> None:
+def add_json(parser: argparse._ActionsContainer) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 

@@ -6,11 +6,12 @@ and the new one. Where a snapshot and a branch share a name, .branches/NAME is t
 
 import argparse
 import os
+from functools import partial
 
-from fusefs.cli.arguments import add_json, add_target, request
-from fusefs.cli.output import print_json, warn
+from fusefs.cli.arguments import add_target, request
+from fusefs.cli.diff_view import add_diff_options, show_diff
+from fusefs.cli.output import warn
 from fusefs.cli.scope import scope_of
-from fusefs.quoting import quote_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "new", metavar="TO", type=os.fsencode, nargs="?", help="another, or else the main tree"
     )
-    add_json(parser)
+    add_diff_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -27,12 +28,6 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.new is None and scope.kind != "main":
         remedy = f"give .{scope.kind}{'es' if scope.kind == 'branch' else 's'}/{scope.word} as TO"
         warn(f"this compares with the main tree, not with {scope.kind} '{scope.name}': {remedy}")
-    elif scope.folder:
+    elif scope.folder and not arguments.paths:
         warn(f"this compares whole trees, not only {scope.folder}, and paths start at the top")
-    changes = request(arguments, "diff", {"old": arguments.old, "new": arguments.new})
-    if arguments.json:
-        print_json(changes)
-        return
-    for change in changes:
-        paths = [change["old_path"]] if change["status"] == "R" else []
-        print(change["status"], *map(quote_path, [*paths, change["path"]]), sep="\t")
+    show_diff(arguments, partial(request, arguments), arguments.old, arguments.new)

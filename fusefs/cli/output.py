@@ -62,6 +62,10 @@ def warn(message: str) -> None:
         sys.stderr = None
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def print_json(value: Any) -> None:
     """Bytes become strings, in which a byte that is not UTF-8 is a lone surrogate."""
     print(json.dumps(value, indent=2, default=os.fsdecode))

@@ -10,7 +10,12 @@ from fusefs.control.wire import malformed
 _PLAIN_TYPES = (bool, int, str, bytes, NoneType)
 _IDS = range((1 << 32) - 1)
 # An argument has one meaning in every request that takes it.
-_VALUES: dict[str, Container[Any]] = {"kind": ("snapshot", "branch"), "uid": _IDS, "gid": _IDS}
+_VALUES: dict[str, Container[Any]] = {
+    "kind": ("snapshot", "branch"),
+    "view": ("names", "stat", "patch"),
+    "uid": _IDS,
+    "gid": _IDS,
+}
 
 
 def check_arguments(function: Callable[..., Any], arguments: Mapping[str, Any]) -> None:

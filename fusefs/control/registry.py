@@ -38,6 +38,7 @@ REQUESTS = {
     "rollback_branch": Request("trees", Access.WRITE),
     "promote": Request("trees", Access.WRITE),
     "diff": Request("diff", Access.READ),
+    "review": Request("diff", Access.READ),
     "clone": Request("clone", Access.WRITE),
     "import_tree": Request("transfer", Access.WRITE, file_count=1),
     "export_tree": Request("transfer", Access.READ),

@@ -40,6 +40,7 @@ REQUESTS = {
     "rollback_branch": {"name": b"first", "branch": b"new"},
     "promote": {"name": b"new"},
     "diff": {"old": b"first", "new": None},
+    "review": {"old": b"first", "new": None, "paths": [], "excludes": [b"*.o"], "view": "stat"},
     "clone": {"source": b"/kept", "destination": b"/copy", "from_mount_point": True, **_OWNER},
     "import_tree": {**_PLACE, **_OWNER, "label": b"archive", "image": [1, 2]},
     "export_tree": {**_PLACE, "snapshot": None, "taken": {"a": b"b"}},

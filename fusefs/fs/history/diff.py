@@ -6,7 +6,7 @@ difference, and neither are the same bytes written again.
 
 import stat
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from itertools import chain, groupby, zip_longest
 from typing import Literal, NamedTuple
 
@@ -37,17 +37,31 @@ def diff(fs: FileSystem, old: FileTree, new: FileTree) -> Generator[None, None, 
 
     A renamed directory is one change. A file that was renamed and edited is two.
     """
+    with frozen(fs, old) as before, frozen(fs, new) as after:
+        return (yield from _Differ(before, after).run())
+
+
+@contextmanager
+def frozen(fs: FileSystem, tree: FileTree) -> Iterator[FileTree]:
+    """The tree as it is now, to be read while it goes on changing."""
     fs.flush()
-    with fs.store.guard(old.record.root), fs.store.guard(new.record.root):
-        return (yield from _Differ(*(FileTree(fs.batch, tree.record) for tree in (old, new))).run())
+    with fs.store.guard(tree.record.root):
+        yield FileTree(fs.batch, tree.record)
 
 
 def diff_by_name(
     fs: FileSystem, old: bytes, new: bytes | None
 ) -> Generator[None, None, list[Change]]:
-    """The same in longer steps, for two snapshots or branches. None is the main tree."""
+    """For two snapshots or branches. None is the main tree."""
     old_tree = named_tree(fs, old)
-    with closing(diff(fs, old_tree, fs.main if new is None else named_tree(fs, new))) as steps:
+    return diff_in_steps(fs, old_tree, fs.main if new is None else named_tree(fs, new))
+
+
+def diff_in_steps(
+    fs: FileSystem, old: FileTree, new: FileTree
+) -> Generator[None, None, list[Change]]:
+    """The same in longer steps."""
+    with closing(diff(fs, old, new)) as steps:
         while True:
             try:
                 for _ in range(_INODES_PER_STEP):

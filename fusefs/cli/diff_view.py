@@ -1,0 +1,192 @@
+"""The options that choose and shape a diff, and printing it. Any command may offer them."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import stat
+import sys
+from collections import Counter
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from fusefs.cli.arguments import add_json
+from fusefs.cli.output import counted, flush_standard_output, print_json, standard_output, warn
+from fusefs.quoting import printable, quote_path
+from fusefs.sizes import format_size
+
+if TYPE_CHECKING:
+    from fusefs.cli.patches import Pair
+
+# Called as `ask(name, values, write=...)`, it runs a request on the image that holds both trees.
+Ask = Callable[..., Any]
+Change = dict[str, Any]
+
+_ROLES = {"A": "added", "D": "deleted", "M": "modified", "R": "renamed"}
+_COLOURS = {"added": 32, "deleted": 31, "modified": 33, "renamed": 36, "hunk": 36, "header": 1}
+_MAX_NAME_COLUMNS = 50
+
+
+def add_diff_options(parser: argparse.ArgumentParser) -> None:
+    repeated: dict[str, Any] = {"action": "append", "default": [], "type": os.fsencode}
+    parser.add_argument(
+        "--path",
+        dest="paths",
+        metavar="PATH",
+        help="only this file or folder, named from the top of the tree; may be repeated",
+        **repeated,
+    )
+    parser.add_argument(
+        "--exclude",
+        dest="excludes",
+        metavar="PATTERN",
+        help="leave out what matches, as in .gitignore; may be repeated",
+        **repeated,
+    )
+    views = parser.add_mutually_exclusive_group()
+    views.add_argument("--stat", action="store_true", help="count the changed lines and files")
+    views.add_argument("--patch", action="store_true", help="print a patch that `git apply` takes")
+    add_json(views)
+    parser.add_argument(
+        "--color",
+        choices=("auto", "always", "never"),
+        default="auto",
+        help="the default is to colour on a terminal, unless NO_COLOR is set",
+    )
+
+
+def show_diff(arguments: argparse.Namespace, ask: Ask, old: bytes, new: bytes | None) -> None:
+    """Print how two trees differ, as the options of `add_diff_options` say."""
+    kind = _Stat if arguments.stat else _Patch if arguments.patch else _Names
+    view = kind(arguments)
+    values = {"old": old, "new": new}
+    if kind is _Names and not (arguments.paths or arguments.excludes):
+        view.finish({"changes": ask("diff", values)})  # A daemon of any release takes this one.
+        return
+    from fusefs.cli.patches import Receiver
+
+    chosen = {"paths": arguments.paths, "excludes": arguments.excludes, "view": view.name}
+    result = ask("review", values | chosen, write=Receiver(view.take).write)
+    view.finish(result)
+    if result["deletions_left_out"]:
+        _warn_of_omissions("the filter", result["left_out"], result["deletions_left_out"], "")
+
+
+def _warn_of_omissions(cause: str, changes: int, deletions: int, reason: str) -> None:
+    flush_standard_output()
+    among = f", including {counted(deletions, 'deletion')}" if deletions else ""
+    warn(f"{cause} leaves out {counted(changes, 'change')}{among}{reason}")
+
+
+class _Names:
+    name = "names"
+
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self._is_json = arguments.json
+        self._is_terminal = bool(sys.stdout and sys.stdout.isatty())
+        suits = self._is_terminal and not os.getenv("NO_COLOR") and os.getenv("TERM") != "dumb"
+        self._has_colour = suits if arguments.color == "auto" else arguments.color == "always"
+
+    def take(self, pair: Pair) -> None:
+        """One file, before and after."""
+
+    def finish(self, result: dict[str, Any]) -> None:
+        if self._is_json:
+            print_json(result["changes"])
+            return
+        for change in result["changes"]:
+            line = "\t".join([change["status"], *_quoted_paths(change)])
+            print(self._paint(_ROLES[change["status"]], line))
+
+    def _paint(self, role: str, text: str) -> str:
+        return (
+            f"\033[{_COLOURS[role]}m{text}\033[m" if self._has_colour and role in _COLOURS else text
+        )
+
+
+class _Stat(_Names):
+    name = "stat"
+
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        super().__init__(arguments)
+        self._details: dict[tuple[bool, bytes], str] = {}  # By whether it is deleted, and path.
+
+    def take(self, pair: Pair) -> None:
+        from fusefs.cli.patches import hunks
+
+        if pair.is_binary:
+            detail = " -> ".join(format_size(side.size) for side in pair.sides)
+        else:
+            roles = Counter(() if pair.is_same else (role for role, _ in hunks(pair)))
+            signs = (("added", "+"), ("deleted", "-"))
+            counts = [
+                self._paint(role, f"{sign}{roles[role]}") for role, sign in signs if roles[role]
+            ]
+            detail = " ".join(counts) or ("attributes" if pair.old and pair.new else "empty")
+        self._details[pair.new is None, pair.sides[-1].path] = detail
+
+    def finish(self, result: dict[str, Any]) -> None:
+        summary = result["summary"]
+        names = [" -> ".join(_quoted_paths(item)) + "/" * _is_folder(item) for item in summary]
+        width = min(max(map(len, names), default=0), _MAX_NAME_COLUMNS)
+        for item, name in zip(summary, names, strict=True):
+            status = item["status"]
+            detail = self._details.get((status == "D", item["path"]), "") if status != "R" else ""
+            if _is_folder(item):
+                detail = counted(item["files"], "file") if item["files"] else ""
+            print(self._paint(_ROLES[status], status), f"{name:<{width}}  {detail}".rstrip())
+        counts = Counter((change["status"], _is_folder(change)) for change in result["changes"])
+        totals = [
+            " and ".join(
+                counted(counts[status, is_folder], noun)
+                for is_folder, noun in ((False, "file"), (True, "folder"))
+                if counts[status, is_folder]
+            )
+            + f" {role}"
+            for status, role in _ROLES.items()
+            if counts[status, False] or counts[status, True]
+        ]
+        print(", ".join(totals) or "no changes")
+
+
+class _Patch(_Names):
+    name = "patch"
+
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        super().__init__(arguments)
+        self._shown: set[bytes] = set()  # Paths in the patch, and the folders above them.
+
+    def take(self, pair: Pair) -> None:
+        from fusefs.cli.patches import patch
+
+        output, is_shown = standard_output(), False
+        for role, line in patch(pair, with_binary=not self._is_terminal):
+            is_shown = True
+            if self._is_terminal:
+                line = os.fsencode("\t".join(map(printable, line[:-1].split(b"\t")))) + b"\n"
+            if self._has_colour:
+                line = os.fsencode(self._paint(role, os.fsdecode(line[:-1]))) + b"\n"
+            output.write(line)
+        for side in pair.sides if is_shown else ():
+            path = side.path
+            while path and path not in self._shown:
+                self._shown.add(path)
+                path = os.path.dirname(path)
+
+    def finish(self, result: dict[str, Any]) -> None:
+        missing = [
+            change["status"]
+            for change in result["changes"]
+            if change["path"] not in self._shown or (change["status"] == "M" and _is_folder(change))
+        ]
+        if missing:
+            reason = ": git knows no empty folders, special files, owners, xattrs or .git"
+            _warn_of_omissions("the patch", len(missing), missing.count("D"), reason)
+
+
+def _quoted_paths(change: Change) -> list[str]:
+    return [quote_path(path) for path in (change["old_path"], change["path"]) if path]
+
+
+def _is_folder(change: Change) -> bool:
+    return stat.S_ISDIR(change["new_mode"] or change["old_mode"] or 0)

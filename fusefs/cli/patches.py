@@ -1,0 +1,214 @@
+"""The files that a `review` request outputs, and their differences in git's patch format."""
+
+import hashlib
+import json
+import os
+import stat
+import zlib
+from base64 import b85encode
+from collections.abc import Callable, Iterator
+from difflib import SequenceMatcher
+from functools import cached_property, partial
+from string import ascii_letters
+from tempfile import SpooledTemporaryFile
+from typing import NamedTuple
+
+from fusefs.quoting import quote_path
+
+_MAX_TEXT_BYTES = 32 << 20  # A larger file is treated as binary, and kept out of memory.
+_CONTEXT_LINES = 3
+_LINE_LENGTHS = ascii_letters.swapcase().encode()  # A is 1 byte of a binary patch, and z is 52.
+
+
+class Side:
+    """A file before its change, or after."""
+
+    def __init__(self, path: str, mode: int, size: int) -> None:
+        self.path = os.fsencode(path)
+        self.mode = mode
+        self.size = size
+        self.data = SpooledTemporaryFile(_MAX_TEXT_BYTES)  # noqa: SIM115
+
+    @property
+    def git_mode(self) -> str:
+        return "120000" if stat.S_ISLNK(self.mode) else "100755" if self.mode & 0o100 else "100644"
+
+    @cached_property
+    def lines(self) -> list[bytes] | None:
+        """None unless it is text."""
+        self.data.seek(0)
+        lines = self.data.readlines() if self.size <= _MAX_TEXT_BYTES else []
+        is_text = sum(map(len, lines)) == self.size and not any(0 in line for line in lines)
+        return lines if is_text else None
+
+    def chunks(self) -> Iterator[bytes]:
+        self.data.seek(0)
+        return iter(partial(self.data.read, 1 << 20), b"")
+
+
+class Pair(NamedTuple):
+    old: Side | None
+    new: Side | None
+    is_same: bool  # In contents, which are then not sent.
+
+    @property
+    def sides(self) -> list[Side]:
+        return [side for side in (self.old, self.new) if side]
+
+    @property
+    def is_binary(self) -> bool:
+        return not self.is_same and any(side.lines is None for side in self.sides)
+
+
+class Receiver:
+    """Its `write` takes the request's output, and hands on each Pair once that is whole."""
+
+    def __init__(self, take: Callable[[Pair], None]) -> None:
+        self._take = take
+        self._pair = Pair(None, None, False)
+        self._awaited: list[Side] = []
+
+    def write(self, data: bytes) -> None:
+        if self._awaited:
+            self._awaited[0].data.write(data)
+        else:
+            header = json.loads(data)
+            old, new = (side and Side(**side) for side in header["sides"])
+            self._pair = Pair(old, new, header["is_same"])
+            self._awaited = self._pair.sides if header["has_data"] else []
+        self._awaited = [side for side in self._awaited if side.data.tell() < side.size]
+        if not self._awaited:
+            self._take(self._pair)
+            for side in self._pair.sides:
+                side.data.close()
+
+
+def git_takes(path: bytes, mode: int) -> bool:
+    return (stat.S_ISREG(mode) or stat.S_ISLNK(mode)) and b".git" not in path.lower().split(b"/")
+
+
+def patch(pair: Pair, *, with_binary: bool) -> Iterator[tuple[str, bytes]]:
+    """Each line with its role: "header", "hunk", "added", "deleted" or "plain"."""
+    old, new = (side if side and git_takes(side.path, side.mode) else None for side in pair[:2])
+    if old and new and stat.S_IFMT(old.mode) != stat.S_IFMT(new.mode):
+        yield from patch(Pair(old, None, False), with_binary=with_binary)
+        old = None
+    pair = Pair(old, new, pair.is_same)
+    if not pair.sides or (pair.is_same and not (old and new)):
+        return
+    names = [quote_path(b"a/" + pair.sides[0].path), quote_path(b"b/" + pair.sides[-1].path)]
+    header = _header(pair)
+    digests = [_digest(old), _digest(new)]
+    is_edited = not pair.is_same and digests[0] != digests[1] and any(s.size for s in pair.sides)
+    if not (header or is_edited):
+        return
+    header.insert(0, f"diff --git {names[0]} {names[1]}")
+    labels = [name if side else "/dev/null" for name, side in zip(names, (old, new), strict=True)]
+    body: Iterator[tuple[str, bytes]] = iter(())
+    if is_edited and not pair.is_binary:
+        ends = ["\t" * (" " in label) for label in labels]
+        header += [f"--- {labels[0]}{ends[0]}", f"+++ {labels[1]}{ends[1]}"]
+        body = hunks(pair)
+    elif is_edited and with_binary:
+        header += [f"index {digests[0]}..{digests[1]}", "GIT binary patch"]
+        body = (("plain", line) for side in (new, old) for line in _literal(side))
+    elif is_edited:
+        header.append(f"Binary files {labels[0]} and {labels[1]} differ")
+    yield from (("header", line.encode() + b"\n") for line in header)
+    yield from body
+
+
+def hunks(pair: Pair) -> Iterator[tuple[str, bytes]]:
+    before, after = ((side and side.lines) or [] for side in pair[:2])
+    # Most edits are small, and the matcher is slow on what they leave alone.
+    start = _common_lines(before, after)
+    end = _common_lines(before[start:][::-1], after[start:][::-1])
+    start, end = max(0, start - _CONTEXT_LINES), max(0, end - _CONTEXT_LINES)
+    before, after = before[start : len(before) - end], after[start : len(after) - end]
+    for group in _groups(before, after, has_start=bool(start), has_end=bool(end)):
+        old_span = _span(start + group[0][1], group[-1][2] - group[0][1])
+        new_span = _span(start + group[0][3], group[-1][4] - group[0][3])
+        yield "hunk", f"@@ -{old_span} +{new_span} @@\n".encode()
+        for tag, old_low, old_high, new_low, new_high in group:
+            if tag == "equal":
+                yield from _marked("plain", b" ", before[old_low:old_high])
+            else:
+                yield from _marked("deleted", b"-", before[old_low:old_high])
+                yield from _marked("added", b"+", after[new_low:new_high])
+
+
+_Opcode = tuple[str, int, int, int, int]
+
+
+def _groups(
+    before: list[bytes], after: list[bytes], *, has_start: bool, has_end: bool
+) -> Iterator[list[_Opcode]]:
+    """git takes a hunk with no context at one end to lie at that end of the file.
+
+    So the context that was left at a cut is made unlike any other line, and matches only itself.
+    """
+
+    def pinned(lines: list[bytes]) -> list[bytes | int]:
+        tokens: list[bytes | int] = [*lines]
+        if has_start:
+            tokens[:_CONTEXT_LINES] = range(_CONTEXT_LINES)
+        if has_end:
+            tokens[-_CONTEXT_LINES:] = range(-_CONTEXT_LINES, 0)
+        return tokens
+
+    matcher = SequenceMatcher(None, pinned(before), pinned(after))
+    return ([*group] for group in matcher.get_grouped_opcodes(_CONTEXT_LINES))
+
+
+def _header(pair: Pair) -> list[str]:
+    old, new = pair[:2]
+    if not (old and new):
+        return [f"{'new' if new else 'deleted'} file mode {pair.sides[0].git_mode}"]
+    lines = []
+    if old.git_mode != new.git_mode:
+        lines += [f"old mode {old.git_mode}", f"new mode {new.git_mode}"]
+    if old.path != new.path:
+        lines += [f"rename from {quote_path(old.path)}", f"rename to {quote_path(new.path)}"]
+    return lines
+
+
+def _common_lines(before: list[bytes], after: list[bytes]) -> int:
+    unlike = (at for at, (old, new) in enumerate(zip(before, after, strict=False)) if old != new)
+    return next(unlike, min(len(before), len(after)))
+
+
+def _span(start: int, count: int) -> str:
+    return f"{start + 1}" if count == 1 else f"{start + bool(count)},{count}"
+
+
+def _marked(role: str, mark: bytes, lines: list[bytes]) -> Iterator[tuple[str, bytes]]:
+    for line in lines:
+        if line.endswith(b"\n"):
+            yield role, mark + line
+        else:
+            yield role, mark + line + b"\n"
+            yield "plain", b"\\ No newline at end of file\n"
+
+
+def _digest(side: Side | None) -> str:
+    if side is None:
+        return "0" * 40
+    digest = hashlib.sha1(b"blob %d\0" % side.size, usedforsecurity=False)
+    for chunk in side.chunks():
+        digest.update(chunk)
+    return digest.hexdigest()
+
+
+def _literal(side: Side | None) -> Iterator[bytes]:
+    yield b"literal %d\n" % (side.size if side else 0)
+    for packed in _deflated(side):
+        for start in range(0, len(packed), len(_LINE_LENGTHS)):
+            piece = packed[start : start + len(_LINE_LENGTHS)]
+            yield b"%c%s\n" % (_LINE_LENGTHS[len(piece) - 1], b85encode(piece, pad=True))
+    yield b"\n"
+
+
+def _deflated(side: Side | None) -> Iterator[bytes]:
+    deflater = zlib.compressobj()
+    yield from map(deflater.compress, side.chunks() if side else ())
+    yield deflater.flush()

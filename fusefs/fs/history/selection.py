@@ -1,0 +1,94 @@
+"""Choosing among the changes of a diff, and folding a whole new or deleted folder into one."""
+
+import errno
+import os
+import posixpath
+import stat
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from fusefs.fs.history.diff import Change
+from fusefs.fs.records.limits import refuse
+
+
+class Selection:
+    """What lies in any of `paths`, or anywhere if there are none, and matches no exclusion."""
+
+    def __init__(self, paths: Sequence[bytes], excludes: Sequence[bytes]) -> None:
+        self.paths = [from_top(path) for path in paths]
+        self._excluded_folders: dict[bytes, bool] = {}
+        self._excludes = None
+        if excludes:
+            from pathspec import GitIgnoreSpec
+
+            try:
+                self._excludes = GitIgnoreSpec.from_lines(map(os.fsdecode, excludes))
+            except Exception:  # Its own errors and those of `re`, which vary with the version.
+                remedy = "write it as in .gitignore, like '*.pyc' or 'build/'"
+                raise refuse(errno.EINVAL, f"a pattern is malformed: {remedy}") from None
+
+    def takes(self, change: Change) -> bool:
+        """A rename counts at both ends, and so does that of a folder above a chosen path."""
+        is_folder = stat.S_ISDIR(change.new_mode or change.old_mode or 0)
+        return any(
+            self.takes_path(path, is_folder)
+            or (change.old_path and any(path in folders_above(chosen) for chosen in self.paths))
+            for path in (change.path, change.old_path)
+            if path
+        )
+
+    def takes_path(self, path: bytes, is_folder: bool = False) -> bool:
+        above = list(folders_above(path))
+        if self.paths and not any(chosen in (b".", path, *above) for chosen in self.paths):
+            return False
+        if self._excludes is None or path == b".":
+            return True
+        known, matches = self._excluded_folders, self._excludes.match_file
+        for folder in above:
+            if folder not in known:
+                known[folder] = matches(os.fsdecode(folder) + "/")
+            if known[folder]:
+                return False
+        return not matches(os.fsdecode(path) + "/" * is_folder)
+
+
+def from_top(path: bytes) -> bytes:
+    """A path as a Change has it."""
+    return posixpath.normpath(b"/" + path.lstrip(b"/"))[1:] or b"."
+
+
+def folders_above(path: bytes) -> Iterator[bytes]:
+    """From the top down, short of the root."""
+    end = 0
+    while (end := path.find(b"/", end + 1)) > 0:
+        yield path[:end]
+
+
+def fold(changes: Sequence[Change], least: int = 1) -> list[tuple[Change, int]]:
+    """Each change, with how many files it stands for besides itself.
+
+    An added or deleted folder stands for what was added or deleted in it, if that is at least
+    `least` files.
+    """
+    folders = {
+        (change.status, change.path)
+        for change in changes
+        if change.status in "AD" and stat.S_ISDIR(change.new_mode or change.old_mode or 0)
+    }
+
+    def top_of(change: Change) -> tuple[str, bytes] | None:
+        keys = ((change.status, folder) for folder in folders_above(change.path))
+        return next((key for key in keys if key in folders), None)
+
+    tops = [top_of(change) for change in changes]
+    counts = Counter(
+        top
+        for change, top in zip(changes, tops, strict=True)
+        if top and (change.status, change.path) not in folders
+    )
+    folded: dict[object, int] = {top: count for top, count in counts.items() if count >= least}
+    return [
+        (change, folded.get((change.status, change.path), 0))
+        for change, top in zip(changes, tops, strict=True)
+        if top not in folded
+    ]
