@@ -35,6 +35,7 @@ class Store:
         self.latch = blocks.latch
         self.space = self.layers.space
         self.read_block = blocks.read
+        self.read_range = blocks.read_range
 
     @classmethod
     def create(
@@ -130,6 +131,10 @@ class Store:
         for step in range(step_count):
             self.layers.nodes.write_back(_NODES_PER_STEP)
             yield Progress(step, step_count)
+
+    def upgrade(self) -> None:
+        """Move the image to the newest format, durably. What it holds is not rewritten."""
+        self.layers.blocks.upgrade()
 
     def verify(self) -> None:
         """Raise if somebody else has deleted, shortened or overwritten the image."""

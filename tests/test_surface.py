@@ -86,6 +86,7 @@ COMMANDS = {
     "resize TARGET 1G": [PASSFILE],
     "resize TARGET none": [],
     "compact TARGET": [PASSFILE],
+    "upgrade TARGET": [PASSFILE],
     "snapshot create TARGET NAME": ["--branch NAME", PASSFILE],
     "snapshot delete TARGET NAME": [PASSFILE],
     "snapshot list TARGET": ["--json", PASSFILE],

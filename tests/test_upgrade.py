@@ -15,7 +15,7 @@ import pytest
 
 import fusefs
 from fusefs.control import client, wire
-from tests.cli.running import run_cli
+from tests.cli.running import refusal, run_cli
 
 # Each released commit. Add to the list, and never take one away.
 RELEASES = ["2f7dd74"]
@@ -74,8 +74,14 @@ def test_a_daemon_of_a_release_takes_every_command(release, mounts, tmp_path):
 
 def test_a_release_reads_its_image_after_this_version_has_worked_in_it(release, mounts, tmp_path):
     run_cli("mkfs", tmp_path / "old.img", **release)
+    with fusefs.open(tmp_path / "old.img") as fs:
+        (fs.root / "large").write_bytes(large := os.urandom(300_000))
+        fs.snapshot("large")
+        (fs.root / "large").unlink()
     mounted = mounts.mount(tmp_path / "old.img")
     use_every_request(mounted.path, tmp_path)
+    path = ".snapshots/large/large"
+    assert run_cli("cat", mounted.image, path, text=False, **release).stdout == large
     run_cli("fsck", mounted.image, **release)
     assert run_cli("cat", mounted.image, "again/copy", **release).stdout == "second"
 
@@ -119,3 +125,24 @@ def test_the_frames_of_an_unmount_are_those_of_the_first_release():
         server.join()
     assert (daemon.pid, daemon.mount_point) == (7, "/work")
     assert heard == [(8, None), (9, [{"\0bytes": "/other"}])]
+
+
+@pytest.mark.parametrize("flags", [[], ["--encrypt"]])
+def test_an_upgrade_keeps_everything_and_the_release_then_refuses_in_one_line(
+    flags, release, mounts, tmp_path, monkeypatch
+):
+    if flags:
+        monkeypatch.setenv("FUSEFS_PASSPHRASE", "secret")
+    image, data = tmp_path / "old.img", os.urandom(300_000)
+    run_cli("mkfs", image, *flags, **release)
+    mounted = mounts.mount(image)
+    (mounted.path / "old").write_bytes(data)
+    mounted.remount()
+    assert mounted.info()["format_version"] == 1
+    assert run_cli("upgrade", mounted.path).stdout == "format 1 -> 2\n"
+    (mounted.path / "new").write_bytes(data)
+    mounted.remount()
+    assert mounted.info()["format_version"] == 2
+    assert (mounted.path / "old").read_bytes() == (mounted.path / "new").read_bytes() == data
+    mounted.unmount()
+    assert "newer fusefs" in refusal("ls", image, **release)

@@ -29,6 +29,7 @@ COMMANDS = {
     "info": Command("info", "show sizes, counts and settings"),
     "resize": Command("resize", "raise or lower the cap on the image's size"),
     "compact": Command("compact", "shrink the image to its live data"),
+    "upgrade": Command("upgrade", "move an image to the newest format"),
     "snapshot": Command("snapshot", "create, delete or list read-only snapshots"),
     "branch": Command("branch", "create, delete, promote or list writable forks"),
     "rollback": Command("rollback", "return the main tree to a snapshot"),

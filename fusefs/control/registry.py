@@ -29,6 +29,7 @@ REQUESTS = {
     "info": Request("image", Access.READ),
     "resize": Request("image", Access.WRITE),
     "compact": Request("image", Access.WRITE),
+    "upgrade": Request("image", Access.WRITE),
     "scrub": Request("scrub", Access.WRITE_IF_POSSIBLE),
     "list_trees": Request("trees", Access.READ),
     "create_snapshot": Request("trees", Access.WRITE),

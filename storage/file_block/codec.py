@@ -6,6 +6,7 @@ from enum import IntEnum
 import zstandard
 
 from fusefs.storage.errors import DamageError
+from fusefs.storage.file_block import parts
 from fusefs.storage.file_block.cipher import SEAL_BYTES, Cipher
 from fusefs.storage.pages.page_io import Buffer
 
@@ -46,6 +47,8 @@ class Codec:
         self, stored: Buffer, method: int, raw_bytes: int, domain: Domain, number: int
     ) -> Buffer:
         data = self.unseal(stored, domain, number)
+        if parts.is_in_parts(method):
+            return b"".join(parts.split(data, raw_bytes))
         if method == ZSTD:
             try:
                 # The frame's own claim sizes the allocation, so it must match ours.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from fusefs.storage.pages.page_io import Buffer
 
-ENTRY = struct.Struct("<QQQIIIB3x")
+ENTRY = struct.Struct("<QQQIIII")
 
 BLOCK_BYTES = 64 << 10  # The largest block that we write.
 MAX_RAW_BYTES = 128 << 10  # The largest that the format allows.
@@ -18,7 +18,7 @@ class Entry(NamedTuple):
     generation: int = 0
     stored_bytes: int = 0
     raw_bytes: int = 0
-    method: int = 0
+    method: int = 0  # The codec in its lowest byte, and above that the salt of a block in parts.
 
     @property
     def places(self) -> tuple[int, ...]:

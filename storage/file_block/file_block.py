@@ -8,14 +8,23 @@ overwritten: a rewritten key gets a new place, and its old one is free after the
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import count
 
 from fusefs.storage.errors import DamageError, ImageError
+from fusefs.storage.file_block import parts
 from fusefs.storage.file_block.cipher import KEY_BYTES, Cipher
-from fusefs.storage.file_block.codec import Codec, Domain
+from fusefs.storage.file_block.codec import RAW, Codec, Domain
 from fusefs.storage.file_block.entry import BLOCK_BYTES, NO_ENTRY, Encoded, Entry
 from fusefs.storage.file_block.extent_map import GROUP_PAGES, ExtentMap
 from fusefs.storage.file_block.free_pool import DEFAULT_BUCKETS, FreePool
-from fusefs.storage.file_block.header import Header, Settings, load_header, store_header
+from fusefs.storage.file_block.header import (
+    FORMAT_VERSION,
+    Header,
+    Settings,
+    load_header,
+    store_header,
+)
 from fusefs.storage.file_block.key_table import KeyTable
 from fusefs.storage.file_block.paged_table import PagedTable
 from fusefs.storage.file_block.placer import Placer
@@ -65,6 +74,7 @@ class FileBlock:
         self.staged_bytes = 0
         self.weak: set[int] = set()  # Keys with one bad copy, which a checkpoint will rewrite.
         self.freed_groups: set[int] = set()  # Where there may be space to return to the host.
+        self._salts = count(int.from_bytes(os.urandom(3)))
         self._dropped: set[int] = set()
         # These three run ahead of `superblock` until a checkpoint succeeds.
         self._anchor = superblock.anchor
@@ -128,6 +138,23 @@ class FileBlock:
             self.weak.add(page_id & KEY_MASK)
         return data
 
+    def read_range(self, page_id: PageId, start: int, end: int) -> Sequence[Buffer] | None:
+        """Part of a block of data, as pieces. None if it is not stored so that this is cheaper."""
+        entry = self.find(page_id)
+        if type(entry) is not Entry or not parts.is_in_parts(entry.method) or entry.mirror:
+            return None
+        self.counters["reads"] += 1
+        try:
+            if not start < end <= entry.raw_bytes or not is_plausible(entry):
+                raise DamageError("it is shorter than its extent")
+            if end - start == entry.raw_bytes:
+                return parts.split(self.reader.stored(entry), entry.raw_bytes)
+            low, high = parts.span(start, end, entry.raw_bytes)
+            stored = self.cache.read_uncached(entry.offset + low, high - low)
+            return parts.verified(stored, page_id, entry.method, start, end)
+        except DamageError as error:
+            raise DamageError(f"{describe(page_id)} is damaged: {error.strerror}") from None
+
     def find(self, page_id: PageId) -> Encoded | Entry | None:
         found = self.find_key(page_id & KEY_MASK)
         return found if found and found.generation == page_id >> KEY_BITS else None
@@ -144,6 +171,10 @@ class FileBlock:
             raise ValueError(f"a block cannot hold {len(data)} bytes")
         self.counters["writes"] += 1
         stored, method = self.codec.encode(data, Domain.BLOCK, page_id)
+        is_bare = method == RAW and not (mirrored or self.codec.cipher)
+        if is_bare and len(data) > 2 * parts.PART_BYTES and self.header.version > 1:
+            method = next(self._salts) % parts.SALT_LIMIT << 8 | parts.PARTS
+            stored = parts.encode(data, page_id, method)
         encoded = Encoded(stored, page_id >> KEY_BITS, len(data), method, mirrored)
         self.stage(page_id & KEY_MASK, encoded)
 
@@ -227,6 +258,13 @@ class FileBlock:
         if self.reader.fallbacks != fallbacks:
             self.weak.add(0)  # Any checkpoint rewrites the anchor, and no block minds a move.
         return anchor
+
+    def upgrade(self) -> None:
+        """Only the header changes. Either copy of it that is new makes the image new."""
+        self.latch.require_writable()
+        header = replace(self.header, version=FORMAT_VERSION)
+        store_header(self.cache, header)
+        self.header = header
 
     def mend_fixed_pages(self) -> None:
         store_header(self.cache, self.header)

@@ -23,7 +23,7 @@ from fusefs.storage.pages.page_cache import PageCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, PageIO
 
 MAGIC = b"\x89fusefs\n"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _COMPRESS, _DEDUP, _ENCRYPT = 1, 2, 4
 _KNOWN_FEATURES = _COMPRESS | _DEDUP | _ENCRYPT
@@ -51,12 +51,12 @@ class Header:
     version: int = FORMAT_VERSION
 
     def encode(self) -> bytes:
-        checked = self._fields() + self.wrapped_key
+        checked = self._fields(self.version) + self.wrapped_key
         return checked + xxh3_64_digest(checked)
 
     def signature(self) -> bytes:
         """The first bytes of the image, up to the end of its UUID."""
-        return self._fields().partition(self.uuid)[0] + self.uuid
+        return self._fields(self.version).partition(self.uuid)[0] + self.uuid
 
     def locked(self, cipher: Cipher, passphrase: str) -> "Header":
         """The next revision of this header, holding the cipher's key under a passphrase."""
@@ -64,7 +64,7 @@ class Header:
             self, encrypted=True, revision=self.revision + 1, salt=os.urandom(SALT_BYTES)
         )
         wrapped = wrap_key(
-            cipher.master_key, passphrase, header.salt, self.settings.kdf, header._fields()
+            cipher.master_key, passphrase, header.salt, self.settings.kdf, header._context()
         )
         return replace(header, wrapped_key=wrapped)
 
@@ -74,14 +74,18 @@ class Header:
         if passphrase is None:
             raise PassphraseError("the image is encrypted: give its passphrase")
         cost = self.settings.kdf
-        return Cipher(unwrap_key(self.wrapped_key, passphrase(), self.salt, cost, self._fields()))
+        return Cipher(unwrap_key(self.wrapped_key, passphrase(), self.salt, cost, self._context()))
 
-    def _fields(self) -> bytes:
+    def _context(self) -> bytes:
+        """What the wrapped key is bound to. With no version, an upgrade needs no passphrase."""
+        return self._fields(1)
+
+    def _fields(self, version: int) -> bytes:
         settings, kdf = self.settings, self.settings.kdf
         features = settings.compress * _COMPRESS + settings.dedup * _DEDUP
         return _FIELDS.pack(
             MAGIC,
-            self.version,
+            version,
             features + self.encrypted * _ENCRYPT,
             self.write_features,
             self.uuid,
@@ -102,7 +106,7 @@ def load_header(cache: BlockCache) -> tuple[Header, list[int]]:
     intact = [header for copy in copies.values() if (header := decode_header(copy))]
     if not intact:
         raise _diagnose([copy for copy in copies.values() if copy.startswith(MAGIC)])
-    header = max(intact, key=lambda header: header.revision)
+    header = max(intact, key=lambda header: (header.revision, header.version))
     if header.write_features and io.writable:
         raise ImageError("a newer fusefs made this image: upgrade fusefs, or open it read-only")
     if io.page_count() < FIXED_PAGES:
@@ -148,11 +152,11 @@ def decode_header(copy: bytes) -> Header | None:
     if version > FORMAT_VERSION or features & ~_KNOWN_FEATURES:
         raise _too_new(version)
     settings = Settings(bool(features & _COMPRESS), bool(features & _DEDUP), KdfCost(*cost))
-    if version != FORMAT_VERSION or not settings.kdf.is_reasonable() or revision >> 63:
+    if not version or not settings.kdf.is_reasonable() or revision >> 63:
         return None
     wrapped = copy[_FIELDS.size : _CHECKED_BYTES]
     encrypted = bool(features & _ENCRYPT)
-    return Header(settings, uuid, encrypted, revision, salt, wrapped, write_features)
+    return Header(settings, uuid, encrypted, revision, salt, wrapped, write_features, version)
 
 
 def _diagnose(marked: list[bytes]) -> ImageError:

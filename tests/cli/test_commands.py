@@ -37,7 +37,7 @@ def test_mkfs_starts_small_and_info_shows_its_settings(tmp_path, run):
     run("mkfs", image, "--size", "1.5g", "--compress", "none", "--dedup")
     info = json.loads(run("info", image, "--json"))
     assert info["image_bytes"] == image.stat().st_size < 1 << 20
-    assert (info["format_version"], info["pid"], info["max_bytes"]) == (1, None, 3 << 29)
+    assert (info["format_version"], info["pid"], info["max_bytes"]) == (2, None, 3 << 29)
     assert "1.5 GiB" in run("info", image)
     run("resize", image, "none")
     assert json.loads(run("info", image, "--json"))["max_bytes"] is None

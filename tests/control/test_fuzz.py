@@ -31,6 +31,7 @@ REQUESTS = {
     "info": {},
     "resize": {"max_bytes": 1 << 30},
     "compact": {},
+    "upgrade": {},
     "scrub": {},
     "list_trees": {"kind": "snapshot"},
     "create_snapshot": {"name": b"new", "branch": None},

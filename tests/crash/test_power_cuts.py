@@ -32,13 +32,13 @@ def powercut(*arguments):
 def test_short_sequences_survive_a_cut_at_every_io(share):
     names = workloads.short_names(0)
     pairs = [name for name in names if name.count("+") < 2]
-    chosen = pairs[::4] + random.Random(0).sample(names[len(pairs) :], 24)
+    chosen = pairs[::4] + random.Random(0).sample(names[len(pairs) :], 44)
     counts = sum(map(workloads.run, chosen[share::SHARES]), Counter())
     assert counts["cuts"] >= 2000 // SHARES
 
 
 def test_a_long_workload_survives_a_cut_at_every_io_and_during_recovery():
-    counts = workloads.run(workloads.long_name(0, 0))
+    counts = sum((workloads.run(workloads.long_name(0, n)) for n in range(2)), Counter())
     assert counts["cuts"] >= 1000
     assert counts["cuts_after_a_cut"] >= 100
 

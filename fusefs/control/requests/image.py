@@ -20,3 +20,10 @@ def compact(context: Context) -> Steps[dict[str, int]]:
     before_bytes = context.fs.usage().image_bytes
     yield from context.fs.compact()
     return {"before_bytes": before_bytes, "after_bytes": context.fs.usage().image_bytes}
+
+
+def upgrade(context: Context) -> tuple[int, int]:
+    store = context.fs.store
+    old_version = store.header.version
+    store.upgrade()
+    return old_version, store.header.version

@@ -8,6 +8,7 @@ from fusefs.storage.limits import BLOCK_BYTES
 
 class DataBlocks:
     def __init__(self, store: Store, cache_bytes: int) -> None:
+        self.read_range = store.read_range
         self._read = store.read_block
         self._recent: OrderedDict[PageId, Buffer] = OrderedDict()
         self._recent_limit = max(4, cache_bytes // 8 // BLOCK_BYTES)

@@ -107,7 +107,9 @@ def _read_stored(tree: FileTree, inode: Inode, start: int, end: int, pieces: lis
     for extent in extents.visible(tree.stored, inode, start, end):
         if extent.start > start:
             pieces.append(bytes(extent.start - start))
-        pieces.append(extents.read_extent(blocks, extent))
+        skip, length = extent.skip, extent.end - extent.start
+        found = blocks.read_range(extent.page_id, skip, skip + length)
+        pieces += found or [extents.read_extent(blocks, extent)]
         start = extent.end
     if end > start:
         pieces.append(bytes(end - start))

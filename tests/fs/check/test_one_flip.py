@@ -94,7 +94,7 @@ def test_the_rest_of_a_damaged_file_still_reads():
     with open_volume(MemoryPageIO(flipped(image, first.offset))) as volume:
         tree, inode = volume.main, at(volume.main, "/docs/big")
         with pytest.raises(OSError, match="is damaged") as caught:
-            content.read(tree, inode, 65535, 1)
+            content.read(tree, inode, 0, 1)
         assert caught.value.errno == errno.EIO
         assert content.read(tree, inode, 65536, 1 << 20) == contents(image)["/docs/big"][0][65536:]
 

@@ -171,6 +171,7 @@ def test_a_cut_short_image_keeps_most_of_what_lies_before_the_cut(options):
         mkdir(volume.main, "/folder")
         for number in range(300):
             put(volume.main, f"/folder/{number}", noise(40_000, number))
+            volume.flush()  # An earlier state, which is all that may be left, has no empty file.
     expected = contents(io.data)
     for percent, least_kept in ((99, 300), (75, 150), (50, 75), (2, 0)):
         short = io.data[: len(io.data) * percent // 100]

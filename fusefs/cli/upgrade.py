@@ -1,0 +1,17 @@
+"""Move an image to the newest format, mounted or not. Older versions of fusefs then refuse it.
+
+It happens whole or not at all, and rewrites no file data.
+"""
+
+import argparse
+
+from fusefs.cli.arguments import add_target, request
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_target(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    old, new = request(arguments, "upgrade")
+    print(f"format {old} -> {new}" if old != new else f"format {new} already")

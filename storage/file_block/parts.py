@@ -1,0 +1,64 @@
+"""A block in parts: raw data with a checksum after every 8 KiB, so that one part can be read alone.
+
+The checksums are seeded by the block's PageId and by a salt in its entry. So the part of another
+block, or of an earlier attempt to write this one, never passes for it.
+"""
+
+from xxhash import xxh3_64_digest
+
+from fusefs.storage.errors import DamageError
+from fusefs.storage.pages.page_io import Buffer
+
+PARTS = 2  # The codec's number.
+PART_BYTES = 8 << 10
+SALT_LIMIT = 1 << 24
+
+_CHECK_BYTES = 8
+_STRIDE_BYTES = PART_BYTES + _CHECK_BYTES
+_SEED_MASK = (1 << 64) - 1
+
+
+def is_in_parts(method: int) -> bool:
+    return method & 0xFF == PARTS
+
+
+def encode(data: Buffer, page_id: int, method: int) -> bytes:
+    view, seed = memoryview(data), _first_seed(page_id, method)
+    pieces: list[Buffer] = []
+    for start in range(0, len(view), PART_BYTES):
+        part = view[start : start + PART_BYTES]
+        pieces += part, xxh3_64_digest(part, seed ^ start)
+    return b"".join(pieces)
+
+
+def split(stored: Buffer, raw_bytes: int) -> list[memoryview]:
+    """The data of a whole block, whose entry's checksum has already been verified."""
+    view = memoryview(stored)[:-_CHECK_BYTES]
+    if len(stored) != span(0, raw_bytes, raw_bytes)[1]:
+        raise DamageError("its size or codec is not the recorded one")
+    return [view[at : at + PART_BYTES] for at in range(0, len(view), _STRIDE_BYTES)]
+
+
+def span(start: int, end: int, raw_bytes: int) -> tuple[int, int]:
+    """The range of the stored bytes that holds a range of the data."""
+    count = -(-end // PART_BYTES)
+    stop = min(count * PART_BYTES, raw_bytes) + count * _CHECK_BYTES
+    return start // PART_BYTES * _STRIDE_BYTES, stop
+
+
+def verified(stored: Buffer, page_id: int, method: int, start: int, end: int) -> list[memoryview]:
+    """A range of the data, from the `span` of stored bytes that holds it."""
+    view, seed, pieces = memoryview(stored), _first_seed(page_id, method), []
+    offset = start - start % PART_BYTES
+    for at in range(0, len(view), _STRIDE_BYTES):
+        checked = view[at : at + _STRIDE_BYTES]
+        part = checked[:-_CHECK_BYTES]
+        if xxh3_64_digest(part, seed ^ offset) != checked[-_CHECK_BYTES:]:
+            raise DamageError(f"the checksum of its part at byte {offset} fails")
+        pieces.append(part[max(0, start - offset) : end - offset])
+        offset += PART_BYTES
+    return pieces
+
+
+def _first_seed(page_id: int, method: int) -> int:
+    return (page_id * 0x9E3779B97F4A7C15 + (method << 32)) & _SEED_MASK
