@@ -10,6 +10,7 @@ OPTS is a list with commas between, in which \\, stands for a comma:
   passfile=FILE    the same as --passfile
   log=FILE         where the daemon logs
   nopoll           sleep between requests: slower, and lighter on the CPU
+  nofront          serve through pyfuse3 alone: slower, and without fallocate and its like
 and the usual flags of mount(8), such as noexec, nosuid and sync.
 """
 

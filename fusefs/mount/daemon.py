@@ -17,6 +17,7 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.records.catalog import Kind
 from fusefs.mount import log, session, temp_folders
 from fusefs.mount.control_server import ControlServer
+from fusefs.mount.front import Front, why_no_front
 from fusefs.mount.live_mount import LiveMount
 from fusefs.mount.operations import Operations
 from fusefs.mount.options import Options
@@ -59,7 +60,10 @@ class Daemon:
         except BaseException:
             _log.critical("the daemon failed, which is a bug in fusefs", exc_info=True)
             failure = OSError(errno.EIO, "the daemon failed: see its log, and run `fusefs fsck`")
-        failure = self._close(fs) or failure
+        self._operations.watch.forget_deleted()
+        failure = self._close(fs) or failure or self._operations.watch.loss()
+        if self._front:
+            self._front.step_out()
         session.detach(self._mount.entry)
         self._server.close(failure)
         return 1 if failure else 0
@@ -83,7 +87,12 @@ class Daemon:
             log.open_log(options.log) if go_background or options.log else (2, None)
         )
         self._timers = Timers(fs, options.commit_seconds, is_remote=is_remote(self._image))
-        self._loop = RequestLoop(poll=options.poll, after_requests=self._timers.notice_activity)
+        no_front = why_no_front() if options.front else "-o nofront was given"
+        allows_root = "allow_root" in options.kernel_flags
+        self._front = None if no_front else Front(self._operations, only_owner_and_root=allows_root)
+        self._loop = RequestLoop(
+            self._front, poll=options.poll, after_requests=self._timers.notice_activity
+        )
         # From here to the last commit, a signal only asks for an orderly end.
         for number in _STOP_SIGNALS:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
@@ -108,6 +117,8 @@ class Daemon:
             raise
         log.log_to_standard_error()
         _log.info("mounted %s at %s", source, self._mount_point)
+        if no_front:
+            _log.info("serving through pyfuse3 alone, without fallocate and its like: %s", no_front)
         gc.freeze()
         gc.set_threshold(*_GC_THRESHOLDS)
 
@@ -129,6 +140,8 @@ class Daemon:
                     inner.start_soon(self._timers.commit_on_a_timer)
                     inner.start_soon(self._timers.maintain)
                     inner.start_soon(self._stop_on_signal, signals)
+                    if self._front:
+                        inner.start_soon(self._front.answer_put_off, self._timers.notice_activity)
                     await self._stopping.wait()
                     inner.cancel_scope.cancel()
                 outer.cancel_scope.cancel()

@@ -17,10 +17,11 @@ from contextlib import suppress
 from typing import NamedTuple, NoReturn
 
 import trio
-from pyfuse3 import EntryAttributes
 
 from fusefs.control.mount_table import MountEntry, device_of
-from fusefs.mount.nodes import CACHE_SECONDS, FOLDERS_SLOT, SLOT_SHIFT
+from fusefs.fs.records.inode import Inode
+from fusefs.mount.nodes import FOLDERS_SLOT, SLOT_SHIFT
+from fusefs.mount.status import CACHE_SECONDS, Status
 
 _PATIENCE_SECONDS = 5.0  # For one call. A lease or another program's lock may hold it up.
 _POLL_SECONDS = 0.001
@@ -78,7 +79,7 @@ class Echo:
             await trio.sleep(_POLL_SECONDS)
         self.pid, self._to_remove, self._to_make = None, {}, set()
 
-    def lookup(self, parent: int, name: bytes) -> EntryAttributes | None:
+    def lookup(self, parent: int, name: bytes) -> Status | None:
         """None where the truth will do."""
         self._call_count += 1
         self._shown = None
@@ -97,19 +98,17 @@ class Echo:
             self._to_remove.pop((parent, name), None)
             raise OSError(errno.EBUSY, "it is no ghost")
 
-    def make(self, mode: int) -> EntryAttributes:
+    def make(self, mode: int) -> Status:
         return self._ghost(stat.S_IFMT(mode))
 
     def notice_call(self) -> None:
         self._call_count += 1
 
-    def _ghost(self, file_type: int) -> EntryAttributes:
-        reply = EntryAttributes()
-        reply.st_ino = next(self._ghosts)
-        reply.st_mode = (stat.S_IFDIR if file_type == stat.S_IFDIR else stat.S_IFREG) | 0o700
-        reply.st_nlink, reply.st_uid, reply.st_gid = 1, os.geteuid(), os.getegid()
-        reply.entry_timeout, reply.attr_timeout = 0, CACHE_SECONDS
-        return reply
+    def _ghost(self, file_type: int) -> Status:
+        mode = (stat.S_IFDIR if file_type == stat.S_IFDIR else stat.S_IFREG) | 0o700
+        ghost = Inode(0, mode, os.geteuid(), os.getegid(), 0)
+        ghost.nlink = 1
+        return next(self._ghosts), ghost, 0, 0, CACHE_SECONDS
 
 
 def _repeat_all(mount: MountEntry, events: Iterable[Event]) -> NoReturn:

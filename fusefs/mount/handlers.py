@@ -3,8 +3,9 @@
 import errno
 import functools
 import logging
-from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any, TypeVar, TypeVarTuple
+from collections.abc import Callable
+from types import MethodType
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, cast
 
 from pyfuse3 import FUSEError
 
@@ -12,26 +13,51 @@ from fusefs.storage.errors import ImageError
 
 _log = logging.getLogger(__name__)
 
-Arguments = TypeVarTuple("Arguments")
-Reply = TypeVar("Reply")
+Arguments = ParamSpec("Arguments")
+Reply = TypeVar("Reply", covariant=True)
 
 # The kernel fails a reply whose errno is larger, and its caller would wait for ever.
 _ERRNO_LIMIT = 512
 
 
-def handler(
-    method: Callable[[*Arguments], Reply],
-) -> Callable[[*Arguments], Coroutine[Any, Any, Reply]]:
-    """Any exception but FUSEError would end pyfuse3's loop and leave the caller with no reply."""
+class Handler(Protocol[Arguments, Reply]):
+    """A coroutine method for pyfuse3, behind which `synchronous` finds the method as written."""
 
-    async def handle(*arguments: *Arguments) -> Reply:
+    @property
+    def __wrapped__(self) -> Callable[Concatenate[Any, Arguments], Reply]: ...
+
+
+def handler(method: Callable[Concatenate[Any, Arguments], Reply]) -> Handler[Arguments, Reply]:
+    """Any exception but FUSEError would end pyfuse3's loop and leave the caller with no reply."""
+    return _handler(method, None)
+
+
+class handler_replying:
+    """The same, for a method whose result must be put in pyfuse3's form."""
+
+    def __init__(self, convert: Callable[[Any], object]) -> None:
+        self._convert = convert
+
+    def __call__(
+        self, method: Callable[Concatenate[Any, Arguments], Reply]
+    ) -> Handler[Arguments, Reply]:
+        return _handler(method, self._convert)
+
+
+def _handler(
+    method: Callable[..., object], convert: Callable[[Any], object] | None
+) -> Handler[..., Any]:
+    async def handle(*arguments: object) -> object:
         try:
-            return method(*arguments)
+            return convert(method(*arguments)) if convert else method(*arguments)
         except Exception as error:
             raise refusal(method.__name__, error) from None
 
-    functools.update_wrapper(handle, method)
-    return handle
+    return cast("Handler[..., Any]", functools.update_wrapper(handle, method))
+
+
+def synchronous(bound: Handler[Arguments, Reply]) -> Callable[Arguments, Reply]:
+    return MethodType(bound.__wrapped__, cast(MethodType, bound).__self__)
 
 
 def refusal(request: str, error: Exception) -> FUSEError:
@@ -48,14 +74,3 @@ def refusal(request: str, error: Exception) -> FUSEError:
     if isinstance(error, ImageError):  # The caller gets only a number, such as ETIMEDOUT.
         _log.error("%s: %s", request, error)
     return FUSEError(error.errno)
-
-
-def followed_by(
-    first: Callable[..., Awaitable[Reply]], second: Callable[[], Awaitable[None]]
-) -> Callable[..., Awaitable[Reply]]:
-    async def handle(*arguments: object) -> Reply:
-        reply = await first(*arguments)
-        await second()
-        return reply
-
-    return handle

@@ -7,7 +7,6 @@ import os
 import stat
 from collections.abc import Iterable
 
-import pyfuse3
 import trio
 
 from fusefs.control.mount_table import MountEntry
@@ -17,6 +16,7 @@ from fusefs.fs.posix import links, namespace, paths
 from fusefs.fs.records import items
 from fusefs.mount.echo import Echo, Event
 from fusefs.mount.nodes import Nodes, View
+from fusefs.mount.notices import Notices
 from fusefs.storage import BTree
 from fusefs.storage.errors import DamageError
 
@@ -106,7 +106,7 @@ class Invalidation:
                 deleted, self._deleted = self._deleted, {}
                 events = self._take_events()
                 try:
-                    await _tell_kernel(stale, deleted)
+                    await _tell_kernel(self._nodes.notices, stale, deleted)
                 finally:
                     waiting = {node for node, name in self._stale if name is None}
                     self._nodes.awaiting_invalidation &= waiting
@@ -118,10 +118,14 @@ class Invalidation:
 
     async def collect_mappings(self) -> None:
         """Before the kernel drops a file's pages it writes the dirty ones, and waits for that."""
-        await _tell_kernel([(node, None) for node in self._nodes.files.mappable], {})
+        await _tell_kernel(
+            self._nodes.notices, [(node, None) for node in self._nodes.files.mappable], {}
+        )
 
 
-async def _tell_kernel(notices: Iterable[_Notice], deleted: dict[_Notice, int]) -> None:
+async def _tell_kernel(
+    kernel: Notices, notices: Iterable[_Notice], deleted: dict[_Notice, int]
+) -> None:
     """The kernel may first wait for requests that are under way, so a thread does the telling.
 
     It uses the session, which must not close beneath it, so this cannot be cancelled.
@@ -131,9 +135,9 @@ async def _tell_kernel(notices: Iterable[_Notice], deleted: dict[_Notice, int]) 
         for node, name in ordered:
             try:
                 if name is None:
-                    pyfuse3.invalidate_inode(node)
+                    kernel.drop_pages(node)
                 else:
-                    pyfuse3.invalidate_entry(node, name, deleted.get((node, name), 0))
+                    kernel.drop_entry(node, name, deleted.get((node, name), 0))
             except OSError as error:
                 if error.errno not in _NOTHING_TO_DROP:
                     raise

@@ -1,23 +1,50 @@
 """Open directories, and the cookies that mark a place in one.
 
-Entries come in name order, so a name marks a place whatever is created or deleted meanwhile. Each
-open directory logs the names that it hands out, and a cookie is an offset into that log.
+Entries come in name order, so a name marks a place whatever is created or deleted meanwhile. Its
+cookie is its first byte and a hash, which holds across opens, as NFS and the kernel's cache need.
+A small directory is listed from the names that it had at the start, so a loop that renames or
+copies each file meets each once.
 """
 
 import itertools
-from collections.abc import Iterator
+from bisect import bisect_right
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
+from operator import itemgetter
 
-from pyfuse3 import EntryAttributes, ReaddirToken, readdir_reply
+from xxhash import xxh3_64_intdigest
 
+from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.posix import namespace
-from fusefs.fs.records.inode import ROOT
+from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.mount.nodes import Nodes
-from fusefs.mount.tree_folders import KIND_OF_NODE, NODE_OF_KIND, TreeFolders
+from fusefs.mount.status import Status
+from fusefs.mount.tree_folders import KIND_OF_NODE, TreeFolders
 
-_AFTER_DOT, _AFTER_DOTS, _FIRST_NAME = 1, 2, 3
+# Takes a name, its status and the cookie of the place after it. False if the reply is full.
+AddEntry = Callable[[bytes, Status, int], bool]
+
+_AFTER_DOT, _AFTER_DOTS = 1, 2
+_HASH_BITS = 54
 _RESET_LOG_BYTES = 1 << 20
+_SMALL_ENTRIES = 4096
+_RECENT_REPLIES = 128
 # A reply of one page holds about 25 entries, and larger ones fetch again.
 _BATCH_ENTRIES = 32
+
+
+def _cookie(name: bytes) -> int:
+    return name[0] << _HASH_BITS | xxh3_64_intdigest(name) >> 64 - _HASH_BITS
+
+
+class _Listing:
+    __slots__ = ("entries", "log", "node", "version")
+
+    def __init__(self, node: int) -> None:
+        self.node = node
+        self.log = bytearray()  # The names that were handed out, since they may be deleted.
+        self.entries: list[tuple[bytes, int]] | None = None  # A small directory's, at the start.
+        self.version: object = None  # Of the tree, at that time.
 
 
 class Listings:
@@ -25,71 +52,141 @@ class Listings:
         self._nodes = nodes
         self._folders = folders
         self._handles = itertools.count(1)
-        self._open: dict[int, tuple[int, bytearray]] = {}
+        self._open: dict[int, _Listing] = {}
+        self._open_counts: Counter[int] = Counter()
+        self._recent: deque[tuple[int, dict[int, bytes]]] = deque(maxlen=_RECENT_REPLIES)
 
     def open(self, node: int) -> int:
         if node not in KIND_OF_NODE:
             self._nodes.resolve(node)
         handle = next(self._handles)
-        self._open[handle] = node, bytearray()
+        self._open[handle] = _Listing(node)
+        self._open_counts[node] += 1
         return handle
 
+    def caching(self, handle: int) -> tuple[bool, bool]:
+        """Whether a new handle may use the kernel's cache of the listing, and keep what it holds.
+
+        Two handles that began at different times would mix their entries in it.
+        """
+        node, moved = self._open[handle].node, self._nodes.moved_directories
+        may_keep = node not in moved
+        moved.discard(node)
+        return node not in KIND_OF_NODE and self._open_counts[node] == 1, may_keep
+
     def close(self, handle: int) -> None:
-        del self._open[handle]
+        node = self._open.pop(handle).node
+        self._open_counts[node] -= 1
+        if not self._open_counts[node]:
+            self._open_counts.pop(node)
 
     def open_nodes(self) -> list[int]:
-        return [node for node, _ in self._open.values()]
+        return list(self._open_counts)
 
-    def fill(self, handle: int, cookie: int, token: ReaddirToken) -> None:
+    def fill(self, handle: int, cookie: int, add: AddEntry) -> None:
         """Reply with as many of the entries after `cookie` as fit."""
-        node, log = self._open[handle]
-        if cookie == 0 and len(log) > _RESET_LOG_BYTES:
-            log.clear()
-        if cookie < _FIRST_NAME:
-            self._fill_dots(node, cookie, token)
-            after = b""
-        elif (end := log.find(0, cookie - _FIRST_NAME)) >= 0:
-            after = bytes(log[cookie - _FIRST_NAME : end])
+        listing = self._open[handle]
+        node, log = listing.node, listing.log
+        if cookie == 0:
+            listing.entries = None
+            if len(log) > _RESET_LOG_BYTES:
+                log.clear()
+        if cookie <= _AFTER_DOTS:
+            if not self._fill_dots(node, cookie, add):
+                return
+            after: bytes | None = b""
         else:
+            after = self._place_of(cookie, listing)
+        if after is None:
             return
-        is_folder = node in KIND_OF_NODE
-        entries = self._folders.entries(node, after) if is_folder else self._entries(node, after)
         hold = self._nodes.counts.add
-        start_bytes = len(log)
+        given: dict[int, bytes] = {}
         try:
-            for name, reply in entries:
-                if not readdir_reply(token, name, reply, _FIRST_NAME + len(log)):
-                    return
-                hold(reply.st_ino)
-                log += name
-                log.append(0)
+            for name, status in self._entries(listing, after):
+                cookie = _cookie(name)
+                if not add(name, status, cookie):
+                    break
+                hold(status[0])
+                given[cookie] = name
         except OSError:
             # The entries so far are counted as held, so they must arrive. The next call will fail.
-            if len(log) == start_bytes:
+            if not given:
                 raise
+        if given:
+            self._recent.appendleft((node, given))
+            log += b"\0".join(given.values()) + b"\0"
 
-    def _entries(self, node: int, after: bytes) -> Iterator[tuple[bytes, EntryAttributes]]:
+    def _place_of(self, cookie: int, listing: _Listing) -> bytes | None:
+        """The name that a cookie stands for. None for what is no cookie."""
+        for node, given in self._recent:
+            if node == listing.node and cookie in given:
+                return given[cookie]
+        if not 0 < cookie >> _HASH_BITS <= 0xFF:
+            return None
+        first = bytes([cookie >> _HASH_BITS])
+        before = bytes([first[0] - 1]) + b"\xff" * 255
+        present = itertools.takewhile(
+            lambda name: name.startswith(first), self._names(listing.node, before)
+        )
+        logged = filter(None, bytes(listing.log).split(b"\0"))
+        # If the name is gone and forgotten, entries are repeated rather than missed.
+        names = itertools.chain(logged, present)
+        return next((name for name in names if _cookie(name) == cookie), before)
+
+    def _names(self, node: int, after: bytes) -> Iterator[bytes]:
+        if node in KIND_OF_NODE:
+            return (name for name, _ in self._folders.entries(node, after))
         view, directory = self._nodes.resolve(node)
-        tree, attributes = view.tree, self._nodes.attributes
-        while True:
-            batch = namespace.entries(tree, directory, after, _BATCH_ENTRIES)
-            for name, number in batch:
-                yield name, attributes(view, tree.inode(number))
-            if len(batch) < _BATCH_ENTRIES:
-                return
-            after = batch[-1][0]
+        return (name for name, _ in _stored_entries(view.tree, directory, after))
 
-    def _fill_dots(self, node: int, cookie: int, token: ReaddirToken) -> None:
+    def _entries(self, listing: _Listing, after: bytes) -> Iterator[tuple[bytes, Status]]:
+        if listing.node in KIND_OF_NODE:
+            yield from self._folders.entries(listing.node, after)
+            return
+        view, directory = self._nodes.resolve(listing.node)
+        tree, status = view.tree, self._nodes.status
+        version = tree.batch.change_count, tree.record
+        if listing.entries is None and not after and directory.size <= _SMALL_ENTRIES:
+            listing.entries, listing.version = _all_entries(tree, directory), version
+        if listing.entries is None:
+            for name, number in _stored_entries(tree, directory, after):
+                yield name, status(view, tree.inode(number))
+            return
+        start = bisect_right(listing.entries, after, key=itemgetter(0))
+        is_current = listing.version == version
+        for name, number in itertools.islice(listing.entries, start, None):
+            inode = tree.inode(number) if is_current else namespace.lookup(tree, directory, name)
+            if inode:
+                yield name, status(view, inode)
+
+    def _fill_dots(self, node: int, cookie: int, add: AddEntry) -> bool:
         """The kernel takes only a number and a type from these, and does not hold them."""
         if node in KIND_OF_NODE:
-            reply, parent = self._folders.attributes(node), ROOT
+            status, parent = self._folders.status(node), ROOT
         else:
             view, directory = self._nodes.resolve(node)
-            reply, parent = self._nodes.attributes(view, directory), view.node_of(directory.parent)
-            if directory.number == ROOT and view is not self._nodes.root:
-                parent = NODE_OF_KIND[view.tree.kind]
-        if cookie < _AFTER_DOT:
-            readdir_reply(token, b".", reply, _AFTER_DOT)
-        if cookie < _AFTER_DOTS:
-            reply.st_ino = parent
-            readdir_reply(token, b"..", reply, _AFTER_DOTS)
+            status, parent = (
+                self._nodes.status(view, directory),
+                self._folders.above(view, directory),
+            )
+        return (cookie >= _AFTER_DOT or add(b".", status, _AFTER_DOT)) and (
+            cookie >= _AFTER_DOTS or add(b"..", (parent, *status[1:]), _AFTER_DOTS)
+        )
+
+
+def _stored_entries(tree: FileTree, directory: Inode, after: bytes) -> Iterator[tuple[bytes, int]]:
+    while True:
+        batch = namespace.entries(tree, directory, after, _BATCH_ENTRIES)
+        yield from batch
+        if len(batch) < _BATCH_ENTRIES:
+            return
+        after = batch[-1][0]
+
+
+def _all_entries(tree: FileTree, directory: Inode) -> list[tuple[bytes, int]] | None:
+    """None if some are damaged: those before them can still be listed a few at a time."""
+    try:
+        entries = namespace.entries(tree, directory, b"", _SMALL_ENTRIES + 1)
+    except OSError:
+        return None
+    return entries if len(entries) <= _SMALL_ENTRIES else None

@@ -7,8 +7,6 @@ from contextlib import suppress
 from itertools import takewhile
 from typing import Any
 
-import pyfuse3
-
 from fusefs.control import mount_table, processes
 from fusefs.control.mount_table import MountEntry
 from fusefs.control.steps import Changes, Mount
@@ -77,7 +75,7 @@ class LiveMount(Mount):
             self._nodes.awaiting_invalidation.discard(node)  # Else a writer would move it.
             self.invalidation.add(node)
             with suppress(OSError):
-                pyfuse3.invalidate_inode(node, attr_only=True)
+                self._nodes.notices.drop_attributes(node)
         return [line for node in sorted(locked) if (line := _lost_lock(node, before, tree))]
 
     def check_replaceable(self, tree: FileTree, source: FileTree) -> None:

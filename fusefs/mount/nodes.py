@@ -13,13 +13,13 @@ import errno
 import stat
 from collections.abc import Iterable
 
-from pyfuse3 import EntryAttributes
-
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.posix import namespace
 from fusefs.fs.records.inode import Inode
 from fusefs.mount.lookup_counts import LookupCounts
+from fusefs.mount.notices import Notices
 from fusefs.mount.open_files import OpenFiles
+from fusefs.mount.status import CACHE_SECONDS, Status
 
 SLOT_SHIFT = 40
 NUMBER_MASK = (1 << SLOT_SHIFT) - 1
@@ -28,11 +28,9 @@ _TREE_SLOTS = range(FOLDERS_SLOT + 1, 1 << 22)
 # For retired files, and for a tree whose own slot is taken. Node ids stay below 2**63.
 _SPARE_SLOTS = range(_TREE_SLOTS.stop, 1 << 23)
 
-# Every change passes through the kernel or is reported to it, so what it caches stays true.
-CACHE_SECONDS = 365 * 24 * 3600
-_PREFERRED_IO_BYTES = 128 << 10
-# Not even root may change or delete a file whose owner the kernel takes for none.
-_NO_ID, _NOBODY = (1 << 32) - 1, 65534
+
+def slot_of(tree_id: int) -> int:
+    return _TREE_SLOTS[tree_id % len(_TREE_SLOTS)]
 
 
 class View:
@@ -53,6 +51,9 @@ class Nodes:
     def __init__(self, root_tree: FileTree) -> None:
         self.counts = LookupCounts()
         self.files = OpenFiles()
+        self.notices = Notices()
+        self.moved_directories: set[int] = set()
+        """Those whose listing the kernel may have cached with another `..`."""
         self.awaiting_invalidation: set[int] = set()
         self.stale_names: dict[tuple[int, bytes], set[int]] = {}
         """Entries that the kernel is yet to drop, each with the threads that looked it up anew."""
@@ -62,10 +63,6 @@ class Nodes:
         self._views_by_tree: dict[FileTree, View] = {}
         self.root = self._add_view(root_tree, 0)
         self.counts.add(1)  # The kernel holds the root without looking it up.
-        # pyfuse3 copies a reply before the next request starts, so one object serves them all.
-        self._reply = EntryAttributes()
-        self._reply.entry_timeout = self._reply.attr_timeout = CACHE_SECONDS
-        self._reply.st_blksize = _PREFERRED_IO_BYTES
 
     def resolve(self, node: int) -> tuple[View, Inode]:
         view = self._views_by_slot.get(node >> SLOT_SHIFT)
@@ -78,31 +75,21 @@ class Nodes:
             raise OSError(errno.ESTALE, "the file was opened before a rollback")
         return view, view.tree.inode(number)
 
-    def attributes(self, view: View, inode: Inode) -> EntryAttributes:
-        """A reply that is good until the next call."""
-        reply = self._reply
-        reply.st_ino = node = view.moved.get(inode.number) or view.base | inode.number
-        reply.st_mode = inode.mode
-        reply.st_nlink = inode.nlink
-        reply.st_uid = inode.uid if inode.uid != _NO_ID else _NOBODY
-        reply.st_gid = inode.gid if inode.gid != _NO_ID else _NOBODY
-        reply.st_rdev = inode.rdev
-        reply.st_size = inode.size
+    def status(self, view: View, inode: Inode) -> Status:
+        node = view.moved.get(inode.number) or view.base | inode.number
         # tar takes a file with no blocks for one hole, and the kernel may hold mapped stores.
-        reply.st_blocks = inode.blocks or (inode.size > 0 and node in self.files.mappable)
-        reply.st_atime_ns = inode.atime_ns
-        reply.st_mtime_ns = inode.mtime_ns
-        reply.st_ctime_ns = inode.ctime_ns
-        return reply
+        blocks = inode.blocks or (inode.size > 0 and node in self.files.mappable)
+        return node, inode, blocks, CACHE_SECONDS, CACHE_SECONDS
 
-    def entry(self, view: View, inode: Inode) -> EntryAttributes:
+    def entry(self, view: View, inode: Inode) -> Status:
         """The same, for a reply that makes the kernel hold the node."""
-        reply = self.attributes(view, inode)
-        self.counts.add(reply.st_ino)
-        return reply
+        status = self.status(view, inode)
+        self.counts.add(status[0])
+        return status
 
     def forget(self, node: int, count: int) -> None:
         if self.counts.subtract(node, count) and (view := self.view_at(node)):
+            self.moved_directories.discard(node)
             number = node & NUMBER_MASK
             if view.node_of(number) == node:
                 namespace.release(view.tree, number)
@@ -117,7 +104,7 @@ class Nodes:
     def show(self, tree: FileTree) -> View:
         if view := self._views_by_tree.get(tree):
             return view
-        slot = _TREE_SLOTS[tree.record.tree_id % len(_TREE_SLOTS)]
+        slot = slot_of(tree.record.tree_id)
         return self._add_view(tree, self._new_slot() if slot in self._used_slots else slot)
 
     def drop(self, view: View) -> None:

@@ -15,6 +15,7 @@ class OpenFiles:
         """The nodes that are open for both reading and writing, as a shared mapping needs."""
         self._writers: dict[int, int] = {}
         self._mappers: dict[int, int] = {}
+        self._synchronous: set[int] = set()
         self._stale: dict[int, int] = {}
         self._handles = itertools.count(1)
 
@@ -23,6 +24,8 @@ class OpenFiles:
         self.nodes[handle] = node
         if access := flags & os.O_ACCMODE:
             self._writers[handle] = node
+            if flags & os.O_DSYNC:
+                self._synchronous.add(handle)
             if access == os.O_RDWR:
                 self._mappers[handle] = node
                 self.mappable[node] += 1
@@ -33,6 +36,7 @@ class OpenFiles:
         if self.nodes.pop(handle, None) is None:
             self._stale.pop(handle, None)
         self._writers.pop(handle, None)
+        self._synchronous.discard(handle)
         node = self._mappers.pop(handle, None)
         if node is None:
             return None
@@ -50,6 +54,9 @@ class OpenFiles:
 
     def may_be_mapped(self, handle: int) -> bool:
         return handle in self._mappers
+
+    def is_synchronous(self, handle: int) -> bool:
+        return handle in self._synchronous
 
     def all_nodes(self) -> set[int]:
         return {*self.nodes.values(), *self._stale.values()}

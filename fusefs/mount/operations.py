@@ -1,44 +1,61 @@
-"""The FUSE requests, each mapped onto `fusefs.fs`. The kernel has already checked permissions."""
+"""The FUSE requests, each mapped onto `fusefs.fs`. The kernel has already checked permissions.
+
+pyfuse3 awaits the handlers. The front calls them directly, and also those that pyfuse3 lacks.
+"""
 
 # The handlers are positional, as pyfuse3 calls them, and name their arguments in our own terms.
-# mypy: disable-error-code="override"
+# mypy: disable-error-code="override, assignment"
 
 import contextlib
 import errno
 import mmap
 import os
 import stat
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar, TypeVarTuple
 
 import pyfuse3
-from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
+from pyfuse3 import EntryAttributes, FileInfo, FUSEError
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.posix import attributes, content, namespace, paths, xattrs
+from fusefs.fs.posix import attributes, content, holes, namespace, paths, xattrs
+from fusefs.fs.posix.copying import copy_range
 from fusefs.fs.posix.rename import rename
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.mount import privileges
 from fusefs.mount.echo import Echo
-from fusefs.mount.handlers import followed_by, handler, refusal
-from fusefs.mount.listings import Listings
-from fusefs.mount.nodes import CACHE_SECONDS, Nodes, View
+from fusefs.mount.handlers import handler, handler_replying, refusal
+from fusefs.mount.listings import AddEntry, Listings
+from fusefs.mount.nodes import NUMBER_MASK, Nodes, View
+from fusefs.mount.privileges import Caller
+from fusefs.mount.status import MISSING, Status, for_pyfuse3
 from fusefs.mount.tree_folders import KIND_OF_NODE, TreeFolders
 from fusefs.mount.write_watch import WriteWatch
 from fusefs.storage import Buffer
 from fusefs.storage.errors import DamageError
 
+Arguments = TypeVarTuple("Arguments")
+Result = TypeVar("Result")
+
 _STATFS_BLOCK_BYTES = 4096
 # Inodes are not set aside in advance, so statfs offers as many as could fit at this size.
 _STATFS_INODE_BYTES = 256
 _NAME_BYTES = 255
-_DIRECTORY_CHANGES = ("create", "mknod", "mkdir", "symlink", "link", "unlink", "rmdir", "rename")
+_DOTS = (b".", b"..")
+
+
+def _file_info(handle: int) -> FileInfo:
+    return FileInfo(fh=pyfuse3.FileHandleT(handle), keep_cache=True)
+
+
+_status_handler = handler_replying(for_pyfuse3)
 
 
 class Operations(pyfuse3.Operations):
     """`flush` is left to answer ENOSYS, which saves a request at each close."""
 
-    supports_dot_lookup = False
+    supports_dot_lookup = True
     enable_writeback_cache = False
     enable_acl = True
 
@@ -54,65 +71,70 @@ class Operations(pyfuse3.Operations):
         self._stale_names = self.nodes.stale_names
         self._folders = TreeFolders(fs, self.nodes)
         self.listings = Listings(self.nodes, self._folders)
-        self._missing = EntryAttributes()
-        self._missing.entry_timeout = CACHE_SECONDS
-        self._opened = FileInfo(keep_cache=True)
-        if sync_directories:
-            # The kernel follows -o sync for writes, and leaves the rest to us.
-            for name in _DIRECTORY_CHANGES:
-                setattr(
-                    self, name, followed_by(getattr(self, name), lambda: self.fsyncdir(0, True))
-                )
+        # The kernel follows -o sync for writes, and leaves the rest to us.
+        self._sync_directories = sync_directories
 
-    @handler
-    def lookup(self, parent: int, name: bytes, caller: RequestContext) -> EntryAttributes:
+    @_status_handler
+    def lookup(self, parent: int, name: bytes, caller: Caller) -> Status:
+        if name in _DOTS:
+            return self._find_by_handle(parent, name)
         if parent in KIND_OF_NODE:
-            reply = self._folders.root_of(parent, name)
-            self.nodes.counts.add(reply.st_ino)
-            return reply
+            status = self._folders.root_of(parent, name)
+            self.nodes.counts.add(status[0])
+            return status
         if parent == ROOT and name in self._folders.in_root:
-            return self._folders.attributes(self._folders.in_root[name])
+            return self._folders.status(self._folders.in_root[name])
         if caller.pid == self.echo.pid and (ghost := self.echo.lookup(parent, name)):
             return ghost
         if self._stale_names and (parent, name) in self._stale_names:
             self._stale_names[parent, name].add(caller.pid)
         view, directory = self._resolve(parent)
         inode = namespace.lookup(view.tree, directory, name)
-        return self._missing if inode is None else self.nodes.entry(view, inode)
+        return MISSING if inode is None else self.nodes.entry(view, inode)
+
+    def _find_by_handle(self, node: int, name: bytes) -> Status:
+        """The kernel asks so for a node that it has forgotten, or for the directory above one."""
+        if name == b"..":
+            node = ROOT if node in KIND_OF_NODE else self._folders.above(*self._resolve(node))
+        if node in KIND_OF_NODE:
+            return self._folders.status(node)
+        self._folders.show_tree_of(node)
+        view, inode = self._resolve(node)
+        if not inode.nlink or view.node_of(node & NUMBER_MASK) != node:
+            raise FUSEError(errno.ESTALE)
+        return self.nodes.entry(view, inode)
 
     async def forget(self, counts: Sequence[tuple[int, int]]) -> None:
         for node, count in counts:
-            try:
-                self.nodes.forget(node, count)
-            except Exception as error:
-                # There is no reply to put it in. The orphan is freed at the next mount.
-                refusal("forget", error)
+            self.forget_node(node, count)
 
-    @handler
-    def getattr(self, node: int, caller: RequestContext) -> EntryAttributes:
+    def forget_node(self, node: int, count: int) -> None:
+        try:
+            self.nodes.forget(node, count)
+        except Exception as error:
+            # There is no reply to put it in. The orphan is freed at the next mount.
+            refusal("forget", error)
+
+    @_status_handler
+    def getattr(self, node: int, caller: Caller) -> Status:
         if node in KIND_OF_NODE:
-            return self._folders.attributes(node)
+            return self._folders.status(node)
         view, inode = self._resolve(node)
-        return self.nodes.attributes(view, inode)
+        return self.nodes.status(view, inode)
 
-    @handler
+    @_status_handler
     def setattr(
         self,
         node: int,
         wanted: EntryAttributes,
         fields: pyfuse3.SetattrFields,
         handle: int | None,
-        caller: RequestContext,
-    ) -> EntryAttributes:
-        if node in KIND_OF_NODE and fields.update_mode:
-            return self._folders.change_mode(node, wanted.st_mode)
-        view, inode = self._resolve(node if handle is None else self._files.node_of(handle))
-        if caller.pid == self.echo.pid:
-            self.echo.notice_call()
-            return self.nodes.attributes(view, inode)
-        attributes.change(
-            view.tree,
-            inode,
+        caller: Caller,
+    ) -> Status:
+        return self.change(
+            node,
+            handle,
+            caller,
             mode=wanted.st_mode if fields.update_mode else None,
             uid=wanted.st_uid if fields.update_uid else None,
             gid=wanted.st_gid if fields.update_gid else None,
@@ -120,35 +142,89 @@ class Operations(pyfuse3.Operations):
             mtime_ns=wanted.st_mtime_ns if fields.update_mtime else None,
             size=wanted.st_size if fields.update_size else None,
         )
-        return self.nodes.attributes(view, inode)
+
+    def change(
+        self,
+        node: int,
+        handle: int | None,
+        caller: Caller,
+        *,
+        mode: int | None,
+        uid: int | None,
+        gid: int | None,
+        atime_ns: int | None,
+        mtime_ns: int | None,
+        size: int | None,
+        drops_set_id: bool = False,
+    ) -> Status:
+        if node in KIND_OF_NODE and mode is not None:
+            return self._folders.change_mode(node, mode)
+        view, inode = self._resolve(node if handle is None else self._files.node_of(handle))
+        if caller.pid == self.echo.pid:
+            self.echo.notice_call()
+            return self.nodes.status(view, inode)
+        if drops_set_id and mode is None:
+            mode = privileges.mode_without_set_id(inode, caller)
+            # The kernel lets anybody call chown(-1, -1), and leaves this check to us.
+            is_stranger = caller.uid not in (0, inode.uid) and (size, uid, gid) == (None,) * 3
+            if mode is not None and is_stranger and node not in self._files.written_nodes():
+                raise FUSEError(errno.EPERM)
+        attributes.change(
+            view.tree,
+            inode,
+            mode=mode,
+            uid=uid,
+            gid=gid,
+            atime_ns=atime_ns,
+            mtime_ns=mtime_ns,
+            size=size,
+        )
+        return self.nodes.status(view, inode)
+
+    def drop_set_id(self, handle: int, caller: Caller) -> None:
+        node = self._files.node_of(handle)
+        view, inode = self._resolve(node)
+        if mode := privileges.mode_without_set_id(inode, caller):
+            attributes.change(view.tree, inode, mode=mode)
+            self.nodes.notices.drop_attributes(node)
 
     @handler
-    def readlink(self, node: int, caller: RequestContext) -> bytes:
+    def readlink(self, node: int, caller: Caller) -> bytes:
         return bytes(self._resolve(node)[1].inline)
 
-    @handler
+    @handler_replying(lambda made: (_file_info(made[0]), for_pyfuse3(made[1])))
     def create(
-        self, parent: int, name: bytes, mode: int, flags: int, caller: RequestContext
-    ) -> tuple[FileInfo, EntryAttributes]:
+        self, parent: int, name: bytes, mode: int, flags: int, caller: Caller
+    ) -> tuple[int, Status]:
         if self._stale_names:
             self._refuse_stale_name(parent, name, caller)
-        reply = self._make(parent, name, mode, caller)
-        return self._open(reply.st_ino, flags), reply
+        status = self._make(parent, name, mode, caller)
+        return self._files.open(status[0], flags), status
 
-    @handler
-    def mknod(
-        self, parent: int, name: bytes, mode: int, rdev: int, caller: RequestContext
-    ) -> EntryAttributes:
+    def tmpfile(self, parent: int, mode: int, flags: int, caller: Caller) -> tuple[int, Status]:
+        view, directory = self._resolve(parent)
+        inode = self._with_room(
+            namespace.create_unnamed,
+            view.tree,
+            directory,
+            mode,
+            caller.uid,
+            caller.gid,
+            caller.umask,
+        )
+        status = self.nodes.entry(view, inode)
+        return self._files.open(status[0], flags), status
+
+    @_status_handler
+    def mknod(self, parent: int, name: bytes, mode: int, rdev: int, caller: Caller) -> Status:
         return self._make(parent, name, mode, caller, rdev)
 
-    @handler
-    def mkdir(self, parent: int, name: bytes, mode: int, caller: RequestContext) -> EntryAttributes:
+    @_status_handler
+    def mkdir(self, parent: int, name: bytes, mode: int, caller: Caller) -> Status:
         return self._make(parent, name, mode, caller)
 
-    @handler
-    def symlink(
-        self, parent: int, name: bytes, target: bytes, caller: RequestContext
-    ) -> EntryAttributes:
+    @_status_handler
+    def symlink(self, parent: int, name: bytes, target: bytes, caller: Caller) -> Status:
         return self._make(parent, name, stat.S_IFLNK | 0o777, caller, 0, target)
 
     def _make(
@@ -156,34 +232,49 @@ class Operations(pyfuse3.Operations):
         parent: int,
         name: bytes,
         mode: int,
-        caller: RequestContext,
+        caller: Caller,
         rdev: int = 0,
         target: bytes = b"",
-    ) -> EntryAttributes:
+    ) -> Status:
         if caller.pid == self.echo.pid:
             return self.echo.make(mode)
         view, directory = self._resolve(parent)
         try:
             inode = namespace.create(
-                view.tree, directory, name, mode, caller.uid, caller.gid, rdev, target
+                view.tree, directory, name, mode, caller.uid, caller.gid, rdev, target, caller.umask
             )
         except OSError as error:
             if not self._made_room(error):
                 raise
             return self._make(parent, name, mode, caller, rdev, target)
+        self._changed_directory()
         return self.nodes.entry(view, inode)
+
+    def _changed_directory(self) -> None:
+        if self._sync_directories:
+            self._fs.sync()
+
+    def _with_room(self, change: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
+        while True:
+            try:
+                return change(*arguments)
+            except OSError as error:
+                if not self._made_room(error):
+                    raise
 
     def _made_room(self, error: OSError) -> bool:
         return error.errno == errno.ENOSPC and self.nodes.release_closed_files()
 
-    @handler
-    def link(self, node: int, parent: int, name: bytes, caller: RequestContext) -> EntryAttributes:
+    @_status_handler
+    def link(self, node: int, parent: int, name: bytes, caller: Caller) -> Status:
         view, inode, directory = self._resolve_both(node, parent)
-        namespace.link(view.tree, inode, directory, name)
+        # The kernel asks this of a file with no name only if it was made with O_TMPFILE.
+        namespace.link(view.tree, inode, directory, name, may_be_unnamed=True)
+        self._changed_directory()
         return self.nodes.entry(view, inode)
 
     @handler
-    def unlink(self, parent: int, name: bytes, caller: RequestContext) -> None:
+    def unlink(self, parent: int, name: bytes, caller: Caller) -> None:
         if caller.pid == self.echo.pid:
             self.echo.remove(parent, name)
             return
@@ -191,9 +282,10 @@ class Operations(pyfuse3.Operations):
             self._refuse_stale_name(parent, name, caller)
         view, directory = self._resolve(parent)
         namespace.unlink(view.tree, directory, name)
+        self._changed_directory()
 
     @handler
-    def rmdir(self, parent: int, name: bytes, caller: RequestContext) -> None:
+    def rmdir(self, parent: int, name: bytes, caller: Caller) -> None:
         if caller.pid == self.echo.pid:
             self.echo.remove(parent, name)
             return
@@ -201,6 +293,7 @@ class Operations(pyfuse3.Operations):
         self._refuse_stale_name(parent, name, caller)
         view, directory = self._resolve(parent)
         namespace.rmdir(view.tree, directory, name)
+        self._changed_directory()
 
     @handler
     def rename(
@@ -210,7 +303,7 @@ class Operations(pyfuse3.Operations):
         new_parent: int,
         new_name: bytes,
         flags: int,
-        caller: RequestContext,
+        caller: Caller,
     ) -> None:
         self._refuse_tree_folder(parent, name)
         self._refuse_tree_folder(new_parent, new_name)
@@ -218,7 +311,11 @@ class Operations(pyfuse3.Operations):
             self._refuse_stale_name(parent, name, caller)
             self._refuse_stale_name(new_parent, new_name, caller)
         view, directory, new_directory = self._resolve_both(parent, new_parent)
-        rename(view.tree, directory, name, new_directory, new_name, flags)
+        owner = caller.uid, caller.gid
+        for moved in rename(view.tree, directory, name, new_directory, new_name, flags, owner):
+            if moved.is_directory and parent != new_parent:
+                self.nodes.moved_directories.add(view.node_of(moved.number))
+        self._changed_directory()
 
     def _resolve_both(self, node: int, other_node: int) -> tuple[View, Inode, Inode]:
         view, inode = self._resolve(node)
@@ -227,7 +324,7 @@ class Operations(pyfuse3.Operations):
             raise FUSEError(errno.EXDEV)
         return view, inode, other_inode
 
-    def _refuse_stale_name(self, parent: int, name: bytes, caller: RequestContext) -> None:
+    def _refuse_stale_name(self, parent: int, name: bytes, caller: Caller) -> None:
         """The kernel would apply our answer to the file that had the name before a command.
 
         Given ESTALE, it looks the name up and tries again.
@@ -240,12 +337,13 @@ class Operations(pyfuse3.Operations):
         if parent == ROOT and name in self._folders.in_root:
             raise FUSEError(errno.EPERM)
 
-    @handler
-    def open(self, node: int, flags: int, caller: RequestContext) -> FileInfo:
+    @handler_replying(_file_info)
+    def open(self, node: int, flags: int, caller: Caller, drops_set_id: bool | None = None) -> int:
+        """`drops_set_id` is None if the kernel does not say whether the caller is privileged."""
         view, inode = self._resolve(node)
         if flags & (os.O_ACCMODE | os.O_TRUNC):
             if caller.pid == self.echo.pid:
-                return self._open(node, os.O_RDONLY)
+                return self._files.open(node, os.O_RDONLY)
             if not view.tree.writable:
                 raise FUSEError(errno.EROFS)
             if node in self.nodes.awaiting_invalidation:
@@ -253,35 +351,36 @@ class Operations(pyfuse3.Operations):
                 self.nodes.retire(view, [inode.number])
                 raise FUSEError(errno.ESTALE)
             if flags & os.O_TRUNC:
-                mode = privileges.mode_after_truncating(inode, caller)
+                drops_set_id = caller.uid != 0 if drops_set_id is None else drops_set_id
+                mode = privileges.mode_without_set_id(inode, caller) if drops_set_id else None
                 attributes.change(view.tree, inode, mode=mode, size=0)
+                if mode:
+                    self.nodes.notices.drop_attributes(node)
             if flags & os.O_RDWR and inode.size and not inode.blocks:
-                pyfuse3.invalidate_inode(node, attr_only=True)  # It is about to show a block.
-        return self._open(node, flags)
+                self.nodes.notices.drop_attributes(node)  # It is about to show a block.
+        return self._files.open(node, flags)
 
-    def _open(self, node: int, flags: int) -> FileInfo:
-        self._opened.fh = self._files.open(node, flags)
-        return self._opened
-
-    async def release(self, handle: int) -> None:
+    @handler
+    def release(self, handle: int) -> None:
         if node := self._files.close(handle):
             with contextlib.suppress(OSError):
                 inode = self._resolve(node)[1]
                 if inode.size and not inode.blocks:
-                    pyfuse3.invalidate_inode(node, attr_only=True)
+                    self.nodes.notices.drop_attributes(node)
 
-    @handler
-    def read(self, handle: int, offset: int, size: int) -> Buffer:
+    @handler_replying(content.joined)
+    def read(self, handle: int, offset: int, size: int) -> list[Buffer]:
         view, inode = self._resolve(self._files.node_of(handle))
         try:
-            return content.read(view.tree, inode, offset, size)
+            return content.read_pieces(view.tree, inode, offset, size)
         except DamageError as error:
             with contextlib.suppress(OSError):
                 error.filename = os.fsdecode(paths.path_of(view.tree, inode.number))
             raise
 
     @handler
-    def write(self, handle: int, offset: int, data: bytes) -> int:
+    def write(self, handle: int, offset: int, data: bytes, is_store: bool | None = None) -> int:
+        """`is_store` says whether it comes from a shared mapping, which pyfuse3 cannot tell."""
         view, inode = self._resolve(self._files.node_of(handle))
         if not offset and data.startswith(self.watch.image_start):
             self.watch.refuse_live_copy()
@@ -290,12 +389,49 @@ class Operations(pyfuse3.Operations):
                 content.write(view.tree, inode, offset, data)
                 return len(data)
             except OSError as error:
-                if not self._made_room(error):
-                    # A mapping is written back in whole pages, and never past the file's end.
-                    is_inside = not offset % mmap.PAGESIZE and offset + len(data) <= inode.size
-                    if is_inside and self._files.may_be_mapped(handle):
-                        self.watch.note_refused_store(view.tree, inode, error)
-                    raise
+                if self._made_room(error):
+                    continue
+                # A mapping is written back in whole pages, and never past the file's end.
+                is_inside = not offset % mmap.PAGESIZE and offset + len(data) <= inode.size
+                may_be_store = is_store is None and is_inside and self._files.may_be_mapped(handle)
+                if is_store or may_be_store:
+                    self.watch.note_refused_store(
+                        view.tree, inode, error, is_certain=bool(is_store)
+                    )
+                raise
+
+    def fallocate(self, handle: int, mode: int, offset: int, length: int) -> None:
+        view, inode = self._resolve(self._files.node_of(handle))
+        self._with_room(holes.fallocate, view.tree, inode, mode, offset, length)
+        self._changed_file(handle)
+
+    def lseek(self, handle: int, offset: int, whence: int) -> int:
+        view, inode = self._resolve(self._files.node_of(handle))
+        seek = holes.seek_data if whence == os.SEEK_DATA else holes.seek_hole
+        return seek(view.tree, inode, offset)
+
+    def seek_meets_hole(self, handle: int, offset: int, whence: int) -> bool:
+        """Whether the answer would be another if a mapping had stored into a hole."""
+        view, inode = self._resolve(self._files.node_of(handle))
+        if whence == os.SEEK_DATA:
+            return holes.is_hole(view.tree, inode, offset)
+        return holes.seek_hole(view.tree, inode, offset) < inode.size
+
+    def copy_file_range(
+        self, source_handle: int, source_offset: int, handle: int, offset: int, length: int
+    ) -> int:
+        source_view, source = self._resolve(self._files.node_of(source_handle))
+        view, inode = self._resolve(self._files.node_of(handle))
+        copied_bytes = self._with_room(
+            copy_range, source_view.tree, source, source_offset, view.tree, inode, offset, length
+        )
+        self._changed_file(handle)
+        return copied_bytes
+
+    def _changed_file(self, handle: int) -> None:
+        """The kernel follows O_SYNC and -o sync only for plain writes."""
+        if self._sync_directories or self._files.is_synchronous(handle):
+            self._fs.sync()
 
     @handler
     def fsync(self, handle: int, data_only: bool) -> None:
@@ -303,12 +439,18 @@ class Operations(pyfuse3.Operations):
         self._fs.sync()
 
     @handler
-    def opendir(self, node: int, caller: RequestContext) -> int:
+    def opendir(self, node: int, caller: Caller) -> int:
         return self.listings.open(node)
 
     @handler
     def readdir(self, handle: int, cookie: int, token: pyfuse3.ReaddirToken) -> None:
-        self.listings.fill(handle, cookie, token)
+        def add(name: bytes, status: Status, next_cookie: int) -> bool:
+            return pyfuse3.readdir_reply(token, name, for_pyfuse3(status), next_cookie)
+
+        self.list_entries(handle, cookie, add)
+
+    def list_entries(self, handle: int, cookie: int, add: AddEntry) -> None:
+        self.listings.fill(handle, cookie, add)
 
     @handler
     def releasedir(self, handle: int) -> None:
@@ -319,7 +461,7 @@ class Operations(pyfuse3.Operations):
         self._fs.sync()
 
     @handler
-    def statfs(self, caller: RequestContext) -> pyfuse3.StatvfsData:
+    def statfs(self, caller: Caller) -> pyfuse3.StatvfsData:
         usage = self._fs.usage()
         reply = pyfuse3.StatvfsData()
         reply.f_bsize = reply.f_frsize = _STATFS_BLOCK_BYTES
@@ -331,27 +473,31 @@ class Operations(pyfuse3.Operations):
         reply.f_namemax = _NAME_BYTES
         return reply
 
-    async def getxattr(self, node: int, name: bytes, caller: RequestContext) -> bytes:
-        # Every write(2) asks for security.capability first, so a miss takes the shortest way.
-        if node not in KIND_OF_NODE:
-            try:
-                view, inode = self._resolve(node)
-                value = xattrs.get(view.tree, inode, name) if inode.xattr_bytes else None
-            except Exception as error:
-                raise refusal("getxattr", error) from None
-            if value is not None:
-                return value
-        raise FUSEError(errno.ENODATA)
+    async def getxattr(self, node: int, name: bytes, caller: Caller) -> bytes:
+        # Without the front every write(2) asks for security.capability, so a miss must be quick.
+        try:
+            value = self.find_xattr(node, name)
+        except Exception as error:
+            raise refusal("getxattr", error) from None
+        if value is None:
+            raise FUSEError(errno.ENODATA)
+        return value
+
+    def find_xattr(self, node: int, name: bytes) -> bytes | None:
+        if node in KIND_OF_NODE:
+            return None
+        view, inode = self._resolve(node)
+        return xattrs.get(view.tree, inode, name) if inode.xattr_bytes else None
 
     @handler
-    def listxattr(self, node: int, caller: RequestContext) -> list[bytes]:
+    def listxattr(self, node: int, caller: Caller) -> list[bytes]:
         if node in KIND_OF_NODE:
             return []
         view, inode = self._resolve(node)
         return privileges.visible_xattrs(xattrs.names(view.tree, inode), caller)
 
     @handler
-    def setxattr(self, node: int, name: bytes, value: bytes, caller: RequestContext) -> None:
+    def setxattr(self, node: int, name: bytes, value: bytes, caller: Caller) -> None:
         view, inode = self._resolve(node)
         if (
             name == privileges.ACCESS_ACL
@@ -363,6 +509,6 @@ class Operations(pyfuse3.Operations):
         attributes.set_xattr(view.tree, inode, name, value)
 
     @handler
-    def removexattr(self, node: int, name: bytes, caller: RequestContext) -> None:
+    def removexattr(self, node: int, name: bytes, caller: Caller) -> None:
         view, inode = self._resolve(node)
         attributes.remove_xattr(view.tree, inode, name)

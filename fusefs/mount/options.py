@@ -47,6 +47,7 @@ class Options:
     passfile: str | None = None
     log: str | None = None
     poll: bool = True
+    front: bool = True
     nonempty: bool = False
     kernel_flags: set[str] = field(default_factory=set)
 
@@ -70,6 +71,8 @@ def _apply(options: Options, word: str) -> None:
         options.read_only = word == "ro"
     elif word in ("poll", "nopoll"):
         options.poll = word == "poll"
+    elif word in ("front", "nofront"):
+        options.front = word == "front"
     elif word == "nonempty":
         options.nonempty = True
     elif word in _KERNEL_FLAGS:

@@ -1,26 +1,38 @@
 """The rules about callers that the kernel leaves to a FUSE daemon."""
 
 import stat
+from typing import Protocol
 
 import pyfuse3
-from pyfuse3 import RequestContext
 
 from fusefs.fs.records.inode import Inode
 
 ACCESS_ACL = b"system.posix_acl_access"
 
 
-def mode_after_truncating(inode: Inode, caller: RequestContext) -> int | None:
-    """The new mode, if a program's privileges must go with its contents."""
+class Caller(Protocol):
+    @property
+    def uid(self) -> int: ...
+    @property
+    def gid(self) -> int: ...
+    @property
+    def pid(self) -> int: ...
+    @property
+    def umask(self) -> int: ...
+
+
+def mode_without_set_id(inode: Inode, caller: Caller) -> int | None:
+    """The new mode, if any, when a program's privileges must go with its contents or its owner."""
     mode = inode.mode
-    if not mode & (stat.S_ISUID | stat.S_ISGID) or caller.uid == 0:
+    if not mode & (stat.S_ISUID | stat.S_ISGID) or inode.is_directory:
         return None
     if mode & stat.S_IXGRP or not keeps_setgid(inode, caller):
         mode &= ~stat.S_ISGID
-    return mode & ~stat.S_ISUID
+    mode &= ~stat.S_ISUID
+    return mode if mode != inode.mode else None
 
 
-def keeps_setgid(inode: Inode, caller: RequestContext) -> bool:
+def keeps_setgid(inode: Inode, caller: Caller) -> bool:
     if caller.uid == 0 or caller.gid == inode.gid:
         return True
     try:
@@ -29,7 +41,7 @@ def keeps_setgid(inode: Inode, caller: RequestContext) -> bool:
         return False  # The caller has ended, or is in a pid namespace that we cannot see.
 
 
-def visible_xattrs(names: list[bytes], caller: RequestContext) -> list[bytes]:
+def visible_xattrs(names: list[bytes], caller: Caller) -> list[bytes]:
     if caller.uid == 0:
         return names
     return [name for name in names if not name.startswith(b"trusted.")]

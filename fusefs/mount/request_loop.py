@@ -3,16 +3,20 @@
 The stock loop costs two passes of trio's scheduler and the waking of a core for each request, which
 is more than most requests cost themselves. pyfuse3 reaches trio through its attribute `trio`, which
 `pyfuse3.asyncio` replaces too; ours has a lock that does nothing and another `wait_readable`.
+With a front, that answers requests for as long as it can, and returns only to pass one on.
 """
 
 import os
 import select
 from collections.abc import Callable
+from functools import partial
 from time import monotonic
 from types import SimpleNamespace
 
 import pyfuse3
 import trio
+
+from fusefs.mount.front import Front, Outcome
 
 # Enough for a caller on a sleeping virtual core to wake and ask again.
 _SPIN_SECONDS = 0.0005
@@ -34,13 +38,19 @@ class _NoLock:
 
 
 class RequestLoop:
-    def __init__(self, *, poll: bool, after_requests: Callable[[], None]) -> None:
+    def __init__(
+        self, front: Front | None, *, poll: bool, after_requests: Callable[[], None]
+    ) -> None:
         """`after_requests` is called whenever the loop gives way to other tasks."""
         self._spin_seconds = _SPIN_SECONDS if poll and len(os.sched_getaffinity(0)) > 1 else 0.0
         self._linger_milliseconds = _LINGER_MILLISECONDS if poll else 0
         self._after_requests = after_requests
         self._poller = select.poll()
-        self._is_registered = False
+        self._front = front
+        self._device = -1
+        self._has_request: Callable[[], object] = (
+            front.receive if front else partial(self._poller.poll, 0)
+        )
         self._slice_end = self._company_end = 0.0
 
     async def run(self) -> None:
@@ -59,28 +69,53 @@ class RequestLoop:
                 pass  # A request was withdrawn, as its caller was killed, between poll and read.
 
     async def _wait_readable(self, descriptor: int) -> None:
-        if monotonic() >= self._slice_end:
-            await self._give_way(descriptor)
-        poll = self._poller.poll
-        now = monotonic()
-        has_company = now < self._company_end
-        spin_end = now + self._spin_seconds * (_SPIN_SHARE_IN_COMPANY if has_company else 1)
-        while monotonic() < spin_end:
-            if poll(0):
+        front = self._front
+        if self._device < 0:
+            self._device = front.step_in(descriptor) if front else descriptor
+            # A read that blocked would hold up commits and signals until the next request.
+            os.set_blocking(self._device, False)
+            self._poller.register(self._device, select.POLLIN)
+        if front:
+            front.pass_back()
+        while True:
+            if monotonic() >= self._slice_end:
+                await self._give_way()
+            if not self._spin():
+                await self._sleep()
+            if front is None:
                 return
+            if outcome := front.answer():
+                if outcome is Outcome.PASSED_ON:
+                    return
+                if outcome is Outcome.UNMOUNTED:
+                    raise trio.ClosedResourceError  # This is how pyfuse3's loop is ended.
+                self._slice_end, self._company_end = 0.0, monotonic() + _COMPANY_SECONDS
+
+    def _spin(self) -> bool:
+        has_request = self._has_request
+        if has_request():
+            return True
+        now = monotonic()
+        share = _SPIN_SHARE_IN_COMPANY if now < self._company_end else 1
+        spin_end = now + self._spin_seconds * share
+        while monotonic() < spin_end:
             os.sched_yield()  # On a busy machine the caller may be waiting for this very core.
-        if poll(0 if has_company else self._linger_milliseconds):
+            if has_request():
+                return True
+        return False
+
+    async def _sleep(self) -> None:
+        linger_milliseconds = 0 if monotonic() < self._company_end else self._linger_milliseconds
+        if self._poller.poll(linger_milliseconds) and self._has_request():
             return
         self._after_requests()
-        await trio.lowlevel.wait_readable(descriptor)
+        while True:
+            await trio.lowlevel.wait_readable(self._device)
+            if self._has_request():
+                break
         self._start_slice()
 
-    async def _give_way(self, descriptor: int) -> None:
-        if not self._is_registered:
-            # A read that blocked would hold up commits and signals until the next request.
-            os.set_blocking(descriptor, False)
-            self._poller.register(descriptor, select.POLLIN)
-            self._is_registered = True
+    async def _give_way(self) -> None:
         self._after_requests()
         await trio.lowlevel.checkpoint()
         self._start_slice()

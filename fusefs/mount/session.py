@@ -20,6 +20,7 @@ def attach(
 ) -> MountEntry:
     words = {
         "default_permissions",
+        "noatime",
         f"subtype={mount_table.SUBTYPE}",
         f"fsname={_escape(source)}",
         "ro" if options.read_only else "rw",

@@ -5,15 +5,14 @@ import stat
 from bisect import bisect_right
 from collections.abc import Iterator
 
-from pyfuse3 import EntryAttributes
-
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
 from fusefs.fs.history.folder_modes import folder_mode, set_folder_mode
 from fusefs.fs.history.locate import FOLDER_OF_KIND
 from fusefs.fs.records.catalog import Kind
-from fusefs.fs.records.inode import ROOT
-from fusefs.mount.nodes import CACHE_SECONDS, FOLDERS_SLOT, SLOT_SHIFT, Nodes
+from fusefs.fs.records.inode import ROOT, Inode
+from fusefs.mount.nodes import FOLDERS_SLOT, SLOT_SHIFT, Nodes, View, slot_of
+from fusefs.mount.status import CACHE_SECONDS, Status
 
 NODE_OF_KIND = {
     Kind.SNAPSHOT: FOLDERS_SLOT << SLOT_SHIFT | 1,
@@ -34,32 +33,41 @@ class TreeFolders:
         }
         """Their names and nodes. A snapshot or branch that is mounted alone has none."""
 
-    def attributes(self, node: int) -> EntryAttributes:
+    def status(self, node: int) -> Status:
         root = self._fs.main.inode(ROOT)
-        reply = EntryAttributes()
-        reply.st_ino = node
-        reply.entry_timeout, reply.attr_timeout = CACHE_SECONDS, 0
-        reply.st_mode = stat.S_IFDIR | folder_mode(self._fs, KIND_OF_NODE[node])
-        # A count of one tells `find` that the number of subdirectories is unknown.
-        reply.st_nlink = 1
-        reply.st_uid, reply.st_gid = root.uid, root.gid
-        reply.st_atime_ns = reply.st_mtime_ns = reply.st_ctime_ns = root.ctime_ns
-        return reply
+        mode = stat.S_IFDIR | folder_mode(self._fs, KIND_OF_NODE[node])
+        folder = Inode(0, mode, root.uid, root.gid, root.ctime_ns)
+        folder.nlink = 1  # This tells `find` that the number of subdirectories is unknown.
+        return node, folder, 0, CACHE_SECONDS, 0
 
-    def change_mode(self, node: int, mode: int) -> EntryAttributes:
+    def above(self, view: View, directory: Inode) -> int:
+        """The node of a directory's `..`."""
+        if directory.number == ROOT and view is not self._nodes.root:
+            return NODE_OF_KIND[view.tree.kind]
+        return view.node_of(directory.parent)
+
+    def change_mode(self, node: int, mode: int) -> Status:
         set_folder_mode(self._fs, KIND_OF_NODE[node], mode)
-        return self.attributes(node)
+        return self.status(node)
 
-    def root_of(self, node: int, name: bytes) -> EntryAttributes:
+    def root_of(self, node: int, name: bytes) -> Status:
         try:
             tree = snapshots.open_tree(self._fs, KIND_OF_NODE[node], name)
         except OSError as error:
             if error.errno != errno.EINVAL:
                 raise
             raise OSError(errno.ENOENT, "no tree can have that name") from None
-        return self._nodes.attributes(self._nodes.show(tree), tree.inode(ROOT))
+        return self._nodes.status(self._nodes.show(tree), tree.inode(ROOT))
 
-    def entries(self, node: int, after: bytes) -> Iterator[tuple[bytes, EntryAttributes]]:
+    def show_tree_of(self, node: int) -> None:
+        """A file handle from an earlier mount may lie in a tree that this one has not yet shown."""
+        if self.in_root and not self._nodes.view_at(node):
+            for kind, folder in NODE_OF_KIND.items():
+                for record in list(snapshots.records(self._fs, kind)):
+                    if slot_of(record.tree_id) == node >> SLOT_SHIFT:
+                        self.root_of(folder, record.name)
+
+    def entries(self, node: int, after: bytes) -> Iterator[tuple[bytes, Status]]:
         records = snapshots.records(self._fs, KIND_OF_NODE[node])
         names = sorted(record.name for record in records)
         for name in names[bisect_right(names, after) :]:

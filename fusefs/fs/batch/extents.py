@@ -80,6 +80,8 @@ class ExtentWriter:
         """Return the inode's new `mapped_bytes` and `inline`. The inode itself does not change."""
         if inode.cut is not None:
             self._cut(inode.number, inode.cut)
+        if inode.hole:
+            self._unmap(inode.number, *inode.hole)
         data, mapped_bytes = inode.data, inode.mapped_bytes
         if not data or not data.end:
             return mapped_bytes, inode.inline
@@ -106,6 +108,18 @@ class ExtentWriter:
         self._tree.delete_range(extent_key(number, size + 1), high)
         if last and last.start < size:
             self._tree.update({extent_key(number, size): last.clipped(last.start, size).encode()})
+
+    def _unmap(self, number: int, start: int, end: int) -> None:
+        """Unlike `_punch`, it changes the tree at once, and drops whole subtrees unread."""
+        first = next(overlapping(self._tree, number, start, start + 1), None)
+        last = next(overlapping(self._tree, number, end - 1, end), None)
+        self._tree.delete_range(extent_key(number, start + 1), extent_key(number, end + 1))
+        kept = []
+        if first and first.start < start:
+            kept.append(first.clipped(first.start, start))
+        if last and last.end > end:
+            kept.append(last.clipped(end, last.end))
+        self._tree.update({extent_key(number, extent.end): extent.encode() for extent in kept})
 
     def _current(self, number: int, start: int, end: int) -> Iterator[Extent]:
         """Stored extents, as the file's earlier blocks in this batch have left them."""

@@ -40,7 +40,7 @@ def write_trees(
             tree.record, tree.stored.root, tree.stored_orphans = record, record.root, stored_orphans
             for inode in tree.dirty.values():
                 inode.is_new = False
-                inode.pending = inode.data = inode.cut = None
+                inode.pending = inode.data = inode.cut = inode.hole = None
                 tree.remember(inode)
             tree.dirty = {}
 
@@ -58,7 +58,7 @@ def _write_tree(
         value = None
         if not inode.deleted:
             mapped_bytes, inline = inode.mapped_bytes, inode.inline
-            if inode.data or inode.cut is not None:
+            if inode.data or inode.cut is not None or inode.hole:
                 mapped_bytes, inline = extents.write(inode)
                 written.append((inode, mapped_bytes, inline))
             value = inode.encode(mapped_bytes, inline)

@@ -69,10 +69,11 @@ def remove_xattr(tree: FileTree, inode: Inode, name: bytes) -> None:
     _apply(tree, inode, removal, Reserve.SOME)
 
 
-def inherit_acls(tree: FileTree, directory: Inode, inode: Inode) -> list[xattrs.Change]:
-    """Narrow a new inode's mode by its directory's default ACL, and return the ACLs it gets."""
+def inherit_acls(tree: FileTree, directory: Inode, inode: Inode, umask: int) -> list[xattrs.Change]:
+    """Narrow a new inode's mode by the default ACL or else the umask, and return its ACLs."""
     default = xattrs.get(tree, directory, acl.DEFAULT)
     if not default:
+        inode.mode &= ~umask
         return []
     access = acl.Acl(default)
     inode.mode &= ~0o777 | access.permissions

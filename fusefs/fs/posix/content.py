@@ -2,7 +2,7 @@
 
 import errno
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from heapq import merge
 
 from fusefs.fs.batch import extents
@@ -20,13 +20,21 @@ _PIECE_BYTES = 256  # What one more piece costs, in memory and as an extent with
 
 def read(tree: FileTree, inode: Inode, offset: int, size: int) -> Buffer:
     """Short only at the end of the file."""
+    return joined(read_pieces(tree, inode, offset, size))
+
+
+def joined(pieces: list[Buffer]) -> Buffer:
+    return pieces[0] if len(pieces) == 1 else b"".join(pieces)
+
+
+def read_pieces(tree: FileTree, inode: Inode, offset: int, size: int) -> list[Buffer]:
     if inode.mode & 0o170000 != stat.S_IFREG or offset < 0:
-        raise _not_a_file(inode)
+        raise not_a_file(inode)
     end = min(offset + size, inode.size)
     if end <= offset:
-        return b""
+        return []
     if inode.inline:
-        return inode.inline[offset:end].ljust(end - offset, b"\0")
+        return [inode.inline[offset:end].ljust(end - offset, b"\0")]
     pieces: list[Buffer] = []
     if inode.data:
         for start, piece in inode.data.within(offset, end):
@@ -34,13 +42,13 @@ def read(tree: FileTree, inode: Inode, offset: int, size: int) -> Buffer:
             pieces.append(piece)
             offset = start + len(piece)
     _read_stored(tree, inode, offset, end, pieces)
-    return pieces[0] if len(pieces) == 1 else b"".join(pieces)
+    return pieces
 
 
 def write(tree: FileTree, inode: Inode, offset: int, data: bytes) -> None:
     end = offset + len(data)
     if inode.mode & 0o170000 != stat.S_IFREG or offset < 0:
-        raise _not_a_file(inode)
+        raise not_a_file(inode)
     if end > MAX_FILE_BYTES:
         raise refuse(errno.EFBIG)
     if not data:
@@ -69,7 +77,7 @@ def write(tree: FileTree, inode: Inode, offset: int, data: bytes) -> None:
 
 def truncate(tree: FileTree, inode: Inode, size: int) -> None:
     if inode.mode & 0o170000 != stat.S_IFREG or size < 0:
-        raise _not_a_file(inode)
+        raise not_a_file(inode)
     if size > MAX_FILE_BYTES:
         raise refuse(errno.EFBIG)
     cuts_extents = size < inode.size and inode.mapped_bytes
@@ -85,14 +93,27 @@ def truncate(tree: FileTree, inode: Inode, size: int) -> None:
     inode.mtime_ns = inode.ctime_ns = now_ns()
 
 
-def data_ranges(tree: FileTree, inode: Inode) -> Iterator[tuple[int, int]]:
+def data_spans(
+    tree: FileTree, inode: Inode, start: int = 0, end: int = MAX_FILE_BYTES
+) -> Iterator[tuple[int, int]]:
+    """The start and end of what is no hole within a range. They are in order, and may overlap."""
+    end = min(end, inode.size)
+    waiting: Iterable[tuple[int, int]] = ()
+    if start < min(end, len(inode.inline)):
+        waiting = [(start, min(end, len(inode.inline)))]
+    elif inode.data and start < end:
+        waiting = ((at, at + len(piece)) for at, piece in inode.data.within(start, end))
+    return merge(
+        waiting, (extent[:2] for extent in extents.visible(tree.stored, inode, start, end))
+    )
+
+
+def data_ranges(
+    tree: FileTree, inode: Inode, low: int = 0, high: int = MAX_FILE_BYTES
+) -> Iterator[tuple[int, int]]:
     """The parts of a file that are not holes, as (offset, length), in order and joined."""
-    waiting = [(0, len(inode.inline))] if inode.inline else []
-    if inode.data:
-        waiting += [(at, at + len(piece)) for at, piece in inode.data.within(0, inode.size)]
-    stored = (extent[:2] for extent in extents.visible(tree.stored, inode, 0, inode.size))
     start = end = 0
-    for next_start, next_end in merge(waiting, stored):
+    for next_start, next_end in data_spans(tree, inode, low, high):
         if next_start > end:
             if end:
                 yield start, end - start
@@ -125,5 +146,5 @@ def _mapped_below(tree: FileTree, inode: Inode, size: int) -> int:
     return max(0, inode.mapped_bytes - above)
 
 
-def _not_a_file(inode: Inode) -> OSError:
+def not_a_file(inode: Inode) -> OSError:
     return refuse(errno.EISDIR if inode.is_directory else errno.EINVAL)

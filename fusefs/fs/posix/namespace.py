@@ -4,9 +4,9 @@ import errno
 import stat
 from itertools import islice
 
-from fusefs.fs.batch.costs import ITEM_BYTES
+from fusefs.fs.batch.costs import ITEM_BYTES, LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.posix import attributes, links, orphans
+from fusefs.fs.posix import attributes, links, orphans, xattrs
 from fusefs.fs.records import items
 from fusefs.fs.records.inode import FILE_TYPES, ROOT, Inode, now_ns
 from fusefs.fs.records.limits import (
@@ -72,48 +72,82 @@ def create(
     gid: int,
     rdev: int = 0,
     target: bytes = b"",
+    umask: int = 0,
 ) -> Inode:
     """Make an inode of any type. `rdev` is a device's number, and `target` a symlink's."""
     _check_new_inode(mode, uid, gid, rdev, target)
     check_free(tree, directory, name)
-    time_ns = now_ns()
-    inode = Inode(tree.batch.catalog.take_number(), mode, uid, gid, time_ns)
-    inode.rdev, inode.inline, inode.size = rdev, target, len(target)
-    if inode.is_directory and directory.nlink >= MAX_LINKS:
+    if mode & 0o170000 == stat.S_IFDIR and directory.nlink >= MAX_LINKS:
         raise refuse(errno.EMLINK)
+    inode, acls, cost_bytes = draft_inode(tree, directory, mode, uid, gid, target, umask)
+    inode.rdev = rdev
+    tree.charge(cost_bytes + links.entry_cost(directory), directory)
+    add_inode(tree, inode, acls)
+    links.attach(directory, name, inode, inode.ctime_ns)
+    return inode
+
+
+def create_unnamed(
+    tree: FileTree, directory: Inode, mode: int, uid: int, gid: int, umask: int = 0
+) -> Inode:
+    """Make a file as O_TMPFILE does. It is an orphan until it is linked or released."""
+    mode = stat.S_IFREG | mode & 0o7777
+    _check_new_inode(mode, uid, gid, 0, b"")
+    if not directory.is_directory:
+        raise refuse(errno.ENOTDIR)
+    inode, acls, cost_bytes = draft_inode(tree, directory, mode, uid, gid, b"", umask)
+    tree.charge(cost_bytes + LEAF_BYTES)
+    add_inode(tree, inode, acls)
+    tree.orphans.add(inode.number)
+    return inode
+
+
+def draft_inode(
+    tree: FileTree, directory: Inode, mode: int, uid: int, gid: int, target: bytes, umask: int
+) -> tuple[Inode, list[xattrs.Change], int]:
+    """A new inode with what it inherits, and its cost. Once that is charged, call `add_inode`."""
+    inode = Inode(tree.batch.catalog.take_number(), mode, uid, gid, now_ns())
     if directory.mode & stat.S_ISGID:
         inode.gid = directory.gid
         if inode.is_directory:
             inode.mode |= stat.S_ISGID
-    acls = (
-        attributes.inherit_acls(tree, directory, inode)
-        if directory.xattr_bytes and not target
-        else []
-    )
-    cost_bytes = ITEM_BYTES + 3 * len(target) + links.entry_cost(directory)
+    acls: list[xattrs.Change] = []
+    cost_bytes = ITEM_BYTES
+    if target:
+        inode.inline, inode.size = target, len(target)
+        cost_bytes += 3 * len(target)
+    elif directory.xattr_bytes:
+        acls = attributes.inherit_acls(tree, directory, inode, umask)
+        cost_bytes += sum(change.cost_bytes for change in acls)
+    else:
+        inode.mode &= ~umask
     previous = tree.dirty.get(inode.number - 1)
     if not (previous and previous.is_new):  # New inodes all go to the last leaf.
         tree.probe(items.prefix(inode.number, items.INODE))
-    tree.charge(cost_bytes + sum(change.cost_bytes for change in acls), directory)
+    return inode, acls, cost_bytes
+
+
+def add_inode(tree: FileTree, inode: Inode, acls: list[xattrs.Change]) -> None:
     for change in acls:
         change.apply()
     tree.mark_dirty(inode)
     tree.files += 1
-    links.attach(directory, name, inode, time_ns)
-    return inode
 
 
-def link(tree: FileTree, inode: Inode, directory: Inode, name: bytes) -> None:
+def link(
+    tree: FileTree, inode: Inode, directory: Inode, name: bytes, *, may_be_unnamed: bool = False
+) -> None:
     check_free(tree, directory, name)
     if inode.is_directory:
         raise refuse(errno.EPERM)
-    if not inode.nlink:
+    if not inode.nlink and not (may_be_unnamed and inode.number in tree.orphans):
         raise refuse(errno.ENOENT)
     if inode.nlink >= MAX_LINKS:
         raise refuse(errno.EMLINK)
     tree.probe(items.name_key(inode.number, directory.number, name))
     tree.charge(links.entry_cost(directory) + links.name_cost(inode), directory, inode)
     links.attach(directory, name, inode, now_ns())
+    tree.orphans.discard(inode.number)
 
 
 def unlink(tree: FileTree, directory: Inode, name: bytes) -> None:

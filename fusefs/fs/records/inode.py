@@ -45,6 +45,7 @@ class Inode:
         "data",
         "deleted",
         "gid",
+        "hole",
         "inline",
         "is_new",
         "mapped_bytes",
@@ -81,6 +82,7 @@ class Inode:
         self.pending: dict[bytes, bytes | None] | None = None  # Its other items. None deletes.
         self.data: DirtyData | None = None
         self.cut: int | None = None  # Its extents in the tree count only below this offset.
+        self.hole: tuple[int, int] | None = None  # A range whose extents in the tree are to go.
 
     @property
     def is_directory(self) -> bool:
@@ -147,7 +149,7 @@ class Inode:
         inode.name = value[_RECORD.size : _RECORD.size + name_bytes]
         inode.inline = value[_RECORD.size + name_bytes :]
         inode.is_new = inode.deleted = False
-        inode.pending = inode.data = inode.cut = None
+        inode.pending = inode.data = inode.cut = inode.hole = None
         if (
             atime_ns >= _NS
             or mtime_ns >= _NS

@@ -1,0 +1,205 @@
+"""The front: it stands between the kernel and pyfuse3, answers what it can, and passes on the rest.
+
+pyfuse3 mounts, and then finds one end of a socket pair where the kernel's descriptor was. It knows
+no fallocate, lseek, copy_file_range or tmpfile, and lets us choose few of the flags of INIT.
+"""
+
+import contextlib
+import errno
+import logging
+import math
+import mmap
+import os
+import socket
+from collections.abc import Callable
+from enum import Enum, auto
+from io import FileIO
+
+import pyfuse3
+import trio
+
+from fusefs.mount import protocol as wire
+from fusefs.mount.answers import Answer, Answers, Sender, StoresFirst
+from fusefs.mount.handlers import refusal
+from fusefs.mount.operations import Operations
+from fusefs.mount.protocol import ARGUMENTS, REPLY, REQUEST, Opcode
+
+_log = logging.getLogger(__name__)
+
+# Their loop is known to call `wait_readable` before each read, and to reply before the next.
+_KNOWN_PYFUSE3 = ("3.4.", "3.5.")
+
+_MAX_WRITE_BYTES = 1 << 20
+_REQUEST_BYTES = _MAX_WRITE_BYTES + 4096
+_PASSED_BYTES = 128 << 10  # The largest message that is passed on holds an xattr of 64 KiB.
+_MINOR_WITHOUT_SPLICE = 13  # libfuse would splice from a kernel that is any newer.
+# Not AUTO_INVAL_DATA, with which each read after a write asks for the attributes, and not
+# ASYNC_DIO, with which a buffered read can miss a direct write that has finished.
+_FLAGS = (
+    wire.ASYNC_READ
+    | wire.ATOMIC_O_TRUNC
+    | wire.EXPORT_SUPPORT
+    | wire.BIG_WRITES
+    | wire.DONT_MASK
+    | wire.DO_READDIRPLUS
+    | wire.PARALLEL_DIROPS
+    | wire.POSIX_ACL
+    | wire.MAX_PAGES
+    | wire.CACHE_SYMLINKS
+    | wire.HANDLE_KILLPRIV_V2
+)
+# With allow_root the kernel lets everybody in, and libfuse lets others use only what is open.
+_FOR_ANYBODY = (
+    *(Opcode.READ, Opcode.WRITE, Opcode.FSYNC, Opcode.RELEASE),
+    *(Opcode.READDIRPLUS, Opcode.FSYNCDIR, Opcode.RELEASEDIR),
+    *(Opcode.FORGET, Opcode.BATCH_FORGET, Opcode.INTERRUPT),
+)
+# The request was withdrawn, as its caller was killed, or the file system has been unmounted.
+_NOBODY_WAITS = (errno.ENOENT, errno.ENODEV)
+
+
+class Outcome(Enum):
+    """What became of a request that was not answered at once."""
+
+    PASSED_ON = auto()
+    PUT_OFF = auto()
+    UNMOUNTED = auto()
+
+
+def why_no_front() -> str | None:
+    if pyfuse3.__version__.startswith(_KNOWN_PYFUSE3) and getattr(pyfuse3, "trio", None) is trio:
+        return None
+    return f"the front does not know pyfuse3 {pyfuse3.__version__}"
+
+
+class Front:
+    def __init__(self, operations: Operations, *, only_owner_and_root: bool) -> None:
+        self._notices = operations.nodes.notices
+        self._request = bytearray(_REQUEST_BYTES)
+        self._sender = Sender()
+        self._answers = Answers(operations, self._request, self._sender)
+        self._by_opcode = self._answers.by_opcode()
+        if only_owner_and_root:
+            for opcode in self._by_opcode.keys() - _FOR_ANYBODY:
+                self._by_opcode[opcode] = self._guarded(self._by_opcode[opcode])
+        self._put_off, self._waiting = trio.open_memory_channel[tuple[int, bytes]](math.inf)
+        self._init_reply: bytes | None = None
+        self._is_unmounted = False
+        self._device = self._pyfuse3_descriptor = -1
+
+    def step_in(self, descriptor: int) -> int:
+        """Take the kernel's end from pyfuse3's descriptor, and return where it now is."""
+        self._notices.device = self._device = os.dup(descriptor)
+        self._pyfuse3_descriptor = descriptor
+        self._read_into = FileIO(self._device, "r", closefd=False).readinto
+        self._pair, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        with theirs:
+            for end in (self._pair, theirs):
+                end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _PASSED_BYTES)
+                end.setblocking(False)
+            os.dup2(theirs.fileno(), descriptor, inheritable=False)
+        return self._device
+
+    def step_out(self) -> None:
+        """libfuse needs its descriptor back in order to unmount."""
+        if self._notices.device is not None:
+            self._notices.device = None
+            os.dup2(self._device, self._pyfuse3_descriptor, inheritable=False)
+            os.close(self._device)
+            self._pair.close()
+
+    def receive(self) -> bool:
+        """Say whether there is now something for `answer` to do, without waiting."""
+        try:
+            return bool(self._read_into(self._request))
+        except OSError as error:
+            if error.errno not in _NOBODY_WAITS:
+                raise
+            self._is_unmounted = error.errno == errno.ENODEV
+            return self._is_unmounted
+
+    def answer(self) -> Outcome | None:
+        if self._is_unmounted:
+            return Outcome.UNMOUNTED
+        sender = self._sender
+        end, opcode, unique, node, sender.uid, sender.gid, sender.pid = REQUEST.unpack_from(
+            self._request
+        )
+        method = self._by_opcode.get(opcode)
+        if method is None:
+            self._pass_on(opcode, end)
+            return Outcome.PASSED_ON
+        try:
+            answer = method(node, end)
+        except StoresFirst:
+            self._put_off.send_nowait((node, bytes(self._request[:end])))
+            return Outcome.PUT_OFF
+        except Exception as error:
+            answer = refusal(Opcode(opcode).name.lower(), error).errno
+        try:
+            if isinstance(answer, bytes):
+                os.write(self._device, REPLY.pack(REPLY.size + len(answer), 0, unique) + answer)
+            elif isinstance(answer, list):
+                header = REPLY.pack(REPLY.size + sum(map(len, answer)), 0, unique)
+                os.writev(self._device, [header, *answer])
+            elif answer is not None:
+                os.write(self._device, REPLY.pack(REPLY.size, -answer, unique))
+        except OSError as error:
+            _note_refused_reply(error)
+        return None
+
+    async def answer_put_off(self, after_each: Callable[[], None]) -> None:
+        """Answer the requests that wait for a mapping's stores, while the loop serves others.
+
+        The loop never pauses between `receive` and `answer`, so the request's buffer is free here.
+        """
+        async for node, request in self._waiting:
+            with trio.CancelScope(shield=True), contextlib.suppress(OSError):
+                await trio.to_thread.run_sync(self._notices.drop_pages, node)
+            self._request[: len(request)] = request
+            self._answers.has_stores = True
+            self.answer()
+            self._answers.has_stores = False
+            after_each()
+
+    def pass_back(self) -> None:
+        """Give the kernel pyfuse3's reply to what was last passed on, if it made one."""
+        try:
+            reply = self._pair.recv(_PASSED_BYTES)
+        except BlockingIOError:
+            return
+        if self._init_reply:
+            _, failure, unique = REPLY.unpack_from(reply)
+            if not failure:
+                reply = REPLY.pack(REPLY.size + wire.INIT_OUT.size, 0, unique) + self._init_reply
+            self._init_reply = None
+        try:
+            os.write(self._device, reply)
+        except OSError as error:
+            _note_refused_reply(error)
+
+    def _pass_on(self, opcode: int, end: int) -> None:
+        if opcode == Opcode.INIT:
+            major, minor, readahead, offered = wire.INIT_IN.unpack_from(self._request, ARGUMENTS)
+            self._answers.is_told_of_set_id = bool(offered & wire.HANDLE_KILLPRIV_V2)
+            self._init_reply = wire.INIT_OUT.pack(
+                wire.MAJOR,
+                min(minor, wire.MINOR),
+                readahead,
+                offered & _FLAGS,
+                _MAX_WRITE_BYTES,
+                1,
+                _MAX_WRITE_BYTES // mmap.PAGESIZE,
+            )
+            shown = major, _MINOR_WITHOUT_SPLICE, readahead, offered & _FLAGS
+            wire.INIT_IN.pack_into(self._request, ARGUMENTS, *shown)
+        self._pair.send(self._request[:end])
+
+    def _guarded(self, method: Callable[[int, int], Answer]) -> Callable[[int, int], Answer]:
+        welcome = (0, os.getuid())
+        return lambda node, end: method(node, end) if self._sender.uid in welcome else errno.EACCES
+
+
+def _note_refused_reply(error: OSError) -> None:
+    if error.errno not in _NOBODY_WAITS:
+        _log.error("the kernel refused a reply, which is a bug in fusefs: %s", error)

@@ -1,0 +1,161 @@
+"""The kernel's FUSE wire format, version 7, as `<linux/fuse.h>` and fuse(4) document it.
+
+A request is a header and its arguments, and a reply is a header and its result. Numbers are in the
+machine's byte order. A name ends with a NUL. Fields that we never use are padding here.
+"""
+
+from enum import IntEnum
+from struct import Struct
+
+from fusefs.mount.status import NO_ID, NOBODY, PREFERRED_IO_BYTES, Status
+
+MAJOR, MINOR = 7, 38
+_NS = 10**9
+
+
+class Opcode(IntEnum):
+    LOOKUP = 1
+    FORGET = 2
+    GETATTR = 3
+    SETATTR = 4
+    READLINK = 5
+    SYMLINK = 6
+    MKNOD = 8
+    MKDIR = 9
+    UNLINK = 10
+    RMDIR = 11
+    RENAME = 12
+    LINK = 13
+    OPEN = 14
+    READ = 15
+    WRITE = 16
+    RELEASE = 18
+    FSYNC = 20
+    GETXATTR = 22
+    INIT = 26
+    OPENDIR = 27
+    RELEASEDIR = 29
+    FSYNCDIR = 30
+    CREATE = 35
+    INTERRUPT = 36
+    BATCH_FORGET = 42
+    FALLOCATE = 43
+    READDIRPLUS = 44
+    RENAME2 = 45
+    LSEEK = 46
+    COPY_FILE_RANGE = 47
+    TMPFILE = 51
+    COPY_FILE_RANGE_64 = 53
+
+
+# The flags of INIT.
+ASYNC_READ = 1 << 0
+ATOMIC_O_TRUNC = 1 << 3
+EXPORT_SUPPORT = 1 << 4
+BIG_WRITES = 1 << 5
+DONT_MASK = 1 << 6
+DO_READDIRPLUS = 1 << 13
+PARALLEL_DIROPS = 1 << 18
+POSIX_ACL = 1 << 20
+MAX_PAGES = 1 << 22
+CACHE_SYMLINKS = 1 << 23
+HANDLE_KILLPRIV_V2 = 1 << 28
+
+# Which fields of SETATTR count.
+SET_MODE, SET_UID, SET_GID, SET_SIZE, SET_ATIME, SET_MTIME, SET_HANDLE = (1 << n for n in range(7))
+SET_ANY = SET_HANDLE - 1
+SET_KILL_SUIDGID = 1 << 11
+
+WRITE_CACHE, WRITE_KILL_SUIDGID = 1 << 0, 1 << 2
+OPEN_KILL_SUIDGID = 1 << 0
+FOPEN_KEEP_CACHE, FOPEN_CACHE_DIR = 1 << 1, 1 << 3
+
+# Length, opcode, the request's id, node, and the caller's uid, gid and pid.
+REQUEST = Struct("=IIQQIII4x")
+ARGUMENTS = REQUEST.size
+
+INIT_IN = Struct("=IIII")  # Major, minor, readahead, flags.
+NUMBER_IN = Struct("=Q")  # A handle, a node or a count, with which many requests begin.
+BATCH_FORGET_IN = Struct("=I4x")  # The count of those that follow.
+FORGET_ONE = Struct("=QQ")  # Node, count.
+# Which fields count, handle, size, atime, mtime, their nanoseconds, mode, uid, gid.
+SETATTR_IN = Struct("=I4xQQ8xqq8xII4xI4xII4x")
+MKNOD_IN = Struct("=III4x")  # Mode, device, umask.
+MKDIR_IN = Struct("=II")  # Mode, umask.
+RENAME2_IN = Struct("=QI4x")  # New directory, flags.
+OPEN_IN = Struct("=II")  # The flags of open(2), and OPEN_*.
+CREATE_IN = Struct("=III4x")  # The flags of open(2), mode, umask.
+IO_IN = Struct("=QQII16x")  # Handle, offset, size, WRITE_*.
+GETXATTR_IN = Struct("=I4x")  # Room for the value.
+FALLOCATE_IN = Struct("=QqqI4x")  # Handle, offset, length, mode.
+LSEEK_IN = Struct("=QqI4x")  # Handle, offset, whence.
+COPY_IN = Struct("=Qq8xQqQ8x")  # The source's handle and offset, the target's, and the length.
+
+REPLY = Struct("=IiQ")  # Length, a negated errno, the request's id.
+# Major, minor, readahead, flags, the largest write, the clock's step, the most pages in a request.
+INIT_OUT = Struct("=IIII4xIIH34x")
+OPEN_OUT = Struct("=QI4x")  # Handle, FOPEN_*.
+SIZE_OUT = Struct("=I4x")
+NUMBER_OUT = Struct("=Q")
+
+# Number, size, blocks, three times, their nanoseconds, mode, links, uid, gid, device, I/O size.
+_ATTRIBUTES = "QQQqqqIIIIIIIII4x"
+_ATTR_OUT = Struct("=Q8x" + _ATTRIBUTES)  # After the seconds that they hold for.
+_ENTRY_HEAD = Struct("=Q8xQ")  # Node, and the seconds that the name holds for.
+_DIRENT = Struct("=QQII")  # Number, the cookie of the next, the name's length, type.
+_PADDING = [bytes(-length % 8) for length in range(8)]
+
+_NOTIFY_INVAL_INODE, _NOTIFY_INVAL_ENTRY, _NOTIFY_DELETE = 2, 3, 6
+_INVAL_INODE = Struct("=Qqq")  # Node, offset, length.
+_INVAL_ENTRY = Struct("=QI4x")  # Directory, the name's length.
+_DELETE = Struct("=QQI4x")  # Directory, node, the name's length.
+
+
+def encode_attributes(status: Status) -> bytes:
+    node, inode, blocks, _, seconds = status
+    atime, atime_ns = divmod(inode.atime_ns, _NS)
+    mtime, mtime_ns = divmod(inode.mtime_ns, _NS)
+    ctime, ctime_ns = divmod(inode.ctime_ns, _NS)
+    return _ATTR_OUT.pack(
+        seconds,
+        node,
+        inode.size,
+        blocks,
+        atime,
+        mtime,
+        ctime,
+        atime_ns,
+        mtime_ns,
+        ctime_ns,
+        inode.mode,
+        inode.nlink,
+        inode.uid if inode.uid != NO_ID else NOBODY,
+        inode.gid if inode.gid != NO_ID else NOBODY,
+        inode.rdev,
+        PREFERRED_IO_BYTES,
+    )
+
+
+def encode_entry(status: Status) -> bytes:
+    return _ENTRY_HEAD.pack(status[0], status[3]) + encode_attributes(status)
+
+
+def encode_listed(name: bytes, status: Status, cookie: int) -> bytes:
+    """One entry of a reply to READDIRPLUS."""
+    dirent = _DIRENT.pack(status[0], cookie, len(name), status[1].mode >> 12)
+    return b"".join((encode_entry(status), dirent, name, _PADDING[len(name) & 7]))
+
+
+def inode_notice(node: int, offset: int) -> bytes:
+    """Drop the attributes, and the pages from `offset` on unless it is negative."""
+    return _notice(_NOTIFY_INVAL_INODE, _INVAL_INODE.pack(node, offset, 0))
+
+
+def entry_notice(directory: int, name: bytes, deleted: int) -> bytes:
+    if deleted:
+        return _notice(_NOTIFY_DELETE, _DELETE.pack(directory, deleted, len(name)) + name + b"\0")
+    return _notice(_NOTIFY_INVAL_ENTRY, _INVAL_ENTRY.pack(directory, len(name)) + name + b"\0")
+
+
+def _notice(code: int, body: bytes) -> bytes:
+    return REPLY.pack(REPLY.size + len(body), code, 0) + body
