@@ -22,14 +22,20 @@ def image(tmp_path):
 
 
 @pytest.fixture
-def mounts(tmp_path, monkeypatch):
+def front():
+    """Whether `mounts` serves through the front."""
+    return True
+
+
+@pytest.fixture
+def mounts(tmp_path, monkeypatch, front):
     """Mounts images with `mounts.mount(image, *flags)`, and unmounts and checks them afterwards."""
     from tests.mount.mounts import Mounts, unavailable, why_no_mount
 
     if reason := why_no_mount():
         unavailable(reason)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
-    made = Mounts(tmp_path, tmp_path / "state/fusefs/mount.log")
+    made = Mounts(tmp_path, tmp_path / "state/fusefs/mount.log", front=front)
     yield made
     made.close()
 

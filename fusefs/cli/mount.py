@@ -11,6 +11,7 @@ OPTS is a list with commas between, in which \\, stands for a comma:
   log=FILE         where the daemon logs
   nopoll           sleep between requests: slower, and lighter on the CPU
   nofront          serve through pyfuse3 alone: slower, and without fallocate and its like
+  remount          change the flags of the mount at DIR, such as ro and rw (root only)
 and the usual flags of mount(8), such as noexec, nosuid and sync.
 """
 
@@ -19,6 +20,7 @@ import argparse
 from fusefs.cli.arguments import add_image
 from fusefs.cli.commands import UsageError
 from fusefs.cli.output import warn
+from fusefs.control.failures import naming
 from fusefs.mount.options import parse_options
 
 
@@ -44,6 +46,12 @@ def run(arguments: argparse.Namespace) -> int:
         options = parse_options(arguments.options)
     except ValueError as error:
         raise UsageError(str(error)) from None
+    if options.remount:
+        from fusefs.mount.remount import remount
+
+        with naming(arguments.folder):
+            remount(arguments.folder, options)
+        return 0
     if arguments.passfile is not None:
         options.passfile = arguments.passfile
     return launch(

@@ -30,6 +30,7 @@ REQUESTS = {
     "resize": Request("image", Access.WRITE),
     "compact": Request("image", Access.WRITE),
     "upgrade": Request("image", Access.WRITE),
+    "remount": Request("remount", Access.READ),
     "scrub": Request("scrub", Access.WRITE_IF_POSSIBLE),
     "list_trees": Request("trees", Access.READ),
     "create_snapshot": Request("trees", Access.WRITE),

@@ -108,6 +108,9 @@ class Mount:
     def describe(self) -> dict[str, Any]:
         return {"pid": None, "mount_point": None, "log": None}
 
+    def set_synchronous(self, is_synchronous: bool) -> None:
+        """Whether each change to a directory is to be durable before its call returns."""
+
     def changed(self, tree: FileTree, changes: Changes) -> None:
         """These entries and inodes changed. A directory that gained an entry is both."""
 

@@ -45,15 +45,17 @@ class handler_replying:
 
 
 def _handler(
-    method: Callable[..., object], convert: Callable[[Any], object] | None
-) -> Handler[..., Any]:
+    method: Callable[Concatenate[Any, Arguments], Reply], convert: Callable[[Any], object] | None
+) -> Handler[Arguments, Reply]:
+    call: Callable[..., object] = method
+
     async def handle(*arguments: object) -> object:
         try:
-            return convert(method(*arguments)) if convert else method(*arguments)
+            return convert(call(*arguments)) if convert else call(*arguments)
         except Exception as error:
             raise refusal(method.__name__, error) from None
 
-    return cast("Handler[..., Any]", functools.update_wrapper(handle, method))
+    return cast("Handler[Arguments, Reply]", functools.update_wrapper(handle, method))
 
 
 def synchronous(bound: Handler[Arguments, Reply]) -> Callable[Arguments, Reply]:

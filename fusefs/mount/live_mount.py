@@ -29,6 +29,7 @@ class LiveMount(Mount):
         self.entry = entry
         self.invalidation = Invalidation(operations.nodes, operations.echo, entry)
         self.watch = operations.watch
+        self._operations = operations
         self._nodes = operations.nodes
         self._listings = operations.listings
         self._log_path = log_path
@@ -43,6 +44,9 @@ class LiveMount(Mount):
             "log": self._log_path and os.fsencode(self._log_path),
             "kernel_inodes": len(self._nodes.counts),
         }
+
+    def set_synchronous(self, is_synchronous: bool) -> None:
+        self._operations.sync_directories = is_synchronous
 
     def changed(self, tree: FileTree, changes: Changes) -> None:
         if view := self._nodes.view_of(tree):

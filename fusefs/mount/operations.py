@@ -72,7 +72,7 @@ class Operations(pyfuse3.Operations):
         self._folders = TreeFolders(fs, self.nodes)
         self.listings = Listings(self.nodes, self._folders)
         # The kernel follows -o sync for writes, and leaves the rest to us.
-        self._sync_directories = sync_directories
+        self.sync_directories = sync_directories
 
     @_status_handler
     def lookup(self, parent: int, name: bytes, caller: Caller) -> Status:
@@ -251,7 +251,7 @@ class Operations(pyfuse3.Operations):
         return self.nodes.entry(view, inode)
 
     def _changed_directory(self) -> None:
-        if self._sync_directories:
+        if self.sync_directories:
             self._fs.sync()
 
     def _with_room(self, change: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
@@ -384,21 +384,22 @@ class Operations(pyfuse3.Operations):
         view, inode = self._resolve(self._files.node_of(handle))
         if not offset and data.startswith(self.watch.image_start):
             self.watch.refuse_live_copy()
-        while True:
+        try:
+            content.write(view.tree, inode, offset, data)
+        except OSError as error:
+            # A mapping is written back in whole pages, and never past the file's end.
+            is_inside = not offset % mmap.PAGESIZE and offset + len(data) <= inode.size
+            may_be_store = is_store is None and is_inside and self._files.may_be_mapped(handle)
             try:
-                content.write(view.tree, inode, offset, data)
-                return len(data)
-            except OSError as error:
-                if self._made_room(error):
-                    continue
-                # A mapping is written back in whole pages, and never past the file's end.
-                is_inside = not offset % mmap.PAGESIZE and offset + len(data) <= inode.size
-                may_be_store = is_store is None and is_inside and self._files.may_be_mapped(handle)
+                if not (self._made_room(error) or (is_store and error.errno == errno.ENOSPC)):
+                    raise
+                write = content.write_from_reserve if is_store else content.write
+                write(view.tree, inode, offset, data)
+            except OSError as last:
                 if is_store or may_be_store:
-                    self.watch.note_refused_store(
-                        view.tree, inode, error, is_certain=bool(is_store)
-                    )
+                    self.watch.note_refused_store(view.tree, inode, last, is_certain=bool(is_store))
                 raise
+        return len(data)
 
     def fallocate(self, handle: int, mode: int, offset: int, length: int) -> None:
         view, inode = self._resolve(self._files.node_of(handle))
@@ -430,7 +431,7 @@ class Operations(pyfuse3.Operations):
 
     def _changed_file(self, handle: int) -> None:
         """The kernel follows O_SYNC and -o sync only for plain writes."""
-        if self._sync_directories or self._files.is_synchronous(handle):
+        if self.sync_directories or self._files.is_synchronous(handle):
             self._fs.sync()
 
     @handler

@@ -31,7 +31,7 @@ _KERNEL_FLAGS = {
 _IGNORED = re.compile(
     r"defaults|_netdev|nofail|silent|loud|default_permissions|nomand"
     r"|(no)?(auto|users?|owner|group|iversion|(dir|rel|strict)atime|lazytime)|atime"
-    r"|(user|comment)=.*|[xX]-.*|",
+    r"|(user|user_id|group_id|comment)=.*|[xX]-.*|",
     re.DOTALL,
 )
 _WORD = re.compile(r"(?:\\[\\,]|[^,])+")
@@ -49,6 +49,7 @@ class Options:
     poll: bool = True
     front: bool = True
     nonempty: bool = False
+    remount: bool = False
     kernel_flags: set[str] = field(default_factory=set)
 
 
@@ -73,8 +74,8 @@ def _apply(options: Options, word: str) -> None:
         options.poll = word == "poll"
     elif word in ("front", "nofront"):
         options.front = word == "front"
-    elif word == "nonempty":
-        options.nonempty = True
+    elif word in ("nonempty", "remount"):
+        setattr(options, word, True)
     elif word in _KERNEL_FLAGS:
         options.kernel_flags.discard(_KERNEL_FLAGS[word])
         options.kernel_flags.add(word)

@@ -32,6 +32,7 @@ REQUESTS = {
     "resize": {"max_bytes": 1 << 30},
     "compact": {},
     "upgrade": {},
+    "remount": {"read_only": False, "sync": None},
     "scrub": {},
     "list_trees": {"kind": "snapshot"},
     "create_snapshot": {"name": b"new", "branch": None},

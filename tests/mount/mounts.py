@@ -110,7 +110,8 @@ class Mounted:
 
 
 class Mounts:
-    def __init__(self, folder, log):
+    def __init__(self, folder, log, *, front=True):
+        self._way = () if front else ("-o", "nofront")
         self._folder = folder
         self._log = log
         self._mounts = []
@@ -124,7 +125,7 @@ class Mounts:
         if path is None:
             path = self._folder / f"mount{len(self._mounts)}"
             path.mkdir()
-        mounted = Mounted(image, path, flags, options)
+        mounted = Mounted(image, path, (*flags, *self._way), options)
         self._mounts.append(mounted)
         mounted.mount()
         if check:

@@ -33,6 +33,7 @@ def test_one_write_moves_the_counters_of_every_layer(image, mounts):
     assert [name for name in after if after[name] == before[name]] == []
 
 
+@pytest.mark.both_ways
 def test_a_killed_daemon_keeps_what_was_synced_and_its_mount_clears(mounted):
     write_durably(mounted.path / "first", b"one")
     with open(mounted.path / "orphan", "wb") as orphan:
@@ -70,6 +71,7 @@ def test_the_timer_commits_and_then_the_daemon_sleeps(image, mounts):
     assert (mounted.path / "file").read_text() == "never synced"
 
 
+@pytest.mark.both_ways
 def test_dirsync_makes_a_new_name_durable_at_once(image, mounts):
     mounted = mounts.mount(image, "-o", "sync,commit=1000,nopoll")
     (mounted.path / "file").write_text("text")
@@ -80,6 +82,7 @@ def test_dirsync_makes_a_new_name_durable_at_once(image, mounts):
     assert (mounted.path / "folder").is_dir()
 
 
+@pytest.mark.both_ways
 def test_sigterm_commits_everything_even_a_dirty_mapping(image, mounts):
     mounted = mounts.mount(image, "-o", "commit=1000")
     (mounted.path / "file").write_bytes(b"before")
@@ -106,6 +109,7 @@ def test_ctrl_c_in_the_foreground_commits_everything(mounted):
     assert (mounted.path / "file").read_text() == "text"
 
 
+@pytest.mark.both_ways
 def test_tools_wait_for_a_daemon_that_is_closing(mounted):
     (mounted.path / "file").write_text("text")
     os.kill(mounted.pid, signal.SIGSTOP)
@@ -188,6 +192,7 @@ def test_the_log_is_where_info_says(mounted, mounts):
     assert f"mounted {mounted.image} at {mounted.path}" in mounts.log_text()
 
 
+@pytest.mark.both_ways
 def test_damage_is_an_io_error_that_the_log_and_scrub_name(image, mounts):
     data = os.urandom(100_000)
     mounted = mounts.mount(image, check=False)
@@ -210,6 +215,7 @@ def test_damage_is_an_io_error_that_the_log_and_scrub_name(image, mounts):
     run_cli("fsck", image)
 
 
+@pytest.mark.both_ways
 def test_auto_unmount_clears_the_mount_of_a_killed_daemon(image, mounts):
     need_root()  # Before 3.15, fusermount3 takes its EACCES on another user's mount for life.
     mounted = mounts.mount(image, "-o", "auto_unmount")

@@ -12,8 +12,12 @@ import struct
 import subprocess
 from contextlib import closing, contextmanager
 
+import pytest
+
 import fusefs
 from tests.mount.mounts import fails_with, need_root
+
+pytestmark = pytest.mark.both_ways
 
 NOREPLACE, EXCHANGE, WHITEOUT = 1, 2, 4
 AT_FDCWD = -100
@@ -143,7 +147,7 @@ def test_rename_honours_its_flags(mounted):
     with fails_with(errno.EEXIST):
         rename_with(NOREPLACE, one, two)
     with fails_with(errno.EINVAL):
-        rename_with(WHITEOUT, one, mounted.path / "three")
+        rename_with(WHITEOUT | EXCHANGE, one, two)
     (mounted.path / "empty").mkdir()
     with fails_with(errno.ENOTEMPTY):
         (mounted.path / "empty").rename(two)

@@ -17,6 +17,8 @@ from tests.mount.mounts import fails_with, need_root
 from tests.mount.test_snapshots import command, contents
 from tests.mount.test_space import fill
 
+pytestmark = pytest.mark.both_ways
+
 EVENTS = {0x2: "modify", 0x8: "close_write", 0x100: "create", 0x200: "delete", 0x400: "delete_self"}
 WAYS = pytest.mark.parametrize(
     ("keep", "restore"),

@@ -29,6 +29,7 @@ def contents(root):
     }
 
 
+@pytest.mark.both_ways
 def test_a_snapshot_holds_every_finished_write_and_cannot_change(mounted):
     root, snapshot = mounted.path, mounted.path / ".snapshots/first"
     assert not snapshot.exists()
@@ -100,6 +101,7 @@ def test_a_snapshot_or_a_branch_mounts_alone(mounted, mounts):
     ("keep", "restore"),
     [(("snapshot", "create"), ("rollback",)), (("branch", "create"), ("branch", "promote"))],
 )
+@pytest.mark.both_ways
 def test_nothing_stale_is_seen_after_a_rollback_a_promotion_or_an_undo(
     keep, restore, mounted, capsys
 ):
@@ -134,6 +136,7 @@ def test_nothing_stale_is_seen_after_a_rollback_a_promotion_or_an_undo(
     assert contents(root) == after
 
 
+@pytest.mark.both_ways
 def test_open_files_and_folders_follow_a_rollback_but_cannot_write_into_it(mounted):
     root = mounted.path
     (root / "folder").mkdir()
@@ -183,6 +186,7 @@ def test_open_files_and_folders_follow_a_rollback_but_cannot_write_into_it(mount
     assert texts == [b"old", b"old and new", b"old"]
 
 
+@pytest.mark.both_ways
 def test_rollbacks_finish_while_the_mount_is_hammered(mounted):
     root, stop = mounted.path, threading.Event()
     (root / "file").write_bytes(b"old")

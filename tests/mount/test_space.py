@@ -87,6 +87,7 @@ def test_compact_shrinks_a_mounted_image_with_snapshots(mounted):
     assert (mounted.path / ".snapshots/one/kept").read_bytes() == kept
 
 
+@pytest.mark.both_ways
 def test_deleted_space_is_usable_before_the_kernel_forgets_the_file(tmp_path, mounts):
     image = tmp_path / "capped.img"
     run_cli("mkfs", image, "--size", "8M")

@@ -117,12 +117,14 @@ def swapped(mounted):
     return top
 
 
+@pytest.mark.both_ways
 def test_opening_or_creating_a_name_that_a_rollback_has_just_restored(mounted, swapped):
     with paused(mounted, "roll_back_slowly", name=b"before"), open(swapped / "gone", "a") as file:
         file.write(" and back")
     assert (swapped / "gone").read_text() == "gone and back"
 
 
+@pytest.mark.both_ways
 def test_renaming_a_name_that_a_rollback_has_just_changed(mounted, swapped):
     with paused(mounted, "roll_back_slowly", name=b"before"):
         (swapped / "a").rename(swapped / "moved")

@@ -45,7 +45,9 @@ def read_pieces(tree: FileTree, inode: Inode, offset: int, size: int) -> list[Bu
     return pieces
 
 
-def write(tree: FileTree, inode: Inode, offset: int, data: bytes) -> None:
+def write(
+    tree: FileTree, inode: Inode, offset: int, data: bytes, reserve: Reserve = Reserve.ALL
+) -> None:
     end = offset + len(data)
     if inode.mode & 0o170000 != stat.S_IFREG or offset < 0:
         raise not_a_file(inode)
@@ -63,7 +65,7 @@ def write(tree: FileTree, inode: Inode, offset: int, data: bytes) -> None:
         extents.probe(tree.stored, inode.number, offset, end)
     if tree.batch.dedup and end > MAX_INLINE_BYTES:
         cost_bytes += LEAF_BYTES * (starts_run + end // BLOCK_BYTES - offset // BLOCK_BYTES)
-    tree.charge(cost_bytes, inode)
+    tree.charge(cost_bytes, inode, reserve=reserve)
     if inode.data is None:
         inode.data = DirtyData()
     if inode.inline:
@@ -73,6 +75,24 @@ def write(tree: FileTree, inode: Inode, offset: int, data: bytes) -> None:
     if end > inode.size:
         inode.size = end
     inode.mtime_ns = inode.ctime_ns = now_ns()
+
+
+def write_from_reserve(tree: FileTree, inode: Inode, offset: int, data: bytes) -> None:
+    """For bytes that a program believes written already, such as a mapping's, in a full image.
+
+    They may take a quarter of the reserve, a block at a time, so that what each replaces is free
+    for the next. Deleting needs less than the rest. A part may be written before ENOSPC.
+    """
+    account = tree.batch.store.space.account
+    for start in range(0, len(data), BLOCK_BYTES):
+        piece = data[start : start + BLOCK_BYTES]
+        try:
+            write(tree, inode, offset + start, piece)
+        except OSError as error:
+            kept_bytes = account.headroom_bytes - account.reserve_bytes // 4
+            if error.errno != errno.ENOSPC or not account.ensure(kept_bytes + len(piece)):
+                raise
+            write(tree, inode, offset + start, piece, Reserve.SOME)
 
 
 def truncate(tree: FileTree, inode: Inode, size: int) -> None:
