@@ -15,14 +15,17 @@ __all__ = [
     "PageIO",
     "PassphraseError",
     "Path",
+    "Version",
     "Volume",
+    "mounted",
     "open",
 ]
 
 if TYPE_CHECKING:
+    from fusefs.library.mounting import mounted
     from fusefs.library.opening import open
     from fusefs.library.path import Path
-    from fusefs.library.volume import Change, Volume
+    from fusefs.library.volume import Change, Version, Volume
     from fusefs.storage import MemoryPageIO, PageIO
     from fusefs.storage.errors import DamageError, ImageBusyError, ImageError, PassphraseError
 else:
@@ -32,6 +35,8 @@ else:
         "PageIO": "fusefs.storage",
         "Path": "fusefs.library.path",
         "Volume": "fusefs.library.volume",
+        "Version": "fusefs.library.volume",
+        "mounted": "fusefs.library.mounting",
         "open": "fusefs.library.opening",
     }
 

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, contextmanager
 
 from fusefs.storage.counts.page_allocator import ONE_OWNER
 from fusefs.storage.dedup import BlockWriter
+from fusefs.storage.file_block.entry import Encoded
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.file_block.free_pool import DEFAULT_BUCKETS
 from fusefs.storage.file_block.header import Header, Settings
@@ -92,6 +93,18 @@ class Store:
 
     def has_several_links(self, page_id: PageId) -> bool:
         return self.layers.manager.allocator.ref_count(page_id) > ONE_OWNER
+
+    def without_links(self, page_id: PageId, count: int) -> tuple[int, int, list[PageId]]:
+        """The links that a block would have left. If none, also its bytes and its own links."""
+        left = self.layers.manager.allocator.ref_count(page_id) - ONE_OWNER + 1 - count
+        if left:
+            return left, 0, []
+        node, found = self.layers.nodes.read_any(page_id), self.layers.blocks.find(page_id)
+        links = list(node.links()) if node else []
+        if found is None:  # It has never been written.
+            return 0, 2 * node.size_bytes if node else 0, links
+        size_bytes = len(found.stored) if isinstance(found, Encoded) else found.stored_bytes
+        return 0, size_bytes * (1 + found.mirrored), links
 
     @contextmanager
     def guard(self, root: PageId) -> Iterator[None]:

@@ -25,14 +25,20 @@ from tests.cli.running import command_line, run_cli
 # The library. A name without parentheses is an attribute, and `...` is any default.
 
 NAMES = """open Volume Path Change ImageError ImageBusyError PassphraseError DamageError
-    PageIO MemoryPageIO"""
+    PageIO MemoryPageIO Version mounted"""
 
 OPEN = """open(image, *, create=False, readonly=False, passphrase=None, size=None, compress=True,
     dedup=False, cache=...)"""
 
+MOUNTED = """mounted(image, *, dir=None, create=False, readonly=False, branch=None, snapshot=None,
+    passphrase=None)"""
+
 VOLUME = """
     root; closed; close(); sync(); transaction(); info(); compact(); resize(size); __enter__()
-    snapshot(name, *, branch=None); snapshots(); delete_snapshot(name)
+    snapshot(name=None, *, branch=None, if_changed=False, automatic=False)
+    snapshots(); delete_snapshot(name, *more); rename_snapshot(old, new); snapshot_sizes()
+    prune(*, keep=None, free=None, dry_run=False); set(**settings)
+    log(path); restore(path, *more, snapshot=None)
     rollback(snapshot, *, branch=None)
     branch(name, *, snapshot=None); branches(); delete_branch(name); promote(branch)
     diff(old, new=None)
@@ -66,7 +72,7 @@ PATH = """
 PASSFILE = "--passfile FILE"
 COMMANDS = {
     "mkfs IMAGE": [
-        *("--size 64M", "--size 10GiB", "--size 1.5t", "--size 4194304"),
+        *("--size 64M", "--size 10GiB", "--size 1.5t", "--size 4194304", "--from SOURCE"),
         *("--compress zstd", "--compress none", "--dedup", "--encrypt", "--force", PASSFILE),
     ],
     "mount IMAGE DIR": [
@@ -88,10 +94,16 @@ COMMANDS = {
     "compact TARGET": [PASSFILE],
     "upgrade TARGET": [PASSFILE],
     "snapshot create TARGET NAME": ["--branch NAME", PASSFILE],
-    "snapshot delete TARGET NAME": [PASSFILE],
-    "snapshot list TARGET": ["--json", PASSFILE],
+    "snapshot create TARGET": ["--if-changed", "--automatic"],
+    "snapshot delete TARGET NAME": ["NAME NAME", PASSFILE],
+    "snapshot rename TARGET OLD NEW": [PASSFILE],
+    "snapshot list TARGET": ["--json", "--sizes", PASSFILE],
+    "snapshot prune TARGET": ["--keep last:3", "--free 1G", "--dry-run", "-n", PASSFILE],
+    "set TARGET": ["auto_snapshot=5m keep=last:3", "-y", "--yes", "--json", PASSFILE],
+    "log PATH": ["--image IMAGE", "--json", PASSFILE],
+    "restore PATH": ["PATH", "--from SNAPSHOT", "--image IMAGE", PASSFILE],
     "branch create TARGET NAME": ["--from SNAPSHOT", PASSFILE],
-    "branch delete TARGET NAME": [PASSFILE],
+    "branch delete TARGET NAME": ["NAME", PASSFILE],
     "branch promote TARGET NAME": ["-y", "--yes", PASSFILE],
     "branch list TARGET": ["--json", PASSFILE],
     "rollback TARGET SNAPSHOT": ["--branch B", "-y", "--yes", PASSFILE],
@@ -139,6 +151,9 @@ IMAGE_INFO = {
     **dict.fromkeys(("image_bytes", "used_bytes", "available_bytes", "cache_bytes"), int),
     "max_bytes": int | NULL,
     "uuid": str,
+    "auto_snapshot": str,
+    "keep": str,
+    "snapshot_bytes": int | NULL,
     "compress": str,
     "compression_ratio": float,
     "dedup": bool,
@@ -153,7 +168,12 @@ JSON = {
     "info IMAGE": {**IMAGE_INFO, "pid": int | NULL, "mount_point": str | NULL, "log": str | NULL},
     "fsck IMAGE": REPORT,
     "scrub IMAGE": REPORT,
-    "snapshot list IMAGE": TREE,
+    "snapshot list IMAGE": {**TREE, "automatic": bool},
+    "snapshot list IMAGE --sizes": {**TREE, "automatic": bool, "exclusive_bytes": int},
+    "log deleted --image IMAGE": {
+        **dict.fromkeys(("created_ns", "mode", "size", "mtime_ns"), int),
+        **dict.fromkeys(("snapshot", "created"), str),
+    },
     "branch list IMAGE": TREE,
     "diff IMAGE before": {
         "status": str,
@@ -237,6 +257,8 @@ def test_the_package_has_its_names():
         assert name in fusefs.__all__
         assert getattr(fusefs, name).__name__ == name
     assert_still_callable(fusefs.open, OPEN)
+    assert_still_callable(fusefs.mounted, MOUNTED)
+    assert_still_callable(fusefs.Version, "Version(snapshot, created_ns, mode, size, mtime_ns)")
 
 
 def test_volumes_paths_and_changes_have_their_members(filled):

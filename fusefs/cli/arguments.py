@@ -39,9 +39,11 @@ def passphrase_of(
 ) -> PassphraseSource:
     """The prompt names the image, since both ends of a pipe may ask."""
     prompt = f"Passphrase for {printable(image)}"
-    source = PassphraseSource(arguments.passfile, confirm=confirm, prompt=prompt)
-    vars(arguments).setdefault("passphrases", {})[image] = source
-    return source
+    sources: dict[str, PassphraseSource] = vars(arguments).setdefault("passphrases", {})
+    # A command that makes several requests asks once.
+    return sources.setdefault(
+        image, PassphraseSource(arguments.passfile, confirm=confirm, prompt=prompt)
+    )
 
 
 def warn_of_unused_passphrases(arguments: argparse.Namespace) -> None:

@@ -11,14 +11,15 @@ from fusefs.cli.scope import add_yes, confirm, scope_of
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     actions = trees.Actions(parser, "branch")
-    create = actions.add("create", "fork the main tree, or a snapshot")
+    create = trees.add_name(actions.add("create", "fork the main tree, or a snapshot"))
     create.add_argument(
         "--from", dest="snapshot", metavar="SNAPSHOT", type=os.fsencode, help="fork this snapshot"
     )
-    actions.add("delete", "delete a branch that no process is using")
-    add_yes(
-        actions.add("promote", "make a branch the main tree, and print the snapshot of the old one")
+    trees.add_name(
+        actions.add("delete", "delete branches that no process is using, all or none"), nargs="+"
     )
+    summary = "make a branch the main tree, and print the snapshot of the old one"
+    add_yes(trees.add_name(actions.add("promote", summary)))
     actions.add("list", "list the branches, oldest first")
 
 
@@ -38,6 +39,6 @@ def run(arguments: argparse.Namespace) -> None:
             confirm(arguments, f"this replaces all of the main tree, not only {scope.folder}")
         trees.replace(arguments, "promote", {"name": arguments.name})
     elif arguments.action == "delete":
-        trees.delete(arguments)
+        trees.delete(arguments, arguments.name)
     else:
         trees.show_list(arguments)

@@ -9,7 +9,7 @@ import errno
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
 from fusefs.cli import places
 from fusefs.cli.arguments import add_target, request
@@ -32,14 +32,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    label = "standard input" if arguments.source == places.STREAM else arguments.source
+    with open_source(arguments) as file:
+        import_from(arguments, file)
+
+
+@contextmanager
+def open_source(arguments: argparse.Namespace) -> Iterator[int]:
+    file = _open(arguments.source)
+    try:
+        if places.site_of(arguments.target).is_image(os.fstat(file)):
+            problem = "it is the image itself: give a folder or tar file"
+            raise OSError(errno.EINVAL, problem, _label_of(arguments.source))
+        yield file
+    finally:
+        os.close(file)
+
+
+def import_from(arguments: argparse.Namespace, file: int) -> None:
+    label, status = _label_of(arguments.source), os.fstat(file)
     site, notes = places.site_of(arguments.target), Notes()
     with ExitStack() as stack:
-        file = _open_source(arguments.source)
-        stack.callback(os.close, file)
-        status = os.fstat(file)
-        if site.is_image(status):
-            raise OSError(errno.EINVAL, "it is the image itself: give a folder or tar file", label)
         # The mount stands still during an import, so the daemon is given only a plain file.
         if site.is_mounted and (not stat.S_ISREG(status.st_mode) or places.lies_in_a_mount(file)):
             file = stack.enter_context(places.spool(_as_tar(file, label, site, notes))).fileno()
@@ -55,7 +67,11 @@ def run(arguments: argparse.Namespace) -> None:
         warn(os.fsdecode(line))
 
 
-def _open_source(source: str) -> int:
+def _label_of(source: str) -> str:
+    return "standard input" if source == places.STREAM else source
+
+
+def _open(source: str) -> int:
     if source != places.STREAM:
         return os.open(source, os.O_RDONLY | os.O_NOCTTY)
     if os.isatty(0):

@@ -1,16 +1,25 @@
 """Make an image. It starts small and grows as it fills."""
 
 import argparse
+import errno
+import os
 
 from fusefs.cli.arguments import add_image, passphrase_of, size
 from fusefs.cli.commands import UsageError
 from fusefs.control.failures import naming
 from fusefs.control.images import make_image
 from fusefs.storage import Settings
+from fusefs.storage.location import is_remote
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_image(parser)
+    parser.add_argument(
+        "--from",
+        dest="source",
+        metavar="SOURCE",
+        help="fill it from a folder, a tar file, or - for standard input",
+    )
     parser.add_argument(
         "--size", metavar="MAX", type=size, help="cap the image's size, as in 64M, 10GiB or 1.5t"
     )
@@ -26,11 +35,23 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.passfile is not None and not arguments.encrypt:
         raise UsageError("--passfile alone would not encrypt the image: add --encrypt")
     source = passphrase_of(arguments, arguments.image, confirm=True)
-    with naming(arguments.image):
-        make_image(
-            arguments.image,
-            Settings(compress=arguments.compress == "zstd", dedup=arguments.dedup),
-            passphrase=source if arguments.encrypt else None,
-            max_bytes=arguments.size,
-            force=arguments.force,
-        )
+    image, passphrase = arguments.image, source if arguments.encrypt else None
+    settings = Settings(compress=arguments.compress == "zstd", dedup=arguments.dedup)
+    options = {"max_bytes": arguments.size, "force": arguments.force}
+    if arguments.source is None:
+        with naming(image):
+            make_image(image, settings, passphrase=passphrase, **options)
+        return
+    from fusefs.cli.import_ import import_from, open_source
+    from fusefs.cli.new_image import new_image
+
+    if not is_remote(image) and os.path.isdir(image):
+        raise OSError(errno.EISDIR, "this is a folder: give IMAGE, then --from the folder", image)
+    arguments.target, arguments.path = image, "/"
+    # A source that cannot be opened must erase nothing.
+    with (
+        open_source(arguments) as file,
+        naming(image),
+        new_image(image, settings, passphrase, **options),
+    ):
+        import_from(arguments, file)

@@ -13,18 +13,15 @@ from itertools import chain
 
 from fusefs.cli.arguments import add_image, passphrase_of
 from fusefs.cli.commands import UsageError
+from fusefs.cli.new_image import new_image
 from fusefs.cli.output import progress_bar, warn
 from fusefs.control import target
 from fusefs.control.failures import naming
-from fusefs.control.images import make_image, open_io
-from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import snapshots
-from fusefs.fs.records.catalog import Kind
+from fusefs.control.images import open_io
 from fusefs.passphrase import PassphraseSource
-from fusefs.storage import Settings
-from fusefs.storage.location import Undo, is_remote
+from fusefs.storage.location import is_remote
 from fusefs.stream import records
-from fusefs.stream.draft import is_as_made, missing_base
+from fusefs.stream.draft import missing_base
 from fusefs.stream.frames import FrameReader
 from fusefs.stream.receiver import check_begin
 
@@ -59,7 +56,9 @@ def run(arguments: argparse.Namespace) -> None:
                 raise missing_base()
             if arguments.passfile is not None and not (reader.encrypted or arguments.plaintext):
                 raise UsageError("the stream is plain: run `fusefs mkfs --encrypt` for IMAGE first")
-            stack.enter_context(_new(image, reader.settings, passphrase if keep_secret else None))
+            stack.enter_context(
+                new_image(image, reader.settings, passphrase if keep_secret else None)
+            )
         result = target.run(
             image,
             "receive",
@@ -93,34 +92,3 @@ def _is_missing(image: str) -> bool:
             return not io.page_count()
     except FileNotFoundError:
         return True
-
-
-@contextlib.contextmanager
-def _new(image: str, settings: Settings, passphrase: PassphraseSource | None) -> Iterator[None]:
-    is_new_file = not is_remote(image) and not os.path.lexists(image)
-    undo = make_image(image, settings, passphrase=passphrase)
-    try:
-        yield
-    except BaseException:
-        with contextlib.suppress(OSError):  # The first failure is the one to report.
-            _unmake_if_unused(image, passphrase, is_new_file, undo)
-        raise
-
-
-def _unmake_if_unused(
-    image: str, passphrase: PassphraseSource | None, is_new_file: bool, undo: Undo
-) -> None:
-    """Another command may have found the new image. The lock keeps any more away."""
-    io = open_io(image, writable=not is_new_file)
-    with FileSystem.open(io, passphrase=passphrase) as fs:
-        trees = [*snapshots.records(fs, Kind.SNAPSHOT), *snapshots.records(fs, Kind.BRANCH)]
-        if trees or not is_as_made(fs.main):
-            return
-        if is_new_file:
-            undo(io)
-        else:
-            fs.interrupt()  # So that closing writes nothing.
-            io.resize(0)
-            io.sync()
-    if is_remote(image):
-        undo(io)

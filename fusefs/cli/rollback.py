@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
         confirm(
             arguments,
             f"this rolls back all of {meant}, not only {scope.folder}: to bring back one folder, "
-            "use `fusefs clone` from .snapshots",
+            "use `fusefs restore`",
         )
     if branch is None:
         trees.replace(arguments, "rollback", {"name": arguments.snapshot})

@@ -59,10 +59,14 @@ def add_yes(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def can_ask(arguments: argparse.Namespace) -> bool:
+    return not arguments.yes and bool(sys.stdin and sys.stdin.isatty() and os.isatty(2))
+
+
 def confirm(arguments: argparse.Namespace, warning: str) -> None:
     """Warn, and on a terminal go on only if the user agrees."""
     warn(warning)
-    if arguments.yes or not (sys.stdin and sys.stdin.isatty() and os.isatty(2)):
+    if not can_ask(arguments):
         return
     print("Go on? [y/N] ", end="", file=sys.stderr, flush=True)
     if sys.stdin.readline().strip().lower() not in ("y", "yes"):

@@ -3,10 +3,14 @@
 import argparse
 import os
 from datetime import UTC, datetime
+from typing import Any
 
 from fusefs.cli.arguments import add_json, add_target, request
 from fusefs.cli.output import print_json, warn
 from fusefs.quoting import printable
+from fusefs.sizes import format_size
+
+UPGRADED = "that needs format 2, so the image was upgraded, and older versions of fusefs refuse it"
 
 
 class Actions:
@@ -23,13 +27,19 @@ class Actions:
         add_target(parser)
         if action == "list":
             add_json(parser)
-        else:
-            parser.add_argument("name", metavar="NAME", type=os.fsencode)
         return parser
 
 
-def delete(arguments: argparse.Namespace) -> None:
-    request(arguments, "delete_tree", {"kind": arguments.kind, "name": arguments.name})
+def add_name(parser: argparse.ArgumentParser, **options: Any) -> argparse.ArgumentParser:
+    parser.add_argument("name", metavar="NAME", type=os.fsencode, **options)
+    return parser
+
+
+def delete(arguments: argparse.Namespace, names: list[bytes]) -> None:
+    if len(names) == 1:  # A daemon of any release takes this one.
+        request(arguments, "delete_tree", {"kind": arguments.kind, "name": names[0]})
+    else:
+        request(arguments, "delete_trees", {"kind": arguments.kind, "names": names})
 
 
 def replace(arguments: argparse.Namespace, name: str, values: dict[str, bytes]) -> None:
@@ -37,13 +47,23 @@ def replace(arguments: argparse.Namespace, name: str, values: dict[str, bytes]) 
     print(printable(request(arguments, name, values, write=lambda line: warn(os.fsdecode(line)))))
 
 
-def show_list(arguments: argparse.Namespace) -> None:
-    records = request(arguments, "list_trees", {"kind": arguments.kind})
+def show_list(arguments: argparse.Namespace, *, with_sizes: bool = False) -> None:
+    if with_sizes:
+        records = request(arguments, "list_sizes")
+    else:
+        records = request(arguments, "list_trees", {"kind": arguments.kind})
     for record in records:
-        created = datetime.fromtimestamp(record["created_ns"] // 10**9, UTC)
-        record["created"] = created.astimezone().isoformat()
+        record["created"] = local_time(record["created_ns"])
+        if arguments.kind == "snapshot":
+            record.setdefault("automatic", False)
     if arguments.json:
         print_json(records)
         return
     for record in records:
-        print(f"{printable(record['name'])}\t{record['created']}\t{record['files']} files")
+        fields = [printable(record["name"]), record["created"], f"{record['files']} files"]
+        fields += [format_size(record["exclusive_bytes"])] if with_sizes else []
+        print(*fields, *["automatic"] * record.get("automatic", False), sep="\t")
+
+
+def local_time(time_ns: int) -> str:
+    return datetime.fromtimestamp(time_ns // 10**9, UTC).astimezone().isoformat()

@@ -2,7 +2,8 @@
 
 import errno
 import os
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import Any, Self
@@ -14,6 +15,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.posix import orphans
 from fusefs.fs.records.catalog import Catalog, Kind, TreeRecord, make_empty_tree
 from fusefs.fs.records.inode import now_ns
+from fusefs.fs.records.settings import SETTINGS, tidied
 from fusefs.fs.recovery import recover
 from fusefs.storage import (
     PageIO,
@@ -37,13 +39,28 @@ _PAUSING_RESIZES = 2
 _NO_MAIN_TREE = "the image has lost its main tree: run `fusefs fsck -y`"
 
 
+class _WatchedBatch(Batch):
+    """It counts the changes that found no room, which a daemon logs."""
+
+    refusal_count = 0
+
+    def _renew(self, cost_bytes: int, reserve: Reserve) -> None:
+        try:
+            super()._renew(cost_bytes, reserve)
+        except OSError as error:
+            self.refusal_count += is_no_space(error)
+            raise
+
+
 class FileSystem:
     def __init__(self, store: Store, cache_bytes: int = DEFAULT_CACHE_BYTES) -> None:
         self.store = store
         self.cache_bytes = cache_bytes
-        self.batch = Batch(store, cache_bytes)
+        self.batch = _WatchedBatch(store, cache_bytes)
         self._trees: dict[tuple[Kind, bytes], FileTree] = {}
         self._transactions: list[object] = []  # A token for each open one, outermost first.
+        self.settings_count = 0  # It rises with each change of the settings.
+        self._users: Counter[FileTree] = Counter()
         self._synced_count = 0
         self._closed = False
         self._recover()
@@ -135,6 +152,41 @@ class FileSystem:
                 self._trees.pop((kind, name)).mark_deleted()
             elif record != tree.record or tree.dirty:
                 tree.reset(record)
+
+    @contextmanager
+    def using(self, *trees: FileTree | None) -> Iterator[None]:
+        """Keep snapshots from being pruned while a job reads them."""
+        users = Counter(filter(None, trees))
+        self._users += users
+        try:
+            yield
+        finally:
+            self._users -= users
+
+    def is_in_use(self, tree: FileTree) -> bool:
+        return tree in self._users
+
+    def settings(self) -> dict[str, str]:
+        stored = self.batch.catalog.settings()
+        return {name: stored.get(name, setting.default) for name, setting in SETTINGS.items()}
+
+    def change_settings(self, values: Mapping[str, str]) -> None:
+        """All or none. Any real change needs format 2, and upgrades the image."""
+        values = tidied(values)
+        self.store.latch.require_writable()
+        if self.store.header.version == 1 and values.items() <= self.settings().items():
+            return
+        self.prepare(2 * LEAF_BYTES, Reserve.NONE)  # A new policy is a way out of a full image.
+        self.require_format_2()
+        with self.store.transaction() as transaction:
+            self.batch.catalog.update_settings(transaction, values)
+        self.settings_count += 1
+        self.commit()
+
+    def require_format_2(self) -> None:
+        """Whoever calls this tells the user if the version has changed."""
+        if self.store.header.version == 1:
+            self.store.upgrade()
 
     def flush(self) -> None:
         """Write the waiting changes to the trees. They are not durable yet."""
@@ -258,6 +310,7 @@ class FileSystem:
             "compression_ratio": round(self.store.space.compression_ratio(), 2),
             "dedup": header.settings.dedup,
             "encrypted": header.encrypted,
+            **self.settings(),
             "failure": self.failure,
             "cache_bytes": self.cache_bytes,
             "layers": self.store.statistics(),

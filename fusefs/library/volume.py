@@ -1,23 +1,28 @@
 """Volume: an open image as a program sees it."""
 
+import errno
 import os
 import warnings
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Generator, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import PurePosixPath
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
 from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.history import snapshots
+from fusefs.fs.history import held_space, restore, retention, snapshots, versions
 from fusefs.fs.history.diff import diff_by_name
 from fusefs.fs.history.locate import FOLDER_OF_KIND
 from fusefs.fs.history.rollback import NOT_MARKED, Replaced, promote, rollback
 from fusefs.fs.records.catalog import Kind
+from fusefs.fs.records.settings import tidied
 from fusefs.library.path import Path
 from fusefs.library.session import Session
 from fusefs.sizes import parse_size
+
+Result = TypeVar("Result")
+AnyPath = str | bytes | os.PathLike[str] | Path
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +32,17 @@ class Change:
     status: Literal["A", "D", "M", "R"]
     path: str
     old_path: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Version:
+    """One state of a path, with the newest snapshot that holds it."""
+
+    snapshot: str
+    created_ns: int  # Of the snapshot.
+    mode: int
+    size: int
+    mtime_ns: int
 
 
 class Volume:
@@ -77,13 +93,43 @@ class Volume:
         """
         return self._session.transaction()
 
-    def snapshot(self, name: str, *, branch: str | None = None) -> Path:
-        """Take a read-only snapshot of the main tree or of a branch, and return its root."""
-        return self._fork(Kind.SNAPSHOT, name, Kind.BRANCH, branch)
+    def snapshot(
+        self,
+        name: str | None = None,
+        *,
+        branch: str | None = None,
+        if_changed: bool = False,
+        automatic: bool = False,
+    ) -> Path:
+        """Take a read-only snapshot of the main tree or of a branch, and return its root.
+
+        The default name is the time. With `if_changed`, a last snapshot that is the same as the
+        tree is returned instead. An `automatic` one may be pruned.
+        """
+        session, core = self._session, self._core
+
+        def take() -> bytes:
+            wanted = None if name is None else os.fsencode(name)
+            taken = snapshots.take(core, wanted, tree, if_changed=if_changed, automatic=automatic)
+            core.commit()
+            return taken.name
+
+        with session.lock, self._telling_of_an_upgrade():
+            tree = core.main if branch is None else self._tree(Kind.BRANCH, branch)
+            session.flush_files()
+            taken = session.call(take, names=() if name is None else (name,))
+        return self._root_of(Kind.SNAPSHOT, os.fsdecode(taken))
 
     def branch(self, name: str, *, snapshot: str | None = None) -> Path:
         """Make a writable fork of the main tree or of a snapshot, and return its root."""
-        return self._fork(Kind.BRANCH, name, Kind.SNAPSHOT, snapshot)
+        session, core = self._session, self._core
+        with session.lock:
+            tree = core.main if snapshot is None else self._tree(Kind.SNAPSHOT, snapshot)
+            session.flush_files()
+            session.call(
+                snapshots.create, core, Kind.BRANCH, os.fsencode(name), tree, names=(name,)
+            )
+        return self._root_of(Kind.BRANCH, name)
 
     def snapshots(self) -> dict[str, Path]:
         """The root of each snapshot by name, oldest first."""
@@ -93,8 +139,48 @@ class Volume:
         """The root of each branch by name, oldest first."""
         return self._roots(Kind.BRANCH)
 
-    def delete_snapshot(self, name: str) -> None:
-        self._delete(Kind.SNAPSHOT, name)
+    def snapshot_sizes(self) -> dict[str, int]:
+        """The bytes that deleting each snapshot alone would free, oldest first."""
+        sizes = self._read(held_space.exclusive_bytes(self._core))
+        return {os.fsdecode(record.name): size for record, size in sizes.items()}
+
+    def rename_snapshot(self, old: str, new: str) -> None:
+        """It is then never pruned."""
+        names = os.fsencode(old), os.fsencode(new)
+        self._session.call(snapshots.rename, self._core, *names, names=(old, new))
+
+    def delete_snapshot(self, name: str, *more: str) -> None:
+        """All of them or none."""
+        self._delete(Kind.SNAPSHOT, name, *more)
+
+    def prune(
+        self, *, keep: str | None = None, free: int | str | None = None, dry_run: bool = False
+    ) -> list[str]:
+        """Delete automatic snapshots by a policy, or the oldest until `free` bytes are freed.
+
+        The default is the image's own policy. The result names them.
+        """
+        if keep is not None and free is not None:
+            raise ValueError("keep and free exclude each other")
+        session, core = self._session, self._core
+        with session.lock:
+            is_busy = {handle.tree for handle in session.handles.open}.__contains__
+            if free is None:
+                policy = session.run(retention.policy_of, core, keep)
+                chosen = session.run(retention.expired, core, policy, is_busy)
+            else:
+                chosen = self._read(retention.enough_to_free(core, to_bytes(free), is_busy))
+            names = [os.fsdecode(record.name) for record in chosen]
+            if not dry_run:
+                self._delete(Kind.SNAPSHOT, *names)
+        return names
+
+    def set(self, **settings: str) -> list[str]:
+        """Store settings, as `fusefs set` does. The result names what a new policy has pruned."""
+        with self._session.lock, self._telling_of_an_upgrade():
+            values = tidied({name: str(value) for name, value in settings.items()})
+            self._session.call(self._core.change_settings, values)
+            return self.prune() if "keep" in values else []
 
     def delete_branch(self, name: str) -> None:
         self._delete(Kind.BRANCH, name)
@@ -121,9 +207,38 @@ class Volume:
             for status, path, old_path, *_ in changes
         ]
 
+    def log(self, path: AnyPath) -> list[Version]:
+        """The distinct versions that the snapshots hold of a path, newest first."""
+        session, core, raw = self._session, self._core, self._raw(path)
+        with session.lock:
+            place = session.run(versions.place_of, core, core.main, raw)
+            found = self._read(versions.log(core, place))
+        return [Version(os.fsdecode(version.snapshot), *version[1:]) for version in found]
+
+    def restore(self, path: AnyPath, *more: AnyPath, snapshot: str | None = None) -> str | None:
+        """Bring paths back, all or none, from a snapshot or else from their newest other version.
+
+        The result names a snapshot of what was replaced, or is None if nothing differed.
+        """
+        session, core = self._session, self._core
+        paths = [self._raw(each) for each in (path, *more)]
+        source = None if snapshot is None else os.fsencode(snapshot)
+        with session.lock:
+            session.flush_files()
+            wishes = self._read(restore.plan(core, core.main, paths, source))
+            tree = wishes[0].place.tree
+            orphans = {*tree.orphans}
+            kept_as = session.call(_run_through, restore.restore(core, wishes))
+            for handle in session.handles.open:
+                if handle.tree is tree and handle.number in tree.orphans - orphans:
+                    handle.is_stale = True
+        return None if kept_as is None else os.fsdecode(kept_as)
+
     def info(self) -> dict[str, Any]:
         """What `fusefs info --json` prints, less the keys that describe a daemon."""
-        return self._session.run(self._core.describe)
+        with self._session.lock:
+            held_bytes = self._session.read_in_steps(held_space.snapshot_bytes(self._core))
+            return {**self._session.run(self._core.describe), "snapshot_bytes": held_bytes}
 
     def compact(self) -> None:
         """Shrink the image to its live data."""
@@ -146,16 +261,31 @@ class Volume:
         session = self._session
         return session.call(snapshots.open_tree, self._core, kind, os.fsencode(name), names=(name,))
 
-    def _fork(self, kind: Kind, name: str, source_kind: Kind, source: str | None) -> Path:
-        session, core = self._session, self._core
-        with session.lock:
-            tree = core.main if source is None else self._tree(source_kind, source)
-            session.flush_files()
-            session.call(snapshots.create, core, kind, os.fsencode(name), tree, names=(name,))
-        return self._root_of(kind, name)
+    def _raw(self, path: AnyPath) -> bytes:
+        if isinstance(path, Path) and path._session is not self._session:
+            raise OSError(errno.EXDEV, "it lies in another image", str(path))
+        raw = bytes(path) if isinstance(path, Path) else os.fsencode(path)
+        if not raw:
+            raise OSError(errno.ENOENT, "a path is empty: give / for the whole tree")
+        return raw
 
-    def _delete(self, kind: Kind, name: str) -> None:
-        self._session.call(snapshots.delete, self._core, kind, os.fsencode(name), names=(name,))
+    def _read(self, steps: Generator[None, None, Result]) -> Result:
+        with self._session.lock:
+            with suppress(OSError):  # A full image can still be measured. Closing will tell.
+                self._session.flush_files()
+            return self._session.read_in_steps(steps)
+
+    @contextmanager
+    def _telling_of_an_upgrade(self) -> Iterator[None]:
+        version = self._core.store.header.version
+        yield
+        if self._core.store.header.version != version:
+            warnings.warn("that needs format 2, so the image was upgraded", stacklevel=4)
+
+    def _delete(self, kind: Kind, *names: str) -> None:
+        with self._session.lock:
+            trees = [self._tree(kind, name).name for name in names]
+            self._session.call(snapshots.delete, self._core, kind, *trees, names=names[:1])
 
     def _replace(self, tree: FileTree, replace: Callable[[Any, bytes], Replaced], name: str) -> str:
         session = self._session
@@ -183,3 +313,12 @@ class Volume:
 
 def to_bytes(size: int | str) -> int:
     return parse_size(str(size))
+
+
+def _run_through(steps: Generator[None, None, Result]) -> Result:
+    while True:
+        try:
+            next(steps)
+        except StopIteration as stop:
+            result: Result = stop.value
+            return result

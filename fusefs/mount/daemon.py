@@ -139,6 +139,8 @@ class Daemon:
                     inner.start_soon(self._server.serve)
                     inner.start_soon(self._timers.commit_on_a_timer)
                     inner.start_soon(self._timers.maintain)
+                    inner.start_soon(self._timers.snapshot_on_a_timer, self._mount)
+                    inner.start_soon(self._timers.report_lack_of_space)
                     inner.start_soon(self._stop_on_signal, signals)
                     if self._front:
                         inner.start_soon(self._front.answer_put_off, self._timers.notice_activity)

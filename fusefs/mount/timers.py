@@ -1,4 +1,4 @@
-"""The commit timer and the store's background work. Both sleep for good when there is none."""
+"""Commits, automatic snapshots and the store's background work. All sleep when there is none."""
 
 import contextlib
 import logging
@@ -7,7 +7,12 @@ from time import monotonic
 
 import trio
 
+from fusefs.control.requests.retention import prune_by_policy
+from fusefs.control.steps import Context
 from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import held_space, retention, snapshots
+from fusefs.mount.live_mount import LiveMount
+from fusefs.sizes import format_size
 
 _log = logging.getLogger(__name__)
 
@@ -15,6 +20,7 @@ _COMMIT_SECONDS = 5.0
 _QUIET_SECONDS = 0.1
 _IDLE_SECONDS = 1.0
 _RETRY_SECONDS = 5.0
+_FULL_REPORT_SECONDS = 60.0
 
 
 class Timers:
@@ -24,13 +30,21 @@ class Timers:
         # Each sync of a bucket is paid for.
         self._syncs_when_quiet = commit_seconds is None and not is_remote
         self._last_activity = monotonic()
+        self._activity: trio.Event | None = None  # While the snapshot timer waits for some.
         self._dirty = trio.Event()
         self._work_waiting = trio.Event()
         self._reported_failure = False
+        self._refused = trio.Event()
+        self._refusal_count = 0
+        self._new_settings = trio.Event()
+        self._settings_count = fs.settings_count
 
     def notice_activity(self) -> None:
         """Call after requests have run, since they may have left something to do."""
         self._last_activity = monotonic()
+        if self._activity is not None:
+            self._activity.set()
+            self._activity = None
         self._look()
 
     def _look(self) -> None:
@@ -44,6 +58,12 @@ class Timers:
                 self._dirty.set()
             if not self._work_waiting.is_set() and fs.needs_maintenance:
                 self._work_waiting.set()
+            if self._refusal_count != fs.batch.refusal_count:
+                self._refusal_count = fs.batch.refusal_count
+                self._refused.set()
+            if self._settings_count != fs.settings_count:
+                self._settings_count = fs.settings_count
+                self._new_settings.set()
 
     async def commit_on_a_timer(self) -> None:
         while True:
@@ -67,6 +87,58 @@ class Timers:
                 async with _logging_failure("commit"):
                     fs.sync()
                 self._look()
+
+    async def report_lack_of_space(self) -> None:
+        while True:
+            await self._refused.wait()
+            with contextlib.closing(held_space.snapshot_bytes(self._fs)) as steps:
+                try:
+                    while True:
+                        next(steps)
+                        await trio.lowlevel.checkpoint()
+                except StopIteration as stop:
+                    held_bytes = stop.value
+            _log.warning(
+                "ENOSPC: the image is full, and its snapshots hold %s: see `fusefs snapshot list "
+                "--sizes`, `fusefs snapshot prune --free` and `fusefs resize`",
+                "an unknown part" if held_bytes is None else format_size(held_bytes),
+            )
+            await trio.sleep(_FULL_REPORT_SECONDS)
+            self._refused = trio.Event()
+
+    async def snapshot_on_a_timer(self, mount: LiveMount) -> None:
+        """The first comes at once, since the tree may hold work that no snapshot does."""
+        while True:
+            self._new_settings, seconds = trio.Event(), None
+            async with _logging_failure("reading auto_snapshot"):
+                seconds = retention.interval_seconds(self._fs) if self._fs.writable else None
+            async with trio.open_nursery() as nursery:
+                if seconds is not None:
+                    nursery.start_soon(self._snapshot_every, seconds, mount)
+                await self._new_settings.wait()
+                nursery.cancel_scope.cancel()
+
+    async def _snapshot_every(self, seconds: float, mount: LiveMount) -> None:
+        """This clock never jumps, and stands still during a suspend."""
+        fs = self._fs
+        while fs.writable:
+            due, change_count = trio.current_time() + seconds, -1
+            await mount.invalidation.collect_mappings()
+            async with _logging_failure("an automatic snapshot"):
+                try:
+                    # The commit timer makes it durable, so that writers need not wait for a sync.
+                    snapshots.take(fs, None, mount.root_tree(fs), if_changed=True, automatic=True)
+                    change_count = fs.change_count
+                finally:
+                    prune_by_policy(Context(fs, mount, ()))
+            self._look()
+            await mount.invalidation.finish()
+            await trio.sleep_until(due)
+            if fs.change_count == change_count:
+                while fs.change_count == change_count:
+                    self._activity = trio.Event()
+                    await self._activity.wait()
+                await trio.sleep(seconds)
 
     async def maintain(self) -> None:
         self._look()

@@ -27,7 +27,7 @@ def find_tree(context: Context, path: bytes, from_mount_point: bool) -> tuple[Fi
 def list_folder(context: Context, path: bytes, from_mount_point: bool) -> Steps[None]:
     """Each Output is a JSON list of entries, in order of name. A file lists as itself."""
     tree, inner = find_tree(context, path, from_mount_point)
-    with naming(os.fsdecode(path)):
+    with naming(os.fsdecode(path)), context.fs.using(tree):
         inode = paths.resolve(tree, inner, follow=False)
         if not inode.is_directory:
             yield Output(json.dumps([_describe(posixpath.basename(path), inode)]).encode())
@@ -45,7 +45,7 @@ def list_folder(context: Context, path: bytes, from_mount_point: bool) -> Steps[
 def read_file(context: Context, path: bytes, from_mount_point: bool) -> Steps[None]:
     yield Mappings()
     tree, inner = find_tree(context, path, from_mount_point)
-    with naming(os.fsdecode(path)):
+    with naming(os.fsdecode(path)), context.fs.using(tree):
         inode = paths.resolve(tree, inner)
         if inode.is_directory:
             raise OSError(errno.EISDIR, "it is a folder: list it with `fusefs ls`")

@@ -3,10 +3,12 @@
 from typing import Any
 
 from fusefs.control.steps import Context, Steps, Turn
+from fusefs.fs.history.held_space import snapshot_bytes
 
 
-def info(context: Context) -> dict[str, Any]:
-    return {**context.fs.describe(), **context.mount.describe()}
+def info(context: Context) -> Steps[dict[str, Any]]:
+    held_bytes = yield from snapshot_bytes(context.fs)
+    return {**context.fs.describe(), "snapshot_bytes": held_bytes, **context.mount.describe()}
 
 
 def resize(context: Context, max_bytes: int | None) -> Steps[None]:

@@ -15,8 +15,8 @@ def send(context: Context, snapshot: bytes, since: bytes | None) -> Steps[None]:
     fs = context.fs
     tree = sender.open_snapshot(fs, snapshot)
     base = None if since is None else sender.open_snapshot(fs, since)
-    yield Output(fs.store.header.encode())
-    with closing(sender.send(fs, tree, base)) as steps:
+    with fs.using(tree, base), closing(sender.send(fs, tree, base)) as steps:
+        yield Output(fs.store.header.encode())
         for step in steps:
             yield Output(step) if isinstance(step, bytes) else step
 

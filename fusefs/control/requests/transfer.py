@@ -114,8 +114,9 @@ def export_tree(
     notes = Notes()
     reader = TreeReader(tree, notes)
     done_bytes = 0
-    for chunk in write_tar(reader.entries(top.number, name)):
-        done_bytes += len(chunk)
-        yield Output(chunk)
-        yield Progress(done_bytes, 0)
+    with context.fs.using(tree):
+        for chunk in write_tar(reader.entries(top.number, name)):
+            done_bytes += len(chunk)
+            yield Output(chunk)
+            yield Progress(done_bytes, 0)
     return {"warnings": notes.lines(), "changed": reader.changed}

@@ -1,7 +1,8 @@
 """Requests about snapshots and branches. A kind is "snapshot" or "branch"."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -9,10 +10,11 @@ from fusefs.control.steps import Context, Mappings, Output, Steps
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
+from fusefs.fs.history.held_space import exclusive_bytes
 from fusefs.fs.history.rollback import NOT_MARKED, Replaced
 from fusefs.fs.history.rollback import promote as promote_branch
 from fusefs.fs.history.rollback import rollback as roll_tree_back
-from fusefs.fs.records.catalog import Kind
+from fusefs.fs.records.catalog import Kind, TreeRecord
 
 
 def open_tree(fs: FileSystem, kind: Kind, name: bytes) -> FileTree:
@@ -25,11 +27,36 @@ def open_tree(fs: FileSystem, kind: Kind, name: bytes) -> FileTree:
 
 
 def list_trees(context: Context, kind: str) -> list[dict[str, Any]]:
-    records = snapshots.records(context.fs, Kind[kind.upper()])
-    return [
-        {"name": record.name, "created_ns": record.created_ns, "files": record.files}
-        for record in records
-    ]
+    return [_describe(record) for record in snapshots.records(context.fs, Kind[kind.upper()])]
+
+
+def list_sizes(context: Context) -> Steps[list[dict[str, Any]]]:
+    sizes = yield from exclusive_bytes(context.fs)
+    return [{**_describe(record), "exclusive_bytes": size} for record, size in sizes.items()]
+
+
+def _describe(record: TreeRecord) -> dict[str, Any]:
+    more = {"automatic": record.is_automatic} if record.kind is Kind.SNAPSHOT else {}
+    return {"name": record.name, "created_ns": record.created_ns, "files": record.files, **more}
+
+
+def take_snapshot(
+    context: Context, name: bytes | None, branch: bytes | None, if_changed: bool, automatic: bool
+) -> Steps[dict[str, Any]]:
+    yield Mappings()
+    fs, old_version = context.fs, context.fs.store.header.version
+    source = fs.main if branch is None else open_tree(fs, Kind.BRANCH, branch)
+    taken = snapshots.take(fs, name, source, if_changed=if_changed, automatic=automatic)
+    fs.commit()
+    return {**taken._asdict(), "is_upgraded": fs.store.header.version != old_version}
+
+
+def rename_snapshot(context: Context, old: bytes, new: bytes) -> None:
+    tree = open_tree(context.fs, Kind.SNAPSHOT, old)
+    if new != old:
+        context.mount.check_unused(tree)
+    with _reporting_deletions(context, [tree]):
+        snapshots.rename(context.fs, old, new)
 
 
 def create_snapshot(context: Context, name: bytes, branch: bytes | None) -> Steps[None]:
@@ -47,10 +74,26 @@ def create_branch(context: Context, name: bytes, snapshot: bytes | None) -> Step
 
 
 def delete_tree(context: Context, kind: str, name: bytes) -> None:
-    tree = open_tree(context.fs, Kind[kind.upper()], name)
-    context.mount.check_unused(tree)
-    snapshots.delete(context.fs, tree.kind, name)
-    context.mount.deleted(tree)
+    delete_trees(context, kind, [name])
+
+
+def delete_trees(context: Context, kind: str, names: list[bytes]) -> None:
+    trees = [open_tree(context.fs, Kind[kind.upper()], name) for name in dict.fromkeys(names)]
+    for tree in trees:
+        context.mount.check_unused(tree)
+    with _reporting_deletions(context, trees):
+        snapshots.delete(context.fs, Kind[kind.upper()], *names)
+
+
+@contextmanager
+def _reporting_deletions(context: Context, trees: list[FileTree]) -> Iterator[None]:
+    """Even after a failure, which may have been only in making them durable."""
+    try:
+        yield
+    finally:
+        for tree in trees:
+            if tree.deleted:
+                context.mount.deleted(tree)
 
 
 def rollback(context: Context, name: bytes) -> Steps[bytes]:
@@ -74,11 +117,8 @@ def promote(context: Context, name: bytes) -> Steps[bytes]:
     context.mount.check_replaceable(fs.main, branch)
 
     def replace() -> Replaced:
-        try:
+        with _reporting_deletions(context, [branch]):
             return promote_branch(fs, name)
-        finally:
-            if branch.deleted:
-                context.mount.deleted(branch)
 
     return (yield from _replace(context, fs.main, replace))
 

@@ -49,6 +49,7 @@ class Inspection:
         self.survey = Survey(checkpoint, SCHEMA, in_use=in_use)
         self.report = Report()
         self.records: list[TreeRecord] = []
+        self.settings: dict[bytes, bytes] = {}
         self.plans: list[Plan] = []
         self.wrong_index_keys: list[bytes] = []
         self.next_number = ROOT + 1
@@ -68,7 +69,7 @@ class Inspection:
             if finding.page_id:
                 self._unnamed[finding.page_id] = problem
         self.report.blocks = survey.inventory.block_count
-        self.records, self.next_number = yield from read_catalog(survey, self.report)
+        self.records, self.next_number, self.settings = yield from read_catalog(survey, self.report)
         yield from self._check_trees()
         self.wrong_index_keys = yield from find_wrong_entries(survey)
         if self.wrong_index_keys:

@@ -3,26 +3,35 @@
 from collections.abc import Generator
 from contextlib import suppress
 from itertools import count
+from typing import NamedTuple
 
 from fusefs.fs.check.report import Report, shown_path
 from fusefs.fs.check.rescue import Rescue, counter_in, new_record
 from fusefs.fs.records import roots
-from fusefs.fs.records.catalog import COUNTER_KEY, Kind, TreeRecord
+from fusefs.fs.records.catalog import COUNTER_KEY, Kind, TreeRecord, is_setting
 from fusefs.storage import BTree, PageId, Progress, target_of
 from fusefs.storage.check import Survey
 from fusefs.storage.errors import DamageError
 
 
-def read_catalog(
-    survey: Survey, report: Report
-) -> Generator[Progress | None, None, tuple[list[TreeRecord], int]]:
-    """The trees that the image would open with, the main one always among them, and the counter."""
+class Contents(NamedTuple):
+    records: list[TreeRecord]  # The main tree is always among them.
+    next_number: int
+    settings: dict[bytes, bytes]  # As items, so that those of a later version are kept too.
+
+
+def read_catalog(survey: Survey, report: Report) -> Generator[Progress | None, None, Contents]:
+    """What the image would open with."""
+    settings: dict[bytes, bytes] = {}
     records: list[TreeRecord] = []
     malformed: list[tuple[bytes, bytes]] = []
     next_number = 0
     for key, value in BTree(survey.view.nodes, _opening_catalog(survey, report)).items():
         if key == COUNTER_KEY and (number := counter_in(value)) is not None:
             next_number = number
+            continue
+        if is_setting(key, value):
+            settings[key] = value
             continue
         try:
             records.append(TreeRecord.decode(key, value))
@@ -34,7 +43,8 @@ def read_catalog(
     rescue = Rescue(survey, report, records, next_number)
     yield from rescue.run(malformed)
     _separate_numbers(report, records)
-    return [record for record in records if record.kind is not Kind.DRAFT], rescue.next_number
+    kept = [record for record in records if record.kind is not Kind.DRAFT]
+    return Contents(kept, rescue.next_number, settings)
 
 
 def _opening_catalog(survey: Survey, report: Report) -> PageId:

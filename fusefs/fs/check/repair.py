@@ -10,7 +10,7 @@ from collections.abc import Generator, Iterator
 from fusefs.fs.check.inspection import Inspection, Plan
 from fusefs.fs.check.report import Problem, shown_path
 from fusefs.fs.records import items, roots
-from fusefs.fs.records.catalog import COUNTER, COUNTER_KEY, Catalog, Kind, TreeRecord
+from fusefs.fs.records.catalog import COUNTER, COUNTER_KEY, Catalog, Kind
 from fusefs.storage import NO_PAGE, BTreeWriter, Progress, Store, Transaction
 from fusefs.storage.check import Rebuild, Repairing
 
@@ -50,7 +50,7 @@ class Repair:
             yield _WORKING
         store = rebuild.store
         with store.transaction() as transaction:
-            _write_catalog(transaction, first.records, first.next_number)
+            _write_catalog(transaction, first)
             for root in kept:
                 transaction.unlink(root)
         repairing = Repairing(store, first.survey)
@@ -91,7 +91,7 @@ def _inspect(repairing: Repairing) -> Generator[Progress, None, Inspection]:
     return inspection
 
 
-def _write_catalog(transaction: Transaction, records: list[TreeRecord], next_number: int) -> None:
+def _write_catalog(transaction: Transaction, found: Inspection) -> None:
     writer = BTreeWriter.at_root(transaction, roots.CATALOG)
-    values = {record.key: record.encode() for record in records}
-    writer.update({**values, COUNTER_KEY: COUNTER.pack(next_number)})
+    values = {record.key: record.encode() for record in found.records}
+    writer.update({**values, **found.settings, COUNTER_KEY: COUNTER.pack(found.next_number)})

@@ -30,42 +30,42 @@ def clone(
             errno.EINVAL, "a directory cannot be cloned into itself: choose a place outside it"
         )
     with fs.transaction():
-        number = _Cloner(source_tree, tree, uid, gid).run(source.number, directory.number, name)
+        number = Cloner(source_tree, tree, uid, gid).run(source.number, directory.number, name)
     return tree.inode(number)
 
 
-class _Cloner:
+class Cloner:
     def __init__(self, source_tree: FileTree, tree: FileTree, uid: int, gid: int) -> None:
         self._source_tree = source_tree
         self._tree = tree
         self._uid = uid
         self._gid = gid
-        self._linked: dict[int, int] = {}  # The copies of files that have several names.
+        self.linked: dict[int, int] = {}  # The copies of files that have several names.
 
     def run(self, source: int, directory: int, name: bytes) -> int:
-        top = self._copy(self._source_tree.inode(source), directory, name)
+        top = self.copy(self._source_tree.inode(source), directory, name)
         stack = [(source, top, b"")] if self._tree.inode(top).is_directory else []
         while stack:
             source, copy, after = stack.pop()
             original = self._source_tree.inode(source)
             found = namespace.entries(self._source_tree, original, after)
             if not found:
-                self._copy_attributes(original, self._tree.inode(copy))
+                self.copy_attributes(original, self._tree.inode(copy))
                 continue
             stack.append((source, copy, found[-1][0]))
             for name, _ in found:
                 child = namespace.require(self._source_tree, self._source_tree.inode(source), name)
-                number = self._copy(child, copy, name)
+                number = self.copy(child, copy, name)
                 if child.is_directory:
                     stack.append((child.number, number, b""))
         return top
 
-    def _copy(self, source: Inode, directory_number: int, name: bytes) -> int:
+    def copy(self, source: Inode, directory_number: int, name: bytes) -> int:
         tree = self._tree
         directory = tree.inode(directory_number)
-        if source.number in self._linked:
-            namespace.link(tree, tree.inode(self._linked[source.number]), directory, name)
-            return self._linked[source.number]
+        if source.number in self.linked:
+            namespace.link(tree, tree.inode(self.linked[source.number]), directory, name)
+            return self.linked[source.number]
         is_file = source.mode & 0o170000 == 0o100000
         target = b"" if is_file else source.inline
         copy = namespace.create(
@@ -74,9 +74,9 @@ class _Cloner:
         if is_file:
             self._share_data(source, copy)
         if not source.is_directory:
-            self._copy_attributes(source, copy)
+            self.copy_attributes(source, copy)
             if source.nlink > 1:
-                self._linked[source.number] = copy.number
+                self.linked[source.number] = copy.number
         return copy.number
 
     def _share_data(self, source: Inode, copy: Inode) -> None:
@@ -89,7 +89,7 @@ class _Cloner:
             self._tree.charge(ITEM_BYTES // 4, copy)
             copy.set_item(prefix + key[items.PREFIX.size :], value)
 
-    def _copy_attributes(self, source: Inode, copy: Inode) -> None:
+    def copy_attributes(self, source: Inode, copy: Inode) -> None:
         tree, is_root = self._tree, not self._uid
         for name in xattrs.names(tree, copy):  # Inherited from the new directory.
             attributes.remove_xattr(tree, copy, name)

@@ -1,9 +1,7 @@
 """Rollback and promotion: a writable tree takes the state of another, and its own is kept."""
 
 import errno
-import time
 from collections.abc import Iterator
-from itertools import chain, count
 from typing import NamedTuple
 
 from fusefs.fs.batch.tree import FileTree
@@ -57,7 +55,7 @@ def _replace(fs: FileSystem, tree: FileTree, source: FileTree, verb: str) -> Rep
     with marking_changes(fs, tree.record, source.record) as marked:
         # A tool that filled the image can be undone.
         snapshots.prepare(fs, Reserve.SOME, tree, source)
-        name = _free_name(fs, time.strftime(f"before-{verb}-%Y%m%d-%H%M%S").encode())
+        name = snapshots.free_name(fs, f"before-{verb}-")
         with fs.store.transaction() as transaction:
             snapshots.fork(fs, transaction, tree.record, Kind.SNAPSHOT, name)
             record = tree.record._replace(root=marked.root, files=source.record.files)
@@ -68,8 +66,3 @@ def _replace(fs: FileSystem, tree: FileTree, source: FileTree, verb: str) -> Rep
     fs.refresh_trees()
     fs.commit()
     return Replaced(name, marked.is_whole)
-
-
-def _free_name(fs: FileSystem, stem: bytes) -> bytes:
-    names = chain([stem], (b"%s-%d" % (stem, number) for number in count(2)))
-    return next(name for name in names if not fs.batch.catalog.get(Kind.SNAPSHOT, name))

@@ -10,13 +10,19 @@ from typing import NamedTuple
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.records.limits import INODE_BITS, is_valid_name, refuse
-from fusefs.storage import NO_PAGE, BTreeWriter, PageId, Store, Transaction
+from fusefs.storage import NO_PAGE, PLAIN, BTreeWriter, PageId, Store, Transaction
 from fusefs.storage.errors import DamageError
 
 COUNTER_KEY = b"\0"
 COUNTER = struct.Struct("<xQ")
 
+AUTOMATIC = 1  # The flag of a snapshot that may be pruned.
+
+_SETTING_PREFIX = b"\5"
 _RECORD = struct.Struct("<BQQQq16s")
+# Format 2's continuation of a record, which is left out while it is all zeros.
+_MORE = struct.Struct("<QQ16s")
+_NO_MORE = bytes(_MORE.size)
 
 
 class Kind(IntEnum):
@@ -38,23 +44,37 @@ class TreeRecord(NamedTuple):
     files: int  # Inodes, the root directory among them.
     created_ns: int
     uuid: bytes  # A received snapshot keeps its sender's.
+    flags: int = 0
+    source_id: int = 0  # The tree that a snapshot was taken of. Format 1 has only 0, the main one.
+    spare: bytes = bytes(16)
+
+    @property
+    def is_automatic(self) -> bool:
+        return bool(self.flags & AUTOMATIC)
 
     @property
     def key(self) -> bytes:
         return key_of(self.kind, self.name)
 
     def encode(self) -> bytes:
-        return _RECORD.pack(1, *self[2:])
+        more = _MORE.pack(*self[7:])
+        return _RECORD.pack(1, *self[2:7]) + (b"" if more == _NO_MORE else more)
 
     @classmethod
     def decode(cls, key: bytes, value: bytes) -> "TreeRecord":
         name = key[1:]
         is_named = is_valid_name(name) and key[0] in (Kind.SNAPSHOT, Kind.BRANCH, Kind.DRAFT)
-        if (is_named or key == key_of(Kind.MAIN, b"")) and len(value) == _RECORD.size and value[0]:
-            record = cls(Kind(key[0]), name, *_RECORD.unpack(value)[1:])
+        more = value[_RECORD.size :] or _NO_MORE
+        is_whole = len(value) >= _RECORD.size and len(more) == _MORE.size
+        if (is_named or key == key_of(Kind.MAIN, b"")) and is_whole and value[0]:
+            record = cls(Kind(key[0]), name, *_RECORD.unpack_from(value)[1:], *_MORE.unpack(more))
             if record.root and not (record.tree_id | record.files) >> INODE_BITS:
                 return record
         raise DamageError("a record of the catalog is malformed")
+
+
+def is_setting(key: bytes, value: bytes) -> bool:
+    return key.startswith(_SETTING_PREFIX) and value.startswith(PLAIN)
 
 
 def make_empty_tree(transaction: Transaction, uid: int, gid: int, time_ns: int) -> PageId:
@@ -97,6 +117,23 @@ class Catalog:
         values = {key: record.encode() if record else None for key, record in changes.items()}
         writer = BTreeWriter.at_root(transaction, roots.CATALOG)
         writer.update({**values, COUNTER_KEY: COUNTER.pack(self.next_number)})
+
+    def settings(self) -> dict[str, str]:
+        """Those that are stored, whether or not this version knows them."""
+        found = self._store.tree(self.root).items(_SETTING_PREFIX, bytes([_SETTING_PREFIX[0] + 1]))
+        return {
+            key[1:].decode(errors="replace"): value[1:].decode(errors="replace")
+            for key, value in found
+            if is_setting(key, value)
+        }
+
+    def update_settings(self, transaction: Transaction, values: Mapping[str, str]) -> None:
+        BTreeWriter.at_root(transaction, roots.CATALOG).update(
+            {
+                _SETTING_PREFIX + name.encode(): PLAIN + text.encode()
+                for name, text in values.items()
+            }
+        )
 
     def edit_tree(self, transaction: Transaction, record: TreeRecord) -> BTreeWriter:
         """A writer for a file tree. The caller stores the record again if its root changes."""

@@ -1,0 +1,52 @@
+"""Making an image in order to fill it, and unmaking it if that fails."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+
+from fusefs.control.images import make_image, open_io
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import snapshots
+from fusefs.fs.records.catalog import Kind
+from fusefs.passphrase import PassphraseSource
+from fusefs.storage import Settings
+from fusefs.storage.location import Undo, is_remote
+from fusefs.stream.draft import is_as_made
+
+
+@contextlib.contextmanager
+def new_image(
+    image: str,
+    settings: Settings,
+    passphrase: PassphraseSource | None,
+    *,
+    max_bytes: int | None = None,
+    force: bool = False,
+) -> Iterator[None]:
+    is_new_file = not is_remote(image) and not os.path.lexists(image)
+    undo = make_image(image, settings, passphrase=passphrase, max_bytes=max_bytes, force=force)
+    try:
+        yield
+    except BaseException:
+        with contextlib.suppress(OSError):  # The first failure is the one to report.
+            _unmake_if_unused(image, passphrase, is_new_file, undo)
+        raise
+
+
+def _unmake_if_unused(
+    image: str, passphrase: PassphraseSource | None, is_new_file: bool, undo: Undo
+) -> None:
+    """Another command may have found the new image. The lock keeps any more away."""
+    io = open_io(image, writable=not is_new_file)
+    with FileSystem.open(io, passphrase=passphrase) as fs:
+        trees = [*snapshots.records(fs, Kind.SNAPSHOT), *snapshots.records(fs, Kind.BRANCH)]
+        if trees or not is_as_made(fs.main):
+            return
+        if is_new_file:
+            undo(io)
+        else:
+            fs.interrupt()  # So that closing writes nothing.
+            io.resize(0)
+            io.sync()
+    if is_remote(image):
+        undo(io)

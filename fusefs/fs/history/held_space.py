@@ -1,0 +1,97 @@
+"""How much space snapshots hold, found by counting down links as the recycler would.
+
+So the cost follows what they hold, and not what they share with the trees that stay.
+"""
+
+from collections.abc import Generator, Iterator
+from contextlib import suppress
+from itertools import islice
+
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import snapshots
+from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.storage import PageId
+
+_BLOCKS_PER_STEP = 128
+_HASTY_STEPS = 256
+_REMEMBERED_COUNTS = 1 << 16
+
+
+class Tally:
+    """What deleting some snapshots together would free. Changes meanwhile make it inexact."""
+
+    def __init__(self, fs: FileSystem) -> None:
+        self.freed_bytes = 0
+        self._fs = fs
+        self._dropped: dict[PageId, int] = {}
+        self._link_counts: dict[PageId, int] = {}  # Snapshots that are alike link to the same.
+
+    def clear(self) -> None:
+        self.freed_bytes = 0
+        self._dropped.clear()
+        if len(self._link_counts) > _REMEMBERED_COUNTS:
+            self._link_counts.clear()
+
+    def drop(self, record: TreeRecord) -> Iterator[None]:
+        fs, dropped, link_counts = self._fs, self._dropped, self._link_counts
+        if fs.batch.catalog.get(record.kind, record.name) != record:
+            return
+        with fs.store.guard(record.root):
+            stack, looked_up = [record.root], 0
+            while stack:
+                page_id = stack.pop()
+                dropped[page_id] = count = dropped.get(page_id, 0) + 1
+                if count < link_counts.get(page_id, 0):
+                    continue
+                left, size_bytes, links = fs.store.without_links(page_id, count)
+                if left:
+                    link_counts[page_id] = left + count
+                else:
+                    del dropped[page_id]
+                    self.freed_bytes += size_bytes
+                    stack += links
+                looked_up += 1
+                if not looked_up % _BLOCKS_PER_STEP:
+                    yield
+        yield
+
+
+def settle(fs: FileSystem) -> Iterator[None]:
+    """Do the work that waits, so that a tally is exact. A node has no size until it is written."""
+    yield from _recycle(fs)
+    if fs.dirty:
+        with suppress(OSError):  # The commit timer will tell.
+            fs.checkpoint()
+
+
+def _recycle(fs: FileSystem) -> Iterator[None]:
+    """What waits for the recycler still links to blocks, which would seem to be shared."""
+    fs.flush()
+    while fs.store.space.can_recycle:
+        fs.maintain(idle=False)
+        yield
+
+
+def exclusive_bytes(fs: FileSystem) -> Generator[None, None, dict[TreeRecord, int]]:
+    """What deleting each snapshot alone would free, oldest first."""
+    yield from settle(fs)
+    tally, sizes = Tally(fs), {}
+    for record in snapshots.records(fs, Kind.SNAPSHOT):
+        yield from tally.drop(record)
+        sizes[record] = tally.freed_bytes
+        tally.clear()
+    return sizes
+
+
+def snapshot_bytes(fs: FileSystem) -> Generator[None, None, int | None]:
+    """About what deleting every snapshot would free, or None if damage is in the way."""
+    tally = Tally(fs)
+    try:
+        records = snapshots.records(fs, Kind.SNAPSHOT)
+        if records:
+            yield from islice(_recycle(fs), _HASTY_STEPS)
+        for record in records:
+            yield from tally.drop(record)
+    except OSError:
+        return None
+    return tally.freed_bytes

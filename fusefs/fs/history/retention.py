@@ -1,0 +1,75 @@
+"""Automatic snapshots: taking them, and choosing those to delete."""
+
+import errno
+from collections import defaultdict
+from collections.abc import Callable, Generator
+
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import snapshots
+from fusefs.fs.history.held_space import Tally, settle
+from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.fs.records.limits import refuse
+from fusefs.fs.records.policy import Policy, kept_by, parse_duration, parse_policy
+from fusefs.fs.records.settings import OFF
+from fusefs.sizes import format_size
+
+IsBusy = Callable[[FileTree], bool]
+
+
+def interval_seconds(fs: FileSystem) -> float | None:
+    text = fs.settings()["auto_snapshot"]
+    return None if text == OFF else parse_duration(text)
+
+
+def policy_of(fs: FileSystem, keep: str | None = None) -> Policy:
+    return parse_policy(fs.settings()["keep"] if keep is None else keep)
+
+
+def expired(fs: FileSystem, policy: Policy, is_busy: IsBusy) -> list[TreeRecord]:
+    """The automatic snapshots that a policy does not keep and nobody uses, oldest first."""
+    found = []
+    for series in _series(fs):
+        kept = kept_by(policy, [record.created_ns for record in series])
+        found += [record for position, record in enumerate(series) if position not in kept]
+    found.sort(key=lambda record: record.tree_id)
+    return [record for record in found if _may_go(fs, record, is_busy)]
+
+
+def enough_to_free(
+    fs: FileSystem, size_bytes: int, is_busy: IsBusy
+) -> Generator[None, None, list[TreeRecord]]:
+    """The fewest of the oldest automatic snapshots whose deletion frees so much."""
+    yield from settle(fs)
+    tally, chosen = Tally(fs), []
+    for record in expired(fs, {"last": 1}, is_busy):
+        yield from tally.drop(record)
+        chosen.append(record)
+        if tally.freed_bytes >= size_bytes:
+            # Any of them may have been renamed, deleted or entered meanwhile.
+            if not set(chosen) <= set(expired(fs, {"last": 1}, is_busy)):
+                raise refuse(errno.EAGAIN, "the snapshots changed meanwhile: try again")
+            return chosen
+    raise refuse(
+        errno.ENOSPC,
+        f"pruning can free only {format_size(tally.freed_bytes)}, so nothing was deleted: ask for "
+        "less, or delete named snapshots, which `fusefs snapshot list --sizes` shows",
+    )
+
+
+def _series(fs: FileSystem) -> list[list[TreeRecord]]:
+    """Each tree's automatic snapshots, oldest first. Branches that are gone share one series."""
+    living = {
+        fs.main.record.tree_id,
+        *(tree.tree_id for tree in fs.batch.catalog.records(Kind.BRANCH)),
+    }
+    series = defaultdict(list)
+    for record in snapshots.records(fs, Kind.SNAPSHOT):
+        if record.is_automatic:
+            series[record.source_id if record.source_id in living else None].append(record)
+    return list(series.values())
+
+
+def _may_go(fs: FileSystem, record: TreeRecord, is_busy: IsBusy) -> bool:
+    tree = snapshots.open_tree(fs, Kind.SNAPSHOT, record.name)
+    return not (fs.is_in_use(tree) or is_busy(tree))

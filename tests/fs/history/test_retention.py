@@ -1,0 +1,163 @@
+"""Which automatic snapshots stay, under any clock, and how much space they hold."""
+
+import errno
+import random
+import time
+from datetime import UTC, datetime
+
+import pytest
+
+import fusefs
+from fusefs.cli import main
+from fusefs.fs.records.policy import kept_by, parse_duration, parse_policy
+
+HOUR = 3600 * 10**9
+START = 1_800_000_000 * 10**9
+PERIODS = {"hourly": "%Y%m%d%H", "daily": "%Y%m%d", "weekly": "%G%V", "monthly": "%Y%m"}
+
+
+def modelled(policy, times):
+    """What stays of all that were ever taken, by a clock that only goes forward."""
+    kept = set(times[-max(1, policy.get("last", 0)) :])
+    for rule, pattern in PERIODS.items():
+        lasts = {datetime.fromtimestamp(t // 10**9, UTC).strftime(pattern): t for t in times}
+        kept.update(sorted(lasts.values(), reverse=True)[: policy.get(rule, 0)])
+    return kept
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_pruning_after_each_snapshot_keeps_what_the_model_does(seed, image, monkeypatch):
+    rng, times, named = random.Random(seed), [START], set()
+    policy = {rule: rng.randint(1, 5) for rule in rng.sample(["last", *PERIODS], rng.randint(1, 5))}
+    monkeypatch.setattr(time, "time_ns", lambda: times[-1])
+    with fusefs.open(image) as fs:
+        fs.set(keep=",".join(f"{rule}:{count}" for rule, count in policy.items()))
+        for _ in range(60):
+            times.append(times[-1] + int(rng.choice((0.1, 0.5, 7, 100, 900)) * HOUR))
+            if rng.random() < 0.1:
+                named.add(fs.snapshot().name)
+            fs.snapshot(str(times[-1]), automatic=True)
+            fs.prune()
+            assert set(fs.snapshots()) == named | set(map(str, modelled(policy, times[1:])))
+    assert main(["fsck", str(image)]) == 0
+
+
+@pytest.mark.parametrize("jump_hours", [-400_000, -72, -3, 5, 24, 100_000])
+def test_a_clock_that_jumps_and_is_mended_costs_no_snapshot(jump_hours):
+    policy = parse_policy("hourly:6,daily:5")
+    before = sorted(modelled(policy, [START + hour * HOUR for hour in range(200)]))
+    wrong = [before[-1] + (jump_hours + hour) * HOUR for hour in range(2)]
+    after = [before[-1] + 3 * HOUR]
+    times = before + wrong + after
+    kept = {times[position] for position in kept_by(policy, times)}
+    truth = [before[-1] + HOUR, before[-1] + 2 * HOUR]
+    assert modelled(policy, before + truth + after) - set(truth) <= kept
+    assert len(kept) < 20
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"), [("2s", 2), ("5 min", 300), ("1H30m", 5400), ("1.5 days", 129600)]
+)
+def test_durations(text, seconds):
+    assert parse_duration(text) == seconds
+
+
+@pytest.mark.parametrize(
+    ("pair", "example"),
+    [
+        *((f"auto_snapshot={text}", "5m") for text in ("5", "", "-1m", "0s", "5ms", "1month")),
+        *((f"keep={text}", "last:30") for text in ("", "30", "last:0", "dayly:7", "last:1,last:9")),
+        ("colour=on", "auto_snapshot, keep"),
+    ],
+)
+def test_a_bad_setting_is_refused_with_a_good_one(pair, example, image, capsys):
+    before = image.read_bytes()
+    assert main(["set", str(image), pair]) == 1
+    assert example in capsys.readouterr().err
+    assert image.read_bytes() == before
+
+
+@pytest.fixture
+def churned(image):
+    """Each of five automatic snapshots alone holds a mebibyte, under two names."""
+    with fusefs.open(image) as fs:
+        (fs.root / "shared").write_bytes(random.Random(9).randbytes(2 << 20))
+        for number in range(5):
+            (fs.root / "file").write_bytes(random.Random(number).randbytes(1 << 20))
+            (fs.root / "file").clone("/copy")
+            fs.snapshot(f"s{number}", automatic=True)
+            (fs.root / "copy").unlink()
+        (fs.root / "file").unlink()
+        yield fs
+
+
+def test_a_size_is_what_deleting_frees(churned):
+    assert {size >> 16 for size in churned.snapshot_sizes().values()} == {16}
+    churned.branch("also", snapshot="s1")
+    sizes, info = churned.snapshot_sizes(), churned.info()
+    assert (sizes["s1"], info["snapshot_bytes"] >> 20) == (0, 4)
+    churned.delete_snapshot("s2")
+    churned.snapshot_sizes()
+    assert info["used_bytes"] - churned.info()["used_bytes"] == pytest.approx(sizes["s2"], rel=0.05)
+
+
+def test_freeing_spares_the_renamed_the_open_and_the_newest(churned):
+    churned.rename_snapshot("s0", "s0")
+    with (churned.snapshots()["s1"] / "file").open("rb"):
+        with pytest.raises(OSError, match=r"only 2\.0 MiB") as raised:
+            churned.prune(free="3M")
+        assert raised.value.errno == errno.ENOSPC
+        assert churned.prune(free="1.5M", dry_run=True) == ["s2", "s3"]
+        assert churned.prune(free="1M") == ["s2"]
+        assert churned.set(keep="last:1") == ["s3"]
+    assert list(churned.snapshots()) == ["s0", "s1", "s4"]
+
+
+def test_deleting_several_is_all_or_nothing(churned):
+    with pytest.raises(FileNotFoundError):
+        churned.delete_snapshot("s0", "typo")
+    with pytest.raises(FileExistsError):
+        churned.rename_snapshot("s0", "s1")
+    churned.delete_snapshot("s1", "s3", "s1")
+    assert list(churned.snapshots()) == ["s0", "s2", "s4"]
+
+
+def test_an_unchanged_tree_gets_no_snapshot(image):
+    with fusefs.open(image) as fs, (fs.root / "gone").open("wb") as orphan:
+        (fs.root / "gone").unlink()
+        first = fs.snapshot(if_changed=True)
+        fs.branch("side").joinpath("other").touch()
+        assert fs.snapshot(branch="side", if_changed=True) != first
+        orphan.write(b"more")
+        assert fs.snapshot(if_changed=True) == first
+        (fs.root / "new").touch()
+        assert fs.snapshot(if_changed=True) != first
+        assert len(fs.snapshots()) == 3
+
+
+def test_each_branch_has_its_own_retention(image):
+    with fusefs.open(image) as fs:
+        fs.branch("side")
+        for name in ("main1", "main2", "side1", "side2"):
+            fs.snapshot(name, branch="side" if "side" in name else None, automatic=True)
+        assert fs.prune(keep="last:1") == ["main1", "side1"]
+
+
+def test_settings_and_flags_outlast_a_rollback_and_a_repair(image):
+    data = b"to be damaged " * 500
+    assert main(["mkfs", str(image), "--force", "--compress", "none"]) == 0
+    with fusefs.open(image) as fs:
+        (fs.root / "file").write_bytes(data)
+        fs.snapshot("first", automatic=True)
+        fs.set(auto_snapshot="5m", keep="daily:3")
+        core = fs._core
+        with core.store.transaction() as transaction:
+            core.batch.catalog.update_settings(transaction, {"of_the_future": "yes"})
+        fs.rollback("first")
+    image.write_bytes(image.read_bytes().replace(data, data.upper()))
+    assert [main(["fsck", str(image), flag]) for flag in ("-y", "-n")] == [1, 0]
+    with fusefs.open(image) as fs:
+        stored = {"auto_snapshot": "5m", "keep": "daily:3", "of_the_future": "yes"}
+        assert fs._core.batch.catalog.settings() == stored
+        fs.snapshot("second", automatic=True)
+        assert fs.prune(keep="last:1") == ["first"]

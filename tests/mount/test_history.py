@@ -1,0 +1,196 @@
+"""History on a real mount: the timer, `log`, `restore`, `mkfs --from` and `fusefs.mounted`."""
+
+import errno
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import pytest
+
+import fusefs
+from fusefs.control import target
+from tests.cli.running import TIMEOUT_SECONDS, refusal, run_cli
+
+
+def snapshots_of(root):
+    listed = target.run(str(root), "list_trees", {"kind": "snapshot"})
+    return [os.fsdecode(record["name"]) for record in listed]
+
+
+def eventually(condition):
+    deadline = time.monotonic() + TIMEOUT_SECONDS
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def is_kept(root, text):
+    files = [root / ".snapshots" / name / "file" for name in snapshots_of(root)[-1:]]
+    return any(file.exists() and file.read_text() == text for file in files)
+
+
+def test_the_timer_keeps_changes_and_prunes_only_what_it_may(mounted, mounts):
+    root = mounted.path
+    run_cli("snapshot", "create", root, "mine")
+    (root / "file").write_text("0")
+    run_cli("set", root, "auto_snapshot=1s", "keep=last:1")
+    eventually(lambda: is_kept(root, "0"))
+    in_use = snapshots_of(root)[-1]
+    with (root / ".snapshots" / in_use / "file").open():
+        for text in "12":
+            (root / "file").write_text(text)
+            eventually(lambda text=text: is_kept(root, text))
+        names = snapshots_of(root)
+        assert names[:-1] == ["mine", in_use]
+        assert sorted(os.listdir(root / ".snapshots")) == sorted(names)
+        time.sleep(1.5)
+        assert snapshots_of(root) == names
+    assert "deleted 1 automatic snapshot" in run_cli("set", root, "keep=last:1").stderr
+    assert not (root / ".snapshots" / in_use).exists()
+    run_cli("snapshot", "rename", root, names[-1], "good")
+    assert (root / ".snapshots/good/file").read_text() == "2"
+    assert not (root / ".snapshots" / names[-1]).exists()
+    run_cli("unmount", root)
+    root = mounts.mount(mounted.image).path
+    (root / "file").write_text("3")
+    eventually(lambda: is_kept(root, "3"))
+    listed = json.loads(run_cli("snapshot", "list", root, "--json").stdout)
+    assert [record["automatic"] for record in listed[:3]] == [False, False, True]
+    assert "ERROR" not in mounts.log_text()
+
+
+def test_a_full_image_says_what_its_snapshots_hold_and_prunes_when_asked(mounts, tmp_path):
+    run_cli("mkfs", tmp_path / "small.img", "--size", "32M")
+    root = mounts.mount(tmp_path / "small.img").path
+    for _ in range(3):
+        (root / "file").write_bytes(os.urandom(4 << 20))
+        run_cli("snapshot", "create", root, "--automatic")
+    with pytest.raises(OSError) as raised:
+        (root / "runaway").write_bytes(os.urandom(32 << 20))
+    assert raised.value.errno == errno.ENOSPC
+    eventually(lambda: "its snapshots hold 8.0 MiB" in mounts.log_text())
+    names = snapshots_of(root)
+    assert run_cli("snapshot", "prune", root, "--free", "5M").stdout.split() == names[:2]
+    (root / "more").write_bytes(os.urandom(5 << 20))
+
+
+def test_a_snapshot_that_is_being_sent_is_not_pruned(mounted):
+    root = str(mounted.path)
+    (mounted.path / "file").write_bytes(os.urandom(8 << 20))
+    for name in ("sent", "newest"):
+        run_cli("snapshot", "create", root, name, "--automatic")
+    sending = target.start(root, "send", {"snapshot": b"sent", "since": None})
+    next(sending)
+    assert run_cli("snapshot", "prune", root, "--keep", "last:1").stdout == ""
+    list(sending)
+    assert run_cli("snapshot", "prune", root, "--keep", "last:1").stdout == "sent\n"
+
+
+@pytest.mark.parametrize("has_writer", [False, True])
+def test_a_restore_is_seen_at_once_and_can_be_undone_as_it_says(mounted, has_writer):
+    root = mounted.path
+    (root / "src").mkdir()
+    for name in ("src/a b", "src/same", "gone", "other"):
+        (root / name).write_text("old")
+    name = run_cli("snapshot", "create", root).stdout.strip()
+    assert run_cli("snapshot", "create", root, "--if-changed").stdout.strip() == name
+    for path in ("src/a b", "src/new", "other"):
+        (root / path).write_text("newer")
+    (root / "gone").unlink()
+    before = {path: (root / path).stat() for path in ("src/a b", "src/same")}
+    assert run_cli("log", "gone", cwd=root).stdout.split("\t")[::2] == [name, "3 B\n"]
+    with (root / "other").open("a" if has_writer else "r") as other:
+        done = run_cli("restore", "src/", "gone", cwd=root)
+        if has_writer:
+            other.write("!")
+    assert sorted(os.listdir(root / "src")) == ["a b", "same"] and not (root / "src/new").exists()
+    texts = [(root / path).read_text() for path in ("src/a b", "gone", "other")]
+    assert texts == ["old", "old", "newer" + "!" * has_writer]
+    assert (root / "src/same").stat() == before["src/same"]
+    assert (root / "src/a b").stat().st_ctime_ns > before["src/a b"].st_ctime_ns
+    undo = done.stderr.partition("to undo it: ")[2].replace("fusefs", '"$0" -m fusefs', 1)
+    subprocess.run(["sh", "-c", undo, sys.executable], cwd=root, check=True)
+    assert (root / "src/new").read_text() == "newer" and not (root / "gone").exists()
+
+
+def test_a_restore_warns_of_a_writer_and_refuses_honest_mistakes(mounted, tmp_path):
+    root = mounted.path
+    (root / "file").write_text("old")
+    run_cli("snapshot", "create", root, "good")
+    assert "as it is now" in refusal("restore", "file", cwd=root)
+    assert " fiel: snapshot 'good' lacks" in refusal("restore", "fiel", "--from=good", cwd=root)
+    assert "god: there is no such" in refusal("restore", root / "file", "--from", "god")
+    assert "not in a fusefs mount" in refusal("log", tmp_path)
+    assert "check the path" in refusal("log", root / "no/such")
+    with (root / "file").open("w"):
+        done = run_cli("restore", root / ".snapshots/good/file")
+    assert f"process {os.getpid()} is writing" in done.stderr
+    assert (root / "file").read_text() == "old"
+
+
+def test_an_image_of_format_1_is_upgraded_only_by_what_needs_it(tmp_path):
+    image = shutil.copy(Path(__file__).parents[1] / "samples/format-1/snapshots.img", tmp_path)
+    run_cli("set", image, "auto_snapshot=off")
+    with fusefs.open(image) as fs, warnings.catch_warnings(action="error"):
+        fs.branch("side")
+        fs.rename_snapshot(fs.snapshot(branch="side").name, "renamed")
+        fs.restore("/", snapshot=next(iter(fs.snapshots())))
+        core, names = fs._core, list(fs.snapshots())
+        values = core.store.tree(core.batch.catalog.root).items(b"\1")
+        assert {len(value) for _, value in values} == {49} and fs.info()["format_version"] == 1
+    assert "upgraded" in run_cli("set", image, "keep=last:1").stderr
+    assert run_cli("set", image).stdout == "auto_snapshot=off\nkeep=last:1\n"
+    with fusefs.open(image) as fs:
+        assert (fs.info()["format_version"], list(fs.snapshots())) == (2, names)
+    run_cli("fsck", image)
+
+
+def test_mkfs_from_a_source_makes_a_whole_image_or_none(tmp_path):
+    (tmp_path / "project").mkdir()
+    (tmp_path / "project/file").write_text("not an archive, " * 99)
+    image, secret = tmp_path / "project/work.img", {"FUSEFS_PASSPHRASE": "secret"}
+    refusal("mkfs", image, "--from", tmp_path / "project/file")
+    assert not image.exists()
+    run_cli("mkfs", image, "--from", tmp_path / "project", "--encrypt", env=secret)
+    for source in (tmp_path / "typo", image):
+        refusal("mkfs", image, "--force", "--from", source)
+    assert run_cli("ls", image, env=secret).stdout == "file\n"
+
+
+def test_mounted_lasts_for_its_block(mounts, tmp_path):
+    image = tmp_path / "new.img"
+    with fusefs.mounted(image, create=True, passphrase="secret") as path:
+        (path / "file").write_text("main")
+    assert not path.exists()
+    with fusefs.open(image, passphrase="secret") as fs:
+        fs.branch("a,b\\")
+    options = {"dir": tmp_path / "here", "create": True, "passphrase": "secret"}
+    with pytest.raises(KeyError), fusefs.mounted(image, branch="a,b\\", **options) as path:
+        (path / "file").write_text("branch")
+        with pytest.raises(fusefs.ImageBusyError), fusefs.mounted(image):
+            pass
+        raise KeyError
+    assert os.listdir(tmp_path / "here") == []
+    with pytest.raises(FileNotFoundError), fusefs.mounted(image, branch="typo", **options):
+        pass
+    with fusefs.open(image, passphrase="secret") as fs:
+        assert [(top / "file").read_text() for top in (fs.root, *fs.branches().values())] == [
+            "main",
+            "branch",
+        ]
+
+
+def test_the_manual_s_fixtures_give_each_test_a_fresh_tree(mounts, tmp_path):
+    page = (Path(__file__).parents[2] / "docs/library.md").read_text()
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/file").touch()
+    test = "@pytest.mark.parametrize('_', 'ab')\ndef test(tree, _): (tree / 'file').unlink()"
+    (tmp_path / "test_recipe.py").write_text(page.split("```py\n")[1].split("```")[0] + test)
+    command = [sys.executable, "-m", "pytest", "--basetemp=scratch", "test_recipe.py"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert "2 passed" in done.stdout, done.stdout
