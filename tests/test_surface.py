@@ -121,6 +121,13 @@ COMMANDS = {
     "send TARGET SNAPSHOT": ["--since SNAPSHOT", "--plaintext", PASSFILE],
     "receive IMAGE": ["--plaintext", "--stream-passfile FILE", PASSFILE],
     "passwd IMAGE": ["--new-passfile FILE", PASSFILE],
+    "run": ["-C DIR", "--name NAME", "--keep", "--discard", "--elsewhere", "-- COMMAND -x"],
+    "trial list": ["-C DIR", "--json"],
+    "trial diff": ["NAME", "-C DIR", "--path PATH", "--exclude X", "--stat", "--patch", "--json"],
+    "trial keep": ["NAME", "-C DIR", "--path PATH", "--force"],
+    "trial discard": ["NAME", "-C DIR"],
+    "trial undo": ["-C DIR", "--force"],
+    "trial clean": ["-C DIR", "--force"],
     "completion bash": [],
     "completion zsh": [],
 }

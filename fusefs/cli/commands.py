@@ -24,6 +24,8 @@ COMMANDS = {
     "mount": Command("mount", "mount an image on a folder"),
     "unmount": Command("unmount", "commit everything and unmount"),
     "umount": Command("unmount", "the same as unmount"),
+    "run": Command("run", "run a command on a private copy of a folder"),
+    "trial": Command("trial", "review, keep or discard what `run` did"),
     "fsck": Command("fsck", "check or repair an unmounted image", 8, 16),
     "scrub": Command("scrub", "verify everything, even while mounted", 8, 16),
     "info": Command("info", "show sizes, counts and settings"),

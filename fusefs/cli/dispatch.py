@@ -73,7 +73,7 @@ def _is_mount_helper_call(words: list[str]) -> bool:
     if len(words) < 2 or words[0] == "mount" or words[0].startswith("-"):
         return False
     if len(words) == 4 and words[2] == "-o":
-        return True
+        return words[0] != "run" or os.path.isdir(words[1])  # Not `fusefs run ls -o FILE`.
     return words[0] not in COMMANDS and ("/" in words[0] or os.path.isfile(words[0]))
 
 

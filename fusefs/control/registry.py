@@ -58,6 +58,13 @@ REQUESTS = {
     "read_file": Request("browse", Access.READ),
     "send": Request("stream", Access.READ),
     "receive": Request("stream", Access.WRITE),
+    "mirror_folder": Request("trial", Access.WRITE, file_count=1),
+    "copy_paths": Request("trial", Access.WRITE),
+    "has_changes": Request("trial", Access.READ),
+    "summarize_changes": Request("trial", Access.READ),
+    "merge_scope": Request("trial", Access.READ),
+    "plan_merge": Request("trial", Access.READ),
+    "export_files": Request("trial", Access.READ),
 }
 
 

@@ -53,6 +53,9 @@ class HardLinks:
             self._waiting[identity] = (first_path, left - 1)
         return first_path if first else None
 
+    def forget(self, identity: Hashable) -> None:
+        self._waiting.pop(identity, None)
+
 
 class Notes:
     """What was left out or went amiss without stopping the work. Only the first few are kept."""
@@ -77,3 +80,10 @@ class Notes:
 def parent_prefix(prefix: bytes) -> bytes:
     """From "a/b/" to "a/", and from there to the empty prefix of the top."""
     return prefix[: prefix.rfind(b"/", 0, -1) + 1]
+
+
+def ancestors(path: bytes) -> Iterator[bytes]:
+    """From "a/b/c" come "a/b", "a" and the empty path of the top."""
+    while path:
+        path = path.rpartition(b"/")[0]
+        yield path

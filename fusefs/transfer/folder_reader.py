@@ -4,7 +4,7 @@ import errno
 import os
 import stat
 import sys
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from functools import partial
 from itertools import islice
@@ -25,6 +25,21 @@ def read_folder(
         reader = _FolderReader(cursor, label, image, notes)
         try:
             yield from reader.entries()
+        except OSError as error:
+            raise reader.named(error) from None
+
+
+def read_paths(
+    top: int, label: bytes, paths: Iterable[bytes], failures: list[tuple[bytes, int]]
+) -> Generator[Entry, None, None]:
+    """Only these paths, each folder just before what it holds.
+
+    One that is forbidden or has gone is added to `failures` with its errno, and left out.
+    """
+    with closing(host.Cursor(top)) as cursor:
+        reader = _FolderReader(cursor, label, None, Notes())
+        try:
+            yield from reader.chosen(paths, failures)
         except OSError as error:
             raise reader.named(error) from None
 
@@ -57,6 +72,30 @@ class _FolderReader:
                 waiting.pop()
                 if waiting:
                     cursor.up()
+
+    def chosen(self, paths: Iterable[bytes], failures: list[tuple[bytes, int]]) -> Iterator[Entry]:
+        cursor = self._cursor
+        for path in paths:
+            self._path, status = path, None
+            while not path.startswith(cursor.prefix):
+                cursor.up()
+            name = path[len(cursor.prefix) :]
+            try:
+                if b"/" in name:
+                    raise OSError(errno.ENOENT, "its folder has gone")
+                status = os.stat(name or b".", dir_fd=cursor.folder, follow_symlinks=False)
+                if stat.S_ISDIR(status.st_mode):
+                    if name:
+                        cursor.down(name)
+                    yield Entry(*self._common(status), _xattrs(cursor.folder))
+                else:
+                    yield from self._other(cursor.folder, name, status)
+            except (PermissionError, FileNotFoundError) as error:
+                if not path:
+                    raise
+                failures.append((path, error.errno or errno.EIO))
+                if status:
+                    self._links.forget(host.identity_of(status))
 
     def _folder(self) -> Generator[Entry, None, list[bytes]]:
         """Yield the cursor's folder and what it holds, but return the folders in it, last first."""

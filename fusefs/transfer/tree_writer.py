@@ -31,8 +31,13 @@ class TreeWriter:
         # The folders down to the prefix, each with the mtime to put back once it is full.
         self._open: list[tuple[int, int | None]] = []
 
-    def write(self, entries: Iterable[Entry], destination: bytes) -> Iterator[int]:
-        """Yield how many bytes each step wrote."""
+    def write(
+        self, entries: Iterable[Entry], destination: bytes, *, with_top: bool = False
+    ) -> Iterator[int]:
+        """Yield how many bytes each step wrote.
+
+        The destination takes the attributes of its entry if it was empty, or `with_top`.
+        """
         try:
             top = self._make_destination(destination)
         except OSError as error:
@@ -46,7 +51,7 @@ class TreeWriter:
                     yield from self._add(entry)
                 elif not stat.S_ISDIR(entry.mode):
                     raise ArchiveError("an entry that is not a folder has no name: leave it out")
-                elif was_empty:
+                elif was_empty or with_top:
                     self._update_folder(self._tree.inode(top.number), entry)
                     self._open[0] = (top.number, entry.mtime_ns)
             except OSError as error:

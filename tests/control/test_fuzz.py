@@ -60,6 +60,13 @@ REQUESTS = {
     "read_file": {**_PLACE, "path": b"/kept"},
     "send": {"snapshot": b"first", "since": None},
     "receive": {"keep_secret": False},
+    "mirror_folder": {"label": b"top", "removed": [b"folder"], "paths": [b""], "total_bytes": 0},
+    "copy_paths": {"source": b"first", "branch": b"new", "paths": [b"kept"]},
+    "has_changes": {"old": b"first", "new": b"new"},
+    "summarize_changes": {"old": b"first", "new": b"new", "least_folded": 5},
+    "merge_scope": {"old": b"first", "new": b"new", "paths": None},
+    "plan_merge": {"old": b"first", "new": b"new", "paths": [b""], "chosen": [], "left_out": []},
+    "export_files": {"snapshot": b"first", "paths": [b"kept"]},
 }
 ODD_VALUES = [
     *(None, True, 0, -1, 1 << 32, 1 << 64, 10**30, 1.5, float("nan"), float("inf")),

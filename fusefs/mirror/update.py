@@ -1,0 +1,61 @@
+"""Making chosen paths of a tree equal to those of a host folder, or of another tree."""
+
+import errno
+import posixpath
+import stat
+from collections.abc import Iterable, Iterator
+
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.posix import attributes, namespace
+from fusefs.mirror.view import View
+from fusefs.transfer.entry import Entry, Notes
+from fusefs.transfer.tree_writer import Report, TreeWriter
+
+
+def update(
+    tree: FileTree, removed: Iterable[bytes], entries: Iterable[Entry], report: Report
+) -> Iterator[int]:
+    """Yield how many bytes each step wrote. A removed folder takes all that it holds with it."""
+    for path in removed:
+        yield from remove(tree, path, report)
+    writer = TreeWriter(tree, 0, 0, report, Notes())
+    yield from writer.write(entries, b"", with_top=True)
+
+
+def remove(tree: FileTree, top: bytes, report: Report) -> Iterator[int]:
+    if not top:
+        raise OSError(errno.EINVAL, "the top of a tree cannot be removed")
+    view = View(tree)
+    if view.find(top) is None:
+        return
+    # Children go first, so the view is never asked about a folder that has gone.
+    for path in reversed([top, *view.below(top)]):
+        above, name = posixpath.split(path)
+        folder = view.find(above)
+        if folder and (inode := namespace.lookup(tree, folder, name)):
+            (namespace.rmdir if inode.is_directory else namespace.unlink)(tree, folder, name)
+            report([(folder.number, name), (folder.number, None), (inode.number, None)])
+        yield 0
+
+
+def copy(source: FileTree, tree: FileTree, paths: list[bytes], report: Report) -> Iterator[int]:
+    """The folders above the paths keep their times."""
+    view, target = View(source), View(tree)
+    paths = sorted(paths, key=lambda path: path.split(b"/"))
+    above = map(target.find, set(map(posixpath.dirname, paths)).difference(paths))
+    times_ns = {folder.number: folder.mtime_ns for folder in above if folder}
+
+    def entries() -> Iterator[Entry]:
+        firsts: dict[int, bytes] = {}
+        for path in paths:
+            if inode := view.find(path):
+                first = firsts.setdefault(inode.number, path)
+                if first == path:
+                    yield view.entry(inode, path)
+                else:
+                    yield Entry(path, stat.S_IFREG, 0, 0, 0, 0, same_as=first)
+
+    yield from update(tree, [path for path in paths if not view.is_folder(path)], entries(), report)
+    for number, mtime_ns in times_ns.items():
+        if folder := tree.find(number):
+            attributes.change(tree, folder, mtime_ns=mtime_ns)

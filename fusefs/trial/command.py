@@ -1,0 +1,227 @@
+"""Running the user's command with a branch bound over the folder, as if it were run directly."""
+
+import errno
+import os
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import NoReturn
+
+from fusefs.trial import files, linux
+from fusefs.trial.state import Warn
+
+VARIABLE = "FUSEFS_TRIAL"
+
+_PASSED_ON = {
+    signal.SIGHUP,
+    signal.SIGINT,
+    signal.SIGQUIT,
+    signal.SIGTERM,
+    signal.SIGUSR1,
+    signal.SIGUSR2,
+    signal.SIGALRM,
+    signal.SIGWINCH,
+}
+_FROM_KERNEL = 0x80
+_GRACE_SECONDS = 0.25  # For what is finishing anyway.
+_TERM_SECONDS = 3.0
+
+
+class NotRunError(OSError):
+    """The command was never started."""
+
+    def __init__(self, code: int, message: str) -> None:
+        super().__init__(errno.ENOEXEC, message)
+        self.code = code
+
+
+def check_namespaces() -> None:
+    """Find out before the folder is copied."""
+    os.waitpid(_start(_enter_namespaces), 0)
+
+
+def run(words: list[str], copy: str, folder: str | None, name: str, warn: Warn) -> int:
+    """Return the exit code, or minus the signal. With no `folder`, it runs in `copy` itself."""
+    environment = _first_environment() | {
+        b"PWD": os.fsencode(folder or copy),
+        VARIABLE.encode(): os.fsencode(name),
+    }
+    parent, earlier = os.getpid(), _descendants()
+    linux.prctl(linux.PR_SET_CHILD_SUBREAPER, 1)
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    with _holding_signals() as mask, _keeping_the_terminal():
+
+        def become_the_command() -> None:
+            if folder:
+                _enter_namespaces()
+                linux.mount(copy, folder, linux.MS_BIND)
+            os.chdir(folder or copy)
+            linux.prctl(linux.PR_SET_PDEATHSIG, signal.SIGKILL)
+            if os.getppid() == parent:
+                _execute(words, environment, mask)
+
+        try:
+            return _wait(_start(become_the_command))
+        finally:
+            _end_the_rest(earlier, warn)
+            linux.prctl(linux.PR_SET_CHILD_SUBREAPER, 0)
+
+
+def _start(work: Callable[[], None]) -> int:
+    """Fork, and return once the child has ended well or has become another program."""
+    reader, writer = os.pipe()
+    pid = os.fork()
+    if not pid:
+        try:
+            work()
+        except BaseException as error:
+            reason = error.strerror if isinstance(error, OSError) else repr(error)
+            if not isinstance(error, NotRunError):
+                reason = f"the trial cannot be entered ({reason}), so nothing was run: try again"
+            code = error.code if isinstance(error, NotRunError) else 1
+            os.write(writer, bytes([code]) + os.fsencode(reason or ""))
+        finally:
+            os._exit(1)
+    os.close(writer)
+    with open(reader, "rb") as pipe:
+        failure = pipe.read()
+    if failure:
+        os.waitpid(pid, 0)
+        raise NotRunError(failure[0], os.fsdecode(failure[1:]))
+    return pid
+
+
+def _enter_namespaces() -> None:
+    """Root needs no user namespace, in which every other user's files would be nobody's."""
+    uid, gid = os.geteuid(), os.getegid()
+    maps = {"setgroups": "deny", "uid_map": f"{uid} {uid} 1", "gid_map": f"{gid} {gid} 1"}
+    try:
+        linux.unshare(linux.CLONE_NEWNS | (linux.CLONE_NEWUSER if uid else 0))
+        for name, text in maps.items() if uid else ():
+            with open(f"/proc/self/{name}", "w") as file:
+                file.write(text)
+        linux.mount("none", "/", linux.MS_REC | linux.MS_SLAVE)  # No mount may leak out.
+    except OSError as error:
+        raise NotRunError(
+            1,
+            f"this system forbids {'user' if uid else 'mount'} namespaces ({error.strerror}), so "
+            "nothing was run: add --elsewhere to run in the copy's own path, where absolute "
+            "paths still reach the real folder",
+        ) from None
+
+
+def _execute(words: list[str], environment: dict[bytes, bytes], mask: set[int]) -> NoReturn:
+    for number in signal.valid_signals():
+        is_pythons = number in (signal.SIGPIPE, signal.SIGXFSZ)
+        if is_pythons or callable(signal.getsignal(number)):
+            signal.signal(number, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    try:
+        os.execvpe(words[0], words, environment)
+    except (FileNotFoundError, ValueError):
+        remedy = "check its name, and give a line for a shell as `sh -c LINE`"
+        raise NotRunError(127, f"{words[0]}: command not found: {remedy}") from None
+    except OSError as error:
+        remedy = "a script needs `chmod +x` and a first line like #!/bin/sh"
+        raise NotRunError(126, f"{words[0]}: {error.strerror}: {remedy}") from None
+
+
+def _first_environment() -> dict[bytes, bytes]:
+    """Python sets LC_CTYPE for itself as it starts."""
+    environment = dict(os.environb)
+    first = (files.read("/proc/self/environ") or b"").split(b"\0")
+    environment.pop(b"LC_CTYPE", None)
+    environment.update((b"LC_CTYPE", it[9:]) for it in first if it.startswith(b"LC_CTYPE="))
+    return environment
+
+
+@contextmanager
+def _holding_signals() -> Iterator[set[int]]:
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {*_PASSED_ON, signal.SIGCHLD})
+    try:
+        yield set(mask)
+    finally:
+        while signal.sigtimedwait(_PASSED_ON, 0):
+            continue  # It was meant for the command.
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+@contextmanager
+def _keeping_the_terminal() -> Iterator[None]:
+    """A shell takes the terminal for itself, and does not give it back if it is killed."""
+    had_it = False
+    with suppress(OSError):
+        had_it = os.tcgetpgrp(0) == os.getpgrp()
+    yield
+    with suppress(OSError):
+        if had_it and (group := os.tcgetpgrp(0)) != os.getpgrp() and not _exists(group):
+            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTTOU})
+            os.tcsetpgrp(0, os.getpgrp())
+
+
+def _exists(group: int) -> bool:
+    try:
+        os.killpg(group, 0)
+    except ProcessLookupError:
+        return False
+    return True
+
+
+def _wait(pid: int) -> int:
+    while True:
+        came = signal.sigwaitinfo({*_PASSED_ON, signal.SIGCHLD})
+        if came.si_signo == signal.SIGCHLD:
+            if (status := _reap().get(pid)) is not None:
+                return os.waitstatus_to_exitcode(status)
+        # What the terminal sends, the command has had too, but a hang-up may reach only us.
+        elif came.si_code != _FROM_KERNEL or came.si_signo == signal.SIGHUP:
+            os.kill(pid, came.si_signo)
+
+
+def _reap() -> dict[int, int]:
+    ended = {}
+    with suppress(ChildProcessError):
+        while (child := os.waitpid(-1, os.WNOHANG))[0]:
+            ended[child[0]] = child[1]
+    return ended
+
+
+def _descendants(besides: frozenset[int] = frozenset()) -> frozenset[int]:
+    _reap()
+    try:
+        os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+    except ChildProcessError:
+        return frozenset()
+    import psutil
+
+    found = set()
+    for child in psutil.Process().children():
+        if child.pid not in besides:
+            with suppress(psutil.Error):
+                found.update([child.pid, *(below.pid for below in child.children(recursive=True))])
+    return frozenset(found)
+
+
+def _end_the_rest(earlier: frozenset[int], warn: Warn) -> None:
+    """What stayed behind would go on changing the trial after it was reviewed."""
+    left = _outlasting(earlier, _GRACE_SECONDS)
+    if not left:
+        return
+    from fusefs.control import processes
+
+    warn(f"ending what the command left running: {processes.describe(sorted(left))}")
+    for number in (signal.SIGTERM, signal.SIGKILL, signal.SIGKILL):
+        for pid in left:
+            with suppress(ProcessLookupError, PermissionError):
+                os.kill(pid, number)
+        left = _outlasting(earlier, _TERM_SECONDS)
+    if left:
+        warn(f"could not end {processes.describe(sorted(left))}")
+
+
+def _outlasting(earlier: frozenset[int], seconds: float) -> frozenset[int]:
+    deadline = time.monotonic() + seconds
+    while (left := _descendants(earlier)) and (wait := deadline - time.monotonic()) > 0:
+        signal.sigtimedwait({signal.SIGCHLD}, wait)
+    return left

@@ -1,0 +1,62 @@
+"""The small files of the state, each replaced whole and durably."""
+
+import json
+import os
+from contextlib import suppress
+from typing import Any
+
+
+def write(path: str, data: bytes) -> None:
+    draft = path + ".new"
+    try:
+        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.rename(draft, path)
+    except OSError as error:
+        with suppress(OSError):
+            os.unlink(draft)
+        error.filename = path
+        raise
+    sync_folder_of(path)
+
+
+def read(path: str) -> bytes | None:
+    try:
+        with open(path, "rb") as file:
+            return file.read()
+    except FileNotFoundError:
+        return None
+
+
+def remove(path: str) -> None:
+    with suppress(FileNotFoundError):
+        os.unlink(path)
+        sync_folder_of(path)
+
+
+def sync_folder_of(path: str) -> None:
+    folder = os.open(os.path.dirname(path), os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+def write_json(path: str, value: Any) -> None:
+    """Bytes may stand among the values."""
+    write(path, json.dumps(value, default=lambda raw: {"bytes": raw.decode("latin-1")}).encode())
+
+
+def read_json(path: str) -> Any:
+    data = read(path)
+    try:
+        return data and json.loads(data, object_hook=_unwrap)
+    except ValueError:
+        remedy = "restore it, or give up the trials with `fusefs trial clean --force`"
+        raise OSError(None, f"it is damaged: {remedy}", path) from None
+
+
+def _unwrap(value: dict[str, Any]) -> Any:
+    return value["bytes"].encode("latin-1") if value.keys() == {"bytes"} else value

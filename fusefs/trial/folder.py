@@ -1,0 +1,179 @@
+"""The user's real folder, reached only by descriptors, so that no symlink is ever followed."""
+
+import errno
+import os
+import stat
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from fusefs.trial import linux
+
+# Any of "owner", "xattrs", "mode" and "mtime_ns".
+Attributes = dict[str, Any]
+
+_HANDLE = os.O_PATH | os.O_NOFOLLOW
+_FEW_FILES = 64
+_LABEL = b"security.selinux"  # The host's policy sets it, and no program may remove it.
+
+
+class Folder:
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.top = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+        self._last: tuple[bytes, int] | None = None
+
+    def close(self) -> None:
+        self._forget()
+        os.close(self.top)
+
+    @contextmanager
+    def naming(self, path: bytes) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            error.filename, error.filename2 = os.path.join(os.fsencode(self.path), path), None
+            raise
+
+    def reach(self, path: bytes) -> tuple[int, bytes]:
+        """The folder that holds a path, which is good until the next call, and the name in it."""
+        above, _, name = path.rpartition(b"/")
+        if not above:
+            self._forget()
+            return self.top, name or b"."
+        if not self._last or self._last[0] != above:
+            self._forget()
+            folder = os.dup(self.top)
+            for step in above.split(b"/"):
+                try:
+                    child = os.open(step, _HANDLE | os.O_DIRECTORY, dir_fd=folder)
+                finally:
+                    os.close(folder)
+                folder = child
+            self._last = above, folder
+        return self._last[1], name
+
+    def status(self, path: bytes) -> os.stat_result | None:
+        try:
+            folder, name = self.reach(path)
+            return os.lstat(name, dir_fd=folder)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def attributes(self, path: bytes) -> Attributes:
+        with self._handle(path) as handle:
+            status = os.stat(handle)
+            return {
+                "owner": [status.st_uid, status.st_gid],
+                "xattrs": sorted(map(list, _xattrs(handle).items())),
+                "mode": stat.S_IMODE(status.st_mode),
+                "mtime_ns": status.st_mtime_ns,
+            }
+
+    def set_attributes(self, path: bytes, wanted: Attributes) -> list[str]:
+        """Change only what differs. Returns what the host does not let this user set."""
+        with self._handle(path) as handle:
+            status = os.stat(handle)
+            missed: list[str] = []
+            if wanted.get("owner") not in (None, [status.st_uid, status.st_gid]):
+                with _noting(missed, "owner"):
+                    os.chown(handle, *wanted["owner"])
+            if "xattrs" in wanted:
+                _set_xattrs(handle, dict(wanted["xattrs"]), missed)
+            if wanted.get("mode") not in (None, stat.S_IMODE(os.stat(handle).st_mode)):
+                os.chmod(handle, wanted["mode"])
+            if wanted.get("mtime_ns") not in (None, status.st_mtime_ns):
+                with _noting([] if stat.S_ISDIR(status.st_mode) else missed, "time"):
+                    os.utime(handle, ns=(status.st_atime_ns, wanted["mtime_ns"]))
+            return missed
+
+    def open_up(self, path: bytes) -> None:
+        """Let the owner of a read-only folder change what it holds."""
+        status = self.status(path)
+        is_ours = status and stat.S_ISDIR(status.st_mode) and status.st_uid == os.geteuid()
+        if status and is_ours and ~status.st_mode & stat.S_IRWXU:
+            self.set_attributes(path, {"mode": stat.S_IMODE(status.st_mode) | stat.S_IRWXU})
+
+    def sync(self, paths: Iterable[bytes]) -> None:
+        """syncfs is quicker for many files, but does not reach a FUSE daemon, so both are used."""
+        paths = list(paths)
+        if len(paths) > _FEW_FILES:
+            linux.syncfs(self.top)
+        is_complete = True
+        for path in paths:
+            try:
+                self._sync(path)
+            except PermissionError:
+                is_complete = False
+        if not is_complete:
+            linux.syncfs(self.top)
+
+    def _sync(self, path: bytes) -> None:
+        status = self.status(path)
+        if status and stat.S_IFMT(status.st_mode) in (stat.S_IFREG, stat.S_IFDIR):
+            folder, name = self.reach(path)
+            file = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder)
+            try:
+                os.fsync(file)
+            finally:
+                os.close(file)
+
+    @contextmanager
+    def _handle(self, path: bytes) -> Iterator[str]:
+        """A path that leads to this very file, whatever is renamed meanwhile."""
+        with self.naming(path):
+            folder, name = self.reach(path)
+            file = os.open(name, _HANDLE, dir_fd=folder)
+            try:
+                if stat.S_ISLNK(os.fstat(file).st_mode):
+                    raise changed_meanwhile()
+                yield f"/proc/self/fd/{file}"
+            finally:
+                os.close(file)
+
+    def _forget(self) -> None:
+        last, self._last = self._last, None
+        if last:
+            os.close(last[1])
+
+
+def changed_meanwhile() -> OSError:
+    return OSError(errno.EAGAIN, "it changed just now, so nothing was done: try again")
+
+
+def _xattrs(handle: str) -> dict[bytes, bytes]:
+    try:
+        names = set(map(os.fsencode, os.listxattr(handle))) - {_LABEL}
+    except OSError as error:
+        if error.errno != errno.ENOTSUP:
+            raise
+        return {}
+    return {name: os.getxattr(handle, name) for name in names}
+
+
+def _set_xattrs(handle: str, wanted: dict[bytes, bytes], missed: list[str]) -> None:
+    wanted.pop(_LABEL, None)
+    with suppress(PermissionError):
+        if _xattrs(handle) == wanted:
+            return
+    mode = stat.S_IMODE(os.stat(handle).st_mode)
+    if mode & 0o600 != 0o600:  # The caller sets the mode next.
+        os.chmod(handle, mode | 0o600)
+    present = _xattrs(handle)
+    # An ACL goes last, since it may take away the right to set the others.
+    for name in sorted({*present, *wanted}, key=lambda name: name.startswith(b"system.")):
+        with _noting(missed, f"xattr {os.fsdecode(name)}"):
+            if name not in wanted:
+                os.removexattr(handle, name)
+            elif wanted[name] != present.get(name):
+                os.setxattr(handle, name, wanted[name])
+
+
+@contextmanager
+def _noting(missed: list[str], what: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.EPERM, errno.ENOTSUP, errno.EINVAL):
+            raise
+        missed.append(what)

@@ -1,0 +1,130 @@
+"""A folder's image: requests on it, and the one mount that all of its running trials share."""
+
+import errno
+import os
+import subprocess
+import sys
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from fusefs.control import mount_table, target
+from fusefs.passphrase import VARIABLE
+from fusefs.trial import files
+from fusefs.trial.state import Record, State, Trial, Warn
+
+# Each command that runs in a trial holds this lock, shared.
+USERS = "users"
+
+
+class Image:
+    """Use it only while the state is locked."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+
+    def ask(self, name: str, values: Mapping[str, Any], **options: Any) -> Any:
+        return target.run(self._state.image, name, values, **options)
+
+    def create(self) -> None:
+        state = self._state
+        if os.path.exists(state.image):
+            return
+        from fusefs.control.images import make_image
+        from fusefs.storage import Settings
+
+        files.remove(state.index)
+        state.save(Record())
+        make_image(state.image + ".new", Settings(), force=True)
+        os.rename(state.image + ".new", state.image)
+        files.sync_folder_of(state.image)
+
+    def path_of(self, trial: Trial) -> str:
+        return os.path.join(self._state.mount_point, ".branches", trial.branch.decode())
+
+    def live_mount(self) -> mount_table.MountEntry | None:
+        entry = mount_table.at(self._state.mount_point)
+        return entry if entry and not mount_table.is_dead(entry) else None
+
+    @contextmanager
+    def mounting(self) -> Iterator[None]:
+        """The daemon starts while the block runs, and serves once it ends."""
+        if self.live_mount():
+            yield
+            return
+        state = self._state
+        # Root's command may turn into another user. The state's mode keeps others out.
+        options = ["-o", "allow_other,suid,dev"] if _is_real_root() else []
+        program = [sys.executable, "-P", "-m", "fusefs"]
+        with subprocess.Popen(
+            [*program, "mount", state.image, state.mount_point, *options],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            env={name: value for name, value in os.environ.items() if name != VARIABLE},
+            start_new_session=True,
+        ) as launcher:
+            try:
+                yield
+            finally:
+                complaint = launcher.communicate()[1]
+        if launcher.returncode:
+            reason = os.fsdecode(complaint).strip().rpartition("\n")[2].removeprefix("fusefs: ")
+            raise OSError(errno.EIO, f"the copy cannot be mounted, so nothing was run: {reason}")
+
+    def unmount_if_idle(self, warn: Warn) -> None:
+        state = self._state
+        if not mount_table.at(state.mount_point) or state.is_locked(USERS):
+            return
+        if any(map(self.survivors, state.load().trials)):
+            return
+        self.unmount(warn)
+
+    def unmount(self, warn: Warn) -> None:
+        from fusefs.control.unmount import unmount
+
+        if mount_table.at(self._state.mount_point):
+            for line in unmount(self._state.mount_point):
+                warn(line)
+
+    def survivors(self, trial: Trial) -> list[int]:
+        """The processes still in a trial whose `fusefs run` was killed."""
+        entry = self.live_mount()
+        # A run marks its lock file, and empties it once all of its processes have ended.
+        if not (entry and files.read(self._state.lock_path(trial.branch.decode()))):
+            return []
+        from fusefs.control import processes
+
+        found = set(processes.using([self.path_of(trial)], mappings=False))
+        bound = b" %s /.branches/%s " % (entry.device.encode(), trial.branch)
+        for pid in filter(str.isdigit, os.listdir("/proc")):
+            with suppress(OSError):
+                if bound in (files.read(f"/proc/{pid}/mountinfo") or b""):
+                    found.add(int(pid))
+        return sorted(found)
+
+    def sweep(self, record: Record) -> None:
+        """Delete the trees that the record does not name."""
+        wanted = record.trees()
+        for kind in ("branch", "snapshot"):
+            for tree in self.ask("list_trees", {"kind": kind}):
+                if tree["name"] not in wanted:
+                    self.ask("delete_tree", {"kind": kind, "name": tree["name"]})
+                    with suppress(FileNotFoundError):
+                        os.unlink(self._state.lock_path(os.fsdecode(tree["name"])))
+
+    def export(self, snapshot: bytes, paths: list[bytes]) -> Generator[bytes, None, None]:
+        steps = target.start(
+            self._state.image, "export_files", {"snapshot": snapshot, "paths": paths}
+        )
+        try:
+            yield from (step[0] for step in steps if isinstance(step[0], bytes))
+        finally:
+            steps.close()
+
+
+def _is_real_root() -> bool:
+    """In a user namespace of a container, root may not ask for devices."""
+    return os.geteuid() == 0 and (files.read("/proc/self/uid_map") or b"").split()[-1:] == [
+        b"4294967295"
+    ]

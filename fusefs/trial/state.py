@@ -1,0 +1,222 @@
+"""What is stored for one folder: where it lies, its locks, and the record of its trials."""
+
+import errno
+import fcntl
+import hashlib
+import os
+import re
+import shlex
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+from fusefs.control import mount_table
+from fusefs.control.mount_table import is_within
+from fusefs.trial import files
+
+Warn = Callable[[str], None]
+
+_MOUNT_OF_TRIALS = re.compile(r"/trials/[0-9a-f]{32}/mount\Z")
+
+
+class Trial(NamedTuple):
+    name: str
+    branch: bytes
+    base: bytes  # The tree that the branch's changes are counted from.
+    created_ns: int
+    command: list[str]
+
+
+class Keep(NamedTuple):
+    """What it takes to undo one."""
+
+    trial: Trial
+    before: bytes
+    after: bytes
+    paths: list[bytes]
+
+
+class Record(NamedTuple):
+    """A tree of the image that this does not name is garbage."""
+
+    trials: tuple[Trial, ...] = ()  # The last was run last.
+    last_keep: Keep | None = None
+    committed: str = ""  # The id of the last journal whose changes stand.
+
+    def without(self, trial: Trial) -> "Record":
+        return self._replace(trials=tuple(it for it in self.trials if it.branch != trial.branch))
+
+    def with_newest(self, trial: Trial) -> "Record":
+        return self._replace(trials=(*self.without(trial).trials, trial))
+
+    def named(self, name: str) -> Trial | None:
+        return next((trial for trial in self.trials if trial.name == name), None)
+
+    def free_name(self) -> str:
+        """A number above any in use."""
+        trials = [*self.trials, *([self.last_keep.trial] if self.last_keep else [])]
+        numbers = [int(it.name) for it in trials if it.name.isascii() and it.name.isdigit()]
+        return str(max(numbers, default=0) + 1)
+
+    def trees(self) -> set[bytes]:
+        names = {name for trial in self.trials for name in (trial.branch, trial.base)}
+        if keep := self.last_keep:
+            names |= {keep.trial.branch, keep.trial.base, keep.before, keep.after}
+        return names
+
+
+def new_tree_name(role: str) -> bytes:
+    return f"{role}.{os.urandom(6).hex()}".encode()
+
+
+def home() -> str:
+    """The folder that holds the state of every folder, and the daemons' log."""
+    state = os.environ.get("XDG_STATE_HOME", "")
+    if not os.path.isabs(state):
+        state = os.path.expanduser("~/.local/state")
+    return os.path.realpath(os.path.join(state, "fusefs"))
+
+
+class State:
+    def __init__(self, folder: str) -> None:
+        self.folder = os.path.realpath(folder)
+        key = hashlib.sha256(os.fsencode(self.folder)).hexdigest()[:32]
+        self.path = os.path.join(home(), "trials", key)
+        self.image = os.path.join(self.path, "image")
+        self.mount_point = os.path.join(self.path, "mount")
+        self.index = os.path.join(self.path, "index")
+        self.journal = os.path.join(self.path, "journal")
+        self._record = os.path.join(self.path, "record")
+
+    def refuse_inside_trial(self) -> None:
+        """There the folder's path leads to the copy, and a keep would go into that."""
+        entry = mount_table.containing(self.folder)
+        mounts = mount_table.of_device(entry.device) if entry else []
+        if entry and (
+            entry.root.startswith("/.branches/trial.")
+            or any(_MOUNT_OF_TRIALS.search(other.path) for other in mounts)
+        ):
+            raise OSError(errno.EBUSY, "this is a trial's copy: leave the trial first", self.folder)
+
+    def create(self) -> None:
+        if self.folder == "/" or is_within(self.folder, home()):
+            raise OSError(errno.EINVAL, "it cannot be tried: give a project's folder", self.folder)
+        existing = self.path
+        while not os.path.exists(existing):
+            existing = os.path.dirname(existing)
+        owner, is_shared = os.stat(existing).st_uid, os.stat(existing).st_mode & 0o002
+        if owner != os.geteuid() and (is_within(existing, home()) or not is_shared):
+            remedy = "set XDG_STATE_HOME to a folder of your own"
+            raise OSError(errno.EACCES, f"it is another user's: {remedy}", existing)
+        for path in (home(), os.path.dirname(self.path), self.path, self.mount_point):
+            if not os.path.lexists(path) and not mount_table.at(path):
+                os.makedirs(path, 0o700, exist_ok=True)
+                files.sync_folder_of(path)
+
+    @contextmanager
+    def locked(self, warn: Warn, *, create: bool) -> Iterator[bool]:
+        """One command at a time works on the state. Gives whether there is any."""
+        while True:
+            if create:
+                self.create()
+            try:
+                lock = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
+            except FileNotFoundError:
+                if create:
+                    continue
+                break
+            try:
+                if os.fstat(lock).st_uid != os.geteuid():
+                    remedy = "run this as that user, or set XDG_STATE_HOME"
+                    raise OSError(errno.EACCES, f"it is another user's: {remedy}", self.path)
+                if not _try_lock(lock, fcntl.LOCK_EX):
+                    warn("waiting for another fusefs command on this folder")
+                    fcntl.flock(lock, fcntl.LOCK_EX)
+                if os.fstat(lock).st_nlink:  # Else it was cleaned away meanwhile.
+                    yield True
+                    return
+            finally:
+                os.close(lock)
+        yield False
+
+    def load(self) -> Record:
+        stored = files.read_json(self._record)
+        if not stored:
+            return Record()
+        keep = stored["last_keep"]
+        return Record(
+            tuple(Trial(*trial) for trial in stored["trials"]),
+            keep and Keep(Trial(*keep[0]), *keep[1:]),
+            stored["committed"],
+        )
+
+    def save(self, record: Record) -> None:
+        files.write_json(self._record, {"folder": self.folder, **record._asdict()})
+
+    def find(self, name: str | None) -> Trial:
+        record = self.load()
+        if not record.trials:
+            remedy = "start one with `fusefs run`, or give its folder with -C"
+            raise OSError(errno.ENOENT, f"this folder has no trial: {remedy}", self.folder)
+        trial = record.trials[-1] if name is None else record.named(name)
+        if trial is None:
+            raise OSError(errno.ENOENT, f"there is no trial '{name}': see `fusefs trial list`")
+        return trial
+
+    def hint(self, action: str, *words: str) -> str:
+        """A command to paste, which works from where the user stands."""
+        is_here = False
+        with suppress(OSError):
+            is_here = os.getcwd() == self.folder
+        place = [] if is_here else ["-C", self.folder]
+        return shlex.join(["fusefs", *action.split(), *words, *place])
+
+    def lock_file(self, name: str, kind: int) -> int | None:
+        """A descriptor that holds the lock, or None if somebody else does."""
+        lock = os.open(self.lock_path(name), os.O_RDWR | os.O_CREAT, 0o600)
+        if _try_lock(lock, kind):
+            return lock
+        os.close(lock)
+        return None
+
+    def lock_path(self, name: str) -> str:
+        return os.path.join(self.path, f"{name}.lock")
+
+    def is_locked(self, name: str) -> bool:
+        if not os.path.exists(self.lock_path(name)):
+            return False
+        lock = self.lock_file(name, fcntl.LOCK_EX)
+        if lock is not None:
+            os.close(lock)
+        return lock is None
+
+    def size_bytes(self) -> int:
+        return _size_bytes(self.path)
+
+    def others(self) -> Iterator[tuple[str, int]]:
+        """Every other folder that has a state, with its size."""
+        top = os.path.dirname(self.path)
+        for name in sorted(os.listdir(top)) if os.path.isdir(top) else ():
+            path = os.path.join(top, name)
+            stored: Any = None
+            with suppress(OSError):
+                stored = files.read_json(os.path.join(path, "record"))
+            if stored and path != self.path:
+                yield stored["folder"], _size_bytes(path)
+
+
+def _size_bytes(path: str) -> int:
+    total_bytes = 0
+    with suppress(FileNotFoundError):
+        for name in set(os.listdir(path)) - {"mount"}:
+            with suppress(FileNotFoundError):
+                total_bytes += os.lstat(os.path.join(path, name)).st_blocks * 512
+    return total_bytes
+
+
+def _try_lock(file: int, kind: int) -> bool:
+    try:
+        fcntl.flock(file, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True

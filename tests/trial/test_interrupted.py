@@ -1,0 +1,130 @@
+"""A keep or an undo that is killed, or that fails, at any step."""
+
+import errno
+import itertools
+import os
+import signal
+import subprocess
+
+import pytest
+
+from fusefs.trial import linux
+from tests.mount.mounts import need_root
+from tests.trial.conftest import Project, shell
+from tests.trial.operations import contents
+
+START = "mkdir -p d/e; for f in a b c m d/e/f; do echo old $f > $f; done; ln a h"
+CHANGE = "echo new > a; rm b; mkdir b; mv c b/c; rm -r d; ln -s a d; chmod 600 m; chmod 500 b"
+CALLS = [
+    *((os, name) for name in ("rename", "link", "unlink", "mkdir", "rmdir", "chmod", "utime")),
+    (os, "pwrite"),
+    (linux, "rename"),
+]
+
+
+def stop_at(step, stop, patch):
+    """Call `stop` in place of that call among all that change something."""
+    counter = itertools.count()
+
+    def wrap(real):
+        def call(*arguments, **options):
+            if next(counter) == step:
+                stop()
+            return real(*arguments, **options)
+
+        return call
+
+    for module, name in CALLS:
+        patch.setattr(module, name, wrap(getattr(module, name)))
+    return counter
+
+
+def is_killed_at(step, project, *words):
+    if not (pid := os.fork()):
+        try:
+            stop_at(step, lambda: os.kill(os.getpid(), signal.SIGKILL), pytest.MonkeyPatch())
+            os._exit(project.trial(*words))
+        finally:
+            os._exit(99)
+    code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+    assert code in (0, -signal.SIGKILL)
+    return bool(code)
+
+
+def prepare(project):
+    shell(project.path, START)
+    copy = project.begin()
+    shell(copy, CHANGE)
+    return contents(project.path), contents(copy)
+
+
+@pytest.mark.parametrize(("verb", "can_exchange"), [("keep", True), ("undo", False)])
+def test_a_kill_at_any_step_is_finished_or_taken_back(project, monkeypatch, verb, can_exchange):
+    before, after = prepare(project)
+    if not can_exchange:
+        monkeypatch.setattr(linux, "rename", lambda *_: False)
+    outcomes = set()
+    for step in itertools.count():
+        if bool(project.names()) != (verb == "keep"):
+            assert project.trial("undo" if verb == "keep" else "keep") == 0
+        if not is_killed_at(step, project, verb):
+            break
+        assert (project.path / "a").read_text() in ("old a\n", "new\n")
+        is_killed_at(step % 11, project, "list")
+        assert project.trial("list") == 0
+        outcomes.add(is_waiting := bool(project.names()))
+        assert contents(project.path) == (before if is_waiting else after), step
+    assert outcomes == {True, False} and step > 25
+
+
+def test_a_failure_at_any_step_leaves_all_or_nothing(project, monkeypatch):
+    before, after = prepare(project)
+
+    def fail():
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    for step in itertools.count():
+        with monkeypatch.context() as patch:
+            counter = stop_at(step, fail, patch)
+            code = project.trial("keep")
+        if next(counter) <= step:
+            break
+        assert project.trial("list") == 0
+        assert code or not project.names()
+        assert contents(project.path) == (before if project.names() else after), step
+        assert project.names() or project.trial("undo") == 0
+    assert step > 25
+
+
+def test_what_is_edited_after_a_kill_is_not_taken_back(project, capsys):
+    shell(project.path, "echo old > a; echo old > z")
+    shell(project.begin(), "echo new > a; mkdir n; echo new > z")
+    for step in itertools.count():
+        assert is_killed_at(step, project, "keep")
+        if (project.path / "n").exists():
+            break
+        assert project.trial("list") == 0
+    shell(project.path, "echo mine >> a; echo mine > n/file")
+    assert project.trial("list") == 0
+    assert "a: it has changed since" in capsys.readouterr().err
+    assert shell(project.path, "cat a n/file z .fusefs-keep-*/*") == "new\nmine\nmine\nold\nold\n"
+    assert project.names() == ["1"]
+
+
+def test_a_keep_that_fills_the_disk_changes_nothing_and_can_be_repeated(project, capsys):
+    need_root()
+    shell(project.path, "mkdir small; mount -t tmpfs -o size=256k tmpfs small")
+    small = Project(project.path / "small")
+    try:
+        shell(small.path, "echo old > a")
+        shell(small.begin(), "echo new > a; head -c 500000 /dev/urandom > large")
+        before = contents(small.path)
+        assert small.trial("keep") == 1
+        assert "large: No space left" in capsys.readouterr().err
+        assert contents(small.path) == before
+        shell(project.path, "mount -o remount,size=1m small")
+        assert small.trial("keep") == 0
+        assert (small.path / "large").stat().st_size == 500000
+    finally:
+        small.release()
+        subprocess.run(["umount", small.path], check=True)

@@ -1,0 +1,238 @@
+"""`fusefs run` as a user meets it."""
+
+import json
+import os
+import pty
+import re
+import select
+import shlex
+import signal
+import subprocess
+import sys
+import zipfile
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+import pytest
+
+from fusefs.control import client
+from tests.cli.running import COMMAND, TIMEOUT_SECONDS, command_line, refusal, run_cli
+from tests.mount.test_ordinary_user import run_isolated  # noqa: F401
+from tests.trial.conftest import shell
+from tests.trial.operations import contents
+
+ROOT = Path(__file__).parents[2]
+QUESTION = "Keep these changes? [y]es, [n]o, [d]iff, [l]ater"
+
+
+@contextmanager
+def running(project, line, *flags):
+    """A run whose command has printed a line."""
+    with subprocess.Popen(
+        command_line("run", *flags, "--", "sh", "-c", line),
+        cwd=project.path,
+        **dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE),
+        text=True,
+    ) as process:
+        try:
+            process.first_line = process.stdout.readline()
+            assert process.first_line, process.stderr.read()
+            yield process
+        finally:
+            process.kill()
+
+
+def test_the_command_runs_as_it_would_directly_but_changes_only_the_copy(project):
+    words = ["$HOME", "a b", "--keep", "--", "*", ""]
+    line = 'printf "%s|" "$@"; pwd -P; cat; echo 1 > "$PWD/new"; grep ^Sig[IB] /proc/self/status'
+    command = ["sh", "-c", line + "; ls /proc/self/fd; exit 7", "sh", *words]
+    done = project.run("--keep", "--", *command, code=7, input="typed\n")
+    assert os.listdir(project.path) == []
+    assert done.stderr.startswith("A\tnew\n")
+    assert done.stderr.endswith("  fusefs trial keep 1\n  fusefs trial discard 1\n")
+    direct = subprocess.run(
+        command, cwd=project.path, input="typed\n", capture_output=True, text=True
+    )
+    assert done.stdout == direct.stdout
+    (listed,) = json.loads(run_cli("trial", "list", "--json", cwd=project.path).stdout)
+    assert (listed["name"], listed["command"], listed["running"]) == ("1", command, False)
+    assert listed["state_bytes"] > 0
+    assert os.stat(project.state.path).st_mode & 0o077 == 0
+    assert project.trial("clean") == 1
+    assert project.trial("clean", "--force") == 0
+    assert not os.path.exists(project.state.path)
+
+
+def test_a_command_that_cannot_start_or_changes_nothing_leaves_no_trial(project):
+    assert "command not found" in refusal("run", "no-such", "-o", "x", cwd=project.path, code=127)
+    done = project.run(env={"SHELL": "/bin/sh"}, input="echo $FUSEFS_TRIAL; touch a; rm a")
+    assert done.stdout == "1\n"
+    assert project.names() == []
+
+
+def test_bad_folders_and_names_are_refused(project):
+    assert "no such folder" in refusal("run", "-C", project.path / "typo", "true")
+    assert "cannot be tried" in refusal("run", "-C", "/", "true")
+    assert "letters" in refusal("run", "--name", "", "true", cwd=project.path, code=2)
+    for action in ("diff", "keep", "discard", "undo"):
+        assert project.trial(action) == 1
+    assert not os.path.exists(project.state.path)
+
+
+def test_trials_run_side_by_side_and_a_running_one_is_left_alone(project):
+    with running(project, "echo 1 > a; echo; read x; ls", "--name", "slow") as slow:
+        inner = shlex.join([*COMMAND, "trial", "discard", "slow"])
+        done = project.run("--keep", "--", "sh", "-c", f"ls; echo 2 > b; ! {inner}")
+        assert done.stdout == "" and "leave the trial first" in done.stderr
+        for words in (["keep", "slow"], ["discard", "slow"], ["clean", "--force"]):
+            assert project.trial(*words) == 1
+        assert slow.communicate("\n")[0] == "a\n"
+    project.run("--name", "slow", "--keep", "--", "sh", "-c", "echo 3 >> a")
+    assert shell(project.path, "cat a b") == "1\n3\n2\n"
+
+
+def test_a_signal_reaches_the_command_and_what_it_left_running_is_ended(project):
+    with running(project, "setsid sleep 600 & touch a; echo $!; wait", "--keep") as run:
+        run.terminate()
+        errors = run.communicate()[1]
+    assert run.returncode == -signal.SIGTERM
+    assert f"(pid {int(run.first_line)})" in errors
+    assert not psutil.pid_exists(int(run.first_line))
+    assert (os.listdir(project.path), project.names()) == ([], ["1"])
+
+
+def test_a_killed_run_leaves_its_trial_which_is_not_kept_under_a_live_process(project, capsys):
+    with running(project, "echo 1 > a; sleep 600 & echo $!; wait") as run:
+        survivor = os.pidfd_open(int(run.first_line))
+    try:
+        assert project.trial("keep") == 1
+        assert f"(pid {int(run.first_line)})" in capsys.readouterr().err
+    finally:
+        signal.pidfd_send_signal(survivor, signal.SIGKILL)
+        select.select([survivor], [], [], TIMEOUT_SECONDS)
+        os.close(survivor)
+    assert project.trial("keep") == 0
+    assert (project.path / "a").read_text() == "1\n"
+
+
+def test_nothing_is_kept_unasked_after_the_daemon_died(project):
+    with running(project, "echo 1 > a; sync a; echo; read x", "--keep") as run:
+        with client.daemon_of_image(project.state.image) as daemon:
+            process = os.pidfd_open(daemon.pid)
+        signal.pidfd_send_signal(process, signal.SIGKILL)
+        select.select([process], [], [], TIMEOUT_SECONDS)
+        os.close(process)
+        assert "the daemon stopped" in run.communicate("\n")[1]
+    assert (run.returncode, os.listdir(project.path)) == (1, [])
+    assert project.trial("keep") == 0
+    assert os.listdir(project.path) == ["a"]
+
+
+@pytest.mark.parametrize(("answer", "names"), [("y", ["a"]), ("n", [])])
+def test_a_terminal_is_asked_and_ctrl_c_goes_to_the_command(project, answer, names):
+    pid, terminal = pty.fork()
+    if not pid:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        os.chdir(project.path)
+        line = "trap 'exit 3' INT; echo hello > a; echo ready; read x"
+        os.execv(sys.executable, command_line("run", "sh", "-c", line))
+
+    def wait_for(text):
+        seen = b""
+        while text not in seen:
+            assert select.select([terminal], [], [], TIMEOUT_SECONDS)[0], seen
+            seen += os.read(terminal, 4096)
+        return seen
+
+    try:
+        wait_for(b"ready")
+        os.write(terminal, b"\x03")
+        assert b"A\ta" in wait_for(QUESTION.encode())
+        os.write(terminal, b"d\n")
+        assert b"+hello" in wait_for(QUESTION.encode())
+        os.write(terminal, f"{answer}\n".encode())
+    except BaseException:
+        os.kill(pid, signal.SIGKILL)
+        raise
+    finally:
+        status = os.waitpid(pid, 0)[1]
+        os.close(terminal)
+    assert os.waitstatus_to_exitcode(status) == 3
+    assert (os.listdir(project.path), project.names()) == (names, [])
+
+
+def test_git_pip_and_a_build_end_as_they_do_directly(project, tmp_path):
+    wheel = tmp_path / "tiny-1-py3-none-any.whl"
+    with zipfile.ZipFile(wheel, "w") as archive:
+        for name, text in {
+            "tiny.py": "def main(): print('tiny')",
+            "tiny-1.dist-info/METADATA": "Metadata-Version: 2.1\nName: tiny\nVersion: 1\n",
+            "tiny-1.dist-info/WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\n",
+            "tiny-1.dist-info/entry_points.txt": "[console_scripts]\ntiny = tiny:main\n",
+            "tiny-1.dist-info/RECORD": "",
+        }.items():
+            archive.writestr(name, text)
+    python = shlex.quote(sys.executable)
+    start = "git init -q; echo 'int main(){return 0;}' > a.c; git add .; git commit -qm first"
+    line = f"""
+        git mv a.c main.c; git commit -qm second; gcc -o main "$PWD/main.c"
+        {python} -m venv --without-pip env
+        {python} -m pip -q --python env/bin/python install --no-index --no-compile {wheel}
+    """
+    shell(project.path, f"{start}\n{line}")
+    direct = contents(project.path, times=False)
+    shell(project.path, f"rm -rf .git *; {start}")
+    project.run("--keep", "--", "sh", "-ec", line)
+    kept = contents(project.path, times=False)
+    assert kept.pop(b".git/index")[0] == direct.pop(b".git/index")[0]
+    assert kept == direct
+    assert shell(project.path, "./main; env/bin/tiny; git fsck; git status -suno") == "tiny\n"
+
+
+def test_an_ordinary_user_keeps_their_id_and_what_they_cannot_read(run_isolated):  # noqa: F811
+    output = run_isolated("""
+        as_user sh -c 'mkdir -p d shut/in; echo 1 > shut/in/a; echo 1 > d/b; chmod 555 shut/in .'
+        chmod 755 .; echo secret > d/secret; chmod 600 d/secret; echo 1 > roots
+        as_user $FUSEFS run --keep -- sh -ec '
+            id -u; rm -r d; echo 2 > shut/in/a; cat roots; mv roots roots2
+            mkdir -p new/in; chmod 500 new/in new .
+        ' 2>&1 < /dev/null
+        cat d/* shut/in/a roots2; stat -c '%a %u' . new new/in shut/in shut/in/a
+        as_user $FUSEFS trial undo
+        cat d/* shut/in/a; ls -A; stat -c %a .
+    """)
+    assert ".local/state/fusefs is left out" in output
+    assert "d/secret is left out" in output and "d stays" in output
+    assert "\n65534\n1\n" in output
+    assert output.endswith(
+        "secret\n2\n1\n500 65534\n500 65534\n500 65534\n555 65534\n644 65534\n"
+        "1\nsecret\n1\n.local\nd\nroots\nshut\n755\n"
+    )
+
+
+def test_without_user_namespaces_nothing_runs_unless_elsewhere(run_isolated):  # noqa: F811
+    # The kernel gives no user namespace to a process in a chroot.
+    output = run_isolated("""
+        as_user mkdir project; mount --mkdir --rbind / ../own/root
+        confined() { chroot --userspec=65534:65534 ../own/root "$@" 2>&1 < /dev/null; }
+        confined $FUSEFS run -C "$PWD/project" -- touch a || echo "refused: $(ls project)"
+        confined $FUSEFS run -C "$PWD/project" --elsewhere -- touch a
+        echo "waiting: $(ls project)"
+        as_user $FUSEFS trial keep -C project; ls project
+    """)
+    assert re.match(r"fusefs: this system forbids user.*--elsewhere.*\nrefused: \n", output)
+    assert "absolute paths reach the real" in output
+    assert output.endswith("waiting: \na\n")
+
+
+def test_the_examples_of_the_manual_and_the_readme(project):
+    manual, readme = (
+        re.search(r"```console\n(\$ fusefs run.*?)```", (ROOT / page).read_text(), re.DOTALL)[1]
+        for page in ("docs/trials.md", "README.md")
+    )
+    shell(project.path, "mkdir src; echo 1 > src/old.py; echo 'version = 1' > pyproject.toml")
+    define = f'fusefs() {{ {shlex.join(COMMAND)} "$@" < /dev/null; }}'
+    for line, expected in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", manual, re.MULTILINE):
+        assert shell(project.path, f"exec 2>&1; {define}; {line}") == expected
+    assert readme == manual[: manual.index("fusefs: trial")] + QUESTION + "\n"
