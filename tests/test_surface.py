@@ -60,6 +60,8 @@ PATH = """
     write_bytes(data); write_text(data, encoding=None, errors=None, newline=None)
     touch(mode=0o666, exist_ok=True); mkdir(mode=0o777, parents=False, exist_ok=False)
     symlink_to(target, target_is_directory=False); hardlink_to(target); clone(target)
+    copy_range(target, length=None, *, offset=0, target_offset=0)
+    fallocate(offset, length); punch_hole(offset, length)
     rename(target); replace(target); unlink(missing_ok=False); rmdir(); rmtree()
     chmod(mode, *, follow_symlinks=True); chown(uid, gid, *, follow_symlinks=True)
     utime(times=None, *, ns=None, follow_symlinks=True)

@@ -10,9 +10,8 @@ from typing import Any
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.history import clone as cloning
-from fusefs.fs.posix import attributes, content, namespace, paths, xattrs
+from fusefs.fs.posix import attributes, content, copying, holes, namespace, paths, xattrs
 from fusefs.fs.posix import rename as renaming
-from fusefs.fs.records.acl import DEFAULT
 from fusefs.fs.records.inode import Inode, now_ns
 from fusefs.fs.records.limits import refuse
 from fusefs.library.handles import Handle
@@ -127,6 +126,27 @@ def clone(session: Session, source: bytes, path: bytes) -> None:
     cloning.clone(session.fs, source_tree, inode, tree, directory, name, 0, 0)
 
 
+def fallocate(session: Session, path: bytes, mode: int, offset: int, length: int) -> None:
+    tree, inode = find(session, path)
+    holes.fallocate(tree, inode, mode, offset, length)
+    session.handles.note_write(Handle(tree, inode.number))
+
+
+def copy_range(
+    session: Session, source: bytes, path: bytes, source_offset: int, offset: int, length: int
+) -> int:
+    """In parts, so a long range needs a transaction in order to be copied whole or not at all."""
+    original, (tree, inode) = find(session, source), find(session, path)
+    length = min(length, max(0, original[1].size - source_offset))
+    done_bytes = 0
+    while count := copying.copy_range(
+        *original, source_offset + done_bytes, tree, inode, offset + done_bytes, length - done_bytes
+    ):
+        session.handles.note_write(Handle(tree, inode.number))
+        done_bytes += count
+    return done_bytes
+
+
 def unlink(session: Session, path: bytes) -> None:
     tree, directory, name = _place(*session.split(path))
     if name in _NOT_NAMES:
@@ -216,10 +236,8 @@ def _new_place(tree: FileTree, path: bytes) -> tuple[FileTree, Inode, bytes]:
 def _make(
     session: Session, tree: FileTree, directory: Inode, name: bytes, mode: int, target: bytes = b""
 ) -> Inode:
-    # A default ACL overrides the umask.
-    if not target and not xattrs.get(tree, directory, DEFAULT):
-        mode &= ~session.umask
-    return namespace.create(tree, directory, name, mode, os.geteuid(), os.getegid(), 0, target)
+    owner = os.geteuid(), os.getegid()
+    return namespace.create(tree, directory, name, mode, *owner, 0, target, session.umask)
 
 
 def _find_or_make(session: Session, tree: FileTree, path: bytes, flags: int, mode: int) -> Inode:

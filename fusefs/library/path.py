@@ -3,6 +3,7 @@
 import errno
 import grp
 import io
+import operator
 import os
 import pwd
 import stat
@@ -12,8 +13,9 @@ from functools import partial
 from pathlib import PurePosixPath
 from typing import IO, TYPE_CHECKING, Any, Self
 
-from fusefs.fs.posix import attributes, xattrs
+from fusefs.fs.posix import attributes, holes, xattrs
 from fusefs.fs.records.inode import now_ns
+from fusefs.fs.records.limits import MAX_FILE_BYTES
 from fusefs.library import calls, files, searching, signals
 from fusefs.library.pure_path import PurePath, Segment, as_text, encode
 from fusefs.library.raw_file import PIECE_BYTES
@@ -177,6 +179,29 @@ class Path(PurePath):
             self._session.flush_files()
             return self._call_towards(calls.clone, target)
 
+    def copy_range(
+        self, target: Segment, length: int | None = None, *, offset: int = 0, target_offset: int = 0
+    ) -> int:
+        """Copy bytes into a file that exists, sharing their blocks, and return how many."""
+        other, session = self._sibling(target), self._session
+        length = MAX_FILE_BYTES if length is None else length
+        numbers = operator.index(offset), operator.index(target_offset), operator.index(length)
+        arguments = (bytes(self), bytes(other), *numbers)
+        with session.lock:
+            session.flush_files()
+            copied_bytes: int = session.call(
+                calls.copy_range, session, *arguments, names=(str(self), str(other))
+            )
+        return copied_bytes
+
+    def fallocate(self, offset: int, length: int) -> None:
+        """As `os.posix_fallocate`, but it only checks that there is room, and sets none aside."""
+        self._fallocate(0, offset, length)
+
+    def punch_hole(self, offset: int, length: int) -> None:
+        """Make a range read as zeros, and free its space. The size stays."""
+        self._fallocate(holes.PUNCH_HOLE | holes.KEEP_SIZE, offset, length)
+
     def unlink(self, missing_ok: bool = False) -> None:
         try:
             self._call(calls.unlink)
@@ -228,6 +253,11 @@ class Path(PurePath):
 
     def listxattr(self, *, follow_symlinks: bool = True) -> list[str]:
         return list(map(os.fsdecode, self._read(calls.on_inode, follow_symlinks, xattrs.names)))
+
+    def _fallocate(self, mode: int, offset: int, length: int) -> None:
+        with self._session.lock:
+            self._session.flush_files()
+            self._call(calls.fallocate, mode, operator.index(offset), operator.index(length))
 
     def _call(self, function: Callable[..., Any], *arguments: object) -> Any:
         session = self._session

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
-from fusefs.fs.posix import content
+from fusefs.fs.posix import content, holes
 from fusefs.fs.records.limits import MAX_FILE_BYTES, refuse
 from fusefs.library import calls, signals
 from fusefs.library.handles import Handle
@@ -198,14 +198,8 @@ class RawFile(ClosedWhenFree, io.RawIOBase):
         content.truncate(self.handle.tree, inode, size)
 
     def _find(self, offset: int, whence: int) -> int:
-        inode = self.handle.inode()
-        ranges = content.data_ranges(self.handle.tree, inode)
-        found = next((pair for pair in ranges if sum(pair) > offset), None)
-        if not 0 <= offset < inode.size or (found is None and whence == os.SEEK_DATA):
-            raise refuse(errno.ENXIO)
-        if found and whence == os.SEEK_DATA:
-            return max(offset, found[0])
-        return sum(found) if found and found[0] <= offset else offset
+        seek = holes.seek_data if whence == os.SEEK_DATA else holes.seek_hole
+        return seek(self.handle.tree, self.handle.inode(), offset)
 
 
 def as_bytes(buffer: "ReadableBuffer") -> memoryview:

@@ -6,6 +6,7 @@ import random
 import stat
 from collections import Counter
 
+from fusefs.fs.posix.holes import KEEP_SIZE, PUNCH_HOLE
 from tests.crash.faulty_io import FaultyPageIO
 from tests.crash.recording import Recording
 from tests.model.determinism import deterministic
@@ -98,6 +99,7 @@ def _record_long(options, rng):
     crossed.update("growth" if b > a else "shrinking" for a, b in itertools.pairwise(sizes))
     wanted = {"checkpoints", "records", "moves", "freed", "growth", "shrinking", "larger journal"}
     wanted |= {"compact", "resize", "fork", "restore", "transaction", "import_tar", "receive"}
+    wanted |= {"publish", "copy_range", "fallocate", "whiteout"}
     assert wanted <= crossed.keys(), f"the workload missed {wanted - crossed.keys()}"
     return recording
 
@@ -165,6 +167,20 @@ def _phases(options, rng):
             ("sync",),
             ("restore", b"attempt"),
             ("reopen", "another passphrase" if options.encrypt else None),
+        ],
+        # Ranges are shared and punched, and names appear, each with a sync close behind.
+        [
+            *fill(b"disk", 200_000),
+            ("publish", b"", b"published", Data("text", 1500)),
+            ("sync",),
+            ("copy_range", b"", b"disk", 1000, b"", b"published", 700, 150_000),
+            ("fallocate", b"", b"disk", PUNCH_HOLE | KEEP_SIZE, 30_000, 120_000),
+            ("sync",),
+            ("whiteout", b"", b"disk", b"published"),
+            ("hold_unnamed", b"", 1),
+            ("sync",),
+            ("unlink", b"", b"disk"),
+            ("unlink", b"", b"published"),
         ],
         [
             ("import_tar", b"/imported"),

@@ -15,7 +15,7 @@ from fusefs.fs.check import Mode, check, fsck
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import clone, snapshots
 from fusefs.fs.history.rollback import promote, rollback
-from fusefs.fs.posix import attributes, content, namespace, paths, rename
+from fusefs.fs.posix import attributes, content, copying, holes, namespace, paths, rename
 from fusefs.fs.records.catalog import Kind
 from fusefs.storage.file_block.cipher import KdfCost
 from fusefs.storage.file_block.header import Settings, change_passphrase
@@ -145,6 +145,35 @@ class Driver:
     def truncate(self, tree, path, size):
         attributes.change(*self.inode(tree, path), size=size)
 
+    def fallocate(self, tree, path, mode, offset, length):
+        holes.fallocate(*self._file(tree, path), mode, offset, length)
+
+    def copy_range(self, source_tree, source, source_offset, tree, path, offset, length):
+        original = self._file(source_tree, source)
+        return copying.copy_range(*original, source_offset, *self._file(tree, path), offset, length)
+
+    def whiteout(self, tree, source, path):
+        places = *self.entry(tree, source), *self.entry(tree, path)[1:]
+        rename.rename(*places, rename.WHITEOUT, (os.geteuid(), os.getegid()))
+
+    def hold_unnamed(self, tree, handle):
+        self.release(handle)
+        tree, root = self.inode(tree, b"/")
+        inode = namespace.create_unnamed(tree, root, 0o600, os.geteuid(), os.getegid())
+        self.held[handle] = (tree, inode.number)
+        tree.is_held = lambda number: (tree, number) in self.held.values()
+
+    def publish(self, tree, path, data):
+        """Write a file that has no name, and then give it one."""
+        self.hold_unnamed(tree, "unnamed")
+        try:
+            self.use_held("unnamed", 0, data)
+            inode = self.tree(tree).inode(self.held["unnamed"][1])
+            tree, directory, name = self.entry(tree, path)
+            namespace.link(tree, inode, directory, name, may_be_unnamed=True)
+        finally:
+            self.release("unnamed")
+
     def chmod(self, tree, path, mode):
         attributes.change(*self.inode(tree, path), mode=mode)
 
@@ -252,6 +281,12 @@ class Driver:
         self.sync()
         self.maintain()
         self.checkpoint()
+
+    def _file(self, tree, path):
+        """Opening it comes first."""
+        tree, inode = self.inode(tree, path)
+        content.read(tree, inode, 0, 0)
+        return tree, inode
 
     def _xattr_owner(self, tree, path):
         """Linux refuses user xattrs on other types before it asks the file system."""

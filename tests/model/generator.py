@@ -4,7 +4,7 @@ import stat
 from typing import NamedTuple
 
 from fusefs.fs.history import snapshots
-from fusefs.fs.posix import namespace, rename
+from fusefs.fs.posix import holes, namespace, rename
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import ROOT
 from tests.model.driver import Data
@@ -23,6 +23,11 @@ FILE_WEIGHTS = {
     "write": 24,
     "read": 4,
     "truncate": 6,
+    "fallocate": 6,
+    "copy_range": 8,
+    "whiteout": 0.7,
+    "hold_unnamed": 0.7,
+    "publish": 1.5,
     "chmod": 1,
     "set_xattr": 4,
     "remove_xattr": 2,
@@ -62,7 +67,7 @@ class Generator:
         (name,) = rng.choices(list(self._weights), list(self._weights.values()))
         tree = rng.choice([b"", b"", *self._trees(Kind.BRANCH)])
         is_crowded = self._driver.tree(tree).files > self._scale.files
-        if is_crowded and name in ("create", "mkdir", "special", "clone"):
+        if is_crowded and name in ("create", "mkdir", "special", "clone", "publish", "whiteout"):
             name = rng.choice(("unlink", "unlink", "rmdir"))
         if name in ("fork", "restore") and len(self._trees(*Kind)) >= self._scale.trees:
             name = "delete_tree"
@@ -107,6 +112,34 @@ class Generator:
     def _truncate(self, tree):
         path = self._path(tree)
         return "truncate", tree, path, self._offset(tree, path)
+
+    def _fallocate(self, tree):
+        path, keep = self._path(tree), holes.KEEP_SIZE
+        mode = self._rng.choice(
+            (0, keep, holes.ZERO_RANGE, holes.ZERO_RANGE | keep, *[holes.PUNCH_HOLE | keep] * 3)
+        )
+        length = self._size(self._scale.write_bytes)
+        return "fallocate", tree, path, mode, self._offset(tree, path), length
+
+    def _copy_range(self, tree):
+        rng = self._rng
+        source_tree = rng.choice([tree, tree, *self._trees(*Kind)])
+        source = self._path(source_tree)
+        path = source if rng.random() < 0.2 else self._path(tree)
+        length = rng.choice((self._size(self._scale.write_bytes), self._scale.write_bytes))
+        original = source_tree, source, self._offset(source_tree, source)
+        return "copy_range", *original, tree, path, self._offset(tree, path), length
+
+    def _whiteout(self, tree):
+        target = self._rng.choice((self._new_path, self._path))(tree)
+        return "whiteout", tree, self._path(tree), target
+
+    def _hold_unnamed(self, tree):
+        return "hold_unnamed", tree, self._rng.randrange(3)
+
+    def _publish(self, tree):
+        # Only the link can be seen, so a crash leaves all of it or none.
+        return "publish", tree, self._new_path(tree), self._data(self._scale.write_bytes)
 
     def _chmod(self, tree):
         return "chmod", tree, self._path(tree), 0o700 | self._rng.randrange(0o100)

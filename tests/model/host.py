@@ -6,14 +6,17 @@ import os
 import shutil
 import stat
 import subprocess
+import tempfile
 import time
 from contextlib import contextmanager
 from itertools import chain, count
 
+from fusefs.fs.posix.holes import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE
 from tests.model.driver import attempt, kind_and_name
 from tests.model.state import Seen, digest_of
 
 _AT_FDCWD = -100
+_RENAME_WHITEOUT = 4
 _LIBC = ctypes.CDLL(None, use_errno=True)
 
 
@@ -86,6 +89,36 @@ class Host:
 
     def truncate(self, tree, path, size):
         os.truncate(self._path(tree, path), size)
+
+    def fallocate(self, tree, path, mode, offset, length):
+        """By plain writes, since not every host can punch or zero."""
+        with self._open(tree, path) as descriptor:
+            if not length:
+                raise _error(errno.EINVAL)
+            size, end = os.fstat(descriptor).st_size, offset + length
+            if mode & (PUNCH_HOLE | ZERO_RANGE):
+                os.pwrite(descriptor, bytes(max(0, min(end, size) - offset)), offset)
+            if not mode & KEEP_SIZE:
+                os.ftruncate(descriptor, max(size, end))
+
+    def copy_range(self, source_tree, source, source_offset, tree, path, offset, length):
+        with self._open(source_tree, source) as reader, self._open(tree, path) as writer:
+            data = os.pread(reader, length, source_offset)
+            if os.path.sameopenfile(reader, writer) and abs(offset - source_offset) < len(data):
+                raise _error(errno.EINVAL)
+            return os.pwrite(writer, data, offset)
+
+    def whiteout(self, tree, source, path):
+        self.rename(tree, source, path, _RENAME_WHITEOUT)
+
+    def hold_unnamed(self, tree, handle):
+        self.release(handle)
+        self._held[handle], path = tempfile.mkstemp(dir=self._root(tree))
+        os.unlink(path)
+
+    def publish(self, tree, path, data):
+        self.create(tree, path)
+        self.write(tree, path, 0, data)
 
     def chmod(self, tree, path, mode):
         os.chmod(self._path(tree, path), mode)
@@ -171,7 +204,7 @@ class Host:
         return self._root(tree) + b"/" + path
 
     def _file_or_folder(self, tree, path):
-        if stat.S_ISFIFO(os.stat(self._path(tree, path)).st_mode):
+        if stat.S_IFMT(os.stat(self._path(tree, path)).st_mode) in (stat.S_IFIFO, stat.S_IFCHR):
             raise _error(errno.EINVAL)
         return self._path(tree, path)
 

@@ -35,11 +35,17 @@ CACHE_BYTES = 64 << 10
 
 @pytest.fixture
 def weights(tmp_path):
+    """Leave out what the host cannot do."""
+    left_out = {}
     try:
         os.setxattr(tmp_path, "user.probe", b"")
     except OSError:
-        return {"set_xattr": 0, "remove_xattr": 0}
-    return {}
+        left_out |= {"set_xattr": 0, "remove_xattr": 0}
+    host = Host(tmp_path / "probe")
+    host.create(b"", b"file")
+    if attempt(host, ("whiteout", b"", b"file", b"moved")):
+        left_out["whiteout"] = 0
+    return left_out
 
 
 class Pair:
@@ -108,6 +114,7 @@ def test_random_operations_match_a_host_folder_and_leak_nothing(options, seed, w
         pair.run(Generator(rng, pair.driver, scale, weights), 1200, compare_every=150)
         assert {"ENOENT", "EEXIST", "ENOTDIR", "EISDIR", "ENOTEMPTY", "EINVAL"} <= pair.outcomes
         assert {"write", "rename", "clone", "fork", "transaction", "use_held"} <= pair.outcomes
+        assert {"fallocate", "copy_range", "publish"} <= pair.outcomes
         pair.finish()
 
 
