@@ -50,7 +50,8 @@ def run(arguments: argparse.Namespace) -> int:
         from fusefs.mount.remount import remount
 
         with naming(arguments.folder):
-            remount(arguments.folder, options)
+            for line in remount(arguments.folder, options):
+                warn(line)
         return 0
     if arguments.passfile is not None:
         options.passfile = arguments.passfile

@@ -11,28 +11,29 @@ _MS_RDONLY, _MS_REMOUNT, _MS_NOATIME = 1, 32, 1024
 _MS_OF_FLAG = {"nosuid": 2, "nodev": 4, "noexec": 8, "sync": 16}
 
 
-def remount(folder: str, options: Options) -> None:
-    """As with mount(2), the flags become those given, so mount(8) repeats the ones that stay."""
+def remount(folder: str, options: Options) -> list[str]:
+    """Return warnings. The flags become those given, so mount(8) repeats the ones that stay."""
     entry = mount_table.at(os.path.realpath(folder))
     if entry is None:
         raise OSError(errno.EINVAL, "no image is mounted here: leave out remount to mount one")
     if os.geteuid():
         raise OSError(errno.EPERM, "only root can remount: unmount, and mount it again")
     # The daemon is the first to allow changes and the last to refuse them, so none is cut off.
-    was_read_only = _is_read_only(entry.path)
-    state = {"read_only": was_read_only and options.read_only, "sync": None}
-    target.run(entry.path, "remount", state)
+    was_read_only = _tell_daemon(entry.path, None if options.read_only else False)
     try:
         _set_flags(entry.path, options)
     except OSError:
-        target.run(entry.path, "remount", {"read_only": was_read_only, "sync": None})
+        _tell_daemon(entry.path, was_read_only or None)
         raise
     is_synchronous = not options.kernel_flags.isdisjoint(("sync", "dirsync"))
-    target.run(entry.path, "remount", {"read_only": options.read_only, "sync": is_synchronous})
+    _tell_daemon(entry.path, options.read_only, is_synchronous)
+    fixed = {"cache": options.cache_bytes, "commit": options.commit_seconds, "log": options.log}
+    fixed |= {"nofront": not options.front, "nopoll": not options.poll}
+    return [f"{word} is left as it was: only a new mount sets it" for word in fixed if fixed[word]]
 
 
-def _is_read_only(path: str) -> bool:
-    return bool(os.statvfs(path).f_flag & os.ST_RDONLY)
+def _tell_daemon(path: str, read_only: bool | None, sync: bool | None = None) -> bool:
+    return bool(target.run(path, "remount", {"read_only": read_only, "sync": sync}))
 
 
 def _set_flags(path: str, options: Options) -> None:

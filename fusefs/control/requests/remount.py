@@ -5,17 +5,24 @@ import errno
 from fusefs.control.steps import Context, Steps, Turn
 
 
-def remount(context: Context, read_only: bool, sync: bool | None) -> Steps[None]:
-    """Turned read-only, the image holds every change, and no byte of it changes until undone."""
+def remount(context: Context, read_only: bool | None, sync: bool | None) -> Steps[bool]:
+    """Return whether it was read-only. None changes nothing.
+
+    Turned read-only, the image holds every change, and no byte of it changes until that is undone.
+    """
     fs = context.fs
-    if not read_only and fs.failure:
-        raise OSError(errno.EROFS, f"the mount turned read-only ({fs.failure}): mount it again")
-    if not read_only and not fs.store.io.writable:
-        raise OSError(errno.EROFS, "the image was opened read-only: unmount, and mount it again")
-    if read_only and fs.writable:
+    was_read_only = not fs.writable
+    if read_only:
         yield Turn()
         fs.flush()
         fs.checkpoint()
-    fs.store.latch.writable = not read_only
+        fs.store.latch.writable = False
+    elif read_only is not None:
+        if fs.failure:
+            raise OSError(errno.EROFS, f"the mount turned read-only ({fs.failure}): mount it again")
+        if not fs.store.io.writable:
+            raise OSError(errno.EROFS, "the image was opened read-only: unmount, and mount again")
+        fs.store.latch.writable = True
     if sync is not None:
         context.mount.set_synchronous(sync)
+    return was_read_only
