@@ -38,11 +38,12 @@ def _cookie(name: bytes) -> int:
 
 
 class _Listing:
-    __slots__ = ("entries", "log", "node", "version")
+    __slots__ = ("entries", "furthest", "log", "node", "version")
 
     def __init__(self, node: int) -> None:
         self.node = node
         self.log = bytearray()  # The names that were handed out, since they may be deleted.
+        self.furthest = b""  # The last name that was logged since the start.
         self.entries: list[tuple[bytes, int]] | None = None  # A small directory's, at the start.
         self.version: object = None  # Of the tree, at that time.
 
@@ -88,7 +89,7 @@ class Listings:
         listing = self._open[handle]
         node, log = listing.node, listing.log
         if cookie == 0:
-            listing.entries = None
+            listing.entries, listing.furthest = None, b""
             if len(log) > _RESET_LOG_BYTES:
                 log.clear()
         if cookie <= _AFTER_DOTS:
@@ -114,7 +115,9 @@ class Listings:
                 raise
         if given:
             self._recent.appendleft((node, given))
-            log += b"\0".join(given.values()) + b"\0"
+            if new := [name for name in given.values() if name > listing.furthest]:
+                log += b"\0".join(new) + b"\0"
+                listing.furthest = new[-1]
 
     def _place_of(self, cookie: int, listing: _Listing) -> bytes | None:
         """The name that a cookie stands for. None for what is no cookie."""
@@ -128,7 +131,7 @@ class Listings:
         present = itertools.takewhile(
             lambda name: name.startswith(first), self._names(listing.node, before)
         )
-        logged = filter(None, bytes(listing.log).split(b"\0"))
+        logged = (name for name in bytes(listing.log).split(b"\0") if name.startswith(first))
         # If the name is gone and forgotten, entries are repeated rather than missed.
         names = itertools.chain(logged, present)
         return next((name for name in names if _cookie(name) == cookie), before)
