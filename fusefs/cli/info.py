@@ -10,6 +10,7 @@ from fusefs.quoting import printable
 from fusefs.sizes import format_size
 
 _VALUE_COLUMN = 28
+_LABELS = {"snapshot_bytes": "held by snapshots"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +32,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _lines(section: dict[str, Any], indent: str) -> Iterator[str]:
     for key, value in sorted(section.items(), key=lambda item: isinstance(item[1], dict)):
-        label = indent + key.removesuffix("_bytes").replace("_", " ") + ":"
+        label = indent + _LABELS.get(key, key).removesuffix("_bytes").replace("_", " ") + ":"
         if isinstance(value, dict):
             yield label
             yield from _lines(value, indent + "  ")

@@ -13,6 +13,7 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import held_space, retention, snapshots
 from fusefs.mount.live_mount import LiveMount
 from fusefs.sizes import format_size
+from fusefs.storage.errors import is_no_space
 
 _log = logging.getLogger(__name__)
 
@@ -111,7 +112,8 @@ class Timers:
         while True:
             self._new_settings, seconds = trio.Event(), None
             async with _logging_failure("reading auto_snapshot"):
-                seconds = retention.interval_seconds(self._fs) if self._fs.writable else None
+                if self._fs.store.io.writable:  # A remount may stop writing, and start it again.
+                    seconds = retention.interval_seconds(self._fs)
             async with trio.open_nursery() as nursery:
                 if seconds is not None:
                     nursery.start_soon(self._snapshot_every, seconds, mount)
@@ -121,24 +123,33 @@ class Timers:
     async def _snapshot_every(self, seconds: float, mount: LiveMount) -> None:
         """This clock never jumps, and stands still during a suspend."""
         fs = self._fs
-        while fs.writable:
-            due, change_count = trio.current_time() + seconds, -1
+        while True:
+            due, kept_count = trio.current_time() + seconds, None
             await mount.invalidation.collect_mappings()
             async with _logging_failure("an automatic snapshot"):
-                try:
-                    # The commit timer makes it durable, so that writers need not wait for a sync.
-                    snapshots.take(fs, None, mount.root_tree(fs), if_changed=True, automatic=True)
-                    change_count = fs.change_count
-                finally:
-                    prune_by_policy(Context(fs, mount, ()))
+                if fs.writable:
+                    kept_count = self._snapshot_and_prune(mount)
             self._look()
             await mount.invalidation.finish()
             await trio.sleep_until(due)
-            if fs.change_count == change_count:
-                while fs.change_count == change_count:
+            if fs.change_count == kept_count or not fs.writable:
+                while fs.change_count == kept_count or not fs.writable:
                     self._activity = trio.Event()
                     await self._activity.wait()
                 await trio.sleep(seconds)
+
+    def _snapshot_and_prune(self, mount: LiveMount) -> int | None:
+        """Return the count of changes that a snapshot now holds, or None if there was no room."""
+        fs, kept_count = self._fs, None
+        try:
+            # The commit timer makes it durable, so that writers need not wait for a sync.
+            snapshots.take(fs, None, mount.root_tree(fs), if_changed=True, automatic=True)
+            kept_count = fs.change_count
+        except OSError as error:
+            if not is_no_space(error):  # That is reported apart.
+                raise
+        prune_by_policy(Context(fs, mount, ()))
+        return kept_count
 
     async def maintain(self) -> None:
         self._look()

@@ -194,3 +194,17 @@ def test_the_manual_s_fixtures_give_each_test_a_fresh_tree(mounts, tmp_path):
     command = [sys.executable, "-m", "pytest", "--basetemp=scratch", "test_recipe.py"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert "2 passed" in done.stdout, done.stdout
+
+
+def test_the_timer_rests_while_read_only_and_then_goes_on(mounted, mounts):
+    root = str(mounted.path)
+    target.run(root, "change_settings", {"values": {"auto_snapshot": "1s"}})
+    (mounted.path / "file").write_text("before")
+    target.run(root, "remount", {"read_only": True, "sync": None})
+    before = mounted.image.read_bytes()
+    time.sleep(1.5)
+    assert mounted.image.read_bytes() == before
+    target.run(root, "remount", {"read_only": False, "sync": None})
+    (mounted.path / "file").write_text("after")
+    eventually(lambda: is_kept(mounted.path, "after"))
+    assert "ERROR" not in mounts.log_text()

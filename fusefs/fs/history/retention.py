@@ -53,7 +53,7 @@ def enough_to_free(
     raise refuse(
         errno.ENOSPC,
         f"pruning can free only {format_size(tally.freed_bytes)}, so nothing was deleted: ask for "
-        "less, or delete named snapshots, which `fusefs snapshot list --sizes` shows",
+        "less, or delete the newest or a named one: see `fusefs snapshot list --sizes`",
     )
 
 
