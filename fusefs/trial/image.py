@@ -24,7 +24,15 @@ class Image:
         self._state = state
 
     def ask(self, name: str, values: Mapping[str, Any], **options: Any) -> Any:
-        return target.run(self._state.image, name, values, **options)
+        try:
+            return target.run(self._state.image, name, values, **options)
+        except OSError as error:
+            # A request with output only reads, so then it is the output that has no room.
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT) or "write" in options:
+                raise
+            remedy = "free some space there, discard a trial, or set XDG_STATE_HOME"
+            message = f"no room for the folder's copy: {remedy}"
+            raise OSError(error.errno, message, self._state.path) from None
 
     def create(self) -> None:
         state = self._state

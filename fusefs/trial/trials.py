@@ -109,14 +109,8 @@ class Trials:
         with closing(Folder(self.state.folder)) as folder:
             with self.image.mounting():
                 refresh = Refresh(self.state, folder.top)
-            try:
-                with self._progress_bar("copying") as progress:
-                    refresh.copy(self.image, progress)
-            except OSError as error:
-                if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-                    raise
-                message = "no room for a copy of the folder: free some, or set XDG_STATE_HOME"
-                raise OSError(error.errno, message, self.state.path) from None
+            with self._progress_bar("copying") as progress:
+                refresh.copy(self.image, progress)
         left_out = sorted(refresh.scan.left_out.items())
         for path, reason in left_out[:_MAX_NAMED]:
             self._warn(f"{os.fsdecode(path)} is left out of the trial, since {reason}")

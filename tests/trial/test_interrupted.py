@@ -128,3 +128,15 @@ def test_a_keep_that_fills_the_disk_changes_nothing_and_can_be_repeated(project,
     finally:
         small.release()
         subprocess.run(["umount", small.path], check=True)
+
+
+def test_a_folder_too_large_for_the_state_is_refused_until_it_fits(project, tmp_path):
+    need_root()
+    shell(tmp_path, "mkdir -p state; mount -t tmpfs -o size=8m tmpfs state")
+    try:
+        shell(project.path, "echo 1 > a; head -c 10000000 /dev/urandom > large")
+        assert "no room for the folder's copy" in project.run("rm", "a", code=1).stderr
+        (project.path / "large").unlink()
+        assert project.run("ls").stdout == "a\n"
+    finally:
+        subprocess.run(["umount", tmp_path / "state"], check=True)
