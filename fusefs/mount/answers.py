@@ -208,7 +208,7 @@ class Answers:
         if (
             node in self._mappable
             and not self.has_stores
-            and self._operations.seek_meets_hole(handle, offset, whence)
+            and self._operations.seek_needs_stores(handle, offset, whence)
         ):
             raise StoresFirst
         return wire.NUMBER_OUT.pack(self._operations.lseek(handle, offset, whence))

@@ -26,6 +26,7 @@ from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.mount import privileges
 from fusefs.mount.echo import Echo
 from fusefs.mount.handlers import handler, handler_replying, refusal
+from fusefs.mount.late_times import LateTimes
 from fusefs.mount.listings import AddEntry, Listings
 from fusefs.mount.nodes import NUMBER_MASK, Nodes, View
 from fusefs.mount.privileges import Caller
@@ -65,6 +66,7 @@ class Operations(pyfuse3.Operations):
         self._fs = fs
         self.watch = watch
         self.echo = Echo()
+        self._late = LateTimes()
         self.nodes = Nodes(root_tree)
         self._files = self.nodes.files
         self._resolve = self.nodes.resolve
@@ -179,6 +181,8 @@ class Operations(pyfuse3.Operations):
             mtime_ns=mtime_ns,
             size=size,
         )
+        if mtime_ns is not None:
+            self._late.owed.pop(node, None)
         return self.nodes.status(view, inode)
 
     def drop_set_id(self, handle: int, caller: Caller) -> None:
@@ -362,6 +366,14 @@ class Operations(pyfuse3.Operations):
 
     @handler
     def release(self, handle: int) -> None:
+        if (
+            self._late.owed
+            and self._late.owed.get(read := self._files.nodes.get(handle, 0)) == handle
+        ):
+            with contextlib.suppress(OSError):
+                view, inode = self._resolve(read)
+                self._late.stamp(read, view.tree, inode)
+                self.nodes.notices.drop_attributes(read)
         if node := self._files.close(handle):
             with contextlib.suppress(OSError):
                 inode = self._resolve(node)[1]
@@ -381,7 +393,9 @@ class Operations(pyfuse3.Operations):
     @handler
     def write(self, handle: int, offset: int, data: bytes, is_store: bool | None = None) -> int:
         """`is_store` says whether it comes from a shared mapping, which pyfuse3 cannot tell."""
-        view, inode = self._resolve(self._files.node_of(handle))
+        node = self._files.node_of(handle)
+        view, inode = self._resolve(node)
+        times_ns = (inode.mtime_ns, inode.ctime_ns) if is_store else None
         if not offset and data.startswith(self.watch.image_start):
             self.watch.refuse_live_copy()
         try:
@@ -399,6 +413,8 @@ class Operations(pyfuse3.Operations):
                 if is_store or may_be_store:
                     self.watch.note_refused_store(view.tree, inode, last, is_certain=bool(is_store))
                 raise
+        if times_ns and node in self._late.seekers:
+            self._late.hold_back(node, inode, times_ns)
         return len(data)
 
     def fallocate(self, handle: int, mode: int, offset: int, length: int) -> None:
@@ -407,16 +423,23 @@ class Operations(pyfuse3.Operations):
         self._changed_file(handle)
 
     def lseek(self, handle: int, offset: int, whence: int) -> int:
-        view, inode = self._resolve(self._files.node_of(handle))
+        node = self._files.node_of(handle)
+        self._late.seekers.pop(node, None)
+        view, inode = self._resolve(node)
         seek = holes.seek_data if whence == os.SEEK_DATA else holes.seek_hole
         return seek(view.tree, inode, offset)
 
-    def seek_meets_hole(self, handle: int, offset: int, whence: int) -> bool:
-        """Whether the answer would be another if a mapping had stored into a hole."""
-        view, inode = self._resolve(self._files.node_of(handle))
+    def seek_needs_stores(self, handle: int, offset: int, whence: int) -> bool:
+        """Whether a store into a hole would change the answer. Call `lseek` once they have come."""
+        node = self._files.node_of(handle)
+        view, inode = self._resolve(node)
         if whence == os.SEEK_DATA:
-            return holes.is_hole(view.tree, inode, offset)
-        return holes.seek_hole(view.tree, inode, offset) < inode.size
+            meets_hole = holes.is_hole(view.tree, inode, offset)
+        else:
+            meets_hole = holes.seek_hole(view.tree, inode, offset) < inode.size
+        if meets_hole and not self._files.may_be_mapped(handle):
+            self._late.seekers[node] = handle
+        return meets_hole
 
     def copy_file_range(
         self, source_handle: int, source_offset: int, handle: int, offset: int, length: int

@@ -79,6 +79,17 @@ def test_seeking_finds_holes_but_none_where_a_mapping_has_stored(mounted):
             assert file.seek(MIB, os.SEEK_HOLE) > MIB + 4096
 
 
+def test_tar_takes_a_mappings_stores_and_sees_no_change_though_the_time_moves_later(mounted):
+    path = mounted.path / "file"
+    with open(path, "w+b") as file:
+        file.truncate(MIB)
+        os.utime(path, (1e9, 1e9))
+        with mmap.mmap(file.fileno(), 0) as mapping:
+            mapping[500_000:500_006] = b"stored"
+            assert b"stored" in subprocess.check_output(["tar", "-cS", "file"], cwd=mounted.path)
+            wait_until(lambda: path.stat().st_mtime > 1e9)
+
+
 def test_a_sparse_file_is_copied_as_its_data(mounted):
     with open(mounted.path / "disk", "wb") as file:
         file.seek(1 << 40)

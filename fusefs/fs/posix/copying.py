@@ -9,6 +9,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.posix import content
 from fusefs.fs.posix.remapping import remap, store_extents
 from fusefs.fs.records.inode import Inode
+from fusefs.fs.records.items import Extent
 from fusefs.fs.records.limits import MAX_FILE_BYTES, refuse
 from fusefs.storage.limits import BLOCK_BYTES
 
@@ -49,8 +50,8 @@ def copy_range(
     found = extents.visible(source_tree.stored, source, source_offset, source_offset + length)
     shift = offset - source_offset
     shared = [
-        extent._replace(start=extent.start + shift, end=extent.end + shift)
-        for extent in islice(found, _MAX_EXTENTS)
+        Extent(start + shift, end + shift, page_id, skip)
+        for start, end, page_id, skip in islice(found, _MAX_EXTENTS)
     ]
     end = shared[-1].end if len(shared) == _MAX_EXTENTS else offset + length
     head = source.inline[source_offset:]
