@@ -5,7 +5,7 @@ import errno
 from fusefs.storage.pages.block_cache import BlockCache
 from fusefs.storage.pages.layout import HEADER_PAGES
 from fusefs.storage.pages.page_cache import PageCache
-from fusefs.storage.pages.page_io import PAGE_SIZE, PageIO
+from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, PageIO
 
 _LIMIT_PAGES = 1024
 _ATTEMPTS = 3
@@ -22,7 +22,7 @@ class PatientCache(PageCache):
         super().__init__(io, _LIMIT_PAGES)
         self.unreadable: set[int] = set()  # Pages whose latest read was given up.
 
-    def _read(self, number: int, count: int) -> bytes:
+    def _read(self, number: int, count: int) -> Buffer:
         if self.unreadable:
             self.unreadable.difference_update(range(number, number + count))
         data = self._attempt(number, count, 1)
@@ -30,7 +30,7 @@ class PatientCache(PageCache):
             data = b"".join(map(self._read_page, range(number, number + count)))
         return data
 
-    def _read_page(self, number: int) -> bytes:
+    def _read_page(self, number: int) -> Buffer:
         data = self._attempt(number, 1, _ATTEMPTS)
         if data is None:
             if not any(self._attempt(page, 1, 1) for page in HEADER_PAGES):
@@ -40,7 +40,7 @@ class PatientCache(PageCache):
             self.unreadable.add(number)
         return data or bytes(PAGE_SIZE)
 
-    def _attempt(self, number: int, count: int, attempts: int) -> bytes | None:
+    def _attempt(self, number: int, count: int, attempts: int) -> Buffer | None:
         for _ in range(attempts):
             try:
                 return super()._read(number, count)

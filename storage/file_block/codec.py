@@ -1,6 +1,8 @@
 """How a block's bytes become its stored bytes: compressed if that pays, then encrypted."""
 
 import struct
+import threading
+from collections.abc import Mapping
 from enum import IntEnum
 
 import zstandard
@@ -11,6 +13,10 @@ from fusefs.storage.file_block.cipher import SEAL_BYTES, Cipher
 from fusefs.storage.pages.page_io import Buffer
 
 RAW, ZSTD = 0, 1
+
+_SHARED_BYTES = 256 << 10
+_SAMPLED_BYTES, _SAMPLE_BYTES = 32 << 10, 512
+_FAILURES_BEFORE_SAMPLING, _FULL_TRY_EVERY = 2, 32
 
 _IDENTITY = struct.Struct("<BQ")
 
@@ -26,22 +32,79 @@ class Domain(IntEnum):
     JOURNAL = 5
 
 
+class _Packer:
+    """Compresses for one thread. Amid data that does not compress, it tries only a sample."""
+
+    def __init__(self) -> None:
+        self._compress = zstandard.ZstdCompressor(level=1).compress
+        self.failure_count = 0
+
+    def pack(self, data: Buffer) -> tuple[Buffer, int]:
+        size_bytes = len(data)
+        if size_bytes < _SAMPLED_BYTES:
+            return self._try(data)
+        if self.failure_count % _FULL_TRY_EVERY >= _FAILURES_BEFORE_SAMPLING:
+            view, middle = memoryview(data), size_bytes // 2
+            ends = view[:_SAMPLE_BYTES], view[-_SAMPLE_BYTES:]
+            if self._try(b"".join((*ends, view[middle : middle + _SAMPLE_BYTES])))[1] == RAW:
+                self.failure_count += 1
+                return data, RAW
+        packed = self._try(data)
+        self.failure_count = self.failure_count + 1 if packed[1] == RAW else 0
+        return packed
+
+    def _try(self, data: Buffer) -> tuple[Buffer, int]:
+        packed = self._compress(data)
+        if len(packed) < len(data) - (len(data) >> 5):
+            # The compressor's result still owns a buffer of the input's size.
+            return bytes(memoryview(packed)), ZSTD
+        return data, RAW
+
+
+def _pack_all(packers: list[_Packer], raw: list[Buffer]) -> list[tuple[Buffer, int]]:
+    """zstd releases the GIL. The result is the same with a thread or without."""
+    if sum(map(len, raw)) < _SHARED_BYTES or packers[0].failure_count >= _FAILURES_BEFORE_SAMPLING:
+        return list(map(packers[0].pack, raw))
+    packed: list[tuple[Buffer, int]] = [(data, RAW) for data in raw]
+
+    def pack_every_other(first: int) -> None:
+        packed[first::2] = map(packers[first].pack, raw[first::2])
+
+    helper = threading.Thread(target=pack_every_other, args=(1,), name="fusefs compress")
+    try:
+        helper.start()
+    except RuntimeError:  # Python is exiting, or may start no more threads.
+        helper.run()
+    try:
+        pack_every_other(0)
+    finally:
+        if helper.ident:
+            helper.join()
+    return packed
+
+
 class Codec:
     def __init__(self, compress: bool, cipher: Cipher | None) -> None:
         self.cipher = cipher
         self.overhead_bytes = SEAL_BYTES if cipher else 0
-        self._compress = zstandard.ZstdCompressor(level=1).compress if compress else None
+        self._packers = [_Packer(), _Packer()] if compress else []
         self._decompress = zstandard.ZstdDecompressor().decompress
 
     def encode(self, data: Buffer, domain: Domain, number: int) -> tuple[Buffer, int]:
         """Return the stored bytes and the compression method."""
-        method = RAW
-        if self._compress:
-            packed = self._compress(data)
-            if len(packed) < len(data) - (len(data) >> 5):
-                # The compressor's result still owns a buffer of the input's size.
-                data, method = bytes(memoryview(packed)), ZSTD
+        data, method = self._packers[0].pack(data) if self._packers else (data, RAW)
         return self.seal(data, domain, number), method
+
+    def encode_blocks(self, blocks: Mapping[int, Buffer]) -> list[tuple[Buffer, int]]:
+        """The same for many, by number. A thread compresses half of a large lot."""
+        raw = list(blocks.values())
+        packed = _pack_all(self._packers, raw) if self._packers else [(data, RAW) for data in raw]
+        if not self.cipher:
+            return packed
+        return [
+            (self.seal(data, Domain.BLOCK, number), method)
+            for number, (data, method) in zip(blocks, packed, strict=True)
+        ]
 
     def decode(
         self, stored: Buffer, method: int, raw_bytes: int, domain: Domain, number: int

@@ -7,7 +7,7 @@ overwritten: a rewritten key gets a new place, and its old one is free after the
 
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
 
@@ -167,16 +167,20 @@ class FileBlock:
 
     def write(self, page_id: PageId, data: Buffer, *, mirrored: bool) -> None:
         """Stage a block, replacing any under its key. `data` must not change afterwards."""
-        if not 0 < len(data) <= BLOCK_BYTES:
-            raise ValueError(f"a block cannot hold {len(data)} bytes")
-        self.counters["writes"] += 1
-        stored, method = self.codec.encode(data, Domain.BLOCK, page_id)
-        is_bare = method == RAW and not (mirrored or self.codec.cipher)
-        if is_bare and len(data) > 2 * parts.PART_BYTES and self.header.version > 1:
-            method = next(self._salts) % parts.SALT_LIMIT << 8 | parts.PARTS
-            stored = parts.encode(data, page_id, method)
-        encoded = Encoded(stored, page_id >> KEY_BITS, len(data), method, mirrored)
-        self.stage(page_id & KEY_MASK, encoded)
+        self.write_all({page_id: data}, mirrored=mirrored)
+
+    def write_all(self, blocks: Mapping[PageId, Buffer], *, mirrored: bool) -> None:
+        if not all(0 < len(data) <= BLOCK_BYTES for data in blocks.values()):
+            raise ValueError(f"a block holds 1 to {BLOCK_BYTES} bytes")
+        self.counters["writes"] += len(blocks)
+        may_part = not (mirrored or self.codec.cipher) and self.header.version > 1
+        encoded = self.codec.encode_blocks(blocks)
+        for (page_id, data), (stored, method) in zip(blocks.items(), encoded, strict=True):
+            if may_part and method == RAW and len(data) > 2 * parts.PART_BYTES:
+                method = next(self._salts) % parts.SALT_LIMIT << 8 | parts.PARTS
+                stored = parts.encode(data, page_id, method)
+            block = Encoded(stored, page_id >> KEY_BITS, len(data), method, mirrored)
+            self.stage(page_id & KEY_MASK, block)
 
     def stage(self, key: int, encoded: Encoded) -> None:
         if key in self.staged:

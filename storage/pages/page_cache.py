@@ -84,7 +84,7 @@ class PageCache:
         else:
             self._unpinned[page.number] = page
 
-    def read_run(self, number: int, count: int) -> bytes:
+    def read_run(self, number: int, count: int) -> Buffer:
         self.counters["runs"] += 1
         data = self._read(number, count)
         if self._dirty and (newer := self._dirty.intersection(range(number, number + count))):
@@ -171,12 +171,15 @@ class PageCache:
             del self._unpinned[number], self._pages[number]
             self.counters["evictions"] += 1
 
-    def _read(self, number: int, count: int) -> bytes:
+    def _read(self, number: int, count: int) -> Buffer:
         """Pages past the end read as zeros, which the checksums above will refuse."""
         counters = self.io_counters
         counters["reads"] += 1
         counters["read_bytes"] += count * PAGE_SIZE
-        return self.io.read(number, count).ljust(count * PAGE_SIZE, b"\0")
+        data = self.io.read(number, count)
+        return (
+            data if len(data) == count * PAGE_SIZE else bytes(data).ljust(count * PAGE_SIZE, b"\0")
+        )
 
     def _write(self, number: int, data: Buffer) -> None:
         self.latch.require_writable()

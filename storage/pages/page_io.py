@@ -29,7 +29,7 @@ class PageIO(ABC):
         """How many whole pages can be read."""
 
     @abstractmethod
-    def read(self, page: int, count: int) -> bytes:
+    def read(self, page: int, count: int) -> Buffer:
         """Return a run of pages, zeros where never written. It is short only past the end."""
 
     @abstractmethod

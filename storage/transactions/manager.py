@@ -69,6 +69,7 @@ class TransactionManager:
         self._in_transaction = True
         try:
             yield transaction
+            transaction.stage_blocks()
             updates, nodes = transaction.ref_updates(), list(transaction.write_set.values())
             slot = self.allocator.last_slot(client) + 1
             logged = self._encode(client, slot, transaction, updates, nodes)

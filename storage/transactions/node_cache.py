@@ -1,6 +1,7 @@
 """The cache of decoded nodes: the current state of every tree."""
 
 from collections import Counter, OrderedDict
+from itertools import islice
 from typing import Protocol, TypeVar
 
 from fusefs.storage.errors import DamageError
@@ -9,6 +10,8 @@ from fusefs.storage.page_id import KEY_MASK, PageId, describe
 from fusefs.storage.transactions.cached_extent import CachedExtent, State
 
 Node = TypeVar("Node", bound=CachedExtent)
+
+_NODES_PER_LOT = 64
 
 
 class NodeSource(Protocol):
@@ -93,13 +96,15 @@ class NodeCache:
 
         This is safe at any time, because a block's old place outlives the journal.
         """
-        for key in list(self.dirty)[:count]:
-            node = self.dirty[key]
-            self._blocks.write(node.page_id, node.encode(), mirrored=True)
-            node.state = State.CLEAN
-            self._clean[key] = self.dirty.pop(key)
-            self.dirty_bytes -= node.size_bytes
-            self.counters["writes"] += 1
+        keys = list(islice(self.dirty, count))
+        for start in range(0, len(keys), _NODES_PER_LOT):
+            lot = [self.dirty[key] for key in keys[start : start + _NODES_PER_LOT]]
+            self._blocks.write_all({node.page_id: node.encode() for node in lot}, mirrored=True)
+            for node in lot:
+                node.state = State.CLEAN
+                self._clean[node.page_id & KEY_MASK] = self.dirty.pop(node.page_id & KEY_MASK)
+                self.dirty_bytes -= node.size_bytes
+            self.counters["writes"] += len(lot)
             self._blocks.spill()
 
     def _load(self, page_id: PageId) -> CachedExtent:

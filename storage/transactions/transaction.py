@@ -12,6 +12,8 @@ from fusefs.storage.transactions.node_cache import Node, NodeCache, wrong_type
 
 ROOT_COUNT = 8
 
+_LOT_BYTES = 2 << 20
+
 
 class Client(IntEnum):
     """The page allocator's users."""
@@ -33,6 +35,8 @@ class Transaction:
         self._cache = cache
         self._born: dict[PageId, None] = {}
         self._changes: dict[PageId, int] = {}
+        self._unstaged: dict[PageId, Buffer] = {}
+        self._unstaged_bytes = 0
         self._dropped: list[PageId] = []
 
     def read(self, page_id: PageId, node_type: type[Node]) -> Node:
@@ -68,9 +72,18 @@ class Transaction:
         """Store an immutable block of data."""
         page_id = self._allocate()
         self.fresh_blocks.append(page_id)
-        self._blocks.write(page_id, data, mirrored=False)
-        self._blocks.spill()
+        self._unstaged[page_id] = data
+        self._unstaged_bytes += len(data)
+        if self._unstaged_bytes >= _LOT_BYTES:
+            self.stage_blocks()
         return page_id
+
+    def stage_blocks(self) -> None:
+        """Blocks are encoded in lots. Call before the transaction is applied."""
+        if self._unstaged:
+            self._blocks.write_all(self._unstaged, mirrored=False)
+            self._unstaged, self._unstaged_bytes = {}, 0
+            self._blocks.spill()
 
     def link(self, page_id: PageId) -> None:
         self._changes[page_id] = self._changes.get(page_id, 0) + 1

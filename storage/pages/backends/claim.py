@@ -49,6 +49,7 @@ class Claim:
         self._name = f".{os.fsdecode(os.fsencode(name)[:200])}.fusefs-writer"
         self._path = os.path.join(folder, self._name)
         self._locks = _locks_on(device)
+        self.is_on_network = self._locks is not Locks.NO_OTHERS
         self._folder: int | None = None
         holder = self._read()
         if holder is not None and self._may_be_alive(holder):
@@ -56,7 +57,7 @@ class Claim:
         if writable and holder is not None:
             with suppress(FileNotFoundError):
                 os.unlink(self._path)
-        if writable and self._locks is not Locks.NO_OTHERS:
+        if writable and self.is_on_network:
             self._write(folder)
 
     def release(self) -> None:

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from fusefs.storage.errors import ImageBusyError, ImageError, ImageGoneError, no_space
+from fusefs.storage.pages.backends.bulk import Bulk, write_all
 from fusefs.storage.pages.backends.claim import Claim
 from fusefs.storage.pages.layout import HEADER_PAGES, SECTOR_BYTES
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, PageIO
@@ -55,6 +56,7 @@ class FilePageIO(PageIO):
         self._unsynced_bytes = 0
         self._claim: Claim | None = None
         self._fd = _open(path, writable, create)
+        self._bulk = Bulk(self._fd, self._start_writeback)
         try:
             status = os.fstat(self._fd)
             self._is_device = stat.S_ISBLK(status.st_mode)
@@ -93,8 +95,10 @@ class FilePageIO(PageIO):
         free_bytes = host.f_bavail * host.f_frsize if host.f_blocks else _UNKNOWN_FREE_BYTES
         return (os.fstat(self._fd).st_blocks * 512 + free_bytes) // PAGE_SIZE
 
-    def read(self, page: int, count: int) -> bytes:
+    def read(self, page: int, count: int) -> Buffer:
         start, size_bytes = page * PAGE_SIZE, count * PAGE_SIZE
+        if fetched := self._bulk.read(start, size_bytes):
+            return fetched
         data = os.pread(self._fd, size_bytes, start)
         while len(data) < size_bytes and (
             more := os.pread(self._fd, size_bytes - len(data), start + len(data))
@@ -106,13 +110,17 @@ class FilePageIO(PageIO):
         self._check_ours()
         start = page * PAGE_SIZE
         try:
-            done = os.pwrite(self._fd, data, start)
-            while done < len(data):
-                done += os.pwrite(self._fd, memoryview(data)[done:], start + done)
+            if page < _START_PAGES:
+                self._bulk.finish_writes()
+                write_all(self._fd, data, start)
+            else:
+                self._bulk.write(start, data)
         finally:
             if page < _START_PAGES:
                 self._start = self._read_start(0)
-        self._unsynced_bytes += done
+
+    def _start_writeback(self, written_bytes: int) -> None:
+        self._unsynced_bytes += written_bytes
         if self._unsynced_bytes >= _WRITEBACK_BYTES:
             # Start the disk now, so that the next sync is short. This does not wait, so it does
             # not consume an error: that sync still reports it.
@@ -120,6 +128,7 @@ class FilePageIO(PageIO):
             _linux_call("sync_file_range")(self._fd, 0, 0, _START_WRITEBACK)
 
     def sync(self) -> None:
+        self._bulk.finish_writes()
         self._unsynced_bytes = 0
         if sys.platform == "darwin":
             fcntl.fcntl(self._fd, fcntl.F_FULLFSYNC)
@@ -129,6 +138,8 @@ class FilePageIO(PageIO):
     def resize(self, page_count: int) -> None:
         if not self._is_device:
             self._check_ours()
+            self._bulk.forget_reads()
+            self._bulk.finish_writes(page_count * PAGE_SIZE)
             os.ftruncate(self._fd, page_count * PAGE_SIZE)
             self._least_pages, self._start = page_count, self._read_start(0)
             if not page_count:
@@ -148,6 +159,8 @@ class FilePageIO(PageIO):
     def _fallocate(self, mode: int, page: int, count: int) -> bool:
         """Return False if the host's file system cannot do it."""
         self._check_ours()
+        self._bulk.forget_reads()
+        self._bulk.finish_writes(page * PAGE_SIZE, (page + count) * PAGE_SIZE)
         code = errno.EINTR
         while code == errno.EINTR:
             code = _linux_call("fallocate")(self._fd, mode, page * PAGE_SIZE, count * PAGE_SIZE)
@@ -163,6 +176,7 @@ class FilePageIO(PageIO):
 
     def close(self) -> None:
         if self._fd >= 0:
+            self._bulk.close()
             fd, self._fd = self._fd, -1
             if self._claim:
                 self._claim.release()
@@ -176,9 +190,10 @@ class FilePageIO(PageIO):
 
     def _has_name(self) -> bool:
         """NFS and libfuse hide a file that is deleted while open, under a name of their own."""
-        with suppress(OSError):
-            if _HIDDEN_NAME.search(os.readlink(f"/proc/self/fd/{self._fd}")):
-                return False
+        if self._claim and self._claim.is_on_network:
+            with suppress(OSError):
+                if _HIDDEN_NAME.search(os.readlink(f"/proc/self/fd/{self._fd}")):
+                    return False
         return os.fstat(self._fd).st_nlink > 0
 
     def _check_ours(self) -> None:

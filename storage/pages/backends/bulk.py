@@ -1,0 +1,129 @@
+"""Moving bulk data to and from a file on a thread, while the caller gets on with its own work."""
+
+import os
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
+
+from fusefs.storage.pages.page_io import Buffer
+
+Result = TypeVar("Result")
+
+_MIN_WRITE_BYTES = 256 << 10
+_MAX_WAITING_BYTES = 16 << 20
+_WINDOW_BYTES = 1 << 20
+_WINDOW_COUNT = 4
+_STREAK_BYTES = 1 << 20  # Read in order, before more is fetched unasked.
+_OVERLAP_BYTES = 80 << 10  # Each window repeats this much of the next, so that a block lies in one.
+
+
+def has_spare_core() -> bool:
+    cores = (
+        os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    )
+    return len(cores) > 1
+
+
+def write_all(fd: int, data: Buffer, start: int) -> None:
+    done = os.pwrite(fd, data, start)
+    while done < len(data):
+        done += os.pwrite(fd, memoryview(data)[done:], start + done)
+
+
+class _Write(NamedTuple):
+    start: int
+    data: bytes
+    done: Future[None]
+
+
+class Bulk:
+    def __init__(self, fd: int, start_writeback: Callable[[int], None]) -> None:
+        self._fd = fd
+        self._start_writeback = start_writeback
+        self._is_on = has_spare_core()
+        self._pid = os.getpid()
+        self._thread = ThreadPoolExecutor(1, "fusefs bulk")
+        self._writes: deque[_Write] = deque()
+        self._waiting_bytes = 0
+        self._windows: dict[int, Future[bytes]] = {}
+        self._next_start = self._streak_bytes = 0
+
+    def write(self, start: int, data: Buffer) -> None:
+        self.forget_reads()
+        if self._writes:
+            self.finish_writes(start, start + len(data))
+        if len(data) >= _MIN_WRITE_BYTES and type(data) is bytes:
+            while self._writes and (
+                self._writes[0].done.done() or self._waiting_bytes > _MAX_WAITING_BYTES
+            ):
+                self._finish_oldest()
+            if done := self._submit(self._write, data, start):
+                self._writes.append(_Write(start, data, done))
+                self._waiting_bytes += len(data)
+                return
+        self._write(data, start)
+
+    def finish_writes(self, start: int = 0, end: int = 1 << 63) -> None:
+        """Return once no write to this range is waiting."""
+        while any(w.start < end and start < w.start + len(w.data) for w in self._writes):
+            self._finish_oldest()
+
+    def read(self, start: int, size_bytes: int) -> Buffer | None:
+        """The range if it has been fetched ahead, and None if the caller must read it."""
+        if self._writes:
+            self.finish_writes(start, start + size_bytes)
+        is_next = abs(start - self._next_start) <= _OVERLAP_BYTES
+        self._streak_bytes = self._streak_bytes + size_bytes if is_next else 0
+        self._next_start = start + size_bytes
+        index, skip = divmod(start, _WINDOW_BYTES)
+        if self._streak_bytes >= _STREAK_BYTES and index + _WINDOW_COUNT not in self._windows:
+            self._fetch_after(index)
+        window = self._windows.get(index)
+        if window is None or window.exception():  # A bad sector may lie in another part of it.
+            return None
+        data = memoryview(window.result())[skip : skip + size_bytes]
+        return data if len(data) == size_bytes else None
+
+    def forget_reads(self) -> None:
+        if self._windows:
+            for window in self._windows.values():
+                window.cancel()
+            self._windows = {}
+        self._streak_bytes = 0
+
+    def close(self) -> None:
+        """What has not been written by now is dropped, as by a crash."""
+        if os.getpid() == self._pid:
+            self._thread.shutdown(cancel_futures=True)
+
+    def _fetch_after(self, index: int) -> None:
+        if self._writes:
+            self.finish_writes()
+        windows = {index: self._windows[index]} if index in self._windows else {}
+        for ahead in range(index + 1, index + 1 + _WINDOW_COUNT):
+            place = _WINDOW_BYTES + _OVERLAP_BYTES, ahead * _WINDOW_BYTES
+            if window := self._windows.get(ahead) or self._submit(os.pread, self._fd, *place):
+                windows[ahead] = window
+        self._windows = windows
+
+    def _write(self, data: Buffer, start: int) -> None:
+        write_all(self._fd, data, start)
+        self._start_writeback(len(data))
+
+    def _finish_oldest(self) -> None:
+        """One that failed is made again here, and stays for another try if it fails again."""
+        start, data, done = self._writes[0]
+        if done.exception():
+            write_all(self._fd, data, start)
+        self._writes.popleft()
+        self._waiting_bytes -= len(data)
+
+    def _submit(self, job: Callable[..., Result], *arguments: object) -> Future[Result] | None:
+        if self._is_on:
+            try:
+                return self._thread.submit(job, *arguments)
+            except RuntimeError:  # Python is exiting, or may start no more threads.
+                self._is_on = False
+                self._thread.shutdown(cancel_futures=False)
+        return None

@@ -1,0 +1,58 @@
+"""Bulk data on its thread looks like any other: in order, and with no failure lost."""
+
+import errno
+import os
+import random
+import threading
+
+import pytest
+
+from fusefs.storage.pages.backends import bulk
+from fusefs.storage.pages.backends.file import FilePageIO
+from fusefs.storage.pages.page_io import PAGE_SIZE
+
+PAGES = 4096
+
+
+@pytest.fixture
+def io(tmp_path, monkeypatch):
+    monkeypatch.setattr(bulk, "has_spare_core", lambda: True)
+    io = FilePageIO(tmp_path / "image", create=True)
+    io.resize(PAGES)
+    yield io
+    io.close()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_writes_holes_and_long_reads_match_a_bytearray(io, seed, tmp_path):
+    rng, model = random.Random(seed), bytearray(PAGES * PAGE_SIZE)
+    for _ in range(60):
+        page, count = rng.randrange(40, PAGES - 256), rng.choice((1, 70, 256))
+        span, choice = slice(page * PAGE_SIZE, (page + count) * PAGE_SIZE), rng.random()
+        if choice < 0.6:
+            model[span] = data = rng.randbytes(PAGE_SIZE) * count
+            io.write(page, data)
+        elif choice < 0.7 and io.discard(page, count):
+            model[span] = bytes(count * PAGE_SIZE)
+        for start in range(page - 600, page + 600 if choice > 0.4 else 0, 16):
+            if start >= 0:
+                assert io.read(start, 17) == model[start * PAGE_SIZE : (start + 17) * PAGE_SIZE]
+    io.sync()
+    assert (tmp_path / "image").read_bytes() == model
+
+
+def test_a_write_that_failed_on_the_thread_is_reported_until_it_has_been_made(io, monkeypatch):
+    data, threads = os.urandom(256 * PAGE_SIZE), set()
+
+    def fail(*_):
+        threads.add(threading.current_thread())
+        raise OSError(errno.EIO, "a bad disk")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "pwrite", fail)
+        io.write(100, data)
+        for call in (io.sync, lambda: io.read(100, 1)):
+            with pytest.raises(OSError, match="bad disk"):
+                call()
+    assert len(threads) == 2
+    assert io.read(100, 256) == data
