@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import cast
 
 from fusefs.storage.errors import ImageError
+from fusefs.storage.pages.backends.bulk import is_on_bulk_thread as is_on_bulk_thread
 from fusefs.storage.pages.backends.file import FilePageIO
 from fusefs.storage.pages.page_io import PageIO
 

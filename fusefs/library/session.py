@@ -20,7 +20,7 @@ from fusefs.library.commit_timer import CommitTimer
 from fusefs.library.handles import Handle, Handles
 from fusefs.library.scope import Scope
 from fusefs.library.transactions import Transactions, out_of_turn
-from fusefs.storage.location import is_remote
+from fusefs.storage.location import is_on_bulk_thread, is_remote
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
@@ -53,7 +53,10 @@ class Session:
         _sessions.add(self)
 
     def __del__(self) -> None:
-        self.abandon()
+        if is_on_bulk_thread():
+            threading.Thread(target=self.abandon).start()
+        else:
+            self.abandon()
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
@@ -249,7 +252,7 @@ class Session:
 
     def _if_free(self, action: Callable[[], object]) -> None:
         with signals.held:
-            if self.lock.acquire(blocking=False):
+            if not is_on_bulk_thread() and self.lock.acquire(blocking=False):
                 try:
                     if not self._is_busy:
                         action()

@@ -180,7 +180,7 @@ class FreePool:
         old_count = self.page_count
         needed = wanted_pages - self.promised_pages + _SPARE_PAGES
         room = min(self.cap_pages, self._ceiling_page) - old_count
-        roomy = min(room, max(needed, min(old_count // 8, _MAX_GROWTH_PAGES)))
+        roomy = min(room, max(needed, min(old_count // 32, _MAX_GROWTH_PAGES)))
         if needed > room or needed > self._pages.io.capacity_pages():
             return False
         # The file may be longer than `page_count`, and a checkpoint may need it to stay so.

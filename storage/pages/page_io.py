@@ -23,6 +23,8 @@ class PageIO(ABC):
 
     writable = True
     """If False, no changing method is called."""
+    is_remote = False
+    """If True, reading is slow or paid for, and blocks are not moved while writers wait."""
 
     @abstractmethod
     def page_count(self) -> int:

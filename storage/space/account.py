@@ -88,7 +88,7 @@ class Account:
             len(self._manager.counts.changes) > _MAX_COUNT_CHANGES
             or len(blocks.keys.table.dirty) > _MAX_DIRTY_TABLE_PAGES
             or len(blocks.extent_map.table.dirty) > _MAX_DIRTY_TABLE_PAGES
-            or blocks.extent_map.quarantined_bytes > max(32 << 20, self.image_bytes // 8)
+            or blocks.extent_map.quarantined_bytes > max(16 << 20, self.image_bytes // 16)
         ):
             self._checkpointer.checkpoint()
         self._keep_metadata_near_data()

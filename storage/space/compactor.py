@@ -49,11 +49,12 @@ class Compactor:
         self._progress = Progress(0, 0)
         self._moved_bytes = 0  # Since the last checkpoint.
 
-    def defragment(self, dense_percent: int = 94) -> Iterator[Progress]:
+    def defragment(self, dense_percent: int = 94, limit: int | None = None) -> Iterator[Progress]:
         """Empty each sparsely used segment, sparsest first, by packing its blocks elsewhere."""
         live = yield from self._survey()
         dense_bytes = SEGMENT_BYTES * dense_percent // 100
         sparse = sorted((s for s, size in live.items() if size < dense_bytes), key=live.__getitem__)
+        sparse = sparse[:limit]
         try:
             for start in range(0, len(sparse), _SEGMENTS_PER_PASS):
                 segments = sparse[start : start + _SEGMENTS_PER_PASS]

@@ -18,6 +18,7 @@ from fusefs.storage.transactions.manager import TransactionManager
 _MIN_GRANT_BYTES, _MAX_GRANT_BYTES = 1 << 20, 8 << 20
 _MAX_GARBAGE_PAGES = 4096  # More waits only if nobody is calling `step`.
 _BURST_STEPS = 64
+_PACKING_STEPS = 12
 # Closing does only so much. The rest resumes when a writer next opens the image.
 _CLOSING_STEPS = 256
 _CLOSING_COMPACT_BYTES = 64 << 20
@@ -56,6 +57,7 @@ class Space:
         self._max_grant_bytes = max(_MIN_GRANT_BYTES, min(_MAX_GRANT_BYTES, cache_bytes // 8))
         self._granted_bytes = 0
         self._tidying: Generator[Progress, None, None] | None = None
+        self._packing: Iterator[Progress] | None = None
         # Log slots. Tidying follows only a change, and work that failed waits for the next one.
         self._tidied_at = 0
         self._failed_at = -1
@@ -71,6 +73,7 @@ class Space:
         account.limit_unwritten()
         usual_bytes = min(max(account.image_bytes // 4, _MIN_GRANT_BYTES), self._max_grant_bytes)
         size_bytes = max(least_bytes, usual_bytes)
+        self._pack_some(size_bytes + account.headroom_bytes)
         if not account.ensure(size_bytes + account.headroom_bytes):
             if not self._make_room(least_bytes, reserve):
                 raise no_space()
@@ -134,6 +137,7 @@ class Space:
 
     def finish(self) -> None:
         """Call when closing, once everything is durable."""
+        self._packing = None
         self.recycle(_CLOSING_STEPS)
         if self._tidied_at != self._slot:
             is_small = self.account.used_bytes <= _CLOSING_COMPACT_BYTES
@@ -142,9 +146,11 @@ class Space:
                 continue
 
     def compact(self) -> Iterator[Progress]:
+        self._packing = None
         return self.reclaimer.compact()
 
     def resize(self, max_bytes: int | None) -> Iterator[Progress]:
+        self._packing = None
         return self.reclaimer.resize(max_bytes)
 
     def must_shrink_for(self, max_bytes: int | None) -> bool:
@@ -166,6 +172,16 @@ class Space:
         keys, staged = self._blocks.keys, self._blocks.staged.values()
         raw_bytes = keys.raw_bytes + sum(block.raw_bytes for block in staged)
         return raw_bytes / max(1, keys.stored_bytes + sum(len(block.stored) for block in staged))
+
+    def _pack_some(self, wanted_bytes: int) -> None:
+        """The writers who scatter the free space pay for joining it, a little each time."""
+        if self._packing is None:
+            if self.account.ensure(2 * wanted_bytes, grow=False) or not self.reclaimer.is_scattered:
+                return
+            self._packing = self.reclaimer.pack()
+        packing, self._packing = self._packing, None
+        if sum(1 for _ in islice(packing, _PACKING_STEPS)) == _PACKING_STEPS:
+            self._packing = packing
 
     def _make_room(self, size_bytes: int, reserve: Reserve) -> bool:
         account, make_room = self.account, self.reclaimer.make_room
@@ -191,5 +207,6 @@ class Space:
         return self._blocks.latch.writable and self._failed_at != self._slot
 
     def _tidy(self) -> Generator[Progress, None, None]:
+        self._packing = None
         yield from self.reclaimer.tidy()
         self._tidied_at = self._slot

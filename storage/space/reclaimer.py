@@ -11,7 +11,7 @@ from fusefs.storage.pages.layout import HOME_JOURNAL
 from fusefs.storage.pages.page_io import PAGE_SIZE, pages_for
 from fusefs.storage.progress import Progress
 from fusefs.storage.space.account import Account
-from fusefs.storage.space.compactor import Compactor
+from fusefs.storage.space.compactor import SEGMENT_BYTES, Compactor
 from fusefs.storage.space.holes import Holes
 from fusefs.storage.transactions.manager import TransactionManager
 
@@ -21,6 +21,9 @@ _RECYCLE_STEP_BYTES = 128 << 10
 # A file that is partly recycled leaves many short gaps, and filling each wastes its ends.
 _PLENTY_BYTES = 64 << 20
 _WORTH_MOVING_BYTES = 4 << 20
+_WORTH_PACKING_BYTES = 16 << 20
+_SCATTERED_SHARE = 12
+_PACKED_PERCENT = 75
 
 
 class Reclaimer:
@@ -42,6 +45,7 @@ class Reclaimer:
         self._exhausted_at = -1  # The log slot at which everything was last tried in vain,
         self._refused_bytes = 0  # and the size that it was tried for.
         self._lasting_waste_bytes = 0  # What the last compaction could not remove.
+        self._unpacked_bytes = 0  # What does not count towards the next packing.
         self._unjoined_bytes = 0  # Scattered space that the last defragmentation could not join.
 
     def recycle(self) -> None:
@@ -115,6 +119,28 @@ class Reclaimer:
         yield from self.trim()
         if waste_bytes - self._lasting_waste_bytes > live_bytes + _WORTH_MOVING_BYTES:
             yield from self.compact()
+
+    @property
+    def is_scattered(self) -> bool:
+        """Whether much is free in pieces too small to use. The pool has just failed to refill."""
+        if self._pages.io.is_remote or self._pool.is_restricted:
+            return False
+        extent_map = self._blocks.extent_map
+        scattered_bytes = self._scattered_bytes() - extent_map.quarantined_bytes
+        self._unpacked_bytes = min(self._unpacked_bytes, scattered_bytes)
+        allowed_bytes = max(_WORTH_PACKING_BYTES, extent_map.live_bytes // _SCATTERED_SHARE)
+        return scattered_bytes - self._unpacked_bytes > allowed_bytes
+
+    def pack(self) -> Iterator[Progress]:
+        """Empty the sparse segments, so that a busy image reuses them and stops growing."""
+        before_bytes = self._scattered_bytes()
+        compactor = Compactor(self._blocks, self._checkpointer, self._account, None)
+        yield from compactor.defragment(
+            _PACKED_PERCENT, max(32, self._account.image_bytes // SEGMENT_BYTES // 16)
+        )
+        self._account.ensure(_PLENTY_BYTES, grow=False)
+        if self._scattered_bytes() > before_bytes - SEGMENT_BYTES:  # No use: wait for more.
+            self._unpacked_bytes = self._scattered_bytes() // 2
 
     def trim(self) -> Iterator[Progress]:
         """Cut off the free tail and punch out the holes, keeping the reserve."""

@@ -1,6 +1,7 @@
 """Moving bulk data to and from a file on a thread, while the caller gets on with its own work."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,6 +11,7 @@ from fusefs.storage.pages.page_io import Buffer
 
 Result = TypeVar("Result")
 
+_THREAD_NAME = "fusefs bulk"
 _MIN_WRITE_BYTES = 256 << 10
 _MAX_WAITING_BYTES = 16 << 20
 _WINDOW_BYTES = 1 << 20
@@ -23,6 +25,11 @@ def has_spare_core() -> bool:
         os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
     )
     return len(cores) > 1
+
+
+def is_on_bulk_thread() -> bool:
+    """A finalizer can find itself there, and must not use an image, which would wait for itself."""
+    return threading.current_thread().name.startswith(_THREAD_NAME)
 
 
 def write_all(fd: int, data: Buffer, start: int) -> None:
@@ -43,7 +50,7 @@ class Bulk:
         self._start_writeback = start_writeback
         self._is_on = has_spare_core()
         self._pid = os.getpid()
-        self._thread = ThreadPoolExecutor(1, "fusefs bulk")
+        self._thread = ThreadPoolExecutor(1, _THREAD_NAME)
         self._writes: deque[_Write] = deque()
         self._waiting_bytes = 0
         self._windows: dict[int, Future[bytes]] = {}

@@ -2,6 +2,7 @@
 
 import random
 
+from fusefs.storage import Reserve, target_of
 from fusefs.storage.file_block.entry import BLOCK_BYTES
 from fusefs.storage.pages.page_io import PAGE_SIZE
 from fusefs.storage.trees.tree_node import link_to
@@ -66,3 +67,17 @@ def test_trimming_after_a_crash_keeps_a_reserve_that_no_superblock_counted(store
     list(after.space.reclaimer.trim())
     after.io.host_bytes = 0
     assert after.space.account.ensure(after.space.account.reserve_bytes)
+
+
+def test_writers_join_scattered_space_instead_of_growing_the_image(store):
+    put(store, range(1500), 40_000)
+    delete(store, range(0, 1500, 2))
+    before_bytes = store.space.account.image_bytes
+    for start in range(2000, 2300, 15):
+        store.space.grant(MIB, Reserve.ALL)
+        store.space.end_grant()
+        put(store, range(start, start + 15))
+    assert store.space.account.image_bytes - before_bytes < 300 * BLOCK_BYTES // 2
+    for number in (1, 749, 1499):
+        page_id = target_of(contents(store)[b"%d" % number])
+        assert store.read_block(page_id) == random.Random(number).randbytes(40_000)

@@ -28,6 +28,8 @@ _MAX_READ_AHEAD_BYTES = 32 << 20
 class S3PageIO(PageIO):
     """A reader keeps the state that it found. A writer has the hold until it closes."""
 
+    is_remote = True
+
     def __init__(
         self, store: ObjectStore, options: Options, *, writable: bool = True, create: bool = False
     ) -> None:
