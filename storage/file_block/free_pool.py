@@ -24,8 +24,12 @@ NO_LIMIT = 1 << 48
 _SPARE_PAGES = pages_for(BLOCK_BYTES) + 1
 _MAX_SMALL_REGIONS = 8192
 _GROUPS_PER_SEARCH = 64
-_MAX_GROWTH_PAGES = 8192
+_GROWTH_PAGES, _MAX_GROWTH_PAGES = 2048, 8192
 _PROBE_PAGES = 16
+
+
+def _growth_pages(page_count: int) -> int:
+    return min(page_count // 8, max(_GROWTH_PAGES, page_count // 32), _MAX_GROWTH_PAGES)
 
 
 class FreePool:
@@ -180,7 +184,7 @@ class FreePool:
         old_count = self.page_count
         needed = wanted_pages - self.promised_pages + _SPARE_PAGES
         room = min(self.cap_pages, self._ceiling_page) - old_count
-        roomy = min(room, max(needed, min(old_count // 32, _MAX_GROWTH_PAGES)))
+        roomy = min(room, max(needed, _growth_pages(old_count)))
         if needed > room or needed > self._pages.io.capacity_pages():
             return False
         # The file may be longer than `page_count`, and a checkpoint may need it to stay so.
