@@ -4,12 +4,11 @@ import errno
 import importlib.util
 import os
 import stat
+import sys
 from collections.abc import Callable
 from typing import cast
 
 from fusefs.storage.errors import ImageError
-from fusefs.storage.pages.backends.bulk import is_on_bulk_thread as is_on_bulk_thread
-from fusefs.storage.pages.backends.file import FilePageIO
 from fusefs.storage.pages.page_io import PageIO
 
 S3_SCHEME = "s3://"
@@ -20,6 +19,12 @@ Undo = Callable[[PageIO], None]  # It takes the last PageIO that had the image, 
 def is_remote(location: str) -> bool:
     """Whether `location` is a URL, which must not be treated as a path of this machine."""
     return location.startswith(S3_SCHEME)
+
+
+def is_on_backend_thread() -> bool:
+    """A finalizer can find itself there, and must not use an image, which would wait for itself."""
+    bulk = sys.modules.get("fusefs.storage.pages.backends.bulk")
+    return bulk is not None and bool(bulk.is_current_thread())
 
 
 def is_empty(location: str, io: PageIO) -> bool:
@@ -51,6 +56,8 @@ def open_page_io(location: str, *, writable: bool, create: bool = False) -> Page
     A remote image runs threads, so it must be opened in the process that will use it.
     """
     if not is_remote(location):
+        from fusefs.storage.pages.backends.file import FilePageIO
+
         return FilePageIO(location, writable=writable, create=create)
     if importlib.util.find_spec("boto3") is None:
         raise ImageError(

@@ -111,7 +111,7 @@ class Mount:
     def set_synchronous(self, is_synchronous: bool) -> None:
         """Whether each change to a directory is to be durable before its call returns."""
 
-    def changed(self, tree: FileTree, changes: Changes) -> None:
+    def changed(self, tree: FileTree, changes: Changes, old: FileTree | None = None) -> None:
         """These entries and inodes changed. A directory that gained an entry is both."""
 
     def replaced(self, tree: FileTree, old: TreeRecord, orphans: Iterable[int]) -> list[str]:

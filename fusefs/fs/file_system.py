@@ -39,24 +39,11 @@ _PAUSING_RESIZES = 2
 _NO_MAIN_TREE = "the image has lost its main tree: run `fusefs fsck -y`"
 
 
-class _WatchedBatch(Batch):
-    """It counts the changes that found no room, which a daemon logs."""
-
-    refusal_count = 0
-
-    def _renew(self, cost_bytes: int, reserve: Reserve) -> None:
-        try:
-            super()._renew(cost_bytes, reserve)
-        except OSError as error:
-            self.refusal_count += is_no_space(error)
-            raise
-
-
 class FileSystem:
     def __init__(self, store: Store, cache_bytes: int = DEFAULT_CACHE_BYTES) -> None:
         self.store = store
         self.cache_bytes = cache_bytes
-        self.batch = _WatchedBatch(store, cache_bytes)
+        self.batch = Batch(store, cache_bytes)
         self._trees: dict[tuple[Kind, bytes], FileTree] = {}
         self._transactions: list[object] = []  # A token for each open one, outermost first.
         self.settings_count = 0  # It rises with each change of the settings.

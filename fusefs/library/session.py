@@ -20,7 +20,7 @@ from fusefs.library.commit_timer import CommitTimer
 from fusefs.library.handles import Handle, Handles
 from fusefs.library.scope import Scope
 from fusefs.library.transactions import Transactions, out_of_turn
-from fusefs.storage.location import is_on_bulk_thread, is_remote
+from fusefs.storage.location import is_on_backend_thread, is_remote
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
@@ -53,7 +53,7 @@ class Session:
         _sessions.add(self)
 
     def __del__(self) -> None:
-        if is_on_bulk_thread():
+        if is_on_backend_thread():
             threading.Thread(target=self.abandon).start()
         else:
             self.abandon()
@@ -252,7 +252,7 @@ class Session:
 
     def _if_free(self, action: Callable[[], object]) -> None:
         with signals.held:
-            if not is_on_bulk_thread() and self.lock.acquire(blocking=False):
+            if not is_on_backend_thread() and self.lock.acquire(blocking=False):
                 try:
                     if not self._is_busy:
                         action()

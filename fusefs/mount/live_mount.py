@@ -48,9 +48,9 @@ class LiveMount(Mount):
     def set_synchronous(self, is_synchronous: bool) -> None:
         self._operations.sync_directories = is_synchronous
 
-    def changed(self, tree: FileTree, changes: Changes) -> None:
+    def changed(self, tree: FileTree, changes: Changes, old: FileTree | None = None) -> None:
         if view := self._nodes.view_of(tree):
-            self.invalidation.note(view, changes)
+            self.invalidation.note(view, changes, old.stored if old else None)
 
     def replaced(self, tree: FileTree, old: TreeRecord, orphans: Iterable[int]) -> list[str]:
         view = self._nodes.view_of(tree)

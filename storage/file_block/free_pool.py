@@ -192,10 +192,23 @@ class FreePool:
         for count in dict.fromkeys((roomy, needed)):
             if self._reserve(old_count, count, grow=old_count + count > file_pages):
                 self.page_count += count
-                self._add(old_count, count)
+                tail_pages = self._take_ending_at(old_count)
+                self._add(old_count - tail_pages, tail_pages + count)
                 return True
             self._pages.resize(file_pages)
         return False
+
+    def _take_ending_at(self, end_page: int) -> int:
+        """Growth continues the last region, whose end would otherwise be too short for a block."""
+        for bucket in self._buckets:
+            for region in bucket:
+                if sum(region) == end_page:
+                    bucket.remove(region)
+                    heapq.heapify(bucket)
+                    self._region_count -= 1
+                    self.promised_pages -= max(0, region[1] - _SPARE_PAGES)
+                    return region[1]
+        return 0
 
     def _reserve(self, page: int, count: int, *, grow: bool = False) -> bool:
         try:

@@ -89,6 +89,11 @@ class Space:
             tidying, self._tidying = self._tidying, None
             tidying.close()
 
+    def can_lend(self, size_bytes: int) -> bool:
+        """Whether data may take so much, and still leave three quarters of the reserve."""
+        account = self.account
+        return account.ensure(account.headroom_bytes - account.reserve_bytes // 4 + size_bytes)
+
     def can_recycle_beside_grant(self) -> bool:
         """The recycler must not spend what the waiting changes were promised."""
         return self.account.ensure(self._granted_bytes + self.account.reserve_bytes, grow=False)

@@ -12,7 +12,7 @@ from fusefs.storage.transactions.node_cache import Node, NodeCache, wrong_type
 
 ROOT_COUNT = 8
 
-_LOT_BYTES = 2 << 20
+_LOT_BYTES = 1 << 20
 
 
 class Client(IntEnum):

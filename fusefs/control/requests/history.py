@@ -37,7 +37,7 @@ def restore(
         if kept_as is not None:
             kept = snapshots.open_tree(fs, Kind.SNAPSHOT, kept_as)
             if mount.is_in_use(tree):  # `replaced` would cut off the writers of every other file.
-                mount.changed(tree, changes_between(kept.stored, tree.stored))
+                mount.changed(tree, changes_between(kept.stored, tree.stored), kept)
             else:
                 warnings.extend(mount.replaced(tree, kept.record, ()))
         return kept_as

@@ -10,7 +10,7 @@ from fusefs.fs.batch.tree_state import InodeCache, TreeState
 from fusefs.fs.batch.writeback import write_trees
 from fusefs.fs.records.catalog import Catalog
 from fusefs.storage import Reserve, Store
-from fusefs.storage.errors import DamageError
+from fusefs.storage.errors import DamageError, is_no_space
 
 _OWN_BYTES = 2 * LEAF_BYTES  # For the catalog and the orphan set.
 
@@ -24,6 +24,7 @@ class Batch:
         self.dedup = store.header.settings.dedup
         self.dirty_trees: dict[TreeState, None] = {}
         self.change_count = 0
+        self.refusal_count = 0  # Of changes that found no room, which a daemon logs.
         self._left_bytes = 0
 
     def charge(self, cost_bytes: int, reserve: Reserve = Reserve.ALL) -> None:
@@ -59,4 +60,8 @@ class Batch:
     def _renew(self, cost_bytes: int, reserve: Reserve) -> None:
         self.store.latch.require_writable()
         self.write()
-        self._left_bytes = self.store.space.grant(cost_bytes + _OWN_BYTES, reserve) - _OWN_BYTES
+        try:
+            self._left_bytes = self.store.space.grant(cost_bytes + _OWN_BYTES, reserve) - _OWN_BYTES
+        except OSError as error:
+            self.refusal_count += is_no_space(error)
+            raise

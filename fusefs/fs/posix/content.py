@@ -83,14 +83,12 @@ def write_from_reserve(tree: FileTree, inode: Inode, offset: int, data: bytes) -
     They may take a quarter of the reserve, a block at a time, so that what each replaces is free
     for the next. Deleting needs less than the rest. A part may be written before ENOSPC.
     """
-    account = tree.batch.store.space.account
     for start in range(0, len(data), BLOCK_BYTES):
         piece = data[start : start + BLOCK_BYTES]
         try:
             write(tree, inode, offset + start, piece)
         except OSError as error:
-            kept_bytes = account.headroom_bytes - account.reserve_bytes // 4
-            if error.errno != errno.ENOSPC or not account.ensure(kept_bytes + len(piece)):
+            if error.errno != errno.ENOSPC or not tree.batch.store.space.can_lend(len(piece)):
                 raise
             write(tree, inode, offset + start, piece, Reserve.SOME)
 

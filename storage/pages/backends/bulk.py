@@ -27,8 +27,7 @@ def has_spare_core() -> bool:
     return len(cores) > 1
 
 
-def is_on_bulk_thread() -> bool:
-    """A finalizer can find itself there, and must not use an image, which would wait for itself."""
+def is_current_thread() -> bool:
     return threading.current_thread().name.startswith(_THREAD_NAME)
 
 

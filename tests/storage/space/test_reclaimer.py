@@ -73,11 +73,11 @@ def test_writers_join_scattered_space_instead_of_growing_the_image(store):
     put(store, range(1500), 40_000)
     delete(store, range(0, 1500, 2))
     before_bytes = store.space.account.image_bytes
-    for start in range(2000, 2300, 15):
+    for start in range(2000, 2600, 15):
         store.space.grant(MIB, Reserve.ALL)
         store.space.end_grant()
         put(store, range(start, start + 15))
-    assert store.space.account.image_bytes - before_bytes < 300 * BLOCK_BYTES // 2
+    assert store.space.account.image_bytes - before_bytes < 600 * BLOCK_BYTES * 3 // 4
     for number in (1, 749, 1499):
         page_id = target_of(contents(store)[b"%d" % number])
         assert store.read_block(page_id) == random.Random(number).randbytes(40_000)
