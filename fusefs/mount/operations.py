@@ -43,6 +43,8 @@ _STATFS_BLOCK_BYTES = 4096
 # Inodes are not set aside in advance, so statfs offers as many as could fit at this size.
 _STATFS_INODE_BYTES = 256
 _NAME_BYTES = 255
+# Holes are kept to the byte, but programs expect them in the blocks that statfs names.
+_HOLE_UNIT_BYTES = _STATFS_BLOCK_BYTES
 _DOTS = (b".", b"..")
 
 
@@ -427,16 +429,16 @@ class Operations(pyfuse3.Operations):
         self._late.seekers.pop(node, None)
         view, inode = self._resolve(node)
         seek = holes.seek_data if whence == os.SEEK_DATA else holes.seek_hole
-        return seek(view.tree, inode, offset)
+        return seek(view.tree, inode, offset, _HOLE_UNIT_BYTES)
 
     def seek_needs_stores(self, handle: int, offset: int, whence: int) -> bool:
         """Whether a store into a hole would change the answer. Call `lseek` once they have come."""
         node = self._files.node_of(handle)
         view, inode = self._resolve(node)
         if whence == os.SEEK_DATA:
-            meets_hole = holes.is_hole(view.tree, inode, offset)
+            meets_hole = holes.is_hole(view.tree, inode, offset, _HOLE_UNIT_BYTES)
         else:
-            meets_hole = holes.seek_hole(view.tree, inode, offset) < inode.size
+            meets_hole = holes.seek_hole(view.tree, inode, offset, _HOLE_UNIT_BYTES) < inode.size
         if meets_hole and not self._files.may_be_mapped(handle):
             self._late.seekers[node] = handle
         return meets_hole

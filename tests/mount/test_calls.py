@@ -66,7 +66,7 @@ def test_fallocate_extends_zeroes_punches_and_refuses_as_ext4_does(tmp_path, mou
 def test_seeking_finds_holes_but_none_where_a_mapping_has_stored(mounted):
     with open(mounted.path / "file", "w+b", buffering=0) as file:
         file.truncate(64 * MIB)
-        os.pwrite(file.fileno(), b"x" * 4096, MIB)
+        os.pwrite(file.fileno(), b"x" * 100, MIB + 50)
         assert file.seek(0, os.SEEK_DATA) == MIB
         assert file.seek(MIB, os.SEEK_HOLE) == MIB + 4096
         for offset, whence in ((2 * MIB, os.SEEK_DATA), (64 * MIB, os.SEEK_HOLE)):

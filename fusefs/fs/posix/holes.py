@@ -51,28 +51,31 @@ def fallocate(tree: FileTree, inode: Inode, mode: int, offset: int, length: int)
     inode.mtime_ns = inode.ctime_ns = now_ns()
 
 
-def seek_data(tree: FileTree, inode: Inode, offset: int) -> int:
+def seek_data(tree: FileTree, inode: Inode, offset: int, unit_bytes: int = 1) -> int:
+    """Here and below, a unit of the file is a hole only if all of it is."""
     _check_offset(inode, offset)
-    for start, _ in content.data_spans(tree, inode, offset):
-        return start
+    for start, _ in content.data_spans(tree, inode, offset - offset % unit_bytes):
+        return max(offset, start - start % unit_bytes)
     raise refuse(errno.ENXIO)
 
 
-def seek_hole(tree: FileTree, inode: Inode, offset: int) -> int:
+def seek_hole(tree: FileTree, inode: Inode, offset: int, unit_bytes: int = 1) -> int:
     """The end of the file counts as a hole."""
     _check_offset(inode, offset)
     if inode.mapped_bytes == inode.size:
         return inode.size
-    for start, end in content.data_spans(tree, inode, offset):
-        if start > offset:
+    hole = offset - offset % unit_bytes
+    for start, end in content.data_spans(tree, inode, hole):
+        if start >= hole + unit_bytes:
             break
-        offset = max(offset, end)
-    return offset
+        hole = max(hole, end + -end % unit_bytes)
+    return min(max(offset, hole), inode.size)
 
 
-def is_hole(tree: FileTree, inode: Inode, offset: int) -> bool:
+def is_hole(tree: FileTree, inode: Inode, offset: int, unit_bytes: int) -> bool:
     _check_offset(inode, offset)
-    return next(content.data_spans(tree, inode, offset, offset + 1), None) is None
+    start = offset - offset % unit_bytes
+    return next(content.data_spans(tree, inode, start, start + unit_bytes), None) is None
 
 
 def _check_offset(inode: Inode, offset: int) -> None:
