@@ -131,3 +131,6 @@ set_up() {
         is_ready "$@" || install_project "$@" </dev/null
     } >&2 9<"$root/scripts"
 }
+
+# Under PYTHONDONTWRITEBYTECODE each of the many commands that follow would compile everything anew.
+compile_project() { "$venv/bin/python" -Im compileall -q "$root/fusefs" "$root/fusefs/storage/" || :; }

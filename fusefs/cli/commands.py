@@ -6,6 +6,7 @@ None. Its docstring is its help. An OSError that it raises is printed as one lin
 
 import argparse
 import importlib
+import os
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple, NoReturn
 
@@ -56,6 +57,16 @@ class UsageError(Exception):
 
 
 class _Parser(argparse.ArgumentParser):
+    def _get_formatter(self) -> argparse.HelpFormatter:
+        """argparse makes one for each argument, and its own would import shutil for the width."""
+        try:
+            columns = int(os.environ.get("COLUMNS") or os.get_terminal_size().columns)
+        except (OSError, ValueError):
+            columns = 0
+        formatter_class: Any = self.formatter_class
+        formatter: argparse.HelpFormatter = formatter_class(self.prog, width=(columns or 80) - 2)
+        return formatter
+
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see `{self.prog} --help`)")
 
@@ -90,7 +101,7 @@ class _ShowVersion(argparse.Action):
 
 
 def build_parser(detailed: Collection[str]) -> argparse.ArgumentParser:
-    """Only the modules of the `detailed` commands are imported, which keeps start-up short."""
+    """It knows only the `detailed` commands, which keeps start-up short. With none, it has all."""
     parser = _Parser(
         prog="fusefs",
         description="A crash-safe file system in one file, with snapshots, mounted without root.",
@@ -99,7 +110,8 @@ def build_parser(detailed: Collection[str]) -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version and exit")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, command in COMMANDS.items():
+    for name in [name for name in COMMANDS if name in detailed] or COMMANDS:
+        command = COMMANDS[name]
         subparser = subparsers.add_parser(
             name,
             help=command.summary,

@@ -2,7 +2,6 @@
 
 import argparse
 import os
-from datetime import UTC, datetime
 from typing import Any
 
 from fusefs.cli.arguments import add_json, add_target, request
@@ -48,6 +47,7 @@ def replace(arguments: argparse.Namespace, name: str, values: dict[str, bytes]) 
 
 
 def show_list(arguments: argparse.Namespace, *, with_sizes: bool = False) -> None:
+
     if with_sizes:
         records = request(arguments, "list_sizes")
     else:
@@ -66,4 +66,6 @@ def show_list(arguments: argparse.Namespace, *, with_sizes: bool = False) -> Non
 
 
 def local_time(time_ns: int) -> str:
+    from datetime import UTC, datetime
+
     return datetime.fromtimestamp(time_ns // 10**9, UTC).astimezone().isoformat()
