@@ -120,12 +120,12 @@ class Listings:
                 listing.furthest = new[-1]
 
     def _place_of(self, cookie: int, listing: _Listing) -> bytes | None:
-        """The name that a cookie stands for. None for what is no cookie."""
+        """The name that a cookie stands for. None for a place past every name."""
         for node, given in self._recent:
             if node == listing.node and cookie in given:
                 return given[cookie]
         if not 0 < cookie >> _HASH_BITS <= 0xFF:
-            return None
+            return None if cookie >> _HASH_BITS else b""
         first = bytes([cookie >> _HASH_BITS])
         before = bytes([first[0] - 1]) + b"\xff" * 255
         present = itertools.takewhile(

@@ -46,6 +46,7 @@ def test_any_place_holds_in_another_opening_and_in_another_mount(mounted):
     entries = read_entries(mounted.path)
     names = list(entries)
     assert len(names) == 4202
+    assert names[2] in read_entries(mounted.path, 12345, once=True)  # A place of no name.
     for _ in range(2):
         for index in random.Random(0).sample(range(4201), 20):
             following = read_entries(mounted.path, entries[names[index]][1], once=True)
