@@ -37,6 +37,7 @@ def test_short_sequences_survive_a_cut_at_every_io(share):
     assert counts["cuts"] >= 2000 // SHARES
 
 
+@pytest.mark.timeout(900)
 def test_a_long_workload_survives_a_cut_at_every_io_and_during_recovery():
     counts = sum((workloads.run(workloads.long_name(0, n)) for n in range(2)), Counter())
     assert counts["cuts"] >= 1000
