@@ -9,6 +9,7 @@ and use the network. sudo does not work inside. What the command leaves running 
 """
 
 import argparse
+import errno
 import os
 import re
 import resource
@@ -59,6 +60,8 @@ def run(arguments: argparse.Namespace) -> int:
         if not arguments.elsewhere:
             command.check_namespaces()
         with trials.working(create=True):
+            if arguments.discard and arguments.name:
+                _refuse_to_lose_earlier_work(trials, arguments.name)
             trial, is_new = trials.begin(arguments.name, words)
         if arguments.elsewhere:
             warn(f"running elsewhere: absolute paths reach the real {trials.state.folder}")
@@ -76,6 +79,16 @@ def run(arguments: argparse.Namespace) -> int:
             return error.code
         _conclude(arguments, trials, trial, code)
     return _die_of(-code) if code < 0 else code
+
+
+def _refuse_to_lose_earlier_work(trials: Trials, name: str) -> None:
+    trial = trials.state.load().named(name)
+    if trial and trials.has_changes(trial):
+        raise OSError(
+            errno.EEXIST,
+            f"--discard would also lose the earlier changes in trial '{name}': leave it out, "
+            f"and when you are done run `{trials.state.hint('trial discard', name)}`",
+        )
 
 
 def _conclude(arguments: argparse.Namespace, trials: Trials, trial: Trial, code: int) -> None:

@@ -236,3 +236,12 @@ def test_the_examples_of_the_manual_and_the_readme(project):
     for line, expected in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", manual, re.MULTILINE):
         assert shell(project.path, f"exec 2>&1; {define}; {line}") == expected
     assert readme == manual[: manual.index("fusefs: trial")] + QUESTION + "\n"
+
+
+def test_discarding_a_run_does_not_lose_the_work_of_earlier_ones(project):
+    (project.begin("work") / "hours").write_text("of work")
+    done = project.run("--name", "work", "--discard", "--", "echo", "ran", code=1)
+    assert "earlier changes" in done.stderr
+    assert not done.stdout
+    assert project.trial("keep", "work") == 0
+    assert (project.path / "hours").read_text() == "of work"
