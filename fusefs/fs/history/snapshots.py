@@ -68,7 +68,9 @@ def take(
     """A snapshot, which the caller commits."""
     if name is not None:
         check_name(Kind.SNAPSHOT, name)
-    if if_changed and (last := _last_if_same(fs, source)):
+    last = _last_if_same(fs, source) if if_changed else None
+    # One that will be pruned cannot stand in for one that a person named.
+    if last and (name is None or automatic or not last.is_automatic):
         return Taken(last.name, False)
     name = free_name(fs, "auto-" * automatic) if name is None else name
     _add(fs, Kind.SNAPSHOT, name, source, AUTOMATIC * automatic)

@@ -161,3 +161,12 @@ def test_settings_and_flags_outlast_a_rollback_and_a_repair(image):
         assert fs._core.batch.catalog.settings() == stored
         fs.snapshot("second", automatic=True)
         assert fs.prune(keep="last:1") == ["first"]
+
+
+def test_an_automatic_snapshot_does_not_stand_in_for_a_named_one(image):
+    with fusefs.open(image) as fs:
+        automatic = fs.snapshot(automatic=True)
+        named = fs.snapshot("release", if_changed=True)
+        assert named != automatic
+        assert named.name == "release"
+        assert fs.snapshot("again", if_changed=True) == named
