@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
+from fusefs.control.mount_table import is_within
 from fusefs.trial import command, files
 from fusefs.trial.folder import Folder
 from fusefs.trial.image import USERS, Image
@@ -111,6 +112,8 @@ class Trials:
                 refresh = Refresh(self.state, folder.top)
             with self._progress_bar("copying") as progress:
                 refresh.copy(self.image, progress)
+        if repository := _linked_repository(self.state.folder):
+            self._warn(f"git's history is not guarded, since it lies outside, in {repository}")
         left_out = sorted(refresh.scan.left_out.items())
         for path, reason in left_out[:_MAX_NAMED]:
             self._warn(f"{os.fsdecode(path)} is left out of the trial, since {reason}")
@@ -186,3 +189,15 @@ class Trials:
         with suppress(FileNotFoundError):
             os.rmdir(state.mount_point)
         os.rmdir(state.path)
+
+
+def _linked_repository(folder: str) -> str | None:
+    """Where the `.git` of a linked worktree or a submodule leads, if that is out of the folder."""
+    place = os.path.join(folder, ".git")
+    if os.path.isfile(place):
+        with suppress(OSError), open(place, "rb") as file:
+            word, _, target = file.readline(4096).rstrip(b"\r\n").partition(b" ")
+            if word == b"gitdir:" and b"\0" not in target:
+                place = os.path.join(folder, os.fsdecode(target))
+    place = os.path.realpath(place)
+    return None if is_within(place, folder) else place

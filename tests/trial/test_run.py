@@ -245,3 +245,14 @@ def test_discarding_a_run_does_not_lose_the_work_of_earlier_ones(project):
     assert not done.stdout
     assert project.trial("keep", "work") == 0
     assert (project.path / "hours").read_text() == "of work"
+
+
+def test_a_repository_outside_the_folder_is_named(project):
+    shell(project.path, "git init -q")
+    project.begin()
+    assert not project.warnings
+    shell(project.path, "git init -q --separate-git-dir ../outside")
+    project.begin()
+    (warning,) = project.warnings
+    assert "not guarded" in warning
+    assert warning.endswith("/outside")
