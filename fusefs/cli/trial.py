@@ -118,6 +118,8 @@ def _undo(arguments: argparse.Namespace, trials: Trials) -> None:
 
 
 def _clean(arguments: argparse.Namespace, trials: Trials) -> None:
+    if not os.path.isdir(trials.state.path):
+        warn(f"nothing is stored for {trials.state.folder}: see `fusefs trial list`")
     if not arguments.force and (count := len(trials.state.load().trials)):
         loss = f"{counted(count, 'trial')} would be lost"
         if not trial_review.can_ask():

@@ -157,11 +157,22 @@ class State:
         record = self.load()
         if not record.trials:
             remedy = "start one with `fusefs run`, or give its folder with -C"
+            if above := self._above_with_trials():
+                remedy = f"one above it has, see `{above.hint('trial list')}`"
             raise OSError(errno.ENOENT, f"this folder has no trial: {remedy}", self.folder)
         trial = record.trials[-1] if name is None else record.named(name)
         if trial is None:
             raise OSError(errno.ENOENT, f"there is no trial '{name}': see `fusefs trial list`")
         return trial
+
+    def _above_with_trials(self) -> "State | None":
+        state = self
+        while state.folder != "/":
+            state = State(os.path.dirname(state.folder))
+            with suppress(OSError):
+                if state.load().trials:
+                    return state
+        return None
 
     def hint(self, action: str, *words: str) -> str:
         """A command to paste, which works from where the user stands."""

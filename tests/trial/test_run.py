@@ -256,3 +256,12 @@ def test_a_repository_outside_the_folder_is_named(project):
     (warning,) = project.warnings
     assert "not guarded" in warning
     assert warning.endswith("/outside")
+
+
+def test_a_command_in_a_subfolder_points_to_the_right_one(project):
+    (project.path / "src").mkdir()
+    project.begin()
+    done = run_cli("trial", "keep", cwd=project.path / "src", code=1)
+    assert f"-C {project.path}`" in done.stderr
+    assert "nothing is stored" in run_cli("trial", "clean", cwd=project.path / "src").stderr
+    assert project.names() == ["1"]
