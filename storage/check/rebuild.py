@@ -6,7 +6,7 @@ store's first checkpoint. So a repair that is cut off has changed nothing.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, starmap
 
 from fusefs.storage.check.inventory import Held
 from fusefs.storage.check.places import pages_of
@@ -103,6 +103,11 @@ class Rebuild:
                 blocks.extent_map.quarantine.masks[group] = bytearray(map(bool, counts))
         for leaf in survey.spared_leaves:
             blocks.extent_map.quarantine.add(leaf.offset // PAGE_SIZE, 2)
+            # A repair that is run again needs all that it names, even what the journal changed.
+            for entry in filter(is_plausible, starmap(Entry, ENTRY.iter_unpack(leaf.page))):
+                for pages in (pages_of(offset, entry.stored_bytes) for offset in entry.places):
+                    if pages.stop <= self._page_count:
+                        blocks.extent_map.quarantine.add(pages.start, len(pages))
         weak = {name for domain, name, _ in survey.places.weak_pages if domain is Domain.KEY_TABLE}
         raw_bytes = stored_bytes = 0
         for name, entry in sweep(keys.table):

@@ -90,9 +90,9 @@ class Space:
             tidying.close()
 
     def can_lend(self, size_bytes: int) -> bool:
-        """Whether data may take so much, and still leave three quarters of the reserve."""
+        """Whether data may take so much, and still leave half of the reserve."""
         account = self.account
-        return account.ensure(account.headroom_bytes - account.reserve_bytes // 4 + size_bytes)
+        return account.ensure(account.headroom_bytes - account.reserve_bytes // 2 + size_bytes)
 
     def can_recycle_beside_grant(self) -> bool:
         """The recycler must not spend what the waiting changes were promised."""

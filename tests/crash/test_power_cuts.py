@@ -32,7 +32,7 @@ def powercut(*arguments):
 def test_short_sequences_survive_a_cut_at_every_io(share):
     names = workloads.short_names(0)
     pairs = [name for name in names if name.count("+") < 2]
-    chosen = pairs[::4] + random.Random(0).sample(names[len(pairs) :], 44)
+    chosen = pairs[::4] + random.Random(0).sample(names[len(pairs) :], 112)
     counts = sum(map(workloads.run, chosen[share::SHARES]), Counter())
     assert counts["cuts"] >= 2000 // SHARES
 

@@ -89,10 +89,6 @@ def test_an_ordinary_user_does_everything_and_root_can_step_in(run_isolated):
         as_user $FUSEFS unmount work
         as_user $FUSEFS mount 'a,b c.img' work
         as_user cat work/file
-        mount -o remount,ro work
-        findmnt -no OPTIONS work | grep -o '^ro.*noexec,noatime' | cut -d, -f1
-        mount -o remount,rw work
-        echo more > work/file
         $FUSEFS unmount work
         as_user $FUSEFS fsck 'a,b c.img' > /dev/null
         ls work

@@ -80,7 +80,7 @@ def write(
 def write_from_reserve(tree: FileTree, inode: Inode, offset: int, data: bytes) -> None:
     """For bytes that a program believes written already, such as a mapping's, in a full image.
 
-    They may take a quarter of the reserve, a block at a time, so that what each replaces is free
+    They may take half of the reserve, a block at a time, so that what each replaces is free
     for the next. Deleting needs less than the rest. A part may be written before ENOSPC.
     """
     for start in range(0, len(data), BLOCK_BYTES):
