@@ -24,6 +24,7 @@ __all__ = [
     "Store",
     "Transaction",
     "Usage",
+    "WouldWait",
     "link_to",
     "target_of",
 ]
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from fusefs.storage.page_id import NO_PAGE, PageId
     from fusefs.storage.pages.backends.memory import MemoryPageIO
     from fusefs.storage.pages.page_io import Buffer, PageIO
+    from fusefs.storage.pages.slow_io import WouldWait
     from fusefs.storage.progress import Progress
     from fusefs.storage.space.policy import Reserve, Usage
     from fusefs.storage.store import Store
@@ -61,6 +63,7 @@ else:
         "SparseBitmap": "trees.sparse_bitmap",
         "Store": "store",
         "Transaction": "transactions.transaction",
+        "WouldWait": "pages.slow_io",
         "link_to": "trees.tree_node",
         "target_of": "trees.tree_node",
     }

@@ -22,6 +22,7 @@ from fusefs.mount.live_mount import LiveMount
 from fusefs.mount.operations import Operations
 from fusefs.mount.options import Options
 from fusefs.mount.request_loop import RequestLoop
+from fusefs.mount.status import OWNERS
 from fusefs.mount.timers import Timers
 from fusefs.mount.write_watch import WriteWatch
 from fusefs.storage.location import is_remote
@@ -77,6 +78,7 @@ class Daemon:
         options = self._options
         key = address.image_key(self._image)
         source = self._image if is_remote(self._image) else os.path.realpath(self._image)
+        OWNERS.show(options.uid, options.gid)
         self._operations = Operations(
             fs,
             self._root_tree(fs),

@@ -57,6 +57,8 @@ _FOR_ANYBODY = (
 # The request was withdrawn, as its caller was killed, or the file system has been unmounted.
 _NOBODY_WAITS = (errno.ENOENT, errno.ENODEV)
 
+Method = Callable[[int, int], Answer]  # It takes a request's node and length.
+
 
 class Outcome(Enum):
     """What became of a request that was not answered at once."""
@@ -74,6 +76,8 @@ def why_no_front() -> str | None:
 
 class Front:
     def __init__(self, operations: Operations, *, only_owner_and_root: bool) -> None:
+        self.flags = _FLAGS
+        self.max_background = 0  # How many reads the kernel may have waiting. Its default is 12.
         self._notices = operations.nodes.notices
         self._request = bytearray(_REQUEST_BYTES)
         self._sender = Sender()
@@ -86,6 +90,30 @@ class Front:
         self._init_reply: bytes | None = None
         self._is_unmounted = False
         self._device = self._pyfuse3_descriptor = -1
+
+    @property
+    def request(self) -> bytearray:
+        """Holds the request that is being answered."""
+        return self._request
+
+    def intercept(self, opcode: Opcode, wrap: Callable[[Method], Method]) -> None:
+        """Before serving: have a kind of request pass through `wrap`, which a plain mount skips.
+
+        A wrapper that returns None owes the request `answer_again` or `refuse`. Wrappers read and
+        change replies, and rely on hearing of every open.
+        """
+        self._by_opcode[opcode] = wrap(self._by_opcode[opcode])
+
+    def answer_again(self, request: bytes) -> None:
+        """The loop never pauses between `receive` and `answer`, so the buffer is free for tasks."""
+        self._request[: len(request)] = request
+        self.answer()
+
+    def refuse(self, unique: int, code: int) -> None:
+        try:
+            os.write(self._device, REPLY.pack(REPLY.size, -code, unique))
+        except OSError as error:
+            _note_refused_reply(error)
 
     def step_in(self, descriptor: int) -> int:
         """Take the kernel's end from pyfuse3's descriptor, and return where it now is."""
@@ -149,16 +177,12 @@ class Front:
         return None
 
     async def answer_put_off(self, after_each: Callable[[], None]) -> None:
-        """Answer the requests that wait for a mapping's stores, while the loop serves others.
-
-        The loop never pauses between `receive` and `answer`, so the request's buffer is free here.
-        """
+        """Answer the requests that wait for a mapping's stores, while the loop serves others."""
         async for node, request in self._waiting:
             with trio.CancelScope(shield=True), contextlib.suppress(OSError):
                 await trio.to_thread.run_sync(self._notices.drop_pages, node)
-            self._request[: len(request)] = request
             self._answers.has_stores = True
-            self.answer()
+            self.answer_again(request)
             self._answers.has_stores = False
             after_each()
 
@@ -186,7 +210,9 @@ class Front:
                 wire.MAJOR,
                 min(minor, wire.MINOR),
                 readahead,
-                offered & _FLAGS,
+                offered & self.flags,
+                self.max_background,
+                self.max_background,
                 _MAX_WRITE_BYTES,
                 1,
                 _MAX_WRITE_BYTES // mmap.PAGESIZE,
@@ -195,7 +221,7 @@ class Front:
             wire.INIT_IN.pack_into(self._request, ARGUMENTS, *shown)
         self._pair.send(self._request[:end])
 
-    def _guarded(self, method: Callable[[int, int], Answer]) -> Callable[[int, int], Answer]:
+    def _guarded(self, method: Method) -> Method:
         welcome = (0, os.getuid())
         return lambda node, end: method(node, end) if self._sender.uid in welcome else errno.EACCES
 

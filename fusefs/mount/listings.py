@@ -20,6 +20,7 @@ from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.mount.nodes import Nodes
 from fusefs.mount.status import Status
 from fusefs.mount.tree_folders import KIND_OF_NODE, TreeFolders
+from fusefs.storage import WouldWait
 
 # Takes a name, its status and the cookie of the place after it. False if the reply is full.
 AddEntry = Callable[[bytes, Status, int], bool]
@@ -50,6 +51,7 @@ class _Listing:
 
 class Listings:
     def __init__(self, nodes: Nodes, folders: TreeFolders) -> None:
+        self.state_count = 0  # Of the later states that a follower has moved to.
         self._nodes = nodes
         self._folders = folders
         self._handles = itertools.count(1)
@@ -109,7 +111,7 @@ class Listings:
                     break
                 hold(status[0])
                 given[cookie] = name
-        except OSError:
+        except (OSError, WouldWait):
             # The entries so far are counted as held, so they must arrive. The next call will fail.
             if not given:
                 raise
@@ -148,7 +150,7 @@ class Listings:
             return
         view, directory = self._nodes.resolve(listing.node)
         tree, status = view.tree, self._nodes.status
-        version = tree.batch.change_count, tree.record
+        version = tree.batch.change_count, tree.record, self.state_count
         if listing.entries is None and not after and directory.size <= _SMALL_ENTRIES:
             listing.entries, listing.version = _all_entries(tree, directory), version
         if listing.entries is None:

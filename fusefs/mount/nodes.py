@@ -14,6 +14,7 @@ import stat
 from collections.abc import Iterable
 
 from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
 from fusefs.fs.posix import namespace
 from fusefs.fs.records.inode import Inode
 from fusefs.mount.lookup_counts import LookupCounts
@@ -111,6 +112,19 @@ class Nodes:
         del self._views_by_tree[view.tree]
         for slot in [slot for slot, other in self._views_by_slot.items() if other is view]:
             del self._views_by_slot[slot]
+
+    def views(self) -> list[View]:
+        return list(self._views_by_tree.values())
+
+    def move_to(self, fs: FileSystem) -> None:
+        """Show each tree as it is in `fs`, under the same node ids, or drop it if it is gone."""
+        for view in self.views():
+            tree = fs.tree(view.tree.kind, view.tree.name)
+            if tree is None or tree.record.tree_id != view.tree.record.tree_id:
+                self.drop(view)
+            else:
+                self._views_by_tree[tree] = self._views_by_tree.pop(view.tree)
+                view.tree = tree
 
     def retire(self, view: View, numbers: Iterable[int]) -> None:
         slot = None

@@ -30,7 +30,7 @@ from fusefs.mount.late_times import LateTimes
 from fusefs.mount.listings import AddEntry, Listings
 from fusefs.mount.nodes import NUMBER_MASK, Nodes, View
 from fusefs.mount.privileges import Caller
-from fusefs.mount.status import MISSING, Status, for_pyfuse3
+from fusefs.mount.status import MISSING, OWNERS, Status, for_pyfuse3
 from fusefs.mount.tree_folders import KIND_OF_NODE, TreeFolders
 from fusefs.mount.write_watch import WriteWatch
 from fusefs.storage import Buffer
@@ -77,6 +77,12 @@ class Operations(pyfuse3.Operations):
         self.listings = Listings(self.nodes, self._folders)
         # The kernel follows -o sync for writes, and leaves the rest to us.
         self.sync_directories = sync_directories
+
+    def move_to(self, fs: FileSystem) -> None:
+        """Serve a later state of a read-only image. Nothing of the earlier one may stay cached."""
+        self._fs = self._folders.fs = fs
+        self.nodes.move_to(fs)
+        self.listings.state_count += 1
 
     @_status_handler
     def lookup(self, parent: int, name: bytes, caller: Caller) -> Status:
@@ -170,7 +176,8 @@ class Operations(pyfuse3.Operations):
         if drops_set_id and mode is None:
             mode = privileges.mode_without_set_id(inode, caller)
             # The kernel lets anybody call chown(-1, -1), and leaves this check to us.
-            is_stranger = caller.uid not in (0, inode.uid) and (size, uid, gid) == (None,) * 3
+            owner = OWNERS.uid_of(inode)
+            is_stranger = caller.uid not in (0, owner) and (size, uid, gid) == (None,) * 3
             if mode is not None and is_stranger and node not in self._files.written_nodes():
                 raise FUSEError(errno.EPERM)
         attributes.change(

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from fusefs.sizes import format_size, parse_size
 
 MIN_CACHE_BYTES = 1 << 20
+_MAX_ID = (1 << 32) - 2
 
 # Flags for the kernel: each word, and the word that it cancels.
 _KERNEL_FLAGS = {
@@ -46,6 +47,8 @@ class Options:
     branch: str | None = None
     passfile: str | None = None
     log: str | None = None
+    uid: int | None = None
+    gid: int | None = None
     poll: bool = True
     front: bool = True
     nonempty: bool = False
@@ -83,6 +86,8 @@ def _apply(options: Options, word: str) -> None:
         options.cache_bytes = _cache_bytes(value)
     elif key == "commit":
         options.commit_seconds = _commit_seconds(value)
+    elif key in ("uid", "gid"):
+        setattr(options, key, _owner(key, value))
     elif key in ("snapshot", "branch", "passfile", "log"):
         if not value:
             raise ValueError(f"the mount option {key} needs a value: write {key}=...")
@@ -107,3 +112,9 @@ def _commit_seconds(text: str) -> float:
     if not 0 < seconds < math.inf:
         raise ValueError(f"commit={text} is not a time: give seconds above zero, such as commit=5")
     return seconds
+
+
+def _owner(key: str, text: str) -> int:
+    if not (re.fullmatch(r"[0-9]{1,10}", text) and int(text) <= _MAX_ID):
+        raise ValueError(f"{key}= takes a number: write {key}=$(id -{key[0]}) for your own")
+    return int(text)

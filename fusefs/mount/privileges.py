@@ -6,6 +6,7 @@ from typing import Protocol
 import pyfuse3
 
 from fusefs.fs.records.inode import Inode
+from fusefs.mount.status import OWNERS
 
 ACCESS_ACL = b"system.posix_acl_access"
 
@@ -33,10 +34,10 @@ def mode_without_set_id(inode: Inode, caller: Caller) -> int | None:
 
 
 def keeps_setgid(inode: Inode, caller: Caller) -> bool:
-    if caller.uid == 0 or caller.gid == inode.gid:
+    if caller.uid == 0 or caller.gid == (gid := OWNERS.gid_of(inode)):
         return True
     try:
-        return inode.gid in pyfuse3.get_sup_groups(caller.pid)
+        return gid in pyfuse3.get_sup_groups(caller.pid)
     except (OSError, RuntimeError, ValueError):
         return False  # The caller has ended, or is in a pid namespace that we cannot see.
 

@@ -7,7 +7,7 @@ machine's byte order. A name ends with a NUL. Fields that we never use are paddi
 from enum import IntEnum
 from struct import Struct
 
-from fusefs.mount.status import NO_ID, NOBODY, PREFERRED_IO_BYTES, Status
+from fusefs.mount.status import OWNERS, PREFERRED_IO_BYTES, Status
 
 MAJOR, MINOR = 7, 38
 _NS = 10**9
@@ -54,6 +54,7 @@ ATOMIC_O_TRUNC = 1 << 3
 EXPORT_SUPPORT = 1 << 4
 BIG_WRITES = 1 << 5
 DONT_MASK = 1 << 6
+AUTO_INVAL_DATA = 1 << 12
 DO_READDIRPLUS = 1 << 13
 PARALLEL_DIROPS = 1 << 18
 POSIX_ACL = 1 << 20
@@ -92,8 +93,9 @@ LSEEK_IN = Struct("=QqI4x")  # Handle, offset, whence.
 COPY_IN = Struct("=Qq8xQqQ8x")  # The source's handle and offset, the target's, and the length.
 
 REPLY = Struct("=IiQ")  # Length, a negated errno, the request's id.
-# Major, minor, readahead, flags, the largest write, the clock's step, the most pages in a request.
-INIT_OUT = Struct("=IIII4xIIH34x")
+# Major, minor, readahead, flags, the most requests in the background and how many of them count as
+# congestion, the largest write, the clock's step, the most pages in a request.
+INIT_OUT = Struct("=IIIIHHIIH34x")
 OPEN_OUT = Struct("=QI4x")  # Handle, FOPEN_*.
 SIZE_OUT = Struct("=I4x")
 NUMBER_OUT = Struct("=Q")
@@ -129,8 +131,8 @@ def encode_attributes(status: Status) -> bytes:
         ctime_ns,
         inode.mode,
         inode.nlink,
-        inode.uid if inode.uid != NO_ID else NOBODY,
-        inode.gid if inode.gid != NO_ID else NOBODY,
+        inode.uid if inode.uid < OWNERS.uid_limit else OWNERS.uid,
+        inode.gid if inode.gid < OWNERS.gid_limit else OWNERS.gid,
         inode.rdev,
         PREFERRED_IO_BYTES,
     )

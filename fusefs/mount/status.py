@@ -10,6 +10,28 @@ PREFERRED_IO_BYTES = 128 << 10
 # Not even root may change or delete a file whose owner the kernel takes for none.
 NO_ID, NOBODY = (1 << 32) - 1, 65534
 
+
+class _Owners:
+    """A stored id below the limit is shown as it is, and any other as the one given here."""
+
+    __slots__ = ("gid", "gid_limit", "uid", "uid_limit")
+
+    def __init__(self) -> None:
+        self.show(None, None)
+
+    def show(self, uid: int | None, gid: int | None) -> None:
+        self.uid_limit, self.uid = (NO_ID, NOBODY) if uid is None else (0, uid)
+        self.gid_limit, self.gid = (NO_ID, NOBODY) if gid is None else (0, gid)
+
+    def uid_of(self, inode: Inode) -> int:
+        return inode.uid if inode.uid < self.uid_limit else self.uid
+
+    def gid_of(self, inode: Inode) -> int:
+        return inode.gid if inode.gid < self.gid_limit else self.gid
+
+
+OWNERS = _Owners()  # A process has one mount.
+
 # The node, its inode, its 512-byte blocks, and for how many seconds the kernel may keep its name
 # and its attributes. Most requests make one, and a plain tuple is the quickest to make.
 Status = tuple[int, Inode, int, int, int]
@@ -27,8 +49,8 @@ def for_pyfuse3(status: Status) -> EntryAttributes:
     reply.st_ino, inode, reply.st_blocks, reply.entry_timeout, reply.attr_timeout = status
     reply.st_mode = inode.mode
     reply.st_nlink = inode.nlink
-    reply.st_uid = inode.uid if inode.uid != NO_ID else NOBODY
-    reply.st_gid = inode.gid if inode.gid != NO_ID else NOBODY
+    reply.st_uid = inode.uid if inode.uid < OWNERS.uid_limit else OWNERS.uid
+    reply.st_gid = inode.gid if inode.gid < OWNERS.gid_limit else OWNERS.gid
     reply.st_rdev = inode.rdev
     reply.st_size = inode.size
     reply.st_atime_ns = inode.atime_ns

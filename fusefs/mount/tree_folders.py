@@ -25,7 +25,7 @@ class TreeFolders:
     """The kernel caches neither their attributes nor a miss in them, so new trees show at once."""
 
     def __init__(self, fs: FileSystem, nodes: Nodes) -> None:
-        self._fs = fs
+        self.fs = fs
         self._nodes = nodes
         is_main = nodes.root.tree is fs.main
         self.in_root = {
@@ -34,8 +34,8 @@ class TreeFolders:
         """Their names and nodes. A snapshot or branch that is mounted alone has none."""
 
     def status(self, node: int) -> Status:
-        root = self._fs.main.inode(ROOT)
-        mode = stat.S_IFDIR | folder_mode(self._fs, KIND_OF_NODE[node])
+        root = self.fs.main.inode(ROOT)
+        mode = stat.S_IFDIR | folder_mode(self.fs, KIND_OF_NODE[node])
         folder = Inode(0, mode, root.uid, root.gid, root.ctime_ns)
         folder.nlink = 1  # This tells `find` that the number of subdirectories is unknown.
         return node, folder, 0, CACHE_SECONDS, 0
@@ -47,12 +47,12 @@ class TreeFolders:
         return view.node_of(directory.parent)
 
     def change_mode(self, node: int, mode: int) -> Status:
-        set_folder_mode(self._fs, KIND_OF_NODE[node], mode)
+        set_folder_mode(self.fs, KIND_OF_NODE[node], mode)
         return self.status(node)
 
     def root_of(self, node: int, name: bytes) -> Status:
         try:
-            tree = snapshots.open_tree(self._fs, KIND_OF_NODE[node], name)
+            tree = snapshots.open_tree(self.fs, KIND_OF_NODE[node], name)
         except OSError as error:
             if error.errno != errno.EINVAL:
                 raise
@@ -63,12 +63,12 @@ class TreeFolders:
         """A file handle from an earlier mount may lie in a tree that this one has not yet shown."""
         if self.in_root and not self._nodes.view_at(node):
             for kind, folder in NODE_OF_KIND.items():
-                for record in list(snapshots.records(self._fs, kind)):
+                for record in list(snapshots.records(self.fs, kind)):
                     if slot_of(record.tree_id) == node >> SLOT_SHIFT:
                         self.root_of(folder, record.name)
 
     def entries(self, node: int, after: bytes) -> Iterator[tuple[bytes, Status]]:
-        records = snapshots.records(self._fs, KIND_OF_NODE[node])
+        records = snapshots.records(self.fs, KIND_OF_NODE[node])
         names = sorted(record.name for record in records)
         for name in names[bisect_right(names, after) :]:
             yield name, self.root_of(node, name)

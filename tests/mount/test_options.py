@@ -31,6 +31,8 @@ def test_a_value_may_hold_commas_and_backslashes():
         "commit=0",
         "commit=nan",
         "branch=",
+        "uid=me",
+        "gid=4294967295",
         "snapshot=a,branch=b",
     ],
 )
