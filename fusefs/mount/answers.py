@@ -8,8 +8,8 @@ import stat
 from collections.abc import Callable
 
 from fusefs.mount import protocol as wire
-from fusefs.mount.handlers import synchronous
 from fusefs.mount.operations import Operations
+from fusefs.mount.privileges import Caller
 from fusefs.mount.protocol import ARGUMENTS, Opcode, encode_attributes, encode_entry
 from fusefs.mount.status import Status
 from fusefs.storage import Buffer
@@ -22,15 +22,6 @@ _DONE = b""
 _MAX_PIECES = 1000  # writev(2) takes 1,024.
 
 
-class Sender:
-    """Who made the request that is being answered."""
-
-    __slots__ = ("gid", "pid", "uid", "umask")
-
-    def __init__(self) -> None:
-        self.uid = self.gid = self.pid = self.umask = 0
-
-
 class StoresFirst(Exception):
     """The answer depends on what mappings have stored, so ask again once the kernel has written."""
 
@@ -38,7 +29,7 @@ class StoresFirst(Exception):
 class Answers:
     """Each method takes the request's node and length, and finds the rest in `request`."""
 
-    def __init__(self, operations: Operations, request: bytearray, sender: Sender) -> None:
+    def __init__(self, operations: Operations, request: bytearray, caller: Caller) -> None:
         self.has_stores = False
         """Set while a request is asked again, after StoresFirst."""
         self.is_told_of_set_id = False
@@ -46,27 +37,8 @@ class Answers:
         self._operations = operations
         self._request = request
         self._view = memoryview(request)
-        self._sender = sender
+        self._caller = caller
         self._mappable = operations.nodes.files.mappable
-        self._lookup = synchronous(operations.lookup)
-        self._getattr = synchronous(operations.getattr)
-        self._readlink = synchronous(operations.readlink)
-        self._create = synchronous(operations.create)
-        self._mknod = synchronous(operations.mknod)
-        self._mkdir = synchronous(operations.mkdir)
-        self._symlink = synchronous(operations.symlink)
-        self._link = synchronous(operations.link)
-        self._unlink = synchronous(operations.unlink)
-        self._rmdir = synchronous(operations.rmdir)
-        self._rename = synchronous(operations.rename)
-        self._open = synchronous(operations.open)
-        self._release = synchronous(operations.release)
-        self._read = synchronous(operations.read)
-        self._write = synchronous(operations.write)
-        self._fsync = synchronous(operations.fsync)
-        self._opendir = synchronous(operations.opendir)
-        self._releasedir = synchronous(operations.releasedir)
-        self._fsyncdir = synchronous(operations.fsyncdir)
 
     def by_opcode(self) -> dict[int, Callable[[int, int], Answer]]:
         names = {opcode.value: opcode.name.lower() for opcode in Opcode if opcode != Opcode.INIT}
@@ -82,7 +54,7 @@ class Answers:
 
     def lookup(self, node: int, end: int) -> Answer:
         name = self._view[ARGUMENTS : end - 1].tobytes()
-        return encode_entry(self._lookup(node, name, self._sender))
+        return encode_entry(self._operations.lookup(node, name, self._caller))
 
     def forget(self, node: int, end: int) -> Answer:
         self._operations.forget_node(node, self._first_number())
@@ -99,7 +71,7 @@ class Answers:
         return None
 
     def getattr(self, node: int, end: int) -> Answer:
-        return encode_attributes(self._getattr(node, self._sender))
+        return encode_attributes(self._operations.getattr(node))
 
     def setattr(self, node: int, end: int) -> Answer:
         fields, handle, size, atime, mtime, atime_ns, mtime_ns, mode, uid, gid = (
@@ -112,7 +84,7 @@ class Answers:
         status = self._operations.change(
             node,
             handle if fields & wire.SET_HANDLE else None,
-            self._sender,
+            self._caller,
             mode=mode if fields & wire.SET_MODE else None,
             uid=uid if fields & wire.SET_UID else None,
             gid=gid if fields & wire.SET_GID else None,
@@ -125,78 +97,82 @@ class Answers:
         return encode_attributes(status)
 
     def readlink(self, node: int, end: int) -> Answer:
-        return self._readlink(node, self._sender)
+        return self._operations.readlink(node)
 
     def create(self, node: int, end: int) -> Answer:
-        flags, mode, self._sender.umask = wire.CREATE_IN.unpack_from(self._request, ARGUMENTS)
+        flags, mode, self._caller.umask = wire.CREATE_IN.unpack_from(self._request, ARGUMENTS)
         name = self._name(ARGUMENTS + wire.CREATE_IN.size, end)
-        handle, status = self._create(node, name, mode, flags, self._sender)
+        handle, status = self._operations.create(node, name, mode, flags, self._caller)
         return encode_entry(status) + wire.OPEN_OUT.pack(handle, wire.FOPEN_KEEP_CACHE)
 
     def tmpfile(self, node: int, end: int) -> Answer:
-        flags, mode, self._sender.umask = wire.CREATE_IN.unpack_from(self._request, ARGUMENTS)
-        handle, status = self._operations.tmpfile(node, mode, flags, self._sender)
+        flags, mode, self._caller.umask = wire.CREATE_IN.unpack_from(self._request, ARGUMENTS)
+        handle, status = self._operations.tmpfile(node, mode, flags, self._caller)
         return encode_entry(status) + wire.OPEN_OUT.pack(handle, wire.FOPEN_KEEP_CACHE)
 
     def mknod(self, node: int, end: int) -> Answer:
-        mode, rdev, self._sender.umask = wire.MKNOD_IN.unpack_from(self._request, ARGUMENTS)
+        mode, rdev, self._caller.umask = wire.MKNOD_IN.unpack_from(self._request, ARGUMENTS)
         name = self._name(ARGUMENTS + wire.MKNOD_IN.size, end)
-        return encode_entry(self._mknod(node, name, mode, rdev, self._sender))
+        return encode_entry(self._operations.mknod(node, name, mode, rdev, self._caller))
 
     def mkdir(self, node: int, end: int) -> Answer:
-        mode, self._sender.umask = wire.MKDIR_IN.unpack_from(self._request, ARGUMENTS)
+        mode, self._caller.umask = wire.MKDIR_IN.unpack_from(self._request, ARGUMENTS)
         name = self._name(ARGUMENTS + wire.MKDIR_IN.size, end)
-        return encode_entry(self._mkdir(node, name, stat.S_IFDIR | mode & 0o7777, self._sender))
+        return encode_entry(
+            self._operations.mkdir(node, name, stat.S_IFDIR | mode & 0o7777, self._caller)
+        )
 
     def symlink(self, node: int, end: int) -> Answer:
         name, target = self._name(ARGUMENTS, end).split(b"\0")
-        return encode_entry(self._symlink(node, name, target, self._sender))
+        return encode_entry(self._operations.symlink(node, name, target, self._caller))
 
     def link(self, node: int, end: int) -> Answer:
         name = self._name(ARGUMENTS + wire.NUMBER_IN.size, end)
-        return encode_entry(self._link(self._first_number(), node, name, self._sender))
+        return encode_entry(self._operations.link(self._first_number(), node, name))
 
     def unlink(self, node: int, end: int) -> Answer:
-        self._unlink(node, self._name(ARGUMENTS, end), self._sender)
+        self._operations.unlink(node, self._name(ARGUMENTS, end), self._caller)
         return _DONE
 
     def rmdir(self, node: int, end: int) -> Answer:
-        self._rmdir(node, self._name(ARGUMENTS, end), self._sender)
+        self._operations.rmdir(node, self._name(ARGUMENTS, end), self._caller)
         return _DONE
 
     def rename(self, node: int, end: int) -> Answer:
         name, new_name = self._name(ARGUMENTS + wire.NUMBER_IN.size, end).split(b"\0")
-        self._rename(node, name, self._first_number(), new_name, 0, self._sender)
+        self._operations.rename(node, name, self._first_number(), new_name, 0, self._caller)
         return _DONE
 
     def rename2(self, node: int, end: int) -> Answer:
         new_parent, flags = wire.RENAME2_IN.unpack_from(self._request, ARGUMENTS)
         name, new_name = self._name(ARGUMENTS + wire.RENAME2_IN.size, end).split(b"\0")
-        self._rename(node, name, new_parent, new_name, flags, self._sender)
+        self._operations.rename(node, name, new_parent, new_name, flags, self._caller)
         return _DONE
 
     def open(self, node: int, end: int) -> Answer:
         flags, duties = wire.OPEN_IN.unpack_from(self._request, ARGUMENTS)
         drops_set_id = bool(duties & wire.OPEN_KILL_SUIDGID) if self.is_told_of_set_id else None
-        handle = self._open(node, flags, self._sender, drops_set_id)
+        handle = self._operations.open(node, flags, self._caller, drops_set_id)
         return wire.OPEN_OUT.pack(handle, wire.FOPEN_KEEP_CACHE)
 
     def release(self, node: int, end: int) -> Answer:
-        self._release(self._first_number())
+        self._operations.release(self._first_number())
         return _DONE
 
     def read(self, node: int, end: int) -> Answer:
         handle, offset, size, _ = wire.IO_IN.unpack_from(self._request, ARGUMENTS)
-        pieces = self._read(handle, offset, size)
+        pieces = self._operations.read(handle, offset, size)
         return pieces if len(pieces) <= _MAX_PIECES else [b"".join(pieces)]
 
     def write(self, node: int, end: int) -> Answer:
         handle, offset, size, flags = wire.IO_IN.unpack_from(self._request, ARGUMENTS)
         if flags & wire.WRITE_KILL_SUIDGID:
-            self._operations.drop_set_id(handle, self._sender)
+            self._operations.drop_set_id(handle, self._caller)
         # The data waits for its batch, so it cannot stay in the buffer that the next request takes.
         data = self._view[end - size : end].tobytes()
-        return wire.SIZE_OUT.pack(self._write(handle, offset, data, flags & wire.WRITE_CACHE != 0))
+        return wire.SIZE_OUT.pack(
+            self._operations.write(handle, offset, data, flags & wire.WRITE_CACHE != 0)
+        )
 
     def fallocate(self, node: int, end: int) -> Answer:
         handle, offset, length, mode = wire.FALLOCATE_IN.unpack_from(self._request, ARGUMENTS)
@@ -223,7 +199,7 @@ class Answers:
         return wire.NUMBER_OUT.pack(self._operations.copy_file_range(*arguments))
 
     def fsync(self, node: int, end: int) -> Answer:
-        self._fsync(self._first_number(), False)
+        self._operations.fsync(self._first_number())
         return _DONE
 
     def getxattr(self, node: int, end: int) -> Answer:
@@ -237,7 +213,7 @@ class Answers:
         return value if len(value) <= room else errno.ERANGE
 
     def opendir(self, node: int, end: int) -> Answer:
-        handle = self._opendir(node, self._sender)
+        handle = self._operations.opendir(node)
         may_cache, may_keep = self._operations.listings.caching(handle)
         flags = may_cache * wire.FOPEN_CACHE_DIR | may_keep * wire.FOPEN_KEEP_CACHE
         return wire.OPEN_OUT.pack(handle, flags)
@@ -257,9 +233,9 @@ class Answers:
         return [memoryview(listed)]
 
     def releasedir(self, node: int, end: int) -> Answer:
-        self._releasedir(self._first_number())
+        self._operations.releasedir(self._first_number())
         return _DONE
 
     def fsyncdir(self, node: int, end: int) -> Answer:
-        self._fsyncdir(self._first_number(), False)
+        self._operations.fsyncdir()
         return _DONE

@@ -18,6 +18,7 @@ from fusefs.fs.records.catalog import Kind
 from fusefs.mount import log, session, temp_folders
 from fusefs.mount.control_server import ControlServer
 from fusefs.mount.front import Front, why_no_front
+from fusefs.mount.handlers import Handlers
 from fusefs.mount.live_mount import LiveMount
 from fusefs.mount.operations import Operations
 from fusefs.mount.options import Options
@@ -101,7 +102,7 @@ class Daemon:
                 signal.signal(number, lambda received, _: self._early_signals.append(received))
         temp_folders.choose(self._mount_point)
         os.chdir("/")
-        entry = session.attach(self._operations, source, self._mount_point, options)
+        entry = session.attach(Handlers(self._operations), source, self._mount_point, options)
         try:
             self._mount = LiveMount(self._operations, entry, log_path)
             self._server = ControlServer(

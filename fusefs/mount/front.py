@@ -19,10 +19,11 @@ import pyfuse3
 import trio
 
 from fusefs.mount import protocol as wire
-from fusefs.mount.answers import Answer, Answers, Sender, StoresFirst
-from fusefs.mount.handlers import refusal
+from fusefs.mount.answers import Answer, Answers, StoresFirst
 from fusefs.mount.operations import Operations
+from fusefs.mount.privileges import Caller
 from fusefs.mount.protocol import ARGUMENTS, REPLY, REQUEST, Opcode
+from fusefs.mount.refusals import errno_for
 
 _log = logging.getLogger(__name__)
 
@@ -80,8 +81,8 @@ class Front:
         self.max_background = 0  # How many reads the kernel may have waiting. Its default is 12.
         self._notices = operations.nodes.notices
         self._request = bytearray(_REQUEST_BYTES)
-        self._sender = Sender()
-        self._answers = Answers(operations, self._request, self._sender)
+        self._caller = Caller()
+        self._answers = Answers(operations, self._request, self._caller)
         self._by_opcode = self._answers.by_opcode()
         if only_owner_and_root:
             for opcode in self._by_opcode.keys() - _FOR_ANYBODY:
@@ -149,8 +150,8 @@ class Front:
     def answer(self) -> Outcome | None:
         if self._is_unmounted:
             return Outcome.UNMOUNTED
-        sender = self._sender
-        end, opcode, unique, node, sender.uid, sender.gid, sender.pid = REQUEST.unpack_from(
+        caller = self._caller
+        end, opcode, unique, node, caller.uid, caller.gid, caller.pid = REQUEST.unpack_from(
             self._request
         )
         method = self._by_opcode.get(opcode)
@@ -163,7 +164,7 @@ class Front:
             self._put_off.send_nowait((node, bytes(self._request[:end])))
             return Outcome.PUT_OFF
         except Exception as error:
-            answer = refusal(Opcode(opcode).name.lower(), error).errno
+            answer = errno_for(Opcode(opcode).name.lower(), error)
         try:
             if isinstance(answer, bytes):
                 os.write(self._device, REPLY.pack(REPLY.size + len(answer), 0, unique) + answer)
@@ -223,7 +224,7 @@ class Front:
 
     def _guarded(self, method: Method) -> Method:
         welcome = (0, os.getuid())
-        return lambda node, end: method(node, end) if self._sender.uid in welcome else errno.EACCES
+        return lambda node, end: method(node, end) if self._caller.uid in welcome else errno.EACCES
 
 
 def _note_refused_reply(error: OSError) -> None:

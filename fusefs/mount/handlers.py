@@ -1,78 +1,236 @@
-"""Turning a synchronous method into a pyfuse3 handler, and its exceptions into replies."""
+"""Operations as pyfuse3 awaits them: its arguments in our terms, and our results in its own."""
+
+# The handlers are positional, as pyfuse3 calls them, and name their arguments in our own terms.
+# mypy: disable-error-code="override, assignment"
 
 import errno
-import functools
-import logging
-from collections.abc import Callable
-from types import MethodType
-from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, cast
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, ParamSpec
 
-from pyfuse3 import FUSEError
+import pyfuse3
+from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
-from fusefs.storage.errors import ImageError
-
-_log = logging.getLogger(__name__)
+from fusefs.fs.posix import content
+from fusefs.fs.records.limits import MAX_NAME_BYTES
+from fusefs.mount.operations import Operations
+from fusefs.mount.privileges import Caller
+from fusefs.mount.refusals import errno_for
+from fusefs.mount.status import OWNERS, PREFERRED_IO_BYTES, STATFS_BLOCK_BYTES, Status
+from fusefs.storage import Buffer
 
 Arguments = ParamSpec("Arguments")
-Reply = TypeVar("Reply", covariant=True)
 
-# The kernel fails a reply whose errno is larger, and its caller would wait for ever.
-_ERRNO_LIMIT = 512
+# Inodes are not set aside in advance, so statfs offers as many as could fit at this size.
+_STATFS_INODE_BYTES = 256
 
-
-class Handler(Protocol[Arguments, Reply]):
-    """A coroutine method for pyfuse3, behind which `synchronous` finds the method as written."""
-
-    @property
-    def __wrapped__(self) -> Callable[Concatenate[Any, Arguments], Reply]: ...
+# pyfuse3 copies a reply before the next request starts, so one object serves them all.
+_reply = EntryAttributes()
+_reply.st_blksize = PREFERRED_IO_BYTES
 
 
-def handler(method: Callable[Concatenate[Any, Arguments], Reply]) -> Handler[Arguments, Reply]:
+def _attributes(status: Status) -> EntryAttributes:
+    """Good until the next call."""
+    reply = _reply
+    reply.st_ino, inode, reply.st_blocks, reply.entry_timeout, reply.attr_timeout = status
+    reply.st_mode = inode.mode
+    reply.st_nlink = inode.nlink
+    reply.st_uid = inode.uid if inode.uid < OWNERS.uid_limit else OWNERS.uid
+    reply.st_gid = inode.gid if inode.gid < OWNERS.gid_limit else OWNERS.gid
+    reply.st_rdev = inode.rdev
+    reply.st_size = inode.size
+    reply.st_atime_ns = inode.atime_ns
+    reply.st_mtime_ns = inode.mtime_ns
+    reply.st_ctime_ns = inode.ctime_ns
+    return reply
+
+
+def _file_info(handle: int) -> FileInfo:
+    return FileInfo(fh=pyfuse3.FileHandleT(handle), keep_cache=True)
+
+
+def _caller(context: RequestContext) -> Caller:
+    return Caller(context.uid, context.gid, context.pid, context.umask)
+
+
+def _handler(method: Callable[Arguments, object]) -> Callable[Arguments, Awaitable[Any]]:
     """Any exception but FUSEError would end pyfuse3's loop and leave the caller with no reply."""
-    return _handler(method, None)
 
-
-class handler_replying:
-    """The same, for a method whose result must be put in pyfuse3's form."""
-
-    def __init__(self, convert: Callable[[Any], object]) -> None:
-        self._convert = convert
-
-    def __call__(
-        self, method: Callable[Concatenate[Any, Arguments], Reply]
-    ) -> Handler[Arguments, Reply]:
-        return _handler(method, self._convert)
-
-
-def _handler(
-    method: Callable[Concatenate[Any, Arguments], Reply], convert: Callable[[Any], object] | None
-) -> Handler[Arguments, Reply]:
-    call: Callable[..., object] = method
-
-    async def handle(*arguments: object) -> object:
+    async def handle(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> object:
         try:
-            return convert(call(*arguments)) if convert else call(*arguments)
+            return method(*arguments, **keywords)
+        except FUSEError:
+            raise
         except Exception as error:
-            raise refusal(method.__name__, error) from None
+            raise FUSEError(errno_for(method.__name__, error)) from None
 
-    return cast("Handler[Arguments, Reply]", functools.update_wrapper(handle, method))
-
-
-def synchronous(bound: Handler[Arguments, Reply]) -> Callable[Arguments, Reply]:
-    return MethodType(bound.__wrapped__, cast(MethodType, bound).__self__)
+    return handle
 
 
-def refusal(request: str, error: Exception) -> FUSEError:
-    """Keep apart the caller's error, damage or a failing disk, and a bug of ours."""
-    if isinstance(error, FUSEError):
-        return FUSEError(error.errno)
-    if not isinstance(error, OSError):
-        _log.error("%s failed, which is a bug in fusefs", request, exc_info=error)
-        return FUSEError(errno.EIO)
-    # ENOSYS would make the kernel stop sending this request, and report success for fsync.
-    if error.errno in (None, errno.EIO, errno.ENOSYS) or not 0 < error.errno < _ERRNO_LIMIT:
-        _log.error("%s: %s", request, error)
-        return FUSEError(errno.EIO)
-    if isinstance(error, ImageError):  # The caller gets only a number, such as ETIMEDOUT.
-        _log.error("%s: %s", request, error)
-    return FUSEError(error.errno)
+class Handlers(pyfuse3.Operations):
+    """`flush` is left to answer ENOSYS, which saves a request at each close."""
+
+    supports_dot_lookup = True
+    enable_writeback_cache = False
+    enable_acl = True
+
+    def __init__(self, operations: Operations) -> None:
+        self._operations = operations
+
+    @_handler
+    def lookup(self, parent: int, name: bytes, context: RequestContext) -> EntryAttributes:
+        return _attributes(self._operations.lookup(parent, name, _caller(context)))
+
+    @_handler
+    def forget(self, counts: Sequence[tuple[int, int]]) -> None:
+        for node, count in counts:
+            self._operations.forget_node(node, count)
+
+    @_handler
+    def getattr(self, node: int, context: RequestContext) -> EntryAttributes:
+        return _attributes(self._operations.getattr(node))
+
+    @_handler
+    def setattr(
+        self,
+        node: int,
+        wanted: EntryAttributes,
+        fields: pyfuse3.SetattrFields,
+        handle: int | None,
+        context: RequestContext,
+    ) -> EntryAttributes:
+        status = self._operations.change(
+            node,
+            handle,
+            _caller(context),
+            mode=wanted.st_mode if fields.update_mode else None,
+            uid=wanted.st_uid if fields.update_uid else None,
+            gid=wanted.st_gid if fields.update_gid else None,
+            atime_ns=wanted.st_atime_ns if fields.update_atime else None,
+            mtime_ns=wanted.st_mtime_ns if fields.update_mtime else None,
+            size=wanted.st_size if fields.update_size else None,
+        )
+        return _attributes(status)
+
+    @_handler
+    def readlink(self, node: int, context: RequestContext) -> bytes:
+        return self._operations.readlink(node)
+
+    @_handler
+    def create(
+        self, parent: int, name: bytes, mode: int, flags: int, context: RequestContext
+    ) -> tuple[FileInfo, EntryAttributes]:
+        handle, status = self._operations.create(parent, name, mode, flags, _caller(context))
+        return _file_info(handle), _attributes(status)
+
+    @_handler
+    def mknod(
+        self, parent: int, name: bytes, mode: int, rdev: int, context: RequestContext
+    ) -> EntryAttributes:
+        return _attributes(self._operations.mknod(parent, name, mode, rdev, _caller(context)))
+
+    @_handler
+    def mkdir(
+        self, parent: int, name: bytes, mode: int, context: RequestContext
+    ) -> EntryAttributes:
+        return _attributes(self._operations.mkdir(parent, name, mode, _caller(context)))
+
+    @_handler
+    def symlink(
+        self, parent: int, name: bytes, target: bytes, context: RequestContext
+    ) -> EntryAttributes:
+        return _attributes(self._operations.symlink(parent, name, target, _caller(context)))
+
+    @_handler
+    def link(self, node: int, parent: int, name: bytes, context: RequestContext) -> EntryAttributes:
+        return _attributes(self._operations.link(node, parent, name))
+
+    @_handler
+    def unlink(self, parent: int, name: bytes, context: RequestContext) -> None:
+        self._operations.unlink(parent, name, _caller(context))
+
+    @_handler
+    def rmdir(self, parent: int, name: bytes, context: RequestContext) -> None:
+        self._operations.rmdir(parent, name, _caller(context))
+
+    @_handler
+    def rename(
+        self,
+        parent: int,
+        name: bytes,
+        new_parent: int,
+        new_name: bytes,
+        flags: int,
+        context: RequestContext,
+    ) -> None:
+        self._operations.rename(parent, name, new_parent, new_name, flags, _caller(context))
+
+    @_handler
+    def open(self, node: int, flags: int, context: RequestContext) -> FileInfo:
+        return _file_info(self._operations.open(node, flags, _caller(context)))
+
+    @_handler
+    def release(self, handle: int) -> None:
+        self._operations.release(handle)
+
+    @_handler
+    def read(self, handle: int, offset: int, size: int) -> Buffer:
+        return content.joined(self._operations.read(handle, offset, size))
+
+    @_handler
+    def write(self, handle: int, offset: int, data: bytes) -> int:
+        return self._operations.write(handle, offset, data)
+
+    @_handler
+    def fsync(self, handle: int, data_only: bool) -> None:
+        self._operations.fsync(handle)
+
+    @_handler
+    def opendir(self, node: int, context: RequestContext) -> int:
+        return self._operations.opendir(node)
+
+    @_handler
+    def readdir(self, handle: int, cookie: int, token: pyfuse3.ReaddirToken) -> None:
+        def add(name: bytes, status: Status, next_cookie: int) -> bool:
+            return pyfuse3.readdir_reply(token, name, _attributes(status), next_cookie)
+
+        self._operations.list_entries(handle, cookie, add)
+
+    @_handler
+    def releasedir(self, handle: int) -> None:
+        self._operations.releasedir(handle)
+
+    @_handler
+    def fsyncdir(self, handle: int, data_only: bool) -> None:
+        self._operations.fsyncdir()
+
+    @_handler
+    def statfs(self, context: RequestContext) -> pyfuse3.StatvfsData:
+        usage, file_count = self._operations.statfs()
+        reply = pyfuse3.StatvfsData()
+        reply.f_bsize = reply.f_frsize = STATFS_BLOCK_BYTES
+        reply.f_blocks = usage.total_bytes // STATFS_BLOCK_BYTES
+        reply.f_bfree = max(usage.total_bytes - usage.used_bytes, 0) // STATFS_BLOCK_BYTES
+        reply.f_bavail = usage.available_bytes // STATFS_BLOCK_BYTES
+        reply.f_ffree = reply.f_favail = usage.available_bytes // _STATFS_INODE_BYTES
+        reply.f_files = file_count + reply.f_ffree
+        reply.f_namemax = MAX_NAME_BYTES
+        return reply
+
+    @_handler
+    def getxattr(self, node: int, name: bytes, context: RequestContext) -> bytes:
+        value = self._operations.find_xattr(node, name)
+        if value is None:
+            raise FUSEError(errno.ENODATA)
+        return value
+
+    @_handler
+    def listxattr(self, node: int, context: RequestContext) -> list[bytes]:
+        return self._operations.listxattr(node, _caller(context))
+
+    @_handler
+    def setxattr(self, node: int, name: bytes, value: bytes, context: RequestContext) -> None:
+        self._operations.setxattr(node, name, value, _caller(context))
+
+    @_handler
+    def removexattr(self, node: int, name: bytes, context: RequestContext) -> None:
+        self._operations.removexattr(node, name)

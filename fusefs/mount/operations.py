@@ -1,21 +1,15 @@
 """The FUSE requests, each mapped onto `fusefs.fs`. The kernel has already checked permissions.
 
-pyfuse3 awaits the handlers. The front calls them directly, and also those that pyfuse3 lacks.
+This is the one place where calls meet the file system, whether the front or pyfuse3 decodes them.
 """
-
-# The handlers are positional, as pyfuse3 calls them, and name their arguments in our own terms.
-# mypy: disable-error-code="override, assignment"
 
 import contextlib
 import errno
 import mmap
 import os
 import stat
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeVar, TypeVarTuple
-
-import pyfuse3
-from pyfuse3 import EntryAttributes, FileInfo, FUSEError
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
@@ -23,45 +17,29 @@ from fusefs.fs.posix import attributes, content, holes, namespace, paths, xattrs
 from fusefs.fs.posix.copying import copy_range
 from fusefs.fs.posix.rename import rename
 from fusefs.fs.records.inode import ROOT, Inode
+from fusefs.fs.records.limits import refuse
 from fusefs.mount import privileges
 from fusefs.mount.echo import Echo
-from fusefs.mount.handlers import handler, handler_replying, refusal
 from fusefs.mount.late_times import LateTimes
 from fusefs.mount.listings import AddEntry, Listings
 from fusefs.mount.nodes import NUMBER_MASK, Nodes, View
 from fusefs.mount.privileges import Caller
-from fusefs.mount.status import MISSING, OWNERS, Status, for_pyfuse3
+from fusefs.mount.refusals import errno_for
+from fusefs.mount.status import MISSING, OWNERS, STATFS_BLOCK_BYTES, Status
 from fusefs.mount.tree_folders import KIND_OF_NODE, TreeFolders
 from fusefs.mount.write_watch import WriteWatch
-from fusefs.storage import Buffer
+from fusefs.storage import Buffer, Usage
 from fusefs.storage.errors import DamageError
 
 Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 
-_STATFS_BLOCK_BYTES = 4096
-# Inodes are not set aside in advance, so statfs offers as many as could fit at this size.
-_STATFS_INODE_BYTES = 256
-_NAME_BYTES = 255
 # Holes are kept to the byte, but programs expect them in the blocks that statfs names.
-_HOLE_UNIT_BYTES = _STATFS_BLOCK_BYTES
+_HOLE_UNIT_BYTES = STATFS_BLOCK_BYTES
 _DOTS = (b".", b"..")
 
 
-def _file_info(handle: int) -> FileInfo:
-    return FileInfo(fh=pyfuse3.FileHandleT(handle), keep_cache=True)
-
-
-_status_handler = handler_replying(for_pyfuse3)
-
-
-class Operations(pyfuse3.Operations):
-    """`flush` is left to answer ENOSYS, which saves a request at each close."""
-
-    supports_dot_lookup = True
-    enable_writeback_cache = False
-    enable_acl = True
-
+class Operations:
     def __init__(
         self, fs: FileSystem, root_tree: FileTree, watch: WriteWatch, *, sync_directories: bool
     ) -> None:
@@ -71,7 +49,6 @@ class Operations(pyfuse3.Operations):
         self._late = LateTimes()
         self.nodes = Nodes(root_tree)
         self._files = self.nodes.files
-        self._resolve = self.nodes.resolve
         self._stale_names = self.nodes.stale_names
         self._folders = TreeFolders(fs, self.nodes)
         self.listings = Listings(self.nodes, self._folders)
@@ -84,7 +61,6 @@ class Operations(pyfuse3.Operations):
         self.nodes.move_to(fs)
         self.listings.state_count += 1
 
-    @_status_handler
     def lookup(self, parent: int, name: bytes, caller: Caller) -> Status:
         if name in _DOTS:
             return self._find_by_handle(parent, name)
@@ -98,60 +74,34 @@ class Operations(pyfuse3.Operations):
             return ghost
         if self._stale_names and (parent, name) in self._stale_names:
             self._stale_names[parent, name].add(caller.pid)
-        view, directory = self._resolve(parent)
+        view, directory = self.nodes.resolve(parent)
         inode = namespace.lookup(view.tree, directory, name)
         return MISSING if inode is None else self.nodes.entry(view, inode)
 
     def _find_by_handle(self, node: int, name: bytes) -> Status:
         """The kernel asks so for a node that it has forgotten, or for the directory above one."""
         if name == b"..":
-            node = ROOT if node in KIND_OF_NODE else self._folders.above(*self._resolve(node))
+            node = ROOT if node in KIND_OF_NODE else self._folders.above(*self.nodes.resolve(node))
         if node in KIND_OF_NODE:
             return self._folders.status(node)
         self._folders.show_tree_of(node)
-        view, inode = self._resolve(node)
+        view, inode = self.nodes.resolve(node)
         if not inode.nlink or view.node_of(node & NUMBER_MASK) != node:
-            raise FUSEError(errno.ESTALE)
+            raise refuse(errno.ESTALE)
         return self.nodes.entry(view, inode)
-
-    async def forget(self, counts: Sequence[tuple[int, int]]) -> None:
-        for node, count in counts:
-            self.forget_node(node, count)
 
     def forget_node(self, node: int, count: int) -> None:
         try:
             self.nodes.forget(node, count)
         except Exception as error:
             # There is no reply to put it in. The orphan is freed at the next mount.
-            refusal("forget", error)
+            errno_for("forget", error)
 
-    @_status_handler
-    def getattr(self, node: int, caller: Caller) -> Status:
+    def getattr(self, node: int) -> Status:
         if node in KIND_OF_NODE:
             return self._folders.status(node)
-        view, inode = self._resolve(node)
+        view, inode = self.nodes.resolve(node)
         return self.nodes.status(view, inode)
-
-    @_status_handler
-    def setattr(
-        self,
-        node: int,
-        wanted: EntryAttributes,
-        fields: pyfuse3.SetattrFields,
-        handle: int | None,
-        caller: Caller,
-    ) -> Status:
-        return self.change(
-            node,
-            handle,
-            caller,
-            mode=wanted.st_mode if fields.update_mode else None,
-            uid=wanted.st_uid if fields.update_uid else None,
-            gid=wanted.st_gid if fields.update_gid else None,
-            atime_ns=wanted.st_atime_ns if fields.update_atime else None,
-            mtime_ns=wanted.st_mtime_ns if fields.update_mtime else None,
-            size=wanted.st_size if fields.update_size else None,
-        )
 
     def change(
         self,
@@ -169,7 +119,7 @@ class Operations(pyfuse3.Operations):
     ) -> Status:
         if node in KIND_OF_NODE and mode is not None:
             return self._folders.change_mode(node, mode)
-        view, inode = self._resolve(node if handle is None else self._files.node_of(handle))
+        view, inode = self.nodes.resolve(node if handle is None else self._files.node_of(handle))
         if caller.pid == self.echo.pid:
             self.echo.notice_call()
             return self.nodes.status(view, inode)
@@ -179,7 +129,7 @@ class Operations(pyfuse3.Operations):
             owner = OWNERS.uid_of(inode)
             is_stranger = caller.uid not in (0, owner) and (size, uid, gid) == (None,) * 3
             if mode is not None and is_stranger and node not in self._files.written_nodes():
-                raise FUSEError(errno.EPERM)
+                raise refuse(errno.EPERM)
         attributes.change(
             view.tree,
             inode,
@@ -196,16 +146,14 @@ class Operations(pyfuse3.Operations):
 
     def drop_set_id(self, handle: int, caller: Caller) -> None:
         node = self._files.node_of(handle)
-        view, inode = self._resolve(node)
+        view, inode = self.nodes.resolve(node)
         if mode := privileges.mode_without_set_id(inode, caller):
             attributes.change(view.tree, inode, mode=mode)
             self.nodes.notices.drop_attributes(node)
 
-    @handler
-    def readlink(self, node: int, caller: Caller) -> bytes:
-        return bytes(self._resolve(node)[1].inline)
+    def readlink(self, node: int) -> bytes:
+        return bytes(self.nodes.resolve(node)[1].inline)
 
-    @handler_replying(lambda made: (_file_info(made[0]), for_pyfuse3(made[1])))
     def create(
         self, parent: int, name: bytes, mode: int, flags: int, caller: Caller
     ) -> tuple[int, Status]:
@@ -215,7 +163,7 @@ class Operations(pyfuse3.Operations):
         return self._files.open(status[0], flags), status
 
     def tmpfile(self, parent: int, mode: int, flags: int, caller: Caller) -> tuple[int, Status]:
-        view, directory = self._resolve(parent)
+        view, directory = self.nodes.resolve(parent)
         inode = self._with_room(
             namespace.create_unnamed,
             view.tree,
@@ -228,15 +176,12 @@ class Operations(pyfuse3.Operations):
         status = self.nodes.entry(view, inode)
         return self._files.open(status[0], flags), status
 
-    @_status_handler
     def mknod(self, parent: int, name: bytes, mode: int, rdev: int, caller: Caller) -> Status:
         return self._make(parent, name, mode, caller, rdev)
 
-    @_status_handler
     def mkdir(self, parent: int, name: bytes, mode: int, caller: Caller) -> Status:
         return self._make(parent, name, mode, caller)
 
-    @_status_handler
     def symlink(self, parent: int, name: bytes, target: bytes, caller: Caller) -> Status:
         return self._make(parent, name, stat.S_IFLNK | 0o777, caller, 0, target)
 
@@ -251,7 +196,7 @@ class Operations(pyfuse3.Operations):
     ) -> Status:
         if caller.pid == self.echo.pid:
             return self.echo.make(mode)
-        view, directory = self._resolve(parent)
+        view, directory = self.nodes.resolve(parent)
         try:
             inode = namespace.create(
                 view.tree, directory, name, mode, caller.uid, caller.gid, rdev, target, caller.umask
@@ -278,37 +223,33 @@ class Operations(pyfuse3.Operations):
     def _made_room(self, error: OSError) -> bool:
         return error.errno == errno.ENOSPC and self.nodes.release_closed_files()
 
-    @_status_handler
-    def link(self, node: int, parent: int, name: bytes, caller: Caller) -> Status:
+    def link(self, node: int, parent: int, name: bytes) -> Status:
         view, inode, directory = self._resolve_both(node, parent)
         # The kernel asks this of a file with no name only if it was made with O_TMPFILE.
         namespace.link(view.tree, inode, directory, name, may_be_unnamed=True)
         self._changed_directory()
         return self.nodes.entry(view, inode)
 
-    @handler
     def unlink(self, parent: int, name: bytes, caller: Caller) -> None:
         if caller.pid == self.echo.pid:
             self.echo.remove(parent, name)
             return
         if self._stale_names:
             self._refuse_stale_name(parent, name, caller)
-        view, directory = self._resolve(parent)
+        view, directory = self.nodes.resolve(parent)
         namespace.unlink(view.tree, directory, name)
         self._changed_directory()
 
-    @handler
     def rmdir(self, parent: int, name: bytes, caller: Caller) -> None:
         if caller.pid == self.echo.pid:
             self.echo.remove(parent, name)
             return
         self._refuse_tree_folder(parent, name)
         self._refuse_stale_name(parent, name, caller)
-        view, directory = self._resolve(parent)
+        view, directory = self.nodes.resolve(parent)
         namespace.rmdir(view.tree, directory, name)
         self._changed_directory()
 
-    @handler
     def rename(
         self,
         parent: int,
@@ -331,10 +272,10 @@ class Operations(pyfuse3.Operations):
         self._changed_directory()
 
     def _resolve_both(self, node: int, other_node: int) -> tuple[View, Inode, Inode]:
-        view, inode = self._resolve(node)
-        other_view, other_inode = self._resolve(other_node)
+        view, inode = self.nodes.resolve(node)
+        other_view, other_inode = self.nodes.resolve(other_node)
         if other_view is not view:
-            raise FUSEError(errno.EXDEV)
+            raise refuse(errno.EXDEV)
         return view, inode, other_inode
 
     def _refuse_stale_name(self, parent: int, name: bytes, caller: Caller) -> None:
@@ -344,25 +285,24 @@ class Operations(pyfuse3.Operations):
         """
         informed = self._stale_names.get((parent, name))
         if informed is not None and caller.pid not in informed:
-            raise FUSEError(errno.ESTALE)
+            raise refuse(errno.ESTALE)
 
     def _refuse_tree_folder(self, parent: int, name: bytes) -> None:
         if parent == ROOT and name in self._folders.in_root:
-            raise FUSEError(errno.EPERM)
+            raise refuse(errno.EPERM)
 
-    @handler_replying(_file_info)
     def open(self, node: int, flags: int, caller: Caller, drops_set_id: bool | None = None) -> int:
         """`drops_set_id` is None if the kernel does not say whether the caller is privileged."""
-        view, inode = self._resolve(node)
+        view, inode = self.nodes.resolve(node)
         if flags & (os.O_ACCMODE | os.O_TRUNC):
             if caller.pid == self.echo.pid:
                 return self._files.open(node, os.O_RDONLY)
             if not view.tree.writable:
-                raise FUSEError(errno.EROFS)
+                raise refuse(errno.EROFS)
             if node in self.nodes.awaiting_invalidation:
                 # Its cached size and pages are from before a rollback. The kernel will try again.
                 self.nodes.retire(view, [inode.number])
-                raise FUSEError(errno.ESTALE)
+                raise refuse(errno.ESTALE)
             if flags & os.O_TRUNC:
                 drops_set_id = caller.uid != 0 if drops_set_id is None else drops_set_id
                 mode = privileges.mode_without_set_id(inode, caller) if drops_set_id else None
@@ -373,25 +313,23 @@ class Operations(pyfuse3.Operations):
                 self.nodes.notices.drop_attributes(node)  # It is about to show a block.
         return self._files.open(node, flags)
 
-    @handler
     def release(self, handle: int) -> None:
         if (
             self._late.owed
             and self._late.owed.get(read := self._files.nodes.get(handle, 0)) == handle
         ):
             with contextlib.suppress(OSError):
-                view, inode = self._resolve(read)
+                view, inode = self.nodes.resolve(read)
                 self._late.stamp(read, view.tree, inode)
                 self.nodes.notices.drop_attributes(read)
         if node := self._files.close(handle):
             with contextlib.suppress(OSError):
-                inode = self._resolve(node)[1]
+                inode = self.nodes.resolve(node)[1]
                 if inode.size and not inode.blocks:
                     self.nodes.notices.drop_attributes(node)
 
-    @handler_replying(content.joined)
     def read(self, handle: int, offset: int, size: int) -> list[Buffer]:
-        view, inode = self._resolve(self._files.node_of(handle))
+        view, inode = self.nodes.resolve(self._files.node_of(handle))
         try:
             return content.read_pieces(view.tree, inode, offset, size)
         except DamageError as error:
@@ -399,11 +337,10 @@ class Operations(pyfuse3.Operations):
                 error.filename = os.fsdecode(paths.path_of(view.tree, inode.number))
             raise
 
-    @handler
     def write(self, handle: int, offset: int, data: bytes, is_store: bool | None = None) -> int:
         """`is_store` says whether it comes from a shared mapping, which pyfuse3 cannot tell."""
         node = self._files.node_of(handle)
-        view, inode = self._resolve(node)
+        view, inode = self.nodes.resolve(node)
         times_ns = (inode.mtime_ns, inode.ctime_ns) if is_store else None
         if not offset and data.startswith(self.watch.image_start):
             self.watch.refuse_live_copy()
@@ -427,21 +364,21 @@ class Operations(pyfuse3.Operations):
         return len(data)
 
     def fallocate(self, handle: int, mode: int, offset: int, length: int) -> None:
-        view, inode = self._resolve(self._files.node_of(handle))
+        view, inode = self.nodes.resolve(self._files.node_of(handle))
         self._with_room(holes.fallocate, view.tree, inode, mode, offset, length)
         self._changed_file(handle)
 
     def lseek(self, handle: int, offset: int, whence: int) -> int:
         node = self._files.node_of(handle)
         self._late.seekers.pop(node, None)
-        view, inode = self._resolve(node)
+        view, inode = self.nodes.resolve(node)
         seek = holes.seek_data if whence == os.SEEK_DATA else holes.seek_hole
         return seek(view.tree, inode, offset, _HOLE_UNIT_BYTES)
 
     def seek_needs_stores(self, handle: int, offset: int, whence: int) -> bool:
         """Whether a store into a hole would change the answer. Call `lseek` once they have come."""
         node = self._files.node_of(handle)
-        view, inode = self._resolve(node)
+        view, inode = self.nodes.resolve(node)
         if whence == os.SEEK_DATA:
             meets_hole = holes.is_hole(view.tree, inode, offset, _HOLE_UNIT_BYTES)
         else:
@@ -453,8 +390,8 @@ class Operations(pyfuse3.Operations):
     def copy_file_range(
         self, source_handle: int, source_offset: int, handle: int, offset: int, length: int
     ) -> int:
-        source_view, source = self._resolve(self._files.node_of(source_handle))
-        view, inode = self._resolve(self._files.node_of(handle))
+        source_view, source = self.nodes.resolve(self._files.node_of(source_handle))
+        view, inode = self.nodes.resolve(self._files.node_of(handle))
         copied_bytes = self._with_room(
             copy_range, source_view.tree, source, source_offset, view.tree, inode, offset, length
         )
@@ -466,72 +403,40 @@ class Operations(pyfuse3.Operations):
         if self.sync_directories or self._files.is_synchronous(handle):
             self._fs.sync()
 
-    @handler
-    def fsync(self, handle: int, data_only: bool) -> None:
-        self._resolve(self._files.node_of(handle))
+    def fsync(self, handle: int) -> None:
+        self.nodes.resolve(self._files.node_of(handle))
         self._fs.sync()
 
-    @handler
-    def opendir(self, node: int, caller: Caller) -> int:
+    def opendir(self, node: int) -> int:
         return self.listings.open(node)
-
-    @handler
-    def readdir(self, handle: int, cookie: int, token: pyfuse3.ReaddirToken) -> None:
-        def add(name: bytes, status: Status, next_cookie: int) -> bool:
-            return pyfuse3.readdir_reply(token, name, for_pyfuse3(status), next_cookie)
-
-        self.list_entries(handle, cookie, add)
 
     def list_entries(self, handle: int, cookie: int, add: AddEntry) -> None:
         self.listings.fill(handle, cookie, add)
 
-    @handler
     def releasedir(self, handle: int) -> None:
         self.listings.close(handle)
 
-    @handler
-    def fsyncdir(self, handle: int, data_only: bool) -> None:
+    def fsyncdir(self) -> None:
         self._fs.sync()
 
-    @handler
-    def statfs(self, caller: Caller) -> pyfuse3.StatvfsData:
-        usage = self._fs.usage()
-        reply = pyfuse3.StatvfsData()
-        reply.f_bsize = reply.f_frsize = _STATFS_BLOCK_BYTES
-        reply.f_blocks = usage.total_bytes // _STATFS_BLOCK_BYTES
-        reply.f_bfree = max(usage.total_bytes - usage.used_bytes, 0) // _STATFS_BLOCK_BYTES
-        reply.f_bavail = usage.available_bytes // _STATFS_BLOCK_BYTES
-        reply.f_ffree = reply.f_favail = usage.available_bytes // _STATFS_INODE_BYTES
-        reply.f_files = self._fs.main.files + reply.f_ffree
-        reply.f_namemax = _NAME_BYTES
-        return reply
-
-    async def getxattr(self, node: int, name: bytes, caller: Caller) -> bytes:
-        # Without the front every write(2) asks for security.capability, so a miss must be quick.
-        try:
-            value = self.find_xattr(node, name)
-        except Exception as error:
-            raise refusal("getxattr", error) from None
-        if value is None:
-            raise FUSEError(errno.ENODATA)
-        return value
+    def statfs(self) -> tuple[Usage, int]:
+        """The space, and the number of inodes in use."""
+        return self._fs.usage(), self._fs.main.files
 
     def find_xattr(self, node: int, name: bytes) -> bytes | None:
         if node in KIND_OF_NODE:
             return None
-        view, inode = self._resolve(node)
+        view, inode = self.nodes.resolve(node)
         return xattrs.get(view.tree, inode, name) if inode.xattr_bytes else None
 
-    @handler
     def listxattr(self, node: int, caller: Caller) -> list[bytes]:
         if node in KIND_OF_NODE:
             return []
-        view, inode = self._resolve(node)
+        view, inode = self.nodes.resolve(node)
         return privileges.visible_xattrs(xattrs.names(view.tree, inode), caller)
 
-    @handler
     def setxattr(self, node: int, name: bytes, value: bytes, caller: Caller) -> None:
-        view, inode = self._resolve(node)
+        view, inode = self.nodes.resolve(node)
         if (
             name == privileges.ACCESS_ACL
             and inode.mode & stat.S_ISGID
@@ -541,7 +446,6 @@ class Operations(pyfuse3.Operations):
             attributes.change(view.tree, inode, mode=inode.mode & ~stat.S_ISGID)
         attributes.set_xattr(view.tree, inode, name, value)
 
-    @handler
-    def removexattr(self, node: int, name: bytes, caller: Caller) -> None:
-        view, inode = self._resolve(node)
+    def removexattr(self, node: int, name: bytes) -> None:
+        view, inode = self.nodes.resolve(node)
         attributes.remove_xattr(view.tree, inode, name)

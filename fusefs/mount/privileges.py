@@ -1,7 +1,6 @@
 """The rules about callers that the kernel leaves to a FUSE daemon."""
 
 import stat
-from typing import Protocol
 
 import pyfuse3
 
@@ -11,15 +10,16 @@ from fusefs.mount.status import OWNERS
 ACCESS_ACL = b"system.posix_acl_access"
 
 
-class Caller(Protocol):
-    @property
-    def uid(self) -> int: ...
-    @property
-    def gid(self) -> int: ...
-    @property
-    def pid(self) -> int: ...
-    @property
-    def umask(self) -> int: ...
+class Caller:
+    """Who made a request."""
+
+    __slots__ = ("gid", "pid", "uid", "umask")
+
+    def __init__(self, uid: int = 0, gid: int = 0, pid: int = 0, umask: int = 0) -> None:
+        self.uid = uid
+        self.gid = gid
+        self.pid = pid
+        self.umask = umask
 
 
 def mode_without_set_id(inode: Inode, caller: Caller) -> int | None:
