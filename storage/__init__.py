@@ -1,25 +1,29 @@
 """A crash-safe, checksummed store of reference-counted blocks. It knows nothing of files.
 
-The rest of fusefs uses these names, and the modules `errors`, `limits`, `location`, `sealing` and
-`check`. The import contract refuses any other way in. All of it may change in any release.
+The rest of fusefs uses these names, and the modules `errors`, `limits`, `location`, `sealing`,
+`states` and `check`. The import contract refuses any other way in. All may change in any release.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 __all__ = [
+    "IMPATIENCE",
     "NO_PAGE",
     "PLAIN",
     "BTree",
     "BTreeWriter",
     "BlockWriter",
     "Buffer",
+    "DiskCache",
     "MemoryPageIO",
     "PageIO",
     "PageId",
     "Progress",
+    "PublishedPageIO",
     "Reserve",
     "Settings",
+    "SlowPageIO",
     "SparseBitmap",
     "Store",
     "Transaction",
@@ -34,8 +38,9 @@ if TYPE_CHECKING:
     from fusefs.storage.file_block.header import Settings
     from fusefs.storage.page_id import NO_PAGE, PageId
     from fusefs.storage.pages.backends.memory import MemoryPageIO
+    from fusefs.storage.pages.disk_cache import DiskCache
     from fusefs.storage.pages.page_io import Buffer, PageIO
-    from fusefs.storage.pages.slow_io import WouldWait
+    from fusefs.storage.pages.slow_io import IMPATIENCE, PublishedPageIO, SlowPageIO, WouldWait
     from fusefs.storage.progress import Progress
     from fusefs.storage.space.policy import Reserve, Usage
     from fusefs.storage.store import Store
@@ -63,6 +68,10 @@ else:
         "SparseBitmap": "trees.sparse_bitmap",
         "Store": "store",
         "Transaction": "transactions.transaction",
+        "DiskCache": "pages.disk_cache",
+        "IMPATIENCE": "pages.slow_io",
+        "PublishedPageIO": "pages.slow_io",
+        "SlowPageIO": "pages.slow_io",
         "WouldWait": "pages.slow_io",
         "link_to": "trees.tree_node",
         "target_of": "trees.tree_node",

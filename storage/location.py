@@ -67,3 +67,35 @@ def open_page_io(location: str, *, writable: bool, create: bool = False) -> Page
     from fusefs.storage.pages.backends.s3 import open_url
 
     return open_url(location, writable=writable, create=create)
+
+
+def for_many_readers(
+    io: PageIO, *, slow_disk: bool | None = None, cache: tuple[str, int] | None = None
+) -> PageIO:
+    """The image as a SlowPageIO, unless it lies on a quick disk. It is closed on failure.
+
+    Without `slow_disk` the disk is tried. `cache` is the disk cache's folder and size in bytes.
+    """
+    from fusefs.storage.pages.backends.disk_speed import is_slow
+    from fusefs.storage.pages.backends.file import FilePageIO
+    from fusefs.storage.pages.slow_io import SlowPageIO
+
+    try:
+        if isinstance(io, FilePageIO):
+            if cache and io.writable:
+                raise ImageError("cache_dir serves a file only read-only: add ro, or leave it out")
+            if slow_disk is None:
+                slow_disk = io.is_on_network or is_slow(io.descriptor)
+            if slow_disk or cache:
+                from fusefs.storage.pages.backends.slow_file import SlowFilePageIO
+
+                io = SlowFilePageIO(io)
+        if cache and isinstance(io, SlowPageIO):
+            from fusefs.storage.pages.disk_cache import DiskCache
+
+            io.chunks.disk = DiskCache(*cache)
+            io.chunks.disk.prepare()
+    except BaseException:
+        io.close()
+        raise
+    return io

@@ -1,19 +1,21 @@
 """Store: the way into the stack. It holds a few roots, each of which names a tree of blocks."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 
 from fusefs.storage.counts.page_allocator import ONE_OWNER
 from fusefs.storage.dedup import BlockWriter
-from fusefs.storage.file_block.entry import Encoded
+from fusefs.storage.file_block.entry import Encoded, Entry
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.file_block.free_pool import DEFAULT_BUCKETS
 from fusefs.storage.file_block.header import Header, Settings
+from fusefs.storage.file_block.reader import is_plausible
 from fusefs.storage.layers import Layers
 from fusefs.storage.page_id import PageId
 from fusefs.storage.pages.block_cache import BlockCache
 from fusefs.storage.pages.page_cache import PageCache
-from fusefs.storage.pages.page_io import PAGE_SIZE, PageIO
+from fusefs.storage.pages.page_io import PAGE_SIZE, PageIO, pages_for
+from fusefs.storage.pages.slow_io import SlowPageIO
 from fusefs.storage.progress import Progress
 from fusefs.storage.space.reclaimer import cap_pages_for
 from fusefs.storage.transactions.transaction import Client, Transaction
@@ -69,6 +71,14 @@ class Store:
         store.layers.checkpointer.replay()
         return store
 
+    def open_state(self, io: PageIO, cache_bytes: int) -> "Store":
+        """Open this or another state of the same image, with no passphrase. A thread may."""
+        store = Store(
+            FileBlock.open(open_cache(io, cache_bytes), like=self.layers.blocks), cache_bytes
+        )
+        store.layers.checkpointer.replay()
+        return store
+
     @property
     def header(self) -> Header:
         return self.layers.blocks.header
@@ -84,6 +94,16 @@ class Store:
 
     def root(self, slot: int) -> PageId:
         return self.layers.manager.roots[slot]
+
+    def prefetch(self, page_ids: Iterable[PageId], *, is_guess: bool) -> None:
+        """Start to fetch blocks side by side, if the image is slow to read."""
+        if isinstance(self.io, SlowPageIO):
+            runs = [
+                (entry.offset // PAGE_SIZE, pages_for(entry.offset + entry.stored_bytes))
+                for entry in map(self.layers.blocks.find, page_ids)
+                if isinstance(entry, Entry) and is_plausible(entry)
+            ]
+            self.io.prefetch(runs, is_guess=is_guess)
 
     def tree(self, root: PageId) -> BTree:
         return BTree(self.layers.nodes, root)

@@ -5,6 +5,7 @@ batches, so that they pack tightly and a block that dies young is never written.
 overwritten: a rewritten key gets a new place, and its old one is free after the next checkpoint.
 """
 
+import errno
 import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -109,10 +110,14 @@ class FileBlock:
         passphrase: Callable[[], str] | None = None,
         *,
         buckets: Sequence[int] = DEFAULT_BUCKETS,
+        like: "FileBlock | None" = None,
     ) -> "FileBlock":
-        """Open the last checkpoint, writing nothing."""
+        """Open the last checkpoint, writing nothing. Another state of it, `like`, lends its key."""
         header, _ = load_header(cache)
-        codec = Codec(header.settings.compress, header.unlock(passphrase))
+        if like and header.uuid != like.header.uuid:
+            raise ImageError("another image has taken its place: mount it again", errno.ESTALE)
+        cipher = like.codec.cipher if like else header.unlock(passphrase)
+        codec = Codec(header.settings.compress, cipher)
         slots = SuperblockSlots(cache, codec)
         superblock = slots.load()
         missing_pages = superblock.page_count - cache.pages.io.page_count()
@@ -150,6 +155,12 @@ class FileBlock:
             if end - start == entry.raw_bytes:
                 return parts.split(self.reader.stored(entry), entry.raw_bytes)
             low, high = parts.span(start, end, entry.raw_bytes)
+            stored = self.cache.read_uncached(entry.offset + low, high - low)
+            try:
+                return parts.verified(stored, page_id, entry.method, start, end)
+            except DamageError:
+                if not self.cache.doubt(entry.offset + low, high - low):
+                    raise
             stored = self.cache.read_uncached(entry.offset + low, high - low)
             return parts.verified(stored, page_id, entry.method, start, end)
         except DamageError as error:

@@ -45,12 +45,16 @@ class Reader:
         for offset in entry.places:
             try:
                 stored = self.cache.read(offset, entry.stored_bytes)
+                is_good = xxh3_64_intdigest(stored) == entry.checksum
+                if not is_good and self.cache.doubt(offset, entry.stored_bytes):
+                    stored = self.cache.read(offset, entry.stored_bytes)
+                    is_good = xxh3_64_intdigest(stored) == entry.checksum
             except OSError as error:
                 if error.errno != errno.EIO:
                     raise
                 failure = error
                 continue
-            if xxh3_64_intdigest(stored) == entry.checksum:
+            if is_good:
                 self.fallbacks += offset != entry.offset
                 return stored
         # A read that failed may work next time, so it must not pass for damage.

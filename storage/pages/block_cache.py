@@ -92,6 +92,10 @@ class BlockCache:
         run = self.pages.read_run(page, pages_for(start + size_bytes))
         return run if len(run) == size_bytes else memoryview(run)[start : start + size_bytes]
 
+    def doubt(self, offset: int, size_bytes: int) -> bool:
+        """A range has failed its checksum. Say whether to read it once more."""
+        return self.pages.doubt(offset // PAGE_SIZE, pages_for(offset + size_bytes))
+
     def write(self, page: int, pieces: Sequence[Buffer], size_bytes: int) -> None:
         """Write pieces end to end from a page's start. A small run waits to join its neighbours."""
         if size_bytes > _SMALL_WRITE_BYTES:

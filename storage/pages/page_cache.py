@@ -8,6 +8,7 @@ from typing import TypeVar, TypeVarTuple
 from fusefs.storage.errors import ImageError
 from fusefs.storage.pages.latch import Latch
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, PageIO
+from fusefs.storage.pages.slow_io import SlowPageIO
 
 _Arguments = TypeVarTuple("_Arguments")
 _Result = TypeVar("_Result")
@@ -112,6 +113,16 @@ class PageCache:
                 raise RuntimeError(f"page {page} is pinned")
             del self._pages[page]
             self._dirty.discard(page)
+
+    def doubt(self, number: int, end: int) -> bool:
+        """These pages have failed a checksum. Say whether a disk cache may be to blame."""
+        if not (isinstance(self.io, SlowPageIO) and self.io.chunks.disk):
+            return False
+        for page in range(number, end):
+            if page in self._unpinned and page not in self._dirty:
+                self.forget(page, 1)
+        self.io.doubt(number, end)
+        return True
 
     def flush(self) -> None:
         """Write the dirty pages, neighbours as one write. Those that fail stay dirty."""

@@ -1,8 +1,75 @@
 """A PageIO whose reads are slow, and whose caller need not wait for them."""
 
+from __future__ import annotations
+
+import threading
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from fusefs.storage.pages.page_io import PageIO
+
+if TYPE_CHECKING:
+    from concurrent.futures import Future
+
+    from fusefs.storage.pages.chunk_cache import ChunkCache
+    from fusefs.storage.pages.disk_cache import DiskCache
+
 
 class WouldWait(BaseException):
     """A read needs fetches that are under way. It is no failure, so no handler of those takes it.
 
     Only a caller that has asked for it gets it, and only around work that changes nothing.
     """
+
+    def __init__(self, fetches: list[Future[bytes]]) -> None:
+        self.fetches = fetches
+
+
+class _Impatience(threading.local):
+    awaited: set[Future[bytes]] | None = None
+    """While this is set, the thread's slow reads raise WouldWait instead of waiting.
+
+    It holds the fetches that the caller's earlier tries waited for. Those stay at hand whatever the
+    cache evicts, and their failures are final, so each try gets further than the last.
+    """
+
+
+IMPATIENCE = _Impatience()
+
+
+class SlowPageIO(PageIO):
+    chunks: ChunkCache
+
+    @abstractmethod
+    def prefetch(self, runs: Iterable[tuple[int, int]], *, is_guess: bool) -> None:
+        """Start to fetch these runs, each a first page and an end. Guesses delay nothing else."""
+
+    @abstractmethod
+    def doubt(self, page: int, end: int) -> None:
+        """These pages have failed their checksum, so what the disk cache gave is fetched anew."""
+
+    @abstractmethod
+    def reader_through(self, disk: DiskCache) -> SlowPageIO:
+        """The synced pages, for another thread to read and close. Each passes through `disk`."""
+
+    @contextmanager
+    def past_the_disk_cache(self) -> Iterator[None]:
+        self.chunks.bypass_count += 1
+        try:
+            yield
+        finally:
+            self.chunks.bypass_count -= 1
+
+
+class PublishedPageIO(SlowPageIO):
+    """One of the states that a writer elsewhere publishes. Those made from it need no closing."""
+
+    @abstractmethod
+    def later(self) -> PublishedPageIO | None:
+        """The newest state, if that is another. A thread may ask while this one is read."""
+
+    @abstractmethod
+    def twin(self) -> PublishedPageIO:
+        """The same state, for another thread to read."""

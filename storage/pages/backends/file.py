@@ -84,6 +84,19 @@ class FilePageIO(PageIO):
                 "the image is mounted or open in another program: unmount or close it first"
             ) from None
 
+    @property
+    def descriptor(self) -> int:
+        """For reading only, and only a range that `finish_writes` has been called for."""
+        return self._fd
+
+    @property
+    def is_on_network(self) -> bool:
+        return self._claim is not None and self._claim.is_on_network
+
+    def finish_writes(self, start: int, end: int) -> None:
+        """Return once the file itself holds all that was written to this range of bytes."""
+        self._bulk.finish_writes(start, end)
+
     def page_count(self) -> int:
         return os.lseek(self._fd, 0, os.SEEK_END) // PAGE_SIZE
 

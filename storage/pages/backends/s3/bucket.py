@@ -25,8 +25,9 @@ from fusefs.storage.pages.backends.s3.store import (
     Listed,
     MissingObjectError,
 )
+from fusefs.storage.pages.chunk_cache import GUESSING_THREADS, URGENT_THREADS
 
-_CONNECTIONS = 32
+_CONNECTIONS = URGENT_THREADS + GUESSING_THREADS + 16  # The rest upload and delete.
 _CONNECT_SECONDS = 5
 _SILENCE_SECONDS = 20
 _SMALL_BODY_BYTES = 1 << 20

@@ -12,7 +12,7 @@ from fusefs.storage.pages.backends.s3 import layout
 from fusefs.storage.pages.backends.s3.hold import Hold, StoredHead, read_head
 from fusefs.storage.pages.backends.s3.layout import GARBAGE_PREFIX, Retired
 from fusefs.storage.pages.backends.s3.store import MissingObjectError, ObjectStore
-from fusefs.storage.pages.backends.s3.workers import Workers
+from fusefs.storage.pages.workers import Workers
 
 LIST_ENTRIES = 512
 _THREADS = 8

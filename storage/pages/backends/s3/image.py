@@ -3,37 +3,51 @@
 import contextlib
 import errno
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from fusefs.storage.errors import DamageError, ImageError, no_space
+from fusefs.storage.pages.backends.read_ahead import ReadAhead
 from fusefs.storage.pages.backends.s3 import layout, removal
 from fusefs.storage.pages.backends.s3.buffer import WriteBuffer
-from fusefs.storage.pages.backends.s3.cache import ObjectCache, Span
+from fusefs.storage.pages.backends.s3.cache import ObjectCache
 from fusefs.storage.pages.backends.s3.collector import disown_later_lists
-from fusefs.storage.pages.backends.s3.hold import NO_HEAD, Hold, read_head
+from fusefs.storage.pages.backends.s3.hold import NO_HEAD, Hold, StoredHead, read_head
 from fusefs.storage.pages.backends.s3.holder import refuse_if_held
 from fusefs.storage.pages.backends.s3.housekeeper import Housekeeper
 from fusefs.storage.pages.backends.s3.index import Index
 from fusefs.storage.pages.backends.s3.layout import Reference
 from fusefs.storage.pages.backends.s3.options import Options
-from fusefs.storage.pages.backends.s3.read_ahead import ReadAhead
 from fusefs.storage.pages.backends.s3.runs import Run, gaps, view_of
-from fusefs.storage.pages.backends.s3.store import ObjectStore
+from fusefs.storage.pages.backends.s3.store import MissingObjectError, ObjectStore
 from fusefs.storage.pages.backends.s3.writer import Writer
-from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, PageIO
+from fusefs.storage.pages.chunk_cache import ChunkCache, Span
+from fusefs.storage.pages.disk_cache import DiskCache
+from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
+from fusefs.storage.pages.slow_io import IMPATIENCE, PublishedPageIO, WouldWait
 
 _MAX_READ_AHEAD_BYTES = 32 << 20
 
 
-class S3PageIO(PageIO):
-    """A reader keeps the state that it found. A writer has the hold until it closes."""
+class S3PageIO(PublishedPageIO):
+    """A reader keeps the state that it found. A writer has the hold until it closes.
+
+    A reader that is given `found` borrows the store, and one that is given `chunks` those too.
+    """
 
     is_remote = True
 
     def __init__(
-        self, store: ObjectStore, options: Options, *, writable: bool = True, create: bool = False
+        self,
+        store: ObjectStore,
+        options: Options,
+        *,
+        writable: bool = True,
+        create: bool = False,
+        found: StoredHead | None = None,
+        chunks: ChunkCache | None = None,
     ) -> None:
-        found = read_head(store)
+        self._owns_store, self._owns_chunks = found is None, chunks is None
+        found = found or read_head(store)
         if found is NO_HEAD and not (create and writable):
             raise FileNotFoundError(
                 errno.ENOENT, "no such image: check the prefix, or make one with `fusefs mkfs`"
@@ -43,9 +57,12 @@ class S3PageIO(PageIO):
         self._lock = threading.Lock()  # Against the housekeeper.
         self._is_closed = False
         self._had_head = found is not NO_HEAD
-        self._opened = found.head.state
+        self._options = options
+        self._found, self._opened = found, found.head.state
+        self._is_quiet = False  # The last look found no later state.
         cache_bytes = options.cache_mib << 20
-        self._cache = ObjectCache(store, cache_bytes, self._explain_missing)
+        self.chunks = chunks or ChunkCache(cache_bytes)
+        self._cache = ObjectCache(store, self.chunks, self._explain_missing)
         self._read_ahead = ReadAhead(min(cache_bytes // 4, _MAX_READ_AHEAD_BYTES) // PAGE_SIZE)
         self._index = Index(self._cache, self._opened.tables)
         self._buffer = WriteBuffer(self._opened.inline)
@@ -68,18 +85,51 @@ class S3PageIO(PageIO):
         end = min(page + count, self.page_count())
         if end <= page:
             return b""
-        with self._locked():
+        with self._reading():
             buffered = self._buffer.between(page, end)
             stored = [run for gap in gaps(buffered, page, end) for run in self._index.locate(*gap)]
-            contents: list[Buffer] = [*self._cache.read([_span_of(run) for run in stored])]
+            contents = self._cache.read([_span_of(run) for run in stored])
             self._look_ahead(page, end)
         contents += map(view_of, buffered)
+        if len(contents) == 1 and len(contents[0]) == (end - page) * PAGE_SIZE:
+            return bytes(contents[0])
         data = bytearray((end - page) * PAGE_SIZE)
         first_pages = [run.page for run in stored] + [run.page for run in buffered]
         for first, content in zip(first_pages, contents, strict=True):
             start = (first - page) * PAGE_SIZE
             data[start : start + len(content)] = content
         return bytes(data)
+
+    def prefetch(self, runs: Iterable[tuple[int, int]], *, is_guess: bool) -> None:
+        with self._reading():
+            self._cache.prefetch(self._spans_of(runs), is_guess=is_guess)
+
+    def doubt(self, page: int, end: int) -> None:
+        with self._reading():
+            for span in self._spans_of([(page, end)]):
+                self.chunks.doubt(span)
+
+    def reader_through(self, disk: DiskCache) -> "S3PageIO":
+        found = StoredHead(self._hold.head, None, 0) if self.writable else self._found
+        reader = S3PageIO(self._store, self._options, writable=False, found=found)
+        reader.chunks.disk = disk
+        return reader
+
+    def twin(self) -> "S3PageIO":
+        return self._sharing(self._found)
+
+    def later(self) -> "S3PageIO | None":
+        """While the writer is quiet, one byte of the head is enough to get its ETag."""
+        with contextlib.suppress(MissingObjectError):
+            if self._is_quiet and self._store.get(layout.HEAD_KEY, 0, 1).etag == self._found.etag:
+                return None
+        found = read_head(self._store)
+        if found is NO_HEAD:
+            raise ImageError("the image has been deleted from its bucket", errno.ENOENT)
+        self._is_quiet = found.head.state == self._opened
+        if self._is_quiet:
+            self._found = found
+        return None if self._is_quiet else self._sharing(found)
 
     def write(self, page: int, data: Buffer) -> None:
         if len(data) % PAGE_SIZE or page + len(data) // PAGE_SIZE > self.page_count():
@@ -109,12 +159,15 @@ class S3PageIO(PageIO):
         if self._is_closed:
             return
         self._is_closed = True
-        self._store.hurry()
+        if self._owns_store:
+            self._store.hurry()
         if self.writable:
             self._housekeeper.close()
             self._writer.close()
-        self._cache.close()
-        self._store.close()
+        if self._owns_chunks:
+            self.chunks.close()
+        if self._owns_store:
+            self._store.close()
 
     def survey(self) -> removal.Survey:
         """What the prefix holds, for a writer that has found no pages and has written none."""
@@ -129,8 +182,24 @@ class S3PageIO(PageIO):
     def _look_ahead(self, page: int, end: int) -> None:
         if wanted := self._read_ahead.after_read(page, end):
             # Trouble ahead is for the read that gets there to report.
-            with contextlib.suppress(ImageError, DamageError):
-                self._cache.prefetch(map(_span_of, self._index.locate(*wanted)))
+            with contextlib.suppress(ImageError, DamageError, WouldWait):
+                self._cache.prefetch(self._spans_of([wanted]))
+
+    def _spans_of(self, runs: Iterable[tuple[int, int]]) -> list[Span]:
+        return [_span_of(run) for page, end in runs for run in self._index.locate(page, end)]
+
+    def _sharing(self, found: StoredHead) -> "S3PageIO":
+        return S3PageIO(self._store, self._options, writable=False, found=found, chunks=self.chunks)
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        """Only here can WouldWait arise. A change reads the index too, and must run to its end."""
+        with self._locked():
+            self._cache.awaited = IMPATIENCE.awaited
+            try:
+                yield
+            finally:
+                self._cache.awaited = None
 
     @contextlib.contextmanager
     def _locked(self) -> Iterator[None]:
@@ -161,8 +230,8 @@ class S3PageIO(PageIO):
         if is_current:
             return layout.damaged(key, "missing")
         return ImageError(
-            "the state that was opened has been replaced and its grace period is over: mount"
-            " again, and raise the writer's FUSEFS_S3_GRACE_SECONDS to read for longer",
+            "the state that is being read has been replaced and its grace period is over: mount"
+            " again or follow more often, and raise the writer's FUSEFS_S3_GRACE_SECONDS",
             errno.ESTALE,
         )
 

@@ -1,4 +1,4 @@
-"""The names and bytes of the objects, as docs/s3.md gives them. Decoding trusts nothing."""
+"""The names and bytes of the objects, as docs/s3-format.md has them. Decoding trusts nothing."""
 
 import itertools
 import struct
@@ -10,7 +10,7 @@ from xxhash import xxh3_64_intdigest
 
 from fusefs.storage.errors import DamageError, ImageError
 from fusefs.storage.pages.backends.s3.runs import Run, RunMap, view_of
-from fusefs.storage.pages.page_io import PAGE_SIZE
+from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
 
 VERSION = 1
 HEAD_KEY = "head"
@@ -36,7 +36,7 @@ _RETIRED = struct.Struct("<QQ?")
 _INLINE = struct.Struct("<QI")
 
 
-def checksum_of(data: bytes) -> int:
+def checksum_of(data: Buffer) -> int:
     return xxh3_64_intdigest(data)
 
 
@@ -59,6 +59,10 @@ class Reference(NamedTuple):
     @property
     def key(self) -> str:
         return object_key(self.writer, self.serial)
+
+    @property
+    def identity(self) -> str:
+        return f"{self.key} {self.checksum:016x}"
 
 
 class Retired(NamedTuple):

@@ -4,10 +4,11 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from fusefs.storage.errors import DamageError
-from fusefs.storage.pages.backends.s3.cache import ObjectCache, Span
+from fusefs.storage.pages.backends.s3.cache import ObjectCache
 from fusefs.storage.pages.backends.s3.layout import MAX_OBJECT_BYTES, Reference, Region
 from fusefs.storage.pages.backends.s3.runs import Run, view_of
 from fusefs.storage.pages.backends.s3.uploader import Uploader
+from fusefs.storage.pages.chunk_cache import Span
 from fusefs.storage.pages.page_io import PAGE_SIZE
 
 _SMALL_PACK_BYTES = 1 << 20

@@ -7,7 +7,7 @@ from concurrent.futures import Future
 from fusefs.storage.pages.backends.s3.cache import ObjectCache
 from fusefs.storage.pages.backends.s3.layout import Reference, Retired, checksum_of
 from fusefs.storage.pages.backends.s3.store import ObjectStore
-from fusefs.storage.pages.backends.s3.workers import Workers
+from fusefs.storage.pages.workers import Workers
 
 _THREADS = 8
 _IN_FLIGHT_BYTES = 48 << 20

@@ -96,7 +96,7 @@ def test_the_cache_stays_within_its_setting(bucket):
     for _ in range(2):
         for number in range(40):
             assert reader.read(number * MIB_PAGES, MIB_PAGES) == pages(number + 1) * MIB_PAGES
-            assert reader._cache.used_bytes <= 16 << 20
+            assert reader.chunks.used_bytes <= 16 << 20
     assert reader.connection.fetched_bytes > 60 << 20
 
 

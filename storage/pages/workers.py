@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 class Workers:
     def __init__(self, thread_count: int) -> None:
-        self._executor = ThreadPoolExecutor(thread_count, thread_name_prefix="s3")
+        self._executor = ThreadPoolExecutor(thread_count, thread_name_prefix="fusefs worker")
 
     def start(self, job: Callable[[], None]) -> Future[None]:
         try:
@@ -23,4 +23,5 @@ class Workers:
             return done
 
     def close(self) -> None:
+        """Wait for the jobs that have started, and cancel the rest."""
         self._executor.shutdown(cancel_futures=True)

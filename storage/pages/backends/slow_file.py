@@ -1,0 +1,151 @@
+"""An image's file on a slow or network disk, which threads read so that callers need not wait."""
+
+import errno
+import os
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from fusefs.storage.pages.backends.file import FilePageIO
+from fusefs.storage.pages.backends.read_ahead import ReadAhead
+from fusefs.storage.pages.chunk_cache import CHUNK_BYTES, ChunkCache, Span
+from fusefs.storage.pages.disk_cache import DiskCache
+from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
+from fusefs.storage.pages.slow_io import IMPATIENCE, SlowPageIO
+
+_CACHE_BYTES = 64 << 20
+_READ_AHEAD_PAGES = (8 << 20) // PAGE_SIZE
+_MAX_BYTES = 1 << 62
+
+
+class _File(NamedTuple):
+    identity: str
+    size_bytes: int = _MAX_BYTES  # Its chunks are all whole, with zeros past the file's end.
+
+
+class SlowFilePageIO(SlowPageIO):
+    """A caller that may wait reads the file itself. A change forgets the chunks that it meets."""
+
+    def __init__(self, file: FilePageIO) -> None:
+        self.writable = file.writable
+        self.chunks = ChunkCache(_CACHE_BYTES)
+        self._file = file
+        self._page_count = file.page_count()
+        status = os.fstat(file.descriptor)
+        self._source = _File(
+            f"file {status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+        )
+        self._read_ahead = ReadAhead(_READ_AHEAD_PAGES)
+        self._can_ask_host = True
+
+    def page_count(self) -> int:
+        return self._file.page_count()
+
+    def capacity_pages(self) -> int:
+        return self._file.capacity_pages()
+
+    def read(self, page: int, count: int) -> Buffer:
+        if IMPATIENCE.awaited is None:
+            return self._file.read(page, count)
+        return self._read_chunks(page, count)
+
+    def prefetch(self, runs: Iterable[tuple[int, int]], *, is_guess: bool) -> None:
+        spans = [self._span(page, min(end, self._page_count)) for page, end in runs]
+        wanted = [span for span in spans if span.start < span.end]
+        for span in wanted:
+            self._finish_writes(span)
+        if is_guess or not all(self._from_host(span.end - 1, 1) for span in wanted):
+            self.chunks.request(wanted, self._get, IMPATIENCE.awaited, is_guess=is_guess)
+
+    def doubt(self, page: int, end: int) -> None:
+        self.chunks.doubt(self._span(page, end))
+
+    def reader_through(self, disk: DiskCache) -> SlowPageIO:
+        return _Reader(self, disk)
+
+    def write(self, page: int, data: Buffer) -> None:
+        self.chunks.forget(self._span(page, page + len(data) // PAGE_SIZE))
+        self._file.write(page, data)
+
+    def resize(self, page_count: int) -> None:
+        kept_pages = min(page_count, self._page_count)
+        self.chunks.forget(Span(self._source, kept_pages * PAGE_SIZE, _MAX_BYTES))
+        self._file.resize(page_count)
+        self._page_count = self._file.page_count()
+
+    def sync(self) -> None:
+        self._file.sync()
+
+    def reserve(self, page: int, count: int) -> None:
+        self.chunks.forget(self._span(page, page + count))
+        self._file.reserve(page, count)
+
+    def discard(self, page: int, count: int) -> bool:
+        self.chunks.forget(self._span(page, page + count))
+        return self._file.discard(page, count)
+
+    def verify(self) -> None:
+        self._file.verify()
+
+    def close(self) -> None:
+        self.chunks.close()
+        self._file.close()
+
+    def _read_chunks(self, page: int, count: int) -> Buffer:
+        end = min(page + count, self._page_count)
+        if end <= page:
+            return b""
+        span = self._span(page, end)
+        self._finish_writes(span)
+        if data := self._from_host(span.start, span.end - span.start):
+            return data
+        try:
+            (content,) = self.chunks.read([span], self._get, IMPATIENCE.awaited)
+        except OSError as error:
+            if error.errno != errno.EIO:
+                raise
+            return os.pread(self._file.descriptor, span.end - span.start, span.start)
+        if wanted := self._read_ahead.after_read(page, end):
+            self.prefetch([wanted], is_guess=True)
+        return bytes(content)
+
+    def _from_host(self, start: int, size_bytes: int) -> bytes | None:
+        """The bytes if the host has them in memory. Few network file systems can tell."""
+        if not self._can_ask_host or self.chunks.disk:
+            return None
+        data = bytearray(size_bytes)
+        try:
+            read_bytes = os.preadv(self._file.descriptor, [data], start, os.RWF_NOWAIT)
+        except OSError as error:
+            self._can_ask_host = error.errno != errno.EOPNOTSUPP
+            return None
+        return bytes(data) if read_bytes == size_bytes else None
+
+    def _finish_writes(self, span: Span) -> None:
+        """Threads are about to read its whole chunks from the file."""
+        self._file.finish_writes(span.start - CHUNK_BYTES, span.end + CHUNK_BYTES)
+
+    def _get(self, span: Span) -> bytes:
+        """A bad sector anywhere in the span fails it, and then each reader tries its own part."""
+        size_bytes, data = span.end - span.start, b""
+        while len(data) < size_bytes and (
+            more := os.pread(self._file.descriptor, size_bytes - len(data), span.start + len(data))
+        ):
+            data += more
+        return data.ljust(size_bytes, b"\0")
+
+    def _span(self, page: int, end: int) -> Span:
+        return Span(self._source, page * PAGE_SIZE, end * PAGE_SIZE)
+
+
+class _Reader(SlowFilePageIO):
+    """It borrows a read-only file, and reads it only by chunks."""
+
+    def __init__(self, lender: SlowFilePageIO, disk: DiskCache) -> None:
+        super().__init__(lender._file)
+        self._source, self.chunks.disk = lender._source, disk
+
+    def read(self, page: int, count: int) -> Buffer:
+        return self._read_chunks(page, count)
+
+    def close(self) -> None:
+        self.chunks.close()
