@@ -108,6 +108,8 @@ install_project() {
     [[ -w $root && (! -e $venv || -w $venv) ]] ||
         fail "cannot write $venv: run this as its owner, or in a clone of your own"
     say "installing the project${extras:+ with its extras ($extras)} into $venv"
+    [[ ${FUSEFS_COMPILED-} == 0 ]] || ! have gcc ||
+        say "compiling it takes a few minutes: FUSEFS_COMPILED=0 skips that, and runs more slowly"
     if ! is_reusable; then
         rm -rf -- "$venv"
         "$python" -Im venv "$venv"

@@ -7,6 +7,7 @@ space, so work goes on without a part of it that is damaged.
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
+from typing import Final
 
 from fusefs.storage.counts.page_allocator import ONE_OWNER
 from fusefs.storage.errors import DamageError
@@ -19,7 +20,7 @@ from fusefs.storage.trees.btree import BTree
 from fusefs.storage.trees.btree_writer import BTreeWriter
 from fusefs.storage.trees.tree_node import PLAIN
 
-DEDUP_ROOT = 4
+DEDUP_ROOT: Final = 4
 BY_HASH, BY_BLOCK = b"h", b"b"
 
 

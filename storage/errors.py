@@ -58,3 +58,13 @@ def no_space() -> OSError:
 def is_no_space(error: OSError) -> bool:
     """Whether the cap, the host's disk, a quota or the host's file size limit was reached."""
     return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class JournalDamageError(DamageError):
+    """Only the first `good_records` of the journal can be replayed."""
+
+    def __init__(self, good_records: int, cause: DamageError) -> None:
+        super().__init__(
+            f"the journal is damaged at record {good_records} ({cause.strerror}): "
+            "run `fusefs fsck -y` to keep what came before"
+        )

@@ -1,13 +1,15 @@
 """A PageId names one block for ever: a key, which is reused, and a generation, which is not."""
 
-KEY_BITS = 36
-KEY_MASK = (1 << KEY_BITS) - 1
-GENERATION_LIMIT = 1 << (64 - KEY_BITS)
+from typing import Final
+
+KEY_BITS: Final = 36
+KEY_MASK: Final = (1 << KEY_BITS) - 1
+GENERATION_LIMIT: Final = 1 << (64 - KEY_BITS)
 
 # Keys below this name the space maps' own pages, and always have generation 0.
-FIRST_DATA_KEY = 1 << 24
+FIRST_DATA_KEY: Final = 1 << 24
 
-NO_PAGE = 0
+NO_PAGE: Final = 0
 
 PageId = int
 

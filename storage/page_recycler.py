@@ -6,7 +6,8 @@ paused reader guards waits for that reader.
 """
 
 from collections import Counter
-from itertools import islice
+from itertools import filterfalse, islice
+from typing import Final
 
 from fusefs.storage.counts.page_allocator import COLLECTABLE
 from fusefs.storage.dedup import DedupIndex
@@ -16,10 +17,10 @@ from fusefs.storage.transactions.manager import TransactionManager
 from fusefs.storage.transactions.transaction import Client, Transaction
 from fusefs.storage.trees.sparse_bitmap import SparseBitmap
 
-RECYCLER_ROOT = 0
+RECYCLER_ROOT: Final = 0
 
-_STEP_PAGES = 128
-_STEP_LINKS = 1024
+_STEP_PAGES: Final = 128
+_STEP_LINKS: Final = 1024
 
 
 class PageRecycler:
@@ -44,7 +45,7 @@ class PageRecycler:
     def _stored_keys(self, limit: int) -> list[int]:
         guarded = {page_id & KEY_MASK for page_id in self._readers}
         keys = self._stored.members(self._manager.cache, self._manager.roots)
-        return list(islice((key for key in keys if key not in guarded), limit))
+        return list(islice(filterfalse(guarded.__contains__, keys), limit))
 
     def step(self, page_limit: int = _STEP_PAGES) -> None:
         manager = self._manager
@@ -57,7 +58,7 @@ class PageRecycler:
             pages = fresh or [self._page_id_of(key) for key in self._stored_keys(page_limit)]
             done = self._recycle(transaction, pages)
             if not fresh:
-                self._stored.remove(transaction, (page_id & KEY_MASK for page_id in done))
+                self._stored.remove(transaction, [page_id & KEY_MASK for page_id in done])
         manager.garbage.difference_update(done)
         self.counters["steps"] += 1
         self.counters["freed"] += len(done)
@@ -68,7 +69,7 @@ class PageRecycler:
         manager.abandon_journal()
         while waiting := list(manager.garbage):
             with manager.transaction(Client.RECYCLER) as transaction:
-                self._stored.add(transaction, (page_id & KEY_MASK for page_id in waiting))
+                self._stored.add(transaction, [page_id & KEY_MASK for page_id in waiting])
             manager.garbage.difference_update(waiting)
             self._may_have_stored = True
 

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 
+from fusefs import compiled
 from fusefs.cli.arguments import warn_of_unused_passphrases
 from fusefs.cli.commands import COMMANDS, Command, UsageError, build_parser
 from fusefs.cli.output import flush_standard_output, take_over_standard_output, warn
@@ -36,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """With no `argv` it is the whole process, and takes over its signals and its output."""
     if argv is not None:
         return _run(argv)
+    compiled.prefer()
     with ending_on_signals():
         take_over_standard_output()
         code = _run(sys.argv[1:])

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from functools import partial
-from typing import Any, Self
+from typing import Any, Final, Self
 
 from fusefs.fs import savepoints
 from fusefs.fs.batch.batch import Batch
@@ -28,15 +28,15 @@ from fusefs.storage import (
 from fusefs.storage.errors import DamageError, ImageGoneError, is_no_space
 from fusefs.storage.limits import BLOCK_BYTES, PAGE_SIZE
 
-DEFAULT_CACHE_BYTES = 128 << 20
+DEFAULT_CACHE_BYTES: Final = 128 << 20
 
-_DEFAULT_SETTINGS = Settings()
+_DEFAULT_SETTINGS: Final = Settings()
 # Free regions are sorted by each size that a block can have, and coarsely above that.
-_BUCKETS = (*range(1, BLOCK_BYTES // PAGE_SIZE + 2), 32, 64, 256, 1024)
+_BUCKETS: Final = (*range(1, BLOCK_BYTES // PAGE_SIZE + 2), 32, 64, 256, 1024)
 # More than enough for the garbage that writers make between two steps of a job.
-_CATCH_UP_STEPS = 4
-_PAUSING_RESIZES = 2
-_NO_MAIN_TREE = "the image has lost its main tree: run `fusefs fsck -y`"
+_CATCH_UP_STEPS: Final = 4
+_PAUSING_RESIZES: Final = 2
+_NO_MAIN_TREE: Final = "the image has lost its main tree: run `fusefs fsck -y`"
 
 
 class FileSystem:

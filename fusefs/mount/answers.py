@@ -6,6 +6,7 @@ They are those that pyfuse3 does not know, those with flags that it drops, and t
 import errno
 import stat
 from collections.abc import Callable
+from typing import Final
 
 from fusefs.mount import protocol as wire
 from fusefs.mount.operations import Operations
@@ -17,9 +18,9 @@ from fusefs.storage import Buffer
 # The result in one piece or in several, or an errno, or None if the request takes no reply.
 Answer = bytes | list[Buffer] | int | None
 
-_NS = 10**9
-_DONE = b""
-_MAX_PIECES = 1000  # writev(2) takes 1,024.
+_NS: Final = 10**9
+_DONE: Final = b""
+_MAX_PIECES: Final = 1000  # writev(2) takes 1,024.
 
 
 class StoresFirst(Exception):

@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import gc
 import logging
 import os
 import signal
@@ -10,6 +9,7 @@ from collections.abc import AsyncIterator, Callable
 
 import trio
 
+from fusefs import compiled
 from fusefs.control import address, registry
 from fusefs.control.requests.trees import open_tree
 from fusefs.fs.batch.tree import FileTree
@@ -25,14 +25,13 @@ from fusefs.mount.options import Options
 from fusefs.mount.request_loop import RequestLoop
 from fusefs.mount.status import OWNERS
 from fusefs.mount.timers import Timers
+from fusefs.mount.tuning import tune_process
 from fusefs.mount.write_watch import WriteWatch
 from fusefs.storage.location import is_remote
 
 _log = logging.getLogger(__name__)
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
-# The caches are large and hold few cycles, so frequent collections would only rescan them.
-_GC_THRESHOLDS = (50_000, 20, 100)
 
 
 class Daemon:
@@ -122,8 +121,9 @@ class Daemon:
         _log.info("mounted %s at %s", source, self._mount_point)
         if no_front:
             _log.info("serving through pyfuse3 alone, without fallocate and its like: %s", no_front)
-        gc.freeze()
-        gc.set_threshold(*_GC_THRESHOLDS)
+        if reason := compiled.why_not_used():
+            _log.info("running more slowly, without machine code: %s", reason)
+        tune_process()
 
     def _root_tree(self, fs: FileSystem) -> FileTree:
         options = self._options

@@ -14,6 +14,7 @@ import socket
 from collections.abc import Callable
 from enum import Enum, auto
 from io import FileIO
+from typing import Final
 
 import pyfuse3
 import trio
@@ -28,15 +29,15 @@ from fusefs.mount.refusals import errno_for
 _log = logging.getLogger(__name__)
 
 # Their loop is known to call `wait_readable` before each read, and to reply before the next.
-_KNOWN_PYFUSE3 = ("3.4.", "3.5.")
+_KNOWN_PYFUSE3: Final = ("3.4.", "3.5.")
 
-_MAX_WRITE_BYTES = 1 << 20
-_REQUEST_BYTES = _MAX_WRITE_BYTES + 4096
-_PASSED_BYTES = 128 << 10  # The largest message that is passed on holds an xattr of 64 KiB.
-_MINOR_WITHOUT_SPLICE = 13  # libfuse would splice from a kernel that is any newer.
+_MAX_WRITE_BYTES: Final = 1 << 20
+_REQUEST_BYTES: Final = _MAX_WRITE_BYTES + 4096
+_PASSED_BYTES: Final = 128 << 10  # The largest message that is passed on holds an xattr of 64 KiB.
+_MINOR_WITHOUT_SPLICE: Final = 13  # libfuse would splice from a kernel that is any newer.
 # Not AUTO_INVAL_DATA, with which each read after a write asks for the attributes, and not
 # ASYNC_DIO, with which a buffered read can miss a direct write that has finished.
-_FLAGS = (
+_FLAGS: Final = (
     wire.ASYNC_READ
     | wire.ATOMIC_O_TRUNC
     | wire.EXPORT_SUPPORT
@@ -50,13 +51,13 @@ _FLAGS = (
     | wire.HANDLE_KILLPRIV_V2
 )
 # With allow_root the kernel lets everybody in, and libfuse lets others use only what is open.
-_FOR_ANYBODY = (
+_FOR_ANYBODY: Final = (
     *(Opcode.READ, Opcode.WRITE, Opcode.FSYNC, Opcode.RELEASE),
     *(Opcode.READDIRPLUS, Opcode.FSYNCDIR, Opcode.RELEASEDIR),
     *(Opcode.FORGET, Opcode.BATCH_FORGET, Opcode.INTERRUPT),
 )
 # The request was withdrawn, as its caller was killed, or the file system has been unmounted.
-_NOBODY_WAITS = (errno.ENOENT, errno.ENODEV)
+_NOBODY_WAITS: Final = (errno.ENOENT, errno.ENODEV)
 
 Method = Callable[[int, int], Answer]  # It takes a request's node and length.
 

@@ -11,6 +11,7 @@ from bisect import bisect_right
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from operator import itemgetter
+from typing import Final
 
 from xxhash import xxh3_64_intdigest
 
@@ -26,12 +27,12 @@ from fusefs.storage import WouldWait
 AddEntry = Callable[[bytes, Status, int], bool]
 
 _AFTER_DOT, _AFTER_DOTS = 1, 2
-_HASH_BITS = 54
-_RESET_LOG_BYTES = 1 << 20
-_SMALL_ENTRIES = 4096
-_RECENT_REPLIES = 128
+_HASH_BITS: Final = 54
+_RESET_LOG_BYTES: Final = 1 << 20
+_SMALL_ENTRIES: Final = 4096
+_RECENT_REPLIES: Final = 128
 # A reply of one page holds about 25 entries, and larger ones fetch again.
-_BATCH_ENTRIES = 32
+_BATCH_ENTRIES: Final = 32
 
 
 def _cookie(name: bytes) -> int:
@@ -133,16 +134,16 @@ class Listings:
         present = itertools.takewhile(
             lambda name: name.startswith(first), self._names(listing.node, before)
         )
-        logged = (name for name in bytes(listing.log).split(b"\0") if name.startswith(first))
+        logged = [name for name in bytes(listing.log).split(b"\0") if name.startswith(first)]
         # If the name is gone and forgotten, entries are repeated rather than missed.
         names = itertools.chain(logged, present)
         return next((name for name in names if _cookie(name) == cookie), before)
 
     def _names(self, node: int, after: bytes) -> Iterator[bytes]:
         if node in KIND_OF_NODE:
-            return (name for name, _ in self._folders.entries(node, after))
+            return map(itemgetter(0), self._folders.entries(node, after))
         view, directory = self._nodes.resolve(node)
-        return (name for name, _ in _stored_entries(view.tree, directory, after))
+        return map(itemgetter(0), _stored_entries(view.tree, directory, after))
 
     def _entries(self, listing: _Listing, after: bytes) -> Iterator[tuple[bytes, Status]]:
         if listing.node in KIND_OF_NODE:

@@ -1,12 +1,13 @@
 """How many times the kernel has been given each node and not yet forgotten it."""
 
 from array import array
+from typing import Final
 
 # A million held nodes take about 20 MB as neighbours, and 300 MB if each has a chunk to itself.
-_CHUNK_BITS = 4
-_CHUNK_NODES = 1 << _CHUNK_BITS
-_INDEX_MASK = _CHUNK_NODES - 1
-_EMPTY_CHUNK = array("Q", [0]) * (_CHUNK_NODES + 1)
+_CHUNK_BITS: Final = 4
+_CHUNK_NODES: Final = 1 << _CHUNK_BITS
+_INDEX_MASK: Final = _CHUNK_NODES - 1
+_EMPTY_CHUNK: Final = array("Q", [0]) * (_CHUNK_NODES + 1)
 
 
 class LookupCounts:

@@ -12,6 +12,7 @@ shares no page with the old one's mappings.
 import errno
 import stat
 from collections.abc import Iterable
+from typing import Final
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
@@ -22,12 +23,12 @@ from fusefs.mount.notices import Notices
 from fusefs.mount.open_files import OpenFiles
 from fusefs.mount.status import CACHE_SECONDS, Status
 
-SLOT_SHIFT = 40
-NUMBER_MASK = (1 << SLOT_SHIFT) - 1
-FOLDERS_SLOT = 1
-_TREE_SLOTS = range(FOLDERS_SLOT + 1, 1 << 22)
+SLOT_SHIFT: Final = 40
+NUMBER_MASK: Final = (1 << SLOT_SHIFT) - 1
+FOLDERS_SLOT: Final = 1
+_TREE_SLOTS: Final = range(FOLDERS_SLOT + 1, 1 << 22)
 # For retired files, and for a tree whose own slot is taken. Node ids stay below 2**63.
-_SPARE_SLOTS = range(_TREE_SLOTS.stop, 1 << 23)
+_SPARE_SLOTS: Final = range(_TREE_SLOTS.stop, 1 << 23)
 
 
 def slot_of(tree_id: int) -> int:

@@ -9,7 +9,7 @@ import mmap
 import os
 import stat
 from collections.abc import Callable
-from typing import TypeVar, TypeVarTuple
+from typing import Final, TypeVar, TypeVarTuple
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
@@ -35,8 +35,8 @@ Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 
 # Holes are kept to the byte, but programs expect them in the blocks that statfs names.
-_HOLE_UNIT_BYTES = STATFS_BLOCK_BYTES
-_DOTS = (b".", b"..")
+_HOLE_UNIT_BYTES: Final = STATFS_BLOCK_BYTES
+_DOTS: Final = (b".", b"..")
 
 
 class Operations:

@@ -1,13 +1,14 @@
 """The rules about callers that the kernel leaves to a FUSE daemon."""
 
 import stat
+from typing import Final
 
 import pyfuse3
 
 from fusefs.fs.records.inode import Inode
 from fusefs.mount.status import OWNERS
 
-ACCESS_ACL = b"system.posix_acl_access"
+ACCESS_ACL: Final = b"system.posix_acl_access"
 
 
 class Caller:

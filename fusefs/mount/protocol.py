@@ -6,11 +6,12 @@ machine's byte order. A name ends with a NUL. Fields that we never use are paddi
 
 from enum import IntEnum
 from struct import Struct
+from typing import Final
 
 from fusefs.mount.status import OWNERS, PREFERRED_IO_BYTES, Status
 
 MAJOR, MINOR = 7, 38
-_NS = 10**9
+_NS: Final = 10**9
 
 
 class Opcode(IntEnum):
@@ -49,68 +50,75 @@ class Opcode(IntEnum):
 
 
 # The flags of INIT.
-ASYNC_READ = 1 << 0
-ATOMIC_O_TRUNC = 1 << 3
-EXPORT_SUPPORT = 1 << 4
-BIG_WRITES = 1 << 5
-DONT_MASK = 1 << 6
-AUTO_INVAL_DATA = 1 << 12
-DO_READDIRPLUS = 1 << 13
-PARALLEL_DIROPS = 1 << 18
-POSIX_ACL = 1 << 20
-MAX_PAGES = 1 << 22
-CACHE_SYMLINKS = 1 << 23
-HANDLE_KILLPRIV_V2 = 1 << 28
+ASYNC_READ: Final = 1 << 0
+ATOMIC_O_TRUNC: Final = 1 << 3
+EXPORT_SUPPORT: Final = 1 << 4
+BIG_WRITES: Final = 1 << 5
+DONT_MASK: Final = 1 << 6
+AUTO_INVAL_DATA: Final = 1 << 12
+DO_READDIRPLUS: Final = 1 << 13
+PARALLEL_DIROPS: Final = 1 << 18
+POSIX_ACL: Final = 1 << 20
+MAX_PAGES: Final = 1 << 22
+CACHE_SYMLINKS: Final = 1 << 23
+HANDLE_KILLPRIV_V2: Final = 1 << 28
 
 # Which fields of SETATTR count.
-SET_MODE, SET_UID, SET_GID, SET_SIZE, SET_ATIME, SET_MTIME, SET_HANDLE = (1 << n for n in range(7))
-SET_ANY = SET_HANDLE - 1
-SET_KILL_SUIDGID = 1 << 11
+SET_MODE: Final = 1 << 0
+SET_UID: Final = 1 << 1
+SET_GID: Final = 1 << 2
+SET_SIZE: Final = 1 << 3
+SET_ATIME: Final = 1 << 4
+SET_MTIME: Final = 1 << 5
+SET_HANDLE: Final = 1 << 6
+SET_ANY: Final = SET_HANDLE - 1
+SET_KILL_SUIDGID: Final = 1 << 11
 
 WRITE_CACHE, WRITE_KILL_SUIDGID = 1 << 0, 1 << 2
-OPEN_KILL_SUIDGID = 1 << 0
+OPEN_KILL_SUIDGID: Final = 1 << 0
 FOPEN_KEEP_CACHE, FOPEN_CACHE_DIR = 1 << 1, 1 << 3
 
 # Length, opcode, the request's id, node, and the caller's uid, gid and pid.
-REQUEST = Struct("=IIQQIII4x")
-ARGUMENTS = REQUEST.size
+REQUEST: Final = Struct("=IIQQIII4x")
+ARGUMENTS: Final = REQUEST.size
 
-INIT_IN = Struct("=IIII")  # Major, minor, readahead, flags.
-NUMBER_IN = Struct("=Q")  # A handle, a node or a count, with which many requests begin.
-BATCH_FORGET_IN = Struct("=I4x")  # The count of those that follow.
-FORGET_ONE = Struct("=QQ")  # Node, count.
+INIT_IN: Final = Struct("=IIII")  # Major, minor, readahead, flags.
+NUMBER_IN: Final = Struct("=Q")  # A handle, a node or a count, with which many requests begin.
+BATCH_FORGET_IN: Final = Struct("=I4x")  # The count of those that follow.
+FORGET_ONE: Final = Struct("=QQ")  # Node, count.
 # Which fields count, handle, size, atime, mtime, their nanoseconds, mode, uid, gid.
-SETATTR_IN = Struct("=I4xQQ8xqq8xII4xI4xII4x")
-MKNOD_IN = Struct("=III4x")  # Mode, device, umask.
-MKDIR_IN = Struct("=II")  # Mode, umask.
-RENAME2_IN = Struct("=QI4x")  # New directory, flags.
-OPEN_IN = Struct("=II")  # The flags of open(2), and OPEN_*.
-CREATE_IN = Struct("=III4x")  # The flags of open(2), mode, umask.
-IO_IN = Struct("=QQII16x")  # Handle, offset, size, WRITE_*.
-GETXATTR_IN = Struct("=I4x")  # Room for the value.
-FALLOCATE_IN = Struct("=QqqI4x")  # Handle, offset, length, mode.
-LSEEK_IN = Struct("=QqI4x")  # Handle, offset, whence.
-COPY_IN = Struct("=Qq8xQqQ8x")  # The source's handle and offset, the target's, and the length.
+SETATTR_IN: Final = Struct("=I4xQQ8xqq8xII4xI4xII4x")
+MKNOD_IN: Final = Struct("=III4x")  # Mode, device, umask.
+MKDIR_IN: Final = Struct("=II")  # Mode, umask.
+RENAME2_IN: Final = Struct("=QI4x")  # New directory, flags.
+OPEN_IN: Final = Struct("=II")  # The flags of open(2), and OPEN_*.
+CREATE_IN: Final = Struct("=III4x")  # The flags of open(2), mode, umask.
+IO_IN: Final = Struct("=QQII16x")  # Handle, offset, size, WRITE_*.
+GETXATTR_IN: Final = Struct("=I4x")  # Room for the value.
+FALLOCATE_IN: Final = Struct("=QqqI4x")  # Handle, offset, length, mode.
+LSEEK_IN: Final = Struct("=QqI4x")  # Handle, offset, whence.
+# The source's handle and offset, the target's, and the length.
+COPY_IN: Final = Struct("=Qq8xQqQ8x")
 
-REPLY = Struct("=IiQ")  # Length, a negated errno, the request's id.
+REPLY: Final = Struct("=IiQ")  # Length, a negated errno, the request's id.
 # Major, minor, readahead, flags, the most requests in the background and how many of them count as
 # congestion, the largest write, the clock's step, the most pages in a request.
-INIT_OUT = Struct("=IIIIHHIIH34x")
-OPEN_OUT = Struct("=QI4x")  # Handle, FOPEN_*.
-SIZE_OUT = Struct("=I4x")
-NUMBER_OUT = Struct("=Q")
+INIT_OUT: Final = Struct("=IIIIHHIIH34x")
+OPEN_OUT: Final = Struct("=QI4x")  # Handle, FOPEN_*.
+SIZE_OUT: Final = Struct("=I4x")
+NUMBER_OUT: Final = Struct("=Q")
 
 # Number, size, blocks, three times, their nanoseconds, mode, links, uid, gid, device, I/O size.
-_ATTRIBUTES = "QQQqqqIIIIIIIII4x"
-_ATTR_OUT = Struct("=Q8x" + _ATTRIBUTES)  # After the seconds that they hold for.
-_ENTRY_HEAD = Struct("=Q8xQ")  # Node, and the seconds that the name holds for.
-_DIRENT = Struct("=QQII")  # Number, the cookie of the next, the name's length, type.
-_PADDING = [bytes(-length % 8) for length in range(8)]
+_ATTRIBUTES: Final = "QQQqqqIIIIIIIII4x"
+_ATTR_OUT: Final = Struct("=Q8x" + _ATTRIBUTES)  # After the seconds that they hold for.
+_ENTRY_HEAD: Final = Struct("=Q8xQ")  # Node, and the seconds that the name holds for.
+_DIRENT: Final = Struct("=QQII")  # Number, the cookie of the next, the name's length, type.
+_PADDING: Final = [bytes(-length % 8) for length in range(8)]
 
 _NOTIFY_INVAL_INODE, _NOTIFY_INVAL_ENTRY, _NOTIFY_DELETE = 2, 3, 6
-_INVAL_INODE = Struct("=Qqq")  # Node, offset, length.
-_INVAL_ENTRY = Struct("=QI4x")  # Directory, the name's length.
-_DELETE = Struct("=QQI4x")  # Directory, node, the name's length.
+_INVAL_INODE: Final = Struct("=Qqq")  # Node, offset, length.
+_INVAL_ENTRY: Final = Struct("=QI4x")  # Directory, the name's length.
+_DELETE: Final = Struct("=QQI4x")  # Directory, node, the name's length.
 
 
 def encode_attributes(status: Status) -> bytes:

@@ -1,11 +1,13 @@
 """What a reply says of a node, before it is put in pyfuse3's form or the kernel's."""
 
+from typing import Final
+
 from fusefs.fs.records.inode import Inode
 
 # Every change passes through the kernel or is reported to it, so what it caches stays true.
-CACHE_SECONDS = 365 * 24 * 3600
-PREFERRED_IO_BYTES = 128 << 10
-STATFS_BLOCK_BYTES = 4096
+CACHE_SECONDS: Final = 365 * 24 * 3600
+PREFERRED_IO_BYTES: Final = 128 << 10
+STATFS_BLOCK_BYTES: Final = 4096
 # Not even root may change or delete a file whose owner the kernel takes for none.
 NO_ID, NOBODY = (1 << 32) - 1, 65534
 
@@ -29,7 +31,7 @@ class _Owners:
         return inode.gid if inode.gid < self.gid_limit else self.gid
 
 
-OWNERS = _Owners()  # A process has one mount.
+OWNERS: Final = _Owners()  # A process has one mount.
 
 # The node, its inode, its 512-byte blocks, and for how many seconds the kernel may keep its name
 # and its attributes. Most requests make one, and a plain tuple is the quickest to make.

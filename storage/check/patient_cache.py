@@ -1,14 +1,15 @@
 """Reading from a disk that may have bad sectors."""
 
 import errno
+from typing import Final
 
 from fusefs.storage.pages.block_cache import BlockCache
 from fusefs.storage.pages.layout import HEADER_PAGES
 from fusefs.storage.pages.page_cache import PageCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, PageIO
 
-_LIMIT_PAGES = 1024
-_ATTEMPTS = 3
+_LIMIT_PAGES: Final = 1024
+_ATTEMPTS: Final = 3
 
 
 class PatientCache(PageCache):

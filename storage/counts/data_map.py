@@ -1,6 +1,7 @@
 """The data map, which counts the references to every file block and tree node."""
 
 import struct
+from typing import Final
 
 from fusefs.storage.counts.count_tree import CountTree
 from fusefs.storage.counts.metadata_map import MetadataMap
@@ -9,8 +10,8 @@ from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_MASK
 
-ROOT = struct.Struct("<10Q")
-EMPTY_ROOT = bytes(ROOT.size)
+ROOT: Final = struct.Struct("<10Q")
+EMPTY_ROOT: Final = bytes(ROOT.size)
 
 
 class DataMap(SpaceMap):

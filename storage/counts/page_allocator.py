@@ -14,6 +14,7 @@ import errno
 import struct
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from typing import Final
 
 from fusefs.storage.counts.space_map import SpaceMap
 from fusefs.storage.cursor import Cursor
@@ -21,10 +22,10 @@ from fusefs.storage.errors import DamageError
 from fusefs.storage.page_id import GENERATION_LIMIT, KEY_BITS, KEY_MASK, PageId, describe
 
 COLLECTABLE, ONE_OWNER = 1, 2
-MAX_COUNT = (1 << 32) - 1
-MAX_ATTACHMENTS = 8
+MAX_COUNT: Final = (1 << 32) - 1
+MAX_ATTACHMENTS: Final = 8
 
-_ATTACHMENT = struct.Struct("<QQ")  # User, and its last slot. User 0 marks an unused place.
+_ATTACHMENT: Final = struct.Struct("<QQ")  # User, and its last slot. User 0 marks an unused place.
 
 
 class Phase(Enum):
@@ -75,7 +76,7 @@ class PageAllocator:
         return allocator
 
     def encode_state(self) -> bytes:
-        attached = b"".join(_ATTACHMENT.pack(*item) for item in self._attachments.items())
+        attached = b"".join([_ATTACHMENT.pack(*item) for item in self._attachments.items()])
         return attached.ljust(MAX_ATTACHMENTS * _ATTACHMENT.size, b"\0")
 
     def attach_user(self, user: int, user_slot: int = 0) -> None:

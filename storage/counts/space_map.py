@@ -7,22 +7,23 @@ map never re-enters itself to find room for its own pages.
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Container, Iterator
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from fusefs.storage.counts.map_pages import MapPages
 from fusefs.storage.errors import DamageError, no_space
 from fusefs.storage.file_block.file_block import FileBlock
 
-BITMAP_BYTES = 4096
-KEYS_PER_BITMAP = 4 * BITMAP_BYTES
-OVERFLOW = 3
-EMPTY_BITMAP = bytes(BITMAP_BYTES)
+BITMAP_BYTES: Final = 4096
+KEYS_PER_BITMAP: Final = 4 * BITMAP_BYTES
+OVERFLOW: Final = 3
+EMPTY_BITMAP: Final = bytes(BITMAP_BYTES)
 
-_SEARCH_KEYS = 128
-_SLOTS = range(4)
-_FREE_SLOTS = [[slot for slot in _SLOTS if not byte >> 2 * slot & 3] for byte in range(256)]
-_HAS_FREE = re.compile(b"[%s]" % re.escape(bytes(b for b in range(256) if _FREE_SLOTS[b])))
-_HAS_USED = re.compile(b"[^\0]")
+_SEARCH_KEYS: Final = 128
+_SLOTS: Final = range(4)
+_FREE_SLOTS: Final = [[slot for slot in _SLOTS if not byte >> 2 * slot & 3] for byte in range(256)]
+_BYTES_WITH_FREE: Final = bytes([byte for byte in range(256) if _FREE_SLOTS[byte]])
+_HAS_FREE: Final = re.compile(b"[%s]" % re.escape(_BYTES_WITH_FREE))
+_HAS_USED: Final = re.compile(b"[^\0]")
 
 
 class MapState(NamedTuple):
@@ -119,7 +120,7 @@ class SpaceMap(ABC):
         first = self.keys.start + index * KEYS_PER_BITMAP
         for match in _HAS_USED.finditer(bitmap):
             at = match.start()
-            yield from (first + 4 * at + slot for slot in _SLOTS if bitmap[at] >> 2 * slot & 3)
+            yield from [first + 4 * at + slot for slot in _SLOTS if bitmap[at] >> 2 * slot & 3]
 
     def _search(self) -> list[int]:
         """Move the rover past the next few free keys of its bitmap, and return them."""
@@ -129,9 +130,9 @@ class SpaceMap(ABC):
         start = match.start() if match else BITMAP_BYTES
         end = min(BITMAP_BYTES, start + _SEARCH_KEYS // 4)
         first = self.keys.start + index * KEYS_PER_BITMAP
-        free = (
+        free = [
             first + 4 * at + slot for at in range(start, end) for slot in _FREE_SLOTS[bitmap[at]]
-        )
+        ]
         self.rover = index * KEYS_PER_BITMAP + 4 * end
         return [key for key in free if key >= first + position and not self.changes.get(key)]
 

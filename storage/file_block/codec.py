@@ -4,6 +4,7 @@ import struct
 import threading
 from collections.abc import Mapping
 from enum import IntEnum
+from typing import Final
 
 import zstandard
 
@@ -14,11 +15,11 @@ from fusefs.storage.pages.page_io import Buffer
 
 RAW, ZSTD = 0, 1
 
-_SHARED_BYTES = 256 << 10
+_SHARED_BYTES: Final = 256 << 10
 _SAMPLED_BYTES, _SAMPLE_BYTES = 32 << 10, 512
 _FAILURES_BEFORE_SAMPLING, _FULL_TRY_EVERY = 2, 32
 
-_IDENTITY = struct.Struct("<BQ")
+_IDENTITY: Final = struct.Struct("<BQ")
 
 
 class Domain(IntEnum):

@@ -1,14 +1,14 @@
 """An entry: the only kind of pointer that holds a place in the image."""
 
 import struct
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from fusefs.storage.pages.page_io import Buffer
 
-ENTRY = struct.Struct("<QQQIIII")
+ENTRY: Final = struct.Struct("<QQQIIII")
 
-BLOCK_BYTES = 64 << 10  # The largest block that we write.
-MAX_RAW_BYTES = 128 << 10  # The largest that the format allows.
+BLOCK_BYTES: Final = 64 << 10  # The largest block that we write.
+MAX_RAW_BYTES: Final = 128 << 10  # The largest that the format allows.
 
 
 class Entry(NamedTuple):
@@ -34,7 +34,7 @@ class Entry(NamedTuple):
         return ENTRY.pack(*self)
 
 
-NO_ENTRY = Entry()
+NO_ENTRY: Final = Entry()
 
 
 def entry_at(page: Buffer, slot: int) -> Entry:

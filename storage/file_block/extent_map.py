@@ -7,17 +7,18 @@ page describes one group of image pages.
 import re
 import struct
 from collections.abc import Iterator
+from typing import Final
 
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.paged_table import TABLE_PAGE_BYTES, PagedTable, leaf_name
 from fusefs.storage.pages.page_io import PAGE_SIZE, pages_for
 
-GROUP_PAGES = TABLE_PAGE_BYTES // 2
+GROUP_PAGES: Final = TABLE_PAGE_BYTES // 2
 
-_COUNT = struct.Struct("<H")
-_COUNTS = struct.Struct(f"<{GROUP_PAGES}H")
+_COUNT: Final = struct.Struct("<H")
+_COUNTS: Final = struct.Struct(f"<{GROUP_PAGES}H")
 _FULL, _EMPTY = _COUNT.pack(PAGE_SIZE), _COUNT.pack(0)
-_CLEAR_RUN = re.compile(b"\0+")
+_CLEAR_RUN: Final = re.compile(b"\0+")
 
 
 def split_by_group(page: int, count: int) -> Iterator[tuple[int, int, int]]:

@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
+from typing import Final
 
 from fusefs.storage.errors import DamageError, ImageError
 from fusefs.storage.file_block import parts
@@ -36,7 +37,7 @@ from fusefs.storage.pages.block_cache import BlockCache
 from fusefs.storage.pages.layout import FIXED_PAGES, HOME_JOURNAL
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, pages_for
 
-_STAGE_BYTES = 1 << 20
+_STAGE_BYTES: Final = 1 << 20
 
 
 class FileBlock:

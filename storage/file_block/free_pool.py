@@ -8,6 +8,7 @@ and else by growing the image. It is never stored.
 import heapq
 from bisect import bisect_right
 from collections.abc import Sequence
+from typing import Final
 
 from fusefs.storage.errors import is_no_space, no_space
 from fusefs.storage.file_block.entry import BLOCK_BYTES
@@ -16,16 +17,16 @@ from fusefs.storage.pages.page_cache import PageCache
 from fusefs.storage.pages.page_io import pages_for
 
 # The smallest page count of each bucket.
-DEFAULT_BUCKETS = (1, 2, 4, 8, 16, 32, 64, 256, 1024)
+DEFAULT_BUCKETS: Final = (1, 2, 4, 8, 16, 32, 64, 256, 1024)
 
-NO_LIMIT = 1 << 48
+NO_LIMIT: Final = 1 << 48
 
 # At worst this much of a region is too small for the next block, so it is not promised.
-_SPARE_PAGES = pages_for(BLOCK_BYTES) + 1
-_MAX_SMALL_REGIONS = 8192
-_GROUPS_PER_SEARCH = 64
+_SPARE_PAGES: Final = pages_for(BLOCK_BYTES) + 1
+_MAX_SMALL_REGIONS: Final = 8192
+_GROUPS_PER_SEARCH: Final = 64
 _GROWTH_PAGES, _MAX_GROWTH_PAGES = 2048, 8192
-_PROBE_PAGES = 16
+_PROBE_PAGES: Final = 16
 
 
 def _growth_pages(page_count: int) -> int:

@@ -6,21 +6,22 @@ written reads as zeros, and a checkpoint writes only the changed pages and their
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.codec import Domain
 from fusefs.storage.file_block.entry import ENTRY, NO_ENTRY, Entry, entry_at, set_entry
 from fusefs.storage.file_block.reader import Reader
 
-FANOUT = 100
-TABLE_PAGE_BYTES = FANOUT * ENTRY.size  # With encryption's overhead this still fits one page.
-MAX_HEIGHT = 6
-ZERO_PAGE = bytes(TABLE_PAGE_BYTES)
+FANOUT: Final = 100
+# With encryption's overhead this still fits one page.
+TABLE_PAGE_BYTES: Final = FANOUT * ENTRY.size
+MAX_HEIGHT: Final = 6
+ZERO_PAGE: Final = bytes(TABLE_PAGE_BYTES)
 
 # A page's name is its index within its level, times 8, plus its level. Leaves are level 0.
-_LEVEL_BITS = 3
-_LEVEL_MASK = 7
+_LEVEL_BITS: Final = 3
+_LEVEL_MASK: Final = 7
 
 
 class TableRoot(NamedTuple):

@@ -4,18 +4,20 @@ The checksums are seeded by the block's PageId and by a salt in its entry. So th
 block, or of an earlier attempt to write this one, never passes for it.
 """
 
+from typing import Final
+
 from xxhash import xxh3_64_digest
 
 from fusefs.storage.errors import DamageError
 from fusefs.storage.pages.page_io import Buffer
 
-PARTS = 2  # The codec's number.
-PART_BYTES = 8 << 10
-SALT_LIMIT = 1 << 24
+PARTS: Final = 2  # The codec's number.
+PART_BYTES: Final = 8 << 10
+SALT_LIMIT: Final = 1 << 24
 
-_CHECK_BYTES = 8
-_STRIDE_BYTES = PART_BYTES + _CHECK_BYTES
-_SEED_MASK = (1 << 64) - 1
+_CHECK_BYTES: Final = 8
+_STRIDE_BYTES: Final = PART_BYTES + _CHECK_BYTES
+_SEED_MASK: Final = (1 << 64) - 1
 
 
 def is_in_parts(method: int) -> bool:

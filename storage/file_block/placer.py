@@ -1,6 +1,7 @@
 """Giving stored bytes a place in the image, and taking places back."""
 
 from collections.abc import Sequence
+from typing import Final
 
 from xxhash import xxh3_64_intdigest
 
@@ -15,7 +16,7 @@ from fusefs.storage.file_block.reader import is_plausible
 from fusefs.storage.pages.block_cache import BlockCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, pages_for
 
-_MAX_RUN_PAGES = 512
+_MAX_RUN_PAGES: Final = 512
 
 
 class Placer:
@@ -38,9 +39,9 @@ class Placer:
         metadata = [block.stored for block in blocks if block.mirrored]
         runs: list[tuple[int, int]] = []
         try:
-            singles, firsts, seconds = (
+            singles, firsts, seconds = [
                 iter(self._write(pieces, runs)) for pieces in (data, metadata, metadata)
-            )
+            ]
         except BaseException:
             for page, size_bytes in runs:
                 self._pool.give_back(page, pages_for(size_bytes))

@@ -1,6 +1,7 @@
 """Reading what an entry points to. No stored byte gets past this module unverified."""
 
 import errno
+from typing import Final
 
 from xxhash import xxh3_64_intdigest
 
@@ -13,7 +14,7 @@ from fusefs.storage.pages.block_cache import BlockCache
 from fusefs.storage.pages.layout import FIXED_PAGES
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
 
-_PLACES = range(FIXED_PAGES * PAGE_SIZE, 1 << 60)
+_PLACES: Final = range(FIXED_PAGES * PAGE_SIZE, 1 << 60)
 
 
 def is_plausible(entry: Entry) -> bool:

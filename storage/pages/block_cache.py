@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Self
+from typing import Final, Self
 
 from fusefs.storage.pages.page_cache import Page, PageCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, pages_for
 
-_SMALL_READ_BYTES = 8 << 10  # Nearly every node, once it is compressed.
-_SMALL_WRITE_BYTES = 32 << 10
+_SMALL_READ_BYTES: Final = 8 << 10  # Nearly every node, once it is compressed.
+_SMALL_WRITE_BYTES: Final = 32 << 10
 
 
 class Block:

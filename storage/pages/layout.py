@@ -1,9 +1,11 @@
 """The pages that have a fixed place. Each second copy lies 128 KiB after the first."""
 
-HEADER_PAGES = (0, 32)
-SUPERBLOCK_PAGES = ((1, 33), (2, 34))  # Two slots, of two copies each.
-HOME_JOURNAL = (3, 29)  # First page and page count.
-FIXED_PAGES = 35
+from typing import Final
+
+HEADER_PAGES: Final = (0, 32)
+SUPERBLOCK_PAGES: Final = ((1, 33), (2, 34))  # Two slots, of two copies each.
+HOME_JOURNAL: Final = (3, 29)  # First page and page count.
+FIXED_PAGES: Final = 35
 
 # A header or superblock fits in one sector, so a power cut leaves it old or new, never torn.
-SECTOR_BYTES = 512
+SECTOR_BYTES: Final = 512

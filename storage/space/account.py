@@ -1,6 +1,7 @@
 """The account of space: what is used, what is kept back, and what the next checkpoint will need."""
 
 from contextlib import suppress
+from typing import Final
 
 from fusefs.storage.checkpoint import Checkpointer
 from fusefs.storage.counts.space_map import KEYS_PER_BITMAP
@@ -14,13 +15,13 @@ from fusefs.storage.transactions.manager import TransactionManager
 from fusefs.storage.trees.tree_node import MAX_NODE_BYTES
 
 # What any checkpoint writes: the tables' upper levels, the anchor, and the padding of each run.
-_CHECKPOINT_PAGES = 40
-_MAX_JOINING_BYTES = 4 << 20
+_CHECKPOINT_PAGES: Final = 40
+_MAX_JOINING_BYTES: Final = 4 << 20
 
-_FREQUENT_SYNCS = 8
-_MIN_DESCRIBE_BYTES = 1 << 20
-_MAX_COUNT_CHANGES = 16384
-_MAX_DIRTY_TABLE_PAGES = 512
+_FREQUENT_SYNCS: Final = 8
+_MIN_DESCRIBE_BYTES: Final = 1 << 20
+_MAX_COUNT_CHANGES: Final = 16384
+_MAX_DIRTY_TABLE_PAGES: Final = 512
 
 
 class Account:

@@ -3,7 +3,7 @@
 from collections.abc import Generator, Iterator
 from enum import Enum
 from itertools import islice
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from fusefs.storage.checkpoint import Checkpointer
 from fusefs.storage.errors import no_space
@@ -16,12 +16,12 @@ from fusefs.storage.space.reclaimer import Reclaimer
 from fusefs.storage.transactions.manager import TransactionManager
 
 _MIN_GRANT_BYTES, _MAX_GRANT_BYTES = 1 << 20, 8 << 20
-_MAX_GARBAGE_PAGES = 4096  # More waits only if nobody is calling `step`.
-_BURST_STEPS = 64
-_PACKING_STEPS = 12
+_MAX_GARBAGE_PAGES: Final = 4096  # More waits only if nobody is calling `step`.
+_BURST_STEPS: Final = 64
+_PACKING_STEPS: Final = 12
 # Closing does only so much. The rest resumes when a writer next opens the image.
-_CLOSING_STEPS = 256
-_CLOSING_COMPACT_BYTES = 64 << 20
+_CLOSING_STEPS: Final = 256
+_CLOSING_COMPACT_BYTES: Final = 64 << 20
 
 
 class Reserve(Enum):

@@ -13,14 +13,14 @@ Only a pending node ever changes, so a transaction that fails has harmed nothing
 import struct
 from abc import ABC, abstractmethod
 from enum import Enum, auto
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Final, Self
 
 from fusefs.storage.cursor import Cursor
 from fusefs.storage.errors import DamageError
 from fusefs.storage.page_id import NO_PAGE, PageId, describe
 from fusefs.storage.pages.page_io import Buffer
 
-_HEADER = struct.Struct("<4sQH")  # Magic number, the node's own PageId, and its owner's id.
+_HEADER: Final = struct.Struct("<4sQH")  # Magic number, the node's own PageId, and its owner's id.
 
 _TYPES: dict[bytes, type["CachedExtent"]] = {}
 
@@ -33,7 +33,7 @@ class State(Enum):
     INVALID = auto()
 
 
-_PENDING = (State.INITIAL_WRITE_PENDING, State.MUTATION_PENDING)
+_PENDING: Final = (State.INITIAL_WRITE_PENDING, State.MUTATION_PENDING)
 
 
 class CachedExtent(ABC):

@@ -8,7 +8,7 @@ written only after the one before it is synced, so a gap before a later record i
 import errno
 import struct
 from collections import Counter
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
@@ -17,10 +17,11 @@ from fusefs.storage.file_block.codec import Domain
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, pages_for
 
-_MAGIC = b"fusefsJR"
-_CHECKSUM = struct.Struct("<8sQ")  # Magic number, and the checksum of all that follows.
-_FIELDS = struct.Struct("<QQII")  # Seed, the predecessor's checksum, index, and the body's size.
-_HEADER_BYTES = _CHECKSUM.size + _FIELDS.size
+_MAGIC: Final = b"fusefsJR"
+_CHECKSUM: Final = struct.Struct("<8sQ")  # Magic number, and the checksum of all that follows.
+# Seed, the predecessor's checksum, index, and the body's size.
+_FIELDS: Final = struct.Struct("<QQII")
+_HEADER_BYTES: Final = _CHECKSUM.size + _FIELDS.size
 
 
 class _Record(NamedTuple):

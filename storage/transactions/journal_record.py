@@ -1,7 +1,7 @@
 """The body of a journal record: the transactions since the last one, then their data blocks."""
 
 import struct
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from fusefs.storage.counts.page_allocator import RefUpdates
 from fusefs.storage.cursor import Cursor
@@ -13,10 +13,10 @@ from fusefs.storage.transactions.cached_extent import CachedExtent
 from fusefs.storage.transactions.node_cache import NodeCache
 from fusefs.storage.transactions.transaction import ROOT_COUNT
 
-_COUNTS = struct.Struct("<II")
-_TRANSACTION = struct.Struct(f"<QQIIII{ROOT_COUNT}Q")
-_NODE = struct.Struct("<Q?I")
-_PAGE_ID = struct.Struct("<Q")
+_COUNTS: Final = struct.Struct("<II")
+_TRANSACTION: Final = struct.Struct(f"<QQIIII{ROOT_COUNT}Q")
+_NODE: Final = struct.Struct("<Q?I")
+_PAGE_ID: Final = struct.Struct("<Q")
 
 
 class LoggedNode(NamedTuple):

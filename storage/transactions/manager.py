@@ -6,12 +6,13 @@ Applying one changes memory only. It becomes durable with the next journal recor
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Final
 
 from fusefs.storage.counts import data_map
 from fusefs.storage.counts.data_map import DataMap
 from fusefs.storage.counts.page_allocator import PageAllocator, RefUpdates
 from fusefs.storage.cursor import Cursor
-from fusefs.storage.errors import DamageError
+from fusefs.storage.errors import DamageError, JournalDamageError
 from fusefs.storage.file_block.entry import Encoded, Entry
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.page_id import KEY_MASK, NO_PAGE, PageId
@@ -27,12 +28,12 @@ from fusefs.storage.transactions.journal_record import (
 from fusefs.storage.transactions.node_cache import NodeCache
 from fusefs.storage.transactions.transaction import ROOT_COUNT, Client, Transaction
 
-_ROOTS = struct.Struct(f"<{ROOT_COUNT}Q")
+_ROOTS: Final = struct.Struct(f"<{ROOT_COUNT}Q")
 
 # Past this much unlogged change a checkpoint is as cheap as a record, so we stop preparing one.
-_MAX_UNLOGGED_BYTES = 1 << 20
+_MAX_UNLOGGED_BYTES: Final = 1 << 20
 # Up to this much data travels inside a record. More is placed and synced before it.
-_MAX_EMBEDDED_BYTES = 128 << 10
+_MAX_EMBEDDED_BYTES: Final = 128 << 10
 
 
 class TransactionManager:
@@ -186,13 +187,3 @@ class TransactionManager:
             self.blocks.adopt(page_id & KEY_MASK, block)
         else:
             self.blocks.stage(page_id & KEY_MASK, block)
-
-
-class JournalDamageError(DamageError):
-    """Only the first `good_records` of the journal can be replayed."""
-
-    def __init__(self, good_records: int, cause: DamageError) -> None:
-        super().__init__(
-            f"the journal is damaged at record {good_records} ({cause.strerror}): "
-            "run `fusefs fsck -y` to keep what came before"
-        )

@@ -2,7 +2,7 @@
 
 from collections import Counter, OrderedDict
 from itertools import islice
-from typing import Protocol, TypeVar
+from typing import Final, Protocol, TypeVar
 
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.file_block import FileBlock
@@ -11,7 +11,7 @@ from fusefs.storage.transactions.cached_extent import CachedExtent, State
 
 Node = TypeVar("Node", bound=CachedExtent)
 
-_NODES_PER_LOT = 64
+_NODES_PER_LOT: Final = 64
 
 
 class NodeSource(Protocol):

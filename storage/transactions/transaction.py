@@ -1,7 +1,7 @@
 """A transaction: changes to nodes, blocks and counts, which nobody sees until they are applied."""
 
 from enum import IntEnum
-from typing import cast
+from typing import Final, cast
 
 from fusefs.storage.counts.page_allocator import ONE_OWNER, PageAllocator, RefUpdates
 from fusefs.storage.file_block.file_block import FileBlock
@@ -10,9 +10,9 @@ from fusefs.storage.pages.page_io import Buffer
 from fusefs.storage.transactions.cached_extent import CachedExtent, State
 from fusefs.storage.transactions.node_cache import Node, NodeCache, wrong_type
 
-ROOT_COUNT = 8
+ROOT_COUNT: Final = 8
 
-_LOT_BYTES = 1 << 20
+_LOT_BYTES: Final = 1 << 20
 
 
 class Client(IntEnum):

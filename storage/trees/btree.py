@@ -2,13 +2,14 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
+from typing import Final
 
 from fusefs.storage.errors import DamageError
 from fusefs.storage.page_id import NO_PAGE, PageId, describe
 from fusefs.storage.transactions.node_cache import NodeSource
 from fusefs.storage.trees.tree_node import LINK_BYTES, TreeNode, target_of
 
-END = b"\xff" * 300  # Sorts after every key.
+END: Final = b"\xff" * 300  # Sorts after every key.
 
 Item = tuple[bytes, bytes]
 

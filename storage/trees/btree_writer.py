@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import accumulate, pairwise
 from operator import add
-from typing import Self, cast
+from typing import Final, Self, cast
 
 from fusefs.storage.errors import DamageError
 from fusefs.storage.page_id import NO_PAGE, PageId
@@ -26,8 +26,8 @@ from fusefs.storage.trees.tree_node import (
     targets_of,
 )
 
-_MIN_NODE_BYTES = MAX_NODE_BYTES // 5
-_SPLIT_BYTES = MAX_NODE_BYTES * 7 // 8
+_MIN_NODE_BYTES: Final = MAX_NODE_BYTES // 5
+_SPLIT_BYTES: Final = MAX_NODE_BYTES * 7 // 8
 
 Guard = NodeGuard[TreeNode]
 
@@ -240,7 +240,7 @@ class BTreeWriter(BTree):
 def _cuts(node: TreeNode) -> list[int]:
     """Where to cut an overfull node into nearly equal pieces, from 0 to its item count."""
     sizes = map(add, map(len, node.keys), map(len, node.values))
-    ends = list(accumulate((size + ITEM_OVERHEAD_BYTES for size in sizes), initial=0))
+    ends = list(accumulate([size + ITEM_OVERHEAD_BYTES for size in sizes], initial=0))
     piece_bytes = node.size_bytes // -(-node.size_bytes // _SPLIT_BYTES)
     cuts = [0]
     while ends[-1] - ends[cuts[-1]] > MAX_NODE_BYTES:

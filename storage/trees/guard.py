@@ -1,13 +1,13 @@
 """Guards: the way to a node that may be changed."""
 
-from typing import Generic, Self
+from typing import Final, Generic, Self
 
 from fusefs.storage.errors import DamageError
 from fusefs.storage.page_id import PageId, describe
 from fusefs.storage.transactions.node_cache import Node
 from fusefs.storage.transactions.transaction import Transaction
 
-_WRITER = -1
+_WRITER: Final = -1
 
 
 class NodeGuard(Generic[Node]):

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterable, Iterator
 from itertools import groupby
-from typing import Self
+from typing import Final, Self
 
 from fusefs.storage.cursor import Cursor
 from fusefs.storage.errors import DamageError
@@ -16,10 +16,10 @@ from fusefs.storage.trees.btree_writer import BTreeWriter
 from fusefs.storage.trees.guard import NodeGuard
 from fusefs.storage.trees.tree_node import link_to, target_of
 
-LEAF_BYTES = 1024
-BITS_PER_LEAF = 8 * LEAF_BYTES
+LEAF_BYTES: Final = 1024
+BITS_PER_LEAF: Final = 8 * LEAF_BYTES
 
-_INDEX = struct.Struct("<Q")
+_INDEX: Final = struct.Struct("<Q")
 
 
 class BitmapLeaf(CachedExtent):
@@ -83,7 +83,8 @@ class SparseBitmap:
     def members(self, source: NodeSource, roots: list[PageId]) -> Iterator[int]:
         for key, link in BTree(source, roots[self._slot]).items():
             leaf = _checked(source.read(target_of(link), BitmapLeaf), key)
-            yield from (leaf.index * BITS_PER_LEAF + position for position in leaf.positions())
+            for position in leaf.positions():
+                yield leaf.index * BITS_PER_LEAF + position
 
     def add(self, transaction: Transaction, numbers: Iterable[int]) -> None:
         self._set(transaction, numbers, True)
@@ -103,7 +104,7 @@ class SparseBitmap:
                 directory.update({key: link})
             with NodeGuard(transaction, target_of(link), BitmapLeaf, self._slot) as guard:
                 bits = _checked(guard.node, key).bits
-                positions = (number % BITS_PER_LEAF for number in group)
+                positions = [number % BITS_PER_LEAF for number in group]
                 flips = [position for position in positions if bits >> position & 1 != value]
                 if flips:
                     if guard.shadow():

@@ -7,23 +7,24 @@ whatever its owner likes. A branch's values are links to its children, and its f
 import struct
 from collections.abc import Iterable
 from operator import lt
-from typing import Self
+from typing import Final, Self
 
 from fusefs.storage.cursor import Cursor
 from fusefs.storage.errors import DamageError
 from fusefs.storage.page_id import PageId
 from fusefs.storage.transactions.cached_extent import CachedExtent
 
-PLAIN, LINK = b"\0", b"\1"
-LINK_BYTES = 9
+PLAIN: Final[bytes] = b"\0"
+LINK: Final = b"\1"
+LINK_BYTES: Final = 9
 
-MAX_NODE_BYTES = 16 << 10
-MAX_ITEM_BYTES = 5 << 10  # A key and its value together.
-ITEM_OVERHEAD_BYTES = 4
+MAX_NODE_BYTES: Final = 16 << 10
+MAX_ITEM_BYTES: Final = 5 << 10  # A key and its value together.
+ITEM_OVERHEAD_BYTES: Final = 4
 
-_MAX_LEVEL = 16
-_HEADER = struct.Struct("<HH")
-_SPLICE = struct.Struct("<III")
+_MAX_LEVEL: Final = 16
+_HEADER: Final = struct.Struct("<HH")
+_SPLICE: Final = struct.Struct("<III")
 
 
 def link_to(page_id: PageId) -> bytes:

@@ -3,6 +3,8 @@
 Changes gather until they have spent a grant of space. Then they are written as one transaction.
 """
 
+from typing import Final
+
 from fusefs.fs.batch import orphan_set
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.batch.data_blocks import DataBlocks
@@ -12,7 +14,7 @@ from fusefs.fs.records.catalog import Catalog
 from fusefs.storage import Reserve, Store
 from fusefs.storage.errors import DamageError, is_no_space
 
-_OWN_BYTES = 2 * LEAF_BYTES  # For the catalog and the orphan set.
+_OWN_BYTES: Final = 2 * LEAF_BYTES  # For the catalog and the orphan set.
 
 
 class Batch:

@@ -1,6 +1,7 @@
 """A file's extents: reading through them, and replacing them when its batch is written."""
 
 from collections.abc import Iterator
+from typing import Final
 
 from fusefs.fs.batch.data_blocks import DataBlocks
 from fusefs.fs.records import items
@@ -13,8 +14,8 @@ from fusefs.storage.limits import BLOCK_BYTES
 
 Changes = dict[bytes, bytes | None]
 
-_ZEROS = bytes(BLOCK_BYTES)
-_TINY_BYTES = 1024
+_ZEROS: Final = bytes(BLOCK_BYTES)
+_TINY_BYTES: Final = 1024
 
 
 def overlapping(

@@ -15,10 +15,10 @@ def update(tree: TreeState, transaction: Transaction) -> set[int]:
         return tree.stored_orphans
     tree_id = tree.record.tree_id
     added, gone = orphans - tree.stored_orphans, tree.stored_orphans - orphans
-    roots.ORPHAN_SET.add(transaction, (roots.orphan_bit(tree_id, number) for number in added))
+    roots.ORPHAN_SET.add(transaction, [roots.orphan_bit(tree_id, number) for number in added])
     if transaction.roots[roots.SAVEPOINTS] != NO_PAGE:
         return tree.stored_orphans | added  # Restoring the savepoint would bring the others back.
-    roots.ORPHAN_SET.remove(transaction, (roots.orphan_bit(tree_id, number) for number in gone))
+    roots.ORPHAN_SET.remove(transaction, [roots.orphan_bit(tree_id, number) for number in gone])
     return orphans
 
 

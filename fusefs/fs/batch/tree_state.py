@@ -5,6 +5,7 @@ from collections import OrderedDict
 from collections.abc import Iterator
 from heapq import merge
 from itertools import count
+from typing import Final
 from weakref import WeakValueDictionary, ref
 
 from fusefs.fs.records import items
@@ -13,7 +14,7 @@ from fusefs.fs.records.inode import Inode
 from fusefs.fs.records.limits import INODE_BITS, refuse
 from fusefs.storage import Store
 
-_INODE_FOOTPRINT_BYTES = 1536
+_INODE_FOOTPRINT_BYTES: Final = 1536
 
 
 class InodeCache:
@@ -107,7 +108,7 @@ class TreeState:
         if not pending:
             return stored
         added = sorted((k, value) for k, value in pending.items() if value and low <= k < high)
-        return merge(added, (item for item in stored if item[0] not in pending))
+        return merge(added, filter(lambda item: item[0] not in pending, stored))
 
     def mark_dirty(self, inode: Inode) -> None:
         if not self.dirty:

@@ -4,6 +4,8 @@ import errno
 import stat
 from collections.abc import Iterable, Iterator
 from heapq import merge
+from operator import itemgetter
+from typing import Final
 
 from fusefs.fs.batch import extents
 from fusefs.fs.batch.costs import LEAF_BYTES
@@ -15,7 +17,7 @@ from fusefs.fs.records.limits import MAX_FILE_BYTES, MAX_INLINE_BYTES, refuse
 from fusefs.storage import Buffer, Reserve
 from fusefs.storage.limits import BLOCK_BYTES
 
-_PIECE_BYTES = 256  # What one more piece costs, in memory and as an extent with its key.
+_PIECE_BYTES: Final = 256  # What one more piece costs, in memory and as an extent with its key.
 
 
 def read(tree: FileTree, inode: Inode, offset: int, size: int) -> Buffer:
@@ -120,10 +122,8 @@ def data_spans(
     if start < min(end, len(inode.inline)):
         waiting = [(start, min(end, len(inode.inline)))]
     elif inode.data and start < end:
-        waiting = ((at, at + len(piece)) for at, piece in inode.data.within(start, end))
-    return merge(
-        waiting, (extent[:2] for extent in extents.visible(tree.stored, inode, start, end))
-    )
+        waiting = [(at, at + len(piece)) for at, piece in inode.data.within(start, end)]
+    return merge(waiting, map(itemgetter(0, 1), extents.visible(tree.stored, inode, start, end)))
 
 
 def data_ranges(

@@ -4,14 +4,15 @@
 """
 
 from collections.abc import Iterator
+from typing import Final
 
 from fusefs.fs.batch.costs import ITEM_BYTES, LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.records import items
 from fusefs.fs.records.inode import Inode
 
-_SMALL_DIRECTORY = 64
-_FEW_LINKS = 32
+_SMALL_DIRECTORY: Final = 64
+_FEW_LINKS: Final = 32
 
 
 def entry_cost(directory: Inode) -> int:

@@ -3,6 +3,7 @@
 import errno
 import stat
 from itertools import islice
+from typing import Final
 
 from fusefs.fs.batch.costs import ITEM_BYTES, LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
@@ -21,7 +22,7 @@ from fusefs.fs.records.limits import (
 from fusefs.storage import Reserve
 from fusefs.storage.errors import DamageError
 
-RESERVED_NAMES = (b".snapshots", b".branches")
+RESERVED_NAMES: Final = (b".snapshots", b".branches")
 
 
 def lookup(tree: FileTree, directory: Inode, name: bytes) -> Inode | None:

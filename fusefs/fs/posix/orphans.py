@@ -36,12 +36,13 @@ def delete_unheld(tree: FileTree) -> None:
 def removal_cost(store: Store, record: TreeRecord) -> int:
     """What `remove_from` costs: a copy of each node in which an orphan begins or ends."""
     tree = store.tree(record.root)
-    ends = (
-        items.prefix(number, kind)
+    nodes = {
+        page_id
         for number in _orphans_in(store, record)
         for kind in (items.INODE, items.EXTENT + 1)
-    )
-    return LEAF_BYTES * len({page_id for key in ends for page_id in tree.path_to(key)})
+        for page_id in tree.path_to(items.prefix(number, kind))
+    }
+    return LEAF_BYTES * len(nodes)
 
 
 def remove_from(store: Store, writer: BTreeWriter, record: TreeRecord) -> int:

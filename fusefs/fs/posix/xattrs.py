@@ -1,6 +1,7 @@
 """How extended attributes are stored: each value in pieces that fit a tree node."""
 
 import errno
+from typing import Final
 
 from fusefs.fs.batch.costs import ITEM_BYTES, LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
@@ -9,7 +10,7 @@ from fusefs.fs.records.inode import Inode
 from fusefs.fs.records.limits import MAX_NAME_BYTES, MAX_XATTR_BYTES, refuse
 from fusefs.storage import PLAIN
 
-PIECE_BYTES = 4096
+PIECE_BYTES: Final = 4096
 
 
 def get(tree: FileTree, inode: Inode, name: bytes) -> bytes | None:

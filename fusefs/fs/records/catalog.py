@@ -5,7 +5,8 @@ import stat
 import struct
 from collections.abc import Iterator, Mapping
 from enum import IntEnum
-from typing import NamedTuple
+from itertools import starmap
+from typing import Final, NamedTuple
 
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.inode import ROOT, Inode
@@ -13,16 +14,16 @@ from fusefs.fs.records.limits import INODE_BITS, is_valid_name, refuse
 from fusefs.storage import NO_PAGE, PLAIN, BTreeWriter, PageId, Store, Transaction
 from fusefs.storage.errors import DamageError
 
-COUNTER_KEY = b"\0"
-COUNTER = struct.Struct("<xQ")
+COUNTER_KEY: Final = b"\0"
+COUNTER: Final = struct.Struct("<xQ")
 
-AUTOMATIC = 1  # The flag of a snapshot that may be pruned.
+AUTOMATIC: Final = 1  # The flag of a snapshot that may be pruned.
 
-_SETTING_PREFIX = b"\5"
-_RECORD = struct.Struct("<BQQQq16s")
+_SETTING_PREFIX: Final = b"\5"
+_RECORD: Final = struct.Struct("<BQQQq16s")
 # Format 2's continuation of a record, which is left out while it is all zeros.
-_MORE = struct.Struct("<QQ16s")
-_NO_MORE = bytes(_MORE.size)
+_MORE: Final = struct.Struct("<QQ16s")
+_NO_MORE: Final = bytes(_MORE.size)
 
 
 class Kind(IntEnum):
@@ -111,7 +112,7 @@ class Catalog:
 
     def records(self, kind: Kind) -> Iterator[TreeRecord]:
         found = self._store.tree(self.root).items(bytes([kind]), bytes([kind + 1]))
-        return (TreeRecord.decode(key, value) for key, value in found)
+        return starmap(TreeRecord.decode, found)
 
     def update(self, transaction: Transaction, changes: Mapping[bytes, TreeRecord | None]) -> None:
         values = {key: record.encode() if record else None for key, record in changes.items()}

@@ -5,14 +5,17 @@ import struct
 import sys
 import time
 from functools import partial
+from typing import Final
+
+from mypy_extensions import mypyc_attr
 
 from fusefs.fs.records.dirty_data import DirtyData
 from fusefs.fs.records.limits import INODE_BITS, MAX_FILE_BYTES, MAX_INLINE_BYTES, MAX_TARGET_BYTES
 from fusefs.storage.errors import DamageError
 
-ROOT = 1
+ROOT: Final = 1
 
-FILE_TYPES = frozenset(
+FILE_TYPES: Final = frozenset(
     (
         stat.S_IFREG,
         stat.S_IFDIR,
@@ -24,9 +27,9 @@ FILE_TYPES = frozenset(
     )
 )
 
-_RECORD = struct.Struct("<xHIIIIQQqIqIqIIQB")
-_NS = 10**9
-_CLOCK_REALTIME_COARSE = 5
+_RECORD: Final = struct.Struct("<xHIIIIQQqIqIqIIQB")
+_NS: Final = 10**9
+_CLOCK_REALTIME_COARSE: Final = 5
 
 # Linux stamps files from its coarse clock. A finer one would put ours in other files' future.
 now_ns = (
@@ -36,6 +39,7 @@ now_ns = (
 )
 
 
+@mypyc_attr(weakrefs=True, acyclic=True)
 class Inode:
     __slots__ = (
         "__weakref__",
@@ -119,11 +123,11 @@ class Inode:
         )
         return record + self.name + inline
 
-    @classmethod
-    def decode(cls, number: int, value: bytes) -> "Inode":
+    @staticmethod
+    def decode(number: int, value: bytes) -> "Inode":
         if len(value) < _RECORD.size or value[0]:
             raise DamageError(f"inode {number} is malformed")
-        inode = cls.__new__(cls)
+        inode = Inode(number, 0, 0, 0, 0)
         (
             inode.mode,
             inode.uid,
@@ -142,14 +146,12 @@ class Inode:
             inode.parent,
             name_bytes,
         ) = _RECORD.unpack_from(value)
-        inode.number = number
         inode.atime_ns = atime * _NS + atime_ns
         inode.mtime_ns = mtime * _NS + mtime_ns
         inode.ctime_ns = ctime * _NS + ctime_ns
         inode.name = value[_RECORD.size : _RECORD.size + name_bytes]
         inode.inline = value[_RECORD.size + name_bytes :]
-        inode.is_new = inode.deleted = False
-        inode.pending = inode.data = inode.cut = inode.hole = None
+        inode.is_new = False
         if (
             atime_ns >= _NS
             or mtime_ns >= _NS

@@ -9,19 +9,23 @@ EXTENT   offset of the extent's end  a link to a block, and the part of it that 
 """
 
 import struct
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from fusefs.storage import PLAIN, PageId
 from fusefs.storage.errors import DamageError
 
-INODE, XATTR, NAME, ENTRY, EXTENT = range(5)
+INODE: Final = 0
+XATTR: Final = 1
+NAME: Final = 2
+ENTRY: Final = 3
+EXTENT: Final = 4
 
-PREFIX = struct.Struct(">QB")
-_NUMBERED = struct.Struct(">QBQ")
-_ENTRY = struct.Struct("<xQB")
-_EXTENT = struct.Struct("<BQII")
+PREFIX: Final = struct.Struct(">QB")
+_NUMBERED: Final = struct.Struct(">QBQ")
+_ENTRY: Final = struct.Struct("<xQB")
+_EXTENT: Final = struct.Struct("<BQII")
 
-NAME_VALUE = PLAIN
+NAME_VALUE: Final = PLAIN
 
 prefix = PREFIX.pack
 

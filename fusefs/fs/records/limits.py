@@ -2,17 +2,18 @@
 
 import errno
 import os
+from typing import Final
 
-MAX_NAME_BYTES = 255
-MAX_TARGET_BYTES = 4095
-MAX_FILE_BYTES = (1 << 63) - 1
-MAX_LINKS = (1 << 31) - 1
-MAX_XATTR_BYTES = 64 << 10  # For one value, and for the list of an inode's names.
-INODE_BITS = 40
-MAX_INLINE_BYTES = 2048
+MAX_NAME_BYTES: Final = 255
+MAX_TARGET_BYTES: Final = 4095
+MAX_FILE_BYTES: Final = (1 << 63) - 1
+MAX_LINKS: Final = (1 << 31) - 1
+MAX_XATTR_BYTES: Final = 64 << 10  # For one value, and for the list of an inode's names.
+INODE_BITS: Final = 40
+MAX_INLINE_BYTES: Final = 2048
 
-IDS = range(1 << 32)
-TIMES_NS = range(-(1 << 63) * 10**9, (1 << 63) * 10**9)
+IDS: Final = range(1 << 32)
+TIMES_NS: Final = range(-(1 << 63) * 10**9, (1 << 63) * 10**9)
 
 
 def refuse(code: int, message: str | None = None) -> OSError:

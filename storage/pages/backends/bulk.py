@@ -5,19 +5,20 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from typing import Final, NamedTuple, TypeVar
 
 from fusefs.storage.pages.page_io import Buffer
 
 Result = TypeVar("Result")
 
-_THREAD_NAME = "fusefs bulk"
-_MIN_WRITE_BYTES = 256 << 10
-_MAX_WAITING_BYTES = 16 << 20
-_WINDOW_BYTES = 1 << 20
-_WINDOW_COUNT = 4
-_STREAK_BYTES = 1 << 20  # Read in order, before more is fetched unasked.
-_OVERLAP_BYTES = 80 << 10  # Each window repeats this much of the next, so that a block lies in one.
+_THREAD_NAME: Final = "fusefs bulk"
+_MIN_WRITE_BYTES: Final = 256 << 10
+_MAX_WAITING_BYTES: Final = 16 << 20
+_WINDOW_BYTES: Final = 1 << 20
+_WINDOW_COUNT: Final = 4
+_STREAK_BYTES: Final = 1 << 20  # Read in order, before more is fetched unasked.
+# Each window repeats this much of the next, so that a block lies in one.
+_OVERLAP_BYTES: Final = 80 << 10
 
 
 def has_spare_core() -> bool:

@@ -1,0 +1,104 @@
+"""Compiles the hot modules with mypyc where there is a C compiler. pyproject.toml has the rest.
+
+fusefs runs the same without, only slower: see fusefs/compiled.py.
+"""
+
+import io
+import os
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from contextlib import redirect_stdout
+from pathlib import Path
+
+from setuptools import Distribution, Extension, setup
+from setuptools.command.build_ext import build_ext
+
+ROOT = Path(__file__).resolve().parent
+compiled = runpy.run_path(str(ROOT / "fusefs" / "compiled.py"))
+CHOICE = os.environ.get(compiled["SWITCH"])
+# The generated code depends on mypyc's version, so only the series that CI tests is taken.
+NEEDS = ["mypy~=2.5.0", "xxhash>=3.4"]
+IN_CHILD = "--compile-into"
+
+
+def can_compile() -> bool:
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    probe = [*compiler, "-I", sysconfig.get_path("include"), *["-fsyntax-only", "-xc", "-"]]
+    try:
+        done = subprocess.run(probe, input=b"#include <Python.h>", capture_output=True)
+    except OSError:
+        return False
+    return not done.returncode
+
+
+def compile_into(scratch: Path) -> None:
+    from mypyc.build import mypycify
+
+    folder = f"fusefs.{compiled['FOLDER']}"
+    stamp = compiled["fingerprint"]()
+    # Libraries are left untyped, so that the result is the same whatever is installed.
+    options = ["--config-file=", "--no-site-packages", "--ignore-missing-imports"]
+    options += ["--follow-imports=silent", f"--cache-dir={os.devnull}"]
+    sources = [os.path.relpath(compiled["source_of"](name)) for name in compiled["MODULES"]]
+    warnings = io.StringIO()
+    try:
+        with redirect_stdout(warnings):
+            extensions = mypycify(
+                options + sources,
+                opt_level="1",
+                debug_level="0",
+                target_dir=str(scratch / "c"),
+                group_name=f"{folder}.all",
+            )
+    finally:
+        if warnings.getvalue():  # mypyc warns where its code would behave unlike the source.
+            sys.exit(warnings.getvalue())
+    for extension in extensions[1:]:  # The first holds the code, and these only lead to it.
+        extension.name = f"{folder}.{compiled['file_name_of'](extension.name)}"
+    command = build_ext(Distribution({"ext_modules": extensions}))
+    command.build_lib, command.build_temp = str(scratch), str(scratch / "objects")
+    command.parallel = 2
+    command.ensure_finalized()
+    command.run()
+    (scratch / "fusefs" / compiled["FOLDER"] / compiled["STAMP"]).write_text(stamp)
+
+
+class CompileHotModules(build_ext):
+    def run(self) -> None:
+        top = ROOT if self.inplace else Path(self.build_lib)
+        target = top / "fusefs" / compiled["FOLDER"]
+        with tempfile.TemporaryDirectory() as scratch:
+            child = [sys.executable, ROOT / "setup.py", IN_CHILD, scratch]
+            done = subprocess.run(
+                child, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+            )
+            if done.returncode:
+                print(done.stdout, file=sys.stderr)
+                if CHOICE == "1":
+                    sys.exit("fusefs could not be compiled")
+                return
+            shutil.rmtree(target, ignore_errors=True)  # A running daemon keeps the files it has.
+            shutil.copytree(Path(scratch, "fusefs", compiled["FOLDER"]), target)
+
+    def get_outputs(self) -> list[str]:
+        return []
+
+    def get_output_mapping(self) -> dict[str, str]:
+        return {}
+
+
+if sys.argv[1:2] == [IN_CHILD]:
+    compile_into(Path(sys.argv[2]))
+elif CHOICE == "1" or (CHOICE != "0" and sys.platform == "linux" and can_compile()):
+    setup(
+        setup_requires=NEEDS,
+        ext_modules=[Extension(f"fusefs.{compiled['FOLDER']}", [])],
+        cmdclass={"build_ext": CompileHotModules},
+    )
+else:
+    setup()
