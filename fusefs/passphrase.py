@@ -1,17 +1,19 @@
 """Where a passphrase comes from: a file, else the environment, else a prompt."""
 
 import codecs
-import fcntl
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 
 from fusefs.storage.errors import PassphraseError
 
 VARIABLE = "FUSEFS_PASSPHRASE"
 NEW_VARIABLE = "FUSEFS_NEW_PASSPHRASE"
+STANDARD_INPUT = ("-", "/dev/stdin")
 _MAX_BYTES = 1 << 16
+_MIN_KEY_BYTES = 16
 
 
 class PassphraseSource:
@@ -44,7 +46,7 @@ class PassphraseSource:
         if self._found is not None or (self._passfile is None and not self._from_environment):
             return None
         problems = []
-        if self._passfile is not None and not os.path.exists(self._passfile):
+        if self._passfile not in (None, "-") and not os.path.exists(self._passfile or ""):
             problems.append(f"the passphrase file {self._passfile} does not exist")
         if not is_encrypted:
             origin = self._variable if self._passfile is None else "the passphrase file"
@@ -59,7 +61,9 @@ class PassphraseSource:
         return self.warning_if_unused() is not None
 
     def _find(self) -> str:
-        if self._passfile is not None:
+        if self._passfile == "-" and os.isatty(0):
+            passphrase = self._ask()
+        elif self._passfile is not None:
             passphrase = _read_passfile(self._passfile)
         elif self._from_environment:
             passphrase = _decode(os.fsencode(self._from_environment), self._variable)
@@ -85,6 +89,8 @@ class PassphraseSource:
 @contextmanager
 def _turn_at_terminal() -> Iterator[None]:
     """If both ends of a pipe asked at once, the first to finish would turn the echo back on."""
+    import fcntl
+
     with ExitStack() as stack:
         with suppress(OSError):
             terminal = os.open(os.ttyname(2), os.O_WRONLY | os.O_NOCTTY)
@@ -114,16 +120,41 @@ def _has_terminal() -> bool:
 
 
 def _read_passfile(path: str) -> str:
+    """A binary key stands for its bytes in hex, which is a passphrase that can be typed."""
     try:
-        with open(path, "rb") as file:
-            raw = file.read(_MAX_BYTES + 1)
+        if path == "-":
+            path = "standard input"
+            raw = _read_standard_input()
+        else:
+            with open(path, "rb") as file:
+                raw = file.read(_MAX_BYTES + 1)
     except OSError as error:
         raise PassphraseError(
             f"cannot read the passphrase file {path} ({error.strerror}): check its path and mode"
         ) from None
     if len(raw) > _MAX_BYTES:
         raise PassphraseError(f"{path} is over 64 KiB: give a file with only the passphrase")
-    return _without_final_line_ends(_decode(raw, path))
+    try:
+        return _without_final_line_ends(_decode(raw, path))
+    except PassphraseError as error:
+        if len(raw) < _MIN_KEY_BYTES or _looks_like_text(raw):
+            remedy = f"or give a key of at least {_MIN_KEY_BYTES} random bytes"
+            raise PassphraseError(f"{error.strerror}, {remedy}") from None
+    return raw.hex()
+
+
+@cache
+def _read_standard_input() -> bytes:
+    """A command that opens two images reads it once."""
+    with open(0, "rb", closefd=False) as file:
+        return file.read(_MAX_BYTES + 1)
+
+
+def _looks_like_text(raw: bytes) -> bool:
+    """In Latin-1, say, or UTF-16 with no mark. Taken for a key, it would not match when typed."""
+    letters = raw.removeprefix(codecs.BOM_UTF16_LE).translate(None, b"\0\t\r\n")
+    plain_count = sum(32 <= byte < 127 for byte in letters)
+    return min(letters, default=32) >= 32 and plain_count >= 0.8 * len(letters)
 
 
 def _without_final_line_ends(text: str) -> str:

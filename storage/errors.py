@@ -23,6 +23,10 @@ class ImageError(_Failure):
         super().__init__(code, message)
 
 
+class NotAnImageError(ImageError):
+    """The file bears no mark of an image."""
+
+
 class ImageBusyError(ImageError):
     """Another process holds the image."""
 

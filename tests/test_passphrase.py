@@ -27,6 +27,8 @@ def test_a_passfile_loses_only_its_mark_and_final_line_ends(tmp_path, raw):
         (b"\x80", "pass is not text"),
         ("secret".encode("utf-16-le"), "not text"),
         ("secret".encode("utf-32"), "not text"),
+        ("a long sécret in Latin-1\n".encode("latin-1"), "not text"),
+        (bytes(32), "random bytes"),
         pytest.param(b"x" * 70_000, "64 KiB", id="long"),
     ],
 )

@@ -1,5 +1,18 @@
 """The `fusefs` command. Each subcommand is a module that only parses and prints."""
 
-from fusefs.cli.dispatch import main
+import _signal  # type: ignore[import-not-found]  # Unlike `signal`, it is loaded already.
+import gc
 
 __all__ = ["main"]
+
+
+def main(argv: "list[str] | None" = None) -> int:
+    """With no `argv` it is the whole process, and takes over its signals and its output."""
+    if argv is None:
+        # While the rest loads there is nothing to clean up, so Ctrl-C simply ends the process.
+        if _signal.getsignal(_signal.SIGINT) is _signal.default_int_handler:
+            _signal.signal(_signal.SIGINT, _signal.SIG_DFL)
+        gc.disable()
+    from fusefs.cli import dispatch
+
+    return dispatch.run_as_process() if argv is None else dispatch.run(argv)

@@ -6,8 +6,9 @@ from contextlib import suppress
 from typing import Any
 
 from fusefs.cli.output import progress_bar, warn
+from fusefs.cli.parser import UsageError
 from fusefs.control import target
-from fusefs.passphrase import VARIABLE, PassphraseSource
+from fusefs.passphrase import STANDARD_INPUT, VARIABLE, PassphraseSource
 from fusefs.quoting import printable
 from fusefs.sizes import parse_size
 
@@ -30,8 +31,26 @@ def add_passfile(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--passfile",
         metavar="FILE",
-        help=f"read the passphrase from FILE, rather than from {VARIABLE} or a prompt",
+        help=f"read the passphrase from FILE (- is standard input), not {VARIABLE} or a prompt",
     )
+
+
+def check_standard_input(arguments: argparse.Namespace, command: str) -> None:
+    """It can carry only one thing, and a passphrase would swallow the rest."""
+    uses = [
+        "--" + name.replace("_", "-")
+        for name, value in vars(arguments).items()
+        if name.endswith("passfile") and value in STANDARD_INPUT
+    ]
+    if command == "receive":
+        uses.append("the stream")
+    elif command in ("import", "mkfs") and arguments.source in STANDARD_INPUT:
+        uses.append("SOURCE")
+    if len(uses) > 1:
+        raise UsageError(
+            f"standard input cannot carry both {uses[0]} and {uses[1]}: give {uses[0]} a file, "
+            "such as <(COMMAND)"
+        )
 
 
 def passphrase_of(

@@ -1,95 +1,87 @@
 """The table of commands, and the parser built from it.
 
 A command's module has `add_arguments(parser)` and `run(arguments)`, which returns an exit code or
-None. Its docstring is its help. An OSError that it raises is printed as one line.
+None. Its docstring is its help, and its man page. An OSError that it raises is printed as one line.
 """
 
 import argparse
 import importlib
-import os
-from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Collection
 
-from fusefs.cli.output import flush_standard_output
+from fusefs.cli.parser import Parser, UsageError
 
+__all__ = ["COMMANDS", "DESCRIPTION", "GROUPS", "Command", "UsageError", "build_parser"]
 
-class Command(NamedTuple):
-    module: str
-    summary: str
-    failure_code: int = 1
-    usage_code: int = 2
+DESCRIPTION = "A crash-safe file system in one file, with snapshots, mounted without root."
 
 
-COMMANDS = {
-    "mkfs": Command("mkfs", "make an image"),
-    "mount": Command("mount", "mount an image on a folder"),
-    "unmount": Command("unmount", "commit everything and unmount"),
-    "umount": Command("unmount", "the same as unmount"),
-    "run": Command("run", "run a command on a private copy of a folder"),
-    "trial": Command("trial", "review, keep or discard what `run` did"),
-    "fsck": Command("fsck", "check or repair an unmounted image", 8, 16),
-    "scrub": Command("scrub", "verify everything, even while mounted", 8, 16),
-    "info": Command("info", "show sizes, counts and settings"),
-    "set": Command("set", "store settings, such as snapshots on a timer"),
-    "resize": Command("resize", "raise or lower the cap on the image's size"),
-    "compact": Command("compact", "shrink the image to its live data"),
-    "upgrade": Command("upgrade", "move an image to the newest format"),
-    "snapshot": Command("snapshot", "create, delete, rename, prune or list read-only snapshots"),
-    "branch": Command("branch", "create, delete, promote or list writable forks"),
-    "rollback": Command("rollback", "return the main tree to a snapshot"),
-    "diff": Command("diff", "list the paths that changed since a snapshot"),
-    "log": Command("log", "list the versions of a file or folder"),
-    "restore": Command("restore", "bring back a file or folder from a snapshot"),
-    "clone": Command("clone", "copy a file or folder, sharing its data"),
-    "import": Command("import_", "copy a folder or tar file into an image"),
-    "export": Command("export", "copy a tree out, to a folder or tar file"),
-    "ls": Command("ls", "list a folder of an image"),
-    "cat": Command("cat", "print a file of an image"),
-    "send": Command("send", "write a snapshot, or its changes, as a stream"),
-    "receive": Command("receive", "add the snapshot in a stream to an image"),
-    "passwd": Command("passwd", "change the passphrase"),
-    "completion": Command("completion", "print a shell completion script"),
+class Command:
+    def __init__(
+        self, module: str, summary: str, failure_code: int = 1, usage_code: int = 2
+    ) -> None:
+        self.module, self.summary = module, summary
+        self.failure_code, self.usage_code = failure_code, usage_code
+
+
+GROUPS = {
+    "make and mount": {
+        "mkfs": Command("mkfs", "make an image"),
+        "mount": Command("mount", "mount an image on a folder"),
+        "unmount": Command("unmount", "commit everything and unmount"),
+        "mounts": Command("mounts", "list what is mounted"),
+    },
+    "try a command on an ordinary folder": {
+        "run": Command("run", "run a command on a private copy of a folder"),
+        "trial": Command("trial", "review, keep or discard what `run` did"),
+    },
+    "history": {
+        "snapshot": Command("snapshot", "create, delete, rename, prune or list snapshots"),
+        "branch": Command("branch", "create, delete, promote or list writable forks"),
+        "rollback": Command("rollback", "return the main tree to a snapshot"),
+        "diff": Command("diff", "list the paths that changed since a snapshot"),
+        "log": Command("log", "list the versions of a file or folder"),
+        "restore": Command("restore", "bring back a file or folder from a snapshot"),
+        "clone": Command("clone", "copy a file or folder, sharing its data"),
+    },
+    "move data in and out, with no mount": {
+        "import": Command("import_", "copy a folder, an archive or a file into an image"),
+        "export": Command("export", "copy a tree out, to a folder or tar file"),
+        "ls": Command("ls", "list a folder of an image"),
+        "cat": Command("cat", "print a file of an image"),
+        "send": Command("send", "write a snapshot, or its changes, as a stream"),
+        "receive": Command("receive", "add the snapshot in a stream to an image"),
+    },
+    "look after an image": {
+        "info": Command("info", "show sizes, counts and settings"),
+        "set": Command("set", "store settings, such as snapshots on a timer"),
+        "fsck": Command("fsck", "check or repair an unmounted image", 8, 16),
+        "scrub": Command("scrub", "verify everything, even while mounted", 8, 16),
+        "resize": Command("resize", "raise or lower the cap on the image's size"),
+        "compact": Command("compact", "shrink the image to its live data"),
+        "upgrade": Command("upgrade", "move an image to the newest format"),
+        "passwd": Command("passwd", "change the passphrase"),
+    },
+    "about fusefs": {
+        "help": Command("help", "describe a command"),
+        "completion": Command("completion", "print a shell completion script"),
+    },
 }
+COMMANDS = {name: command for group in GROUPS.values() for name, command in group.items()}
+COMMANDS["umount"] = COMMANDS["unmount"]
 
 
-class UsageError(Exception):
-    """The command line makes no sense."""
-
-
-class _Parser(argparse.ArgumentParser):
-    def _get_formatter(self) -> argparse.HelpFormatter:
-        """argparse makes one for each argument, and its own would import shutil for the width."""
-        try:
-            columns = int(os.environ.get("COLUMNS") or os.get_terminal_size().columns)
-        except (OSError, ValueError):
-            columns = 0
-        formatter_class: Any = self.formatter_class
-        formatter: argparse.HelpFormatter = formatter_class(self.prog, width=(columns or 80) - 2)
-        return formatter
-
-    def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message} (see `{self.prog} --help`)")
-
-    def exit(self, status: int = 0, message: str | None = None) -> NoReturn:
-        flush_standard_output()  # While a failure to print the help can still be reported.
-        super().exit(status, message)
-
-    def parse_known_args(self, *arguments: Any, **options: Any) -> Any:
-        """A subcommand refuses its own unknown words, so that the error points to its help."""
-        parsed, unknown = super().parse_known_args(*arguments, **options)
-        if unknown:
-            self.error(f"unrecognized arguments: {' '.join(unknown)}")
-        return parsed, unknown
-
-    def _match_arguments_partial(
-        self, actions: Sequence[argparse.Action], arg_strings_pattern: str
-    ) -> list[int]:
-        """Before 3.12.7, argparse gives up on PATH at the option in `ls TARGET -l PATH`."""
-        counts = super()._match_arguments_partial(actions, arg_strings_pattern)
-        if arg_strings_pattern.startswith("O", sum(counts)):
-            while counts and not counts[-1]:
-                counts.pop()
-        return counts
+class _TopParser(Parser):
+    def format_help(self) -> str:
+        lines = ["usage: fusefs COMMAND [ARGUMENT...]", "", DESCRIPTION]
+        for title, group in GROUPS.items():
+            lines += ["", f"{title}:"]
+            lines += [f"  {name:<12}{command.summary}" for name, command in group.items()]
+        lines += [
+            "",
+            "To start: fusefs mount --create work.img work",
+            "`fusefs help COMMAND` describes a command, and `fusefs --version` gives the release.",
+        ]
+        return "\n".join(lines) + "\n"
 
 
 class _ShowVersion(argparse.Action):
@@ -100,23 +92,17 @@ class _ShowVersion(argparse.Action):
         parser.exit()
 
 
-def build_parser(detailed: Collection[str]) -> argparse.ArgumentParser:
+def build_parser(detailed: Collection[str]) -> Parser:
     """It knows only the `detailed` commands, which keeps start-up short. With none, it has all."""
-    parser = _Parser(
-        prog="fusefs",
-        description="A crash-safe file system in one file, with snapshots, mounted without root.",
-        epilog="`fusefs COMMAND --help` describes a command. `fusefs IMAGE DIR -o OPTS` mounts.",
-        allow_abbrev=False,
+    parser = _TopParser(prog="fusefs")
+    parser.add_argument(
+        "-V", "--version", action=_ShowVersion, nargs=0, help="show the version and exit"
     )
-    parser.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version and exit")
-    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    subparsers = parser.add_subparsers(metavar="COMMAND", required=True, parser_class=Parser)
     for name in [name for name in COMMANDS if name in detailed] or COMMANDS:
         command = COMMANDS[name]
         subparser = subparsers.add_parser(
-            name,
-            help=command.summary,
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            allow_abbrev=False,
+            name, help=command.summary, formatter_class=argparse.RawDescriptionHelpFormatter
         )
         if name in detailed:
             module = importlib.import_module(f"fusefs.cli.{command.module}")

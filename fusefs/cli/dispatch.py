@@ -1,6 +1,7 @@
 """Choosing the command, and turning its failure into one line and an exit code."""
 
 import errno
+import gc
 import os
 import signal
 import sys
@@ -8,10 +9,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from fusefs import compiled
-from fusefs.cli.arguments import warn_of_unused_passphrases
+from fusefs.cli.arguments import check_standard_input, warn_of_unused_passphrases
 from fusefs.cli.commands import COMMANDS, Command, UsageError, build_parser
 from fusefs.cli.output import flush_standard_output, take_over_standard_output, warn
-from fusefs.cli.signals import ending_on_signals
+from fusefs.cli.signals import ending_on_signals, raise_if_interrupted
 
 _NO_COMMAND = Command("", "")
 
@@ -33,26 +34,30 @@ _REMEDIES = {
 }
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """With no `argv` it is the whole process, and takes over its signals and its output."""
-    if argv is not None:
-        return _run(argv)
+def run_as_process() -> int:
     compiled.prefer()
+    gc.freeze()  # What is loaded by now stays to the end, so no collection need visit it.
+    gc.enable()
     with ending_on_signals():
         take_over_standard_output()
-        code = _run(sys.argv[1:])
+        code = run(sys.argv[1:])
         with suppress(OSError):  # Only a command that has failed already leaves output waiting.
             flush_standard_output()
         return code
 
 
-def _run(argv: Sequence[str]) -> int:
+def run(argv: Sequence[str]) -> int:
     words = list(argv) or ["--help"]
     if _is_mount_helper_call(words):
         words.insert(0, "mount")
+    elif words in (["version"], ["-v"]):
+        words = ["--version"]
+    elif words[0] in ("--help", "-h") and len(words) > 1 and words[1] in COMMANDS:
+        words = [*words[1:3], "--help"]
     command = COMMANDS.get(words[0], _NO_COMMAND)
     try:
         arguments = build_parser(words[:1]).parse_args(words)
+        check_standard_input(arguments, words[0])
         code: int | None = arguments.run(arguments)
         flush_standard_output()
         warn_of_unused_passphrases(arguments)
@@ -62,9 +67,13 @@ def _run(argv: Sequence[str]) -> int:
     except BrokenPipeError:
         return 128 + signal.SIGPIPE
     except OSError as error:
+        from fusefs.file_kinds import explain_foreign
+
+        explain_foreign(error)
         warn(_describe(error))
         return command.failure_code
     except Exception as error:  # A bug. Python would exit with 1, which from fsck means "repaired".
+        raise_if_interrupted()
         sys.excepthook(type(error), error, error.__traceback__)
         return command.failure_code
     return code or 0
@@ -76,7 +85,9 @@ def _is_mount_helper_call(words: list[str]) -> bool:
         return False
     if len(words) == 4 and words[2] == "-o":
         return words[0] != "run" or os.path.isdir(words[1])  # Not `fusefs run ls -o FILE`.
-    return words[0] not in COMMANDS and ("/" in words[0] or os.path.isfile(words[0]))
+    if words[0] in COMMANDS or not ("/" in words[0] or os.path.isfile(words[0])):
+        return False
+    return words[1] not in COMMANDS or os.path.isdir(words[1])  # Not `fusefs work.img info`.
 
 
 def _describe(error: OSError) -> str:

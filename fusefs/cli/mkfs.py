@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
             make_image(image, settings, passphrase=passphrase, **options)
         return
     from fusefs.cli.import_ import import_from, open_source
-    from fusefs.cli.new_image import new_image
+    from fusefs.control.new_image import new_image
 
     if not is_remote(image) and os.path.isdir(image):
         raise OSError(errno.EISDIR, "this is a folder: give IMAGE, then --from the folder", image)

@@ -17,7 +17,7 @@ and the usual flags of mount(8), such as noexec, nosuid and sync.
 
 import argparse
 
-from fusefs.cli.arguments import add_image
+from fusefs.cli.arguments import add_image, size
 from fusefs.cli.commands import UsageError
 from fusefs.cli.output import warn
 from fusefs.control.failures import naming
@@ -31,6 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-f", "--foreground", action="store_true", help="stay in the foreground until unmounted"
     )
     parser.add_argument("--create", action="store_true", help="make IMAGE and DIR if missing")
+    parser.add_argument(
+        "--size", metavar="MAX", type=size, help="cap the size of a new IMAGE, as in 64M or 10GiB"
+    )
     parser.add_argument(
         "--encrypt", action="store_true", help="encrypt a new IMAGE, and refuse a plain one"
     )
@@ -46,6 +49,8 @@ def run(arguments: argparse.Namespace) -> int:
         options = parse_options(arguments.options)
     except ValueError as error:
         raise UsageError(str(error)) from None
+    if arguments.size and not arguments.create:
+        raise UsageError("--size is for a new image: add --create, or use `fusefs resize`")
     if options.remount:
         from fusefs.mount.remount import remount
 
@@ -63,4 +68,5 @@ def run(arguments: argparse.Namespace) -> int:
         foreground=arguments.foreground,
         create=arguments.create,
         encrypt=arguments.encrypt,
+        max_bytes=arguments.size,
     )

@@ -13,11 +13,11 @@ from itertools import chain
 
 from fusefs.cli.arguments import add_image, passphrase_of
 from fusefs.cli.commands import UsageError
-from fusefs.cli.new_image import new_image
 from fusefs.cli.output import progress_bar, warn
 from fusefs.control import target
 from fusefs.control.failures import naming
 from fusefs.control.images import open_io
+from fusefs.control.new_image import new_image
 from fusefs.passphrase import PassphraseSource
 from fusefs.storage.location import is_remote
 from fusefs.stream import records

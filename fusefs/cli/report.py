@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fusefs.cli.output import print_json
+from fusefs.cli.output import counted, print_json
 from fusefs.quoting import printable
 
 CLEAN, REPAIRED, DAMAGED = 0, 1, 4
@@ -17,7 +17,7 @@ def print_report(subject: str, report: dict[str, Any], *, as_json: bool) -> int:
     else:
         for problem in problems:
             print(printable(_describe(problem)))
-        counts = f"{report['files']} files, {report['blocks']} blocks"
+        counts = f"{counted(report['files'], 'file')}, {counted(report['blocks'], 'block')}"
         print(printable(f"{subject}: {counts}: {_verdict(problems)}"))
     return DAMAGED if remaining else REPAIRED if problems else CLEAN
 
@@ -31,10 +31,10 @@ def _describe(problem: dict[str, Any]) -> str:
 def _verdict(problems: list[dict[str, Any]]) -> str:
     if not problems:
         return "clean"
-    counted = f"{len(problems)} problem{'s' if len(problems) > 1 else ''}"
+    found = counted(len(problems), "problem")
     remaining = sum(not problem["repaired"] for problem in problems)
     if not remaining and any(problem["lossy"] for problem in problems):
-        return f"{counted}, repaired with loss: the lines above say what is lost or moved"
+        return f"{found}, repaired with loss: the lines above say what is lost or moved"
     if not remaining:
-        return f"{counted}, repaired"
-    return f"{counted}, {remaining} not repaired: run `fusefs fsck -y` on the unmounted image"
+        return f"{found}, repaired"
+    return f"{found}, {remaining} not repaired: run `fusefs fsck -y` on the unmounted image"

@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _cap(text: str) -> int | None:
-    return None if text == "none" else size(text)
+    return None if text.lower() in ("none", "off", "unlimited") else size(text)
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -5,7 +5,7 @@ import os
 from typing import Any
 
 from fusefs.cli.arguments import add_json, add_target, request
-from fusefs.cli.output import print_json, warn
+from fusefs.cli.output import counted, print_json, warn
 from fusefs.quoting import printable
 from fusefs.sizes import format_size
 
@@ -20,9 +20,7 @@ class Actions:
         self._subparsers = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
 
     def add(self, action: str, summary: str) -> argparse.ArgumentParser:
-        parser = self._subparsers.add_parser(
-            action, help=summary, description=summary, allow_abbrev=False
-        )
+        parser = self._subparsers.add_parser(action, help=summary, description=summary)
         add_target(parser)
         if action == "list":
             add_json(parser)
@@ -60,7 +58,7 @@ def show_list(arguments: argparse.Namespace, *, with_sizes: bool = False) -> Non
         print_json(records)
         return
     for record in records:
-        fields = [printable(record["name"]), record["created"], f"{record['files']} files"]
+        fields = [printable(record["name"]), record["created"], counted(record["files"], "file")]
         fields += [format_size(record["exclusive_bytes"])] if with_sizes else []
         print(*fields, *["automatic"] * record.get("automatic", False), sep="\t")
 

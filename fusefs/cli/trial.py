@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
 
     def add(action: str, summary: str, *, named: bool = False) -> argparse.ArgumentParser:
-        added = actions.add_parser(action, help=summary, description=summary, allow_abbrev=False)
+        added = actions.add_parser(action, help=summary, description=summary)
         trial_review.add_folder(added, argparse.SUPPRESS)
         if named:
             added.add_argument("name", metavar="NAME", nargs="?", help="default: the newest trial")

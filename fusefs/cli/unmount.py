@@ -11,7 +11,7 @@ from fusefs.control.unmount import unmount
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", metavar="DIR", help="the mount point")
+    parser.add_argument("folder", metavar="TARGET", help="the mount point, or the image")
     parser.add_argument(
         "--force", action="store_true", help="let go of an image whose file has been deleted"
     )

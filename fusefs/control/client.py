@@ -104,7 +104,7 @@ class Daemon:
                 self.send(Kind.DATA, (yield Input(value)))
 
 
-def _connect(name: bytes, owner_uid: int) -> Daemon | None:
+def _connect(name: bytes, owner_uid: int, wait_seconds: float | None = None) -> Daemon | None:
     """None if nobody whom we trust serves there, or once a daemon that was closing has closed."""
     connection = socket.socket(socket.AF_UNIX)
     connection.settimeout(_CONNECT_SECONDS)
@@ -112,7 +112,7 @@ def _connect(name: bytes, owner_uid: int) -> Daemon | None:
     if connection.connect_ex(name) or address.peer_uid(connection) not in trusted_uids:
         connection.close()
         return None
-    connection.settimeout(None)
+    connection.settimeout(wait_seconds)
     try:
         return Daemon(connection)
     except DaemonGoneError:
@@ -126,11 +126,12 @@ def _best_of(daemons: Iterable[Daemon | None]) -> Daemon | None:
     return running[0] if running else None
 
 
-def daemon_of_mount(entry: MountEntry) -> Daemon | None:
+def daemon_of_mount(entry: MountEntry, wait_seconds: float | None = None) -> Daemon | None:
+    """Raises TimeoutError if it has not greeted us after `wait_seconds`."""
     if os.geteuid() not in (0, entry.owner_uid):
         raise OSError(errno.EACCES, "another user mounted it: run this as that user or as root")
     names = address.find_addresses(device=entry.device)
-    return _best_of(_connect(name, entry.owner_uid) for name in names)
+    return _best_of(_connect(name, entry.owner_uid, wait_seconds) for name in names)
 
 
 def daemon_of_image(location: str) -> Daemon | None:

@@ -17,6 +17,9 @@ class MountEntry(NamedTuple):
     owner_uid: int
     mount_id: int
     parent_id: int
+    source: str
+    """The image, by the path that it had when it was mounted."""
+    is_read_only: bool
 
     def inner_path(self, real_path: str) -> str:
         """Where a path at or below this mount point lies in the file system."""
@@ -47,6 +50,8 @@ def _parse(line: bytes) -> MountEntry:
         owner_uid=int(owner[1]) if owner else 0,
         mount_id=int(fields[0]),
         parent_id=int(fields[1]),
+        source=_unescape(fields[-2]),
+        is_read_only=b"ro" in (fields[5].split(b",")[0], fields[-1].split(b",")[0]),
     )
 
 

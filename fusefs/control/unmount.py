@@ -4,8 +4,9 @@ import errno
 import os
 import shutil
 import subprocess
+from contextlib import suppress
 
-from fusefs.control import client, mount_table
+from fusefs.control import address, client, mount_table
 from fusefs.control.mount_table import MountEntry
 from fusefs.control.wire import Kind
 
@@ -13,11 +14,10 @@ from fusefs.control.wire import Kind
 def unmount(folder: str, *, force: bool = False) -> list[str]:
     """Return warnings, once all is durable and the image is unlocked, or a dead mount is cleared.
 
-    An image whose file has been deleted can be saved only while mounted, so that needs `force`.
+    `folder` may be the image too. An image whose file has been deleted can be saved only while
+    mounted, so that needs `force`.
     """
-    entry = mount_table.at(os.path.realpath(folder))
-    if entry is None:
-        raise OSError(errno.EINVAL, "no image is mounted here: give a fusefs mount point")
+    entry = mount_table.at(os.path.realpath(folder)) or _mount_of_image(folder)
     daemon = client.daemon_of_mount(entry)
     if daemon is None:
         _clear(entry)
@@ -34,6 +34,37 @@ def unmount(folder: str, *, force: bool = False) -> list[str]:
             if not force:
                 raise
             return [str(error.strerror)]
+
+
+def _mount_of_image(location: str) -> MountEntry:
+    """An image is known by its daemon, or if that has died by its path."""
+    real_path = os.path.realpath(location)
+    if os.path.isdir(location):
+        if around := mount_table.containing(real_path):
+            raise OSError(errno.EINVAL, f"it is no mount point: give {around.path}, where it lies")
+        raise OSError(errno.EINVAL, "no image is mounted here: see `fusefs mounts`")
+    key = None
+    with suppress(OSError):
+        key = address.image_key(location)
+    serving = set(address.find_addresses(key=key))
+    found: dict[str, MountEntry] = {}
+    for entry in mount_table.entries():
+        if entry.is_fusefs:
+            names = address.find_addresses(device=entry.device)
+            # A live mount of this path may hold another file, if its own was renamed or replaced.
+            is_by_path = entry.source in (location, real_path) and not (key and names)
+            if is_by_path or not serving.isdisjoint(names):
+                found.setdefault(entry.device, entry)  # Any later one is a bind mount.
+    if not found:
+        cause = "it is not mounted" if key else "there is no such folder or image"
+        raise OSError(errno.EINVAL, f"{cause}: see `fusefs mounts`")
+    entry, *others = found.values()
+    if others:
+        paths = " and ".join(each.path for each in found.values())
+        raise OSError(errno.EINVAL, f"it is mounted at {paths}: give the folder to unmount")
+    if mount_table.at(entry.path) != entry:
+        raise OSError(errno.EBUSY, f"another mount covers {entry.path}: unmount that first")
+    return entry
 
 
 def _clear(entry: MountEntry) -> None:

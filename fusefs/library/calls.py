@@ -108,8 +108,20 @@ def touch(session: Session, path: bytes, mode: int, exist_ok: bool) -> None:
     attributes.change(tree, inode, atime_ns=time_ns, mtime_ns=time_ns)
 
 
-def make(session: Session, path: bytes, mode: int, target: bytes = b"") -> None:
-    _make(session, *_new_place(*session.split(path)), mode, target)
+def make(session: Session, path: bytes, mode: int) -> None:
+    _make(session, *_new_place(*session.split(path)), mode)
+
+
+def symlink(session: Session, path: bytes, target: bytes, is_path: bool) -> None:
+    """An absolute target starts at the top of the link's own tree, and cannot leave it."""
+    tree, inner = session.split(path)
+    if target.startswith((b"/.snapshots/", b"/.branches/")):
+        top = path.removesuffix(inner) if tree is not session.fs.main else None
+        if top and (target + b"/").startswith(top + b"/"):
+            target = target[len(top) :] or b"/"
+        elif is_path:
+            raise refuse(errno.EXDEV, "a symlink cannot lead into another tree: use `clone`")
+    _make(session, *_new_place(tree, inner), stat.S_IFLNK | 0o777, target)
 
 
 def link(session: Session, source: bytes, path: bytes) -> None:

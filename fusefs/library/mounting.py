@@ -10,10 +10,11 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 
 from fusefs.control import mount_table
 from fusefs.control.failures import naming
+from fusefs.control.new_folders import make_folders, remove_if_empty
 from fusefs.control.unmount import detach, unmount
 from fusefs.fs.records.catalog import Kind
 from fusefs.library import opening
@@ -47,16 +48,17 @@ def mounted(
             if name is not None:
                 volume._tree(kind, name)
                 options.append(kind.name.lower() + "=" + re.sub(r"[\\,]", r"\\\g<0>", name))
-    with ExitStack() as stack:
+    with ExitStack() as stack, ExitStack() as unless_mounted:
         if dir is None:
             dir = tempfile.mkdtemp(prefix="fusefs-")
-            stack.callback(_remove_if_empty, dir)
+            stack.callback(remove_if_empty, dir)
         elif create:
-            os.makedirs(dir, exist_ok=True)
+            make_folders(os.path.realpath(dir), unless_mounted)
         folder = os.path.realpath(dir, strict=True)
         earlier = mount_table.at(folder)
         try:
             _mount(location, folder, options, passphrase)
+            unless_mounted.pop_all()
             yield pathlib.Path(folder)
         except BaseException as error:
             try:
@@ -113,8 +115,3 @@ def _unmount_past_dropped_files(folder: str) -> list[str]:
             raise
     gc.collect()
     return unmount(folder)
-
-
-def _remove_if_empty(folder: str) -> None:
-    with suppress(OSError):
-        os.rmdir(folder)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from functools import partial
 
+from fusefs.file_kinds import explain_foreign
 from fusefs.fs import file_system as core
 from fusefs.library.commit_timer import wait_for_commits
 from fusefs.library.lent_pages import LentPages
@@ -75,6 +76,7 @@ def open(
             on_failure.pop_all()
     except OSError as error:
         error.filename = location
+        explain_foreign(error)
         raise
     return Volume(Session(fs, location, is_file=is_file))
 

@@ -161,8 +161,8 @@ class Path(PurePath):
 
     def symlink_to(self, target: Segment, target_is_directory: bool = False) -> None:
         text = as_text(target)
-        arguments = (bytes(self), stat.S_IFLNK | 0o777, encode(text))
-        self._session.call(calls.make, self._session, *arguments, names=(text, str(self)))
+        arguments = (bytes(self), encode(text), isinstance(target, Path))
+        self._session.call(calls.symlink, self._session, *arguments, names=(text, str(self)))
 
     def hardlink_to(self, target: Segment) -> None:
         self._sibling(target)._call_towards(calls.link, self)

@@ -15,8 +15,10 @@ from typing import TYPE_CHECKING
 
 from fusefs.control import mount_table, unmount
 from fusefs.control.failures import naming
+from fusefs.control.new_folders import make_folders
 from fusefs.mount.options import Options
 from fusefs.passphrase import PassphraseSource, erase_from_environment
+from fusefs.storage.location import is_remote
 
 if TYPE_CHECKING:
     from fusefs.fs.file_system import FileSystem
@@ -34,49 +36,78 @@ def launch(
     foreground: bool,
     create: bool,
     encrypt: bool,
+    max_bytes: int | None = None,
 ) -> int:
-    """Return an exit code: in the caller once the folder is usable, and in the daemon last."""
+    """Return an exit code: in the caller once the folder is usable, and in the daemon last.
+
+    What `create` has made is removed again if the mount fails.
+    """
     passphrase = PassphraseSource(options.passfile, flag="-o passfile=FILE or --passfile")
     erase_from_environment()
     _check_system()
-    with naming(folder):
-        mount_point = _prepare_folder(folder, create)
-    warnings = _what_it_hides(mount_point, options)
-    _fill_standard_descriptors()
-    terminal = None
-    if not foreground:
-        inherited = _open_descriptors()
-        ready_reader, ready_writer = os.pipe()
-        if pid := os.fork():
-            os.close(ready_writer)
-            return _wait_until_usable(pid, ready_reader, mount_point)
-        os.close(ready_reader)
-        terminal = _Terminal(ready_writer, inherited)
+    with contextlib.ExitStack() as unless_mounted:
+        with naming(folder):
+            mount_point = _prepare_folder(folder, unless_mounted if create else None)
+        warnings = _what_it_hides(mount_point, options)
+        _fill_standard_descriptors()
+        terminal = None
+        if not foreground:
+            inherited = _open_descriptors()
+            ready_reader, ready_writer = os.pipe()
+            if pid := os.fork():
+                unless_mounted.pop_all()
+                os.close(ready_writer)
+                return _wait_until_usable(pid, ready_reader, mount_point)
+            os.close(ready_reader)
+            terminal = _Terminal(ready_writer, inherited)
 
-    from fusefs.mount.daemon import Daemon
+        from fusefs.mount.daemon import Daemon
+        from fusefs.storage.limits import PAGE_SIZE
 
-    def on_mounted() -> None:
-        for line in filter(None, [*warnings, passphrase.warning_if_unused()]):
-            warn(line)
+        def on_mounted() -> None:
+            for line in filter(None, [*warnings, passphrase.warning_if_unused()]):
+                warn(line)
+            unless_mounted.pop_all()
 
-    with naming(image):
-        fs = _open_file_system(image, options, passphrase, create=create, encrypt=encrypt)
-        daemon = Daemon(image, mount_point, options)
-        return daemon.run(fs, on_mounted, terminal.leave if terminal else None)
+        with naming(image):
+            if create:
+                secret = passphrase if encrypt or options.passfile is not None else None
+                _make_if_missing(image, secret, max_bytes, unless_mounted)
+            fs = _open_file_system(image, options, passphrase, encrypt=encrypt)
+            if max_bytes and not 0 <= max_bytes - (fs.usage().max_bytes or 0) < PAGE_SIZE:
+                warnings.append("--size is ignored, since the image exists: use `fusefs resize`")
+            if create:  # Another mount, which lost the race for the image, may have removed it.
+                os.makedirs(mount_point, exist_ok=True)
+            daemon = Daemon(image, mount_point, options)
+            return daemon.run(fs, on_mounted, terminal.leave if terminal else None)
+
+
+def _make_if_missing(
+    image: str,
+    passphrase: PassphraseSource | None,
+    max_bytes: int | None,
+    unless_mounted: contextlib.ExitStack,
+) -> None:
+    from fusefs.control.images import is_missing
+    from fusefs.control.new_image import new_image
+    from fusefs.storage import Settings
+
+    if is_missing(image):
+        if passphrase:
+            passphrase.confirm = True
+        location = image if is_remote(image) else os.path.join(os.getcwd(), image)  # It moves to /.
+        with contextlib.suppress(FileExistsError):
+            unless_mounted.enter_context(
+                new_image(location, Settings(), passphrase, max_bytes=max_bytes)
+            )
 
 
 def _open_file_system(
-    image: str, options: Options, passphrase: PassphraseSource, *, create: bool, encrypt: bool
+    image: str, options: Options, passphrase: PassphraseSource, *, encrypt: bool
 ) -> "FileSystem":
     from fusefs.control import images
     from fusefs.fs.file_system import DEFAULT_CACHE_BYTES, FileSystem
-    from fusefs.storage import Settings
 
-    if create and images.is_missing(image):
-        passphrase.confirm = True
-        secret = passphrase if encrypt or options.passfile is not None else None
-        with contextlib.suppress(FileExistsError):
-            images.make_image(image, Settings(), passphrase=secret)
     io = images.open_io(image, writable=not options.read_only)
     cache_bytes = options.cache_bytes or DEFAULT_CACHE_BYTES
     fs = FileSystem.open(io, passphrase=passphrase, cache_bytes=cache_bytes)
@@ -122,8 +153,11 @@ def _check_system() -> None:
         raise OSError(error.errno, message) from None
 
 
-def _prepare_folder(folder: str, create: bool) -> str:
-    """Return the mount point's real path, after clearing a dead mount from it."""
+def _prepare_folder(folder: str, unless_mounted: contextlib.ExitStack | None) -> str:
+    """Return the mount point's real path, after clearing a dead mount from it.
+
+    With a stack on which to leave its removal, a missing one is made.
+    """
     path = os.path.realpath(folder)
     while entry := mount_table.at(path):
         if not mount_table.is_dead(entry):
@@ -132,11 +166,11 @@ def _prepare_folder(folder: str, create: bool) -> str:
             )
         unmount.detach(entry, lazily=True)
     if not folder or not os.path.lexists(path):
-        if not (folder and create):
+        if not (folder and unless_mounted):
             raise OSError(errno.ENOENT, "no such folder: make it, or add --create")
-        os.makedirs(path, exist_ok=True)
+        make_folders(path, unless_mounted)
     if not os.path.isdir(path):
-        raise OSError(errno.ENOTDIR, "not a folder: give an empty folder to mount on")
+        raise OSError(errno.ENOTDIR, "not a folder: give IMAGE, and then a folder to mount it on")
     # The daemon would hang if it looked for a module in its own mount.
     if any(mount_table.is_within(os.path.realpath(own), path) for own in (__file__, os.__file__)):
         raise OSError(errno.EDEADLK, "fusefs itself is installed in there: choose another folder")

@@ -41,7 +41,7 @@ class RequestLoop:
     def __init__(
         self, front: Front | None, *, poll: bool, after_requests: Callable[[], None]
     ) -> None:
-        """`after_requests` is called whenever the loop gives way to other tasks."""
+        """Make it before mounting. `after_requests` is called when it gives way to other tasks."""
         self._spin_seconds = _SPIN_SECONDS if poll and len(os.sched_getaffinity(0)) > 1 else 0.0
         self._linger_milliseconds = _LINGER_MILLISECONDS if poll else 0
         self._after_requests = after_requests
@@ -52,15 +52,18 @@ class RequestLoop:
             front.receive if front else partial(self._poller.poll, 0)
         )
         self._slice_end = self._company_end = 0.0
+        self._is_stock = getattr(pyfuse3, "trio", None) is not trio
+        if not self._is_stock:  # Now, since pyfuse3 3.4 makes its lock as it mounts.
+            waiting = {"wait_readable": self._wait_readable}
+            lowlevel = SimpleNamespace(**vars(trio.lowlevel) | waiting)
+            stand_in = SimpleNamespace(**vars(trio) | {"Lock": _NoLock, "lowlevel": lowlevel})
+            vars(pyfuse3)["trio"] = stand_in
 
     async def run(self) -> None:
         """Serve requests until the file system is unmounted, or this is cancelled."""
-        if getattr(pyfuse3, "trio", None) is not trio:
+        if self._is_stock:
             await self._run_stock_loop()
             return
-        lowlevel = SimpleNamespace(**{**vars(trio.lowlevel), "wait_readable": self._wait_readable})
-        stand_in = SimpleNamespace(**{**vars(trio), "Lock": _NoLock, "lowlevel": lowlevel})
-        vars(pyfuse3)["trio"] = stand_in
         while True:
             try:
                 await pyfuse3.main(min_tasks=1, max_tasks=1)

@@ -26,13 +26,14 @@ def attach(
         "ro" if options.read_only else "rw",
         *options.kernel_flags,
     }
-    with open(os.memfd_create("libfuse"), "w+", errors="replace") as complaints:
+    reader, writer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+    with open(reader, "rb", buffering=0) as complaints, open(writer, "wb", buffering=0):
         try:
-            with _standard_error_to(complaints.fileno()):
+            with _standard_error_to(writer):
                 pyfuse3.init(operations, mount_point, words)
         except RuntimeError:
-            complaints.seek(0)
-            raise _refusal(" ".join(complaints.read().split()), mount_point) from None
+            text = (complaints.read() or b"").decode(errors="replace")
+            raise _refusal(" ".join(text.split()), mount_point) from None
     entry = mount_table.at(mount_point)
     if entry is None:
         pyfuse3.close()

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from xxhash import xxh3_64_digest
 
-from fusefs.storage.errors import ImageError, PassphraseError
+from fusefs.storage.errors import ImageError, NotAnImageError, PassphraseError
 from fusefs.storage.file_block.cipher import (
     SALT_BYTES,
     WRAPPED_BYTES,
@@ -101,7 +101,7 @@ def load_header(cache: BlockCache) -> tuple[Header, list[int]]:
     """Return the newest intact header, and the pages whose copy is damaged."""
     io = cache.pages.io
     if not io.page_count():
-        raise ImageError("not a fusefs image (it is empty or tiny): make one with `fusefs mkfs`")
+        raise NotAnImageError("not a fusefs image (it is empty): make one with `fusefs mkfs`")
     copies = {page: read_sector(cache, page, _HEADER_BYTES) for page in HEADER_PAGES}
     intact = [header for copy in copies.values() if (header := decode_header(copy))]
     if not intact:
@@ -161,7 +161,7 @@ def decode_header(copy: bytes) -> Header | None:
 
 def _diagnose(marked: list[bytes]) -> ImageError:
     if not marked:
-        return ImageError("not a fusefs image: check the path, or make one with `fusefs mkfs`")
+        return NotAnImageError("not a fusefs image: check the path, or make one with `fusefs mkfs`")
     version = min(_FIELDS.unpack_from(copy)[1] for copy in marked)
     if version > FORMAT_VERSION:
         return _too_new(version)

@@ -267,3 +267,18 @@ def test_an_error_comes_back_whole_from_another_process(name):
     error.filename = "work.img"
     copy = pickle.loads(pickle.dumps(error))
     assert (type(copy), copy.errno, str(copy)) == (type(error), error.errno, str(error))
+
+
+def test_a_symlink_to_a_path_of_its_own_branch_leads_there(image):
+    with fusefs.open(image) as fs:
+        branch = fs.branch("try")
+        (branch / "file").write_text("text")
+        (branch / "link").symlink_to(branch / "file")
+        (branch / "top").symlink_to(str(branch))
+        assert (branch / "link").read_text() == (branch / "top/file").read_text() == "text"
+        assert (branch / "link").resolve() == branch / "file"
+        for link in (fs.root / "link", fs.branch("tr") / "other"):
+            with pytest.raises(OSError, match="another tree"):
+                link.symlink_to(branch / "file")
+        fs.promote("try")
+        assert (fs.root / "link").read_text() == "text"

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
 
 from fusefs.control.images import make_image, open_io
 from fusefs.fs.file_system import FileSystem
@@ -14,7 +13,6 @@ from fusefs.storage.location import Undo, is_remote
 from fusefs.stream.draft import is_as_made
 
 
-@contextlib.contextmanager
 def new_image(
     image: str,
     settings: Settings,
@@ -22,15 +20,19 @@ def new_image(
     *,
     max_bytes: int | None = None,
     force: bool = False,
-) -> Iterator[None]:
+) -> contextlib.ExitStack:
+    """Make the image. Leaving the stack by an exception unmakes it, unless it has been used."""
     is_new_file = not is_remote(image) and not os.path.lexists(image)
     undo = make_image(image, settings, passphrase=passphrase, max_bytes=max_bytes, force=force)
-    try:
-        yield
-    except BaseException:
-        with contextlib.suppress(OSError):  # The first failure is the one to report.
-            _unmake_if_unused(image, passphrase, is_new_file, undo)
-        raise
+
+    def on_exit(error_type: type[BaseException] | None, *_: object) -> None:
+        if error_type:
+            with contextlib.suppress(OSError):  # The first failure is the one to report.
+                _unmake_if_unused(image, passphrase, is_new_file, undo)
+
+    stack = contextlib.ExitStack()
+    stack.push(on_exit)
+    return stack
 
 
 def _unmake_if_unused(

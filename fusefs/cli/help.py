@@ -1,0 +1,19 @@
+"""Describe a command, or list them all. `man fusefs-COMMAND` has the same text."""
+
+import argparse
+
+from fusefs.cli.commands import build_parser
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "words", metavar="COMMAND", nargs="*", default=[], help="such as mount, or snapshot create"
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    parser = build_parser(arguments.words[:1])
+    for word in arguments.words:
+        if parser.subcommands:
+            parser = parser.subcommands[parser.subcommand(word)]
+    parser.print_help()
