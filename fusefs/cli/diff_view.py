@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import errno
+import json
 import os
 import stat
 import sys
@@ -11,7 +13,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from fusefs.cli.arguments import add_json
-from fusefs.cli.output import counted, flush_standard_output, print_json, standard_output, warn
+from fusefs.cli.output import counted, flush_standard_output, standard_output, warn
 from fusefs.quoting import printable, quote_path
 from fusefs.sizes import format_size
 
@@ -60,13 +62,18 @@ def show_diff(arguments: argparse.Namespace, ask: Ask, old: bytes, new: bytes | 
     kind = _Stat if arguments.stat else _Patch if arguments.patch else _Names
     view = kind(arguments)
     values = {"old": old, "new": new}
-    if kind is _Names and not (arguments.paths or arguments.excludes):
-        view.finish({"changes": ask("diff", values)})  # A daemon of any release takes this one.
-        return
-    from fusefs.cli.patches import Receiver
-
     chosen = {"paths": arguments.paths, "excludes": arguments.excludes, "view": view.name}
-    result = ask("review", values | chosen, write=Receiver(view.take).write)
+    try:
+        result = ask("review", values | chosen, write=view.receiver())
+    except OSError as error:
+        if (
+            error.errno != errno.ENOSYS
+            or kind is not _Names
+            or arguments.paths
+            or arguments.excludes
+        ):
+            raise
+        result = {"changes": ask("diff", values), "deletions_left_out": 0}  # An older daemon.
     view.finish(result)
     if result["deletions_left_out"]:
         _warn_of_omissions("the filter", result["left_out"], result["deletions_left_out"], "")
@@ -86,17 +93,30 @@ class _Names:
         self._is_terminal = bool(sys.stdout and sys.stdout.isatty())
         suits = self._is_terminal and not os.getenv("NO_COLOR") and os.getenv("TERM") != "dumb"
         self._has_colour = suits if arguments.color == "auto" else arguments.color == "always"
+        self._has_printed = False
 
-    def take(self, pair: Pair) -> None:
-        """One file, before and after."""
+    def receiver(self) -> Callable[[bytes], None]:
+        """What takes the request's output."""
+        return self._receive
 
     def finish(self, result: dict[str, Any]) -> None:
+        self._print(result["changes"])
         if self._is_json:
-            print_json(result["changes"])
+            print("\n]" if self._has_printed else "[]")
+
+    def _receive(self, data: bytes) -> None:
+        self._print([_change_of(*row) for row in json.loads(data)])
+
+    def _print(self, changes: list[Change]) -> None:
+        if not changes:
             return
-        for change in result["changes"]:
-            line = "\t".join([change["status"], *_quoted_paths(change)])
-            print(self._paint(_ROLES[change["status"]], line))
+        if self._is_json:
+            items = json.dumps(changes, indent=2, default=os.fsdecode)[1:-2]
+            print("," if self._has_printed else "[", items, sep="", end="")
+        else:
+            lines = ("\t".join([change["status"], *_quoted_paths(change)]) for change in changes)
+            print("\n".join(self._paint(_ROLES[line[0]], line) for line in lines))
+        self._has_printed = True
 
     def _paint(self, role: str, text: str) -> str:
         return (
@@ -111,7 +131,12 @@ class _Stat(_Names):
         super().__init__(arguments)
         self._details: dict[tuple[bool, bytes], str] = {}  # By whether it is deleted, and path.
 
-    def take(self, pair: Pair) -> None:
+    def receiver(self) -> Callable[[bytes], None]:
+        from fusefs.cli.patches import Receiver
+
+        return Receiver(self._take).write
+
+    def _take(self, pair: Pair) -> None:
         from fusefs.cli.patches import hunks
 
         if pair.is_binary:
@@ -156,7 +181,12 @@ class _Patch(_Names):
         super().__init__(arguments)
         self._shown: set[bytes] = set()  # Paths in the patch, and the folders above them.
 
-    def take(self, pair: Pair) -> None:
+    def receiver(self) -> Callable[[bytes], None]:
+        from fusefs.cli.patches import Receiver
+
+        return Receiver(self._take).write
+
+    def _take(self, pair: Pair) -> None:
         from fusefs.cli.patches import patch
 
         output, is_shown = standard_output(), False
@@ -182,6 +212,18 @@ class _Patch(_Names):
         if missing:
             reason = ": git knows no empty folders, special files, owners, xattrs or .git"
             _warn_of_omissions("the patch", len(missing), missing.count("D"), reason)
+
+
+def _change_of(
+    status: str, path: str, old_path: str | None, old_mode: int | None, new_mode: int | None
+) -> Change:
+    return {
+        "status": status,
+        "path": os.fsencode(path),
+        "old_path": old_path and os.fsencode(old_path),
+        "old_mode": old_mode,
+        "new_mode": new_mode,
+    }
 
 
 def _quoted_paths(change: Change) -> list[str]:

@@ -135,7 +135,9 @@ def link(session: Session, source: bytes, path: bytes) -> None:
 def clone(session: Session, source: bytes, path: bytes) -> None:
     source_tree, inode = find(session, source)
     tree, directory, name = _new_place(*session.split(path))
-    cloning.clone(session.fs, source_tree, inode, tree, directory, name, 0, 0)
+    for _ in cloning.clone(session.fs, source_tree, inode, tree, directory, name, 0, 0):
+        continue
+    session.fs.commit()
 
 
 def fallocate(session: Session, path: bytes, mode: int, offset: int, length: int) -> None:

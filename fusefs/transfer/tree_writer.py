@@ -1,4 +1,4 @@
-"""Writing entries into one of an image's trees. Run it in a transaction."""
+"""Writing entries into one of an image's trees. Run it in a transaction or a draft."""
 
 import errno
 import stat

@@ -208,7 +208,9 @@ class Driver:
 
     def clone(self, source_tree, source, tree, path):
         original = self.inode(source_tree, source, follow=False)
-        clone.clone(self.volume, *original, *self.entry(tree, path), os.geteuid(), os.getegid())
+        owner = os.geteuid(), os.getegid()
+        list(clone.clone(self.volume, *original, *self.entry(tree, path), *owner))
+        self.volume.commit()
 
     def fork(self, source, tree):
         snapshots.create(self.volume, *kind_and_name(tree), self.tree(source))

@@ -3,7 +3,9 @@
 import errno
 import os
 import posixpath
+from collections.abc import Generator
 
+from fusefs.control.clashes import until_done
 from fusefs.control.failures import naming
 from fusefs.control.steps import Context, Mappings, Steps
 from fusefs.fs.batch.tree import FileTree
@@ -23,11 +25,16 @@ def clone(
     folder, name = posixpath.split(destination.rstrip(b"/"))
     if name in (b"", b".", b".."):
         raise OSError(errno.EEXIST, "it exists: give the name of the copy", destination)
-    source_tree, inode = _resolve(context, root, source)
-    tree, directory = _resolve(context, root, folder)
-    number = directory.number
-    clone_inode(fs, source_tree, inode, tree, directory, name, uid, gid)
-    context.mount.changed(tree, [(number, name), (number, None)])
+
+    def steps() -> Generator[None, None, None]:
+        source_tree, inode = _resolve(context, root, source)
+        tree, directory = _resolve(context, root, folder)
+        number = directory.number
+        yield from clone_inode(fs, source_tree, inode, tree, directory, name, uid, gid)
+        context.mount.changed(tree, [(number, name), (number, None)])
+
+    yield from until_done(steps)
+    fs.commit()
 
 
 def _resolve(context: Context, root: FileTree, path: bytes) -> tuple[FileTree, Inode]:

@@ -4,12 +4,15 @@ import errno
 import json
 import os
 import stat
+from collections import Counter
+from contextlib import closing
+from itertools import chain
 from typing import Any
 
 from fusefs.control.steps import Context, Mappings, Output, Steps
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.history import file_pairs
-from fusefs.fs.history.diff import Change, diff_by_name, diff_in_steps, frozen
+from fusefs.fs.history.diff import Change, changes, diff_by_name, frozen
 from fusefs.fs.history.file_pairs import Pair
 from fusefs.fs.history.locate import named_tree
 from fusefs.fs.history.selection import Selection, fold
@@ -23,9 +26,10 @@ _LEAST_FOLDED = 10
 
 
 def diff(context: Context, old: bytes, new: bytes | None) -> Steps[list[dict[str, Any]]]:
+    """For clients of the first release."""
     yield Mappings()
-    changes = yield from diff_by_name(context.fs, old, new)
-    return [change._asdict() for change in changes]
+    found = yield from diff_by_name(context.fs, old, new)
+    return [change._asdict() for change in found]
 
 
 def review(
@@ -36,7 +40,10 @@ def review(
     excludes: list[bytes],
     view: str,
 ) -> Steps[dict[str, Any]]:
-    """A part of a diff. For "stat" and "patch" it outputs the files too, as `_output` does."""
+    """A part of a diff. For "stat" and "patch" it outputs the files too, as `_output` does.
+
+    For "names" it outputs the changes as they come, in JSON lists, and returns none of them.
+    """
     yield Mappings()
     fs, selection = context.fs, Selection(paths, excludes)
     old_tree, new_tree = named_tree(fs, old), fs.main if new is None else named_tree(fs, new)
@@ -45,18 +52,23 @@ def review(
             if not (file_pairs.find(before, path) or file_pairs.find(after, path)):
                 remedy = "give a path from the top of the tree, as `fusefs diff` prints them"
                 raise OSError(errno.ENOENT, f"neither tree has this path: {remedy}", given)
-        chosen, left_out = [], []
-        for count, change in enumerate((yield from diff_in_steps(fs, before, after))):
-            if selection.takes(change):
-                chosen.append(change)
-            else:
-                left_out.append(change.status)
-            if not count % 256:
-                yield None
-        result = {
+        chosen: list[Change] = []
+        left_out: Counter[str] = Counter()
+        with closing(changes(fs, before, after)) as steps:
+            for change in chain(steps, [None]):
+                if change and selection.takes(change):
+                    chosen.append(change)
+                elif change:
+                    left_out[change.status] += 1
+                elif chosen and view == "names":
+                    yield Output(json.dumps(chosen, default=os.fsdecode).encode())
+                    chosen.clear()
+                else:
+                    yield None
+        result: dict[str, Any] = {
             "changes": [change._asdict() for change in chosen],
-            "left_out": len(left_out),
-            "deletions_left_out": left_out.count("D"),
+            "left_out": left_out.total(),
+            "deletions_left_out": left_out["D"],
         }
         if view == "stat":
             result["summary"] = yield from _summary(before, after, chosen)
@@ -67,8 +79,8 @@ def review(
         return result
 
 
-def _summary(old: FileTree, new: FileTree, changes: list[Change]) -> Steps[list[dict[str, Any]]]:
-    folded = fold(changes, _LEAST_FOLDED)
+def _summary(old: FileTree, new: FileTree, chosen: list[Change]) -> Steps[list[dict[str, Any]]]:
+    folded = fold(chosen, _LEAST_FOLDED)
     kept = [change for change, _ in folded]
     edited = {(change.status == "D", change.path) for change in kept if change.status != "R"}
     for pair in (yield from file_pairs.pairs(old, new, kept)):

@@ -6,13 +6,14 @@ import posixpath
 import stat
 from collections.abc import Generator, Iterator
 from contextlib import closing
-from functools import partial
 from typing import Any
 
+from fusefs.control.clashes import until_done
 from fusefs.control.failures import naming
 from fusefs.control.requests.browse import find_tree
-from fusefs.control.steps import Context, Exclusive, Mappings, Output, Steps
+from fusefs.control.steps import Context, Mappings, Output, Steps
 from fusefs.fs.history import snapshots
+from fusefs.fs.history.long_change import LongChange
 from fusefs.fs.posix import namespace, paths
 from fusefs.fs.records.catalog import Kind
 from fusefs.storage import Progress
@@ -26,7 +27,8 @@ from fusefs.transfer.tar_writer import write_tar
 from fusefs.transfer.tree_reader import TreeReader
 from fusefs.transfer.tree_writer import TreeWriter
 
-_WRITES_PER_STEP = 32
+_STEP_BYTES = 2 << 20
+_ENTRY_BYTES = 16 << 10  # Data that takes as long to store as an entry does.
 
 
 def import_tree(
@@ -48,20 +50,28 @@ def import_tree(
         raise OSError(errno.EROFS, "a snapshot cannot change: import into a branch of it", path)
     source = _Source(file, label, image)
 
-    def steps() -> Generator[Progress, None, None]:
-        writer = TreeWriter(tree, uid, gid, partial(context.mount.changed, tree), source.notes)
-        written_bytes = 0
-        with closing(source.entries()) as entries, context.fs.transaction():
-            for count, size_bytes in enumerate(writer.write(entries, inner)):
+    def steps() -> Generator[Progress | None, None, None]:
+        changes: list[tuple[int, bytes | None]] = []
+        source.notes = Notes()
+        with LongChange(context.fs, tree) as change, closing(source.entries()) as entries:
+            writer = TreeWriter(change.draft, uid, gid, changes.extend, source.notes)
+            written_bytes = step_bytes = 0
+            for size_bytes in writer.write(entries, inner):
                 written_bytes += size_bytes
-                if not count % _WRITES_PER_STEP:
+                step_bytes += size_bytes + _ENTRY_BYTES
+                if step_bytes >= _STEP_BYTES:
+                    step_bytes = 0
                     yield source.progress(written_bytes)
+            yield from change.merge()
+            context.mount.changed(tree, changes)
+            yield from change.free_replaced()
 
     try:
-        yield Exclusive(steps())
+        yield from until_done(steps)
     except ArchiveError as error:
         error.filename = label
         raise
+    context.fs.commit()
     return {"warnings": source.notes.lines()}
 
 
@@ -73,8 +83,12 @@ class _Source:
         self._image = image
         self._status = os.fstat(file)
         self._is_regular = stat.S_ISREG(self._status.st_mode)
+        self._start = os.lseek(file, 0, os.SEEK_CUR) if self._is_regular else None
 
     def entries(self) -> Generator[Entry, None, None]:
+        """A regular file, which is all that a mount takes, can be read more than once."""
+        if self._start is not None:
+            os.lseek(self._file, self._start, os.SEEK_SET)
         if stat.S_ISDIR(self._status.st_mode):
             yield from read_folder(self._file, self._label, self._image, self.notes)
             return

@@ -2,10 +2,12 @@
 
 from collections import defaultdict
 
+from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.batch.tree_state import TreeState
 from fusefs.fs.records import roots
 from fusefs.storage import NO_PAGE, Store, Transaction
 from fusefs.storage.errors import DamageError
+from fusefs.storage.limits import BITS_PER_LEAF
 
 
 def update(tree: TreeState, transaction: Transaction) -> set[int]:
@@ -20,6 +22,11 @@ def update(tree: TreeState, transaction: Transaction) -> set[int]:
         return tree.stored_orphans | added  # Restoring the savepoint would bring the others back.
     roots.ORPHAN_SET.remove(transaction, [roots.orphan_bit(tree_id, number) for number in gone])
     return orphans
+
+
+def cost_of(numbers: set[int]) -> int:
+    """Of moving these orphans from one tree's part of the set to another's."""
+    return 2 * LEAF_BYTES * len({number // BITS_PER_LEAF for number in numbers})
 
 
 def candidates(store: Store) -> dict[int, set[int]]:

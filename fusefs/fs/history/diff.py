@@ -5,6 +5,7 @@ difference, and neither are the same bytes written again.
 """
 
 import stat
+import struct
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from itertools import chain, groupby, zip_longest
@@ -13,13 +14,20 @@ from typing import Literal, NamedTuple
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history.locate import named_tree
+from fusefs.fs.history.sorted_records import SortedRecords
 from fusefs.fs.posix import content, links, paths, xattrs
 from fusefs.fs.records import items
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.records.limits import MAX_INLINE_BYTES
+from fusefs.storage.errors import DamageError
 
 _COMPARE_BYTES = 1 << 20
 _INODES_PER_STEP = 256
+_ITEMS_PER_INODE = 8  # That take as long to pass over as an inode takes to compare.
+_KEPT_DIRECTORIES = 1 << 16
+
+_MOVED, _ONLY_OLD, _ONLY_NEW, _EDITED = range(4)
+_FINDING = struct.Struct("<BQII")
 
 _Link = tuple[int, bytes]  # A directory's number, and a name in it.
 
@@ -32,13 +40,30 @@ class Change(NamedTuple):
     new_mode: int | None = None
 
 
-def diff(fs: FileSystem, old: FileTree, new: FileTree) -> Generator[None, None, list[Change]]:
-    """Compare the trees as they are now, an inode a step. They may change between the steps.
+def changes(fs: FileSystem, old: FileTree, new: FileTree) -> Generator[Change | None, None, None]:
+    """Compare the trees as they are now. They may change at each None, which is a pause.
 
-    A renamed directory is one change. A file that was renamed and edited is two.
+    The changes come in the order of their paths. A renamed directory is one change. A file that
+    was renamed and edited is two.
     """
     with frozen(fs, old) as before, frozen(fs, new) as after:
-        return (yield from _Differ(before, after).run())
+        for count, change in enumerate(_Differ(before, after).run(), 1):
+            if change:
+                yield change
+            if not count % _INODES_PER_STEP:
+                yield None
+
+
+def diff(fs: FileSystem, old: FileTree, new: FileTree) -> Generator[None, None, list[Change]]:
+    """The same as a list."""
+    found = []
+    with closing(changes(fs, old, new)) as steps:
+        for change in steps:
+            if change:
+                found.append(change)
+            else:
+                yield
+    return found
 
 
 @contextmanager
@@ -54,28 +79,12 @@ def diff_by_name(
 ) -> Generator[None, None, list[Change]]:
     """For two snapshots or branches. None is the main tree."""
     old_tree = named_tree(fs, old)
-    return diff_in_steps(fs, old_tree, fs.main if new is None else named_tree(fs, new))
-
-
-def diff_in_steps(
-    fs: FileSystem, old: FileTree, new: FileTree
-) -> Generator[None, None, list[Change]]:
-    """The same in longer steps."""
-    with closing(diff(fs, old, new)) as steps:
-        while True:
-            try:
-                for _ in range(_INODES_PER_STEP):
-                    next(steps)
-            except StopIteration as stop:
-                changes: list[Change] = stop.value
-                return changes
-            yield
+    return diff(fs, old_tree, fs.main if new is None else named_tree(fs, new))
 
 
 class _Side:
     def __init__(self, tree: FileTree) -> None:
         self.tree = tree
-        self.only: dict[bytes, tuple[int, int]] = {}  # Paths on this side alone: (inode, mode).
         self._directories: dict[int, bytes] = {ROOT: b""}
 
     def links(self, inode: Inode | None) -> set[_Link]:
@@ -86,81 +95,130 @@ class _Side:
         if directory not in self._directories:
             inode = self.tree.inode(directory)
             above = self._directories.get(inode.parent)
+            if len(self._directories) > _KEPT_DIRECTORIES:
+                self._directories = {ROOT: b""}
             # Walking to the root for each directory of a deep tree would be quadratic.
             path = paths.path_of(self.tree, directory)[1:] if above is None else above + inode.name
             self._directories[directory] = path + b"/"
         return self._directories[directory] + name or b"."
 
 
+class _Move(NamedTuple):
+    source: bytes
+    target: bytes
+    number: int
+    old_mode: int
+    new_mode: int
+    is_edited: bool
+
+
+class _Finding(NamedTuple):
+    """What is known of a path. Those of one path sort by their kind."""
+
+    path: bytes
+    kind: int
+    number: int
+    old_mode: int
+    new_mode: int
+    old_path: bytes = b""
+
+    def encode(self) -> bytes:
+        return self.path + b"\0" + _FINDING.pack(*self[1:5]) + self.old_path
+
+    @classmethod
+    def decode(cls, record: bytes) -> "_Finding":
+        path, _, rest = record.partition(b"\0")
+        kind, number, old_mode, new_mode = _FINDING.unpack_from(rest)
+        return cls(path, kind, number, old_mode, new_mode, rest[_FINDING.size :])
+
+
 class _Differ:
     def __init__(self, old: FileTree, new: FileTree) -> None:
         self._old, self._new = _Side(old), _Side(new)
-        self._changes: list[Change] = []
-        self._moves: list[tuple[bytes, bytes, Inode, Inode, bool]] = []
+        self._findings = SortedRecords()
+        self._moves: list[_Move] = []
 
-    def run(self) -> Generator[None, None, list[Change]]:
+    def run(self) -> Iterator[Change | None]:
+        """It yields at least once an inode."""
         differences = self._old.tree.stored.differences(self._new.tree.stored)
         for number, group in groupby(differences, lambda item: items.split_key(item[0])[0]):
-            ranges = [
-                (extent.start, extent.end - extent.start)
-                for key, *values in group
-                if key[8] == items.EXTENT
-                for extent in (items.decode_extent(key, value) for value in values if value)
-            ]
+            ranges = []
+            for count, (key, *values) in enumerate(group):
+                if key[8] == items.EXTENT:
+                    extents = (items.decode_extent(key, value) for value in values if value)
+                    ranges += [(extent.start, extent.end - extent.start) for extent in extents]
+                if not count % _ITEMS_PER_INODE:
+                    yield None
             self._compare_inode(number, ranges)
-            yield
-        self._report_moves()
-        yield from self._report_unmatched()
-        return sorted(self._changes, key=lambda change: (change.path, change.status == "M"))
+        yield from self._judge_moves()
+        for _, found in groupby(map(_Finding.decode, self._findings), lambda each: each.path):
+            yield from self._judge_path(list(found))
+
+    def _note(self, finding: _Finding) -> None:
+        if 0 in finding.path:
+            raise DamageError(f"inode {finding.number} has an impossible name")
+        self._findings.add(finding.encode())
 
     def _compare_inode(self, number: int, ranges: list[tuple[int, int]]) -> None:
         old, new = self._old.tree.find(number), self._new.tree.find(number)
         old_links, new_links = self._old.links(old), self._new.links(new)
+        modes = old.mode if old else 0, new.mode if new else 0
         if old and new and stat.S_IFMT(old.mode) == stat.S_IFMT(new.mode):
-            edited = self._differ(old, new, [(0, MAX_INLINE_BYTES), *ranges])
+            is_edited = self._differ(old, new, [(0, MAX_INLINE_BYTES), *ranges])
             kept = old_links & new_links
             old_links, new_links = old_links - kept, new_links - kept
-            if edited:
-                self._changes += [_edit(self._new.path(link), old, new) for link in kept]
+            for link in kept if is_edited else ():
+                self._note(_Finding(self._new.path(link), _EDITED, number, *modes))
             for source, target in zip(sorted(old_links), sorted(new_links), strict=False):
                 old_links.remove(source)
                 new_links.remove(target)
-                self._moves.append(
-                    (self._old.path(source), self._new.path(target), old, new, edited)
-                )
-        for side, inode, only in ((self._old, old, old_links), (self._new, new, new_links)):
-            if inode:
-                side.only.update({side.path(link): (number, inode.mode) for link in only})
+                ends = self._old.path(source), self._new.path(target)
+                self._moves.append(_Move(*ends, number, *modes, is_edited))
+        for link in old_links:
+            self._note(_Finding(self._old.path(link), _ONLY_OLD, number, *modes))
+        for link in new_links:
+            self._note(_Finding(self._new.path(link), _ONLY_NEW, number, *modes))
 
-    def _report_moves(self) -> None:
+    def _judge_moves(self) -> Iterator[None]:
         """A file moved over another, or replaced after moving, is an edit of that path."""
-        for source, target, old, new, edited in self._moves:
-            if not new.is_directory and (source in self._new.only or target in self._old.only):
-                self._old.only[source] = (old.number, old.mode)
-                self._new.only[target] = (new.number, new.mode)
-                continue
-            if source != target:
-                self._changes.append(Change("R", target, source, old.mode, new.mode))
-            if edited:
-                self._changes.append(_edit(target, old, new))
-
-    def _report_unmatched(self) -> Iterator[None]:
-        for path, (number, mode) in self._old.only.items():
+        ends = {end for move in self._moves for end in (move.source, move.target)}
+        lone = set()
+        for finding in map(_Finding.decode, self._findings if ends else ()):
+            if finding.path in ends:
+                lone.add((finding.path, finding.kind))
             yield
-            found = self._new.only.get(path)
-            if not found or stat.S_ISDIR(found[1]) != stat.S_ISDIR(mode):
-                self._changes.append(Change("D", path, None, mode, None))
-                continue
-            old = self._old.tree.inode(number)
-            new = self._new.tree.inode(self._new.only.pop(path)[0])
+        for source, target, number, old_mode, new_mode, is_edited in self._moves:
+            is_replacing = (source, _ONLY_NEW) in lone or (target, _ONLY_OLD) in lone
+            if is_replacing and not stat.S_ISDIR(new_mode):
+                for path, kind in ((source, _ONLY_OLD), (target, _ONLY_NEW)):
+                    lone.add((path, kind))
+                    self._note(_Finding(path, kind, number, old_mode, new_mode))
+            else:
+                if source != target:
+                    self._note(_Finding(target, _MOVED, number, old_mode, new_mode, source))
+                if is_edited:
+                    self._note(_Finding(target, _EDITED, number, old_mode, new_mode))
+            yield
+
+    def _judge_path(self, findings: list[_Finding]) -> Iterator[Change | None]:
+        by_kind = {finding.kind: finding for finding in findings}
+        path, gone, come = findings[0].path, by_kind.get(_ONLY_OLD), by_kind.get(_ONLY_NEW)
+        if moved := by_kind.get(_MOVED):
+            yield Change("R", path, moved.old_path, moved.old_mode, moved.new_mode)
+        if gone and come and stat.S_ISDIR(gone.old_mode) == stat.S_ISDIR(come.new_mode):
+            old, new = self._old.tree.inode(gone.number), self._new.tree.inode(come.number)
             ranges = chain(
                 content.data_ranges(self._old.tree, old), content.data_ranges(self._new.tree, new)
             )
-            if self._differ(old, new, ranges):
-                self._changes.append(_edit(path, old, new))
-        self._changes += [
-            Change("A", path, None, None, mode) for path, (_, mode) in self._new.only.items()
-        ]
+            is_edited = self._differ(old, new, ranges)
+            yield Change("M", path, None, old.mode, new.mode) if is_edited else None
+        else:
+            if gone:
+                yield Change("D", path, None, gone.old_mode, None)
+            if come:
+                yield Change("A", path, None, None, come.new_mode)
+        if edited := by_kind.get(_EDITED):
+            yield Change("M", path, None, edited.old_mode, edited.new_mode)
 
     def _differ(self, old: Inode, new: Inode, ranges: Iterable[tuple[int, int]]) -> bool:
         """Compare two inodes, and those ranges of their data."""
@@ -176,10 +234,6 @@ class _Differ:
             != bytes(content.read(self._new.tree, new, *window))
             for window in _windows(ranges)
         )
-
-
-def _edit(path: bytes, old: Inode, new: Inode) -> Change:
-    return Change("M", path, None, old.mode, new.mode)
 
 
 def _xattrs(tree: FileTree, inode: Inode) -> Iterator[tuple[bytes, bytes | None]]:

@@ -122,7 +122,7 @@ class _Restorer:
             present = namespace.lookup(self._tree, self._tree.inode(new), name)
             if present and not present.is_directory:
                 raise OSError(errno.ENOTDIR, "it is a folder no more: restore or move it", folder)
-            new = present.number if present else self._cloner.copy(old, new, name)
+            new = present.number if present else (yield from self._cloner.copy(old, new, name))
             made += [] if present else [(old.number, new)]
         name = path.rpartition(b"/")[2]
         old = namespace.require(self._source, old, name)
@@ -173,7 +173,7 @@ class _Restorer:
             yield from self._remove(directory, name)
         if old.number in linked and not ((copy := tree.find(linked[old.number])) and copy.nlink):
             del linked[old.number]  # It had moved, and its new name has just been removed.
-        return self._cloner.copy(old, directory, name)
+        return (yield from self._cloner.copy(old, directory, name))
 
     def _is_same(self, old: Inode, number: int) -> Generator[None, None, bool]:
         stored = self._kept.find(number)

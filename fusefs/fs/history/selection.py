@@ -29,6 +29,8 @@ class Selection:
 
     def takes(self, change: Change) -> bool:
         """A rename counts at both ends, and so does that of a folder above a chosen path."""
+        if not (self.paths or self._excludes):
+            return True
         is_folder = stat.S_ISDIR(change.new_mode or change.old_mode or 0)
         return any(
             self.takes_path(path, is_folder)
