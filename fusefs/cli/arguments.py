@@ -1,6 +1,7 @@
 """Arguments that several commands share, and running a request on the TARGET that they name."""
 
 import argparse
+import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -33,6 +34,27 @@ def add_passfile(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help=f"read the passphrase from FILE (- is standard input), not {VARIABLE} or a prompt",
     )
+
+
+def add_excludes(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--exclude",
+        dest="excludes",
+        metavar="PATTERN",
+        action="append",
+        default=[],
+        type=os.fsencode,
+        help="leave out what matches, as in .gitignore; may be repeated",
+    )
+
+
+def add_source_options(parser: argparse.ArgumentParser) -> None:
+    add_excludes(parser)
+    for flag, text in (
+        ("--no-unpack", "store an archive as the file that it is"),
+        ("--ignore-zeros", "read on after a tar file's end mark, as for several that were joined"),
+    ):
+        parser.add_argument(flag, action="store_true", help=text)
 
 
 def check_standard_input(arguments: argparse.Namespace, command: str) -> None:

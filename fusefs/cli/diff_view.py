@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from fusefs.cli.arguments import add_json
+from fusefs.cli.arguments import add_excludes, add_json
 from fusefs.cli.output import counted, flush_standard_output, standard_output, warn
 from fusefs.quoting import printable, quote_path
 from fusefs.sizes import format_size
@@ -30,21 +30,16 @@ _MAX_NAME_COLUMNS = 50
 
 
 def add_diff_options(parser: argparse.ArgumentParser) -> None:
-    repeated: dict[str, Any] = {"action": "append", "default": [], "type": os.fsencode}
     parser.add_argument(
         "--path",
         dest="paths",
         metavar="PATH",
         help="only this file or folder, named from the top of the tree; may be repeated",
-        **repeated,
+        action="append",
+        default=[],
+        type=os.fsencode,
     )
-    parser.add_argument(
-        "--exclude",
-        dest="excludes",
-        metavar="PATTERN",
-        help="leave out what matches, as in .gitignore; may be repeated",
-        **repeated,
-    )
+    add_excludes(parser)
     views = parser.add_mutually_exclusive_group()
     views.add_argument("--stat", action="store_true", help="count the changed lines and files")
     views.add_argument("--patch", action="store_true", help="print a patch that `git apply` takes")

@@ -18,7 +18,7 @@ from fusefs.cli import places
 from fusefs.cli.arguments import add_target, passphrase_of
 from fusefs.cli.commands import UsageError
 from fusefs.cli.output import progress_bar, standard_output, warn
-from fusefs.control import target
+from fusefs.control import spooling, target
 from fusefs.control.failures import naming
 from fusefs.control.steps import Output
 from fusefs.storage import Progress
@@ -111,10 +111,10 @@ class _Export:
 
     def _tar(self, place: int | str, taken: Iterable[str] = ()) -> Iterator[bytes]:
         """Start the request, so that a refusal comes before anything is made at `place`."""
-        is_within = self._site.is_mounted and places.lies_in_a_mount(place)
+        is_within = self._site.is_mounted and spooling.lies_in_a_mount(place)
         chunks = self._stack.enter_context(closing(self._request(taken)))
         if is_within:  # Otherwise the export could meet its own output, and never end.
-            return read_chunks(self._stack.enter_context(places.spool(chunks)).fileno())
+            return read_chunks(self._stack.enter_context(spooling.spool(chunks)).fileno())
         return chain([next(chunks)], chunks)
 
     def _request(self, taken: Iterable[str]) -> Generator[bytes, None, None]:

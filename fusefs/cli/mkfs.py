@@ -4,7 +4,7 @@ import argparse
 import errno
 import os
 
-from fusefs.cli.arguments import add_image, passphrase_of, size
+from fusefs.cli.arguments import add_image, add_source_options, passphrase_of, size
 from fusefs.cli.commands import UsageError
 from fusefs.control.failures import naming
 from fusefs.control.images import make_image
@@ -18,8 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--from",
         dest="source",
         metavar="SOURCE",
-        help="fill it from a folder, a tar file, or - for standard input",
+        help="fill it from a folder, an archive, a file, or - for standard input",
     )
+    add_source_options(parser)
     parser.add_argument(
         "--size", metavar="MAX", type=size, help="cap the image's size, as in 64M, 10GiB or 1.5t"
     )
@@ -39,6 +40,8 @@ def run(arguments: argparse.Namespace) -> None:
     settings = Settings(compress=arguments.compress == "zstd", dedup=arguments.dedup)
     options = {"max_bytes": arguments.size, "force": arguments.force}
     if arguments.source is None:
+        if arguments.excludes or arguments.no_unpack or arguments.ignore_zeros:
+            raise UsageError("there is nothing to import: add --from SOURCE")
         with naming(image):
             make_image(image, settings, passphrase=passphrase, **options)
         return

@@ -5,10 +5,7 @@ import errno
 import os
 import re
 import stat
-import tempfile
-from collections.abc import Iterable
-from contextlib import ExitStack, suppress
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from fusefs.control import address, mount_table, target
 from fusefs.control.failures import naming
@@ -62,37 +59,3 @@ def site_of(location: str) -> Site:
         (int(file[1], 16), int(file[2], 16)) if file else None,
         int(device[1], 16) if device else None,
     )
-
-
-def lies_in_a_mount(file: int | str) -> bool:
-    """In any image's, since that image may itself lie in the mount that matters."""
-    device = os.stat(file).st_dev
-    entries = mount_table.of_device(f"{os.major(device)}:{os.minor(device)}")
-    return any(entry.is_fusefs for entry in entries)
-
-
-def spool(chunks: Iterable[bytes]) -> IO[bytes]:
-    """Save a stream in a private file with no name, and return that, ready to be read."""
-    folder = _spool_folder()
-    with ExitStack() as on_failure:
-        file = on_failure.enter_context(tempfile.TemporaryFile(dir=folder))
-        for chunk in chunks:
-            try:
-                file.write(chunk)
-                file.flush()
-            except OSError as error:
-                remedy = f"cannot hold a copy ({error.strerror}): set TMPDIR to a larger folder"
-                with suppress(OSError):
-                    file.close()
-                raise OSError(error.errno, remedy, folder) from None
-        file.seek(0)
-        on_failure.pop_all()
-    return file
-
-
-def _spool_folder() -> str:
-    """/var/tmp comes before /tmp, which is often memory."""
-    for folder in (os.environ.get("TMPDIR"), "/var/tmp", "/tmp"):
-        if folder and os.access(folder, os.W_OK | os.X_OK) and not lies_in_a_mount(folder):
-            return folder
-    raise OSError(errno.ENOENT, "there is no temporary folder outside the mount: set TMPDIR")

@@ -5,10 +5,9 @@ import os
 import pwd
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from fusefs.quoting import printable
-from fusefs.transfer.chunks import ArchiveError, damaged
+from fusefs.transfer.chunks import damaged
 from fusefs.transfer.entry import NO_ID
 
 _ENTRY = struct.Struct("<HHI")
@@ -47,15 +46,16 @@ def format_acl(value: bytes) -> bytes:
     )
 
 
-def parse_acl(text: bytes) -> bytes:
+def parse_acl(text: bytes, on_unknown: Callable[[bytes], None]) -> bytes:
+    """A name that this host does not know is left out. The mask stays, so nobody else gains."""
     if len(text) > _MAX_TEXT_BYTES:
         raise damaged("an ACL is too large")
     lines = (line.partition(b"#")[0].strip() for line in re.split(rb"[,\n]", text))
-    entries = sorted(_parse_line(line) for line in lines if line)
+    entries = sorted(filter(None, (_parse_line(line, on_unknown) for line in lines if line)))
     return _VERSION + b"".join(_ENTRY.pack(tag, bits, who) for tag, who, bits in entries)
 
 
-def _parse_line(line: bytes) -> tuple[int, int, int]:
+def _parse_line(line: bytes, on_unknown: Callable[[bytes], None]) -> tuple[int, int, int] | None:
     match = _LINE.fullmatch(line)
     if match is None:
         raise damaged("an ACL is malformed")
@@ -66,17 +66,17 @@ def _parse_line(line: bytes) -> tuple[int, int, int]:
     if tag > _OWNING_GROUP or len(name) > _MAX_NAME_BYTES:
         raise damaged("an ACL is malformed")
     who = int(number or name) if number or name.isdigit() else _id_of(word, name)
+    if who is None:
+        on_unknown(name)
+        return None
     if who > NO_ID:
         raise damaged("an ACL is malformed")
     return 2 * tag, who, bits
 
 
-def _id_of(word: bytes, name: bytes) -> int:
+def _id_of(word: bytes, name: bytes) -> int | None:
     text = os.fsdecode(name)
     try:
         return pwd.getpwnam(text).pw_uid if word[:1] == b"u" else grp.getgrnam(text).gr_gid
     except (KeyError, ValueError):
-        raise ArchiveError(
-            f"an ACL names '{printable(name)}', who is unknown here: "
-            "make the tar file with --xattrs, which keeps the number"
-        ) from None
+        return None

@@ -1,8 +1,12 @@
-"""Which names ask for an archive, and for which compression."""
+"""Which files are archives, and which compression a name asks for."""
 
 import errno
 import os
 import re
+
+from fusefs.transfer.chunks import CHUNK_BYTES, ArchiveError, ChunkReader
+from fusefs.transfer.compression import decompress
+from fusefs.transfer.tar_header import BLOCK_BYTES, USTAR, is_header
 
 _METHODS = {
     ".tar": None,
@@ -16,6 +20,11 @@ _ARCHIVE = re.compile(
     r"|gz|gzip|bz2|bzip2|xz|zst|zstd|lz|lz4|lzma|lzo|z"
     r"|tgz|txz|tzst|tbz2?|tb2|tz2|taz|tz|tlz4?|tzo)\Z"
 )
+_ONLY_COMPRESSED = re.compile(r"\.(gz|gzip|bz2|bzip2|xz|zst|zstd|lz|lz4|lzma|lzo|z)")
+_NAMELESS = ("/dev/fd/", "/dev/stdin", "/proc/self/fd/")
+_USTAR_MARKS = (USTAR, b"ustar  \0")
+_PROBE_BYTES = 8 << 20
+_EMPTY_TAR_BYTES = 20 * BLOCK_BYTES
 
 
 def is_archive(path: str) -> bool:
@@ -36,3 +45,21 @@ def method_of(path: str) -> str | None:
             path,
         )
     return None
+
+
+def is_to_unpack(path: str, file: int) -> bool:
+    """Whether a regular file is an archive, or would be if it were sound.
+
+    A zip file must be named as one, since a .docx, a .jar and a .npz are zip files too.
+    """
+    found = _ARCHIVE.search(path.lower())
+    if (found and not _ONLY_COMPRESSED.fullmatch(found[0])) or path.startswith(_NAMELESS):
+        return True
+    chunks = (os.pread(file, CHUNK_BYTES, at) for at in range(0, _PROBE_BYTES, CHUNK_BYTES))
+    try:
+        start = ChunkReader(decompress(chunks, ahead=False)).peek(_EMPTY_TAR_BYTES + 1)
+    except ArchiveError:
+        return bool(found)
+    # What is all zeros may be a blank disk, but is no longer than this as an empty tar file.
+    is_empty = len(start) in (2 * BLOCK_BYTES, _EMPTY_TAR_BYTES) and not any(start)
+    return is_empty or is_header(start[:BLOCK_BYTES]) or start.startswith(_USTAR_MARKS, 257)

@@ -9,14 +9,14 @@ CHUNK_BYTES = 1 << 20
 
 
 class ArchiveError(OSError):
-    """A tar file, or the compression around it, cannot be trusted."""
+    """An archive, or the compression around it, cannot be trusted."""
 
     def __init__(self, message: str) -> None:
         super().__init__(errno.EINVAL, message)
 
 
-def damaged(cause: str) -> ArchiveError:
-    return ArchiveError(f"the tar file is damaged ({cause}): get a sound copy")
+def damaged(cause: str, kind: str = "tar") -> ArchiveError:
+    return ArchiveError(f"the {kind} file is damaged ({cause}): get a sound copy")
 
 
 def cut_short() -> ArchiveError:
@@ -55,6 +55,16 @@ class ChunkReader:
         self._chunks = filter(None, chunks)
         self._chunk = b""
         self._at = 0
+        self._taken_bytes = 0
+
+    @property
+    def position(self) -> int:
+        return self._taken_bytes - len(self._chunk) + self._at
+
+    def _take(self) -> bytes:
+        chunk = next(self._chunks, b"")
+        self._taken_bytes += len(chunk)
+        return chunk
 
     def read(self, size_bytes: int) -> bytes:
         start, end = self._at, self._at + size_bytes
@@ -73,14 +83,14 @@ class ChunkReader:
     def read_some(self, size_bytes: int = CHUNK_BYTES) -> bytes:
         """Empty only at the end."""
         if self._at == len(self._chunk):
-            self._chunk, self._at = next(self._chunks, b""), 0
+            self._chunk, self._at = self._take(), 0
         part = self._chunk[self._at : self._at + size_bytes]
         self._at += len(part)
         return part
 
     def peek(self, size_bytes: int) -> bytes:
         """Short only at the end."""
-        while len(self._chunk) - self._at < size_bytes and (more := next(self._chunks, b"")):
+        while len(self._chunk) - self._at < size_bytes and (more := self._take()):
             self._chunk, self._at = self._chunk[self._at :] + more, 0
         return self._chunk[self._at : self._at + size_bytes]
 
@@ -91,6 +101,14 @@ class ChunkReader:
     def skip(self, size_bytes: int) -> None:
         while size_bytes:
             size_bytes -= len(self.read(min(size_bytes, CHUNK_BYTES)))
+
+    def skip_zeros(self) -> bool:
+        """Return whether anything follows them."""
+        while part := self.read_some():
+            if left_bytes := len(part.lstrip(b"\0")):
+                self.put_back(left_bytes)
+                return True
+        return False
 
     def rest(self) -> Iterator[bytes]:
         return iter(self.read_some, b"")

@@ -14,7 +14,8 @@ from fusefs.transfer.chunks import CHUNK_BYTES, ChunkReader, cut_short, damaged,
 
 _GZIP_WINDOW = 16 + zlib.MAX_WBITS
 _INPUT_BYTES = 256 << 10
-_XZ_MEMORY_BYTES = 256 << 20  # Four times what `xz -9` needs.
+# The most that `zstd --long` and xz can ask for. Only as much is touched as has been expanded.
+_WINDOW_BYTES = 2 << 30
 _ZSTD_RUN_BLOCK = 1
 
 
@@ -74,7 +75,7 @@ def _expand(reader: ChunkReader, start: bytes) -> Iterator[bytes] | None:
     if start.startswith(b"\xfd7zXZ\0"):
         lzma = _module("lzma")
         return _members(
-            reader, lambda: lzma.LZMADecompressor(memlimit=_XZ_MEMORY_BYTES), lzma.LZMAError
+            reader, lambda: lzma.LZMADecompressor(memlimit=_WINDOW_BYTES), lzma.LZMAError
         )
     if start.startswith(b"BZh"):
         return _members(reader, _module("bz2").BZ2Decompressor, OSError)
@@ -85,10 +86,8 @@ def _expand(reader: ChunkReader, start: bytes) -> Iterator[bytes] | None:
 
 def _members(reader: ChunkReader, start: Any, failure: type[Exception]) -> Iterator[bytes]:
     """Streams of gzip, xz or bzip2, one after another, perhaps with zeros after each."""
-    while padded := reader.read_some():
-        if left_bytes := len(padded.lstrip(b"\0")):
-            reader.put_back(left_bytes)
-            yield from _member(reader, start(), failure)
+    while reader.skip_zeros():
+        yield from _member(reader, start(), failure)
 
 
 def _member(reader: ChunkReader, decoder: Any, failure: type[Exception]) -> Iterator[bytes]:
@@ -98,6 +97,8 @@ def _member(reader: ChunkReader, decoder: Any, failure: type[Exception]) -> Iter
         data = reader.read_some(_INPUT_BYTES) if is_hungry else b""
         try:
             chunk = decoder.decompress(data, CHUNK_BYTES)
+        except MemoryError:
+            raise _no_memory() from None
         except failure as error:
             raise damaged(f"it does not decompress: {error}") from None
         if is_hungry and not (data or chunk or decoder.eof):
@@ -107,12 +108,16 @@ def _member(reader: ChunkReader, decoder: Any, failure: type[Exception]) -> Iter
         yield chunk
 
 
+def _no_memory() -> OSError:
+    return OSError(errno.ENOMEM, "its compression needs more memory: pipe a plain tar file instead")
+
+
 def _is_skippable_frame(start: bytes) -> bool:
     return start[1:4] == b"\x2a\x4d\x18" and start[0] >> 4 == 5
 
 
 def _zstd_frames(reader: ChunkReader) -> Iterator[bytes]:
-    decompressor = zstandard.ZstdDecompressor()
+    decompressor = zstandard.ZstdDecompressor(max_window_size=_WINDOW_BYTES)
     while start := reader.peek(4):
         if _is_skippable_frame(start):
             reader.skip(int.from_bytes(reader.read(8)[4:], "little"))
@@ -120,6 +125,8 @@ def _zstd_frames(reader: ChunkReader) -> Iterator[bytes]:
         try:
             yield from _zstd_frame(reader, decompressor.decompressobj())
         except zstandard.ZstdError as error:
+            if "Allocation error" in str(error):
+                raise _no_memory() from None
             raise damaged(f"it does not decompress: {error}") from None
 
 

@@ -1,10 +1,10 @@
-"""Reading a folder of the host."""
+"""Reading a folder of the host, or one file."""
 
 import errno
 import os
 import stat
 import sys
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from functools import partial
 from itertools import islice
@@ -16,17 +16,27 @@ _SORTED_NAMES = 16384
 # O_NONBLOCK keeps a file that has just become a FIFO from hanging the open.
 _FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 
+# It takes a path, and whether that is a folder.
+LeavesOut = Callable[[bytes, bool], bool]
+
 
 def read_folder(
-    top: int, label: bytes, image: host.Identity | None, notes: Notes
+    top: int, label: bytes, image: host.Identity | None, notes: Notes, leaves_out: LeavesOut
 ) -> Generator[Entry, None, None]:
     """Errors call the folder `label`. The image that is being filled is left out."""
     with closing(host.Cursor(top)) as cursor:
         reader = _FolderReader(cursor, label, image, notes)
         try:
-            yield from reader.entries()
+            yield from reader.entries(leaves_out)
         except OSError as error:
             raise reader.named(error) from None
+
+
+def read_file(file: int, label: bytes) -> Generator[Entry, None, None]:
+    status = os.fstat(file)
+    if not status.st_size and os.pread(file, 1, 0):  # As in /proc.
+        raise OSError(errno.EINVAL, "it does not tell its size: copy it to a file first", label)
+    yield _regular(os.path.basename(label), file, status, label)
 
 
 def read_paths(
@@ -49,25 +59,25 @@ class _FolderReader:
         self, cursor: host.Cursor, label: bytes, image: host.Identity | None, notes: Notes
     ) -> None:
         self._cursor = cursor
-        self._label = label
+        self._top = os.path.join(label, b"")
         self._image = image
         self._notes = notes
         self._links = HardLinks()
         self._path = b""
 
     def named(self, error: OSError) -> OSError:
-        error.filename = os.path.join(self._label, self._path)
+        error.filename = self._top + self._path
         return error
 
-    def entries(self) -> Iterator[Entry]:
+    def entries(self, leaves_out: LeavesOut) -> Iterator[Entry]:
         cursor = self._cursor
-        waiting = [(yield from self._folder())]
+        waiting = [(yield from self._folder(leaves_out))]
         while waiting:
             if waiting[-1]:
                 name = waiting[-1].pop()
                 self._path = cursor.prefix + name
                 cursor.down(name)
-                waiting.append((yield from self._folder()))
+                waiting.append((yield from self._folder(leaves_out)))
             else:
                 waiting.pop()
                 if waiting:
@@ -87,7 +97,7 @@ class _FolderReader:
                 if stat.S_ISDIR(status.st_mode):
                     if name:
                         cursor.down(name)
-                    yield Entry(*self._common(status), _xattrs(cursor.folder))
+                    yield Entry(*_common(self._path, status), _xattrs(cursor.folder))
                 else:
                     yield from self._other(cursor.folder, name, status)
             except (PermissionError, FileNotFoundError) as error:
@@ -97,16 +107,18 @@ class _FolderReader:
                 if status:
                     self._links.forget(host.identity_of(status))
 
-    def _folder(self) -> Generator[Entry, None, list[bytes]]:
+    def _folder(self, leaves_out: LeavesOut) -> Generator[Entry, None, list[bytes]]:
         """Yield the cursor's folder and what it holds, but return the folders in it, last first."""
         folder = self._cursor.folder
-        yield Entry(*self._common(os.fstat(folder)), _xattrs(folder))
+        yield Entry(*_common(self._path, os.fstat(folder)), _xattrs(folder))
         folders = []
         with os.scandir(folder) as found:
             while names := sorted(os.fsencode(item.name) for item in islice(found, _SORTED_NAMES)):
                 for name in names:
                     self._path = self._cursor.prefix + name
                     status = os.stat(name, dir_fd=folder, follow_symlinks=False)
+                    if leaves_out(self._path, stat.S_ISDIR(status.st_mode)):
+                        continue
                     if stat.S_ISDIR(status.st_mode):
                         folders.append(name)
                     else:
@@ -114,7 +126,11 @@ class _FolderReader:
         return folders[::-1]
 
     def _other(self, folder: int, name: bytes, status: os.stat_result) -> Iterator[Entry]:
-        identity, mode, common = host.identity_of(status), status.st_mode, self._common(status)
+        identity, mode, common = (
+            host.identity_of(status),
+            status.st_mode,
+            _common(self._path, status),
+        )
         if identity == self._image:
             self._notes.add(self._path, "left out, since it is the image itself")
         elif stat.S_ISSOCK(mode):
@@ -124,10 +140,7 @@ class _FolderReader:
         elif stat.S_ISREG(mode):
             file = os.open(name, _FILE_FLAGS, dir_fd=folder)
             try:
-                size, read = status.st_size, partial(self._read, file)
-                has_holes = status.st_blocks * 512 < size
-                ranges = _data_ranges(file, size) if has_holes else ((0, size),)
-                yield Entry(*common, _xattrs(file), size, ranges, read)
+                yield _regular(self._path, file, status, self._top + self._path)
             finally:
                 os.close(file)
         else:
@@ -138,21 +151,31 @@ class _FolderReader:
                 device=(os.major(status.st_rdev), os.minor(status.st_rdev)),
             )
 
-    def _common(self, status: os.stat_result) -> tuple[bytes, int, int, int, int, int]:
-        times_ns = status.st_atime_ns, status.st_mtime_ns
-        return self._path, status.st_mode, status.st_uid, status.st_gid, *times_ns
 
-    def _read(self, file: int, offset: int, size_bytes: int) -> bytes:
-        data = b""
-        try:
-            while len(data) < size_bytes:
-                more = os.pread(file, size_bytes - len(data), offset + len(data))
-                if not more:
-                    raise OSError(errno.EAGAIN, "it shrank while it was read: try again")
-                data += more
-        except OSError as error:
-            raise self.named(error) from None
-        return data
+def _common(path: bytes, status: os.stat_result) -> tuple[bytes, int, int, int, int, int]:
+    times_ns = status.st_atime_ns, status.st_mtime_ns
+    return path, status.st_mode, status.st_uid, status.st_gid, *times_ns
+
+
+def _regular(path: bytes, file: int, status: os.stat_result, label: bytes) -> Entry:
+    size = status.st_size
+    has_holes = status.st_blocks * 512 < size
+    ranges = _data_ranges(file, size) if has_holes else ((0, size),)
+    return Entry(*_common(path, status), _xattrs(file), size, ranges, partial(_read, file, label))
+
+
+def _read(file: int, label: bytes, offset: int, size_bytes: int) -> bytes:
+    data = b""
+    try:
+        while len(data) < size_bytes:
+            more = os.pread(file, size_bytes - len(data), offset + len(data))
+            if not more:
+                raise OSError(errno.EAGAIN, "it shrank while it was read: try again")
+            data += more
+    except OSError as error:
+        error.filename = label
+        raise
+    return data
 
 
 def _data_ranges(file: int, size: int) -> Iterator[Range]:

@@ -2,7 +2,7 @@
 
 import binascii
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from urllib.parse import unquote_to_bytes
 
 from fusefs.fs.records import acl
@@ -84,7 +84,7 @@ def xattr_records(xattrs: Mapping[bytes, bytes]) -> Iterator[tuple[bytes, bytes]
             yield _ACL_KEYS[name], format_acl(value)
 
 
-def xattrs_of(records: Records) -> dict[bytes, bytes]:
+def xattrs_of(records: Records, on_unknown_name: Callable[[bytes], None]) -> dict[bytes, bytes]:
     xattrs, encoded = {}, {}
     for key, value in records.items():
         if key.startswith(_XATTR):
@@ -96,7 +96,7 @@ def xattrs_of(records: Records) -> dict[bytes, bytes]:
         xattrs.setdefault(b"security.selinux", label + b"\0")
     for name, key in _ACL_KEYS.items():
         if records.get(key) and name not in xattrs:
-            xattrs[name] = parse_acl(records[key])
+            xattrs[name] = parse_acl(records[key], on_unknown_name)
     return xattrs
 
 

@@ -4,15 +4,18 @@ The standard `tarfile` takes a damaged or missing header for the end, keeps ever
 allocates whatever a header claims. An import must notice the first and can afford neither other.
 """
 
+import itertools
 import re
 import stat
 from array import array
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 from fusefs.quoting import printable
 from fusefs.transfer import pax, tar_header
 from fusefs.transfer.chunks import ArchiveError, ChunkReader, damaged
 from fusefs.transfer.entry import Entry, Notes, Range
+from fusefs.transfer.member_names import relative
 from fusefs.transfer.tar_header import BLOCK_BYTES, padding_bytes, parse_number
 
 _END = bytes(BLOCK_BYTES)
@@ -25,12 +28,14 @@ _TYPE_OF_FLAG = {
     **dict.fromkeys((b"\0", b"7", tar_header.HARD_LINK, _GNU_SPARSE), stat.S_IFREG),
     _GNU_LISTING: stat.S_IFDIR,
 }
-_UNCLEAN = re.compile(rb"/\.{0,2}/")
+_RECORD_BYTES = 20 * BLOCK_BYTES  # GNU tar, git and Python pad a tar file to a multiple of it.
 
 
-def read_tar(chunks: Iterable[bytes], notes: Notes | None = None) -> Iterator[Entry]:
+def read_tar(
+    chunks: Iterable[bytes], notes: Notes | None = None, *, ignore_zeros: bool = False
+) -> Iterator[Entry]:
     """It reads to the end of the input, so finishing proves that the tar file was whole."""
-    return _TarReader(ChunkReader(chunks), notes or Notes()).entries()
+    return _TarReader(ChunkReader(chunks), notes or Notes()).entries(ignore_zeros)
 
 
 class _TarReader:
@@ -40,11 +45,34 @@ class _TarReader:
         self._globals: pax.Records = {}
         self._left_bytes = 0  # Of the current entry's data.
 
-    def entries(self) -> Iterator[Entry]:
+    def entries(self, ignore_zeros: bool) -> Iterator[Entry]:
         reader = self._reader
-        start = reader.peek(BLOCK_BYTES)
-        if start != _END and not tar_header.is_header(start):
-            raise ArchiveError("not a tar file: give a folder, or a tar file, compressed or not")
+        first = reader.peek(BLOCK_BYTES)
+        if first != _END and not tar_header.is_header(first):
+            raise ArchiveError(
+                "not a tar file or a zip file: give one of those, or name a file and add "
+                "--no-unpack to store it as it is"
+            )
+        for count in itertools.count(1):
+            start = reader.position
+            yield from self._to_end_mark()
+            end = reader.position + BLOCK_BYTES  # The mark has two blocks.
+            if not reader.skip_zeros():
+                if count > 1 and not ignore_zeros:
+                    self._notes.add(b"", f"from {count} joined tar files, or else one with a gap")
+                return
+            # A header that was zeroed looks like the end, and what it stood for would be lost.
+            if reader.position % BLOCK_BYTES or not tar_header.is_header(reader.peek(BLOCK_BYTES)):
+                raise damaged("it goes on after its end mark")
+            if not ignore_zeros and reader.position != end + (start - end) % _RECORD_BYTES:
+                raise ArchiveError(
+                    "the tar file goes on after its end mark: add --ignore-zeros if it is "
+                    "several joined, or else get a sound copy"
+                )
+
+    def _to_end_mark(self) -> Iterator[Entry]:
+        reader = self._reader
+        self._globals = {}
         records: pax.Records = {}
         long_names: pax.Records = {}
         while (block := reader.read(BLOCK_BYTES)) != _END:
@@ -65,8 +93,7 @@ class _TarReader:
                 self._globals |= {k: v for k, v in pax.decode(data).items() if k in _GLOBAL_KEYS}
             elif flag != _GNU_LABEL:
                 records = pax.decode(data)
-        # A header that was zeroed looks like the end, and what follows it would be lost.
-        if records or long_names or any(chunk.count(0) < len(chunk) for chunk in reader.rest()):
+        if records or long_names:
             raise damaged("it goes on after its end mark")
 
     def _extension(self, size_bytes: int) -> bytes:
@@ -84,7 +111,7 @@ class _TarReader:
         if prefix[0] and magic.startswith(b"ustar\0"):
             name = prefix.partition(b"\0")[0] + b"/" + name
         name = records.get(b"GNU.sparse.name") or records.get(b"path") or name
-        path = _relative(name)
+        path = relative(name)
         file_type = _file_type(flag, name)
         if records.get(b"SCHILY.acl.ace"):
             self._notes.add(path, "its NFSv4 ACL is left out, since an image keeps only POSIX ACLs")
@@ -96,7 +123,7 @@ class _TarReader:
             _count(records, b"gid", gid),
             _time(records, b"atime", mtime_ns),
             mtime_ns,
-            pax.xattrs_of(records) if records else {},
+            pax.xattrs_of(records, partial(self._note_unknown, path)) if records else {},
         )
         if file_type == stat.S_IFREG and flag != tar_header.HARD_LINK:
             self._left_bytes = _count(records, b"size", size)
@@ -104,7 +131,7 @@ class _TarReader:
         self._left_bytes = _count(records, b"size", size) if flag == _GNU_LISTING else 0
         link = records.get(b"linkpath") or link.partition(b"\0")[0]
         if flag == tar_header.HARD_LINK:
-            return Entry(*common, same_as=_relative(link))
+            return Entry(*common, same_as=relative(link))
         if file_type in (stat.S_IFCHR, stat.S_IFBLK):
             device = (
                 _count(records, b"SCHILY.devmajor", major),
@@ -112,6 +139,9 @@ class _TarReader:
             )
             return Entry(*common, device=device)
         return Entry(*common, target=link if file_type == stat.S_IFLNK else b"")
+
+    def _note_unknown(self, path: bytes, name: bytes) -> None:
+        self._notes.add(path, f"'{printable(name)}' is unknown here, and left out of its ACL")
 
     def _read(self, _offset: int, size_bytes: int) -> bytes:
         self._left_bytes -= size_bytes
@@ -195,18 +225,3 @@ def _count(records: pax.Records, key: bytes, field: bytes) -> int:
 def _time(records: pax.Records, key: bytes, default_ns: int) -> int:
     text = records.get(key)
     return pax.parse_time(text) if text else default_ns
-
-
-def _relative(name: bytes) -> bytes:
-    """An absolute name lands below the destination too, as tar has it."""
-    if len(name) > tar_header.MAX_PATH_BYTES:
-        raise ArchiveError("a path is over 1 MiB long: make the tar file without it")
-    if not _UNCLEAN.search(b"/%s/" % name):
-        return name
-    parts = [part for part in name.split(b"/") if part not in (b"", b".")]
-    if b".." in parts:
-        raise ArchiveError(
-            f"'{printable(name)}' holds '..', which could leave the destination: "
-            "make the tar file without it"
-        )
-    return b"/".join(parts)

@@ -52,8 +52,8 @@ def test_a_failed_import_changes_nothing(image, import_tar, refused, tmp_path, m
     fusefs("resize", image, "8M")
     import_tar(member("inside/kept", b"kept"), member("outside/file", b"kept"))
     before = state(image)
-    (tmp_path / "bad").write_bytes(BAD[message]())
-    assert message in refused("import", image, tmp_path / "bad", "inside")
+    (tmp_path / "bad.tar").write_bytes(BAD[message]())
+    assert message in refused("import", image, tmp_path / "bad.tar", "inside")
     assert state(image) == before
 
 

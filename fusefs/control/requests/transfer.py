@@ -4,25 +4,24 @@ import errno
 import os
 import posixpath
 import stat
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from contextlib import closing
 from typing import Any
 
 from fusefs.control.clashes import until_done
 from fusefs.control.failures import naming
+from fusefs.control.import_source import Source
 from fusefs.control.requests.browse import find_tree
 from fusefs.control.steps import Context, Mappings, Output, Steps
+from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.history import snapshots
 from fusefs.fs.history.long_change import LongChange
 from fusefs.fs.posix import namespace, paths
 from fusefs.fs.records.catalog import Kind
 from fusefs.storage import Progress
-from fusefs.transfer.chunks import ArchiveError, read_chunks
-from fusefs.transfer.compression import decompress
-from fusefs.transfer.entry import Entry, Notes
-from fusefs.transfer.folder_reader import read_folder
+from fusefs.transfer.chunks import ArchiveError
+from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_writer import exists_error
-from fusefs.transfer.tar_reader import read_tar
 from fusefs.transfer.tar_writer import write_tar
 from fusefs.transfer.tree_reader import TreeReader
 from fusefs.transfer.tree_writer import TreeWriter
@@ -39,8 +38,15 @@ def import_tree(
     image: tuple[int, int] | None,
     uid: int,
     gid: int,
+    excludes: list[bytes] | None = None,
+    ignore_zeros: bool = False,
+    unpack: bool = True,
+    is_one_file: bool = False,
 ) -> Steps[dict[str, Any]]:
-    """Import the client's one file, called `label`: a folder, or a tar file in any form."""
+    """Import what the client has open, called `label`: a folder, an archive or one file.
+
+    One file may come in a tar file too. As with cp, `path` is its folder or else its new name.
+    """
     (file,) = context.files
     if context.mount.describe()["pid"] and not stat.S_ISREG(os.fstat(file).st_mode):
         # Reading anything else could wait for ever, or for this very mount.
@@ -48,15 +54,23 @@ def import_tree(
     tree, inner = find_tree(context, path, from_mount_point)
     if tree.kind is Kind.SNAPSHOT:
         raise OSError(errno.EROFS, "a snapshot cannot change: import into a branch of it", path)
-    source = _Source(file, label, image)
+    source = Source(file, label, image, excludes or [])
+    is_archive = unpack and not stat.S_ISDIR(os.fstat(file).st_mode)
+    ends_in_slash = path.endswith(b"/")
 
     def steps() -> Generator[Progress | None, None, None]:
         changes: list[tuple[int, bytes | None]] = []
-        source.notes = Notes()
-        with LongChange(context.fs, tree) as change, closing(source.entries()) as entries:
+        source.rewind()
+        found = source.members(uid, gid, ignore_zeros) if is_archive else source.files()
+        with LongChange(context.fs, tree) as change, closing(found):
             writer = TreeWriter(change.draft, uid, gid, changes.extend, source.notes)
+            if is_one_file and not (ends_in_slash or _is_folder(tree, inner)):
+                folder, name = posixpath.split(inner)
+                sizes = writer.write((entry._replace(path=name) for entry in found), folder)
+            else:
+                sizes = writer.write(found, inner)
             written_bytes = step_bytes = 0
-            for size_bytes in writer.write(entries, inner):
+            for size_bytes in sizes:
                 written_bytes += size_bytes
                 step_bytes += size_bytes + _ENTRY_BYTES
                 if step_bytes >= _STEP_BYTES:
@@ -72,38 +86,14 @@ def import_tree(
         error.filename = label
         raise
     context.fs.commit()
-    return {"warnings": source.notes.lines()}
+    return {"warnings": source.warnings()}
 
 
-class _Source:
-    def __init__(self, file: int, label: bytes, image: tuple[int, int] | None) -> None:
-        self.notes = Notes()
-        self._file = file
-        self._label = label
-        self._image = image
-        self._status = os.fstat(file)
-        self._is_regular = stat.S_ISREG(self._status.st_mode)
-        self._start = os.lseek(file, 0, os.SEEK_CUR) if self._is_regular else None
-
-    def entries(self) -> Generator[Entry, None, None]:
-        """A regular file, which is all that a mount takes, can be read more than once."""
-        if self._start is not None:
-            os.lseek(self._file, self._start, os.SEEK_SET)
-        if stat.S_ISDIR(self._status.st_mode):
-            yield from read_folder(self._file, self._label, self._image, self.notes)
-            return
-        # A thread that waited on a pipe would hold up the report of a failure.
-        with closing(decompress(self._chunks(), ahead=self._is_regular)) as chunks:
-            yield from read_tar(chunks, self.notes)
-
-    def progress(self, written_bytes: int) -> Progress:
-        if self._is_regular:
-            return Progress(os.lseek(self._file, 0, os.SEEK_CUR), self._status.st_size)
-        return Progress(written_bytes, 0)
-
-    def _chunks(self) -> Iterator[bytes]:
-        with naming(os.fsdecode(self._label)):
-            yield from read_chunks(self._file)
+def _is_folder(tree: FileTree, path: bytes) -> bool:
+    try:
+        return paths.resolve(tree, path).is_directory
+    except FileNotFoundError:
+        return posixpath.basename(path) in (b".", b"..")
 
 
 def export_tree(

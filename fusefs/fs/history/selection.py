@@ -21,8 +21,9 @@ class Selection:
         if excludes:
             from pathspec import GitIgnoreSpec
 
+            lines = [os.fsdecode(each[each.startswith(b"./") :]) for each in excludes]
             try:
-                self._excludes = GitIgnoreSpec.from_lines(map(os.fsdecode, excludes))
+                self._excludes = GitIgnoreSpec.from_lines(lines)
             except Exception:  # Its own errors and those of `re`, which vary with the version.
                 remedy = "write it as in .gitignore, like '*.pyc' or 'build/'"
                 raise refuse(errno.EINVAL, f"a pattern is malformed: {remedy}") from None

@@ -1,0 +1,45 @@
+"""What `import --exclude` leaves out."""
+
+import os
+import stat
+from collections.abc import Iterable, Iterator, Sequence
+
+from fusefs.fs.history.selection import Selection
+from fusefs.quoting import printable
+from fusefs.transfer.chunks import ArchiveError
+from fusefs.transfer.entry import Entry
+
+
+class Exclusions:
+    def __init__(self, patterns: Sequence[bytes]) -> None:
+        self._selection = Selection([], patterns) if patterns else None
+        self._unused = {each: Selection([], [each]) for each in patterns if each[:1] != b"!"}
+
+    def leaves_out(self, path: bytes, is_folder: bool) -> bool:
+        if not (self._selection and path) or self._selection.takes_path(path, is_folder):
+            return False
+        self._unused = {
+            pattern: alone
+            for pattern, alone in self._unused.items()
+            if alone.takes_path(path, is_folder)
+        }
+        return True
+
+    def filtered(self, entries: Iterable[Entry]) -> Iterator[Entry]:
+        for entry in entries:
+            if self.leaves_out(entry.path, stat.S_ISDIR(entry.mode)):
+                continue
+            if entry.same_as and self.leaves_out(entry.same_as, False):
+                raise ArchiveError(
+                    f"'{printable(entry.path)}' is a hard link to '{printable(entry.same_as)}', "
+                    "which has the data: exclude both or neither"
+                )
+            yield entry
+
+    def warnings(self) -> list[bytes]:
+        """A mistyped pattern lets in what was to be kept out."""
+        remedy = "write it as in a .gitignore at the top of SOURCE"
+        return [
+            os.fsencode(f"--exclude '{printable(pattern)}' left nothing out: {remedy}")
+            for pattern in self._unused
+        ]

@@ -1,0 +1,24 @@
+"""The names in an archive, made into paths that stay below the destination."""
+
+import re
+
+from fusefs.quoting import printable
+from fusefs.transfer import tar_header
+from fusefs.transfer.chunks import ArchiveError
+
+_UNCLEAN = re.compile(rb"/\.{0,2}/")
+
+
+def relative(name: bytes) -> bytes:
+    """An absolute name lands below the destination too, as tar has it."""
+    if len(name) > tar_header.MAX_PATH_BYTES:
+        raise ArchiveError("a path is over 1 MiB long: make the archive without it")
+    if not _UNCLEAN.search(b"/%s/" % name):
+        return name
+    parts = [part for part in name.split(b"/") if part not in (b"", b".")]
+    if b".." in parts:
+        raise ArchiveError(
+            f"'{printable(name)}' holds '..', which could leave the destination: "
+            "make the archive without it"
+        )
+    return b"/".join(parts)
