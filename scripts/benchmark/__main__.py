@@ -20,7 +20,7 @@ from scripts.benchmark.errors import BenchmarkError
 from scripts.benchmark.systems.peers import SYSTEMS
 from scripts.benchmark.systems.system import remove
 
-_ALL = ("speed", "snapshots", "options", "import", "large", "stalls", "scale")
+_ALL = ("speed", "work", "snapshots", "options", "import", "large", "stalls", "scale", "folder")
 _QUICK_SCALE = 0.02
 _ENDING_SIGNALS = (signal.SIGHUP, signal.SIGINT, signal.SIGTERM)
 _FAILURES = (BenchmarkError, OSError, sqlite3.Error)
@@ -44,7 +44,13 @@ def main() -> int:
 
 def _run(modules: dict[str, ModuleType], options: argparse.Namespace, scratch: Path) -> int:
     bench = Bench(
-        scratch, options.scale, options.rounds, options.systems, options.only, options.chart
+        scratch,
+        options.scale,
+        options.rounds,
+        options.systems,
+        options.only,
+        options.chart,
+        options.runs,
     )
     machine = _describe_machine(scratch)
     print(f"{machine}. Rounds: {bench.rounds}. Scale: {bench.scale:g}.")
@@ -98,13 +104,14 @@ def _parse(modules: dict[str, ModuleType]) -> argparse.Namespace:
     add = parser.add_argument
     add("suites", nargs="*", metavar="SUITE", default=["speed"], help="see below")
     add("--rounds", type=int, metavar="N", help="take medians of N rounds (default: 3)")
+    add("--runs", type=int, default=1, metavar="N", help="show the median of N runs of speed")
     add("--scale", type=float, metavar="FACTOR", help="multiply every count and size")
     add(
         "--quick", action="store_true", help=f"one round at scale {_QUICK_SCALE}, to try things out"
     )
     for flag, choices, users in (
         ("--only", workloads.NAMES, "speed and options"),
-        ("--systems", SYSTEMS, "speed and large"),
+        ("--systems", SYSTEMS, "speed and work"),
     ):
         text = f"for {users}, some of: {', '.join(choices)}"
         add(flag, type=_some_of(choices), default=[], metavar="A,B", help=text)
@@ -122,8 +129,8 @@ def _parse(modules: dict[str, ModuleType]) -> argparse.Namespace:
         options.rounds = 1 if options.quick else 3
     if options.scale is None:
         options.scale = _QUICK_SCALE if options.quick else 1.0
-    if options.rounds < 1 or not 0.001 <= options.scale <= 1000:
-        parser.error("--rounds must be 1 or more, and --scale from 0.001 to 1000")
+    if min(options.rounds, options.runs) < 1 or not 0.001 <= options.scale <= 1000:
+        parser.error("--rounds and --runs must be 1 or more, and --scale from 0.001 to 1000")
     return options
 
 

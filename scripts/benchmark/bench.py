@@ -19,6 +19,7 @@ class Bench:
     systems: Sequence[str] = ()  # Empty means the suite's own choice.
     only: Sequence[str] = ()  # Workloads; likewise.
     chart: Path | None = None
+    runs: int = 1
 
     def scaled(self, amount: int, step: int = 1) -> int:
         """Scale a count or a size, to a multiple of `step` that is not 0."""

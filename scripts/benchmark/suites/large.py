@@ -1,9 +1,9 @@
-"""A 5 GiB file, random 4 KiB overwrites of it, and an image aged by churn."""
+"""A 4 GiB file beside the host, random 4 KiB overwrites of it, and an image aged by churn."""
 
 import collections
 import os
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from scripts.benchmark import noise
@@ -11,37 +11,50 @@ from scripts.benchmark.bench import Bench, announce
 from scripts.benchmark.errors import require
 from scripts.benchmark.processes import MIB, timed
 from scripts.benchmark.systems.fusefs import Fusefs
-from scripts.benchmark.systems.peers import SYSTEMS
-from scripts.benchmark.systems.system import System
+from scripts.benchmark.systems.system import System, drop_from_cache
 from scripts.benchmark.table import Table
 from scripts.benchmark.workloads import Workloads
 
+_HOST = "The host"
 _PAGE_BYTES = 4096
 _AGED_WORKLOADS = ("untar", "read-tree", "create", "write", "read")
 _CHANGES_A_SYNC = 100
 
 
 def measure(bench: Bench) -> Iterator[Table]:
-    size_bytes = bench.scaled(5120 * MIB, MIB)
+    size_bytes = bench.scaled(4096 * MIB, MIB)
+
+    def one_round(name: str) -> dict[str, float]:
+        if name == _HOST:
+            path = bench.new_folder() / "large"
+            figures = _write_and_read(path, size_bytes, lambda: drop_from_cache(path))
+            path.unlink()
+            return figures
+        with Fusefs(bench.new_folder()) as system:
+            return _large_file(system, size_bytes, bench.scaled(20_000))
+
     table = Table(f"A file of {size_bytes // MIB:,} MiB")
-    for name in bench.systems or ["fusefs"]:
-        announce(f"a large file: {name}")
-        with SYSTEMS[name](bench.new_folder()) as system:
-            table.add(name, _large_file(system, size_bytes, bench.scaled(20_000)))
+    bench.interleave(table, ["fusefs", _HOST], one_round)
+    table.add_ratio("fusefs over the host", "fusefs", _HOST)
     yield table
     yield _ageing(bench)
 
 
-def _large_file(system: System, size_bytes: int, overwrite_count: int) -> dict[str, float]:
+def _write_and_read(path: Path, size_bytes: int, make_cold: Callable[[], None]) -> dict[str, float]:
     figures: dict[str, float] = {}
-    path = system.root / "large"
-    offsets = random.Random(0).sample(range(0, size_bytes, _PAGE_BYTES), overwrite_count)
     noise.at(0, 0)
     with timed(figures, "Write it, and fsync, s"):
         noise.write_file(path, size_bytes)
-    system.make_cold()
+    make_cold()
     with timed(figures, "Read it, cold, s"):
         noise.verify_file(path, size_bytes)
+    return figures
+
+
+def _large_file(system: System, size_bytes: int, overwrite_count: int) -> dict[str, float]:
+    path = system.root / "large"
+    offsets = random.Random(0).sample(range(0, size_bytes, _PAGE_BYTES), overwrite_count)
+    figures = _write_and_read(path, size_bytes, system.make_cold)
     system.make_cold()
     label = f"{overwrite_count:,} random 4 KiB overwrites, cold, and fsync, s"
     with timed(figures, label), path.open("r+b", buffering=0) as file:

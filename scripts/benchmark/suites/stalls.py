@@ -62,6 +62,13 @@ def _stalls(bench: Bench, system: Fusefs) -> Table:
     watch("Writing two sets, with checkpoints", write_sets)
     # Written last, so that compaction has to move it.
     noise.write_file(root / "kept", large_bytes)
+    archive = bench.new_folder() / "set.tar"
+    run("tar", "-cf", archive, "-C", root / "a", ".")
+    watch("`clone` of a set", lambda: fusefs("clone", root / "a", root / "copy"))
+    run("rm", "-r", root / "copy")
+    watch("`import` of a set", lambda: fusefs("import", root, archive, "/copy"))
+    archive.unlink()
+    until_freed(lambda: run("rm", "-r", root / "copy"))
     watch("`scrub`", lambda: fusefs("scrub", root))
     watch(
         "Deleting a set, until it is freed",
