@@ -1,6 +1,6 @@
-"""Compiles the hot modules with mypyc where there is a C compiler. pyproject.toml has the rest.
+"""Makes the man pages, and compiles the hot modules with mypyc where there is a C compiler.
 
-fusefs runs the same without, only slower: see fusefs/compiled.py.
+fusefs runs the same without one, only slower: see fusefs/compiled.py. pyproject.toml has the rest.
 """
 
 import io
@@ -15,15 +15,16 @@ import tempfile
 from contextlib import redirect_stdout
 from pathlib import Path
 
-from setuptools import Distribution, Extension, setup
+from setuptools import Command, Distribution, Extension, setup
 from setuptools.command.build_ext import build_ext
 
 ROOT = Path(__file__).resolve().parent
 compiled = runpy.run_path(str(ROOT / "fusefs" / "compiled.py"))
 CHOICE = os.environ.get(compiled["SWITCH"])
 # The generated code depends on mypyc's version, so only the series that CI tests is taken.
-NEEDS = ["mypy~=2.5.0", "xxhash>=3.4"]
+NEEDS = ["mypy~=2.5.0"]
 IN_CHILD = "--compile-into"
+MAN_FOLDER = "share/man/man1"
 
 
 def can_compile() -> bool:
@@ -92,13 +93,41 @@ class CompileHotModules(build_ext):
         return {}
 
 
+class InstallManPages(Command):
+    """It stands for `install_data`, since these are the only data files."""
+
+    user_options = [("install-dir=", "d", "the prefix")]  # noqa: RUF012
+
+    def initialize_options(self) -> None:
+        self.install_dir = None
+
+    def finalize_options(self) -> None:
+        self.set_undefined_options("install", ("install_data", "install_dir"))
+
+    def run(self) -> None:
+        folder = Path(self.install_dir, MAN_FOLDER).resolve()
+        folder.mkdir(parents=True, exist_ok=True)
+        path = os.pathsep.join(filter(None, (str(ROOT), os.environ.get("PYTHONPATH"))))
+        program = [sys.executable, "-B", ROOT / "scripts" / "man_pages.py"]
+        arguments = [folder, self.distribution.get_version()]
+        subprocess.run(program + arguments, env=os.environ | {"PYTHONPATH": path}, check=True)
+
+    def get_outputs(self) -> list[str]:
+        return [str(page) for page in Path(self.install_dir, MAN_FOLDER).glob("fusefs*.1")]
+
+
+def set_up(commands: dict[str, type[Command]], **options: object) -> None:
+    commands["install_data"] = InstallManPages
+    setup(cmdclass=commands, data_files=[(MAN_FOLDER, [])], **options)
+
+
 if sys.argv[1:2] == [IN_CHILD]:
     compile_into(Path(sys.argv[2]))
 elif CHOICE == "1" or (CHOICE != "0" and sys.platform == "linux" and can_compile()):
-    setup(
+    set_up(
+        {"build_ext": CompileHotModules},
         setup_requires=NEEDS,
         ext_modules=[Extension(f"fusefs.{compiled['FOLDER']}", [])],
-        cmdclass={"build_ext": CompileHotModules},
     )
 else:
-    setup()
+    set_up({})

@@ -10,9 +10,10 @@ from collections.abc import Collection
 
 from fusefs.cli.parser import Parser, UsageError
 
-__all__ = ["COMMANDS", "DESCRIPTION", "GROUPS", "Command", "UsageError", "build_parser"]
+__all__ = ["COMMANDS", "DESCRIPTION", "GROUPS", "START", "Command", "UsageError", "build_parser"]
 
 DESCRIPTION = "A crash-safe file system in one file, with snapshots, mounted without root."
+START = "fusefs mount --create work.img work"
 
 
 class Command:
@@ -78,7 +79,7 @@ class _TopParser(Parser):
             lines += [f"  {name:<12}{command.summary}" for name, command in group.items()]
         lines += [
             "",
-            "To start: fusefs mount --create work.img work",
+            f"To start: {START}",
             "`fusefs help COMMAND` describes a command, and `fusefs --version` gives the release.",
         ]
         return "\n".join(lines) + "\n"
