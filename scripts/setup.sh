@@ -4,6 +4,9 @@
 #   want PACKAGE TEST...   note that the Debian package is missing unless the command TEST passes
 #   set_up [EXTRA...]      install what is missing, then the project with these extras into $venv
 #
+# $venv is a virtual environment. Where pyfuse3 cannot be compiled, and the user cannot install what
+# that takes, it is a conda environment instead, since conda-forge has pyfuse3 built.
+#
 # Everything here prints to standard error, because a command's output may be a stream.
 
 set -euo pipefail
@@ -11,6 +14,7 @@ set -euo pipefail
 root=$(cd -- "$(dirname -- "${BASH_SOURCE[0]}")/.." && pwd -P)
 venv=$root/.venv
 missing=()
+conda=
 # Debian keeps mke2fs, zpool and ldconfig off an ordinary user's path.
 PATH=$PATH:/usr/sbin:/sbin
 
@@ -40,22 +44,51 @@ extras_for() {
 
 install_missing() {
     ((${#missing[@]})) || return 0
-    local packages=("${missing[@]}") as_root=()
+    local packages=("${missing[@]}") as_root=() other_way=
     missing=()
-    have apt-get ||
-        fail "install what Debian calls ${packages[*]} with your package manager, then run this again"
+    case " ${packages[*]} " in
+    *" python3"* | *" gcc "* | *-dev" "* | *" pkg-config "*)
+        other_way=". Without root, install conda or micromamba: then only fuse3 is needed" ;;
+    esac
+    have apt-get || fail "install what Debian calls ${packages[*]} with your package manager," \
+        "then run this again$other_way"
     if ((EUID != 0)); then
-        have sudo || fail "run this as root, then try again: apt-get install ${packages[*]}"
+        have sudo ||
+            fail "run this as root, then try again: apt-get install ${packages[*]}$other_way"
         as_root=(sudo)
     fi
     say "installing system packages${as_root[*]:+ through sudo}: ${packages[*]}"
     "${as_root[@]}" sh "$root/scripts/install-packages.sh" "${packages[@]}" >&2 </dev/null ||
-        fail "could not install ${packages[*]}: mend the error above, then run this again"
+        fail "could not install ${packages[*]}: mend the error above, then run this again$other_way"
+}
+
+# It goes by groups, because sudo reports a user who tries it without the right.
+may_install_packages() {
+    have apt-get || return 1
+    ((EUID == 0)) || { have sudo && [[ " $(id -nG 2>/dev/null) " =~ \ (sudo|admin|wheel)\  ]]; }
+}
+
+# Set $conda. In a shell that is set up for them they are functions, and these variables name them.
+find_conda() {
+    local name
+    for name in "${MAMBA_EXE-}" micromamba mamba "${CONDA_EXE-}" conda; do
+        if have "$name"; then
+            conda=$name
+            return
+        fi
+    done
+    return 1
+}
+
+# Usage: make_conda_environment FOLDER PACKAGE...
+make_conda_environment() {
+    "$conda" create --quiet --yes --override-channels --channel conda-forge --prefix "$@" ||
+        fail "${conda##*/} could not install ${*:2}: mend the error above, then run this again"
 }
 
 find_python() {
     local name
-    for name in ${PYTHON:+"$PYTHON"} python3 python3.{14,13,12,11}; do
+    for name in ${PYTHON:+"$PYTHON"} python3 python3.{15,14,13,12,11}; do
         if "$name" -Ic 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
             python=$name
             return
@@ -82,6 +115,21 @@ want_build_tools() {
     want libc6-dev gcc -E -include stdio.h -x c /dev/null
     want pkg-config have pkg-config
     want libfuse3-dev pkg-config --exists fuse3
+}
+
+can_build() {
+    local missing=()
+    find_python && want_build_tools && ((${#missing[@]} == 0))
+}
+
+# Set $python, or else $conda.
+choose_tools() {
+    if [[ -d $venv/conda-meta ]] && is_reusable; then return; fi
+    if can_build || ! find_conda || (may_install_packages && want_build_tools && install_missing)
+    then
+        conda=
+        want_build_tools
+    fi
 }
 
 # A stamp records what an extra was installed from. The path is part of it because a virtual
@@ -112,11 +160,16 @@ install_project() {
         say "compiling it takes a few minutes: FUSEFS_COMPILED=0 skips that, and runs more slowly"
     if ! is_reusable; then
         rm -rf -- "$venv"
-        "$python" -Im venv "$venv"
+        if [[ $conda ]]; then
+            say "taking Python and pyfuse3 from conda-forge, which needs no root and no compiler"
+            make_conda_environment "$venv" 'python>=3.11' 'pyfuse3>=3.4' pip
+        else
+            "$python" -Im venv "$venv"
+        fi
     fi
     touch "$venv/unfinished"
     (cd "$root" && "$venv/bin/python" -Im pip install --quiet --disable-pip-version-check \
-        --editable ".${extras:+[$extras]}") ||
+        --prefer-binary --editable ".${extras:+[$extras]}") ||
         fail "pip could not install the project: mend the error above, then run this again"
     for extra in base "$@"; do printf '%s' "$installed" >"$venv/ready-$extra"; done
     rm "$venv/unfinished"
@@ -128,7 +181,7 @@ set_up() {
     {
         # Two first runs at once take turns, and the second finds the work done.
         if have flock; then flock 9; fi
-        is_ready "$@" || want_build_tools
+        is_ready "$@" || choose_tools
         install_missing
         is_ready "$@" || install_project "$@" </dev/null
     } >&2 9<"$root/scripts"

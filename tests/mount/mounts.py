@@ -16,6 +16,7 @@ import pytest
 
 from fusefs.cli import main
 from fusefs.control import mount_table, target, unmount
+from tests import linux
 from tests.cli.running import TIMEOUT_SECONDS, run_cli
 
 
@@ -72,7 +73,7 @@ class Mounted:
     def mount(self):
         run_cli("mount", self.image, self.path, *self._flags, **self._options)
         self.pid = self.info()["pid"]
-        self._process = os.pidfd_open(self.pid)
+        self._process = linux.pidfd_open(self.pid)
 
     def is_mounted(self):
         return mount_table.at(os.path.realpath(self.path)) is not None
@@ -91,7 +92,7 @@ class Mounted:
     def kill(self, number=signal.SIGKILL):
         """Signal the daemon and wait for its end. SIGKILL leaves a dead mount."""
         with contextlib.suppress(ProcessLookupError):
-            signal.pidfd_send_signal(self._process, number)
+            linux.pidfd_send_signal(self._process, number)
         self.wait()
 
     def wait(self):

@@ -10,6 +10,7 @@ from contextlib import suppress
 
 import pytest
 
+from tests import linux
 from tests.cli.running import run_cli
 from tests.mount.mounts import fails_with, need_root, wait_until
 from tests.mount.test_files import AT_FDCWD, WHITEOUT, acl, libc, rename_with
@@ -107,12 +108,12 @@ def test_copies_share_blocks_from_a_snapshot_at_any_offset_and_within_a_file(mou
     before = used_bytes(mounted)
     path.write_bytes(b"head")
     with open(mounted.path / ".snapshots/old/file", "rb") as old, open(path, "r+b") as file:
-        assert os.copy_file_range(old.fileno(), file.fileno(), 1 << 40, 7, 2) == len(data) - 7
+        assert linux.copy_file_range(old.fileno(), file.fileno(), 1 << 40, 7, 2) == len(data) - 7
         expected = b"he" + data[7:]
         size = len(expected)
-        assert os.copy_file_range(file.fileno(), file.fileno(), size, 0, size) == size
+        assert linux.copy_file_range(file.fileno(), file.fileno(), size, 0, size) == size
         with fails_with(errno.EINVAL):
-            os.copy_file_range(file.fileno(), file.fileno(), MIB, 0, 10)
+            linux.copy_file_range(file.fileno(), file.fileno(), MIB, 0, 10)
     assert used_bytes(mounted) - before < len(data) // 100
     mounted.remount()
     assert path.read_bytes() == expected * 2
@@ -237,7 +238,7 @@ def set_id_outcomes(folder):
         "truncate": lambda path: os.truncate(path, 1),
         "empty": lambda path: os.open(path, os.O_WRONLY | os.O_TRUNC),
         "allocate": lambda path: os.posix_fallocate(os.open(path, os.O_WRONLY), 0, 9),
-        "copy": lambda path: os.copy_file_range(*[os.open(path, os.O_RDWR)] * 2, 1, 0, 2),
+        "copy": lambda path: linux.copy_file_range(*[os.open(path, os.O_RDWR)] * 2, 1, 0, 2),
         "chown": lambda path: os.chown(path, -1, USER),
         "chown_nothing": lambda path: os.chown(path, -1, -1),
     }

@@ -6,6 +6,7 @@ import pty
 import re
 import select
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -17,6 +18,7 @@ import psutil
 import pytest
 
 from fusefs.control import client
+from tests import linux
 from tests.cli.running import COMMAND, TIMEOUT_SECONDS, command_line, refusal, run_cli
 from tests.mount.test_ordinary_user import run_isolated  # noqa: F401
 from tests.trial.conftest import shell
@@ -104,12 +106,12 @@ def test_a_signal_reaches_the_command_and_what_it_left_running_is_ended(project)
 
 def test_a_killed_run_leaves_its_trial_which_is_not_kept_under_a_live_process(project, capsys):
     with running(project, "echo 1 > a; sleep 600 & echo $!; wait") as run:
-        survivor = os.pidfd_open(int(run.first_line))
+        survivor = linux.pidfd_open(int(run.first_line))
     try:
         assert project.trial("keep") == 1
         assert f"(pid {int(run.first_line)})" in capsys.readouterr().err
     finally:
-        signal.pidfd_send_signal(survivor, signal.SIGKILL)
+        linux.pidfd_send_signal(survivor, signal.SIGKILL)
         select.select([survivor], [], [], TIMEOUT_SECONDS)
         os.close(survivor)
     assert project.trial("keep") == 0
@@ -119,8 +121,8 @@ def test_a_killed_run_leaves_its_trial_which_is_not_kept_under_a_live_process(pr
 def test_nothing_is_kept_unasked_after_the_daemon_died(project):
     with running(project, "echo 1 > a; sync a; echo; read x", "--keep") as run:
         with client.daemon_of_image(project.state.image) as daemon:
-            process = os.pidfd_open(daemon.pid)
-        signal.pidfd_send_signal(process, signal.SIGKILL)
+            process = linux.pidfd_open(daemon.pid)
+        linux.pidfd_send_signal(process, signal.SIGKILL)
         select.select([process], [], [], TIMEOUT_SECONDS)
         os.close(process)
         assert "the daemon stopped" in run.communicate("\n")[1]
@@ -162,6 +164,7 @@ def test_a_terminal_is_asked_and_ctrl_c_goes_to_the_command(project, answer, nam
     assert (os.listdir(project.path), project.names()) == (names, [])
 
 
+@pytest.mark.skipif(not shutil.which("gcc"), reason="gcc is not installed")
 def test_git_pip_and_a_build_end_as_they_do_directly(project, tmp_path):
     wheel = tmp_path / "tiny-1-py3-none-any.whl"
     with zipfile.ZipFile(wheel, "w") as archive:

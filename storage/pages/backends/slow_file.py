@@ -35,7 +35,7 @@ class SlowFilePageIO(SlowPageIO):
             f"file {status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
         )
         self._read_ahead = ReadAhead(_READ_AHEAD_PAGES)
-        self._can_ask_host = True
+        self._can_ask_host = hasattr(os, "RWF_NOWAIT")  # Not in a Python for an old C library.
 
     def page_count(self) -> int:
         return self._file.page_count()
