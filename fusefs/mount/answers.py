@@ -175,6 +175,10 @@ class Answers:
             self._operations.write(handle, offset, data, flags & wire.WRITE_CACHE != 0)
         )
 
+    def after_large_write(self) -> None:
+        _, offset, size, _ = wire.IO_IN.unpack_from(self._request, ARGUMENTS)
+        self._operations.work_ahead(offset + size)
+
     def fallocate(self, node: int, end: int) -> Answer:
         handle, offset, length, mode = wire.FALLOCATE_IN.unpack_from(self._request, ARGUMENTS)
         self._operations.fallocate(handle, mode, offset, length)

@@ -33,6 +33,7 @@ _KNOWN_PYFUSE3: Final = ("3.4.", "3.5.")
 
 _MAX_WRITE_BYTES: Final = 1 << 20
 _REQUEST_BYTES: Final = _MAX_WRITE_BYTES + 4096
+_STREAM_BYTES: Final = 512 << 10  # Only a WRITE is so long.
 _PASSED_BYTES: Final = 128 << 10  # The largest message that is passed on holds an xattr of 64 KiB.
 _MINOR_WITHOUT_SPLICE: Final = 13  # libfuse would splice from a kernel that is any newer.
 # Not AUTO_INVAL_DATA, with which each read after a write asks for the attributes, and not
@@ -83,6 +84,7 @@ class Front:
         self._notices = operations.nodes.notices
         self._request = bytearray(_REQUEST_BYTES)
         self._caller = Caller()
+        self._has_spare_core = len(os.sched_getaffinity(0)) > 1
         self._answers = Answers(operations, self._request, self._caller)
         self._by_opcode = self._answers.by_opcode()
         if only_owner_and_root:
@@ -176,6 +178,8 @@ class Front:
                 os.write(self._device, REPLY.pack(REPLY.size, -answer, unique))
         except OSError as error:
             _note_refused_reply(error)
+        if end > _STREAM_BYTES and self._has_spare_core:
+            self._answers.after_large_write()
         return None
 
     async def answer_put_off(self, after_each: Callable[[], None]) -> None:

@@ -30,6 +30,7 @@ from fusefs.mount.tree_folders import KIND_OF_NODE, TreeFolders
 from fusefs.mount.write_watch import WriteWatch
 from fusefs.storage import Buffer, Usage
 from fusefs.storage.errors import DamageError
+from fusefs.storage.limits import BLOCK_BYTES
 
 Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
@@ -362,6 +363,17 @@ class Operations:
         if times_ns and node in self._late.seekers:
             self._late.hold_back(node, inode, times_ns)
         return len(data)
+
+    def work_ahead(self, end: int) -> None:
+        """Write the batch while a caller that has had its reply copies its next large write.
+
+        Not if the write ended inside a block, which the next one will fill.
+        """
+        if not end % BLOCK_BYTES:
+            try:
+                self._fs.flush()
+            except Exception as error:
+                errno_for("write", error)  # The changes still wait, and a later call is told.
 
     def fallocate(self, handle: int, mode: int, offset: int, length: int) -> None:
         view, inode = self.nodes.resolve(self._files.node_of(handle))

@@ -19,6 +19,7 @@ _WINDOW_COUNT: Final = 4
 _STREAK_BYTES: Final = 1 << 20  # Read in order, before more is fetched unasked.
 # Each window repeats this much of the next, so that a block lies in one.
 _OVERLAP_BYTES: Final = 80 << 10
+_NOTHING: Final = memoryview(b"")
 
 
 def has_spare_core() -> bool:
@@ -54,6 +55,7 @@ class Bulk:
         self._writes: deque[_Write] = deque()
         self._waiting_bytes = 0
         self._windows: dict[int, Future[bytes]] = {}
+        self._current_index, self._current = -1, _NOTHING
         self._next_start = self._streak_bytes = 0
 
     def write(self, start: int, data: Buffer) -> None:
@@ -86,10 +88,12 @@ class Bulk:
         index, skip = divmod(start, _WINDOW_BYTES)
         if self._streak_bytes >= _STREAK_BYTES and index + _WINDOW_COUNT not in self._windows:
             self._fetch_after(index)
-        window = self._windows.get(index)
-        if window is None or window.exception():  # A bad sector may lie in another part of it.
-            return None
-        data = memoryview(window.result())[skip : skip + size_bytes]
+        if index != self._current_index:
+            window = self._windows.get(index)
+            if window is None or window.exception():  # A bad sector may lie in another part of it.
+                return None
+            self._current_index, self._current = index, memoryview(window.result())
+        data = self._current[skip : skip + size_bytes]
         return data if len(data) == size_bytes else None
 
     def forget_reads(self) -> None:
@@ -97,6 +101,7 @@ class Bulk:
             for window in self._windows.values():
                 window.cancel()
             self._windows = {}
+        self._current_index, self._current = -1, _NOTHING
         self._streak_bytes = 0
 
     def close(self) -> None:
