@@ -26,6 +26,7 @@ __all__ = [
     "SlowPageIO",
     "SparseBitmap",
     "Store",
+    "Storing",
     "Transaction",
     "Usage",
     "WouldWait",
@@ -36,6 +37,7 @@ __all__ = [
 if TYPE_CHECKING:
     from fusefs.storage.dedup import BlockWriter
     from fusefs.storage.file_block.header import Settings
+    from fusefs.storage.file_block.storing import Storing
     from fusefs.storage.page_id import NO_PAGE, PageId
     from fusefs.storage.pages.backends.memory import MemoryPageIO
     from fusefs.storage.pages.disk_cache import DiskCache
@@ -67,6 +69,7 @@ else:
         "Settings": "file_block.header",
         "SparseBitmap": "trees.sparse_bitmap",
         "Store": "store",
+        "Storing": "file_block.storing",
         "Transaction": "transactions.transaction",
         "DiskCache": "pages.disk_cache",
         "IMPATIENCE": "pages.slow_io",

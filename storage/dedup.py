@@ -34,11 +34,11 @@ def fingerprint_for(cipher: Cipher | None) -> Callable[[Buffer], bytes]:
 
 class DedupIndex:
     def __init__(self, blocks: FileBlock) -> None:
-        self.is_on = blocks.header.settings.dedup
         self._blocks = blocks
 
     def writer(self, transaction: Transaction) -> "BlockWriter":
-        return BlockWriter(self._blocks, transaction, self._fingerprint if self.is_on else None)
+        is_on = self._blocks.storing.dedup
+        return BlockWriter(self._blocks, transaction, self._fingerprint if is_on else None)
 
     @cached_property
     def _fingerprint(self) -> Callable[[Buffer], bytes]:
@@ -79,6 +79,20 @@ class BlockWriter:
         if not page_id:
             page_id = self._added[digest] = self._transaction.write_block(data)
         return page_id
+
+    def enter(self, page_id: PageId) -> PageId:
+        """Put a stored block into the index, or return the equal one that is there."""
+        transaction = self._transaction
+        name = BY_BLOCK + page_id.to_bytes(8, "big")
+        if self._fingerprint is None or BTree(transaction, transaction.roots[DEDUP_ROOT]).get(name):
+            return page_id
+        data = self._blocks.read(page_id)
+        digest = self._fingerprint(data)
+        return (
+            self._added.get(digest)
+            or self._find(digest, data)
+            or self._added.setdefault(digest, page_id)
+        )
 
     def finish(self) -> None:
         if not self._added:

@@ -10,7 +10,7 @@ from itertools import filterfalse, islice
 from typing import Final
 
 from fusefs.storage.counts.page_allocator import COLLECTABLE
-from fusefs.storage.dedup import DedupIndex
+from fusefs.storage.dedup import DEDUP_ROOT, DedupIndex
 from fusefs.storage.errors import DamageError
 from fusefs.storage.page_id import KEY_BITS, KEY_MASK, PageId
 from fusefs.storage.transactions.manager import TransactionManager
@@ -93,7 +93,7 @@ class PageRecycler:
                     transaction.unlink(link)
                     link_count += 1
             transaction.drop(page_id)
-        if data_blocks and self._dedup.is_on:
+        if data_blocks and transaction.roots[DEDUP_ROOT]:
             self._dedup.forget(transaction, data_blocks)
         return done
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 
 from fusefs.storage.counts.page_allocator import ONE_OWNER
 from fusefs.storage.dedup import BlockWriter
@@ -10,8 +11,9 @@ from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.file_block.free_pool import DEFAULT_BUCKETS
 from fusefs.storage.file_block.header import Header, Settings
 from fusefs.storage.file_block.reader import is_plausible
+from fusefs.storage.file_block.storing import Storing
 from fusefs.storage.layers import Layers
-from fusefs.storage.page_id import PageId
+from fusefs.storage.page_id import PageId, describe
 from fusefs.storage.pages.block_cache import BlockCache
 from fusefs.storage.pages.page_cache import PageCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, PageIO, pages_for
@@ -27,6 +29,15 @@ _NODES_PER_STEP = 64
 
 def open_cache(io: PageIO, cache_bytes: int) -> BlockCache:
     return BlockCache(PageCache(io, max(16, cache_bytes // 16 // PAGE_SIZE)))
+
+
+def _log_bad_copy(is_writable: bool, page_id: PageId) -> None:
+    import logging
+
+    remedy = "it will be written anew" if is_writable else "`fusefs scrub` mends it"
+    logging.getLogger(__name__).warning(
+        "one copy of %s is damaged, and the other was read: %s", describe(page_id), remedy
+    )
 
 
 class Store:
@@ -67,6 +78,7 @@ class Store:
     ) -> "Store":
         """Open the last checkpoint and replay the journal."""
         blocks = FileBlock.open(open_cache(io, cache_bytes), passphrase, buckets=buckets)
+        blocks.on_bad_copy = partial(_log_bad_copy, io.writable)
         store = cls(blocks, cache_bytes)
         store.layers.checkpointer.replay()
         return store
@@ -82,6 +94,19 @@ class Store:
     @property
     def header(self) -> Header:
         return self.layers.blocks.header
+
+    @property
+    def storing(self) -> Storing:
+        return self.layers.blocks.storing
+
+    def needs_far_pages(self, storing: Storing) -> bool:
+        """Whether `space.reclaimer.take_far_pages` must succeed before a change to this."""
+        return storing.copies > 1 and not self.layers.blocks.has_far_pages
+
+    def change_storing(self, storing: Storing) -> None:
+        """Only a checkpoint makes it durable, and with it every later transaction."""
+        self.layers.blocks.change_storing(storing)
+        self.layers.manager.abandon_journal()
 
     @property
     def writable(self) -> bool:
@@ -156,6 +181,8 @@ class Store:
             self.checkpoint()
 
     def checkpoint(self) -> None:
+        self.latch.require_writable()
+        self.space.mend_data()
         self.layers.checkpointer.checkpoint()
 
     def write_back(self) -> Iterator[Progress]:

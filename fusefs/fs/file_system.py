@@ -15,7 +15,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.posix import orphans
 from fusefs.fs.records.catalog import Catalog, Kind, TreeRecord, make_empty_tree
 from fusefs.fs.records.inode import now_ns
-from fusefs.fs.records.settings import SETTINGS, tidied
+from fusefs.fs.records.settings import SETTINGS, split_off_storing, texts_of, tidied
 from fusefs.fs.recovery import recover
 from fusefs.storage import (
     PageIO,
@@ -23,6 +23,7 @@ from fusefs.storage import (
     Reserve,
     Settings,
     Store,
+    Storing,
     Usage,
 )
 from fusefs.storage.errors import DamageError, ImageGoneError, is_no_space
@@ -154,21 +155,39 @@ class FileSystem:
         return tree in self._users
 
     def settings(self) -> dict[str, str]:
-        stored = self.batch.catalog.settings()
+        stored = {**self.batch.catalog.settings(), **texts_of(self.store.storing)}
         return {name: stored.get(name, setting.default) for name, setting in SETTINGS.items()}
 
     def change_settings(self, values: Mapping[str, str]) -> None:
         """All or none. Any real change needs format 2, and upgrades the image."""
-        values = tidied(values)
-        self.store.latch.require_writable()
-        if self.store.header.version == 1 and values.items() <= self.settings().items():
+        values, store = tidied(values), self.store
+        store.latch.require_writable()
+        if store.header.version == 1 and values.items() <= self.settings().items():
             return
+        storing, others = split_off_storing(store.storing, values)
+        for _ in self.prepare_for(storing):
+            continue
+        if store.needs_far_pages(storing):
+            raise OSError(errno.EIO, "damage or a lack of room is in the way: run `fusefs scrub`")
+        if storing.copies > store.storing.copies:
+            self.prepare(store.space.account.apart_bytes)
         self.prepare(2 * LEAF_BYTES, Reserve.NONE)  # A new policy is a way out of a full image.
         self.require_format_2()
-        with self.store.transaction() as transaction:
-            self.batch.catalog.update_settings(transaction, values)
+        if others:
+            with store.transaction() as transaction:
+                self.batch.catalog.update_settings(transaction, others)
+        if storing != store.storing:
+            store.change_storing(storing)
+            self.batch.dedup, self.batch.copies = storing.dedup, storing.copies
         self.settings_count += 1
         self.commit()
+
+    def prepare_for(self, storing: Storing) -> Iterator[Progress]:
+        """The long part of a change of settings, for a caller that wants it in steps."""
+        if self.store.needs_far_pages(storing):
+            self.prepare(self.store.space.account.apart_bytes)
+            self.require_format_2()
+            yield from self.between_batches(self.store.space.reclaimer.take_far_pages)
 
     def require_format_2(self) -> None:
         """Whoever calls this tells the user if the version has changed."""
@@ -260,18 +279,18 @@ class FileSystem:
             self.sync()
 
     def compact(self) -> Iterator[Progress]:
-        return self._between_batches(self.store.space.compact)
+        return self.between_batches(self.store.space.compact)
 
     def resize(self, max_bytes: int | None) -> Iterator[Progress]:
         """Writes between the steps may land above the new cap, so the last try has no pauses."""
         job = partial(self.store.space.resize, max_bytes)
         for _ in range(_PAUSING_RESIZES):
             try:
-                return (yield from self._between_batches(job))
+                return (yield from self.between_batches(job))
             except OSError as error:
                 if not is_no_space(error):
                     raise
-        for _ in self._between_batches(job):
+        for _ in self.between_batches(job):
             continue
 
     def usage(self) -> Usage:
@@ -293,11 +312,11 @@ class FileSystem:
             "files": self.main.files,
             "snapshots": sum(1 for _ in catalog.records(Kind.SNAPSHOT)),
             "branches": sum(1 for _ in catalog.records(Kind.BRANCH)),
-            "compress": "zstd" if header.settings.compress else "none",
             "compression_ratio": round(self.store.space.compression_ratio(), 2),
-            "dedup": header.settings.dedup,
             "encrypted": header.encrypted,
             **self.settings(),
+            "dedup": self.store.storing.dedup,
+            "copies": self.store.storing.copies,
             "failure": self.failure,
             "cache_bytes": self.cache_bytes,
             "layers": self.store.statistics(),
@@ -332,7 +351,7 @@ class FileSystem:
             self.store.latch.trip("a commit would have lost the main tree: open the image again")
             raise DamageError(_NO_MAIN_TREE)
 
-    def _between_batches(self, job: Callable[[], Iterator[Progress]]) -> Iterator[Progress]:
+    def between_batches(self, job: Callable[[], Iterator[Progress]]) -> Iterator[Progress]:
         """Run a job that moves blocks. No accepted change may be waiting for space meanwhile."""
         self.store.latch.require_writable()
         self.flush()

@@ -104,9 +104,9 @@ def _unmet_wishes(
         and max_bytes - max_bytes % PAGE_SIZE != fs.store.space.usage().max_bytes
     ):
         yield "`size` is ignored, since the image exists: call `resize`"
-    if not compress and header.settings.compress:
+    if not compress and fs.store.storing.level:
         yield "`compress=False` is ignored, since the image exists and compresses"
-    if dedup and not header.settings.dedup:
+    if dedup and not fs.store.storing.dedup:
         yield "`dedup=True` is ignored, since the image exists and was made without it"
 
 

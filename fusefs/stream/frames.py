@@ -19,6 +19,7 @@ MAX_FRAME_BYTES = 1 << 20
 
 _ENCRYPTED = 1  # The one feature. A reader refuses a feature that it does not know.
 _COMPRESS, _DEDUP = 1, 2  # Hints, for a new image. A reader ignores one that it does not know.
+_METHODS = (0, 1)  # Stored, and zstd.
 
 _START = struct.Struct("<8sI")  # Every version begins so.
 _FIELDS = struct.Struct("<8sIIIIII16s")
@@ -89,6 +90,8 @@ class FrameReader:
         while first := self._read(1):
             head = first + self._exactly(_FRAME.size - 1)
             body_bytes, raw_bytes, method = _FRAME.unpack(head)
+            if method not in _METHODS:
+                raise damaged(f"frame {index} has an unknown method")
             if not 0 < raw_bytes <= MAX_FRAME_BYTES or body_bytes > raw_bytes + SEAL_BYTES:
                 raise damaged(f"frame {index} has an impossible size")
             body = self._checked(head, body_bytes)[_FRAME.size :]

@@ -3,7 +3,13 @@
 from fusefs.storage.check.carve import open_for_salvage
 from fusefs.storage.check.dedup import find_wrong_entries
 from fusefs.storage.check.inventory import Held, Inventory
-from fusefs.storage.check.live import holding, last_checkpoint, stage_good_copies, weak_block_count
+from fusefs.storage.check.live import (
+    holding,
+    last_checkpoint,
+    mend_data,
+    stage_good_copies,
+    weak_block_count,
+)
 from fusefs.storage.check.rebuild import Rebuild
 from fusefs.storage.check.repairing import Repairing, rewrite_bad_copies
 from fusefs.storage.check.salvage import Salvage
@@ -41,6 +47,7 @@ __all__ = [
     "graft",
     "holding",
     "last_checkpoint",
+    "mend_data",
     "open_for_salvage",
     "rewrite_bad_copies",
     "stage_good_copies",

@@ -133,14 +133,15 @@ class Inventory:
         if good and len(good) < len(entry.places):
             page_id = entry.generation << KEY_BITS | key
             self.weak[key] = entry
-            self._findings.add_bad_copy(f"metadata {describe(page_id)}", page_id)
+            kind = "metadata" if entry.is_metadata else "data"
+            self._findings.add_bad_copy(f"{kind} {describe(page_id)}", page_id)
         return good[0] if good else None
 
     def _note(self, key: int, block: Encoded | Entry, stored: Buffer | None) -> None:
         """Metadata is decoded later, by whatever follows the links to it."""
         if stored is None or key > KEY_MASK or block.generation >= GENERATION_LIMIT:
             self._set(key, block.generation % GENERATION_LIMIT, 0, Held.RUINS)
-        elif block.mirrored:
+        elif block.is_metadata:
             self._set(key, block.generation, 0, Held.METADATA)
         else:
             decode, page_id = self._view.blocks.codec.decode, block.generation << KEY_BITS | key

@@ -6,22 +6,25 @@ from typing import TypeVar
 
 from fusefs.storage.check.patient_cache import patient_cache
 from fusefs.storage.check.survey import Survey
-from fusefs.storage.file_block.codec import Domain
+from fusefs.storage.file_block.codec import Codec, Domain
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.file_block.superblock import SuperblockSlots
+from fusefs.storage.page_id import KEY_BITS, PageId
+from fusefs.storage.progress import Progress
 from fusefs.storage.store import Store
 
 Step = TypeVar("Step")
 
-_STEP_BLOCKS = 32
+_STEP_BLOCKS, _STEP_DATA_BLOCKS = 32, 8
 
 
 def last_checkpoint(store: Store) -> FileBlock:
     """A second opening of the store's durable state, which trusts none of its caches."""
     live = store.layers.blocks
     cache = patient_cache(store.io)
-    slots = SuperblockSlots(cache, live.codec)
-    return FileBlock(cache, live.header, live.codec, slots, live.superblock)
+    codec = Codec(False, live.codec.cipher)
+    slots = SuperblockSlots(cache, codec, has_far_pages=live.superblock.has_far_pages)
+    return FileBlock(cache, live.header, codec, slots, live.superblock)
 
 
 def holding(store: Store, survey: Survey, steps: Iterator[Step]) -> Generator[Step, None, None]:
@@ -42,9 +45,10 @@ def holding(store: Store, survey: Survey, steps: Iterator[Step]) -> Generator[St
 
 
 def stage_good_copies(store: Store, survey: Survey) -> Iterator[None]:
-    """Make the next checkpoint rewrite whatever still lies where a bad copy was found."""
+    """Make the next checkpoint rewrite whatever metadata still lies where a bad copy was found."""
     blocks = store.layers.blocks
-    for done, (key, entry) in enumerate(survey.inventory.weak.items(), 1):
+    weak = ((key, entry) for key, entry in survey.inventory.weak.items() if entry.is_metadata)
+    for done, (key, entry) in enumerate(weak, 1):
         if blocks.find_key(key) == entry:
             blocks.weak.add(key)
         if not done % _STEP_BLOCKS:
@@ -54,6 +58,22 @@ def stage_good_copies(store: Store, survey: Survey) -> Iterator[None]:
         if domain is not Domain.ANCHOR and tables[domain].entry_of(name) == entry:
             tables[domain].weak.add(name)
     blocks.mend_fixed_pages()
+
+
+def mend_data(store: Store, survey: Survey, unmended: set[PageId]) -> Iterator[Progress]:
+    """Give file data that has a bad copy two new ones, and note what there is no room for."""
+    blocks = store.layers.blocks
+    weak = [(key, entry) for key, entry in survey.inventory.weak.items() if not entry.is_metadata]
+    for done, (key, entry) in enumerate(weak, 1):
+        if not store.space.make_room_to_move(2 * entry.stored_bytes):
+            unmended.add(entry.generation << KEY_BITS | key)
+        elif blocks.find_key(key) == entry:
+            blocks.relocate(key)
+            blocks.spill()
+        if not done % _STEP_DATA_BLOCKS:
+            yield Progress(done, len(weak))
+    if weak:
+        store.checkpoint()
 
 
 def weak_block_count(store: Store) -> int:

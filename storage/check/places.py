@@ -11,10 +11,10 @@ from fusefs.storage.file_block.codec import Domain
 from fusefs.storage.file_block.entry import Entry
 from fusefs.storage.file_block.extent_map import GROUP_PAGES, split_by_group
 from fusefs.storage.file_block.file_block import FileBlock
-from fusefs.storage.file_block.header import load_header
+from fusefs.storage.file_block.header import far_header, load_header
 from fusefs.storage.file_block.paged_table import MAX_HEIGHT, PagedTable, index_of, level_of
 from fusefs.storage.file_block.reader import is_plausible
-from fusefs.storage.pages.layout import FIXED_PAGES, HOME_JOURNAL, SUPERBLOCK_PAGES
+from fusefs.storage.pages.layout import FAR_HEADER_PAGE, FAR_PAGES, FIXED_PAGES, HOME_JOURNAL
 from fusefs.storage.pages.page_io import PAGE_SIZE, pages_for
 
 _NO_BYTES = array("H", bytes(2 * GROUP_PAGES))
@@ -25,8 +25,10 @@ def check_fixed_pages(blocks: FileBlock, findings: Findings) -> None:
     """A copy that is whole but behind its twin is no damage: a power cut leaves it so."""
     for page in load_header(blocks.cache)[1]:
         findings.add_bad_copy(f"the header (page {page})")
+    if blocks.has_far_pages and not far_header(blocks.cache):
+        findings.add_bad_copy(f"the header (page {FAR_HEADER_PAGE})")
     damaged = set(blocks.slots.damaged_pages())
-    for pages in SUPERBLOCK_PAGES:
+    for pages in blocks.slots.pages:
         if damaged.issuperset(pages):
             message = "both copies of a superblock are damaged, so the latest changes may be lost"
             findings.add(message, lossy=True)
@@ -59,6 +61,8 @@ class Places:
     def check(self) -> Iterator[None]:
         blocks, superblock = self._blocks, self._blocks.superblock
         self._add(0, FIXED_PAGES * PAGE_SIZE)
+        if superblock.has_far_pages:
+            self._add(*(pages * PAGE_SIZE for pages in FAR_PAGES))
         if superblock.journal != HOME_JOURNAL:
             self._add(*(pages * PAGE_SIZE for pages in superblock.journal))
         self._add_table_page(Domain.ANCHOR, 0, superblock.anchor)

@@ -24,7 +24,7 @@ from fusefs.storage.file_block.paged_table import FANOUT, PagedTable, TableRoot,
 from fusefs.storage.file_block.reader import is_plausible
 from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_BITS, KEY_MASK, NO_PAGE, PageId
 from fusefs.storage.page_recycler import RECYCLER_ROOT
-from fusefs.storage.pages.layout import FIXED_PAGES, HOME_JOURNAL
+from fusefs.storage.pages.layout import FAR_PAGES, HOME_JOURNAL
 from fusefs.storage.pages.page_io import PAGE_SIZE
 from fusefs.storage.store import Store
 
@@ -55,10 +55,13 @@ class Rebuild:
         survey, old = self._survey, self._old
         survey.roots = self._roots.copy()
         survey.roots[RECYCLER_ROOT] = NO_PAGE  # All garbage goes now.
-        if not old.header.settings.dedup:
+        if not old.storing.dedup:
             survey.roots[DEDUP_ROOT] = NO_PAGE
         yield from survey.walk_from_roots(self._kept)
         self._page_count = max(self._page_count, self._end_of_stray_blocks())
+        if old.has_far_pages and self._page_count < sum(FAR_PAGES):  # The image is cut short.
+            old.cache.pages.resize(max(sum(FAR_PAGES), old.cache.pages.io.page_count()))
+            self._page_count = sum(FAR_PAGES)
         empty = replace(
             old.superblock,
             sequence=0,
@@ -97,7 +100,7 @@ class Rebuild:
 
     def _map_extents(self, blocks: FileBlock) -> Iterator[None]:
         survey, keys = self._survey, blocks.keys
-        blocks.extent_map.add(0, FIXED_PAGES * PAGE_SIZE)
+        blocks.occupy_fixed_pages()
         for group, counts in survey.places.live.items():
             if group * GROUP_PAGES < self._page_count:
                 blocks.extent_map.quarantine.masks[group] = bytearray(map(bool, counts))
@@ -128,7 +131,9 @@ class Rebuild:
         survey = self._survey
         is_current = key not in survey.view.nodes.dirty and self._old.find_key(key) == entry
         if is_current and survey.walk.links[key]:
-            if key not in survey.inventory.weak and self._may_stay(entry):
+            # Data with a bad copy may be too much for memory, so it is mended afterwards.
+            is_weak = key in survey.inventory.weak and entry.is_metadata
+            if not is_weak and self._may_stay(entry):
                 self._occupy(blocks, entry)
                 return True
             self._moving.append((key, entry))

@@ -3,12 +3,13 @@
 import errno
 from collections.abc import Callable, Generator, Iterable, Iterator
 
-from fusefs.storage.check.live import stage_good_copies
+from fusefs.storage.check.live import mend_data, stage_good_copies
 from fusefs.storage.check.survey import Survey
 from fusefs.storage.check.view import NODE_CACHE_BYTES, reopened
 from fusefs.storage.dedup import DEDUP_ROOT
 from fusefs.storage.errors import is_no_space
 from fusefs.storage.file_block.file_block import FileBlock
+from fusefs.storage.page_id import PageId
 from fusefs.storage.pages.page_io import PAGE_SIZE
 from fusefs.storage.progress import Progress
 from fusefs.storage.store import Store
@@ -77,10 +78,13 @@ class Repairing:
             pool.cap_pages += max(_MIN_EXTRA_PAGES, pool.cap_pages // 16)
 
 
-def rewrite_bad_copies(checkpoint: FileBlock, survey: Survey) -> Iterator[Progress]:
+def rewrite_bad_copies(
+    checkpoint: FileBlock, survey: Survey, unmended: set[PageId]
+) -> Iterator[Progress]:
     """With no new maps, which would drop what is damaged beyond that."""
     store = Store(reopened(checkpoint), NODE_CACHE_BYTES)
     store.layers.manager.replay()
     for _ in stage_good_copies(store, survey):
         yield Progress(0, 0)
     store.checkpoint()
+    yield from mend_data(store, survey, unmended)

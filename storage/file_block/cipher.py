@@ -45,6 +45,7 @@ class Cipher:
 
     Each message names its subkey by a random salt, which is drawn anew at every open and after
     MESSAGES_PER_KEY messages. No counter is stored, so a copy or a rollback cannot repeat one.
+    File data is sealed repeatably instead.
     """
 
     def __init__(self, master_key: bytes) -> None:
@@ -64,7 +65,27 @@ class Cipher:
             self._salt, self._messages_left = os.urandom(SALT_BYTES), MESSAGES_PER_KEY
         self._messages_left -= 1
         nonce = os.urandom(NONCE_BYTES)
-        return self._salt + nonce + self._subkey(self._salt).encrypt(nonce, data, identity)
+        return self.seal_with(self._salt + nonce, data, identity)
+
+    def seal_repeatably(self, data: Buffer, identity: bytes, group: int) -> bytes:
+        """The same bytes each time, so that lost ones can be made again and match their checksum.
+
+        The nonce is a keyed hash of the whole message, so only an equal message repeats it. The
+        caller keeps each group, which shares a subkey, to about MESSAGES_PER_KEY messages.
+        """
+        from blake3 import blake3
+
+        salt = blake3(b"salt" + group.to_bytes(8, "little"), key=self._hash_key).digest(SALT_BYTES)
+        nonce = blake3(b"once" + identity, key=self._hash_key).update(data).digest(NONCE_BYTES)
+        return self.seal_with(salt + nonce, data, identity)
+
+    def seal_with(self, start: bytes, data: Buffer, identity: bytes) -> bytes:
+        """Under a given salt and nonce, which no other message that is kept may have."""
+        return start + self._subkey(start[:SALT_BYTES]).encrypt(start[SALT_BYTES:], data, identity)
+
+    @functools.cached_property
+    def _hash_key(self) -> bytes:
+        return self.derive(b"fusefs nonce")
 
     def unseal(self, sealed: Buffer, identity: bytes) -> bytes:
         view = memoryview(sealed)

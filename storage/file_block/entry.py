@@ -3,12 +3,18 @@
 import struct
 from typing import Final, NamedTuple
 
-from fusefs.storage.pages.page_io import Buffer
+from fusefs.storage.pages.layout import FAR_APART_PAGES
+from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
 
 ENTRY: Final = struct.Struct("<QQQIIII")
 
 BLOCK_BYTES: Final = 64 << 10  # The largest block that we write.
 MAX_RAW_BYTES: Final = 128 << 10  # The largest that the format allows.
+
+# The lowest byte of a method: the codec, the level of zstd that was tried, and a flag.
+CODEC_MASK: Final = 0x03
+LEVEL_MASK, LEVEL_SHIFT = 0x7C, 2
+TWICE: Final = 0x80  # File data with a second copy, which would otherwise mark metadata.
 
 
 class Entry(NamedTuple):
@@ -18,7 +24,7 @@ class Entry(NamedTuple):
     generation: int = 0
     stored_bytes: int = 0
     raw_bytes: int = 0
-    method: int = 0  # The codec in its lowest byte, and above that the salt of a block in parts.
+    method: int = 0  # Above its lowest byte is the salt of a block in parts.
 
     @property
     def places(self) -> tuple[int, ...]:
@@ -30,11 +36,23 @@ class Entry(NamedTuple):
     def mirrored(self) -> bool:
         return bool(self.mirror)
 
+    @property
+    def is_metadata(self) -> bool:
+        return bool(self.mirror) and not self.method & TWICE
+
+    @property
+    def is_far_apart(self) -> bool:
+        return are_far(self.offset, self.mirror, self.stored_bytes)
+
     def encode(self) -> bytes:
         return ENTRY.pack(*self)
 
 
 NO_ENTRY: Final = Entry()
+
+
+def are_far(offset: int, other: int, size_bytes: int) -> bool:
+    return abs(offset - other) - size_bytes >= FAR_APART_PAGES * PAGE_SIZE
 
 
 def entry_at(page: Buffer, slot: int) -> Entry:
@@ -53,3 +71,7 @@ class Encoded(NamedTuple):
     raw_bytes: int
     method: int
     mirrored: bool
+
+    @property
+    def is_metadata(self) -> bool:
+        return self.mirrored and not self.method & TWICE

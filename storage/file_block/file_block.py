@@ -17,7 +17,14 @@ from fusefs.storage.errors import DamageError, ImageError
 from fusefs.storage.file_block import parts
 from fusefs.storage.file_block.cipher import KEY_BYTES, Cipher
 from fusefs.storage.file_block.codec import RAW, Codec, Domain
-from fusefs.storage.file_block.entry import BLOCK_BYTES, NO_ENTRY, Encoded, Entry
+from fusefs.storage.file_block.entry import (
+    BLOCK_BYTES,
+    LEVEL_SHIFT,
+    NO_ENTRY,
+    TWICE,
+    Encoded,
+    Entry,
+)
 from fusefs.storage.file_block.extent_map import GROUP_PAGES, ExtentMap
 from fusefs.storage.file_block.free_pool import DEFAULT_BUCKETS, FreePool
 from fusefs.storage.file_block.header import (
@@ -31,13 +38,15 @@ from fusefs.storage.file_block.key_table import KeyTable
 from fusefs.storage.file_block.paged_table import PagedTable
 from fusefs.storage.file_block.placer import Placer
 from fusefs.storage.file_block.reader import Reader, is_plausible
+from fusefs.storage.file_block.storing import FAST_LEVEL, Storing
 from fusefs.storage.file_block.superblock import Superblock, SuperblockSlots
 from fusefs.storage.page_id import KEY_BITS, KEY_MASK, PageId, describe
 from fusefs.storage.pages.block_cache import BlockCache
-from fusefs.storage.pages.layout import FIXED_PAGES, HOME_JOURNAL
+from fusefs.storage.pages.layout import FAR_PAGES, FIXED_PAGES, HOME_JOURNAL
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, pages_for
 
 _STAGE_BYTES: Final = 1 << 20
+_MAX_WEAK_DATA: Final = 1 << 16
 
 
 class FileBlock:
@@ -71,17 +80,24 @@ class FileBlock:
             cache.pages, self.extent_map, superblock.page_count, superblock.cap_pages, buckets
         )
         self.placer = Placer(cache, codec, self.extent_map, self.pool)
-        self.counters: Counter[str] = Counter(reads=0, writes=0, frees=0, moves=0, checkpoints=0)
+        self.counters: Counter[str] = Counter(
+            reads=0, writes=0, frees=0, moves=0, bad_copies=0, checkpoints=0
+        )
         self.staged: dict[int, Encoded] = {}
         self.staged_bytes = 0
         self.weak: set[int] = set()  # Keys with one bad copy, which a checkpoint will rewrite.
+        self.weak_data: set[int] = set()  # Likewise of file data, which has to wait for room.
+        self.on_bad_copy: Callable[[PageId], None] | None = None
         self.freed_groups: set[int] = set()  # Where there may be space to return to the host.
         self._salts = count(int.from_bytes(os.urandom(3)))
         self._dropped: set[int] = set()
-        # These three run ahead of `superblock` until a checkpoint succeeds.
+        # These run ahead of `superblock` until a checkpoint succeeds.
         self._anchor = superblock.anchor
         self._journal = superblock.journal
         self._sequence = superblock.sequence
+        self.has_far_pages = superblock.has_far_pages
+        self.storing = superblock.storing or header.settings.storing
+        self.change_storing(self.storing)
 
     @classmethod
     def create(
@@ -100,8 +116,13 @@ class FileBlock:
         cache.pages.resize(FIXED_PAGES)
         cache.write_uncached(0, [bytes(FIXED_PAGES * PAGE_SIZE)], FIXED_PAGES * PAGE_SIZE)
         codec = Codec(settings.compress, cipher)
-        blocks = cls(cache, header, codec, SuperblockSlots(cache, codec), Superblock(), buckets)
-        blocks.extent_map.add(0, FIXED_PAGES * PAGE_SIZE)
+        blank = Superblock()
+        if settings.copies > 1:
+            blank = Superblock(page_count=sum(FAR_PAGES), has_far_pages=True)
+            cache.pages.resize(blank.page_count)
+        slots = SuperblockSlots(cache, codec, has_far_pages=blank.has_far_pages)
+        blocks = cls(cache, header, codec, slots, blank, buckets)
+        blocks.occupy_fixed_pages()
         return blocks
 
     @classmethod
@@ -141,19 +162,27 @@ class FileBlock:
         except DamageError as error:
             raise DamageError(f"{describe(page_id)} is damaged: {error.strerror}") from None
         if self.reader.fallbacks != fallbacks:
-            self.weak.add(page_id & KEY_MASK)
+            self._note_bad_copy(page_id, found.is_metadata)
         return data
+
+    def _note_bad_copy(self, page_id: PageId, is_metadata: bool) -> None:
+        key, weak = page_id & KEY_MASK, self.weak if is_metadata else self.weak_data
+        if key not in weak and (is_metadata or len(weak) < _MAX_WEAK_DATA):
+            weak.add(key)
+            self.counters["bad_copies"] += 1
+            if self.on_bad_copy:
+                self.on_bad_copy(page_id)
 
     def read_range(self, page_id: PageId, start: int, end: int) -> Sequence[Buffer] | None:
         """Part of a block of data, as pieces. None if it is not stored so that this is cheaper."""
         entry = self.find(page_id)
-        if type(entry) is not Entry or not parts.is_in_parts(entry.method) or entry.mirror:
+        if type(entry) is not Entry or not parts.is_in_parts(entry.method) or entry.is_metadata:
             return None
         self.counters["reads"] += 1
         try:
             if not start < end <= entry.raw_bytes or not is_plausible(entry):
                 raise DamageError("it is shorter than its extent")
-            if end - start == entry.raw_bytes:
+            if end - start == entry.raw_bytes and not entry.mirror:
                 return parts.split(self.reader.stored(entry), entry.raw_bytes)
             low, high = parts.span(start, end, entry.raw_bytes)
             stored = self.cache.read_uncached(entry.offset + low, high - low)
@@ -164,7 +193,11 @@ class FileBlock:
                     raise
             stored = self.cache.read_uncached(entry.offset + low, high - low)
             return parts.verified(stored, page_id, entry.method, start, end)
-        except DamageError as error:
+        except OSError as error:
+            if entry.mirror and error.errno == errno.EIO:
+                return None  # `read` tries both copies.
+            if not isinstance(error, DamageError):
+                raise
             raise DamageError(f"{describe(page_id)} is damaged: {error.strerror}") from None
 
     def find(self, page_id: PageId) -> Encoded | Entry | None:
@@ -185,14 +218,51 @@ class FileBlock:
         if not all(0 < len(data) <= BLOCK_BYTES for data in blocks.values()):
             raise ValueError(f"a block holds 1 to {BLOCK_BYTES} bytes")
         self.counters["writes"] += len(blocks)
-        may_part = not (mirrored or self.codec.cipher) and self.header.version > 1
-        encoded = self.codec.encode_blocks(blocks)
-        for (page_id, data), (stored, method) in zip(blocks.items(), encoded, strict=True):
+        for page_id, block in zip(blocks, self.encode(blocks, is_metadata=mirrored), strict=True):
+            self.stage(page_id & KEY_MASK, block)
+
+    def encode(self, blocks: Mapping[PageId, Buffer], *, is_metadata: bool) -> list[Encoded]:
+        """Their stored forms under the present settings."""
+        level = min(self.storing.level, FAST_LEVEL) if is_metadata else self.storing.level
+        marks = 0 if is_metadata else self.data_marks
+        mirrored = is_metadata or bool(marks & TWICE)
+        may_part = not (is_metadata or self.codec.cipher) and self.header.version > 1
+        packed = self.codec.encode_blocks(blocks, level, is_metadata=is_metadata)
+        encoded = []
+        for (page_id, data), (stored, method) in zip(blocks.items(), packed, strict=True):
             if may_part and method == RAW and len(data) > 2 * parts.PART_BYTES:
                 method = next(self._salts) % parts.SALT_LIMIT << 8 | parts.PARTS
                 stored = parts.encode(data, page_id, method)
-            block = Encoded(stored, page_id >> KEY_BITS, len(data), method, mirrored)
-            self.stage(page_id & KEY_MASK, block)
+            encoded.append(
+                Encoded(stored, page_id >> KEY_BITS, len(data), method | marks, mirrored)
+            )
+        return encoded
+
+    @property
+    def data_marks(self) -> int:
+        """What the method of new file data says beside its codec."""
+        if self.header.version == 1:
+            return 0
+        return self.storing.level << LEVEL_SHIFT | (TWICE if self.storing.copies > 1 else 0)
+
+    def change_storing(self, storing: Storing) -> None:
+        """It applies to blocks from now on, and the next checkpoint keeps it."""
+        self.storing = storing
+        self.codec.compress = bool(storing.level)
+        self.placer.keeps_far_apart = storing.copies > 1
+
+    def occupy_fixed_pages(self) -> None:
+        """Enter them in an empty extent map."""
+        self.extent_map.add(0, FIXED_PAGES * PAGE_SIZE)
+        if self.has_far_pages:
+            self.extent_map.add(FAR_PAGES[0] * PAGE_SIZE, FAR_PAGES[1] * PAGE_SIZE)
+
+    def take_far_pages(self) -> None:
+        """They must be free, and not in the pool. The next checkpoint claims them for good."""
+        self.slots.prepare_far_pages()
+        store_header(self.cache, self.header, far=True)
+        self.extent_map.add(FAR_PAGES[0] * PAGE_SIZE, FAR_PAGES[1] * PAGE_SIZE)
+        self.has_far_pages = True
 
     def stage(self, key: int, encoded: Encoded) -> None:
         if key in self.staged:
@@ -222,13 +292,14 @@ class FileBlock:
 
     def adopt(self, key: int, entry: Entry) -> None:
         """Take in a block that was placed after the last checkpoint, as the journal tells."""
-        end_page = pages_for(entry.offset + entry.stored_bytes)
-        if not is_plausible(entry) or entry.mirror or end_page > self.pool.cap_pages:
+        end_page = pages_for(max(entry.places) + entry.stored_bytes)
+        if not is_plausible(entry) or entry.is_metadata or end_page > self.pool.cap_pages:
             raise DamageError(f"the journal gives key {key} an impossible place")
         if end_page > self.cache.pages.io.page_count():
             raise DamageError("the journal names a block past the end of the image")
         self.pool.page_count = max(self.pool.page_count, end_page)
-        self.extent_map.add(entry.offset, entry.stored_bytes)
+        for offset in entry.places:
+            self.extent_map.add(offset, entry.stored_bytes)
         self._set(key, entry)
 
     def spill(self) -> None:
@@ -263,7 +334,9 @@ class FileBlock:
 
     @property
     def has_weak_copies(self) -> bool:
-        return bool(self.weak or self.keys.table.weak or self.extent_map.table.weak)
+        return bool(
+            self.weak or self.weak_data or self.keys.table.weak or self.extent_map.table.weak
+        )
 
     def read_anchor(self) -> bytes:
         fallbacks = self.reader.fallbacks
@@ -283,7 +356,7 @@ class FileBlock:
         self.header = header
 
     def mend_fixed_pages(self) -> None:
-        store_header(self.cache, self.header)
+        store_header(self.cache, self.header, far=self.has_far_pages)
         self.slots.mend()
 
     def save_keys(self) -> None:
@@ -343,11 +416,13 @@ class FileBlock:
             self.keys.table.root,
             self.extent_map.table.root,
             self._anchor,
+            self.storing if self.header.version > 1 else None,
+            self.has_far_pages,
         )
         self.slots.store(superblock)
         if not self.superblock.sequence:
             self.slots.store(superblock)
-            store_header(self.cache, self.header)
+            store_header(self.cache, self.header, far=self.has_far_pages)
         self.superblock = superblock
         self._note_freed(self.extent_map.end_quarantine())
         self.counters["checkpoints"] += 1

@@ -76,6 +76,18 @@ class FreePool:
         self.give_back(page + wanted_pages, count - wanted_pages)
         return page, min(count, wanted_pages)
 
+    def allocate_outside(self, least_pages: int, wanted_pages: int, zone: range) -> tuple[int, int]:
+        """The same, with no page in `zone`, unless the image has no other room."""
+        region = self._take_outside(least_pages, zone)
+        if region is None:
+            self.ensure(self.promised_pages + len(zone) + wanted_pages)
+            region = self._take_outside(least_pages, zone)
+        if region is None:
+            return self.allocate(least_pages, wanted_pages)
+        page, count = region
+        self.give_back(page + wanted_pages, count - wanted_pages)
+        return page, min(count, wanted_pages)
+
     def give_back(self, page: int, count: int) -> None:
         if count > 0:
             heapq.heappush(self._buckets[bisect_right(self._bounds, count) - 1], (page, count))
@@ -142,6 +154,24 @@ class FreePool:
             return region
         return None
 
+    def _take_outside(self, least_pages: int, zone: range) -> tuple[int, int] | None:
+        for bucket in self._buckets[bisect_right(self._bounds, least_pages) - 1 :]:
+            for page, count in bucket:
+                end = page + count
+                for start, stop in ((page, min(end, zone.start)), (max(page, zone.stop), end)):
+                    if stop - start >= least_pages:
+                        self._remove(bucket, (page, count))
+                        self.give_back(page, start - page)
+                        self.give_back(stop, end - stop)
+                        return start, stop - start
+        return None
+
+    def _remove(self, bucket: list[tuple[int, int]], region: tuple[int, int]) -> None:
+        bucket.remove(region)
+        heapq.heapify(bucket)
+        self._region_count -= 1
+        self.promised_pages -= max(0, region[1] - _SPARE_PAGES)
+
     def _search(self, wanted_pages: int, group_limit: int) -> bool:
         end_page = min(self.page_count, self._ceiling_page)
         known = sorted(group for group in self._candidates if group < self._unsearched)
@@ -204,10 +234,7 @@ class FreePool:
         for bucket in self._buckets:
             for region in bucket:
                 if sum(region) == end_page:
-                    bucket.remove(region)
-                    heapq.heapify(bucket)
-                    self._region_count -= 1
-                    self.promised_pages -= max(0, region[1] - _SPARE_PAGES)
+                    self._remove(bucket, region)
                     return region[1]
         return 0
 

@@ -17,14 +17,16 @@ from fusefs.storage.file_block.cipher import (
     unwrap_key,
     wrap_key,
 )
+from fusefs.storage.file_block.storing import FAST_LEVEL, Storing
 from fusefs.storage.pages.block_cache import BlockCache
-from fusefs.storage.pages.layout import FIXED_PAGES, HEADER_PAGES
+from fusefs.storage.pages.layout import FAR_HEADER_PAGE, FIXED_PAGES, HEADER_PAGES
 from fusefs.storage.pages.page_cache import PageCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, PageIO
 
 MAGIC = b"\x89fusefs\n"
 FORMAT_VERSION = 2
 
+_FAR_MARK = b"fusefsFH"
 _COMPRESS, _DEDUP, _ENCRYPT = 1, 2, 4
 _KNOWN_FEATURES = _COMPRESS | _DEDUP | _ENCRYPT
 _FIELDS = struct.Struct("<8sIII16sQIII16s")
@@ -34,9 +36,21 @@ _HEADER_BYTES = _CHECKED_BYTES + 8
 
 @dataclass(frozen=True)
 class Settings:
+    """What an image is made with. The header keeps the first three, and never changes them."""
+
     compress: bool = True
     dedup: bool = False
     kdf: KdfCost = field(default_factory=KdfCost)
+    level: int = FAST_LEVEL
+    copies: int = 1
+
+    @property
+    def storing(self) -> Storing:
+        return Storing(self.level if self.compress else 0, self.dedup, self.copies)
+
+    def with_storing(self, storing: Storing) -> "Settings":
+        level, dedup, copies = storing
+        return Settings(bool(level), dedup, self.kdf, level or FAST_LEVEL, copies)
 
 
 @dataclass(frozen=True)
@@ -104,6 +118,8 @@ def load_header(cache: BlockCache) -> tuple[Header, list[int]]:
         raise NotAnImageError("not a fusefs image (it is empty): make one with `fusefs mkfs`")
     copies = {page: read_sector(cache, page, _HEADER_BYTES) for page in HEADER_PAGES}
     intact = [header for copy in copies.values() if (header := decode_header(copy))]
+    if not intact and (far := far_header(cache)):
+        intact = [far]
     if not intact:
         raise _diagnose([copy for copy in copies.values() if copy.startswith(MAGIC)])
     header = max(intact, key=lambda header: (header.revision, header.version))
@@ -114,11 +130,21 @@ def load_header(cache: BlockCache) -> tuple[Header, list[int]]:
     return header, [page for page, copy in copies.items() if not decode_header(copy)]
 
 
-def store_header(cache: BlockCache, header: Header) -> None:
-    """Bring both copies up to date, one at a time, so that one is always whole."""
-    encoded = header.encode()
-    for page in HEADER_PAGES:
-        if read_sector(cache, page, _HEADER_BYTES) != encoded:
+def far_header(cache: BlockCache) -> Header | None:
+    """Its mark keeps an image that lies within some other file from passing for that file."""
+    if cache.pages.io.page_count() <= FAR_HEADER_PAGE:
+        return None
+    copy = read_sector(cache, FAR_HEADER_PAGE, len(_FAR_MARK) + _HEADER_BYTES)
+    return decode_header(copy[len(_FAR_MARK) :]) if copy.startswith(_FAR_MARK) else None
+
+
+def store_header(cache: BlockCache, header: Header, *, far: bool = False) -> None:
+    """Bring the copies up to date, one at a time, so that one is always whole."""
+    copies = dict.fromkeys(HEADER_PAGES, header.encode())
+    if far:
+        copies[FAR_HEADER_PAGE] = _FAR_MARK + header.encode()
+    for page, encoded in copies.items():
+        if read_sector(cache, page, len(encoded)) != encoded:
             cache.put(page, encoded)
             cache.sync()
 
@@ -142,7 +168,8 @@ def change_passphrase(io: PageIO, old: Callable[[], str], new: Callable[[], str]
     cipher = header.unlock(old)
     if cipher is None:
         raise ImageError("the image is not encrypted: only `fusefs mkfs --encrypt` makes one so")
-    store_header(cache, header.locked(cipher, new()))
+    far = far_header(cache)
+    store_header(cache, header.locked(cipher, new()), far=bool(far and far.uuid == header.uuid))
 
 
 def decode_header(copy: bytes) -> Header | None:

@@ -9,6 +9,7 @@ from typing import Final
 from xxhash import xxh3_64_digest
 
 from fusefs.storage.errors import DamageError
+from fusefs.storage.file_block.entry import CODEC_MASK
 from fusefs.storage.pages.page_io import Buffer
 
 PARTS: Final = 2  # The codec's number.
@@ -21,7 +22,7 @@ _SEED_MASK: Final = (1 << 64) - 1
 
 
 def is_in_parts(method: int) -> bool:
-    return method & 0xFF == PARTS
+    return method & CODEC_MASK == PARTS
 
 
 def encode(data: Buffer, page_id: int, method: int) -> bytes:
@@ -63,4 +64,4 @@ def verified(stored: Buffer, page_id: int, method: int, start: int, end: int) ->
 
 
 def _first_seed(page_id: int, method: int) -> int:
-    return (page_id * 0x9E3779B97F4A7C15 + (method << 32)) & _SEED_MASK
+    return (page_id * 0x9E3779B97F4A7C15 + ((method & ~0xFF | PARTS) << 32)) & _SEED_MASK

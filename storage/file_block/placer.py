@@ -7,13 +7,14 @@ from xxhash import xxh3_64_intdigest
 
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.codec import RAW, Codec
-from fusefs.storage.file_block.entry import NO_ENTRY, Encoded, Entry
+from fusefs.storage.file_block.entry import NO_ENTRY, Encoded, Entry, are_far
 from fusefs.storage.file_block.extent_map import ExtentMap
 from fusefs.storage.file_block.free_pool import FreePool
 from fusefs.storage.file_block.label import labelled
 from fusefs.storage.file_block.paged_table import TABLE_PAGE_BYTES, ZERO_PAGE, PagedTable
 from fusefs.storage.file_block.reader import is_plausible
 from fusefs.storage.pages.block_cache import BlockCache
+from fusefs.storage.pages.layout import FAR_APART_PAGES
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, pages_for
 
 _MAX_RUN_PAGES: Final = 512
@@ -23,6 +24,7 @@ class Placer:
     """Packs blocks end to end into runs of free pages. A written run is never added to."""
 
     def __init__(self, cache: BlockCache, codec: Codec, extent_map: ExtentMap, pool: FreePool):
+        self.keeps_far_apart = False  # Whether two copies get 1 MiB between them.
         self._cache = cache
         self._codec = codec
         self._extent_map = extent_map
@@ -35,13 +37,22 @@ class Placer:
         File data, first copies and second copies go into separate runs, so the two copies of a
         block never share a page, and short-lived metadata does not hold pages of data.
         """
-        data = [block.stored for block in blocks if not block.mirrored]
-        metadata = [block.stored for block in blocks if block.mirrored]
+        offsets, mirrors = [0] * len(blocks), [0] * len(blocks)
+        # The indexes of single data, of data that is kept twice, and of metadata.
+        kinds: list[list[int]] = [[], [], []]
+        for index, block in enumerate(blocks):
+            kinds[1 + block.is_metadata if block.mirrored else 0].append(index)
         runs: list[tuple[int, int]] = []
         try:
-            singles, firsts, seconds = [
-                iter(self._write(pieces, runs)) for pieces in (data, metadata, metadata)
-            ]
+            for indexes in filter(None, kinds):
+                pieces = [blocks[index].stored for index in indexes]
+                firsts = self._write(pieces, runs, [])
+                for index, offset in zip(indexes, firsts, strict=True):
+                    offsets[index] = offset
+                if indexes is not kinds[0]:
+                    seconds = self._write(pieces, runs, firsts if self.keeps_far_apart else [])
+                    for index, offset in zip(indexes, seconds, strict=True):
+                        mirrors[index] = offset
         except BaseException:
             for page, size_bytes in runs:
                 self._pool.give_back(page, pages_for(size_bytes))
@@ -50,20 +61,20 @@ class Placer:
             self._occupy(page, size_bytes)
         return [
             Entry(
-                next(firsts if mirrored else singles),
-                next(seconds) if mirrored else 0,
+                offsets[index],
+                mirrors[index],
                 xxh3_64_intdigest(stored),
                 generation,
                 len(stored),
                 raw_bytes,
                 method,
             )
-            for stored, generation, raw_bytes, method, mirrored in blocks
+            for index, (stored, generation, raw_bytes, method, _) in enumerate(blocks)
         ]
 
-    def take_pages(self, count: int, size_bytes: int) -> int:
+    def take_pages(self, count: int, size_bytes: int, twin: int = 0) -> int:
         """Allocate neighbouring pages for a caller that writes them itself."""
-        page, _ = self._pool.allocate(count, count)
+        page, _ = self._allocate(size_bytes, count, twin)
         try:
             self._extent_map.prepare(page * PAGE_SIZE, size_bytes)
         except BaseException:
@@ -144,24 +155,45 @@ class Placer:
         first = self.take_pages(1, size_bytes) * PAGE_SIZE
         entry = Entry(first, 0, 0, 0, size_bytes, TABLE_PAGE_BYTES, RAW)
         try:
-            return entry._replace(mirror=self.take_pages(1, size_bytes) * PAGE_SIZE)
+            twin = first if self.keeps_far_apart else 0
+            return entry._replace(mirror=self.take_pages(1, size_bytes, twin) * PAGE_SIZE)
         except BaseException:
             self.release(entry)
             raise
 
-    def _write(self, pieces: list[Buffer], runs: list[tuple[int, int]]) -> list[int]:
-        """Write pieces into as many runs as it takes, and return the offset of each."""
+    def _allocate(self, size_bytes: int, wanted_pages: int, twin: int) -> tuple[int, int]:
+        """Pages that start with room for so many bytes, far from their twin if they have one."""
+        pages = pages_for(size_bytes)
+        if not twin:
+            return self._pool.allocate(pages, wanted_pages)
+        zone = range(
+            twin // PAGE_SIZE - FAR_APART_PAGES, pages_for(twin + size_bytes) + FAR_APART_PAGES
+        )
+        return self._pool.allocate_outside(pages, wanted_pages, zone)
+
+    def _write(
+        self, pieces: list[Buffer], runs: list[tuple[int, int]], twins: list[int]
+    ) -> list[int]:
+        """Write pieces into as many runs as it takes, and return the offset of each.
+
+        If `twins` has the offsets of their first copies, each piece keeps far from its own.
+        """
         offsets: list[int] = []
         left_bytes = sum(map(len, pieces))
         while len(offsets) < len(pieces):
             start = len(offsets)
             wanted_pages = min(pages_for(left_bytes), _MAX_RUN_PAGES)
-            page, count = self._pool.allocate(pages_for(len(pieces[start])), wanted_pages)
+            page, count = self._allocate(
+                len(pieces[start]), wanted_pages, twins[start] if twins else 0
+            )
             size_bytes = 0
             for index in range(start, len(pieces)):
                 if size_bytes + len(pieces[index]) > count * PAGE_SIZE:
                     break
-                offsets.append(page * PAGE_SIZE + size_bytes)
+                offset = page * PAGE_SIZE + size_bytes
+                if twins and size_bytes and not are_far(offset, twins[index], len(pieces[index])):
+                    break
+                offsets.append(offset)
                 size_bytes += len(pieces[index])
             self._pool.give_back(page + pages_for(size_bytes), count - pages_for(size_bytes))
             runs.append((page, size_bytes))

@@ -11,14 +11,25 @@ from fusefs.storage.file_block.entry import NO_ENTRY, Entry, entry_at
 from fusefs.storage.file_block.free_pool import NO_LIMIT
 from fusefs.storage.file_block.header import read_sector
 from fusefs.storage.file_block.paged_table import MAX_HEIGHT, TableRoot
+from fusefs.storage.file_block.storing import Storing
 from fusefs.storage.pages.block_cache import BlockCache
-from fusefs.storage.pages.layout import FIXED_PAGES, HOME_JOURNAL, SECTOR_BYTES, SUPERBLOCK_PAGES
+from fusefs.storage.pages.layout import (
+    FAR_PAGES,
+    FAR_SUPERBLOCK_PAGES,
+    FIXED_PAGES,
+    HOME_JOURNAL,
+    SECTOR_BYTES,
+    SUPERBLOCK_PAGES,
+)
 
 MAX_JOURNAL_PAGES = 2048
 
 _MAGIC = b"fusefsSB"
-_FIELDS = struct.Struct("<9QBB6x120s")
+_FIELDS = struct.Struct("<9QBBBB??2x120s")
 _NO_TABLE = TableRoot()
+_ALL_PAGES = tuple(
+    (*near, far) for near, far in zip(SUPERBLOCK_PAGES, FAR_SUPERBLOCK_PAGES, strict=True)
+)
 
 
 @dataclass(frozen=True)
@@ -34,9 +45,12 @@ class Superblock:
     key_table: TableRoot = _NO_TABLE
     extent_map: TableRoot = _NO_TABLE
     anchor: Entry = NO_ENTRY  # The state of the layers above.
+    storing: Storing | None = None  # None: as the header says.
+    has_far_pages: bool = False
 
     def encode(self, codec: Codec) -> bytes:
         entries = (self.key_table.entry, self.extent_map.entry, self.anchor)
+        level, dedup, copies = self.storing or (0, False, 0)
         fields = _FIELDS.pack(
             self.sequence,
             self.page_count,
@@ -48,6 +62,10 @@ class Superblock:
             self.journal_seed,
             self.key_table.height,
             self.extent_map.height,
+            copies,
+            level,
+            dedup,
+            self.has_far_pages,
             b"".join(entry.encode() for entry in entries),
         )
         checked = (_MAGIC + codec.seal(fields, Domain.SUPERBLOCK, 0)).ljust(SECTOR_BYTES - 8, b"\0")
@@ -63,10 +81,14 @@ class Superblock:
         except DamageError:
             return None
         sequence, page_count, cap_pages, live_bytes, raw_bytes, stored_bytes = fields[:6]
-        journal_page, journal_pages, seed, key_height, extent_height, entries = fields[6:]
+        journal_page, journal_pages, seed, key_height, extent_height = fields[6:11]
+        copies, level, dedup, has_far_pages, entries = fields[11:]
+        storing = Storing(level, dedup, copies) if copies else None
         if (
             max(key_height, extent_height) > MAX_HEIGHT
             or max(fields[:6]) >> 62
+            or (storing and not storing.is_possible)
+            or (has_far_pages and page_count < sum(FAR_PAGES))
             or not FIXED_PAGES <= page_count <= cap_pages <= NO_LIMIT
             or not 0 < journal_pages <= min(MAX_JOURNAL_PAGES, page_count - journal_page)
             or (journal_page < FIXED_PAGES and (journal_page, journal_pages) != HOME_JOURNAL)
@@ -84,11 +106,14 @@ class Superblock:
             TableRoot(entry_at(entries, 0), key_height),
             TableRoot(entry_at(entries, 1), extent_height),
             entry_at(entries, 2),
+            storing,
+            has_far_pages,
         )
 
 
 class SuperblockSlots:
-    def __init__(self, cache: BlockCache, codec: Codec) -> None:
+    def __init__(self, cache: BlockCache, codec: Codec, *, has_far_pages: bool = False) -> None:
+        self.pages: tuple[tuple[int, ...], ...] = _ALL_PAGES if has_far_pages else SUPERBLOCK_PAGES
         self._cache = cache
         self._codec = codec
         self._newest_slot = 0
@@ -96,6 +121,11 @@ class SuperblockSlots:
     def load(self, *, salvage: bool = False) -> Superblock:
         """Return the newest superblock. With `salvage`, the newest that survives."""
         slots = [self._best_copy(pages) for pages in SUPERBLOCK_PAGES]
+        # Those pages hold blocks in other images, so they are asked last.
+        witnesses = slots if any(slots) else [self._best_copy(FAR_SUPERBLOCK_PAGES)]
+        if any(copy and copy.has_far_pages for copy in witnesses):
+            self.pages = _ALL_PAGES
+            slots = [self._best_copy(pages) for pages in self.pages]
         found = {slot: best for slot, best in enumerate(slots) if best}
         if not found:
             raise DamageError("every superblock of the image is damaged: restore it from a copy")
@@ -108,11 +138,11 @@ class SuperblockSlots:
         return found[self._newest_slot]
 
     def damaged_pages(self) -> list[int]:
-        return [page for pages in SUPERBLOCK_PAGES for page in pages if not self._read(page)]
+        return [page for pages in self.pages for page in pages if not self._read(page)]
 
     def mend(self) -> None:
         """Rewrite each copy that is damaged, or that a power cut left behind its twin."""
-        for pages in SUPERBLOCK_PAGES:
+        for pages in self.pages:
             best = self._best_copy(pages)
             for page in pages:
                 if best and self._read(page) != best:
@@ -122,14 +152,25 @@ class SuperblockSlots:
     def store(self, superblock: Superblock) -> None:
         """Replace the older slot, durably."""
         encoded = superblock.encode(self._codec)
-        for page in SUPERBLOCK_PAGES[1 - self._newest_slot]:
+        for page in self.pages[1 - self._newest_slot]:
             self._cache.put(page, encoded)
         self._cache.sync()
         self._newest_slot = 1 - self._newest_slot
+        if superblock.has_far_pages and self.pages != _ALL_PAGES:
+            self.pages = _ALL_PAGES  # Only now, so that no far copy claims a free page.
+            self.mend()
 
-    def _best_copy(self, pages: tuple[int, int]) -> Superblock | None:
+    def prepare_far_pages(self) -> None:
+        """Fill them before a superblock claims them, so that they never look damaged."""
+        for *near, far in _ALL_PAGES:
+            if best := self._best_copy(tuple(near)):
+                self._cache.put(far, best.encode(self._codec))
+
+    def _best_copy(self, pages: tuple[int, ...]) -> Superblock | None:
         copies = [copy for page in pages if (copy := self._read(page))]
         return max(copies, key=lambda copy: copy.sequence, default=None)
 
     def _read(self, page: int) -> Superblock | None:
+        if page >= self._cache.pages.io.page_count():
+            return None
         return Superblock.decode(read_sector(self._cache, page, SECTOR_BYTES), self._codec)

@@ -9,7 +9,7 @@ from fusefs.storage.file_block.extent_map import GROUP_PAGES
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.file_block.paged_table import FANOUT
 from fusefs.storage.file_block.superblock import MAX_JOURNAL_PAGES
-from fusefs.storage.pages.layout import FIXED_PAGES
+from fusefs.storage.pages.layout import FAR_APART_PAGES, FIXED_PAGES
 from fusefs.storage.pages.page_io import PAGE_SIZE, pages_for
 from fusefs.storage.transactions.manager import TransactionManager
 from fusefs.storage.trees.tree_node import MAX_NODE_BYTES
@@ -17,6 +17,7 @@ from fusefs.storage.trees.tree_node import MAX_NODE_BYTES
 # What any checkpoint writes: the tables' upper levels, the anchor, and the padding of each run.
 _CHECKPOINT_PAGES: Final = 40
 _MAX_JOINING_BYTES: Final = 4 << 20
+_APART_PAGES: Final = 2 * FAR_APART_PAGES + 64
 
 _FREQUENT_SYNCS: Final = 8
 _MIN_DESCRIBE_BYTES: Final = 1 << 20
@@ -55,12 +56,19 @@ class Account:
         fixed_bytes = (FIXED_PAGES + self._manager.journal.page_count) * PAGE_SIZE
         second_copy_bytes = blocks.extent_map.live_bytes - blocks.keys.stored_bytes - fixed_bytes
         node_bytes = max(0, second_copy_bytes + self._nodes.dirty_bytes)
+        if blocks.has_far_pages:  # Second copies may be of data, so a share stands for nodes.
+            node_bytes //= 4
         return self.reserve_bytes + min(node_bytes, _MAX_JOINING_BYTES)
 
     @property
     def checkpoint_bytes(self) -> int:
         """What even the smallest checkpoint needs."""
-        return _CHECKPOINT_PAGES * PAGE_SIZE
+        return _CHECKPOINT_PAGES * PAGE_SIZE + (self._blocks.storing.copies - 1) * self.apart_bytes
+
+    @property
+    def apart_bytes(self) -> int:
+        """With so much more free, some of it is far from any block. A tiny image does without."""
+        return min(_APART_PAGES, self._blocks.pool.cap_pages // 32) * PAGE_SIZE
 
     @property
     def spare_bytes(self) -> int:
@@ -101,6 +109,8 @@ class Account:
             return
         checkpointer.recent_syncs = 0
         pages = min(8 * self._manager.journal.page_count, MAX_JOURNAL_PAGES)
+        if self._blocks.storing.copies > 1:
+            pages = max(pages, 4 * FAR_APART_PAGES)  # A short one cannot keep its copies apart.
         pages = min(pages, self._blocks.pool.cap_pages // 16)
         with suppress(OSError):
             if self.ensure(max(0, self.spare_bytes) + pages * PAGE_SIZE + self.reserve_bytes):
@@ -132,5 +142,5 @@ class Account:
         )
         node_bytes = self._nodes.dirty_bytes + 64 * len(self._nodes.dirty)
         return (
-            (_CHECKPOINT_PAGES + 2 * map_pages) * PAGE_SIZE + 2 * node_bytes + blocks.staged_bytes
+            self.checkpoint_bytes + 2 * map_pages * PAGE_SIZE + 2 * node_bytes + blocks.staged_bytes
         )

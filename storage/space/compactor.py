@@ -109,6 +109,28 @@ class Compactor:
         finally:
             self._pool.reset()
 
+    def vacate(self, page: int, count: int) -> Iterator[Progress]:
+        """Try to free a few pages within one segment, and leave them out of the pool."""
+        segment = page // SEGMENT_PAGES
+        self._checkpoint()
+        yield from self._locate([segment], {segment: SEGMENT_BYTES})
+        self._keys[segment] = array(
+            "Q", (key for key in self._keys[segment] if self._lies_in(key, page, count))
+        )
+        avoided = PageSet()
+        avoided.add(page, count)
+        self._pool.reset(avoided)
+        try:
+            self._empty(segment)
+            self._checkpoint()
+        finally:
+            self._pool.reset()
+
+    def _lies_in(self, key: int, page: int, count: int) -> bool:
+        entry = self._blocks.keys.get(key)
+        low, high = page * PAGE_SIZE - entry.stored_bytes, (page + count) * PAGE_SIZE
+        return any(low < offset < high for offset in entry.places)
+
     def _survey(self) -> Generator[Progress, None, dict[int, int]]:
         """The live bytes of each segment that has any."""
         self._checkpoint()

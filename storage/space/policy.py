@@ -1,5 +1,6 @@
 """What is done about space, and when: promises to writers, and the work between their changes."""
 
+import errno
 from collections.abc import Generator, Iterator
 from enum import Enum
 from itertools import islice
@@ -7,6 +8,7 @@ from typing import Final, NamedTuple
 
 from fusefs.storage.checkpoint import Checkpointer
 from fusefs.storage.errors import no_space
+from fusefs.storage.file_block.entry import MAX_RAW_BYTES
 from fusefs.storage.file_block.free_pool import NO_LIMIT
 from fusefs.storage.page_recycler import PageRecycler
 from fusefs.storage.pages.page_io import PAGE_SIZE
@@ -19,6 +21,7 @@ _MIN_GRANT_BYTES, _MAX_GRANT_BYTES = 1 << 20, 8 << 20
 _MAX_GARBAGE_PAGES: Final = 4096  # More waits only if nobody is calling `step`.
 _BURST_STEPS: Final = 64
 _PACKING_STEPS: Final = 12
+_MENDED_BLOCKS: Final = 256
 # Closing does only so much. The rest resumes when a writer next opens the image.
 _CLOSING_STEPS: Final = 256
 _CLOSING_COMPACT_BYTES: Final = 64 << 20
@@ -72,6 +75,8 @@ class Space:
             self.recycle(_BURST_STEPS)
         account.limit_unwritten()
         usual_bytes = min(max(account.image_bytes // 4, _MIN_GRANT_BYTES), self._max_grant_bytes)
+        if self._blocks.storing.is_slow:  # Everybody waits while a batch is compressed.
+            usual_bytes = _MIN_GRANT_BYTES
         size_bytes = max(least_bytes, usual_bytes)
         self._pack_some(size_bytes + account.headroom_bytes)
         if not account.ensure(size_bytes + account.headroom_bytes):
@@ -93,6 +98,30 @@ class Space:
         """Whether data may take so much, and still leave half of the reserve."""
         account = self.account
         return account.ensure(account.headroom_bytes - account.reserve_bytes // 2 + size_bytes)
+
+    def make_room_to_move(self, size_bytes: int, *, grows: bool = False) -> bool:
+        """Room for new forms of stored blocks. Unless they grow, it comes back at a checkpoint."""
+        account = self.account
+        account.limit_unwritten()
+        if grows:
+            return self._make_room(size_bytes, Reserve.ALL)
+        lent_bytes = size_bytes + account.headroom_bytes - account.reserve_bytes // 2
+        return self.reclaimer.make_room(lent_bytes) or self.can_lend(size_bytes)
+
+    def mend_data(self) -> None:
+        """Call before a checkpoint. It gives some file data that has a bad copy two new ones."""
+        blocks = self._blocks
+        for done in range(min(len(blocks.weak_data), _MENDED_BLOCKS)):
+            if not self.can_lend(2 * MAX_RAW_BYTES):
+                if not done:
+                    blocks.weak_data.clear()  # The next read will find them again.
+                return
+            try:
+                blocks.relocate(blocks.weak_data.pop())
+            except OSError as error:
+                if error.errno != errno.EIO:  # With both copies bad, its readers will say so.
+                    raise
+            blocks.spill()
 
     def can_recycle_beside_grant(self) -> bool:
         """The recycler must not spend what the waiting changes were promised."""
@@ -143,6 +172,9 @@ class Space:
     def finish(self) -> None:
         """Call when closing, once everything is durable."""
         self._packing = None
+        while self._blocks.weak_data:
+            self.mend_data()
+            self._checkpointer.checkpoint()
         self.recycle(_CLOSING_STEPS)
         if self._tidied_at != self._slot:
             is_small = self.account.used_bytes <= _CLOSING_COMPACT_BYTES
@@ -165,9 +197,10 @@ class Space:
         account, io = self.account, self._blocks.cache.pages.io
         cap_pages, used_bytes = self._blocks.pool.cap_pages, account.used_bytes
         total_bytes = max(used_bytes, min(cap_pages, io.capacity_pages()) * PAGE_SIZE)
+        free_bytes = total_bytes - used_bytes - account.headroom_bytes - account.checkpoint_bytes
         return Usage(
             total_bytes,
-            max(0, total_bytes - used_bytes - account.headroom_bytes - account.checkpoint_bytes),
+            max(0, free_bytes) // self._blocks.storing.copies,
             used_bytes,
             io.page_count() * PAGE_SIZE,
             None if cap_pages == NO_LIMIT else cap_pages * PAGE_SIZE,

@@ -4,10 +4,11 @@ import errno
 from collections.abc import Iterator
 
 from fusefs.storage.checkpoint import Checkpointer
+from fusefs.storage.errors import no_space
 from fusefs.storage.file_block.extent_map import GROUP_PAGES
 from fusefs.storage.file_block.free_pool import NO_LIMIT
 from fusefs.storage.page_recycler import PageRecycler
-from fusefs.storage.pages.layout import HOME_JOURNAL
+from fusefs.storage.pages.layout import FAR_PAGES, HOME_JOURNAL
 from fusefs.storage.pages.page_io import PAGE_SIZE, pages_for
 from fusefs.storage.progress import Progress
 from fusefs.storage.space.account import Account
@@ -110,6 +111,21 @@ class Reclaimer:
             )
         self._pool.cap_pages, self._exhausted_at = cap_pages, -1
         self._checkpointer.checkpoint()
+
+    def take_far_pages(self) -> Iterator[Progress]:
+        """Move what lies where the far pages belong. A writer between the steps may foil it."""
+        blocks, account, (page, count) = self._blocks, self._account, FAR_PAGES
+        if not self.make_room(account.headroom_bytes + SEGMENT_BYTES // 4):
+            raise no_space()
+        while self._pool.page_count < page + count:
+            if not self._pool.ensure(self._pool.promised_pages + 1):
+                raise no_space()
+        yield from Compactor(blocks, self._checkpointer, account, None).vacate(page, count)
+        runs = blocks.extent_map.free_runs(page // GROUP_PAGES, self._pool.page_count)
+        if any(start <= page and page + count <= start + length for start, length in runs):
+            self._pages.reserve(page, count)
+            blocks.take_far_pages()
+            self._checkpointer.checkpoint()
 
     def tidy(self) -> Iterator[Progress]:
         """What an idle image does: it returns free space, and compacts if half of it is waste."""

@@ -1,8 +1,9 @@
 """The journal: records that make changes durable between checkpoints, with one write and one sync.
 
-Each record starts on a page and is written twice, back to back. It names its checkpoint by a
-random seed and its predecessor by checksum, so a stale or torn record ends the replay. A record is
-written only after the one before it is synced, so a gap before a later record is damage.
+Each record starts on a page and is written twice: back to back, or half the journal apart where
+copies are kept far apart. It names its checkpoint by a random seed and its predecessor by checksum,
+so a stale or torn record ends the replay. A record is written only after the one before it is
+synced, so a gap before a later record is damage.
 """
 
 import errno
@@ -15,6 +16,7 @@ from xxhash import xxh3_64_intdigest
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.codec import Domain
 from fusefs.storage.file_block.file_block import FileBlock
+from fusefs.storage.pages.layout import FAR_APART_PAGES
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, pages_for
 
 _MAGIC: Final = b"fusefsJR"
@@ -43,6 +45,7 @@ class Journal:
         self._first_page, self.page_count = self._blocks.superblock.journal
         self._seed = self._predecessor = self._blocks.superblock.journal_seed
         self._used_pages = self._index = 0
+        self._is_split = self._blocks.placer.keeps_far_apart
 
     def erase(self) -> None:
         """Overwrite an empty journal, which makes a disk replace any bad sectors in it."""
@@ -52,6 +55,8 @@ class Journal:
 
     def has_room(self, body_bytes: int) -> bool:
         pages = pages_for(_HEADER_BYTES + body_bytes + self._blocks.codec.overhead_bytes)
+        if self._is_split and self.page_count // 2 - pages < FAR_APART_PAGES:
+            return False
         return self._used_pages + 2 * pages <= self.page_count
 
     def append(self, body: bytes) -> None:
@@ -61,8 +66,13 @@ class Journal:
         record = _CHECKSUM.pack(_MAGIC, checksum) + checked
         pages = pages_for(len(record))
         cache = self._blocks.cache
-        both = record.ljust(pages * PAGE_SIZE, b"\0") * 2
-        cache.write_uncached(self._first_page + self._used_pages, [both], len(both))
+        if self._is_split:
+            page = self._first_page + self._used_pages // 2
+            cache.write_uncached(page, [record], len(record))
+            cache.write_uncached(page + self.page_count // 2, [record], len(record))
+        else:
+            both = record.ljust(pages * PAGE_SIZE, b"\0") * 2
+            cache.write_uncached(self._first_page + self._used_pages, [both], len(both))
         cache.sync()
         self._used_pages += 2 * pages
         self._predecessor, self._index = checksum, self._index + 1

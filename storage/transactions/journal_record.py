@@ -6,7 +6,7 @@ from typing import Final, NamedTuple
 from fusefs.storage.counts.page_allocator import RefUpdates
 from fusefs.storage.cursor import Cursor
 from fusefs.storage.errors import DamageError
-from fusefs.storage.file_block.entry import ENTRY, MAX_RAW_BYTES, Encoded, Entry
+from fusefs.storage.file_block.entry import ENTRY, MAX_RAW_BYTES, TWICE, Encoded, Entry
 from fusefs.storage.page_id import KEY_BITS, PageId
 from fusefs.storage.pages.page_io import Buffer
 from fusefs.storage.transactions.cached_extent import CachedExtent
@@ -113,4 +113,5 @@ def _decode_block(cursor: Cursor) -> tuple[PageId, Encoded | Entry]:
     if entry.offset:
         return page_id, entry
     stored = cursor.take(entry.stored_bytes)
-    return page_id, Encoded(stored, entry.generation, entry.raw_bytes, entry.method, False)
+    mirrored = bool(entry.method & TWICE)
+    return page_id, Encoded(stored, entry.generation, entry.raw_bytes, entry.method, mirrored)

@@ -64,7 +64,7 @@ class NodeCache:
         if node is not None and node.page_id == page_id:
             return node
         found = self._blocks.find(page_id)
-        if found is not None and not found.mirrored:
+        if found is not None and not found.is_metadata:
             return None
         return CachedExtent.decode(page_id, self._blocks.read(page_id))
 

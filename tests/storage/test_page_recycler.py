@@ -1,8 +1,9 @@
 import pytest
 
+from fusefs.storage.dedup import DEDUP_ROOT
 from fusefs.storage.page_id import NO_PAGE
 from fusefs.storage.trees.btree_writer import BTreeWriter
-from fusefs.storage.trees.tree_node import link_to
+from fusefs.storage.trees.tree_node import PLAIN, link_to
 from tests.storage.stores import (
     OWNER,
     after_power_cut,
@@ -31,7 +32,7 @@ def doomed(store):
 
 def test_steps_are_bounded_and_free_only_what_nothing_else_links_to(store, doomed):
     told, counts = [], store.layers.manager.counts
-    store.layers.dedup.is_on = True
+    update(store, {b"key": PLAIN}, DEDUP_ROOT)
     store.layers.dedup.forget = lambda _, pages: told.extend(pages)
     assert counts.allocated > BLOCK_COUNT
     while store.layers.recycler.has_work:

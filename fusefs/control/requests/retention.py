@@ -5,20 +5,24 @@ from functools import partial
 from typing import Any
 
 from fusefs.control.requests.trees import delete_trees
-from fusefs.control.steps import Context, Steps
+from fusefs.control.steps import Context, Steps, Turn
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.history import retention
-from fusefs.fs.records.settings import tidied
+from fusefs.fs.records.settings import split_off_storing, tidied
 
 
 def settings(context: Context) -> dict[str, str]:
     return context.fs.settings()
 
 
-def change_settings(context: Context, values: dict[str, str]) -> dict[str, Any]:
+def change_settings(context: Context, values: dict[str, str]) -> Steps[dict[str, Any]]:
     """A new policy is applied at once."""
     fs, old_version = context.fs, context.fs.store.header.version
     values = tidied(values)
+    storing, _ = split_off_storing(fs.store.storing, values)
+    if fs.store.needs_far_pages(storing):
+        yield Turn()
+        yield from fs.prepare_for(storing)
     fs.change_settings(values)
     pruned = prune_by_policy(context) if "keep" in values else []
     return {"pruned": pruned, "is_upgraded": fs.store.header.version != old_version}

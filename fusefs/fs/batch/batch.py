@@ -23,7 +23,7 @@ class Batch:
         self.catalog = Catalog(store)
         self.data_blocks = DataBlocks(store, cache_bytes)
         self.inodes = InodeCache(cache_bytes)
-        self.dedup = store.header.settings.dedup
+        self.dedup, self.copies = store.storing.dedup, store.storing.copies
         self.dirty_trees: dict[TreeState, None] = {}
         self.change_count = 0
         self.refusal_count = 0  # Of changes that found no room, which a daemon logs.

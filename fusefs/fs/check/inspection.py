@@ -67,6 +67,7 @@ class Inspection:
             problem = Problem(finding.message, lossy=finding.lossy, bad_copy=finding.bad_copy)
             self.report.problems.append(problem)
             if finding.page_id:
+                problem.page_id = finding.page_id
                 self._unnamed[finding.page_id] = problem
         self.report.blocks = survey.inventory.block_count
         self.records, self.next_number, self.settings = yield from read_catalog(survey, self.report)

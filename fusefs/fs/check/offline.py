@@ -7,7 +7,7 @@ from enum import Enum, auto
 from fusefs.fs.check.inspection import Inspection
 from fusefs.fs.check.repair import Repair
 from fusefs.fs.check.report import Report
-from fusefs.storage import PageIO, Progress
+from fusefs.storage import PageId, PageIO, Progress
 from fusefs.storage.check import (
     FileBlock,
     open_for_salvage,
@@ -48,6 +48,7 @@ def _heal(checkpoint: FileBlock, inspection: Inspection) -> Iterator[Progress]:
     if not bad_copies or not inspection.survey.can_heal:
         return
     with suppress(DamageError):
-        yield from rewrite_bad_copies(checkpoint, inspection.survey)
+        unmended: set[PageId] = set()
+        yield from rewrite_bad_copies(checkpoint, inspection.survey, unmended)
         for problem in bad_copies:
-            problem.repaired = True
+            problem.repaired = problem.page_id not in unmended

@@ -2,20 +2,27 @@
 
 from collections.abc import Generator
 from contextlib import suppress
+from functools import partial
 
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.check.inspection import Inspection
 from fusefs.fs.check.report import Report
 from fusefs.fs.file_system import FileSystem
-from fusefs.storage import Progress, Reserve
-from fusefs.storage.check import holding, last_checkpoint, stage_good_copies, weak_block_count
+from fusefs.storage import PageId, Progress, Reserve
+from fusefs.storage.check import (
+    holding,
+    last_checkpoint,
+    mend_data,
+    stage_good_copies,
+    weak_block_count,
+)
 from fusefs.storage.errors import DamageError
 
 
 def check(fs: FileSystem, heal: bool = False) -> Generator[Progress, None, Report]:
     """Verify the image as it is now. It may change between the steps.
 
-    `heal` rewrites each bad copy of metadata from its good twin.
+    `heal` rewrites each bad copy from its good twin.
     """
     if fs.writable:
         with suppress(DamageError):  # Then the state before it is checked, and the damage found.
@@ -29,8 +36,10 @@ def check(fs: FileSystem, heal: bool = False) -> Generator[Progress, None, Repor
                 _rewrite(fs)
                 yield Progress(0, 0)
             _rewrite(fs)
+            unmended: set[PageId] = set()
+            yield from fs.between_batches(partial(mend_data, fs.store, inspection.survey, unmended))
             for problem in bad_copies:
-                problem.repaired = True
+                problem.repaired = problem.page_id not in unmended
     return inspection.report
 
 

@@ -12,7 +12,7 @@ from fusefs.fs.check.report import Problem, shown_path
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import COUNTER, COUNTER_KEY, Catalog, Kind
 from fusefs.storage import NO_PAGE, BTreeWriter, Progress, Store, Transaction
-from fusefs.storage.check import Rebuild, Repairing
+from fusefs.storage.check import Rebuild, Repairing, mend_data
 
 _WORKING = Progress(0, 0)
 
@@ -34,6 +34,8 @@ class Repair:
             self._problems.append(Problem(message))
         if latest.report.problems:
             latest = yield from _inspect(repairing)
+        unmended = {problem.page_id for problem in latest.report.problems} - {NO_PAGE}
+        self._problems[:] = [old for old in self._problems if old.page_id not in unmended]
         for problem in self._problems:
             problem.repaired = True
         self._problems += latest.report.problems
@@ -69,6 +71,7 @@ class Repair:
             repairing.limit_unwritten()
             yield _WORKING
         yield from repairing.finish()
+        yield from mend_data(store, inspection.survey, set())  # The last inspection tells the rest.
 
     def _apply(self, store: Store, catalog: Catalog, plan: Plan) -> None:
         record = plan.record

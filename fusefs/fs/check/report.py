@@ -22,6 +22,7 @@ class Problem:
     repaired: bool = False
     lossy: bool = False  # Its repair gives something up, so only `fsck -y` makes it.
     bad_copy: bool = False  # A good twin exists, so scrub can repair it.
+    page_id: int = 0  # Of the block with that bad copy.
 
 
 @dataclass

@@ -57,7 +57,7 @@ def write(
         raise refuse(errno.EFBIG)
     if not data:
         return
-    cost_bytes = len(data) + (len(data) >> 6) + _PIECE_BYTES
+    cost_bytes = len(data) * tree.batch.copies + (len(data) >> 6) + _PIECE_BYTES
     if end <= MAX_INLINE_BYTES:
         cost_bytes += 2 * end  # Inline data is kept twice.
     starts_run = inode.data is None or offset != inode.data.end
@@ -90,7 +90,9 @@ def write_from_reserve(tree: FileTree, inode: Inode, offset: int, data: bytes) -
         try:
             write(tree, inode, offset + start, piece)
         except OSError as error:
-            if error.errno != errno.ENOSPC or not tree.batch.store.space.can_lend(len(piece)):
+            if error.errno != errno.ENOSPC or not tree.batch.store.space.can_lend(
+                len(piece) * tree.batch.copies
+            ):
                 raise
             write(tree, inode, offset + start, piece, Reserve.SOME)
 

@@ -1,15 +1,20 @@
-"""The settings that the catalog stores, as text by name. A new one needs a line in `SETTINGS`."""
+"""The settings, as text by name. The store keeps those of `Storing`, and the catalog the rest."""
 
 import errno
+import re
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from fusefs.fs.records.limits import refuse
 from fusefs.fs.records.policy import format_policy, parse_duration, parse_policy
+from fusefs.storage import Storing
+from fusefs.storage.limits import MAX_LEVEL
 
 OFF = "off"
 
 _MAX_LENGTH = 255
+_NO = (OFF, "none", "no", "false", "0")
+_YES = ("on", "yes", "true", "1")
 
 
 class Setting(NamedTuple):
@@ -18,13 +23,59 @@ class Setting(NamedTuple):
 
 
 def _tidy_interval(text: str) -> str:
-    if text.strip().lower() in (OFF, "none", "no", "never", "false", "0"):
+    if text.strip().lower() in (*_NO, "never"):
         return OFF
     parse_duration(text)
     return text.lower().replace(" ", "").strip()
 
 
+def parse_level(text: str) -> int:
+    """The level of zstd that a value of `compress` means, or 0 for none."""
+    word = text.strip().lower()
+    if word in _NO:
+        return 0
+    found = re.fullmatch(r"on|zstd(?:[:-](\d{1,2}))?", word, re.ASCII)
+    if not found or not 1 <= (level := int(found[1] or 1)) <= MAX_LEVEL:
+        choices = f"none, zstd, or zstd:1 to zstd:{MAX_LEVEL}"
+        raise refuse(errno.EINVAL, f"compress cannot be '{text}': choose {choices}")
+    return level
+
+
+def _format_level(level: int) -> str:
+    return {0: "none", 1: "zstd"}.get(level, f"zstd:{level}")
+
+
+def _tidy_dedup(text: str) -> str:
+    if text.strip().lower() not in (*_YES, *_NO):
+        raise refuse(errno.EINVAL, f"dedup cannot be '{text}': choose on or off")
+    return "on" if text.strip().lower() in _YES else OFF
+
+
+def _tidy_copies(text: str) -> str:
+    if text.strip() not in ("1", "2"):
+        raise refuse(errno.EINVAL, f"copies cannot be '{text}': choose 1 or 2")
+    return text.strip()
+
+
+def texts_of(storing: Storing) -> dict[str, str]:
+    return {
+        "compress": _format_level(storing.level),
+        "dedup": "on" if storing.dedup else OFF,
+        "copies": str(storing.copies),
+    }
+
+
+def split_off_storing(old: Storing, values: Mapping[str, str]) -> tuple[Storing, dict[str, str]]:
+    """What tidied values make of `old`, and those of them that are the catalog's."""
+    texts = {**texts_of(old), **values}
+    level, dedup, copies = texts.pop("compress"), texts.pop("dedup"), texts.pop("copies")
+    return Storing(parse_level(level), dedup != OFF, int(copies)), texts
+
+
 SETTINGS = {
+    "compress": Setting("zstd", lambda text: _format_level(parse_level(text))),
+    "dedup": Setting(OFF, _tidy_dedup),
+    "copies": Setting("1", _tidy_copies),
     "auto_snapshot": Setting(OFF, _tidy_interval),
     "keep": Setting("last:30,hourly:24,daily:7", lambda text: format_policy(parse_policy(text))),
 }
