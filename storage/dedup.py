@@ -32,6 +32,14 @@ def fingerprint_for(cipher: Cipher | None) -> Callable[[Buffer], bytes]:
     return lambda data: hasher(data).digest()
 
 
+def is_indexed(index: BTree, page_id: PageId) -> bool:
+    """Where the index is damaged, there is nothing to be done for the block either."""
+    try:
+        return bool(index.get(BY_BLOCK + page_id.to_bytes(8, "big")))
+    except DamageError:
+        return True
+
+
 class DedupIndex:
     def __init__(self, blocks: FileBlock) -> None:
         self._blocks = blocks
@@ -83,8 +91,8 @@ class BlockWriter:
     def enter(self, page_id: PageId) -> PageId:
         """Put a stored block into the index, or return the equal one that is there."""
         transaction = self._transaction
-        name = BY_BLOCK + page_id.to_bytes(8, "big")
-        if self._fingerprint is None or BTree(transaction, transaction.roots[DEDUP_ROOT]).get(name):
+        index = BTree(transaction, transaction.roots[DEDUP_ROOT])
+        if self._fingerprint is None or is_indexed(index, page_id):
             return page_id
         data = self._blocks.read(page_id)
         digest = self._fingerprint(data)

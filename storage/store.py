@@ -1,8 +1,9 @@
 """Store: the way into the stack. It holds a few roots, each of which names a tree of blocks."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
+from typing import NamedTuple
 
 from fusefs.storage.counts.page_allocator import ONE_OWNER
 from fusefs.storage.dedup import BlockWriter
@@ -19,12 +20,21 @@ from fusefs.storage.pages.page_cache import PageCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, PageIO, pages_for
 from fusefs.storage.pages.slow_io import SlowPageIO
 from fusefs.storage.progress import Progress
+from fusefs.storage.space.merger import Merger
 from fusefs.storage.space.reclaimer import cap_pages_for
+from fusefs.storage.space.rewriter import Rewriter
 from fusefs.storage.transactions.transaction import Client, Transaction
 from fusefs.storage.trees.btree import BTree
 from fusefs.storage.trees.sparse_bitmap import SparseBitmap
 
 _NODES_PER_STEP = 64
+
+
+class Rewritten(NamedTuple):
+    blocks: int
+    merged: int  # Links that now lead to an equal block.
+    damaged: int  # Blocks that could not be read.
+    was_held_up: bool  # Whether a reader kept equal blocks from being merged.
 
 
 def open_cache(io: PageIO, cache_bytes: int) -> BlockCache:
@@ -191,6 +201,23 @@ class Store:
         for step in range(step_count):
             self.layers.nodes.write_back(_NODES_PER_STEP)
             yield Progress(step, step_count)
+
+    def rewrite(
+        self, owner: int, has_readers: Callable[[], bool]
+    ) -> Generator[Progress, None, Rewritten]:
+        """Bring what is stored into line with `storing`. The leaves of `owner` link to data."""
+        layers, reclaimer = self.layers, self.space.reclaimer
+        merger = Merger(layers.manager, layers.dedup, self.space, owner, has_readers)
+        yield from merger.run(self.checkpoint)
+        yield from reclaimer.drain_recycler()
+        rewriter = Rewriter(layers.blocks, layers.checkpointer, self.space)
+        yield from rewriter.run()
+        return Rewritten(
+            rewriter.rewritten_count,
+            merger.merged_count,
+            rewriter.damaged_count,
+            merger.was_held_up,
+        )
 
     def upgrade(self) -> None:
         """Move the image to the newest format, durably. What it holds is not rewritten."""

@@ -54,7 +54,8 @@ GROUPS = {
     },
     "look after an image": {
         "info": Command("info", "show sizes, counts and settings"),
-        "set": Command("set", "store settings, such as snapshots on a timer"),
+        "set": Command("set", "change compression, dedup, copies or the snapshot timer"),
+        "rewrite": Command("rewrite", "apply the settings to the data that is already there"),
         "fsck": Command("fsck", "check or repair an unmounted image", 8, 16),
         "scrub": Command("scrub", "verify everything, even while mounted", 8, 16),
         "resize": Command("resize", "raise or lower the cap on the image's size"),

@@ -8,7 +8,8 @@ from fusefs.cli.arguments import add_image, add_source_options, passphrase_of, s
 from fusefs.cli.commands import UsageError
 from fusefs.control.failures import naming
 from fusefs.control.images import make_image
-from fusefs.storage import Settings
+from fusefs.fs.records.settings import parse_level
+from fusefs.storage import Settings, Storing
 from fusefs.storage.location import is_remote
 
 
@@ -25,11 +26,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--size", metavar="MAX", type=size, help="cap the image's size, as in 64M, 10GiB or 1.5t"
     )
     parser.add_argument(
-        "--compress", choices=("zstd", "none"), default="zstd", help="the default is zstd"
+        "--compress",
+        metavar="HOW",
+        type=_level,
+        default=1,
+        help="none, zstd (the default), or zstd:1 to zstd:22",
     )
     parser.add_argument("--dedup", action="store_true", help="store equal blocks once")
+    parser.add_argument(
+        "--copies", type=int, choices=(1, 2), default=1, help="2 stores file data twice, far apart"
+    )
     parser.add_argument("--encrypt", action="store_true", help="encrypt under a passphrase")
     parser.add_argument("--force", action="store_true", help="erase whatever IMAGE holds")
+
+
+def _level(text: str) -> int:
+    try:
+        return parse_level(text)
+    except OSError as error:
+        raise argparse.ArgumentTypeError(error.strerror) from None
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -37,7 +52,9 @@ def run(arguments: argparse.Namespace) -> None:
         raise UsageError("--passfile alone would not encrypt the image: add --encrypt")
     source = passphrase_of(arguments, arguments.image, confirm=True)
     image, passphrase = arguments.image, source if arguments.encrypt else None
-    settings = Settings(compress=arguments.compress == "zstd", dedup=arguments.dedup)
+    settings = Settings().with_storing(
+        Storing(arguments.compress, arguments.dedup, arguments.copies)
+    )
     options = {"max_bytes": arguments.size, "force": arguments.force}
     if arguments.source is None:
         if arguments.excludes or arguments.no_unpack or arguments.ignore_zeros:

@@ -29,6 +29,7 @@ REQUESTS = {
     "info": Request("image", Access.READ),
     "resize": Request("image", Access.WRITE),
     "compact": Request("image", Access.WRITE),
+    "rewrite": Request("image", Access.WRITE),
     "upgrade": Request("image", Access.WRITE),
     "remount": Request("remount", Access.READ),
     "scrub": Request("scrub", Access.WRITE_IF_POSSIBLE),

@@ -151,6 +151,9 @@ class FileSystem:
         finally:
             self._users -= users
 
+    def has_users(self) -> bool:
+        return bool(self._users)
+
     def is_in_use(self, tree: FileTree) -> bool:
         return tree in self._users
 

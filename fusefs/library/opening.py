@@ -107,7 +107,7 @@ def _unmet_wishes(
     if not compress and fs.store.storing.level:
         yield "`compress=False` is ignored, since the image exists and compresses"
     if dedup and not fs.store.storing.dedup:
-        yield "`dedup=True` is ignored, since the image exists and was made without it"
+        yield "`dedup=True` is ignored, since the image exists and has it off"
 
 
 def _open_io(location: str, *, writable: bool, create: bool) -> PageIO:

@@ -175,7 +175,7 @@ class Volume:
                 self._delete(Kind.SNAPSHOT, *names)
         return names
 
-    def set(self, **settings: str) -> list[str]:
+    def set(self, **settings: str | int) -> list[str]:
         """Store settings, as `fusefs set` does. The result names what a new policy has pruned."""
         with self._session.lock, self._telling_of_an_upgrade():
             values = tidied({name: str(value) for name, value in settings.items()})

@@ -123,6 +123,7 @@ class FileBlock:
         slots = SuperblockSlots(cache, codec, has_far_pages=blank.has_far_pages)
         blocks = cls(cache, header, codec, slots, blank, buckets)
         blocks.occupy_fixed_pages()
+        blocks.change_storing(settings.storing)
         return blocks
 
     @classmethod

@@ -86,7 +86,7 @@ class Reclaimer:
 
     def compact(self) -> Iterator[Progress]:
         """Shrink the image to little more than its live data."""
-        yield from self._drain_recycler()
+        yield from self.drain_recycler()
         compactor = Compactor(self._blocks, self._checkpointer, self._account, self._holes)
         yield from compactor.defragment()
         snug_page = pages_for(self._blocks.extent_map.live_bytes * 101 // 100) + 64
@@ -99,7 +99,7 @@ class Reclaimer:
         cap_pages = cap_pages_for(cap_bytes)
         account = self._account
         if cap_pages < self._pool.page_count:
-            yield from self._drain_recycler()
+            yield from self.drain_recycler()
             self._checkpointer.checkpoint(release_journal=True)
             if account.used_bytes + account.reserve_bytes <= cap_pages * PAGE_SIZE:
                 yield from self.compact()
@@ -182,7 +182,7 @@ class Reclaimer:
         while extent_map.live_bytes > goal_bytes and self._recycler.has_work:
             self.recycle()
 
-    def _drain_recycler(self) -> Iterator[Progress]:
+    def drain_recycler(self) -> Iterator[Progress]:
         while self._recycler.has_work:
             self.recycle()
             yield Progress(0, 0)

@@ -31,6 +31,7 @@ REQUESTS = {
     "info": {},
     "resize": {"max_bytes": 1 << 30},
     "compact": {},
+    "rewrite": {},
     "upgrade": {},
     "remount": {"read_only": False, "sync": None},
     "scrub": {},

@@ -14,7 +14,7 @@ CACHE_BYTES = 256 << 10
 
 # Once one of these has returned, it and everything before it must survive.
 _DURABLE = {
-    *("open", "sync", "checkpoint", "reopen", "compact", "resize"),
+    *("open", "sync", "checkpoint", "reopen", "compact", "resize", "rewrite"),
     *("fork", "delete_tree", "restore", "clone", "import_tar", "receive"),
 }
 _AFTER_RECOVERY = [

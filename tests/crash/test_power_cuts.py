@@ -84,6 +84,19 @@ def test_a_full_image_recovers_from_every_cut():
         assert recording.cut_everywhere(random.Random(0), may_crash_again=False)["cuts"] > 100
 
 
+def test_two_copies_survive_every_cut_in_a_split_journal_and_a_rewrite():
+    with deterministic(0):
+        recording = Recording(workloads.starting_image(Options(encrypt=True, twice=True)))
+        for line in range(12):
+            data = Data("noise", 140_000 if line == 11 else 3000, line)
+            recording.apply(("write", b"", b"file", 3000 * line, data))
+            recording.apply(("sync",))
+        assert recording.driver.volume.store.statistics()["journal"]["records"] > 2
+        for operation in (("set", {"copies": "1", "compress": "none"}), ("rewrite",)):
+            recording.apply(operation)
+        assert recording.cut_everywhere(random.Random(0), 20, may_crash_again=False)["cuts"] > 50
+
+
 def opens(image, passphrase):
     try:
         open_volume(FaultyPageIO(image, writable=False), passphrase).close()

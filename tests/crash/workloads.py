@@ -99,7 +99,7 @@ def _record_long(options, rng):
     crossed.update("growth" if b > a else "shrinking" for a, b in itertools.pairwise(sizes))
     wanted = {"checkpoints", "records", "moves", "freed", "growth", "shrinking", "larger journal"}
     wanted |= {"compact", "resize", "fork", "restore", "transaction", "import_tar", "receive"}
-    wanted |= {"publish", "copy_range", "fallocate", "whiteout"}
+    wanted |= {"publish", "copy_range", "fallocate", "whiteout", "set", "rewrite"}
     assert wanted <= crossed.keys(), f"the workload missed {wanted - crossed.keys()}"
     return recording
 
@@ -181,6 +181,19 @@ def _phases(options, rng):
             ("sync",),
             ("unlink", b"", b"disk"),
             ("unlink", b"", b"published"),
+        ],
+        # Settings change, duplicates merge, and data is kept twice and then once again.
+        [
+            *fill(b"original", 70_000),
+            ("create", b"", b"duplicate"),
+            ("write", b"", b"duplicate", 0, Data("text", 140_000)),
+            ("set", {"compress": "zstd:5", "dedup": "on", "copies": "2"}),
+            ("write", b"", b"original", 0, Data("noise", 5000)),
+            ("sync",),
+            ("rewrite",),
+            ("set", {"compress": "zstd" if options.compress else "none", "copies": "1"}),
+            ("unlink", b"", b"original"),
+            ("unlink", b"", b"duplicate"),
         ],
         [
             ("import_tar", b"/imported"),

@@ -17,6 +17,7 @@ from fusefs.fs.history import clone, snapshots
 from fusefs.fs.history.rollback import promote, rollback
 from fusefs.fs.posix import attributes, content, copying, holes, namespace, paths, rename
 from fusefs.fs.records.catalog import Kind
+from fusefs.fs.rewriting import rewrite
 from fusefs.storage.file_block.cipher import KdfCost
 from fusefs.storage.file_block.header import Settings, change_passphrase
 from fusefs.storage.pages.backends.memory import MemoryPageIO
@@ -29,12 +30,13 @@ class Options(NamedTuple):
     compress: bool = True
     dedup: bool = False
     encrypt: bool = False
+    twice: bool = False
 
     def __str__(self):
         return "+".join(name for name in self._fields if getattr(self, name)) or "plain"
 
     def create(self, io, **keywords):
-        settings = Settings(self.compress, self.dedup, KdfCost(8, 1, 1))
+        settings = Settings(self.compress, self.dedup, KdfCost(8, 1, 1), copies=1 + self.twice)
         passphrase = PASSPHRASE if self.encrypt else None
         return FileSystem.create(io, settings, passphrase=passphrase, **keywords)
 
@@ -252,6 +254,12 @@ class Driver:
 
     def compact(self):
         finish(self.volume.compact())
+
+    def set(self, values):
+        self.volume.change_settings(values)
+
+    def rewrite(self):
+        finish(rewrite(self.volume))
 
     def compact_a_little(self, step_count):
         for _ in range(step_count):

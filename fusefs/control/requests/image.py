@@ -3,6 +3,7 @@
 from typing import Any
 
 from fusefs.control.steps import Context, Steps, Turn
+from fusefs.fs import rewriting
 from fusefs.fs.history.held_space import snapshot_bytes
 
 
@@ -22,6 +23,11 @@ def compact(context: Context) -> Steps[dict[str, int]]:
     before_bytes = context.fs.usage().image_bytes
     yield from context.fs.compact()
     return {"before_bytes": before_bytes, "after_bytes": context.fs.usage().image_bytes}
+
+
+def rewrite(context: Context) -> Steps[dict[str, Any]]:
+    yield Turn()
+    return (yield from rewriting.rewrite(context.fs))
 
 
 def upgrade(context: Context) -> tuple[int, int]:

@@ -154,7 +154,7 @@ def entries_of(image):
     for name, entry in sweep(blocks.keys.table):
         entries["key table", name] = entry
         for key, block in () if level_of(name) else blocks.keys.entries_in(name):
-            entries["metadata" if block.mirrored else "data", key] = block
+            entries["metadata" if block.is_metadata else "data", key] = block
     return entries
 
 

@@ -17,7 +17,7 @@ from tests.stream.streams import new_driver
 
 REQUESTS = {
     "prune": {"keep": None, "free_bytes": 250_000},
-    "change_settings": {"values": {"auto_snapshot": "1h", "keep": "last:9"}},
+    "change_settings": {"values": {"auto_snapshot": "1h", "keep": "last:9", "copies": "2"}},
     "restore": {"paths": [b"folder", b"top"], "snapshot": b"0", "from_mount_point": False},
 }
 

@@ -1,0 +1,23 @@
+"""Bringing the data that an image already holds into line with its settings."""
+
+from collections.abc import Generator, Iterator
+from typing import Any
+
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.records import roots
+from fusefs.storage import Progress
+
+
+def rewrite(fs: FileSystem) -> Generator[Progress, None, dict[str, Any]]:
+    """The image may change between the steps. What is done stays done if it is cut off."""
+    result: dict[str, Any] = {}
+
+    def job() -> Iterator[Progress]:
+        before_bytes = fs.usage().used_bytes
+        done = yield from fs.store.rewrite(roots.FILES, fs.has_users)
+        yield from fs.store.space.reclaimer.tidy()
+        result.update(done._asdict(), before_bytes=before_bytes, after_bytes=fs.usage().used_bytes)
+
+    yield from fs.between_batches(job)
+    fs.checkpoint()
+    return result
