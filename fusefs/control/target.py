@@ -27,7 +27,18 @@ from fusefs.storage.location import is_remote
 
 Passphrase = Callable[[], str] | None
 
-_ABOUT_THE_IMAGE = ("info", "resize", "compact", "rewrite", "upgrade", "scrub", "list_trees")
+_ABOUT_THE_IMAGE = (
+    "info",
+    "resize",
+    "compact",
+    "rewrite",
+    "upgrade",
+    "list_trees",
+    "scrub",
+    "scrub_for_wants",
+    "lend",
+    "mend",
+)
 
 
 def run(

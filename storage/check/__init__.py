@@ -10,6 +10,7 @@ from fusefs.storage.check.live import (
     stage_good_copies,
     weak_block_count,
 )
+from fusefs.storage.check.lost import Remaker, lost_blocks, stored_with
 from fusefs.storage.check.rebuild import Rebuild
 from fusefs.storage.check.repairing import Repairing, rewrite_bad_copies
 from fusefs.storage.check.salvage import Salvage
@@ -34,6 +35,7 @@ __all__ = [
     "Leaves",
     "NodeSource",
     "Rebuild",
+    "Remaker",
     "Repairing",
     "Salvage",
     "Schema",
@@ -47,9 +49,11 @@ __all__ = [
     "graft",
     "holding",
     "last_checkpoint",
+    "lost_blocks",
     "mend_data",
     "open_for_salvage",
     "rewrite_bad_copies",
     "stage_good_copies",
+    "stored_with",
     "weak_block_count",
 ]

@@ -115,10 +115,12 @@ class Codec:
             for number, (data, method) in zip(blocks, packed, strict=True)
         ]
 
-    def encode_again(self, data: Buffer, number: int, method: int, ruins: Buffer) -> list[Buffer]:
+    def encode_again(
+        self, data: Buffer, number: int, method: int, ruins: list[Buffer]
+    ) -> list[Buffer]:
         """What the stored bytes of a block may have been. Keep one only if its checksum is right.
 
-        A nonce that was drawn at random may have survived in the block's `ruins`.
+        A nonce that was drawn at random may have survived in the `ruins` of a copy.
         """
         if parts.is_in_parts(method):
             return [parts.encode(data, number, method)]
@@ -127,11 +129,11 @@ class Codec:
             data = zstandard.ZstdCompressor(level=level).compress(data)
         if not self.cipher:
             return [data]
-        start = bytes(ruins[: SALT_BYTES + NONCE_BYTES]).ljust(SALT_BYTES + NONCE_BYTES, b"\0")
-        return [
-            self._seal_block(self.cipher, data, number, False),
-            self.cipher.seal_with(start, data, _IDENTITY.pack(Domain.BLOCK, number)),
-        ]
+        forms: list[Buffer] = [self._seal_block(self.cipher, data, number, False)]
+        for copy in ruins:
+            start = bytes(copy[: SALT_BYTES + NONCE_BYTES]).ljust(SALT_BYTES + NONCE_BYTES, b"\0")
+            forms.append(self.cipher.seal_with(start, data, _IDENTITY.pack(Domain.BLOCK, number)))
+        return forms
 
     def _seal_block(self, cipher: Cipher, data: Buffer, number: int, is_metadata: bool) -> bytes:
         identity = _IDENTITY.pack(Domain.BLOCK, number)

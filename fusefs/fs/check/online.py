@@ -1,12 +1,13 @@
 """scrub: checking an image that is in use."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from contextlib import suppress
 from functools import partial
 
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.check.inspection import Inspection
 from fusefs.fs.check.report import Report
+from fusefs.fs.check.wants import Want, find_wants
 from fusefs.fs.file_system import FileSystem
 from fusefs.storage import PageId, Progress, Reserve
 from fusefs.storage.check import (
@@ -19,16 +20,18 @@ from fusefs.storage.check import (
 from fusefs.storage.errors import DamageError
 
 
-def check(fs: FileSystem, heal: bool = False) -> Generator[Progress, None, Report]:
+def check(
+    fs: FileSystem, heal: bool = False, wants: list[Want] | None = None
+) -> Generator[Progress, None, Report]:
     """Verify the image as it is now. It may change between the steps.
 
-    `heal` rewrites each bad copy from its good twin.
+    `heal` rewrites each bad copy from its good twin. `wants` gains the blocks that have none.
     """
     if fs.writable:
         with suppress(DamageError):  # Then the state before it is checked, and the damage found.
             yield from fs.checkpoint_in_steps()
     inspection = Inspection(last_checkpoint(fs.store), in_use=True)
-    yield from holding(fs.store, inspection.survey, inspection.run())
+    yield from holding(fs.store, inspection.survey, _inspect(inspection, wants))
     bad_copies = [problem for problem in inspection.report.problems if problem.bad_copy]
     if heal and bad_copies and inspection.survey.can_heal:
         with suppress(DamageError):  # Worse damage stands in the way, and is in the report.
@@ -41,6 +44,13 @@ def check(fs: FileSystem, heal: bool = False) -> Generator[Progress, None, Repor
             for problem in bad_copies:
                 problem.repaired = problem.page_id not in unmended
     return inspection.report
+
+
+def _inspect(inspection: Inspection, wants: list[Want] | None) -> Iterator[Progress]:
+    yield from inspection.run()
+    if wants is not None:
+        for _ in find_wants(inspection, wants):
+            yield Progress(0, 0)
 
 
 def _rewrite(fs: FileSystem) -> None:

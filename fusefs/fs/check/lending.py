@@ -1,0 +1,142 @@
+"""Searching a replica or an old copy for what a damaged image wants.
+
+Only that image can tell which guess is right, so each is offered in turn: first blocks with the
+same checksum, then the same bytes of the same path, then of any file with the same size and time.
+"""
+
+import stat
+from collections import defaultdict
+from collections.abc import Generator, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from fusefs.fs.batch import extents
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.check.wants import Use, Want
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import file_pairs, snapshots
+from fusefs.fs.posix import content
+from fusefs.fs.records import items
+from fusefs.fs.records.catalog import Kind
+from fusefs.fs.records.inode import Inode
+from fusefs.storage import Buffer, PageId
+from fusefs.storage.check import stored_with
+from fusefs.storage.errors import DamageError
+
+_STEP_ITEMS = 512
+_MAX_LOOKALIKES = 16
+
+
+class Offer(NamedTuple):
+    page_id: PageId
+    is_stored: bool  # If not, it is raw bytes of the block, from `skip` on.
+    skip: int
+    data: Buffer
+
+
+Offers = Generator[Offer | None, bool | None, None]
+
+
+def lend(fs: FileSystem, wants: list[Want]) -> Offers:
+    """The reply to an offer is whether it mended its block. None is a pause."""
+    lender = _Lender(fs, wants)
+    yield from lender.by_checksum()
+    yield from lender.by_path()
+    yield from lender.by_stamp()
+
+
+class _Lender:
+    def __init__(self, fs: FileSystem, wants: list[Want]) -> None:
+        self._fs = fs
+        self._wants = {want.page_id: want for want in wants}
+        newest_first = [
+            fs.tree(kind, record.name)
+            for kind in (Kind.MAIN, Kind.SNAPSHOT, Kind.BRANCH)
+            for record in reversed(snapshots.records(fs, kind))
+        ]
+        self._trees = list(filter(None, newest_first))
+
+    def by_checksum(self) -> Offers:
+        waiting = defaultdict(list)
+        for want in self._wants.values():
+            waiting[want.checksum].append(want.page_id)
+        for found in stored_with(self._fs.store, waiting):
+            if found is None:
+                yield None
+                continue
+            for page_id in waiting.pop(found[0]):
+                yield from self._offer(Offer(page_id, True, 0, found[1]))
+
+    def by_path(self) -> Offers:
+        trees = self._trees.copy()
+        for want in list(self._wants.values()):
+            seen: set[object] = set()
+            for tree in trees:
+                for use in want.uses:
+                    for path in use.paths:
+                        with suppress(DamageError):
+                            inode = None if tree.deleted else file_pairs.find(tree, path)
+                            yield from self._offer(*_guesses(tree, inode, want, use, seen))
+                yield None
+                if want.page_id not in self._wants:
+                    trees.sort(key=lambda other: other is not tree)  # It may have the next, too.
+                    break
+
+    def by_stamp(self) -> Offers:
+        """For a file that has been renamed. The main tree and the newest other are searched."""
+        for tree in self._trees[:2]:
+            files: dict[tuple[int, int], list[int]] = {
+                stamp: []
+                for want in self._wants.values()
+                for use in want.uses
+                for stamp in use.stamps
+            }
+            with suppress(DamageError):
+                yield from _find_by_stamp(tree, files)
+            for want in list(self._wants.values()):
+                seen: set[object] = set()
+                for use in want.uses:
+                    for number in (number for stamp in use.stamps for number in files[stamp]):
+                        with suppress(DamageError):
+                            yield from self._offer(
+                                *_guesses(tree, tree.find(number), want, use, seen)
+                            )
+                yield None
+
+    def _offer(self, *offers: Offer) -> Offers:
+        for offer in offers:
+            if offer.page_id in self._wants and (yield offer):
+                del self._wants[offer.page_id]
+
+
+def _find_by_stamp(tree: FileTree, files: dict[tuple[int, int], list[int]]) -> Iterator[None]:
+    for count, (key, value) in enumerate(tree.stored.items() if files else ()):
+        number, kind, _ = items.split_key(key)
+        if kind == items.INODE:
+            inode = Inode.decode(number, value)
+            alike = files.get((inode.size, inode.mtime_ns))
+            if alike is not None and len(alike) < _MAX_LOOKALIKES:
+                alike.append(number)
+        if not count % _STEP_ITEMS:
+            yield
+
+
+def _guesses(
+    tree: FileTree, inode: Inode | None, want: Want, use: Use, seen: set[object]
+) -> list[Offer]:
+    """A block may hold more than its extent shows: bytes that were overwritten or cut off."""
+    if inode is None or not stat.S_ISREG(inode.mode):
+        return []
+    origin, raw_bytes = use.start - use.skip, want.raw_bytes
+    held = tuple(extents.overlapping(tree.stored, inode.number, max(0, origin), origin + raw_bytes))
+    version = (use.start, use.end, inode.size, inode.inline, held)
+    if version in seen:
+        return []
+    seen.add(version)
+    wholes = [bytes(content.read(tree, inode, origin, raw_bytes))] if origin >= 0 else []
+    for page_id in {extent.page_id for extent in held if extent.start - extent.skip == origin}:
+        wholes.append(bytes(tree.batch.data_blocks.read(page_id)))
+    guesses = [(0, data) for data in dict.fromkeys(wholes) if len(data) == raw_bytes]
+    if use.end - use.start < raw_bytes:
+        guesses.append((use.skip, bytes(content.read(tree, inode, use.start, use.end - use.start))))
+    return [Offer(want.page_id, False, skip, data) for skip, data in guesses if data]
