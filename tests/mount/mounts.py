@@ -106,6 +106,7 @@ class Mounted:
             if self._process is not None:
                 self.kill()
                 os.close(self._process)
+                self._process = None
             if self.is_mounted():
                 subprocess.run(["fusermount3", "-uz", self.path], check=True)
 
