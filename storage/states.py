@@ -15,7 +15,7 @@ from fusefs.storage.file_block.paged_table import (
     leaf_name,
     level_of,
 )
-from fusefs.storage.page_id import KEY_BITS, KEY_MASK, PageId
+from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_BITS, KEY_MASK, PageId
 from fusefs.storage.store import Store
 from fusefs.storage.transactions.transaction import Client
 from fusefs.storage.trees.tree_node import TreeNode
@@ -64,7 +64,7 @@ def _holds(store: Store, page_id: PageId) -> bool:
 
 
 def _rewritten_blocks(old: PagedTable, new: PagedTable) -> Iterator[PageId]:
-    """Those that both key tables have, with other contents. The space maps' have no generation."""
+    """Those that both key tables have, with other contents. The space maps' are left out."""
     names = [max(old.root.height, new.root.height)]
     while names:
         name = names.pop()
@@ -77,9 +77,9 @@ def _rewritten_blocks(old: PagedTable, new: PagedTable) -> Iterator[PageId]:
         if level := level_of(name):
             names += [leaf_name(first + slot) + level - 1 for slot in range(FANOUT)]
             continue
-        for slot in range(FANOUT):
+        for slot in range(max(0, FIRST_DATA_KEY - first), FANOUT):
             before, after = entry_at(old.page(name), slot), entry_at(new.page(name), slot)
-            is_same_block = before.offset and before.generation == after.generation != 0
+            is_same_block = before.offset and before.generation == after.generation
             if is_same_block and after.mirror and before.checksum != after.checksum:
                 yield after.generation << KEY_BITS | first + slot
 
