@@ -15,7 +15,7 @@ __all__ = [
     "BTreeWriter",
     "BlockWriter",
     "Buffer",
-    "DiskCache",
+    "FillingCache",
     "MemoryPageIO",
     "PageIO",
     "PageId",
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from fusefs.storage.file_block.storing import Storing
     from fusefs.storage.page_id import NO_PAGE, PageId
     from fusefs.storage.pages.backends.memory import MemoryPageIO
-    from fusefs.storage.pages.disk_cache import DiskCache
+    from fusefs.storage.pages.disk_cache import FillingCache
     from fusefs.storage.pages.page_io import Buffer, PageIO
     from fusefs.storage.pages.slow_io import IMPATIENCE, PublishedPageIO, SlowPageIO, WouldWait
     from fusefs.storage.progress import Progress
@@ -71,7 +71,7 @@ else:
         "Store": "store",
         "Storing": "file_block.storing",
         "Transaction": "transactions.transaction",
-        "DiskCache": "pages.disk_cache",
+        "FillingCache": "pages.disk_cache",
         "IMPATIENCE": "pages.slow_io",
         "PublishedPageIO": "pages.slow_io",
         "SlowPageIO": "pages.slow_io",

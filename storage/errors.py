@@ -41,6 +41,17 @@ class ImageGoneError(ImageError):
         super().__init__(f"the image's file was deleted or replaced: {remedy}", errno.ENOENT)
 
 
+class StateGoneError(ImageError):
+    """A writer elsewhere has replaced the state that is being read, and has deleted it since."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the state that is being read has been replaced and its grace period is over: mount"
+            " again or follow more often, and raise the writer's FUSEFS_S3_GRACE_SECONDS",
+            errno.ESTALE,
+        )
+
+
 class PassphraseError(ImageError):
     """The passphrase is missing or wrong. Damage is never reported as this."""
 

@@ -6,10 +6,14 @@ import os
 import stat
 import sys
 from collections.abc import Callable
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 from fusefs.storage.errors import ImageError
 from fusefs.storage.pages.page_io import PageIO
+
+if TYPE_CHECKING:
+    from fusefs.storage.pages.disk_cache import DiskCache
+    from fusefs.storage.pages.slow_io import SlowPageIO
 
 S3_SCHEME = "s3://"
 
@@ -70,11 +74,15 @@ def open_page_io(location: str, *, writable: bool, create: bool = False) -> Page
 
 
 def for_many_readers(
-    io: PageIO, *, slow_disk: bool | None = None, cache: tuple[str, int] | None = None
+    io: PageIO,
+    *,
+    slow_disk: bool | None = None,
+    cache_dir: str | None = None,
+    cache_dir_bytes: int | None = None,
 ) -> PageIO:
     """The image as a SlowPageIO, unless it lies on a quick disk. It is closed on failure.
 
-    Without `slow_disk` the disk is tried. `cache` is the disk cache's folder and size in bytes.
+    Without `slow_disk` the disk is tried.
     """
     from fusefs.storage.pages.backends.disk_speed import is_slow
     from fusefs.storage.pages.backends.file import FilePageIO
@@ -82,20 +90,33 @@ def for_many_readers(
 
     try:
         if isinstance(io, FilePageIO):
-            if cache and io.writable:
+            if cache_dir and io.writable:
                 raise ImageError("cache_dir serves a file only read-only: add ro, or leave it out")
             if slow_disk is None:
                 slow_disk = io.is_on_network or is_slow(io.descriptor)
-            if slow_disk or cache:
+            if slow_disk or cache_dir:
                 from fusefs.storage.pages.backends.slow_file import SlowFilePageIO
 
                 io = SlowFilePageIO(io)
-        if cache and isinstance(io, SlowPageIO):
+        if cache_dir and isinstance(io, SlowPageIO):
             from fusefs.storage.pages.disk_cache import DiskCache
 
-            io.chunks.disk = DiskCache(*cache)
+            io.chunks.disk = DiskCache(cache_dir, cache_dir_bytes)
             io.chunks.disk.prepare()
     except BaseException:
         io.close()
         raise
     return io
+
+
+def reader_through(io: PageIO, disk: "DiskCache") -> "SlowPageIO":
+    """An open image's synced pages, for a thread to read and close. Each passes through `disk`."""
+    from fusefs.storage.pages.backends.file import FilePageIO
+    from fusefs.storage.pages.backends.slow_file import SlowFilePageIO
+    from fusefs.storage.pages.slow_io import SlowPageIO
+
+    if io.writable and not io.is_remote:
+        raise ImageError("a cache on disk serves a file only read-only: mount it with -o ro")
+    slow = SlowFilePageIO(io) if isinstance(io, FilePageIO) else io
+    assert isinstance(slow, SlowPageIO)
+    return slow.reader_through(disk)

@@ -53,8 +53,14 @@ class Mappings:
     """Wait until the kernel has handed over what programs have stored into shared mappings."""
 
 
+class Pause(NamedTuple):
+    """Wait, since a thread is doing the work."""
+
+    seconds: float
+
+
 Result = TypeVar("Result")
-Step = Progress | Output | Input | Exclusive | Turn | Mappings | None
+Step = Progress | Output | Input | Exclusive | Turn | Mappings | Pause | None
 Steps = Generator[Step, Any, Result]
 ClientSteps = Generator[Progress | Output | Input, Any, Any]
 

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import shlex
+import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from fusefs.control.steps import (
     Input,
     Mount,
     Output,
+    Pause,
     Steps,
     unfold,
 )
@@ -163,5 +165,7 @@ def _client_steps(steps: Steps[Any]) -> ClientSteps:
                 step = unfolded.send(reply)
             except StopIteration as stop:
                 return stop.value
+            if isinstance(step, Pause):
+                time.sleep(step.seconds)
             step = step.progress if isinstance(step, Held) else step
             reply = (yield step) if isinstance(step, Progress | Output | Input) else None

@@ -18,6 +18,7 @@ from fusefs.control.steps import (
     Input,
     Mappings,
     Output,
+    Pause,
     Step,
     Turn,
     unfold,
@@ -58,6 +59,10 @@ class ControlServer:
         self._listener.bind(address.new_address(image_key, mount.entry.device))
         self._listener.listen(socket.SOMAXCONN)
         self._listener.setblocking(False)
+
+    def move_to(self, fs: FileSystem) -> None:
+        """Give later requests a later state. Those under way keep theirs."""
+        self._fs = fs
 
     async def serve(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -159,6 +164,8 @@ class ControlServer:
                 continue
             elif isinstance(step, Mappings):
                 await self._mount.invalidation.collect_mappings()
+            elif isinstance(step, Pause):
+                await trio.sleep(step.seconds)
             elif isinstance(step, Turn):
                 await self._turn.acquire()
                 channel.check_client()

@@ -17,16 +17,20 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.records.catalog import Kind
 from fusefs.mount import log, session, temp_folders
 from fusefs.mount.control_server import ControlServer
+from fusefs.mount.follower import Follower
 from fusefs.mount.front import Front, why_no_front
 from fusefs.mount.handlers import Handlers
 from fusefs.mount.live_mount import LiveMount
 from fusefs.mount.operations import Operations
 from fusefs.mount.options import Options
+from fusefs.mount.read_ahead import ReadAhead
 from fusefs.mount.request_loop import RequestLoop
 from fusefs.mount.status import OWNERS
 from fusefs.mount.timers import Timers
 from fusefs.mount.tuning import tune_process
+from fusefs.mount.waiting import Waiting
 from fusefs.mount.write_watch import WriteWatch
+from fusefs.storage import SlowPageIO
 from fusefs.storage.location import is_remote
 
 _log = logging.getLogger(__name__)
@@ -41,6 +45,8 @@ class Daemon:
         self._options = options
         self._stopping = trio.Event()
         self._early_signals: list[int] = []
+        self._follower: Follower | None = None
+        self._waiting: Waiting | None = None
 
     def run(
         self,
@@ -95,6 +101,7 @@ class Daemon:
         self._loop = RequestLoop(
             self._front, poll=options.poll, after_requests=self._timers.notice_activity
         )
+        self._wrap_front(fs, no_front)
         # From here to the last commit, a signal only asks for an orderly end.
         for number in _STOP_SIGNALS:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
@@ -104,6 +111,7 @@ class Daemon:
         entry = session.attach(Handlers(self._operations), source, self._mount_point, options)
         try:
             self._mount = LiveMount(self._operations, entry, log_path)
+            self._mount.follower = self._follower
             self._server = ControlServer(
                 fs,
                 self._mount,
@@ -125,6 +133,16 @@ class Daemon:
             _log.info("running more slowly, without machine code: %s", reason)
         tune_process()
 
+    def _wrap_front(self, fs: FileSystem, no_front: str | None) -> None:
+        """An image on a quick disk gets none of this, and pays nothing for it."""
+        io, front, seconds = fs.store.io, self._front, self._options.follow_seconds
+        if seconds and not front:
+            raise OSError(errno.ENOTSUP, f"cannot follow, since {no_front}: leave out follow")
+        if front and isinstance(io, SlowPageIO):
+            ReadAhead(front, self._operations.nodes, io.chunks.capacity_bytes // 2)
+            self._follower = Follower(fs, front, self._operations, seconds) if seconds else None
+            self._waiting = Waiting(front, self._loop.note_waiting)
+
     def _root_tree(self, fs: FileSystem) -> FileTree:
         options = self._options
         for kind, name in ((Kind.SNAPSHOT, options.snapshot), (Kind.BRANCH, options.branch)):
@@ -137,6 +155,8 @@ class Daemon:
         with trio.open_signal_receiver(*handled) as signals:
             # The kernel is served until the other tasks have ended, since they may wait for it.
             async with trio.open_nursery() as outer:
+                if self._waiting:
+                    self._waiting.start(outer)
                 outer.start_soon(self._serve_kernel)
                 async with trio.open_nursery() as inner:
                     inner.start_soon(self._server.serve)
@@ -145,6 +165,8 @@ class Daemon:
                     inner.start_soon(self._timers.snapshot_on_a_timer, self._mount)
                     inner.start_soon(self._timers.report_lack_of_space)
                     inner.start_soon(self._stop_on_signal, signals)
+                    if self._follower:
+                        inner.start_soon(self._follower.run, self._server.move_to)
                     if self._front:
                         inner.start_soon(self._front.answer_put_off, self._timers.notice_activity)
                     await self._stopping.wait()

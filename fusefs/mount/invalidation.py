@@ -5,7 +5,7 @@ import errno
 import functools
 import os
 import stat
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 
 import trio
 
@@ -22,9 +22,9 @@ from fusefs.storage.errors import DamageError
 
 # The kernel had nothing cached, or not that, or the file system has been unmounted.
 _NOTHING_TO_DROP = (errno.ENOENT, errno.ENOTDIR, errno.ENODEV, errno.EBUSY)
-_NO_ENTRY = b"."
+NO_ENTRY = b"."
 
-_Notice = tuple[int, bytes | None]
+Notice = tuple[int, bytes | None]
 
 
 class Invalidation:
@@ -32,8 +32,8 @@ class Invalidation:
         self._nodes = nodes
         self._echo = echo
         self._mount = mount
-        self._stale: list[_Notice] = []
-        self._deleted: dict[_Notice, int] = {}  # The node of each entry whose file is gone.
+        self._stale: list[Notice] = []
+        self._deleted: dict[Notice, int] = {}  # The node of each entry whose file is gone.
         self._touched: dict[tuple[View, int, bytes], int | None] = {}
         """Names by directory: None if only the file changed, else the type that the name had."""
         self._lock = trio.Lock()
@@ -66,7 +66,7 @@ class Invalidation:
         if inode.parent and view.node_of(number) in self._nodes.counts:
             # A caller may not yet have taken in an older reply, and would cache it after our
             # notice. It holds its directory's lock until then, and dropping any entry waits for it.
-            self.add(view.node_of(inode.parent), _NO_ENTRY)
+            self.add(view.node_of(inode.parent), NO_ENTRY)
         for directory, name in () if inode.is_directory else links.names_of(view.tree, inode):
             if view.node_of(directory) in self._nodes.counts:
                 self._touched.setdefault((view, directory, name), None)
@@ -106,7 +106,7 @@ class Invalidation:
                 deleted, self._deleted = self._deleted, {}
                 events = self._take_events()
                 try:
-                    await _tell_kernel(self._nodes.notices, stale, deleted)
+                    await tell_kernel(self._nodes.notices, stale, deleted)
                 finally:
                     waiting = {node for node, name in self._stale if name is None}
                     self._nodes.awaiting_invalidation &= waiting
@@ -118,13 +118,16 @@ class Invalidation:
 
     async def collect_mappings(self) -> None:
         """Before the kernel drops a file's pages it writes the dirty ones, and waits for that."""
-        await _tell_kernel(
+        await tell_kernel(
             self._nodes.notices, [(node, None) for node in self._nodes.files.mappable], {}
         )
 
 
-async def _tell_kernel(
-    kernel: Notices, notices: Iterable[_Notice], deleted: dict[_Notice, int]
+async def tell_kernel(
+    kernel: Notices,
+    notices: Iterable[Notice],
+    deleted: dict[Notice, int],
+    attributes: Sequence[int] = (),
 ) -> None:
     """The kernel may first wait for requests that are under way, so a thread does the telling.
 
@@ -133,16 +136,26 @@ async def _tell_kernel(
 
     def tell() -> None:
         for node, name in ordered:
-            try:
+            with _if_cached():
                 if name is None:
                     kernel.drop_pages(node)
                 else:
                     kernel.drop_entry(node, name, deleted.get((node, name), 0))
-            except OSError as error:
-                if error.errno not in _NOTHING_TO_DROP:
-                    raise
+        for node in attributes:
+            with _if_cached():
+                kernel.drop_attributes(node)
 
     # Entries go first, and each notice once.
-    if ordered := sorted(dict.fromkeys(notices), key=lambda notice: notice[1] is None):
+    ordered = sorted(dict.fromkeys(notices), key=lambda notice: notice[1] is None)
+    if ordered or attributes:
         with trio.CancelScope(shield=True):
             await trio.to_thread.run_sync(tell)
+
+
+@contextlib.contextmanager
+def _if_cached() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _NOTHING_TO_DROP:
+            raise

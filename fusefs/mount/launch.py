@@ -18,7 +18,7 @@ from fusefs.control.failures import naming
 from fusefs.control.new_folders import make_folders
 from fusefs.mount.options import Options
 from fusefs.passphrase import PassphraseSource, erase_from_environment
-from fusefs.storage.location import is_remote
+from fusefs.storage.location import for_many_readers, is_remote
 
 if TYPE_CHECKING:
     from fusefs.fs.file_system import FileSystem
@@ -48,6 +48,8 @@ def launch(
     with contextlib.ExitStack() as unless_mounted:
         with naming(folder):
             mount_point = _prepare_folder(folder, unless_mounted if create else None)
+        with naming(image):
+            _check_reader_options(image, mount_point, options)
         warnings = _what_it_hides(mount_point, options)
         _fill_standard_descriptors()
         terminal = None
@@ -108,7 +110,12 @@ def _open_file_system(
     from fusefs.control import images
     from fusefs.fs.file_system import DEFAULT_CACHE_BYTES, FileSystem
 
-    io = images.open_io(image, writable=not options.read_only)
+    io = for_many_readers(
+        images.open_io(image, writable=not options.read_only),
+        slow_disk=options.slow_disk,
+        cache_dir=options.cache_dir,
+        cache_dir_bytes=options.cache_dir_bytes,
+    )
     cache_bytes = options.cache_bytes or DEFAULT_CACHE_BYTES
     fs = FileSystem.open(io, passphrase=passphrase, cache_bytes=cache_bytes)
     if encrypt and not fs.store.header.encrypted:
@@ -117,6 +124,20 @@ def _open_file_system(
             errno.EEXIST, "it exists and is not encrypted: choose a new path, or drop --encrypt"
         )
     return fs
+
+
+def _check_reader_options(image: str, mount_point: str, options: Options) -> None:
+    """It also makes `cache_dir` absolute, since the daemon leaves its working folder."""
+    if options.follow_seconds and not is_remote(image):
+        raise OSError(
+            errno.ENOTSUP,
+            "follow needs an s3:// image, since a file has no writer while it has a reader: leave "
+            "it out",
+        )
+    if options.cache_dir is not None:
+        options.cache_dir = os.path.realpath(os.path.expanduser(options.cache_dir))
+        if mount_table.is_within(options.cache_dir, mount_point):
+            raise OSError(errno.EDEADLK, "cache_dir lies in the mount point: choose another")
 
 
 def _what_it_hides(mount_point: str, options: Options) -> list[str]:

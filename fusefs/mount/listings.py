@@ -84,6 +84,9 @@ class Listings:
         if not self._open_counts[node]:
             self._open_counts.pop(node)
 
+    def open_handles(self) -> dict[int, int]:
+        return {handle: listing.node for handle, listing in self._open.items()}
+
     def open_nodes(self) -> list[int]:
         return list(self._open_counts)
 

@@ -17,6 +17,7 @@ from fusefs.fs.history.rollback import changes_between
 from fusefs.fs.posix import namespace, paths
 from fusefs.fs.records.catalog import TreeRecord
 from fusefs.fs.records.inode import ROOT, Inode
+from fusefs.mount.follower import Follower
 from fusefs.mount.invalidation import Invalidation
 from fusefs.mount.nodes import NUMBER_MASK, View
 from fusefs.mount.operations import Operations
@@ -33,6 +34,7 @@ class LiveMount(Mount):
         self._nodes = operations.nodes
         self._listings = operations.listings
         self._log_path = log_path
+        self.follower: Follower | None = None
 
     def root_tree(self, fs: FileSystem) -> FileTree:
         return self._nodes.root.tree
@@ -43,6 +45,7 @@ class LiveMount(Mount):
             "mount_point": os.fsencode(self.entry.path),
             "log": self._log_path and os.fsencode(self._log_path),
             "kernel_inodes": len(self._nodes.counts),
+            **(self.follower.describe() if self.follower else {}),
         }
 
     def set_synchronous(self, is_synchronous: bool) -> None:

@@ -59,6 +59,8 @@ class Nodes:
         self.awaiting_invalidation: set[int] = set()
         self.stale_names: dict[tuple[int, bytes], set[int]] = {}
         """Entries that the kernel is yet to drop, each with the threads that looked it up anew."""
+        self.departed: dict[int, View] = {}
+        """Open files that a followed writer has deleted, each with the last tree that had it."""
         self._spare_slots = iter(_SPARE_SLOTS)
         self._used_slots: set[int] = set()
         self._views_by_slot: dict[int, View] = {}
@@ -75,7 +77,12 @@ class Nodes:
         number = node & NUMBER_MASK
         if view.moved and view.moved.get(number, node) != node:
             raise OSError(errno.ESTALE, "the file was opened before a rollback")
-        return view, view.tree.inode(number)
+        try:
+            return view, view.tree.inode(number)
+        except OSError:
+            if node not in self.departed:
+                raise
+        return self.departed[node], self.departed[node].tree.inode(number)
 
     def status(self, view: View, inode: Inode) -> Status:
         node = view.moved.get(inode.number) or view.base | inode.number

@@ -43,6 +43,10 @@ class Options:
     read_only: bool = False
     cache_bytes: int | None = None
     commit_seconds: float | None = None
+    follow_seconds: float | None = None
+    cache_dir: str | None = None
+    cache_dir_bytes: int | None = None
+    slow_disk: bool | None = None
     snapshot: str | None = None
     branch: str | None = None
     passfile: str | None = None
@@ -66,6 +70,10 @@ def parse_options(lists: Iterable[str]) -> Options:
         if options.branch is not None:
             raise ValueError("snapshot= and branch= exclude each other: give one of them")
         options.read_only = True
+    if options.follow_seconds and not options.read_only:
+        raise ValueError("only a reader can follow the writer: add ro")
+    if options.cache_dir_bytes and options.cache_dir is None:
+        raise ValueError("cache_dir_size= limits a cache on disk: add cache_dir=DIR")
     return options
 
 
@@ -77,18 +85,22 @@ def _apply(options: Options, word: str) -> None:
         options.poll = word == "poll"
     elif word in ("front", "nofront"):
         options.front = word == "front"
+    elif word in ("slowdisk", "noslowdisk"):
+        options.slow_disk = word == "slowdisk"
     elif word in ("nonempty", "remount"):
         setattr(options, word, True)
     elif word in _KERNEL_FLAGS:
         options.kernel_flags.discard(_KERNEL_FLAGS[word])
         options.kernel_flags.add(word)
     elif key == "cache":
-        options.cache_bytes = _cache_bytes(value)
-    elif key == "commit":
-        options.commit_seconds = _commit_seconds(value)
+        options.cache_bytes = _cache_bytes(key, value)
+    elif key == "cache_dir_size":
+        options.cache_dir_bytes = _cache_bytes(key, value)
+    elif key in ("commit", "follow"):
+        setattr(options, f"{key}_seconds", _seconds(key, value))
     elif key in ("uid", "gid"):
         setattr(options, key, _owner(key, value))
-    elif key in ("snapshot", "branch", "passfile", "log"):
+    elif key in ("snapshot", "branch", "passfile", "log", "cache_dir"):
         if not value:
             raise ValueError(f"the mount option {key} needs a value: write {key}=...")
         setattr(options, key, value)
@@ -97,20 +109,20 @@ def _apply(options: Options, word: str) -> None:
         raise ValueError(f"unknown mount option '{key}': see `fusefs mount --help`")
 
 
-def _cache_bytes(text: str) -> int:
+def _cache_bytes(key: str, text: str) -> int:
     size_bytes = parse_size(text)
     if size_bytes < MIN_CACHE_BYTES:
-        raise ValueError(f"cache={text} is too small: give at least {format_size(MIN_CACHE_BYTES)}")
+        raise ValueError(f"{key}={text} is too small: give at least {format_size(MIN_CACHE_BYTES)}")
     return size_bytes
 
 
-def _commit_seconds(text: str) -> float:
+def _seconds(key: str, text: str) -> float:
     try:
         seconds = float(text)
     except ValueError:
         seconds = math.nan
     if not 0 < seconds < math.inf:
-        raise ValueError(f"commit={text} is not a time: give seconds above zero, such as commit=5")
+        raise ValueError(f"{key}={text} is not a time: give seconds above zero, such as {key}=5")
     return seconds
 
 

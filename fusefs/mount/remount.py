@@ -29,6 +29,8 @@ def remount(folder: str, options: Options) -> list[str]:
     _tell_daemon(entry.path, options.read_only, is_synchronous)
     fixed = {"cache": options.cache_bytes, "commit": options.commit_seconds, "log": options.log}
     fixed |= {"nofront": not options.front, "nopoll": not options.poll}
+    fixed |= {"follow": options.follow_seconds, "cache_dir": options.cache_dir}
+    fixed |= {"uid": options.uid is not None, "gid": options.gid is not None}
     return [f"{word} is left as it was: only a new mount sets it" for word in fixed if fixed[word]]
 
 

@@ -52,12 +52,17 @@ class RequestLoop:
             front.receive if front else partial(self._poller.poll, 0)
         )
         self._slice_end = self._company_end = 0.0
+        self._usual_waits = self._spin_seconds, self._linger_milliseconds
         self._is_stock = getattr(pyfuse3, "trio", None) is not trio
         if not self._is_stock:  # Now, since pyfuse3 3.4 makes its lock as it mounts.
             waiting = {"wait_readable": self._wait_readable}
             lowlevel = SimpleNamespace(**vars(trio.lowlevel) | waiting)
             stand_in = SimpleNamespace(**vars(trio) | {"Lock": _NoLock, "lowlevel": lowlevel})
             vars(pyfuse3)["trio"] = stand_in
+
+    def note_waiting(self, is_any: bool) -> None:
+        """While requests wait for fetches, polling would only keep threads and tasks back."""
+        self._spin_seconds, self._linger_milliseconds = (0, 0) if is_any else self._usual_waits
 
     async def run(self) -> None:
         """Serve requests until the file system is unmounted, or this is cancelled."""

@@ -68,7 +68,7 @@ class ChunkCache:
         self.disk = disk
         self.bypass_count = 0  # Of the callers that want the source itself, and not its copy.
         self.used_bytes = 0
-        self._capacity_bytes = capacity_bytes
+        self.capacity_bytes = capacity_bytes
         self._lock = threading.Lock()
         self._recent: OrderedDict[Chunk, Fetch] = OrderedDict()
         # These too, and those that were evicted while a thread or a request holds them.
@@ -132,6 +132,11 @@ class ChunkCache:
                     self._doubted.add(chunk)
                     self._drop(chunk)
 
+    def finish(self) -> None:
+        """Wait for the guesses too, and until they are on disk. Nothing is fetched afterwards."""
+        self._urgent.close(cancel=False)
+        self._guessing.close(cancel=False)
+
     def close(self) -> None:
         self._urgent.close()
         self._guessing.close()
@@ -174,7 +179,7 @@ class ChunkCache:
         if self._recent.pop(chunk, None) is None:
             self.used_bytes += chunk.end - chunk.start
         self._recent[chunk] = fetch
-        while self.used_bytes > self._capacity_bytes:
+        while self.used_bytes > self.capacity_bytes:
             oldest, _ = self._recent.popitem(last=False)
             self.used_bytes -= oldest.end - oldest.start
 

@@ -23,6 +23,7 @@ from xxhash import xxh3_64_digest, xxh3_128_intdigest
 from fusefs.storage.errors import ImageError
 from fusefs.storage.pages.page_io import PAGE_SIZE, pages_for
 
+_DEFAULT_LIMIT_BYTES = 10 << 30
 _SHARDS = 64
 _LEDGER = struct.Struct(f"<{2 * _SHARDS}q")
 _CHECK_BYTES = 8
@@ -42,9 +43,9 @@ _TAG_NAME, _TAG = "CACHEDIR.TAG", b"Signature: 8a477f597d28d172789f06886806bc55\
 class DiskCache:
     """Any thread may call it."""
 
-    def __init__(self, folder: str, limit_bytes: int) -> None:
+    def __init__(self, folder: str, limit_bytes: int | None = None) -> None:
         self.folder = folder
-        self.limit_bytes = limit_bytes
+        self.limit_bytes = limit_bytes or _DEFAULT_LIMIT_BYTES
         self.failure: OSError | None = None  # Why a chunk was last not stored.
         self._path = os.path.join(folder, f"fusefs-cache-{os.geteuid()}")
         self._lock = threading.Lock()
@@ -70,9 +71,6 @@ class DiskCache:
                         os.utime(file)
                 return data
         return None
-
-    def has(self, name: str) -> bool:
-        return os.path.isfile(os.path.join(self._path, _place_of(name)[1]))
 
     def store(self, name: str, data: bytes) -> bool:
         """Say whether it was stored."""
@@ -121,6 +119,26 @@ class DiskCache:
                 yield _Ledger(root, file)
         finally:
             fcntl.flock(root, fcntl.LOCK_UN)  # A child process may have the descriptor too.
+
+
+class FillingCache(DiskCache):
+    """It notes what passes through it, so that whoever fills it can tell whether all has stayed."""
+
+    def __init__(self, folder: str, limit_bytes: int | None = None) -> None:
+        super().__init__(folder, limit_bytes)
+        self.wanted_bytes = 0
+        self._names: set[str] = set()
+
+    def load(self, name: str, size_bytes: int) -> bytes | None:
+        """Each chunk is looked for before it is fetched."""
+        with self._lock:
+            if name not in self._names:
+                self._names.add(name)
+                self.wanted_bytes += _occupied(size_bytes + _CHECK_BYTES)
+        return super().load(name, size_bytes)
+
+    def has_all(self) -> bool:
+        return all(os.path.isfile(f"{self._path}/{_place_of(name)[1]}") for name in self._names)
 
 
 class _Ledger:

@@ -6,7 +6,7 @@ import threading
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fusefs.storage.pages.page_io import PageIO
 
@@ -23,7 +23,7 @@ class WouldWait(BaseException):
     Only a caller that has asked for it gets it, and only around work that changes nothing.
     """
 
-    def __init__(self, fetches: list[Future[bytes]]) -> None:
+    def __init__(self, fetches: list[Future[Any]]) -> None:
         self.fetches = fetches
 
 

@@ -22,6 +22,6 @@ class Workers:
                 done.set_result(None)
             return done
 
-    def close(self) -> None:
-        """Wait for the jobs that have started, and cancel the rest."""
-        self._executor.shutdown(cancel_futures=True)
+    def close(self, *, cancel: bool = True) -> None:
+        """Wait for the jobs that have started, and cancel the rest or wait for those too."""
+        self._executor.shutdown(cancel_futures=cancel)

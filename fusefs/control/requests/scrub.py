@@ -5,7 +5,7 @@ is the second's input, and each verdict goes back the same way.
 """
 
 import struct
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any
 
 from fusefs.control.steps import Context, Input, Output, Steps, Turn
@@ -13,6 +13,7 @@ from fusefs.control.wire import malformed
 from fusefs.fs.check import check, lending
 from fusefs.fs.check.wants import Use, Want
 from fusefs.fs.records.limits import MAX_FILE_BYTES
+from fusefs.storage import SlowPageIO
 from fusefs.storage.check import Remaker
 from fusefs.storage.limits import BLOCK_BYTES
 
@@ -25,14 +26,16 @@ _SentUse = tuple[list[bytes], list[tuple[int, int]], int, int, int]
 
 def scrub(context: Context) -> Steps[dict[str, Any]]:
     yield Turn()
-    report = yield from check(context.fs, heal=context.fs.writable)
+    with _past_the_disk_cache(context):
+        report = yield from check(context.fs, heal=context.fs.writable)
     return report.to_json()
 
 
 def scrub_for_wants(context: Context) -> Steps[dict[str, Any]]:
     yield Turn()
     wants: list[Want] = []
-    report = yield from check(context.fs, heal=True, wants=wants)
+    with _past_the_disk_cache(context):
+        report = yield from check(context.fs, heal=True, wants=wants)
     return {"report": report.to_json(), "wants": wants}
 
 
@@ -70,6 +73,11 @@ def mend(context: Context) -> Steps[int]:
         yield Output(_MENDED if is_mended else _REFUSED)
     fs.checkpoint()
     return count
+
+
+def _past_the_disk_cache(context: Context) -> AbstractContextManager[None]:
+    io = context.fs.store.io
+    return io.past_the_disk_cache() if isinstance(io, SlowPageIO) else nullcontext()
 
 
 def _want(page_id: int, checksum: int, raw_bytes: int, sent: list[_SentUse]) -> Want:

@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass
 
+from fusefs.storage.pages.slow_io import IMPATIENCE
+
 _STREAMS = 16
 _NEAR_PAGES = 256
 _EVIDENCE_PAGES = 64
+# A mount has many readers, and knows their files. It needs us only to get from folder to folder.
+_IMPATIENT_WINDOW_PAGES = 512
 
 
 @dataclass
@@ -28,6 +32,8 @@ class ReadAhead:
         stream.read_pages += max(0, end - max(page, stream.position))
         stream.position = max(stream.position, end)
         window_pages = min(4 * stream.read_pages, self._max_window_pages)
+        if IMPATIENCE.awaited is not None:
+            window_pages = min(window_pages, _IMPATIENT_WINDOW_PAGES)
         # Topping up only by halves keeps the requests large.
         if stream.read_pages < _EVIDENCE_PAGES or stream.fetched_to - end > window_pages // 2:
             return None

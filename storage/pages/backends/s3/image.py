@@ -5,7 +5,7 @@ import errno
 import threading
 from collections.abc import Iterable, Iterator
 
-from fusefs.storage.errors import DamageError, ImageError, no_space
+from fusefs.storage.errors import DamageError, ImageError, StateGoneError, no_space
 from fusefs.storage.pages.backends.read_ahead import ReadAhead
 from fusefs.storage.pages.backends.s3 import layout, removal
 from fusefs.storage.pages.backends.s3.buffer import WriteBuffer
@@ -229,11 +229,7 @@ class S3PageIO(PublishedPageIO):
             is_current = current.state.tables == self._opened.tables
         if is_current:
             return layout.damaged(key, "missing")
-        return ImageError(
-            "the state that is being read has been replaced and its grace period is over: mount"
-            " again or follow more often, and raise the writer's FUSEFS_S3_GRACE_SECONDS",
-            errno.ESTALE,
-        )
+        return StateGoneError()
 
 
 def _span_of(run: Run[Reference]) -> Span:

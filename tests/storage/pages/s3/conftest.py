@@ -13,6 +13,7 @@ from tests.storage.pages.s3.gateway import (
 from tests.storage.pages.s3.loopback_store import LoopbackStore
 from tests.storage.pages.s3.memory_store import MemoryBucket
 from tests.storage.pages.s3.proxy import Proxy
+from tests.storage.pages.s3.readers import Gate
 
 
 @pytest.fixture(autouse=True)
@@ -71,3 +72,8 @@ def server(point_at):
     with LoopbackStore() as server:
         point_at(server.port)
         yield server
+
+
+@pytest.fixture
+def gate(server):
+    return Gate(server)

@@ -19,6 +19,7 @@ class LoopbackStore(http.server.ThreadingHTTPServer):
     """
 
     PIECE_BYTES = 8192
+    request_queue_size = 128
 
     def __init__(self, tls=None):
         super().__init__(("127.0.0.1", 0), _Handler)

@@ -1,0 +1,155 @@
+"""Fetching what a program will read next: the rest of its file, and the files after it."""
+
+from collections import OrderedDict, deque
+from contextlib import suppress
+from time import monotonic
+
+from fusefs.fs.batch import extents
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.posix import namespace
+from fusefs.fs.records.inode import Inode
+from fusefs.mount import protocol as wire
+from fusefs.mount.answers import Answer
+from fusefs.mount.front import Front, Method
+from fusefs.mount.nodes import Nodes
+from fusefs.mount.protocol import ARGUMENTS, Opcode
+from fusefs.storage import PageId, WouldWait
+
+_FOLLOWED = 256  # Files, and folders.
+_GROWTH = 4  # A window is this many times what has been read in order.
+_FIRST_BYTES = 256 << 10  # A file that is read from its start is fetched this far at once.
+_MAX_WINDOW_BYTES = 32 << 20
+_ACTIVE_SECONDS = 2.0
+_NEAR_ENTRIES = 16  # A reader may skip this many, and still be going in order.
+_EVIDENCE_FILES = 2
+_MAX_WINDOW_FILES = 256
+
+
+class _File:
+    def __init__(self, offset: int) -> None:
+        self.start = self.position = self.fetched_to = offset
+        self.guessed_at = -_ACTIVE_SECONDS
+
+
+class _Folder:
+    def __init__(self, name: bytes) -> None:
+        self.first = self.last = name
+        self.count = 0  # Of the files that have followed the first in order.
+        self.guessed: deque[tuple[bytes, int]] = deque()  # Names, and the bytes fetched of each.
+        self.guessed_at = -_ACTIVE_SECONDS
+
+
+class ReadAhead:
+    def __init__(self, front: Front, nodes: Nodes, budget_bytes: int) -> None:
+        """The windows share the budget, so that no guess is evicted by others before its use."""
+        self._request = front.request
+        self._nodes = nodes
+        self._budget_bytes = budget_bytes
+        self._files: OrderedDict[int, _File] = OrderedDict()
+        self._folders: OrderedDict[int, _Folder] = OrderedDict()
+        front.intercept(Opcode.READ, self._guessing)
+
+    def _guessing(self, method: Method) -> Method:
+        def answer(node: int, end: int) -> Answer:
+            _, offset, size, _ = wire.IO_IN.unpack_from(self._request, ARGUMENTS)
+            view, inode = self._nodes.resolve(node)
+            # Trouble is for the read that gets there to report, and a later one guesses again.
+            with suppress(OSError, WouldWait):
+                self._within_file(node, view.tree, inode, offset, offset + size)
+            if not offset and inode.parent:
+                with suppress(OSError, WouldWait):
+                    self._within_folder(view.node_of(inode.parent), view.tree, inode)
+            return method(node, end)
+
+        return answer
+
+    def _within_file(self, node: int, tree: FileTree, inode: Inode, start: int, end: int) -> None:
+        if not inode.mapped_bytes:
+            return
+        file = self._files.pop(node, None)
+        # A read that was set aside comes again, behind those that the kernel has sent since.
+        if (
+            file is None
+            or not max(file.start, file.position - _MAX_WINDOW_BYTES) <= start <= file.position
+        ):
+            file = _File(start)
+        self._files[node] = file
+        if len(self._files) > _FOLLOWED:
+            self._files.popitem(last=False)
+        file.position = max(file.position, end)
+        if file.fetched_to < end:
+            wanted_to = max(end, 0 if start else _FIRST_BYTES)
+            tree.batch.store.prefetch(_blocks(tree, inode, start, wanted_to), is_guess=False)
+            file.fetched_to = wanted_to
+        if start == file.start or file.fetched_to >= inode.size:
+            return
+        window_bytes = min(_GROWTH * (file.position - file.start), _MAX_WINDOW_BYTES)
+        # Topping up only by halves keeps the requests large.
+        if file.fetched_to - end <= window_bytes // 2:
+            window_bytes = min(window_bytes, self._share_bytes())
+        if file.fetched_to - end <= window_bytes // 2:
+            file.guessed_at, step_bytes = monotonic(), max(_FIRST_BYTES, window_bytes // 4)
+            # What has been asked for stays so, if the rest must wait for a node.
+            while file.fetched_to < min(end + window_bytes, inode.size):
+                blocks = _blocks(tree, inode, file.fetched_to, file.fetched_to + step_bytes)
+                tree.batch.store.prefetch(blocks, is_guess=True)
+                file.fetched_to += step_bytes
+
+    def _within_folder(self, node: int, tree: FileTree, inode: Inode) -> None:
+        directory, name = tree.inode(inode.parent), inode.name
+        folder = self._folders.pop(node, None)
+        if folder is None or not _goes_on(folder, tree, directory, name):
+            folder = _Folder(name)
+        self._folders[node] = folder
+        if len(self._folders) > _FOLLOWED:
+            self._folders.popitem(last=False)
+        if name > folder.last:
+            folder.last, folder.count = name, folder.count + 1
+        while folder.guessed and folder.guessed[0][0] <= name:
+            folder.guessed.popleft()
+        window_files = min(_GROWTH * folder.count, _MAX_WINDOW_FILES)
+        if folder.count >= _EVIDENCE_FILES and len(folder.guessed) <= window_files // 2:
+            self._guess_files(folder, tree, directory, window_files - len(folder.guessed))
+
+    def _guess_files(self, folder: _Folder, tree: FileTree, directory: Inode, count: int) -> None:
+        share_bytes = min(self._share_bytes(), _MAX_WINDOW_BYTES)
+        left_bytes = share_bytes - sum(size_bytes for _, size_bytes in folder.guessed)
+        if left_bytes < share_bytes // 2:
+            return
+        after = folder.guessed[-1][0] if folder.guessed else folder.last
+        guessed, blocks = [], []
+        with suppress(WouldWait):
+            for name, number in namespace.entries(tree, directory, after, count):
+                inode = tree.inode(number)
+                size_bytes = min(inode.size if inode.mapped_bytes else 0, share_bytes // 8)
+                if (left_bytes := left_bytes - size_bytes) < 0:
+                    break
+                blocks += _blocks(tree, inode, 0, size_bytes)
+                guessed.append((name, size_bytes))
+        if blocks:
+            tree.batch.store.prefetch(blocks, is_guess=True)
+            folder.guessed_at = monotonic()
+        folder.guessed += guessed
+
+    def _share_bytes(self) -> int:
+        since = monotonic() - _ACTIVE_SECONDS
+        count = sum(
+            file.guessed_at > since and file.fetched_to > file.position + _FIRST_BYTES
+            for file in self._files.values()
+        )
+        count += sum(
+            folder.guessed_at > since and bool(folder.guessed) for folder in self._folders.values()
+        )
+        return self._budget_bytes // max(1, count)
+
+
+def _goes_on(folder: _Folder, tree: FileTree, directory: Inode, name: bytes) -> bool:
+    """Several workers that share one list of files arrive a little out of order."""
+    if name <= (folder.guessed[-1][0] if folder.guessed else folder.last):
+        return name > folder.first or name == folder.last
+    following = namespace.entries(tree, directory, folder.last, _NEAR_ENTRIES)
+    return bool(following) and name <= following[-1][0]
+
+
+def _blocks(tree: FileTree, inode: Inode, start: int, end: int) -> list[PageId]:
+    return [extent.page_id for extent in extents.visible(tree.stored, inode, start, end)]

@@ -1,0 +1,181 @@
+"""Showing the kernel a later state all at once, although it drops its caches one notice at a time.
+
+1. No reply may be cached, and the kernel drops the names and attributes that will change. So every
+   call that depends on one now asks us, and is still answered from the earlier state.
+2. Opens of the changing files wait, so that those who have just opened one can finish with it.
+3. The later state is served, and the kernel drops the pages that changed. Until it has, requests
+   for the attributes of those files wait, and with them every open and read.
+"""
+
+import errno
+import struct
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
+from functools import partial
+
+import trio
+
+from fusefs.fs.history.following import TreeChanges
+from fusefs.fs.records.inode import ROOT
+from fusefs.mount import protocol as wire
+from fusefs.mount.answers import Answer
+from fusefs.mount.front import Front, Method
+from fusefs.mount.invalidation import NO_ENTRY, Notice, tell_kernel
+from fusefs.mount.nodes import NUMBER_MASK, View
+from fusefs.mount.operations import Operations
+from fusefs.mount.protocol import Opcode
+from fusefs.mount.tree_folders import NODE_OF_KIND
+from fusefs.storage import WouldWait
+
+_PATIENCE_SECONDS = 0.5
+_POLL_SECONDS = 0.005
+
+# Where replies say for how long the kernel may keep a name and its attributes.
+_ATTRIBUTE_TIME, _ENTRY_TIMES = slice(0, 8), slice(16, 32)
+_LISTED_HEAD = struct.Struct("=144xI4x")  # An entry of READDIRPLUS, with its name's length.
+
+
+class Transitions:
+    def __init__(self, front: Front, operations: Operations) -> None:
+        self._nodes = operations.nodes
+        self._listings = operations.listings
+        self._is_under_way = False
+        self._is_abandoned = False
+        self._changing: set[int] = set()
+        self._held: tuple[Opcode, ...] = ()
+        self._release: Future[None] = Future()
+        self._lingering: set[int] = set()  # Handles that have outlasted our patience before.
+        front.flags |= wire.AUTO_INVAL_DATA  # A read first asks for attributes that were dropped.
+        front.intercept(Opcode.LOOKUP, partial(self._uncached, _ENTRY_TIMES))
+        front.intercept(Opcode.GETATTR, partial(self._uncached, _ATTRIBUTE_TIME))
+        front.intercept(Opcode.READDIRPLUS, self._uncached_listing)
+        for opcode in (Opcode.LOOKUP, Opcode.GETATTR, Opcode.OPEN, Opcode.OPENDIR):
+            front.intercept(opcode, partial(self._gated, opcode))
+
+    async def make(self, changes: dict[View, TreeChanges | None], move: Callable[[], None]) -> bool:
+        """Call `move` at the moment that the state changes. A tree that is gone has None.
+
+        Return False, and stay in the earlier state, if a tree is shown that `changes` lacks.
+        """
+        self._is_under_way = True
+        try:
+            entries = self._entries_in(changes)
+            self._changing = self._nodes_in(changes)
+            await self._tell(entries, [], self._changing)
+            self._held = Opcode.OPEN, Opcode.OPENDIR
+            await self._let_readers_finish(self._staying(changes))
+            if any(view not in changes for view in self._nodes.views()):
+                return False
+            self._held += (Opcode.GETATTR,)
+            move()
+            await self._tell([], self._changing, [])
+            return True
+        finally:
+            self._is_under_way, self._changing, self._held = False, set(), ()
+            released, self._release = self._release, Future()
+            released.set_result(None)
+
+    async def abandon(self) -> None:
+        """Refuse every path from now on, since what is shown will never be the present again."""
+        self._is_abandoned = True
+        roots = [view.node_of(ROOT) for view in self._nodes.views()]
+        await self._tell([], [], roots)
+
+    def _entries_in(self, changes: dict[View, TreeChanges | None]) -> list[Notice]:
+        entries: list[Notice] = []
+        for view, changed in changes.items():
+            if changed is None:
+                entries.append((NODE_OF_KIND[view.tree.kind], view.tree.name))
+                continue
+            entries += [(view.node_of(directory), name) for directory, name in changed.names]
+            # A caller may not yet have taken in an older reply. It holds its directory's lock until
+            # then, and dropping any entry waits for that.
+            parents = {
+                parent
+                for number, parent in changed.parents.items()
+                if parent and view.node_of(number) in self._nodes.counts
+            }
+            entries += [(view.node_of(parent), NO_ENTRY) for parent in parents]
+        return entries
+
+    def _nodes_in(self, changes: dict[View, TreeChanges | None]) -> set[int]:
+        return {
+            view.node_of(number)
+            for view, changed in changes.items()
+            for number in (changed.parents if changed else [ROOT])
+        }
+
+    def _staying(self, changes: dict[View, TreeChanges | None]) -> set[int]:
+        """A deleted file stays as it was for whoever has it open, so nobody waits for it."""
+        return {
+            node
+            for node in self._changing
+            if (view := self._nodes.view_at(node)) and (changed := changes[view])
+            if node & NUMBER_MASK not in changed.deleted
+        }
+
+    async def _tell(
+        self, entries: Iterable[Notice], pages: Iterable[int], attributes: Iterable[int]
+    ) -> None:
+        notices, counts = self._nodes.notices, self._nodes.counts
+        folders = NODE_OF_KIND.values()
+        await tell_kernel(
+            notices,
+            [
+                *((node, name) for node, name in entries if node in counts or node in folders),
+                *((node, None) for node in pages if node in counts),
+            ],
+            {},
+            [node for node in attributes if node in counts],
+        )
+
+    async def _let_readers_finish(self, nodes: set[int]) -> None:
+        with trio.move_on_after(_PATIENCE_SECONDS):
+            while any(
+                node in nodes and handle not in self._lingering
+                for handle, node in self._handles().items()
+            ):
+                await trio.sleep(_POLL_SECONDS)
+        self._lingering = {
+            handle
+            for handle, node in self._handles().items()
+            if node in nodes or handle in self._lingering
+        }
+
+    def _handles(self) -> dict[int, int]:
+        """The node of each. Those of folders are negated."""
+        folders = {-handle: node for handle, node in self._listings.open_handles().items()}
+        return folders | self._nodes.files.nodes
+
+    def _gated(self, opcode: Opcode, method: Method) -> Method:
+        def answer(node: int, end: int) -> Answer:
+            if self._is_abandoned:
+                return errno.ESTALE
+            if opcode in self._held and node in self._changing:
+                raise WouldWait([self._release])
+            return method(node, end)
+
+        return answer
+
+    def _uncached(self, times: slice, method: Method) -> Method:
+        def answer(node: int, end: int) -> Answer:
+            reply = method(node, end)
+            if self._is_under_way and isinstance(reply, bytes):
+                return reply[: times.start] + bytes(times.stop - times.start) + reply[times.stop :]
+            return reply
+
+        return answer
+
+    def _uncached_listing(self, method: Method) -> Method:
+        def answer(node: int, end: int) -> Answer:
+            reply = method(node, end)
+            if not (self._is_under_way and isinstance(reply, list)):
+                return reply
+            listed, start = bytearray().join(reply), 0
+            while start < len(listed):
+                listed[start + _ENTRY_TIMES.start : start + _ENTRY_TIMES.stop] = bytes(16)
+                (length,) = _LISTED_HEAD.unpack_from(listed, start)
+                start += _LISTED_HEAD.size + length + -length % 8
+            return bytes(listed)
+
+        return answer
