@@ -60,6 +60,7 @@ GROUPS = {
         "scrub": Command("scrub", "verify everything, even while mounted", 8, 16),
         "resize": Command("resize", "raise or lower the cap on the image's size"),
         "compact": Command("compact", "shrink the image to its live data"),
+        "warm": Command("warm", "fill the cache on local disk"),
         "upgrade": Command("upgrade", "move an image to the newest format"),
         "passwd": Command("passwd", "change the passphrase"),
     },

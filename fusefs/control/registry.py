@@ -36,6 +36,7 @@ REQUESTS = {
     "scrub_for_wants": Request("scrub", Access.WRITE),
     "lend": Request("scrub", Access.READ),
     "mend": Request("scrub", Access.WRITE),
+    "warm": Request("warm", Access.READ),
     "list_trees": Request("trees", Access.READ),
     "create_snapshot": Request("trees", Access.WRITE),
     "create_branch": Request("trees", Access.WRITE),

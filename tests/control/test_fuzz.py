@@ -38,6 +38,7 @@ REQUESTS = {
     "scrub_for_wants": {},
     "lend": {"wants": [[1 << 24, 5, 20_000, [[[b"/kept"], [[20_000, 0]], 0, 20_000, 0]]]]},
     "mend": {},
+    "warm": {**_PLACE, "cache_dir": None, "cache_dir_bytes": None},
     "list_trees": {"kind": "snapshot"},
     "create_snapshot": {"name": b"new", "branch": None},
     "create_branch": {"name": b"new", "snapshot": b"first"},
