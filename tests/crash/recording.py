@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fusefs.storage.errors import PassphraseError
 from tests.crash.faulty_io import Fate, FaultyPageIO, cuts_of
-from tests.crash.transfers import TransferDriver
+from tests.crash.history import HistoryDriver
 from tests.model.driver import PASSPHRASE, Data, attempt, open_volume, problems_in, problems_of
 from tests.model.state import differences, volume_state
 
@@ -16,6 +16,7 @@ CACHE_BYTES = 256 << 10
 _DURABLE = {
     *("open", "sync", "checkpoint", "reopen", "compact", "resize", "rewrite"),
     *("fork", "delete_tree", "restore", "clone", "import_tar", "receive"),
+    *("auto_snapshot", "prune", "restore_paths", "clone_slowly"),
 }
 _AFTER_RECOVERY = [
     ("create", b"", b"after"),
@@ -55,7 +56,7 @@ class Recording:
             if cut.position == len(unsynced):
                 image = cut.image(None, Fate.KEEP_ALL)
         self.io = FaultyPageIO(image)
-        self.driver = TransferDriver(
+        self.driver = HistoryDriver(
             open_volume(self.io, passphrase, cache_bytes=CACHE_BYTES), passphrase
         )
         self.steps = []

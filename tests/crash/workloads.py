@@ -5,6 +5,7 @@ import itertools
 import random
 import stat
 from collections import Counter
+from pathlib import Path
 
 from fusefs.fs.posix.holes import KEEP_SIZE, PUNCH_HOLE
 from tests.crash.faulty_io import FaultyPageIO
@@ -40,6 +41,7 @@ SMALL_SET = {
 _SCALE = Scale(write_bytes=200_000, file_bytes=250_000, files=12, trees=3)
 _WEIGHTS = {"sync": 14, "read": 0, "unlink": 9}
 _PHASE_OPERATIONS = 20
+_FORMAT_1_IMAGE = Path(__file__).parents[1] / "samples/format-1/snapshots.img"
 
 
 def short_names(seed):
@@ -50,6 +52,10 @@ def short_names(seed):
 
 def long_name(seed, index):
     return f"long:{seed}:{index}"
+
+
+def history_name(seed, index):
+    return f"history:{seed}:{index}"
 
 
 def run(name):
@@ -65,6 +71,8 @@ def record(name, rng):
     kind, seed, detail = name.split(":")
     if kind == "long":
         return _record_long(ALL_OPTIONS[(int(seed) + int(detail)) % len(ALL_OPTIONS)], rng), 0
+    if kind == "history":
+        return _record_history(int(seed) + int(detail), rng)
     sequence = [SMALL_SET[word] for word in detail.split("+")]
     # A sequence's options follow its first operation, so that its prefixes are cut with the same.
     options = ALL_OPTIONS[(int(seed) + list(SMALL_SET.values()).index(sequence[0])) % 8]
@@ -102,6 +110,34 @@ def _record_long(options, rng):
     wanted |= {"publish", "copy_range", "fallocate", "whiteout", "set", "rewrite"}
     assert wanted <= crossed.keys(), f"the workload missed {wanted - crossed.keys()}"
     return recording
+
+
+def _record_history(number, rng):
+    """Every other one starts from the oldest format, and upgrades it on the way."""
+    if number % 2:
+        recording = Recording(_FORMAT_1_IMAGE.read_bytes())
+        recording.apply(("resize", None))
+    else:
+        recording = Recording(starting_image(ALL_OPTIONS[number // 2 % len(ALL_OPTIONS)]))
+    paths = [b"many/%d" % number for number in range(140)]
+
+    def edit(count):
+        return [
+            ("write", b"", path, rng.randrange(2000), Data("noise", rng.randrange(1, 40_000), 1))
+            for path in rng.sample(paths[70:], count)
+        ]
+
+    creations = [("create", b"", path) for path in paths]
+    filling = ("transaction", [("make", b"", b"many", stat.S_IFDIR | 0o755), *creations], True)
+    deleting = ("transaction", [("unlink", b"", path) for path in paths[:70]], True)
+    for operation in (
+        *(filling, *edit(2), ("set", {"auto_snapshot": "5m"}), ("auto_snapshot", b"one")),
+        *(*edit(2), ("auto_snapshot", b"two"), deleting, ("auto_snapshot", b"three"), *edit(1)),
+        *(("restore_paths", b"one", b"many"), ("prune", "last:1"), ("maintain", 2)),
+        *(("clone_slowly", b"many", b"cloned"), ("maintain",), ("reopen",)),
+    ):
+        assert recording.apply(operation), operation
+    return recording, 0
 
 
 def _crossings(store):
