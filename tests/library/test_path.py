@@ -43,6 +43,12 @@ def random_operation(rng):
 
     def kinds(root):
         place = root / path
+        if isinstance(place, pathlib.Path):  # From Python 3.14 these hide every error. Ours do not.
+            try:
+                place.stat()
+            except OSError as error:
+                if error.errno == errno.ENAMETOOLONG:
+                    raise
         return place.exists(), place.is_dir(), place.is_file(), place.is_symlink()
 
     def glob(root):
@@ -51,6 +57,11 @@ def random_operation(rng):
     def resolve(root):
         (root / path).stat()
         return str((root / path).resolve(strict=flag).relative_to(root))
+
+    def link(root):
+        if isinstance(root, pathlib.Path):  # From Python 3.14 its own follows a symlink.
+            return os.link(root / other, root / path, follow_symlinks=False)
+        return (root / path).hardlink_to(root / other)
 
     operations = [
         use_file,
@@ -67,7 +78,7 @@ def random_operation(rng):
         lambda root: (root / path).rmdir(),
         lambda root: (root / path).rename(root / other).name,
         lambda root: (root / path).symlink_to(target),
-        lambda root: (root / path).hardlink_to(root / other),
+        link,
         lambda root: str((root / path).readlink()),
         lambda root: (root / path).chmod(0o700 | len(data) & 0o77),
         lambda root: (root / path).samefile(root / other),
