@@ -2,7 +2,7 @@
 
 from fusefs.storage.file_block.cipher import Cipher, KdfCost, unwrap_key, wrap_key
 from fusefs.storage.file_block.codec import Codec, Domain
-from fusefs.storage.file_block.header import change_passphrase, decode_header
+from fusefs.storage.file_block.header import change_passphrase, decode_sender, describe_sender
 
 __all__ = [
     "Cipher",
@@ -10,7 +10,8 @@ __all__ = [
     "Domain",
     "KdfCost",
     "change_passphrase",
-    "decode_header",
+    "decode_sender",
+    "describe_sender",
     "unwrap_key",
     "wrap_key",
 ]

@@ -1,15 +1,19 @@
 """Read a stream of `fusefs send` from standard input, and add its snapshot to an image.
 
-It is all or nothing. A missing IMAGE is made, encrypted if the stream is. The main tree moves to
-the new snapshot if the image is new, or if the main tree still equals the stream's base.
+A missing IMAGE is made, encrypted if the stream is. Each snapshot arrives whole or not at all, and
+no change in IMAGE is ever discarded. The main tree moves to a single snapshot if the image is new,
+or if the main tree still equals the stream's base. From `send --all` it takes the sender's state.
 """
 
 import argparse
 import contextlib
 import os
+import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain
+from typing import Any
 
 from fusefs.cli.arguments import add_image, passphrase_of
 from fusefs.cli.commands import UsageError
@@ -23,6 +27,7 @@ from fusefs.storage.location import is_remote
 from fusefs.stream import records
 from fusefs.stream.draft import missing_base
 from fusefs.stream.frames import FrameReader
+from fusefs.stream.history_receiver import settings_of
 from fusefs.stream.receiver import check_begin
 
 
@@ -49,24 +54,32 @@ def run(arguments: argparse.Namespace) -> None:
     stream_passphrase = passphrase if is_shared else PassphraseSource(arguments.stream_passfile)
     reader = FrameReader(sys.stdin.buffer.read, stream_passphrase)
     keep_secret = reader.encrypted and not arguments.plaintext
-    begin, pieces = _peek(iter(reader))
+    opening, pieces = _peek(reader)
     with naming(image), contextlib.ExitStack() as stack:
         if is_missing:
-            if begin.base_uuid != records.NO_BASE:
+            if (
+                opening.since_uuid if isinstance(opening, records.History) else opening.base_uuid
+            ) != records.NO_BASE:
                 raise missing_base()
             if arguments.passfile is not None and not (reader.encrypted or arguments.plaintext):
                 raise UsageError("the stream is plain: run `fusefs mkfs --encrypt` for IMAGE first")
             stack.enter_context(
                 new_image(image, reader.settings, passphrase if keep_secret else None)
             )
-        result = target.run(
+        request = partial(
+            target.run,
             image,
-            "receive",
-            {"keep_secret": keep_secret},
             passphrase=passphrase,
             progress=stack.enter_context(progress_bar("receiving")),
             read=lambda _: next(pieces, b""),
         )
+        result: dict[str, Any]
+        if isinstance(opening, records.History):
+            if is_missing:
+                request("change_settings", {"values": settings_of(opening)})
+            result = {"warnings": _receive_all(request, keep_secret), "moved_main": True}
+        else:
+            result = request("receive", {"keep_secret": keep_secret})
     for line in result.get("warnings", ()):
         warn(line)
     if not result["moved_main"]:
@@ -74,12 +87,33 @@ def run(arguments: argparse.Namespace) -> None:
         warn(f"received '{name}', and kept the main tree as it is: `fusefs rollback` moves it")
 
 
-def _peek(pieces: Iterator[bytes]) -> tuple[records.Begin, Iterator[bytes]]:
+def _receive_all(request: Callable[..., list[str]], keep_secret: bool) -> list[str]:
+    kept: list[bytes] = []
+    try:
+        return request("receive_all", {"keep_secret": keep_secret}, write=kept.append)
+    except (OSError, KeyboardInterrupt) as error:
+        if kept:
+            name = os.fsdecode(kept[-1])
+            since = f"--since{'=' if name.startswith('-') else ' '}{shlex.quote(name)}"
+            way_on = (
+                f"the snapshots up to '{name}' are kept: go on with `fusefs send --all {since}`"
+            )
+            if isinstance(error, KeyboardInterrupt):
+                warn(way_on)
+            else:
+                cause = (error.strerror or str(error)).removesuffix(", and send it again")
+                error.strerror = f"{cause}; {way_on}"
+        raise
+
+
+def _peek(reader: FrameReader) -> tuple[records.Begin | records.History, Iterator[bytes]]:
     """The first record, and all the pieces still."""
-    decoder, seen, first = records.Decoder(), [], None
+    pieces, decoder, seen, first = iter(reader), records.Decoder(), [], None
     while first is None and (piece := next(pieces, b"")):
         seen.append(piece)
         first = next(decoder.feed(piece), None)
+    if reader.is_history and isinstance(first, records.History):
+        return first, chain(seen, pieces)
     return check_begin(first), chain(seen, pieces)
 
 

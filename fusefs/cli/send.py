@@ -1,9 +1,11 @@
 """Write a snapshot to standard output, as a stream for `fusefs receive`.
 
-With --since, the stream holds only the changes, and its receiver must have that snapshot. The
-stream of an encrypted image is encrypted under the image's passphrase.
+With --all, the stream holds every snapshot, every branch and the present state. With --since, it
+holds only the changes, and its receiver must have that snapshot. The stream of an encrypted image
+is encrypted under the image's passphrase.
 
     fusefs send work.img tuesday --since monday | ssh host fusefs receive backup.img
+    fusefs send work.img --all | fusefs receive copy.img
 """
 
 import argparse
@@ -16,13 +18,16 @@ from fusefs.cli.output import progress_bar, standard_output
 from fusefs.control import target
 from fusefs.passphrase import PassphraseSource
 from fusefs.storage.errors import ImageError
-from fusefs.storage.sealing import decode_header
+from fusefs.storage.sealing import decode_sender
 from fusefs.stream.frames import FrameWriter
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_target(parser)
-    parser.add_argument("snapshot", metavar="SNAPSHOT", type=os.fsencode)
+    parser.add_argument("snapshot", metavar="SNAPSHOT", nargs="?", type=os.fsencode)
+    parser.add_argument(
+        "--all", action="store_true", help="send every snapshot and branch, and the present state"
+    )
     parser.add_argument(
         "--since", metavar="SNAPSHOT", type=os.fsencode, help="send the changes since this one"
     )
@@ -32,6 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    if arguments.all == (arguments.snapshot is not None):
+        raise UsageError("give either a SNAPSHOT to send, or --all for everything")
     output = standard_output()
     if output.isatty():
         raise UsageError("a stream is not text: redirect standard output to a file or a pipe")
@@ -39,34 +46,38 @@ def run(arguments: argparse.Namespace) -> None:
     with progress_bar("sending") as progress:
         target.run(
             arguments.target,
-            "send",
-            {"snapshot": arguments.snapshot, "since": arguments.since},
+            "send_all" if arguments.all else "send",
+            {
+                "since": arguments.since,
+                **({} if arguments.all else {"snapshot": arguments.snapshot}),
+            },
             passphrase=passphrase,
             progress=progress,
-            write=_Output(output, passphrase, arguments.plaintext).write,
+            write=_Output(output, passphrase, arguments).write,
         )
 
 
 class _Output:
-    def __init__(self, file: IO[bytes], passphrase: PassphraseSource, plaintext: bool) -> None:
+    def __init__(
+        self, file: IO[bytes], passphrase: PassphraseSource, arguments: argparse.Namespace
+    ) -> None:
         self._file = file
         self._passphrase = passphrase
-        self._plaintext = plaintext
+        self._plaintext, self._is_history = arguments.plaintext, arguments.all
         self._frames: FrameWriter | None = None
 
     def write(self, data: bytes) -> None:
         if self._frames:
             self._frames.write(data)
             return
-        header = decode_header(data)
-        if header is None:
+        if not (sender := decode_sender(data)):
             raise ImageError("another version of fusefs mounted the image: mount it again")
-        secret = None
+        (header, settings), secret = sender, None
         if header.encrypted and not self._plaintext:
             # A mount asks for no passphrase, and a mistyped one would lock the stream for good.
             header.unlock(self._passphrase)
             secret = self._passphrase()
-        self._frames = FrameWriter(self._put, header.settings, secret)
+        self._frames = FrameWriter(self._put, settings, secret, is_history=self._is_history)
 
     def _put(self, data: bytes) -> None:
         self._file.write(data)

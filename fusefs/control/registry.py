@@ -63,6 +63,8 @@ REQUESTS = {
     "read_file": Request("browse", Access.READ),
     "send": Request("stream", Access.READ),
     "receive": Request("stream", Access.WRITE),
+    "send_all": Request("stream", Access.READ),
+    "receive_all": Request("stream", Access.WRITE),
     "mirror_folder": Request("trial", Access.WRITE, file_count=1),
     "copy_paths": Request("trial", Access.WRITE),
     "has_changes": Request("trial", Access.READ),

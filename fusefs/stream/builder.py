@@ -6,8 +6,9 @@ record can ask only for what some file could be.
 
 import errno
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from fusefs.fs.batch.costs import ITEM_BYTES
 from fusefs.fs.batch.tree import FileTree
@@ -22,6 +23,7 @@ from fusefs.stream.errors import damaged
 from fusefs.stream.names import Names
 from fusefs.stream.ranges import Ranges
 from fusefs.stream.scratch import NumberMap, Scratch
+from fusefs.stream.sender import require_present
 
 _NS = 10**9
 # With these the file system refuses a name, an xattr or an ACL. Any other is the image's failure.
@@ -35,10 +37,24 @@ _REFUSALS = (
 )
 
 
+class Earlier(NamedTuple):
+    """What the trees of one stream have in common."""
+
+    find_tree: Callable[[bytes], FileTree]
+    numbers: NumberMap  # For each label that has made an inode, its number << 4 | its type.
+
+
 class Builder:
     def __init__(
-        self, fs: FileSystem, draft: FileTree, base: FileTree | None, scratch: Scratch
+        self,
+        fs: FileSystem,
+        draft: FileTree,
+        base: FileTree | None,
+        scratch: Scratch,
+        earlier: Earlier | None,
     ) -> None:
+        self._earlier = earlier
+        self._cursor: tuple[FileTree, int] | None = None
         self.done_bytes = 0
         self._tree = draft
         self._base = base
@@ -64,7 +80,7 @@ class Builder:
         match record:
             case records.Attributes():
                 self._set_attributes(record)
-            case records.Data() | records.Hole() | records.Copy():
+            case records.Data() | records.Hole() | records.Copy() | records.Share():
                 self._change_range(record)
             case records.Link(label, directory_label, name):
                 directory, inode = self._inode(directory_label), self._inode(label)
@@ -86,8 +102,22 @@ class Builder:
                 self._set_xattr(self._inode(label), name, value)
             case records.RemoveXattr(label, name):
                 self._set_xattr(self._inode(label), name, None)
-            case _:
+            case records.Source(uuid) if self._earlier:
+                self._cursor = self._earlier.find_tree(uuid), ROOT
+            case records.Enter(name):
+                tree, directory = self._at_cursor()
+                self._cursor = tree, _named(tree, directory, name).number
+            case records.Begin():
                 raise damaged("it begins twice")
+            case _:
+                raise damaged("a record is out of place")
+
+    def _at_cursor(self) -> tuple[FileTree, Inode]:
+        if self._cursor is None:
+            raise damaged("a record has no source")
+        tree, number = self._cursor
+        require_present(tree)
+        return tree, tree.inode(number)
 
     def _number(self, label: int) -> int:
         number = self._numbers.get(label)
@@ -123,7 +153,7 @@ class Builder:
     def _create(self, record: records.Attributes) -> Inode:
         """Its number is this image's own, so it never stands for two files."""
         tree = self._tree
-        inode = Inode(tree.batch.catalog.take_number(), record.mode, 0, 0, 0)
+        inode = Inode(self._new_number(record), record.mode, 0, 0, 0)
         inode.inline, inode.size = record.target, record.size or len(record.target)
         self._numbers.put(record.inode, inode.number)
         self._names.add_unnamed(inode)
@@ -134,7 +164,19 @@ class Builder:
         tree.files += 1
         return inode
 
-    def _change_range(self, record: records.Data | records.Hole | records.Copy) -> None:
+    def _new_number(self, record: records.Attributes) -> int:
+        """A file that an earlier tree of the stream has made is the same file here."""
+        numbers, file_type = self._earlier.numbers if self._earlier else None, record.mode >> 12
+        number, old_type = divmod((numbers.get(record.inode) or 0) if numbers else 0, 16)
+        if old_type != file_type or self._tree.find(number):
+            number = self._tree.batch.catalog.take_number()
+            if numbers:
+                numbers.put(record.inode, number << 4 | file_type)
+        return number
+
+    def _change_range(
+        self, record: records.Data | records.Hole | records.Copy | records.Share
+    ) -> None:
         inode, start = self._inode(record.inode), record.offset
         length = len(record.data) if isinstance(record, records.Data) else record.length
         _check_range(inode, start, length)
@@ -150,7 +192,9 @@ class Builder:
                 self._ranges.copy(inode, start, start + length, tree, source, record.source_offset)
         self.done_bytes += length
 
-    def _source(self, record: records.Copy) -> tuple[FileTree, Inode]:
+    def _source(self, record: records.Copy | records.Share) -> tuple[FileTree, Inode]:
+        if isinstance(record, records.Share):
+            return self._at_cursor()
         if record.from_base > 1:
             raise damaged("a copy comes from an unknown tree")
         if record.from_base:

@@ -30,10 +30,16 @@ class Received(NamedTuple):
 def find_base(fs: FileSystem, begin: Begin) -> FileTree | None:
     if begin.base_uuid == NO_BASE:
         return None
-    for record in fs.batch.catalog.records(Kind.SNAPSHOT):
-        if record.uuid == begin.base_uuid:
-            return fs.tree(Kind.SNAPSHOT, record.name)
+    if base := find_snapshot(fs, begin.base_uuid):
+        return base
     raise missing_base()
+
+
+def find_snapshot(fs: FileSystem, uuid: bytes) -> FileTree | None:
+    for record in fs.batch.catalog.records(Kind.SNAPSHOT):
+        if record.uuid == uuid:
+            return fs.tree(Kind.SNAPSHOT, record.name)
+    return None
 
 
 def missing_base() -> StreamError:
@@ -67,7 +73,14 @@ def open_draft(fs: FileSystem, base: FileTree | None) -> Iterator[FileTree]:
 
 
 def publish(
-    fs: FileSystem, draft: FileTree, begin: Begin, base: FileTree | None, *, may_move_main: bool
+    fs: FileSystem,
+    draft: FileTree,
+    begin: Begin,
+    base: FileTree | None,
+    *,
+    may_move_main: bool,
+    flags: int = 0,
+    source_id: int = 0,
 ) -> Received:
     """The main tree moves to the new snapshot too, if that loses nothing. The caller commits."""
     check_name_is_free(fs, begin)
@@ -81,6 +94,8 @@ def publish(
         built.files,
         begin.created_ns,
         begin.uuid,
+        flags,
+        source_id,
     )
     moves_main = may_move_main and (is_as_made(fs.main) or _is_same(fs.main, base))
     changes = {built.key: None, snapshot.key: snapshot}

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from xxhash import xxh3_64_intdigest
 
 from fusefs.storage import Settings
-from fusefs.storage.errors import DamageError
-from fusefs.storage.limits import KEY_BYTES, SALT_BYTES, SEAL_BYTES, WRAPPED_BYTES
+from fusefs.storage.errors import DamageError, PassphraseError
+from fusefs.storage.limits import KEY_BYTES, MAX_LEVEL, SALT_BYTES, SEAL_BYTES, WRAPPED_BYTES
 from fusefs.storage.sealing import Cipher, Codec, Domain, KdfCost, unwrap_key, wrap_key
 from fusefs.stream.errors import StreamError, cut_short, damaged
 
@@ -17,8 +17,9 @@ MAGIC = b"\x89fusend\n"
 VERSION = 1
 MAX_FRAME_BYTES = 1 << 20
 
-_ENCRYPTED = 1  # The one feature. A reader refuses a feature that it does not know.
-_COMPRESS, _DEDUP = 1, 2  # Hints, for a new image. A reader ignores one that it does not know.
+_ENCRYPTED, _HISTORY = 1, 2  # Features. A reader refuses one that it does not know.
+_COMPRESS, _DEDUP, _TWICE = 1, 2, 4  # Hints, for a new image. A reader ignores any other.
+_LEVEL_SHIFT = 8
 _METHODS = (0, 1)  # Stored, and zstd.
 
 _START = struct.Struct("<8sI")  # Every version begins so.
@@ -31,20 +32,27 @@ class FrameWriter:
     """With a passphrase it encrypts, under a key that serves this stream alone."""
 
     def __init__(
-        self, write: Callable[[bytes], object], settings: Settings, passphrase: str | None
+        self,
+        write: Callable[[bytes], object],
+        settings: Settings,
+        passphrase: str | None,
+        *,
+        is_history: bool = False,
     ) -> None:
         self._write = write
         self._codec = Codec(compress=True, cipher=None)
         self._cipher = None
         self._checksum = self._index = 0
         hints = settings.compress * _COMPRESS + settings.dedup * _DEDUP
+        hints += (settings.copies > 1) * _TWICE + (settings.level - 1 << _LEVEL_SHIFT)
+        features = is_history * _HISTORY
         if passphrase is None:
-            fields = _FIELDS.pack(MAGIC, VERSION, 0, hints, 0, 0, 0, b"")
+            fields = _FIELDS.pack(MAGIC, VERSION, features, hints, 0, 0, 0, b"")
             self._put(fields + bytes(WRAPPED_BYTES))
             return
         key, salt, kdf = os.urandom(KEY_BYTES), os.urandom(SALT_BYTES), settings.kdf
         cost = kdf.memory_kib, kdf.passes, kdf.lanes
-        fields = _FIELDS.pack(MAGIC, VERSION, _ENCRYPTED, hints, *cost, salt)
+        fields = _FIELDS.pack(MAGIC, VERSION, features | _ENCRYPTED, hints, *cost, salt)
         self._cipher = Cipher(key)
         self._put(fields + wrap_key(key, passphrase, salt, kdf, fields))
 
@@ -74,15 +82,23 @@ class FrameReader:
         header = self._checked(self._read_start(), _FIELDS.size - _START.size + WRAPPED_BYTES)
         fields, wrapped = header[: _FIELDS.size], header[_FIELDS.size :]
         _, _, features, hints, *cost, salt = _FIELDS.unpack(fields)
-        if features & ~_ENCRYPTED:
+        if features & ~(_ENCRYPTED | _HISTORY):
             raise _too_new()
-        self.encrypted = bool(features)
+        self.encrypted, self.is_history = bool(features & _ENCRYPTED), bool(features & _HISTORY)
         kdf = KdfCost(*cost) if self.encrypted else KdfCost()
         if not kdf.is_reasonable():
             raise damaged("its key's cost is impossible")
-        self.settings = Settings(bool(hints & _COMPRESS), bool(hints & _DEDUP), kdf)
+        level, copies = min(1 + (hints >> _LEVEL_SHIFT & 0xFF), MAX_LEVEL), 1 + bool(hints & _TWICE)
+        self.settings = Settings(bool(hints & _COMPRESS), bool(hints & _DEDUP), kdf, level, copies)
         if self.encrypted:
-            self._cipher = Cipher(unwrap_key(wrapped, passphrase(), salt, kdf, fields))
+            secret = passphrase()
+            try:
+                self._cipher = Cipher(unwrap_key(wrapped, secret, salt, kdf, fields))
+            except PassphraseError:
+                raise PassphraseError(
+                    "wrong passphrase for the stream: it needs the one that the sending image had, "
+                    "which --stream-passfile FILE gives"
+                ) from None
 
     def __iter__(self) -> Iterator[bytes]:
         """Each frame's bytes, none empty. Only the records can tell if frames are missing."""

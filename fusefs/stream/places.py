@@ -10,15 +10,17 @@ from fusefs.stream.scratch import Scratch, signed
 class Place(NamedTuple):
     number: int
     offset: int
-    in_base: bool
+    tree_id: int
 
 
 class Places:
-    def __init__(self, store: Store, scratch: Scratch) -> None:
+    def __init__(self, store: Store, scratch: Scratch, *, keeps_all: bool = False) -> None:
+        """Among many trees, a block with one link may still be met twice."""
+        self._keeps_all = keeps_all
         self._store = store
         self._execute = scratch.execute
         self._execute(
-            "CREATE TABLE places (block, skip, stop, number, start, in_base,"
+            "CREATE TABLE places (block, skip, stop, number, start, tree,"
             " PRIMARY KEY (block, skip, stop)) WITHOUT ROWID"
         )
 
@@ -26,16 +28,16 @@ class Places:
         """A block that two different items link to is counted twice, whatever trees hold them."""
         return self._store.has_several_links(extent.page_id)
 
-    def add(self, number: int, extent: Extent, *, in_base: bool) -> None:
-        if self.is_shared(extent):
+    def add(self, number: int, extent: Extent, tree_id: int) -> None:
+        if self._keeps_all or self.is_shared(extent):
             self._execute(
                 "INSERT OR IGNORE INTO places VALUES (?, ?, ?, ?, ?, ?)",
-                (*_part_of_block(extent), number, extent.start, in_base),
+                (*_part_of_block(extent), number, extent.start, tree_id),
             )
 
     def find(self, extent: Extent) -> Place | None:
         row = self._execute(
-            "SELECT number, start - skip, in_base FROM places"
+            "SELECT number, start - skip, tree FROM places"
             " WHERE block = ? AND skip <= ? AND stop >= ? ORDER BY skip DESC LIMIT 1",
             _part_of_block(extent),
         ).fetchone()

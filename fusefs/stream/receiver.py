@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Generator, Iterator
 
+from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.records.limits import is_valid_name
 from fusefs.storage import Progress
 from fusefs.stream import records
-from fusefs.stream.builder import Builder
+from fusefs.stream.builder import Builder, Earlier
 from fusefs.stream.draft import Received, check_name_is_free, find_base, open_draft, publish
 from fusefs.stream.errors import cut_short, damaged
 from fusefs.stream.records import Begin, Record
@@ -14,6 +15,8 @@ from fusefs.stream.scratch import open_scratch
 from fusefs.stream.sender import require_present
 
 _STEP_RECORDS = 128
+# A range may hold very many extents, however short its record is.
+_MAY_BE_SLOW = (records.Copy, records.Hole, records.Share, records.Source)
 
 
 def receive(
@@ -23,26 +26,38 @@ def receive(
 
     The image may change between steps. The caller commits.
     """
-    source = _Source()
+    source = Incoming()
     begin = check_begin((yield from source.take()))
     check_name_is_free(fs, begin)
     base = find_base(fs, begin)
-    with open_scratch() as scratch, open_draft(fs, base) as draft:
-        builder = Builder(fs, draft, base, scratch)
+    with open_draft(fs, base) as draft:
+        yield from build(fs, source, begin, draft, base)
+        yield from source.require_end()
+        require_present(base)
+        return publish(fs, draft, begin, base, may_move_main=may_move_main())
+
+
+def build(
+    fs: FileSystem,
+    source: "Incoming",
+    begin: Begin,
+    draft: FileTree,
+    base: FileTree | None,
+    earlier: Earlier | None = None,
+) -> Generator[Progress | None, bytes | None, None]:
+    """Apply the records up to End."""
+    with open_scratch() as scratch:
+        builder = Builder(fs, draft, base, scratch, earlier)
         while not isinstance(record := (yield from source.take()), records.End):
             if record is None:
                 raise cut_short()
             require_present(base)
             builder.apply(record)
-            # A range may hold very many extents, however short its record is.
-            if not source.count % _STEP_RECORDS or isinstance(record, records.Copy | records.Hole):
+            if not source.count % _STEP_RECORDS or isinstance(record, _MAY_BE_SLOW):
                 yield Progress(builder.done_bytes, begin.data_bytes)
-        yield from source.require_end()
         for count, _ in enumerate(builder.finish(begin.files), 1):
             if not count % _STEP_RECORDS:
                 yield Progress(builder.done_bytes, begin.data_bytes)
-        require_present(base)
-        return publish(fs, draft, begin, base, may_move_main=may_move_main())
 
 
 def check_begin(record: Record | None) -> Begin:
@@ -55,7 +70,7 @@ def check_begin(record: Record | None) -> Begin:
     return record
 
 
-class _Source:
+class Incoming:
     def __init__(self) -> None:
         self.count = 0  # Of records since the last piece arrived.
         self._decoder = records.Decoder()

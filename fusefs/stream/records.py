@@ -97,9 +97,55 @@ class Link(NamedTuple):
     name: bytes
 
 
+class History(NamedTuple):
+    """It opens a stream of several trees. The records from here down come only in such a one."""
+
+    origin: bytes  # The sending image's UUID.
+    since_uuid: bytes
+    sent_ns: int
+    settings: bytes  # Lines of NAME=VALUE.
+
+
+class Branch(NamedTuple):
+    """A branch that will come. They are numbered from 1, and the main tree is 0."""
+
+    name: bytes
+
+
+class Tree(NamedTuple):
+    """What the next Begin starts."""
+
+    is_snapshot: int
+    is_automatic: int
+    line: int  # The number of the main tree or branch that it is, or is a snapshot of.
+
+
+class Source(NamedTuple):
+    """Put the cursor at the root of another tree."""
+
+    uuid: bytes
+
+
+class Enter(NamedTuple):
+    name: bytes
+
+
+class Share(NamedTuple):
+    """A Copy from the file at the cursor."""
+
+    inode: int
+    offset: int
+    length: int
+    source_offset: int
+
+
+class Finish(NamedTuple):
+    pass
+
+
 Record = (
     Begin | End | Bind | Attributes | SetXattr | RemoveXattr | Data | Hole | Copy | Unlink | Link
-)
+) | (History | Branch | Tree | Source | Enter | Share | Finish)
 
 
 class _Layout:
@@ -137,6 +183,13 @@ _LAYOUTS = (
     _Layout(9, Copy, "QQIQQB"),
     _Layout(10, Unlink, "Q"),
     _Layout(11, Link, "QQ"),
+    _Layout(12, History, "16s16sq"),
+    _Layout(13, Branch, ""),
+    _Layout(14, Tree, "BBQ"),
+    _Layout(15, Source, "16s"),
+    _Layout(16, Enter, ""),
+    _Layout(17, Share, "QQIQ"),
+    _Layout(18, Finish, ""),
 )
 _BY_CODE = {layout.code: layout for layout in _LAYOUTS}
 _BY_TYPE = {layout.record_type: layout for layout in _LAYOUTS}

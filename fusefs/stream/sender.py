@@ -6,14 +6,14 @@ lose, and for the names that they gain. An inode's label is its number here.
 
 import errno
 import stat
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from itertools import groupby, islice
 
 from fusefs.fs.batch import extents
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
-from fusefs.fs.posix import links, xattrs
+from fusefs.fs.posix import links, paths, xattrs
 from fusefs.fs.records import items
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import ROOT, Inode
@@ -41,20 +41,7 @@ def send(
 ) -> Generator[bytes | Progress, None, None]:
     """The encoded records, in short steps. The image may change between them."""
     with open_scratch() as scratch:
-        sender = _Sender(fs, tree, base, scratch)
-        found, output, is_done = sender.records(), bytearray(), False
-        while not is_done:
-            require_present(tree, base)
-            for record in islice(found, _STEP_ITEMS):
-                if record is not None:
-                    output += records.encode(record)
-                is_done = isinstance(record, records.End)
-                if len(output) >= _STEP_BYTES:
-                    break
-            if is_done or len(output) >= _STEP_BYTES:
-                yield bytes(output)
-                output.clear()
-            yield Progress(sender.sent_bytes, sender.data_bytes)
+        yield from Sender(fs, tree, base, scratch, Places(fs.store, scratch), {}).steps()
 
 
 def open_snapshot(fs: FileSystem, name: bytes) -> FileTree:
@@ -73,23 +60,49 @@ def require_present(*trees: FileTree | None) -> None:
             raise OSError(errno.ESTALE, message)
 
 
-class _Sender:
+class Sender:
     def __init__(
-        self, fs: FileSystem, tree: FileTree, base: FileTree | None, scratch: Scratch
+        self,
+        fs: FileSystem,
+        tree: FileTree,
+        base: FileTree | None,
+        scratch: Scratch,
+        places: Places,
+        others: Mapping[int, FileTree],
     ) -> None:
+        """`others` has, by id, any further tree that `places` names."""
         self.data_bytes = self.sent_bytes = 0
+        self.orphan_count = 0  # Files that are unlinked but open, which are left out.
         self._tree = tree
         self._base = base
         self._old = base.stored if base else fs.store.tree(NO_PAGE)
-        self._places = Places(fs.store, scratch)
+        self._places = places
+        self._others = others
+        self._cursor = (0, 0)  # The receiver's, as a tree's id and an inode's number.
         self._bound = NumberMap(scratch, "bound")
 
-    def records(self) -> _Records:
+    def steps(self) -> Iterator[bytes | Progress]:
+        found, output, is_done = self._records(), bytearray(), False
+        while not is_done:
+            require_present(self._tree, self._base)
+            for record in islice(found, _STEP_ITEMS):
+                if record is not None:
+                    output += records.encode(record)
+                is_done = isinstance(record, records.End)
+                if len(output) >= _STEP_BYTES:
+                    break
+            if is_done or len(output) >= _STEP_BYTES:
+                yield bytes(output)
+                output.clear()
+            yield Progress(self.sent_bytes, self.data_bytes)
+
+    def _records(self) -> _Records:
         yield from self._survey()
         record = self._tree.record
         base_uuid = self._base.record.uuid if self._base else records.NO_BASE
+        files = record.files - self.orphan_count
         yield records.Begin(
-            record.uuid, base_uuid, record.created_ns, record.files, self.data_bytes, record.name
+            record.uuid, base_uuid, record.created_ns, files, self.data_bytes, record.name
         )
         for number, group in groupby(self._differences(), lambda found: _number_of(found[0])):
             yield from self._inode(number, group)
@@ -112,27 +125,31 @@ class _Sender:
         A block does not know its files, so the source of a clone has to be searched for. The
         search is never allowed more time than sending the data would take.
         """
-        shared_bytes = 0
+        shared_bytes, base_id = 0, self._base.record.tree_id if self._base else 0
         for key, old, new in self._differences():
             number, kind, _ = items.split_key(key)
             if kind == items.EXTENT and old:
-                self._places.add(number, items.decode_extent(key, old), in_base=True)
+                self._places.add(number, items.decode_extent(key, old), base_id)
             if kind == items.EXTENT and new:
                 extent = items.decode_extent(key, new)
                 self.data_bytes += extent.end - extent.start
                 if self._base and self._places.is_shared(extent) and not self._places.find(extent):
                     shared_bytes += extent.end - extent.start
             elif kind == items.INODE and new:
-                self.data_bytes += len(_inline_data(Inode.decode(number, new)))
+                inode = Inode.decode(number, new)
+                self.data_bytes += len(_inline_data(inode))
+                self.orphan_count += not inode.nlink
             yield None
         for key, value in islice(self._old.items(), shared_bytes // _BYTES_PER_SEARCHED_ITEM):
             number, kind, _ = items.split_key(key)
             if kind == items.EXTENT:
-                self._places.add(number, items.decode_extent(key, value), in_base=True)
+                self._places.add(number, items.decode_extent(key, value), base_id)
             yield None
 
     def _inode(self, number: int, differences: Iterable[_Difference]) -> _Records:
         inode = self._tree.find(number)
+        if inode and not inode.nlink:
+            inode = None
         old_inode = self._base.find(number) if self._base else None
         if old_inode and (inode or old_inode.is_directory):
             yield from self._bind(number)
@@ -171,12 +188,26 @@ class _Sender:
         length = extent.end - extent.start
         self.sent_bytes += length
         if place := self._places.find(extent):
-            yield from self._bind(place.number)
-            yield records.Copy(number, extent.start, length, *place)
+            source, offset, tree_id = place
+            in_base = bool(self._base and tree_id == self._base.record.tree_id)
+            if in_base or tree_id == self._tree.record.tree_id:
+                yield from self._bind(source)
+                yield records.Copy(number, extent.start, length, source, offset, in_base)
+            else:
+                yield from self._move_cursor(self._others[tree_id], source)
+                yield records.Share(number, extent.start, length, offset)
         else:
             data = extents.read_extent(self._tree.batch.data_blocks, extent)
-            self._places.add(number, extent, in_base=False)
+            self._places.add(number, extent, self._tree.record.tree_id)
             yield records.Data(number, extent.start, bytes(data))
+
+    def _move_cursor(self, tree: FileTree, number: int) -> list[Record]:
+        if self._cursor == (tree.record.tree_id, number):
+            return []
+        require_present(tree)
+        self._cursor = tree.record.tree_id, number
+        names = paths.path_of(tree, number).split(b"/")[1:]
+        return [records.Source(tree.record.uuid), *map(records.Enter, names)]
 
     def _xattrs(self, inode: Inode, changed: set[bytes]) -> _Records:
         """Removals come first, because the list of an inode's names has a limit."""

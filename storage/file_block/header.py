@@ -197,3 +197,16 @@ def _diagnose(marked: list[bytes]) -> ImageError:
 
 def _too_new(version: int) -> ImageError:
     return ImageError(f"the image needs a newer fusefs (format {version}): upgrade fusefs")
+
+
+def describe_sender(header: Header, storing: Storing) -> bytes:
+    """For the client of a send: the header, and the settings if they have changed since."""
+    return header.encode() + (b"" if storing == header.settings.storing else bytes(storing))
+
+
+def decode_sender(data: bytes) -> tuple[Header, Settings] | None:
+    header, rest = decode_header(data[:_HEADER_BYTES]), data[_HEADER_BYTES:]
+    if header is None or len(rest) not in (0, len(Storing._fields)):
+        return None
+    storing = Storing(rest[0], bool(rest[1]), rest[2]) if rest else header.settings.storing
+    return header, header.settings.with_storing(storing)

@@ -72,6 +72,8 @@ REQUESTS = {
     "read_file": {**_PLACE, "path": b"/kept"},
     "send": {"snapshot": b"first", "since": None},
     "receive": {"keep_secret": False},
+    "send_all": {"since": b"first"},
+    "receive_all": {"keep_secret": False},
     "mirror_folder": {"label": b"top", "removed": [b"folder"], "paths": [b""], "total_bytes": 0},
     "copy_paths": {"source": b"first", "branch": b"new", "paths": [b"kept"]},
     "has_changes": {"old": b"first", "new": b"new"},

@@ -25,6 +25,13 @@ FIELDS = {
     9: "QQIQQB",
     10: "Q",
     11: "QQ",
+    12: "16s16sq",
+    13: "",
+    14: "BBQ",
+    15: "16s",
+    16: "",
+    17: "QQIQ",
+    18: "",
 }
 
 
@@ -72,9 +79,31 @@ def records(data):
 
 def read_stream(stream, base=None, passphrase=None):
     """The root of the tree that a sound stream makes of its base."""
+    found = records(b"".join(contents(stream, passphrase)))
+    root = read_tree(found, base, {})
+    assert next(found, None) is None
+    return root
+
+
+def read_history(stream):
+    """Each tree's root, by whether it is a snapshot and by its name."""
+    found, lines, trees, named = records(b"".join(contents(stream, None))), [b""], {}, {}
+    for record in found:
+        match record:
+            case 13, name:
+                lines.append(name)
+            case 14, is_snapshot, _, line, _:
+                _, identity, base, *_, name = next(found)
+                trees[identity] = read_tree(found, trees.get(base), trees)
+                named[is_snapshot, name if is_snapshot else lines[line]] = trees[identity]
+    assert record == (18, b"")
+    return named
+
+
+def read_tree(found, base, trees):
     copies = {}
     draft, old = {1: copy.deepcopy(base, copies) or Node()}, {1: base}
-    for record in records(b"".join(contents(stream, passphrase))):
+    for record in found:
         match record:
             case 3, label, directory, name:
                 old[label] = old[directory].children[name]
@@ -100,5 +129,12 @@ def read_stream(stream, base=None, passphrase=None):
                 del draft[directory].children[name]
             case 11, label, directory, name:
                 draft[directory].children[name] = draft[label]
-    assert record == (2, b"")
-    return draft[1]
+            case 15, identity, _:
+                cursor = trees[identity]
+            case 16, name:
+                cursor = cursor.children[name]
+            case 17, label, offset, length, start, _:
+                draft[label].data[offset : offset + length] = cursor.data[start : start + length]
+            case 2, b"":
+                return draft[1]
+    raise AssertionError("a tree has no End")

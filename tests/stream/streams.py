@@ -33,15 +33,29 @@ def send(volume, snapshot, since=None):
     return b"".join([step.data for step in steps if isinstance(step, Output)][1:])
 
 
+def send_all(volume, since=None, between=lambda: None):
+    pieces = []
+    for step in start(volume, "send_all", since=since):
+        pieces += [step.data] if isinstance(step, Output) else []
+        if len(pieces) > 1:
+            between()
+    return b"".join(pieces[1:])
+
+
+def receive_all(volume, data, piece_bytes=1 << 20, between=lambda: None):
+    pieces = (data[at : at + piece_bytes] for at in range(0, len(data), piece_bytes))
+    return receive_pieces(volume, pieces, between, "receive_all")
+
+
 def receive(volume, data, piece_bytes=1 << 20, between=lambda: None):
     return receive_pieces(
         volume, (data[at : at + piece_bytes] for at in range(0, len(data), piece_bytes)), between
     )
 
 
-def receive_pieces(volume, pieces, between=lambda: None):
+def receive_pieces(volume, pieces, between=lambda: None, request="receive"):
     """`between` runs wherever a mount would serve others."""
-    steps, reply = start(volume, "receive", keep_secret=False), None
+    steps, reply = start(volume, request, keep_secret=False), None
     try:
         while True:
             step = steps.send(reply)
@@ -116,3 +130,36 @@ def two_snapshots(large_bytes=5000):
     driver.rmdir(b"", b"gone")
     driver.fork(b"", b"@two")
     return driver
+
+
+def history():
+    """`two_snapshots`, and then branches, a rollback and recent work."""
+    driver = two_snapshots(150_000)
+
+    def add(tree, name, seed):
+        driver.create(tree, name)
+        driver.write(tree, name, 0, Data("noise", 150_000, seed))
+
+    add(b"", b"brief", 1)
+    driver.fork(b"", b"early")
+    driver.fork(b"", b"@three")
+    driver.unlink(b"", b"brief")
+    driver.fork(b"", b"@four")
+    driver.fork(b"@one", b"old")
+    add(b"old", b"own", 2)
+    driver.fork(b"old", b"@of-old")
+    driver.clone(b"@three", b"brief", b"old", b"cloned")
+    add(b"", b"recent", 3)
+    return driver
+
+
+def all_looks(volume):
+    """Of every tree, with what its record says that a stream carries."""
+    found = {}
+    for kind in (Kind.MAIN, Kind.SNAPSHOT, Kind.BRANCH):
+        branches = {tree.tree_id: tree.name for tree in snapshots.records(volume, Kind.BRANCH)}
+        for record in snapshots.records(volume, kind):
+            more = (record.uuid, record.created_ns, record.flags, branches.get(record.source_id))
+            seen = looks(volume.tree(kind, record.name))
+            found[kind, record.name] = (seen, more if kind is Kind.SNAPSHOT else None)
+    return found

@@ -59,9 +59,9 @@ def assert_refused(volume, data, message):
     assert not problems_of(volume)
 
 
-def test_the_sample_has_every_type_of_record(source):
+def test_the_sample_has_every_type_of_record_that_one_snapshot_can(source):
     found = decode(send(source.volume, b"two", b"one"))
-    assert set(map(type, found)) == set(records.Record.__args__)
+    assert {records.encode(record)[0] for record in found} == set(range(1, 12))
 
 
 def test_a_missing_or_different_base_is_refused_before_anything_is_written(source):
@@ -261,6 +261,6 @@ def test_no_field_sizes_an_allocation():
 @pytest.mark.parametrize("offset", [8, 12])
 def test_a_newer_version_or_feature_says_to_upgrade(offset):
     header = bytearray(parts_of(wrap())[0])
-    header[offset] = 2
+    header[offset] = 4
     with pytest.raises(StreamError, match="upgrade"):
         unwrap(with_checksums([bytes(header)]))

@@ -1,0 +1,182 @@
+"""Receiving a stream of many trees. Each snapshot is durable as soon as it is whole.
+
+The main tree and the branches stay drafts until the stream has ended.
+"""
+
+from collections.abc import Generator
+from contextlib import ExitStack, closing
+from typing import TypeVar
+
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.records.catalog import AUTOMATIC, Kind
+from fusefs.fs.records.limits import is_valid_name
+from fusefs.fs.records.settings import SETTINGS, tidied
+from fusefs.quoting import printable
+from fusefs.storage import Progress
+from fusefs.stream import records
+from fusefs.stream.builder import Earlier
+from fusefs.stream.draft import check_name_is_free, find_snapshot, missing_base, open_draft, publish
+from fusefs.stream.errors import cut_short, damaged
+from fusefs.stream.following import Arrived, Users, put_in_place
+from fusefs.stream.receiver import Incoming, build, check_begin
+from fusefs.stream.scratch import NumberMap, open_scratch
+
+Result = TypeVar("Result")
+# None asks for input, as in `receiver.receive`. Bytes name a snapshot that is now here for good.
+Steps = Generator[Progress | bytes | None, bytes | None, Result]
+
+_MAX_BRANCHES = 1 << 17
+
+
+def receive_all(fs: FileSystem, users: Users) -> Steps[list[str]]:
+    """Returns warnings. The caller commits."""
+    source = Incoming()
+    history = yield from _take(source)
+    if not isinstance(history, records.History):
+        raise damaged("it has no beginning")
+    if history.since_uuid != records.NO_BASE and not find_snapshot(fs, history.since_uuid):
+        raise missing_base()
+    with ExitStack() as stack:
+        return (yield from _Receiver(fs, source, stack).run(history, users))
+
+
+def settings_of(history: records.History) -> dict[str, str]:
+    """Those that this version knows."""
+    pairs = (line.partition("=") for line in history.settings.decode(errors="replace").split("\n"))
+    try:
+        return tidied({name: value for name, _, value in pairs if name in SETTINGS})
+    except OSError:
+        raise damaged("it has an impossible setting") from None
+
+
+class _Receiver:
+    def __init__(self, fs: FileSystem, source: Incoming, stack: ExitStack) -> None:
+        self._fs = fs
+        self._source = source
+        self._stack = stack
+        scratch = stack.enter_context(open_scratch())
+        self._earlier = Earlier(self._find_tree, NumberMap(scratch, "earlier"))
+        self._lines = [(b"", 0)]  # The name and id here of the main tree, and of each branch.
+        self._names = {b""}
+        self._gone_id = 0  # It stands for the branches that the sender has deleted.
+        self._arrived: dict[bytes, Arrived] = {}  # By identity.
+        self._done_bytes = 0
+        self._warnings: list[str] = []
+
+    def run(self, history: records.History, users: Users) -> Steps[list[str]]:
+        while isinstance(record := (yield from _take(self._source)), records.Branch):
+            self._add_line(record.name)
+            yield self._progress
+        while isinstance(record, records.Tree):
+            begin = check_begin((yield from self._source.take()))
+            yield from (self._snapshot if record.is_snapshot else self._living)(record, begin)
+            self._done_bytes += min(begin.data_bytes, 1 << 50)
+            record = yield from _take(self._source)
+        if not isinstance(record, records.Finish) or len(self._arrived) != len(self._lines):
+            raise damaged("a record is out of place")
+        yield from self._source.require_end()
+        for arrived in self._arrived.values():
+            steps = put_in_place(self._fs, users, history, arrived, self._names)
+            name, warnings = yield from self._pausing(steps)
+            self._names.add(name)
+            self._warnings += (
+                warnings if name == arrived.name else [*warnings, _aside(arrived, name)]
+            )
+        return self._warnings
+
+    @property
+    def _progress(self) -> Progress:
+        return Progress(self._done_bytes, self._done_bytes)
+
+    def _add_line(self, name: bytes) -> None:
+        if not is_valid_name(name) or name in self._names or len(self._lines) > _MAX_BRANCHES:
+            raise damaged("its branches have impossible names")
+        catalog = self._fs.batch.catalog
+        record = catalog.get(Kind.BRANCH, name)
+        self._lines.append((name, record.tree_id if record else catalog.take_number()))
+        self._names.add(name)
+
+    def _snapshot(self, tree: records.Tree, begin: records.Begin) -> Steps[None]:
+        fs = self._fs
+        if self._arrived:
+            raise damaged("a record is out of place")
+        if present := find_snapshot(fs, begin.uuid):
+            while not isinstance((yield from _take(self._source)), records.End):
+                continue
+            if present.name != begin.name:
+                names = f"'{printable(begin.name)}' is here as '{printable(present.name)}'"
+                self._warnings.append(f"snapshot {names}, and keeps that name")
+        else:
+            check_name_is_free(fs, begin)
+            base = self._base_of(begin)
+            with open_draft(fs, base) as draft:
+                yield from self._build(begin, draft, base)
+                marks = self._marks(tree) if fs.store.header.version > 1 else {}
+                publish(fs, draft, begin, base, may_move_main=False, **marks)
+        fs.commit()
+        yield begin.name
+
+    def _marks(self, tree: records.Tree) -> dict[str, int]:
+        is_gone = tree.line >= len(self._lines)
+        if is_gone and not self._gone_id:
+            self._gone_id = self._fs.batch.catalog.take_number()
+        source_id = self._gone_id if is_gone else self._lines[tree.line][1]
+        return {"flags": AUTOMATIC * bool(tree.is_automatic), "source_id": source_id}
+
+    def _living(self, tree: records.Tree, begin: records.Begin) -> Steps[None]:
+        is_next = tree.line == len(self._arrived) < len(self._lines)
+        if not is_next or begin.uuid in self._arrived:
+            raise damaged("a record is out of place")
+        base, like = self._base_of(begin), self._arrived.get(begin.base_uuid)
+        near_id = like.near_id if like else base.record.tree_id if base else 0
+        draft = self._stack.enter_context(open_draft(self._fs, base))
+        yield from self._build(begin, draft, base)
+        self._fs.flush()
+        name, tree_id = self._lines[tree.line]
+        self._arrived[begin.uuid] = Arrived(draft, name, tree_id, begin.created_ns, near_id)
+
+    def _build(self, begin: records.Begin, draft: FileTree, base: FileTree | None) -> Steps[None]:
+        with closing(build(self._fs, self._source, begin, draft, base, self._earlier)) as steps:
+            reply = None
+            while True:
+                try:
+                    step = steps.send(reply)
+                except StopIteration:
+                    return
+                reply = yield step and Progress(*(self._done_bytes + part for part in step))
+
+    def _pausing(self, steps: Generator[None, None, Result]) -> Steps[Result]:
+        with closing(steps):
+            while True:
+                try:
+                    next(steps)
+                except StopIteration as stop:
+                    result: Result = stop.value
+                    return result
+                yield self._progress
+
+    def _base_of(self, begin: records.Begin) -> FileTree | None:
+        return None if begin.base_uuid == records.NO_BASE else self._find_tree(begin.base_uuid)
+
+    def _find_tree(self, uuid: bytes) -> FileTree:
+        if arrived := self._arrived.get(uuid):
+            return arrived.draft
+        if snapshot := find_snapshot(self._fs, uuid):
+            return snapshot
+        raise missing_base()
+
+
+def _take(source: Incoming) -> Steps[records.Record]:
+    record = yield from source.take()
+    if record is None:
+        raise cut_short()
+    return record
+
+
+def _aside(arrived: Arrived, name: bytes) -> str:
+    subject = f"branch '{printable(arrived.name)}'" if arrived.name else "the main tree"
+    return (
+        f"{subject} is in use or holds other work, so it stays, and the sender's is the branch "
+        f"'{printable(name)}': after `fusefs rollback` to any snapshot, it follows the next stream"
+    )

@@ -1,0 +1,128 @@
+"""Sending every snapshot, oldest first, and then the main tree and the branches as they are now.
+
+Each goes as its differences from the nearest tree that the receiver has by then, and data that
+any earlier one has carried is not sent again.
+"""
+
+import os
+import time
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack
+from itertools import repeat
+
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import snapshots
+from fusefs.fs.history.diff import frozen
+from fusefs.fs.records import items
+from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.fs.records.limits import INODE_BITS
+from fusefs.storage import BTree, Progress
+from fusefs.stream import records
+from fusefs.stream.places import Places
+from fusefs.stream.scratch import open_scratch
+from fusefs.stream.sender import Sender, open_snapshot, require_present
+
+_CANDIDATES = 32
+_HEAD_START_ITEMS = 8
+_RACE_ITEMS = 100_000
+_BYTES_PER_ITEM = 4096
+_STEP_ITEMS = 512
+
+
+def send_all(fs: FileSystem, since: FileTree | None) -> Generator[bytes | Progress, None, None]:
+    """The receiver must have `since`, and may be asked for any snapshot before it."""
+    with ExitStack() as stack:
+        taken = [open_snapshot(fs, record.name) for record in snapshots.records(fs, Kind.SNAPSHOT)]
+        stack.enter_context(fs.using(*taken))
+        fs.flush()
+        living = [
+            stack.enter_context(frozen(fs, FileTree(fs.batch, _for_stream(record))))
+            for kind in (Kind.MAIN, Kind.BRANCH)
+            for record in snapshots.records(fs, kind)
+        ]
+        lines = {tree.record.tree_id: line for line, tree in enumerate(living)}
+        others = {tree.record.tree_id: tree for tree in (*taken, *living)}
+        require_present(since)
+        bases = taken[: taken.index(since) + 1] if since else []
+        places = Places(fs.store, stack.enter_context(open_scratch()), keeps_all=True)
+        yield _opening(fs, since, living[1:])
+        done_bytes = 0
+        for tree in (*taken[len(bases) :], *living):
+            base = yield from _nearest(fs, tree, bases, since, Progress(done_bytes, done_bytes))
+            line = lines.get(_line_id(tree), len(lines))
+            is_snapshot = tree.kind is Kind.SNAPSHOT
+            head = records.encode(records.Tree(is_snapshot, tree.record.is_automatic, line))
+            with open_scratch() as scratch:
+                sender = Sender(fs, tree, base, scratch, places, others)
+                for step in sender.steps():
+                    if isinstance(step, Progress):
+                        yield Progress(done_bytes + step.done, done_bytes + step.total)
+                    else:
+                        yield head + step
+                        head = b""
+            done_bytes += sender.sent_bytes
+            if not sender.orphan_count:  # Else the receiver's tree is not the same.
+                bases.append(tree)
+        yield records.encode(records.Finish())
+
+
+def _for_stream(record: TreeRecord) -> TreeRecord:
+    """A tree that can change has an identity only within one stream."""
+    return record._replace(uuid=os.urandom(16), name=record.name or b"main")
+
+
+def _opening(fs: FileSystem, since: FileTree | None, branches: list[FileTree]) -> bytes:
+    settings = "".join(f"{name}={value}\n" for name, value in fs.settings().items())
+    since_uuid = since.record.uuid if since else records.NO_BASE
+    history = records.History(fs.store.header.uuid, since_uuid, time.time_ns(), settings.encode())
+    found: list[records.Record] = [history, *(records.Branch(tree.name) for tree in branches)]
+    return b"".join(map(records.encode, found))
+
+
+def _line_id(tree: FileTree) -> int:
+    return tree.record.source_id if tree.kind is Kind.SNAPSHOT else tree.record.tree_id
+
+
+def _nearest(
+    fs: FileSystem, tree: FileTree, bases: list[FileTree], since: FileTree | None, pause: Progress
+) -> Generator[Progress, None, FileTree | None]:
+    """The likely bases race through their differences from the tree, and the first to end wins."""
+    bases = [base for base in bases if not base.deleted]
+    if len(bases) < 2:
+        return bases[0] if bases else None
+    since_id, made_at = since.record.tree_id if since else 0, tree.record.tree_id or 1 << INODE_BITS
+    own = [base for base in bases if _line_id(base) == _line_id(tree)]
+    main_line = [base for base in bases if not _line_id(base)]
+    near = sorted(bases, key=lambda base: abs(base.record.tree_id - made_at))
+    likely = [*own[-1:], *main_line[-1:], *filter(bases.__contains__, [since]), *near[:_CANDIDATES]]
+    # A replica may have pruned what came before `since`, so those must win by a margin.
+    is_old = {
+        base: base.kind is Kind.SNAPSHOT and base.record.tree_id < since_id
+        for base in likely
+        if base
+    }
+    first = min(is_old, key=is_old.__getitem__)
+    require_present(tree)
+    with ExitStack() as stack:
+        target = stack.enter_context(frozen(fs, tree)).stored
+        races = {
+            base: _distance(stack.enter_context(frozen(fs, base)).stored, target) for base in is_old
+        }
+        for lap in range(_RACE_ITEMS // len(races)):
+            for base, race in races.items():
+                starts_at = 0 if base is first else _HEAD_START_ITEMS * (1 + is_old[base])
+                if lap >= starts_at and next(race, None) is None:
+                    return base
+            if not (lap + 1) % (_STEP_ITEMS // len(races)):
+                yield pause
+    return first
+
+
+def _distance(base: BTree, tree: BTree) -> Iterator[bool]:
+    """A stride for each item that differs, and more for data that the base lacks."""
+    for key, _, new in base.differences(tree):
+        yield True
+        if new and items.split_key(key)[1] == items.EXTENT:
+            extent = items.decode_extent(key, new)
+            yield from repeat(True, (extent.end - extent.start) // _BYTES_PER_ITEM)
