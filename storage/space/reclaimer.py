@@ -23,6 +23,7 @@ _RECYCLE_STEP_BYTES = 128 << 10
 _PLENTY_BYTES = 64 << 20
 _WORTH_MOVING_BYTES = 4 << 20
 _WORTH_PACKING_BYTES = 16 << 20
+_CUT_PAGES = 4096
 _SCATTERED_SHARE = 12
 _PACKED_PERCENT = 75
 
@@ -169,12 +170,22 @@ class Reclaimer:
         if end_page < pool.page_count:
             pool.page_count = end_page
             self._checkpointer.checkpoint()  # No superblock may count pages that are gone.
-        if pool.page_count < self._pages.io.page_count():
-            self._pages.resize(pool.page_count)
+        yield from self._cut_tail()
         while self._blocks.freed_groups:
             account.ensure(account.reserve_bytes, grow=False)
             self._holes.punch_next_group()
             yield Progress(0, 0)
+
+    def _cut_tail(self) -> Iterator[Progress]:
+        """A host may take a second to free a gigabyte. Between the steps the pool may grow."""
+        io, pool = self._pages.io, self._pool
+        if not io.is_remote:
+            for end_page in range(io.page_count() - _CUT_PAGES, pool.page_count, -_CUT_PAGES):
+                if pool.page_count <= end_page < io.page_count():
+                    self._pages.resize(end_page)
+                    yield Progress(0, 0)
+        if pool.page_count < io.page_count():
+            self._pages.resize(pool.page_count)
 
     def _recycle_bytes(self, size_bytes: int) -> None:
         extent_map = self._blocks.extent_map

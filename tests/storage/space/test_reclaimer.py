@@ -81,3 +81,20 @@ def test_writers_join_scattered_space_instead_of_growing_the_image(store):
     for number in (1, 749, 1499):
         page_id = target_of(contents(store)[b"%d" % number])
         assert store.read_block(page_id) == random.Random(number).randbytes(40_000)
+
+
+def test_a_long_tail_is_cut_in_steps_and_a_writer_between_them_loses_nothing(store, monkeypatch):
+    monkeypatch.setattr("fusefs.storage.space.reclaimer._CUT_PAGES", 64)
+    put(store, range(300))
+    delete(store, range(300))
+    lengths, written = [store.io.page_count()], []
+    for _ in store.space.reclaimer.trim():
+        lengths.append(store.io.page_count())
+        if len(lengths) == 4:
+            written = range(250)
+            assert store.space.account.ensure(18 * MIB)
+            put(store, written)
+            wanted = contents(store)
+    assert [lengths[0] - length for length in lengths[1:4]] == [64, 128, 192]
+    assert len(wanted) == len(written)
+    assert contents(after_power_cut(store)) == wanted
