@@ -1,9 +1,10 @@
 """What programs and scripts may rely on, for good.
 
-Adding to the product passes. Removing, renaming or reordering fails, and so does making something
-required. Add each new public thing here, and never take a line away.
+Removing, renaming or reordering fails, and so does making something required. So does a command,
+flag, name or argument that is not listed here. Add each new one, and never take a line away.
 """
 
+import argparse
 import errno
 import inspect
 import json
@@ -16,7 +17,7 @@ from importlib.metadata import entry_points
 import pytest
 
 import fusefs
-from fusefs.cli import main
+from fusefs.cli import commands, main
 from fusefs.cli.commands import build_parser
 from fusefs.mount.options import Options, parse_options
 from fusefs.storage.pages.backends.s3.options import Options as BucketOptions
@@ -69,31 +70,46 @@ PATH = """
     listxattr(*, follow_symlinks=True); removexattr(name, *, follow_symlinks=True)
 """
 
+PAGE_IO = """
+    page_count(); read(page, count); write(page, data); resize(page_count); sync(); close()
+    writable; is_remote; verify(); capacity_pages(); reserve(page, count); discard(page, count)
+"""
+
 # Each command with its required arguments, and then each thing that may follow them.
 
 PASSFILE = "--passfile FILE"
+SOURCE_FLAGS = ("--exclude PATTERN --exclude PATTERN", "--no-unpack", "--ignore-zeros")
+DIFF_FLAGS = (
+    *("--json", "--path PATH --path PATH", "--exclude PATTERN", "--stat", "--patch"),
+    "--color never",
+)
 COMMANDS = {
     "mkfs IMAGE": [
         *("--size 64M", "--size 10GiB", "--size 1.5t", "--size 4194304", "--from SOURCE"),
         *("--compress zstd", "--compress none", "--dedup", "--encrypt", "--force", PASSFILE),
+        *("--size 1Gi", "--size .5G", "--compress zstd:9", "--copies 2", *SOURCE_FLAGS),
     ],
     "mount IMAGE DIR": [
         "-f",
         "--foreground",
         "--create",
+        "--create --size 1G",
         "--encrypt",
         "-o ro",
         "-o ro -o nodev",
         PASSFILE,
     ],
     "unmount DIR": ["--force"],
-    "umount DIR": [],
+    "umount DIR": ["--force"],
+    "mounts": ["--json"],
     "fsck IMAGE": ["-n", "-p", "-a", "-y", "--repair", "-f", "--json", PASSFILE],
-    "scrub TARGET": ["--json", PASSFILE],
+    "scrub TARGET": ["--json", "--from IMAGE", "--from IMAGE --from-passfile FILE", PASSFILE],
     "info TARGET": ["--json", PASSFILE],
     "resize TARGET 1G": [PASSFILE],
     "resize TARGET none": [],
     "compact TARGET": [PASSFILE],
+    "rewrite TARGET": [PASSFILE],
+    "warm TARGET": ["PATH", "--cache-dir DIR", "--cache-dir DIR --cache-dir-size 1G", PASSFILE],
     "upgrade TARGET": [PASSFILE],
     "snapshot create TARGET NAME": ["--branch NAME", PASSFILE],
     "snapshot create TARGET": ["--if-changed", "--automatic"],
@@ -109,38 +125,42 @@ COMMANDS = {
     "branch promote TARGET NAME": ["-y", "--yes", PASSFILE],
     "branch list TARGET": ["--json", PASSFILE],
     "rollback TARGET SNAPSHOT": ["--branch B", "-y", "--yes", PASSFILE],
-    "diff TARGET FROM": [
-        *("TO", "--json", "--path PATH --path PATH", "--exclude PATTERN", "--stat", "--patch"),
-        *("--color never", PASSFILE),
-    ],
+    "diff TARGET FROM": ["TO", *DIFF_FLAGS, PASSFILE],
     "clone SOURCE DEST": ["--image IMAGE", PASSFILE],
-    "import TARGET SOURCE": ["PATH", PASSFILE],
+    "import TARGET SOURCE": ["PATH", *SOURCE_FLAGS, PASSFILE],
     "import TARGET -": [],
     "export TARGET DEST": ["PATH", "--snapshot NAME", "--force", PASSFILE],
     "export TARGET -": [],
-    "ls TARGET": ["PATH", "-l", "--long", "--json", PASSFILE],
+    "ls TARGET": [
+        *("PATH", "-l", "--long", "--json", "-h", "--human-readable", "-r", "--reverse", "-t"),
+        *("-S", "-a", "-A", "--all", "-1", "-n", PASSFILE),
+    ],
     "cat TARGET PATH": [PASSFILE],
     "send TARGET SNAPSHOT": ["--since SNAPSHOT", "--plaintext", PASSFILE],
+    "send TARGET --all": ["--since SNAPSHOT"],
     "receive IMAGE": ["--plaintext", "--stream-passfile FILE", PASSFILE],
     "passwd IMAGE": ["--new-passfile FILE", PASSFILE],
     "run": ["-C DIR", "--name NAME", "--keep", "--discard", "--elsewhere", "-- COMMAND -x"],
     "trial list": ["-C DIR", "--json"],
-    "trial diff": ["NAME", "-C DIR", "--path PATH", "--exclude X", "--stat", "--patch", "--json"],
+    "trial diff": ["NAME", "-C DIR", *DIFF_FLAGS],
     "trial keep": ["NAME", "-C DIR", "--path PATH", "--force"],
     "trial discard": ["NAME", "-C DIR"],
     "trial undo": ["-C DIR", "--force"],
     "trial clean": ["-C DIR", "--force"],
+    "trial -C DIR list": [],
+    "help": ["mount", "snapshot create"],
     "completion bash": [],
     "completion zsh": [],
 }
 
 MOUNT_OPTIONS = """
     ro allow_other allow_root cache=64M commit=0.5 snapshot=NAME branch=NAME passfile=FILE log=FILE
-    nopoll suid dev noexec sync dirsync auto_unmount
+    nopoll suid dev noexec sync dirsync auto_unmount nofront remount uid=1 gid=1 slowdisk noslowdisk
+    cache_dir=DIR cache_dir=DIR,cache_dir_size=1G ro,follow=2
 """
 # These restate a default, or are mount(8)'s own business.
 ACCEPTED_MOUNT_OPTIONS = """
-    rw poll nosuid nodev exec async defaults auto noauto nofail user nouser users owner group
+    rw poll front nosuid nodev exec async defaults auto noauto nofail user nouser users owner group
     _netdev atime noatime relatime strictatime nodiratime lazytime default_permissions nonempty
     user=NAME comment=TEXT x-systemd.automount X-mount.mkdir
 """
@@ -166,6 +186,7 @@ IMAGE_INFO = {
     "compress": str,
     "compression_ratio": float,
     "dedup": bool,
+    "copies": int,
     "encrypted": bool,
     "failure": str | NULL,
     "layers": dict,
@@ -246,24 +267,34 @@ def assert_still_callable(function, declaration):
         elif old.default is not old.empty:
             assert new.default == old.default, declaration
     for new in actual.values():
-        is_required = new.default is new.empty and new.kind not in (
-            new.VAR_POSITIONAL,
-            new.VAR_KEYWORD,
-        )
-        assert new.name in promised or not is_required, declaration
+        assert new.name in promised, declaration
 
 
 def assert_has_members(thing, declarations):
+    unlisted = {name for name in dir(type(thing)) if not name.startswith("_")}
     for declaration in declarations.strip().replace("\n", ";").split(";"):
         name, is_method, _ = declaration.strip().partition("(")
+        unlisted.discard(name)
         member = getattr(thing, name)
         if is_method:
             assert_still_callable(member, declaration)
+    assert not unlisted
+
+
+def spellings(parser, command=()):
+    """Each command, and each command with one of its flags."""
+    for action in parser._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            for name, child in action.choices.items():
+                yield *command, name
+                yield from spellings(child, (*command, name))
+        elif command and action.dest != "help":
+            yield from ((*command, flag) for flag in action.option_strings)
 
 
 def test_the_package_has_its_names():
+    assert sorted(NAMES.split()) == sorted(fusefs.__all__)
     for name in NAMES.split():
-        assert name in fusefs.__all__
         assert getattr(fusefs, name).__name__ == name
     assert_still_callable(fusefs.open, OPEN)
     assert_still_callable(fusefs.mounted, MOUNTED)
@@ -284,6 +315,7 @@ def test_volumes_paths_and_changes_have_their_members(filled):
             ("R", "renamed", "old"),
         ]
     assert_still_callable(fusefs.Change, "Change(status, path, old_path=None)")
+    assert_has_members(fusefs.MemoryPageIO(), PAGE_IO)
 
 
 @pytest.mark.parametrize(
@@ -312,7 +344,8 @@ def test_the_fsspec_protocol(filled):
 
 def test_the_command_is_installed_and_describes_itself(capsys):
     assert entry_points(group="console_scripts")["fusefs"].load() is main
-    for flag, start in (("--version", "fusefs "), ("--help", "usage: "), ("-h", "usage: ")):
+    starts = {"--version": "fusefs ", "-V": "fusefs ", "--help": "usage: ", "-h": "usage: "}
+    for flag, start in starts.items():
         with pytest.raises(SystemExit) as raised:
             main([flag])
         assert raised.value.code == 0
@@ -325,6 +358,19 @@ def test_a_command_takes_its_arguments(command):
     parser = build_parser(words[:1])
     for more in ["", *COMMANDS[command]]:
         assert callable(parser.parse_args(words + more.split()).run)
+
+
+def test_every_command_and_flag_is_listed():
+    def is_listed(*command, last):
+        return any(
+            line.split()[: len(command)] == list(command)
+            and last in " ".join([line, *more]).split()
+            for line, more in COMMANDS.items()
+        )
+
+    found = list(spellings(build_parser(commands.COMMANDS)))
+    assert ("snapshot", "list", "--json") in found
+    assert [words for words in found if not is_listed(*words[:-1], last=words[-1])] == []
 
 
 def test_the_form_that_mount_8_uses_is_the_mount_command(capsys):
@@ -370,6 +416,14 @@ def test_json_keys(line, filled, capsys):
     assert printed
     for record in printed if is_list else [printed]:
         assert_has_keys(record, JSON[line])
+
+
+def test_json_keys_of_mounts(mounted, capsys):
+    assert run("mounts --json") == 0
+    by_path = {record["mount_point"]: record for record in json.loads(capsys.readouterr().out)}
+    record = by_path[os.path.realpath(mounted.path)]
+    assert_has_keys(record, {"image": str, "readonly": bool, "uid": int, "pid": int})
+    assert (record["state"], record["snapshot"], record["branch"]) == ("serving", None, None)
 
 
 def test_the_lines_of_diff(filled, capsys):
