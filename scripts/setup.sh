@@ -86,6 +86,21 @@ make_conda_environment() {
         fail "${conda##*/} could not install ${*:2}: mend the error above, then run this again"
 }
 
+# Usage, after set_up: add_from_conda PACKAGE TEST...
+# For a program that Debian lacks, or has only in an old version. It goes first on the path.
+add_from_conda() {
+    local package=$1 folder=$venv/$1
+    shift
+    if ! "$@" >/dev/null 2>&1 </dev/null && [[ ! -e $folder/ready ]]; then
+        find_conda || fail "a recent $package is needed: install it, or conda or micromamba"
+        say "installing $package into $folder"
+        rm -rf -- "$folder"
+        make_conda_environment "$folder" "$package" >&2 </dev/null
+        touch "$folder/ready"
+    fi
+    if [[ -e $folder/ready ]]; then PATH=$folder/bin:$PATH; fi
+}
+
 find_python() {
     local name
     for name in ${PYTHON:+"$PYTHON"} python3 python3.{15,14,13,12,11}; do

@@ -12,12 +12,8 @@ from scripts.benchmark.processes import MIB, timed
 from scripts.benchmark.source_tree import SourceTree
 from scripts.benchmark.systems.buckets import FusefsInBucket, InBucket, Rclone
 from scripts.benchmark.table import Table
-from tests.storage.pages.s3.gateway import (
-    Gateway,
-    aws_environment,
-    inherited_settings,
-    missing_programs,
-)
+from tests.storage.pages.s3.ceph import Ceph
+from tests.storage.pages.s3.gateway import aws_environment, inherited_settings
 from tests.storage.pages.s3.proxy import Proxy
 
 _DELAYS_MS = (0, 20)
@@ -27,7 +23,7 @@ _SAMPLE_FRACTION = 1 / 16
 
 
 def measure(bench: Bench) -> Iterator[Table]:
-    require(not missing_programs(), "Ceph is not installed: run this as `scripts/bench s3`")
+    require(not Ceph.missing_programs(), "Ceph is not installed: run this as `scripts/bench s3`")
     noise.at(0, 0)  # Made now, so that the first system does not pay for it.
     sample = SourceTree(bench.new_folder(), bench.scale * _SAMPLE_FRACTION)
     columns = {f"{name}, {delay} ms": (name, delay) for delay in _DELAYS_MS for name in _SYSTEMS}
@@ -39,7 +35,7 @@ def measure(bench: Bench) -> Iterator[Table]:
         if name == "fusefs":
             trees["Python's standard library"] = bench.source
         # A gateway each, since it keeps in memory what was deleted.
-        with Gateway() as gateway, Proxy(gateway.port, delay_ms / 1000) as proxy:
+        with Ceph() as gateway, Proxy(gateway.port, delay_ms / 1000) as proxy:
             bucket_name = uuid.uuid4().hex
             gateway.client().create_bucket(Bucket=bucket_name)
             with patch.dict(os.environ):

@@ -1,5 +1,6 @@
-"""A private Ceph cluster with a RADOS Gateway, in memory and on loopback only."""
+"""A real S3 store of our own, on loopback only."""
 
+import abc
 import contextlib
 import http.client
 import json
@@ -9,52 +10,12 @@ import socket
 import subprocess
 import tempfile
 import time
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
-PROGRAMS = ("ceph", "ceph-mon", "ceph-osd", "monmaptool", "radosgw", "radosgw-admin")
 START_SECONDS = 180
-READER = {"AWS": ["arn:aws:iam:::user/reader"]}
-CONFIGURATION = """
-[global]
-fsid = {fsid}
-mon host = [v2:127.0.0.1:{monitor_port}]
-public addr = 127.0.0.1
-cluster addr = 127.0.0.1
-ms bind msgr1 = false
-auth cluster required = none
-auth service required = none
-auth client required = none
-ms mon client mode = crc
-run dir = {folder}
-admin socket =
-crash dir = {folder}
-log file = {folder}/$name.log
-mon cluster log file = {folder}/cluster.log
-mon data = {folder}/monitor
-mon data avail crit = 0
-mon allow pool size one = true
-paxos propose interval = 0.05
-osd data = {folder}/osd
-osd objectstore = memstore
-memstore device bytes = {capacity_bytes}
-osd crush chooseleaf type = 0
-osd pool default size = 1
-osd pool default min size = 1
-osd pool default pg num = 1
-osd pool default pgp num = 1
-osd pool default pg autoscale mode = off
-rgw data = {folder}
-rgw frontends = beast endpoint=127.0.0.1:{gateway_port}
-rgw thread pool size = 32
-rgw override bucket index max shards = 1
-"""
-
-
-def missing_programs() -> list[str]:
-    return [name for name in PROGRAMS if not shutil.which(name)]
+USERS = ("writer", "reader")
 
 
 @contextlib.contextmanager
@@ -90,12 +51,18 @@ def inherited_settings() -> list[str]:
     return [name for name in os.environ if name.startswith(("AWS_", "FUSEFS_S3_", "RCLONE_"))]
 
 
-class Gateway:
+class Gateway(abc.ABC):
     """A context manager. The users `writer` and `reader` exist, and no bucket does."""
 
-    def __init__(self, capacity_bytes: int = 8 << 30) -> None:
+    programs: tuple[str, ...]
+    reader: ClassVar[object]  # As a bucket's policy names that user.
+
+    @classmethod
+    def missing_programs(cls) -> list[str]:
+        return [name for name in cls.programs if not shutil.which(name)]
+
+    def __init__(self) -> None:
         self.port = free_port()
-        self._capacity_bytes = capacity_bytes
         self._cleanup = contextlib.ExitStack()
         self._client: Any = None
 
@@ -123,10 +90,11 @@ class Gateway:
             for key in keys
         }
 
-    def allow(self, bucket_name: str, principal: object, action: str) -> None:
+    def allow(self, bucket_name: str, action: str, *, anybody: bool = False) -> None:
+        """Allow the user `reader`, or else even a request that is not signed."""
         statement = {
             "Effect": "Allow",
-            "Principal": principal,
+            "Principal": "*" if anybody else self.reader,
             "Action": action,
             "Resource": f"arn:aws:s3:::{bucket_name}/*",
         }
@@ -146,46 +114,17 @@ class Gateway:
             config=Config(request_checksum_calculation="when_required", proxies={}),
         )
 
-    def _start(self) -> None:
-        fsid, monitor_port = str(uuid.uuid4()), free_port()
-        (self._folder / "osd").mkdir()
-        (self._folder / "ceph.conf").write_text(
-            CONFIGURATION.format(
-                fsid=fsid,
-                folder=self._folder,
-                monitor_port=monitor_port,
-                gateway_port=self.port,
-                capacity_bytes=self._capacity_bytes,
-            )
-        )
-        monitors, address = str(self._folder / "monitors"), f"[v2:127.0.0.1:{monitor_port}]"
-        self._run("monmaptool", "--create", "--fsid", fsid, "--addv", "a", address, monitors)
-        self._run("ceph-mon", "--mkfs", "-i", "a", "--monmap", monitors)
-        self._spawn("ceph-mon", "-i", "a")
-        disk = str(uuid.uuid4())
-        self._run("ceph", "osd", "new", disk)
-        self._run("ceph-osd", "--mkfs", "-i", "0", "--osd-uuid", disk)
-        self._spawn("ceph-osd", "-i", "0")
-        self._wait_for(self._spawn("radosgw"))
-        for user in ("writer", "reader"):
-            keys = (f"--access-key={user}", f"--secret-key={user}-secret", "--max-buckets=0")
-            self._run("radosgw-admin", "user", "create", "--uid", user, "--display-name=x", *keys)
-
-    def _command(self, program: str, *arguments: str) -> list[str]:
-        return [program, "-c", str(self._folder / "ceph.conf"), *arguments]
-
-    def _run(self, *command: str) -> None:
-        done = subprocess.run(
-            self._command(*command), capture_output=True, text=True, timeout=START_SECONDS
-        )
-        if done.returncode:
-            raise RuntimeError(f"{command[0]} failed: {done.stderr}")
+    @abc.abstractmethod
+    def _start(self) -> None: ...
 
     def _spawn(self, *command: str) -> subprocess.Popen[bytes]:
         # setpriv ends it even if this process is killed.
-        line = ["setpriv", "--pdeathsig", "KILL", *self._command(*command, "-f")]
+        line = ["setpriv", "--pdeathsig", "KILL", *command]
+        environment = {"PATH": os.environ["PATH"], "HOME": str(self._folder)}
         with open(self._folder / "output", "ab") as output:
-            process = subprocess.Popen(line, stdout=output, stderr=output)
+            process = subprocess.Popen(
+                line, stdout=output, stderr=output, cwd=self._folder, env=environment
+            )
         self._cleanup.callback(process.wait)
         self._cleanup.callback(process.kill)
         return process

@@ -1,4 +1,4 @@
-"""The PageIO on the real gateway, with faults put in its way."""
+"""The PageIO on each real store, with faults put in its way."""
 
 import errno
 import json
@@ -15,10 +15,8 @@ from fusefs.storage.errors import ImageBusyError, ImageError
 from fusefs.storage.location import open_page_io
 from tests.cli.running import refusal as cli_refusal
 from tests.storage.pages.s3.documented_reader import read_bucket
-from tests.storage.pages.s3.gateway import READER, closed_port
+from tests.storage.pages.s3.gateway import closed_port
 from tests.storage.pages.s3.proxy import FAULTS
-
-pytestmark = [pytest.mark.ceph, pytest.mark.xdist_group("ceph")]
 
 DATA = random.Random(0).randbytes(512 * 4096)
 
@@ -114,7 +112,7 @@ def test_of_racing_writers_exactly_one_gets_the_hold(url):
 
 def test_reading_needs_only_the_permission_to_get(gateway, proxy, bucket_name, url, point_at):
     store(url)
-    gateway.allow(bucket_name, READER, "s3:GetObject")
+    gateway.allow(bucket_name, "s3:GetObject")
     point_at(proxy.port, "reader")
     assert load(url) == DATA
     assert "denied access" in refusal(url)
@@ -136,7 +134,7 @@ def test_a_listing_is_followed_through_all_its_pages(gateway, proxy, bucket_name
 
 
 def test_a_store_that_ignores_conditions_is_refused(gateway, proxy, bucket_name, url):
-    gateway.allow(bucket_name, "*", "s3:PutObject")
+    gateway.allow(bucket_name, "s3:PutObject", anybody=True)
     proxy.fault = lambda request: "unconditional" if request.method == "PUT" else None
     assert "ignores conditional writes" in refusal(url)
 

@@ -1,4 +1,4 @@
-"""The commands that need no mount, on the real gateway."""
+"""The commands that need no mount, on each real store."""
 
 import json
 import random
@@ -9,9 +9,6 @@ import pytest
 from fusefs.cli import main
 from tests.cli.running import TIMEOUT_SECONDS, command_line, refusal, run_cli
 from tests.storage.pages.s3.documented_reader import read_bucket
-from tests.storage.pages.s3.gateway import READER
-
-pytestmark = [pytest.mark.ceph, pytest.mark.xdist_group("ceph")]
 
 DATA = random.Random(0).randbytes(3 << 20)
 
@@ -110,7 +107,7 @@ def test_looking_and_checking_need_only_the_permission_to_get(
 ):
     fusefs("mkfs", url)
     add_file(url, "file", b"content")
-    gateway.allow(bucket_name, READER, "s3:GetObject")
+    gateway.allow(bucket_name, "s3:GetObject")
     point_at(proxy.port, "reader")
     assert fusefs("cat", url, "file") == b"content"
     for command in (["info"], ["fsck"], ["scrub"], ["snapshot", "list"]):

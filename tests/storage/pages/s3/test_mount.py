@@ -1,4 +1,4 @@
-"""Real mounts on the real gateway. `url` comes before `mounts`, so that it outlives them."""
+"""Real mounts on each real store. `url` comes before `mounts`, so that it outlives them."""
 
 import contextlib
 import errno
@@ -14,10 +14,8 @@ from scripts.benchmark.source_tree import SourceTree
 from tests.cli.running import refusal, run_cli
 from tests.mount.mounts import wait_until, write_durably
 from tests.storage.pages.s3.documented_reader import read_bucket
-from tests.storage.pages.s3.gateway import READER, aws_environment
+from tests.storage.pages.s3.gateway import aws_environment
 from tests.storage.pages.s3.proxy import FAULTS
-
-pytestmark = [pytest.mark.ceph, pytest.mark.xdist_group("ceph")]
 
 MIB = 1 << 20
 
@@ -134,7 +132,7 @@ def test_a_writer_killed_at_any_request_loses_nothing_that_was_fsynced(proxy, ur
 def test_each_reader_keeps_one_state_and_needs_no_write_permission(
     gateway, proxy, bucket_name, url, mounts, elsewhere
 ):
-    gateway.allow(bucket_name, READER, "s3:GetObject")
+    gateway.allow(bucket_name, "s3:GetObject")
     writer, readers = mounts.mount(url, "--create", env=elsewhere), []
     proxy.requests.clear()
     for generation in range(3):
