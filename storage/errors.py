@@ -67,7 +67,10 @@ class DamageError(_Failure):
 
 
 def no_space() -> OSError:
-    return OSError(errno.ENOSPC, "No space left in the image: delete something or raise its cap")
+    return OSError(
+        errno.ENOSPC,
+        "No space left in the image: delete something, raise its cap, or make room on its disk",
+    )
 
 
 def is_no_space(error: OSError) -> bool:

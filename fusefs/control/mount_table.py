@@ -111,3 +111,7 @@ def is_dead(entry: MountEntry) -> bool:
     except OSError as error:
         return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
     return False
+
+
+def taken(path: str) -> OSError:
+    return OSError(errno.EBUSY, "an image is mounted here: unmount it, or choose another DIR", path)

@@ -74,7 +74,9 @@ def launch(
         with naming(image):
             if create:
                 secret = passphrase if encrypt or options.passfile is not None else None
-                _make_if_missing(image, secret, max_bytes, unless_mounted)
+                if _make_if_missing(image, secret, max_bytes, unless_mounted) and os.isatty(2):
+                    # After a slip in its name, an empty folder would look like lost files.
+                    warnings.append(f"made a new, empty image: {image}")
             fs = _open_file_system(image, options, passphrase, encrypt=encrypt)
             if max_bytes and not 0 <= max_bytes - (fs.usage().max_bytes or 0) < PAGE_SIZE:
                 warnings.append("--size is ignored, since the image exists: use `fusefs resize`")
@@ -89,7 +91,7 @@ def _make_if_missing(
     passphrase: PassphraseSource | None,
     max_bytes: int | None,
     unless_mounted: contextlib.ExitStack,
-) -> None:
+) -> bool:
     from fusefs.control.images import is_missing
     from fusefs.control.new_image import new_image
     from fusefs.storage import Settings
@@ -102,6 +104,8 @@ def _make_if_missing(
             unless_mounted.enter_context(
                 new_image(location, Settings(), passphrase, max_bytes=max_bytes)
             )
+            return True
+    return False
 
 
 def _open_file_system(
@@ -182,9 +186,7 @@ def _prepare_folder(folder: str, unless_mounted: contextlib.ExitStack | None) ->
     path = os.path.realpath(folder)
     while entry := mount_table.at(path):
         if not mount_table.is_dead(entry):
-            raise OSError(
-                errno.EBUSY, "an image is mounted here: unmount it, or choose another DIR"
-            )
+            raise mount_table.taken(folder)
         unmount.detach(entry, lazily=True)
     if not folder or not os.path.lexists(path):
         if not (folder and unless_mounted):

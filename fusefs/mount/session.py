@@ -2,8 +2,10 @@
 
 import contextlib
 import errno
+import fcntl
 import os
 import sys
+import time
 from collections.abc import Iterator
 
 import pyfuse3
@@ -13,6 +15,8 @@ from fusefs.control.mount_table import MountEntry
 from fusefs.mount.options import Options
 
 _MAX_SOURCE_BYTES = 1024
+_TURN_SECONDS = 2
+_TURN_POLL_SECONDS = 0.01
 
 
 def attach(
@@ -26,6 +30,32 @@ def attach(
         "ro" if options.read_only else "rw",
         *options.kernel_flags,
     }
+    with _turn_at(mount_point):
+        if mount_table.at(mount_point):  # It came while this daemon was starting.
+            raise mount_table.taken(mount_point)
+        return _mount(operations, mount_point, words)
+
+
+@contextlib.contextmanager
+def _turn_at(folder: str) -> Iterator[None]:
+    """Daemons take turns at a folder, since the kernel would let one cover the other.
+
+    Another program may hold this lock for good, and a host may have none. Neither stops a mount.
+    """
+    deadline = time.monotonic() + _TURN_SECONDS
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+            stack.callback(os.close, descriptor)
+            while time.monotonic() < deadline:
+                with contextlib.suppress(BlockingIOError):
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                time.sleep(_TURN_POLL_SECONDS)
+        yield
+
+
+def _mount(operations: pyfuse3.Operations, mount_point: str, words: set[str]) -> MountEntry:
     reader, writer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
     with open(reader, "rb", buffering=0) as complaints, open(writer, "wb", buffering=0):
         try:
