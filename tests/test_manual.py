@@ -47,6 +47,7 @@ GIVEN = {
     """,
     "replication.md": "fusefs mkfs work.img",
     "s3.md": "mkdir work view",
+    "readers.md": "mkdir -p set data/train; fusefs mkfs s3://data/set --from data",
 }
 
 
@@ -130,7 +131,7 @@ def test_the_examples_run(page, shell):
     for line, expected in runnable(page):
         if "--encrypt" in line:
             shell.environment["FUSEFS_PASSPHRASE"] = "in place of the prompt"
-        printed = shell(line)
+        printed = shell(line.replace("/var/tmp/", "$HOME/"))
         assert expected is None or without_numbers(printed) == without_numbers(expected), line
     unmount_all_in(shell.home)
     for image in shell.home.rglob("*.img"):
