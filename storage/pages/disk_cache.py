@@ -91,7 +91,8 @@ class DiskCache:
     def _root(self, *, create: bool = False) -> Iterator[int]:
         """It is found anew each time, since it may have been deleted."""
         if create and not os.path.lexists(self._path):
-            os.makedirs(self.folder, 0o700, exist_ok=True)
+            with suppress(FileExistsError):  # If it is a file, the next step says so.
+                os.makedirs(self.folder, 0o700)
             with suppress(FileExistsError):
                 os.mkdir(self._path, 0o700)
                 with open(os.path.join(self._path, _TAG_NAME), "xb", opener=_private) as tag:

@@ -58,9 +58,12 @@ def _cache_of(context: Context, folder: bytes | None, limit_bytes: int | None) -
     own = io.chunks.disk if isinstance(io, SlowPageIO) else None
     if own and given in (None, own.folder):
         disk = FillingCache(own.folder, limit_bytes or own.limit_bytes)
+    elif own:
+        cause = f"it is mounted with cache_dir={own.folder}"
+        raise OSError(errno.EINVAL, f"{cause}: leave out --cache-dir, or unmount it first")
     elif context.mount.describe()["pid"]:
-        cause = f"it is mounted with cache_dir={own.folder}" if own else "it has no cache on disk"
-        raise OSError(errno.EINVAL, f"{cause}: mount it again with -o cache_dir=DIR")
+        remedy = "unmount it first" if given else "mount it again with -o cache_dir=DIR"
+        raise OSError(errno.EINVAL, f"it is mounted with no cache on disk: {remedy}")
     elif given:
         disk = FillingCache(given, limit_bytes)
     else:

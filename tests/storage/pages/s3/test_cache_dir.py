@@ -176,12 +176,17 @@ def test_mistakes_get_one_line(reader, mounts, image, cache, tmp_path):
     small = reader(",cache_dir_size=2M")
     assert "may hold only 2.0 MiB" in refusal("warm", small.path)
     assert "absent" in refusal("warm", small.path, "absent")
-    assert "mounted with cache_dir" in refusal("warm", small.path, "--cache-dir", tmp_path / "x")
-    assert "no cache on disk" in refusal("warm", mounts.mount(URL, "-o", "ro").path)
+    other = ("--cache-dir", tmp_path / "x")
+    assert f"with cache_dir={cache}: leave out --cache-dir" in refusal("warm", small.path, *other)
+    plain = mounts.mount(URL, "-o", "ro").path
+    assert "no cache on disk: mount it again" in refusal("warm", plain)
+    assert "no cache on disk: unmount it first" in refusal("warm", plain, *other)
     folder = tmp_path / "folder"
     folder.mkdir()
     assert "lies in the mount" in refusal("mount", URL, folder, "-o", f"cache_dir={folder}/c")
-    assert "cannot keep a cache" in refusal("mount", URL, folder, "-o", f"ro,cache_dir={image}")
+    line = refusal("mount", URL, folder, "-o", f"ro,cache_dir={image}")
+    assert "cannot keep a cache" in line
+    assert "Not a directory" in line
     assert "add ro" in refusal("mount", image, folder, "-o", f"cache_dir={cache}")
     assert "add cache_dir" in refusal("mount", URL, folder, "-o", "cache_dir_size=1G", code=2)
 
