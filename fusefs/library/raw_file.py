@@ -4,6 +4,7 @@ import errno
 import io
 import operator
 import os
+import sys
 import weakref
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -53,7 +54,9 @@ class RawFile(ClosedWhenFree, io.RawIOBase):
         self.close_when_dropped(False)  # A buffer, which must be flushed first, closes it.
         self.session = session
         self.name = os.fsdecode(path)
-        self.mode = letter.replace("w", "r") + "b+" if updating else letter + "b"  # As FileIO's.
+        self.mode = letter + ("b+" if updating else "b")
+        if self.mode == "wb+" and sys.version_info < (3, 15):
+            self.mode = "rb+"  # As FileIO's.
         self.after_close = ExitStack()
         self.serves_buffer = False  # While a method of its buffer runs.
         self.holds_signals = False

@@ -145,7 +145,8 @@ def test_an_image_that_is_dropped_is_closed(location):
 
 def test_exiting_closes_and_a_forked_child_changes_nothing(location):
     code = """if True:
-        import os, sys, fusefs
+        import os, sys, warnings, fusefs
+        warnings.filterwarnings("ignore", "This process .* is multi-threaded", DeprecationWarning)
         fs = fusefs.open(sys.argv[1], create=True)
         file = (fs.root / "log").open("a")
         file.write("once")
