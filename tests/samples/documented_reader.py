@@ -21,7 +21,8 @@ from xxhash import xxh3_64_intdigest as checksum
 PAGE = 4096
 KEY_BITS = 36
 LABEL = 35
-ENCRYPTED = 4
+COMPRESS, DEDUP, ENCRYPTED = 1, 2, 4
+PART = 8192
 BLOCK, KEY_TABLE, ANCHOR, SUPERBLOCK, RECORD = 0, 1, 3, 4, 5
 CATALOG, SAVEPOINTS = 1, 2
 
@@ -67,11 +68,23 @@ class Entry(NamedTuple):
     generation: int
     stored_size: int
     raw_size: int
-    codec: int
+    method: int
+
+    @property
+    def codec(self) -> int:
+        return self.method & 3
+
+    @property
+    def level(self) -> int:
+        return self.method >> 2 & 31
+
+    @property
+    def is_data_kept_twice(self) -> bool:
+        return bool(self.method & 128)
 
     @classmethod
     def at(cls, data: bytes, offset: int = 0) -> "Entry":
-        return cls(*struct.unpack_from("<QQQIIIB3x", data, offset))
+        return cls(*struct.unpack_from("<QQQIIII", data, offset))
 
 
 class Node(NamedTuple):
@@ -116,11 +129,25 @@ class Tree(NamedTuple):
     files: int
     created_ns: int
     uuid: uuid.UUID
+    flags: int
+    source: int
+    sent_ns: int
+    digest: int
 
 
 def link(value: bytes) -> int:
     require(value[0] == 1, "this value is a link")
     return struct.unpack_from("<Q", value, 1)[0]
+
+
+def join_parts(stored: bytes, page_id: int, method: int) -> bytes:
+    seed, raw = (page_id * 0x9E3779B97F4A7C15 + ((method >> 8 << 8 | 2) << 32)) % 2**64, b""
+    for at in range(0, len(stored), PART + 8):
+        piece = stored[at : at + PART + 8]
+        total = checksum(piece[:-8], seed=seed ^ len(raw))
+        require(total.to_bytes(8, "big") == piece[-8:], "a part has its checksum")
+        raw += piece[:-8]
+    return raw
 
 
 class Image:
@@ -129,7 +156,7 @@ class Image:
     def __init__(self, data: bytes, passphrase: str | None = None) -> None:
         self.data = data
         self._read_header(passphrase)
-        superblock = self._superblock()
+        self.superblock = superblock = self._superblock()
         self.key_table_height = superblock[72]
         self._key_table = Entry.at(superblock, 80)
         anchor = self._load(Entry.at(superblock, 160), ANCHOR, 0)
@@ -143,21 +170,18 @@ class Image:
     def _page(self, number: int, size: int) -> bytes:
         return self.data[number * PAGE : number * PAGE + size]
 
-    def _intact(self, pages: tuple[int, int], magic: bytes, size: int) -> list[bytes]:
-        copies = [self._page(page, size + 8) for page in pages]
-        intact = [
-            copy
-            for copy in copies
-            if copy.startswith(magic) and checksum(copy[:size]).to_bytes(8, "big") == copy[size:]
-        ]
-        require(intact, f"one of the pages {pages} is intact")
-        return intact
+    def _intact(self, pages: tuple[int, ...], magic: bytes, size: int, mark=b"") -> list[bytes]:
+        marked = [self._page(page, len(mark) + size + 8) for page in pages]
+        copies = [copy[len(mark) :] for copy in marked if copy.startswith(mark + magic)]
+        return [copy for copy in copies if checksum(copy[:size]).to_bytes(8, "big") == copy[size:]]
 
     def _read_header(self, passphrase: str | None) -> None:
-        copies = self._intact((0, 32), b"\x89fusefs\n", 132)
-        header = max(copies, key=lambda copy: struct.unpack_from("<Q", copy, 36))
-        version, self.features = struct.unpack_from("<II", header, 8)
-        require(version == 1 and self.features < 8, "the version and the features are known")
+        magic = b"\x89fusefs\n"
+        copies = self._intact((0, 32), magic, 132) or self._intact((288,), magic, 132, b"fusefsFH")
+        require(copies, "a copy of the header is intact")
+        header = max(copies, key=lambda copy: (struct.unpack_from("<Q", copy, 36), copy[8]))
+        self.version, self.features = struct.unpack_from("<II", header, 8)
+        require(self.version in (1, 2) and self.features < 8, "the version and features are known")
         self._master = None
         if self.features & ENCRYPTED:
             require(passphrase, "an encrypted image needs a passphrase")
@@ -165,7 +189,8 @@ class Image:
             key = Argon2id(
                 salt=header[56:72], length=32, iterations=passes, lanes=lanes, memory_cost=memory
             ).derive(unicodedata.normalize("NFC", passphrase).encode())
-            self._master = AESGCM(key).decrypt(header[72:84], header[84:132], header[:72])
+            associated = header[:8] + struct.pack("<I", 1) + header[12:72]
+            self._master = AESGCM(key).decrypt(header[72:84], header[84:132], associated)
 
     def _unseal(self, sealed: bytes, domain: int, number: int) -> bytes:
         if self._master is None:
@@ -173,13 +198,17 @@ class Image:
         key = HKDFExpand(SHA256(), 32, b"fusefs block " + sealed[:16]).derive(self._master)
         return AESGCM(key).decrypt(sealed[16:28], sealed[28:], struct.pack("<BQ", domain, number))
 
-    def _superblock(self) -> bytes:
+    def _superblocks(self, *pages: int) -> list[bytes]:
         size = 200 if self._master is None else 244
-        bodies = [
-            self._unseal(copy[8 : 8 + size], SUPERBLOCK, 0)
-            for slot in ((1, 33), (2, 34))
-            for copy in self._intact(slot, b"fusefsSB", 504)
-        ]
+        copies = self._intact(pages, b"fusefsSB", 504)
+        return [self._unseal(copy[8 : 8 + size], SUPERBLOCK, 0) for copy in copies]
+
+    def _superblock(self) -> bytes:
+        slots = [self._superblocks(1, 33), self._superblocks(2, 34)]
+        if any(body[77] for body in slots[0] + slots[1] or self._superblocks(289, 290)):
+            slots = [self._superblocks(1, 33, 289), self._superblocks(2, 34, 290)]
+        require(all(slots), "each slot has an intact copy")
+        bodies = slots[0] + slots[1]
         return max(bodies, key=lambda body: struct.unpack_from("<Q", body))
 
     def _load(self, entry: Entry, domain: int, number: int, label: int = 0) -> bytes:
@@ -193,6 +222,10 @@ class Image:
         raw = self._unseal(stored, domain, number)
         if entry.codec == 1:
             raw = zstandard.decompress(raw)
+        elif entry.codec == 2:
+            raw = join_parts(raw, number, entry.method)
+        require(entry.codec < 3, "the codec is known")
+        require(self.version == 2 or entry.method < 2, "format 1 has two codecs and no marks")
         require(len(raw) == entry.raw_size, "a block has its raw size")
         return raw
 
@@ -287,16 +320,31 @@ class Image:
                 for _, value in items:
                     yield from self.items(link(value))
 
+    def catalog(self) -> Items:
+        unfinished = dict(self.items(self.roots[SAVEPOINTS])).get(bytes(4))
+        return list(self.items(link(unfinished) if unfinished else self.roots[CATALOG]))
+
+    def storing(self) -> tuple[int, int, bool]:
+        """The copies, the level of zstd and dedup, for new blocks."""
+        copies, level, dedup = self.superblock[74:77]
+        if copies:
+            return copies, level, bool(dedup)
+        return 1, self.features & COMPRESS, bool(self.features & DEDUP)
+
+    def settings(self) -> dict[str, str]:
+        """Those that the catalog holds."""
+        found = ((key[1:], value[1:]) for key, value in self.catalog() if key[0] == 5)
+        return {name.decode(): text.decode() for name, text in found}
+
     def trees(self) -> dict[bytes, Tree]:
         """The trees under the paths that a mount gives them: the main tree's is empty."""
-        unfinished = dict(self.items(self.roots[SAVEPOINTS])).get(bytes(4))
-        catalog = link(unfinished) if unfinished else self.roots[CATALOG]
         folders = {1: b"", 2: b"/.snapshots/", 3: b"/.branches/"}
         trees = {}
-        for key, value in self.items(catalog):
+        for key, value in self.catalog():
             if key[0] in folders:
                 *numbers, identity = struct.unpack_from("<QQq16s", value, 9)
-                tree = Tree(link(value), *numbers, uuid.UUID(bytes=identity))
+                more = struct.unpack("<QQqQ", value[49:] or bytes(32))
+                tree = Tree(link(value), *numbers, uuid.UUID(bytes=identity), *more)
                 trees[folders[key[0]] + key[1:]] = tree
         return trees
 

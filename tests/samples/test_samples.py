@@ -1,15 +1,15 @@
-"""Images and streams of format 1 keep opening. If this fails, mend the code and not the samples."""
+"""Images and streams of each format keep opening. If this fails, mend the code, not the samples."""
 
 import ast
 import hashlib
 import json
 import os
-import shutil
 import stat
 import sys
 from pathlib import Path
 
 import pytest
+import zstandard
 
 import fusefs
 from fusefs.cli import main
@@ -17,12 +17,26 @@ from tests.cli.running import run_cli
 from tests.samples import documented_reader
 from tests.samples.contents import through_paths, through_reader
 
-FOLDER = Path(__file__).parent / "format-1"
-MANIFEST = json.loads((FOLDER / "manifest.json").read_text())
-IMAGES, STREAMS, TREES = MANIFEST["images"], MANIFEST["streams"], MANIFEST["trees"]
+FIRST, SECOND = (
+    json.loads((Path(__file__).parent / f"format-{version}/manifest.json").read_text())
+    for version in (1, 2)
+)
+IMAGES, TREES = (FIRST[part] | SECOND[part] for part in ("images", "trees"))
+STREAMS, HISTORIES = FIRST["streams"], SECOND["histories"]
+SAMPLES = IMAGES | STREAMS | HISTORIES
+FILES = {
+    path.name.removesuffix(".zst"): path
+    for path in Path(__file__).parent.glob("format-*/*")
+    if path.suffix not in (".md", ".json")
+}
 KINDS = {"snapshots": "snapshot", "branches": "branch"}
 
 every_image = pytest.mark.parametrize("name", IMAGES)
+
+
+def sample(name):
+    data = FILES[name].read_bytes()
+    return zstandard.decompress(data) if FILES[name].suffix == ".zst" else data
 
 
 @pytest.fixture
@@ -30,7 +44,8 @@ def copy(name, tmp_path, monkeypatch):
     """A copy of the sample `name`, with its passphrase in the environment."""
     if passphrase := IMAGES[name]["passphrase"]:
         monkeypatch.setenv("FUSEFS_PASSPHRASE", passphrase)
-    return shutil.copyfile(FOLDER / name, tmp_path / name)
+    (tmp_path / name).write_bytes(sample(name))
+    return tmp_path / name
 
 
 def named_trees(name):
@@ -38,13 +53,13 @@ def named_trees(name):
     return {
         f"/.{folder}/{tree}": facts
         for folder in KINDS
-        for tree, facts in IMAGES[name][folder].items()
+        for tree, facts in SAMPLES[name][folder].items()
     }
 
 
 def expected_trees(name):
     named = {top: TREES[facts["tree"]] for top, facts in named_trees(name).items()}
-    return {"": TREES[IMAGES[name]["main"]], **named}
+    return {"": TREES[SAMPLES[name]["main"]], **named}
 
 
 def library_trees(fs):
@@ -52,8 +67,8 @@ def library_trees(fs):
     return {"": through_paths(fs.root), **{str(top): through_paths(top) for top in tops}}
 
 
-def read_documented(path, name):
-    return documented_reader.Image(path.read_bytes(), IMAGES[name]["passphrase"])
+def read_documented(name, data=None):
+    return documented_reader.Image(data or sample(name), IMAGES[name]["passphrase"])
 
 
 def documented_trees(image):
@@ -68,8 +83,8 @@ def listed(capsys, kind, image):
 
 
 def receive(image, name):
-    env = {"FUSEFS_PASSPHRASE": STREAMS[name]["passphrase"] or ""}
-    with (FOLDER / name).open("rb") as stream:
+    env = {"FUSEFS_PASSPHRASE": SAMPLES[name]["passphrase"] or ""}
+    with FILES[name].open("rb") as stream:
         run_cli("receive", image, stdin=stream, env=env)
 
 
@@ -82,9 +97,9 @@ def sha256(path):
 
 
 def test_the_samples_are_unchanged():
-    samples = [path for path in FOLDER.iterdir() if path.suffix in (".img", ".stream")]
-    expected = {name: facts["sha256"] for name, facts in (IMAGES | STREAMS).items()}
-    assert {path.name: sha256(path) for path in samples} == expected
+    expected = {name: facts["sha256"] for name, facts in SAMPLES.items()}
+    assert {name: hashlib.sha256(sample(name)).hexdigest() for name in FILES} == expected
+    assert not FIRST["trees"].keys() & SECOND["trees"].keys()
 
 
 @every_image
@@ -96,14 +111,14 @@ def test_reading_finds_everything_and_changes_nothing(name, copy):
     assert sha256(copy) == IMAGES[name]["sha256"]
 
 
-@pytest.mark.parametrize("name", ["snapshots.img", "journal.img"])
+@pytest.mark.parametrize("name", ["snapshots.img", "journal.img", "settings.img"])
 def test_trees_keep_their_order_and_their_times(name, copy, capsys):
     for folder, kind in KINDS.items():
         expected = [(tree, facts["created_ns"]) for tree, facts in IMAGES[name][folder].items()]
         assert listed(capsys, kind, copy) == expected
 
 
-@pytest.mark.parametrize("name", ["plain.img", "journal.img"])
+@pytest.mark.parametrize("name", ["plain.img", "journal.img", "twice.img"])
 def test_a_mount_shows_everything(name, copy, mounts):
     path = mounts.mount(copy).path
     expected = expected_trees(name)
@@ -124,7 +139,7 @@ def test_writing_disturbs_nothing_else(name, copy):
     with fusefs.open(copy, readonly=True) as fs:
         assert library_trees(fs) == expected
         assert fs.info()["files"] == sum("same_as" not in entry for entry in expected[""].values())
-    assert documented_trees(read_documented(copy, name)) == expected
+    assert documented_trees(read_documented(name, copy.read_bytes())) == expected
     assert_clean(copy)
 
 
@@ -169,7 +184,7 @@ def test_a_stored_snapshot_is_still_the_base_of_its_stream(name, copy):
 
 @every_image
 def test_the_documented_reader_finds_everything(name):
-    image = read_documented(FOLDER / name, name)
+    image = read_documented(name)
     assert documented_trees(image) == expected_trees(name)
     created = {os.fsdecode(top): tree.created_ns for top, tree in image.trees().items() if top}
     assert created == {top: facts["created_ns"] for top, facts in named_trees(name).items()}
@@ -177,7 +192,7 @@ def test_the_documented_reader_finds_everything(name):
 
 @every_image
 def test_the_fields_that_repeat_others_are_as_documented(name):
-    image = read_documented(FOLDER / name, name)
+    image = read_documented(name)
     for tree in image.trees().values():
         inodes = image.inodes(tree)
         assert len(inodes) == tree.files
@@ -193,7 +208,7 @@ def test_the_fields_that_repeat_others_are_as_documented(name):
 
 
 def test_the_journal_holds_both_kinds_of_data_and_the_orphans():
-    data = bytearray((FOLDER / "journal.img").read_bytes())
+    data = bytearray(sample("journal.img"))
     image = documented_reader.Image(bytes(data))
     assert {carried is None for _, carried in image.journal_blocks.values()} == {False, True}
     assert sum(not inode.links for inode in image.inodes(image.trees()[b""]).values()) == 2
@@ -202,6 +217,69 @@ def test_the_journal_holds_both_kinds_of_data_and_the_orphans():
     assert list(without) == [""]
     assert "/before/deleted" in without[""]
     assert not {"/carried", "/placed", "/last"} & set(without[""])
+
+
+@pytest.mark.parametrize("name", HISTORIES)
+def test_a_history_is_received(name, tmp_path, monkeypatch, capsys):
+    facts, image = HISTORIES[name], tmp_path / "received.img"
+    for stream in filter(None, (facts["base"], name)):
+        receive(image, stream)
+    monkeypatch.setenv("FUSEFS_PASSPHRASE", facts["passphrase"] or "")
+    with fusefs.open(image, readonly=True) as fs:
+        assert library_trees(fs) == expected_trees(name)
+        assert fs.info().items() >= facts["info"].items()
+    expected = [(tree, each["created_ns"]) for tree, each in facts["snapshots"].items()]
+    assert listed(capsys, "snapshot", image) == expected
+    assert_clean(image)
+
+
+@pytest.mark.parametrize("name", ["replica.img"])
+def test_a_stored_mark_still_lets_a_stream_replace_its_trees(name, copy):
+    trees = read_documented(name).trees()
+    assert {top for top, tree in trees.items() if tree.sent_ns} == {b"", b"/.branches/trial"}
+    receive(copy, "since.stream")
+    with fusefs.open(copy, readonly=True) as fs:
+        assert library_trees(fs) == expected_trees(name)
+
+
+@pytest.mark.parametrize("name", SECOND["images"])
+def test_the_documented_reader_finds_the_settings_and_the_flags(name):
+    image, info = read_documented(name), IMAGES[name]["info"]
+    copies, level, dedup = image.storing()
+    compress = {0: "none", 1: "zstd"}.get(level, f"zstd:{level}")
+    found = {"auto_snapshot": "off", "keep": "last:30,hourly:24,daily:7", **image.settings()}
+    found |= {"format_version": image.version, "compress": compress}
+    assert info.items() >= {**found, "copies": copies, "dedup": dedup}.items()
+    automatic = {os.fsdecode(top) for top, tree in image.trees().items() if tree.flags & 1}
+    assert automatic == {top for top, facts in named_trees(name).items() if facts.get("automatic")}
+
+
+def data_forms(name):
+    image = read_documented(name)
+    inodes = [inode for tree in image.trees().values() for inode in image.inodes(tree).values()]
+    blocks = {extent.block for inode in inodes for extent in inode.extents}
+    entries = (image.journal_blocks.get(block, [0])[0] or image.entry(block) for block in blocks)
+    return {(entry.codec, entry.level, entry.is_data_kept_twice) for entry in entries}
+
+
+def test_the_samples_hold_each_form_of_data():
+    assert data_forms("settings.img") >= {(1, 1, 0), (2, 1, 0), (1, 19, 0), (0, 19, 0), (2, 0, 0)}
+    assert data_forms("upgraded.img") >= {(1, 0, 0), (2, 1, 0)}
+    assert data_forms("twice.img") == {(0, 1, 1), (1, 1, 1), (2, 1, 1)}
+    assert data_forms("sealed.img") == {(0, 9, 1), (1, 9, 1)}
+    carried = read_documented("twice.img").journal_blocks.values()
+    assert {data is None for _, data in carried} == {False, True}
+
+
+@pytest.mark.parametrize("name", ["twice.img", "sealed.img"])
+def test_both_readers_do_without_any_mebibyte_of_two_copies(name, copy):
+    data, size = sample(name), 1 << 20
+    for start in range(0, len(data), size):
+        damaged = (data[:start] + bytes(size) + data[start + size :])[: len(data)]
+        assert documented_trees(read_documented(name, damaged)) == expected_trees(name), start
+        copy.write_bytes(damaged)
+        with fusefs.open(copy, readonly=True) as fs:
+            assert library_trees(fs) == expected_trees(name), start
 
 
 def test_the_documented_reader_imports_nothing_of_the_project():
