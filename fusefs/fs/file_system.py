@@ -296,11 +296,11 @@ class FileSystem:
         for _ in self.between_batches(job):
             continue
 
-    def usage(self) -> Usage:
+    def usage(self, *, is_brief: bool = False) -> Usage:
         if self.dirty:  # So that a deletion shows at once.
             with suppress(OSError):
                 self.flush()
-                self.store.space.show_frees()
+                self.store.space.show_frees(is_brief=is_brief)
         return self.store.space.usage()
 
     def describe(self) -> dict[str, Any]:

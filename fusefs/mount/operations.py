@@ -433,7 +433,7 @@ class Operations:
 
     def statfs(self) -> tuple[Usage, int]:
         """The space, and the number of inodes in use."""
-        return self._fs.usage(), self._fs.main.files
+        return self._fs.usage(is_brief=True), self._fs.main.files
 
     def find_xattr(self, node: int, name: bytes) -> bytes | None:
         if node in KIND_OF_NODE:

@@ -4,6 +4,7 @@ from fusefs.storage.check.carve import open_for_salvage
 from fusefs.storage.check.dedup import find_wrong_entries
 from fusefs.storage.check.inventory import Held, Inventory
 from fusefs.storage.check.live import (
+    find_suspects,
     holding,
     last_checkpoint,
     mend_data,
@@ -45,6 +46,7 @@ __all__ = [
     "Survey",
     "TreeNode",
     "describe",
+    "find_suspects",
     "find_wrong_entries",
     "graft",
     "holding",

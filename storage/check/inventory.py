@@ -45,6 +45,8 @@ class Inventory:
     def __init__(self, view: View, findings: Findings) -> None:
         self.block_count = self.done_bytes = self.last_generation = 0
         self.weak: dict[int, Entry] = {}  # Keys with one bad copy.
+        # If it is set, the file data has just been read, and only these keys are read again.
+        self.suspects: set[int] | None = None
         self._view = view
         self._findings = findings
         self._records = SparseArray()  # By key: generation, decoded size and kind, in one number.
@@ -59,7 +61,10 @@ class Inventory:
         for name, _ in sweep(blocks.keys.table):
             for key, entry in () if level_of(name) else blocks.keys.entries_in(name):
                 if key not in dirty and blocks.find_key(key) == entry:
-                    self._note(key, entry, self._good_copy(key, entry))
+                    if self._was_verified(key, entry):
+                        self._set(key, entry.generation, entry.raw_bytes, Held.DATA)
+                    else:
+                        self._note(key, entry, self._good_copy(key, entry))
                 if self.done_bytes > pause_at:
                     pause_at = self.done_bytes + _STEP_BYTES
                     yield
@@ -119,6 +124,11 @@ class Inventory:
             self._view.nodes.install(block)
             self._set(key, block.page_id >> KEY_BITS, 0, Held.METADATA)
         return True
+
+    def _was_verified(self, key: int, entry: Entry) -> bool:
+        if self.suspects is None or key in self.suspects or entry.is_metadata:
+            return False
+        return is_plausible(entry) and key <= KEY_MASK and entry.generation < GENERATION_LIMIT
 
     def _good_copies(self, entry: Entry) -> list[Buffer]:
         if not is_plausible(entry):

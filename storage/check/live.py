@@ -1,21 +1,25 @@
 """Surveying a store that is in use, and rewriting the bad copies that the survey finds."""
 
-import errno
 from collections.abc import Generator, Iterator
 from typing import TypeVar
 
 from fusefs.storage.check.patient_cache import patient_cache
 from fusefs.storage.check.survey import Survey
+from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.codec import Codec, Domain
+from fusefs.storage.file_block.entry import Entry
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.file_block.superblock import SuperblockSlots
-from fusefs.storage.page_id import KEY_BITS, PageId
+from fusefs.storage.page_id import KEY_BITS, KEY_MASK, PageId
+from fusefs.storage.pages.page_io import PAGE_SIZE
 from fusefs.storage.progress import Progress
+from fusefs.storage.space.rewriter import stored_blocks
 from fusefs.storage.store import Store
 
 Step = TypeVar("Step")
 
 _STEP_BLOCKS, _STEP_DATA_BLOCKS = 32, 8
+_STEP_BYTES = 512 << 10
 
 
 def last_checkpoint(store: Store) -> FileBlock:
@@ -27,21 +31,58 @@ def last_checkpoint(store: Store) -> FileBlock:
     return FileBlock(cache, live.header, codec, slots, live.superblock)
 
 
-def holding(store: Store, survey: Survey, steps: Iterator[Step]) -> Generator[Step, None, None]:
-    """Run a survey's steps, while the store keeps off the pages that they read."""
+def holding(store: Store, survey: Survey, steps: Iterator[Step]) -> Generator[Step, None, bool]:
+    """Run a survey's steps, while the store keeps off the pages that they read.
+
+    Returns False if it gave way to a write that needed those pages.
+    """
     blocks, held = store.layers.blocks, survey.view.blocks.extent_map
     blocks.extent_map.held.append(held)
     try:
         for step in steps:
             yield step
             if held not in blocks.extent_map.held:
-                raise OSError(
-                    errno.ENOSPC,
-                    "the scrub gave way to writes that needed its space: make room, or run it "
-                    "when the image is quiet",
-                )
+                return False
     finally:
         blocks.end_hold(held)
+    return True
+
+
+def find_suspects(store: Store) -> Generator[Progress, None, set[int] | None]:
+    """Read all file data where it lies by then, holding no space. Returns the keys that failed.
+
+    With damage to the key table it returns None, since some data may not have been reached.
+    """
+    blocks, fresh = store.layers.blocks, last_checkpoint(store)
+    suspects, done_bytes, pause_at = set(), 0, 0
+    try:
+        for leaf in stored_blocks(blocks):
+            for page_id, _ in leaf:
+                entry = blocks.find(page_id)
+                if isinstance(entry, Entry) and not entry.is_metadata:
+                    if not _is_sound(fresh, page_id, entry):
+                        suspects.add(page_id & KEY_MASK)
+                    done_bytes += entry.stored_bytes
+                if done_bytes > pause_at:
+                    pause_at = done_bytes + _STEP_BYTES
+                    yield Progress(done_bytes, max(done_bytes, blocks.keys.stored_bytes))
+            yield Progress(done_bytes, max(done_bytes, blocks.keys.stored_bytes))
+    except DamageError:
+        return None
+    return suspects
+
+
+def _is_sound(blocks: FileBlock, page_id: PageId, entry: Entry) -> bool:
+    end = blocks.cache.pages.io.page_count() * PAGE_SIZE
+    if max(entry.places) + entry.stored_bytes > end or blocks.reader.bad_copies(entry):
+        return False
+    stored = blocks.cache.read_uncached(entry.offset, entry.stored_bytes)
+    try:
+        return bool(
+            blocks.codec.decode(stored, entry.method, entry.raw_bytes, Domain.BLOCK, page_id)
+        )
+    except DamageError:
+        return False
 
 
 def stage_good_copies(store: Store, survey: Survey) -> Iterator[None]:

@@ -25,6 +25,10 @@ _MAX_COUNT_CHANGES: Final = 16384
 _MAX_DIRTY_TABLE_PAGES: Final = 512
 
 
+def _reserve_for(live_bytes: int) -> int:
+    return (768 << 10) + min(live_bytes // 128, 64 << 20)
+
+
 class Account:
     def __init__(
         self, blocks: FileBlock, manager: TransactionManager, checkpointer: Checkpointer
@@ -47,18 +51,24 @@ class Account:
     @property
     def reserve_bytes(self) -> int:
         """Space that new data may not take, so that a full image can still delete."""
-        return (768 << 10) + min(self._blocks.extent_map.live_bytes // 128, 64 << 20)
+        return _reserve_for(self._blocks.extent_map.live_bytes)
 
     @property
     def headroom_bytes(self) -> int:
         """The reserve, and room in which to join the free space that rewritten nodes scatter."""
+        return self.headroom_after(0)
+
+    def headroom_after(self, data_bytes: int) -> int:
+        """What it will be once file data has taken so much more."""
         blocks = self._blocks
         fixed_bytes = (FIXED_PAGES + self._manager.journal.page_count) * PAGE_SIZE
         second_copy_bytes = blocks.extent_map.live_bytes - blocks.keys.stored_bytes - fixed_bytes
         node_bytes = max(0, second_copy_bytes + self._nodes.dirty_bytes)
+        node_bytes += data_bytes // 2 if blocks.storing.copies > 1 else 0
         if blocks.has_far_pages:  # Second copies may be of data, so a share stands for nodes.
             node_bytes //= 4
-        return self.reserve_bytes + min(node_bytes, _MAX_JOINING_BYTES)
+        reserve_bytes = _reserve_for(blocks.extent_map.live_bytes + data_bytes)
+        return reserve_bytes + min(node_bytes, _MAX_JOINING_BYTES)
 
     @property
     def checkpoint_bytes(self) -> int:

@@ -20,6 +20,8 @@ from fusefs.storage.transactions.manager import TransactionManager
 _MIN_GRANT_BYTES, _MAX_GRANT_BYTES = 1 << 20, 8 << 20
 _MAX_GARBAGE_PAGES: Final = 4096  # More waits only if nobody is calling `step`.
 _BURST_STEPS: Final = 64
+_BRIEF_STEPS: Final = 3
+_LAST_WRITE_BYTES: Final = 1 << 20  # About what a full image has left, and cannot promise.
 _PACKING_STEPS: Final = 12
 _MENDED_BLOCKS: Final = 256
 # Closing does only so much. The rest resumes when a writer next opens the image.
@@ -59,6 +61,7 @@ class Space:
         self.reclaimer = Reclaimer(manager, recycler, checkpointer, self.account)
         self._max_grant_bytes = max(_MIN_GRANT_BYTES, min(_MAX_GRANT_BYTES, cache_bytes // 8))
         self._granted_bytes = 0
+        self._refused_free_bytes = 0  # What seemed free when a write was last refused.
         self._tidying: Generator[Progress, None, None] | None = None
         self._packing: Iterator[Progress] | None = None
         # Log slots. Tidying follows only a change, and work that failed waits for the next one.
@@ -81,9 +84,13 @@ class Space:
         self._pack_some(size_bytes + account.headroom_bytes)
         if not account.ensure(size_bytes + account.headroom_bytes):
             if not self._make_room(least_bytes, reserve):
+                if least_bytes <= 4 * _LAST_WRITE_BYTES:
+                    self._refused_free_bytes = self._free_bytes(self._total_bytes())
                 raise no_space()
             spare_bytes = account.spare_bytes - account.headroom_bytes
             size_bytes = max(least_bytes, min(size_bytes, spare_bytes))
+        if reserve is Reserve.ALL:
+            self._refused_free_bytes = 0
         self._granted_bytes = size_bytes
         return size_bytes
 
@@ -164,9 +171,9 @@ class Space:
                 return
             self.reclaimer.recycle()
 
-    def show_frees(self) -> None:
-        """Have `usage` count what was deleted lately."""
-        self.recycle(_BURST_STEPS)
+    def show_frees(self, *, is_brief: bool = False) -> None:
+        """Have `usage` count what was deleted lately, or if others wait, the start of it."""
+        self.recycle(_BRIEF_STEPS if is_brief else _BURST_STEPS)
         self._blocks.apply_frees()
 
     def finish(self) -> None:
@@ -196,8 +203,8 @@ class Space:
     def usage(self) -> Usage:
         account, io = self.account, self._blocks.cache.pages.io
         cap_pages, used_bytes = self._blocks.pool.cap_pages, account.used_bytes
-        total_bytes = max(used_bytes, min(cap_pages, io.capacity_pages()) * PAGE_SIZE)
-        free_bytes = total_bytes - used_bytes - account.headroom_bytes - account.checkpoint_bytes
+        total_bytes = self._total_bytes()
+        free_bytes = self._free_bytes(total_bytes) - self._refused_free_bytes
         return Usage(
             total_bytes,
             max(0, free_bytes) // self._blocks.storing.copies,
@@ -210,6 +217,17 @@ class Space:
         keys, staged = self._blocks.keys, self._blocks.staged.values()
         raw_bytes = keys.raw_bytes + sum(block.raw_bytes for block in staged)
         return raw_bytes / max(1, keys.stored_bytes + sum(len(block.stored) for block in staged))
+
+    def _total_bytes(self) -> int:
+        pages = min(self._blocks.pool.cap_pages, self._blocks.cache.pages.io.capacity_pages())
+        return max(self.account.used_bytes, pages * PAGE_SIZE)
+
+    def _free_bytes(self, total_bytes: int) -> int:
+        """What data can take, less what will be kept back by the time that it has."""
+        account = self.account
+        free_bytes = total_bytes - account.used_bytes - account.checkpoint_bytes
+        free_bytes -= min(total_bytes // 32, _LAST_WRITE_BYTES) * self._blocks.storing.copies
+        return max(0, free_bytes - account.headroom_after(max(0, free_bytes)))
 
     def _pack_some(self, wanted_bytes: int) -> None:
         """The writers who scatter the free space pay for joining it, a little each time."""

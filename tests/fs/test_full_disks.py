@@ -219,6 +219,32 @@ def test_usage_tells_how_much_will_be_accepted(limited):
     assert abs(driver.volume.usage().available_bytes - 10 * MIB) < MIB
 
 
+@pytest.mark.parametrize("copies", ["1", "2"])
+def test_what_usage_offers_can_be_written_and_a_full_image_offers_nothing(limited, copies):
+    driver = limited(32 * MIB)
+    driver.volume.change_settings({"copies": copies})
+    offered_bytes = driver.volume.usage().available_bytes
+    assert -MIB // 4 < fill(driver, b"all") - offered_bytes < MIB
+    assert driver.volume.usage().available_bytes == 0
+
+
+def test_a_brief_usage_leaves_most_of_a_deletion_to_the_background(limited):
+    driver = limited(32 * MIB)
+    for number in range(1500):
+        driver.create(b"", b"%d" % number)
+        driver.write(b"", b"%d" % number, 0, Data("noise", 3000, number))
+    driver.fork(b"", b"@old")
+    for number in range(1500):
+        driver.unlink(b"", b"%d" % number)
+    driver.delete_tree(b"@old")
+    driver.create(b"", b"new")
+    recycler = driver.volume.store.layers.recycler
+    before = recycler.counters["steps"]
+    driver.volume.usage(is_brief=True)
+    assert recycler.counters["steps"] - before <= 3
+    assert recycler.has_work
+
+
 def test_a_host_that_others_fill_refuses_writes_until_they_make_room(new_driver):
     io = FaultyPageIO(record=False)
     driver = new_driver(io=io)

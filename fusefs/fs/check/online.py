@@ -11,6 +11,7 @@ from fusefs.fs.check.wants import Want, find_wants
 from fusefs.fs.file_system import FileSystem
 from fusefs.storage import PageId, Progress, Reserve
 from fusefs.storage.check import (
+    find_suspects,
     holding,
     last_checkpoint,
     mend_data,
@@ -31,7 +32,8 @@ def check(
         with suppress(DamageError):  # Then the state before it is checked, and the damage found.
             yield from fs.checkpoint_in_steps()
     inspection = Inspection(last_checkpoint(fs.store), in_use=True)
-    yield from holding(fs.store, inspection.survey, _inspect(inspection, wants))
+    if not (yield from holding(fs.store, inspection.survey, _inspect(inspection, wants))):
+        inspection = yield from _inspect_holding_nothing(fs, wants)
     bad_copies = [problem for problem in inspection.report.problems if problem.bad_copy]
     if heal and bad_copies and inspection.survey.can_heal:
         with suppress(DamageError):  # Worse damage stands in the way, and is in the report.
@@ -51,6 +53,23 @@ def _inspect(inspection: Inspection, wants: list[Want] | None) -> Iterator[Progr
     if wants is not None:
         for _ in find_wants(inspection, wants):
             yield Progress(0, 0)
+
+
+def _inspect_holding_nothing(
+    fs: FileSystem, wants: list[Want] | None
+) -> Generator[Progress, None, Inspection]:
+    """For an image whose writers need all its space: the data in steps, and the rest in one."""
+    suspects = yield from find_suspects(fs.store)
+    if fs.writable:
+        with suppress(DamageError):
+            fs.checkpoint()
+    inspection = Inspection(last_checkpoint(fs.store), in_use=True)
+    inspection.survey.inventory.suspects = suspects
+    if wants:
+        wants.clear()
+    for _ in _inspect(inspection, wants):
+        continue
+    return inspection
 
 
 def _rewrite(fs: FileSystem) -> None:

@@ -1,6 +1,5 @@
 """Checking a volume that changes between the steps."""
 
-import errno
 import random
 
 import pytest
@@ -73,7 +72,7 @@ def test_a_read_only_volume_is_checked_with_its_journal_and_not_written():
     assert (report.problems, report.files, io.data) == ([], 72, image)
 
 
-def test_a_write_that_needs_the_held_space_gets_it_and_stops_the_scrub():
+def test_a_write_that_needs_the_held_space_gets_it_and_the_scrub_still_ends():
     with Options().create(MemoryPageIO(), max_bytes=8 << 20) as volume:
         tree = volume.main
         put(tree, "/old", noise(5 << 20))
@@ -82,10 +81,29 @@ def test_a_write_that_needs_the_held_space_gets_it_and_stops_the_scrub():
         next(job)
         namespace.unlink(tree, tree.inode(ROOT), b"old")
         put(tree, "/new", noise(5 << 20, 1))
-        with pytest.raises(OSError, match="gave way") as caught:
-            finish(job)
-        assert caught.value.errno == errno.ENOSPC
+        assert not finish(job).problems
         assert not finish(check(volume)).problems
+
+
+@pytest.mark.parametrize("twice", [False, True])
+def test_a_scrub_finds_damage_beside_a_writer_that_never_leaves_it_room(twice):
+    io, data, turns = MemoryPageIO(), noise(1 << 20), []
+    with Options(twice=twice).create(io, max_bytes=(8 << 20) << twice) as volume:
+        tree = volume.main
+        put(tree, "/kept", data)
+        put(tree, "/busy", noise(4 << 20, 1))
+        volume.checkpoint()
+        io.data[io.data.index(data[:64])] ^= 1
+
+        def overwrite():
+            namespace.unlink(tree, tree.inode(ROOT), b"busy")
+            put(tree, "/busy", noise(4 << 20, 2 + len(turns)))
+            turns.append(bool(volume.store.layers.blocks.extent_map.held))
+
+        (problem,) = interleaved(check(volume), overwrite).problems
+        assert len(turns) > 2
+        assert not any(turns)
+        assert problem.bad_copy if twice else (problem.path, problem.lossy) == ("/kept", True)
 
 
 def test_an_abandoned_scrub_holds_no_space():
