@@ -1,12 +1,16 @@
-"""Automatic snapshots, pruning, restoring a path, and a clone beside other work, as operations."""
+"""Automatic snapshots, pruning, restoring a path, a slow clone and mending, as operations."""
 
 import os
 
+from fusefs.control.mending import scrub_from
 from fusefs.control.requests.retention import prune
 from fusefs.control.steps import Context, Mount
 from fusefs.fs.history import clone, restore, snapshots
+from fusefs.storage.pages.backends.memory import MemoryPageIO
 from tests.crash.transfers import TransferDriver
-from tests.model.driver import finish
+from tests.fs.check.images import entries_of, ruined
+from tests.fs.check.test_mending import starting
+from tests.model.driver import finish, open_volume
 
 
 class HistoryDriver(TransferDriver):
@@ -26,6 +30,18 @@ class HistoryDriver(TransferDriver):
         places = *self.inode(b"", source), *self.entry(b"", path)
         self._with_checkpoints(clone.clone(self.volume, *places, os.geteuid(), os.getegid()))
         self.volume.commit()
+
+    def mend_from_copy(self):
+        """Only reads see the damage, so each cut can be held to a clean fsck and to every byte."""
+        self.volume.checkpoint()
+        io = self.volume.store.io
+        image = bytes(io.data)
+        lost = [entry for (kind, _), entry in entries_of(image).items() if kind == "data"][-3:]
+        io.data[:] = ruined(image, *lost)
+        with open_volume(MemoryPageIO(image, writable=False), self.passphrase) as copy:
+            found = scrub_from(starting(self.volume), starting(copy), lambda _: None)["problems"]
+        assert found
+        assert all(problem["repaired"] for problem in found)
 
     def _with_checkpoints(self, steps):
         pauses = [self.volume.checkpoint() for _ in steps]

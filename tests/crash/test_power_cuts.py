@@ -52,7 +52,7 @@ def test_a_long_workload_outgrows_a_journal_that_its_random_operations_half_fill
     assert any(len(event.data) > HOME_JOURNAL[1] * PAGE_SIZE for event in zeroed)
 
 
-def test_an_upgrade_a_restore_pruning_and_a_long_clone_survive_a_cut_at_every_io():
+def test_an_upgrade_mending_a_restore_pruning_and_a_long_clone_survive_a_cut_at_every_io():
     assert workloads.run(workloads.history_name(0, 1))["cuts"] > 100
 
 

@@ -133,6 +133,7 @@ def _record_history(number, rng):
     for operation in (
         *(filling, *edit(2), ("set", {"auto_snapshot": "5m"}), ("auto_snapshot", b"one")),
         *(*edit(2), ("auto_snapshot", b"two"), deleting, ("auto_snapshot", b"three"), *edit(1)),
+        ("mend_from_copy",),
         *(("restore_paths", b"one", b"many"), ("prune", "last:1"), ("maintain", 2)),
         *(("clone_slowly", b"many", b"cloned"), ("maintain",), ("reopen",)),
     ):
