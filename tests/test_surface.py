@@ -138,7 +138,7 @@ COMMANDS = {
     "cat TARGET PATH": [PASSFILE],
     "send TARGET SNAPSHOT": ["--since SNAPSHOT", "--plaintext", PASSFILE],
     "send TARGET --all": ["--since SNAPSHOT"],
-    "receive IMAGE": ["--plaintext", "--stream-passfile FILE", PASSFILE],
+    "receive IMAGE": ["--encrypt", "--plaintext", "--stream-passfile FILE", PASSFILE],
     "passwd IMAGE": ["--new-passfile FILE", PASSFILE],
     "run": ["-C DIR", "--name NAME", "--keep", "--discard", "--elsewhere", "-- COMMAND -x"],
     "trial list": ["-C DIR", "--json"],

@@ -38,7 +38,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="read the stream's passphrase from FILE, if it is not the image's",
     )
-    parser.add_argument(
+    secrecy = parser.add_mutually_exclusive_group()
+    secrecy.add_argument(
+        "--encrypt",
+        action="store_true",
+        help="make a new, encrypted IMAGE from any stream",
+    )
+    secrecy.add_argument(
         "--plaintext", action="store_true", help="let an encrypted stream into a plain image"
     )
 
@@ -49,11 +55,14 @@ def run(arguments: argparse.Namespace) -> None:
     image = arguments.image
     with naming(image):
         is_missing = _is_missing(image)
+    if arguments.encrypt and not is_missing:
+        raise UsageError("--encrypt makes a new image, and IMAGE exists: name another, or drop it")
     is_shared = arguments.stream_passfile is None
-    passphrase = passphrase_of(arguments, image, confirm=is_missing and not is_shared)
+    is_chosen_now = is_missing and (arguments.encrypt or not is_shared)
+    passphrase = passphrase_of(arguments, image, confirm=is_chosen_now)
     stream_passphrase = passphrase if is_shared else PassphraseSource(arguments.stream_passfile)
     reader = FrameReader(sys.stdin.buffer.read, stream_passphrase)
-    keep_secret = reader.encrypted and not arguments.plaintext
+    keep_secret = arguments.encrypt or (reader.encrypted and not arguments.plaintext)
     opening, pieces = _peek(reader)
     with naming(image), contextlib.ExitStack() as stack:
         if is_missing:
@@ -61,8 +70,8 @@ def run(arguments: argparse.Namespace) -> None:
                 opening.since_uuid if isinstance(opening, records.History) else opening.base_uuid
             ) != records.NO_BASE:
                 raise missing_base()
-            if arguments.passfile is not None and not (reader.encrypted or arguments.plaintext):
-                raise UsageError("the stream is plain: run `fusefs mkfs --encrypt` for IMAGE first")
+            if arguments.passfile is not None and not (keep_secret or arguments.plaintext):
+                raise UsageError("the stream is plain: add --encrypt to encrypt the new image")
             stack.enter_context(
                 new_image(image, reader.settings, passphrase if keep_secret else None)
             )

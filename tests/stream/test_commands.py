@@ -88,7 +88,7 @@ def test_a_refused_stream_leaves_no_new_image(tmp_path):
     }.items():
         assert message in refused(bad, replica)
         assert not replica.exists()
-    assert "mkfs --encrypt" in received(stream, replica, "--passfile", os.devnull, code=2)
+    assert "add --encrypt" in received(stream, replica, "--passfile", os.devnull, code=2)
     replica.write_text("notes")
     assert "not a fusefs image" in refused(stream, replica)
     assert replica.read_text() == "notes"

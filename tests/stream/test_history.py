@@ -252,8 +252,10 @@ def test_an_image_is_encrypted_rekeyed_and_decrypted_with_its_settings(tmp_path)
     received(sent(plain, "one"), tmp_path / "one.img")
     received(sent(plain, "--since", "one", "two"), tmp_path / "one.img")
     assert target.run(str(tmp_path / "one.img"), "settings", {})["compress"] == "zstd:5"
-    save(new_driver(Options(encrypt=True)), sealed)
-    assert not received(sent(plain, "--all"), sealed, "--passfile", key)
+    assert not received(sent(plain, "--all"), sealed, "--encrypt", "--passfile", key)
+    assert is_encrypted(sealed)
+    with open(os.devnull) as nothing:
+        assert "exists" in refusal("receive", plain, "--encrypt", stdin=nothing, code=2)
     stream, rekeyed = sent(sealed, "--all", "--passfile", key), tmp_path / "rekeyed.img"
     message = refused(stream, rekeyed, "--passfile", other)
     assert "for the stream" in message and "--stream-passfile" in message
@@ -262,6 +264,7 @@ def test_an_image_is_encrypted_rekeyed_and_decrypted_with_its_settings(tmp_path)
     received(sent(rekeyed, "--all", "--plaintext", "--passfile", other), tmp_path / "again.img")
     with open_volume(open_io(str(tmp_path / "again.img"), writable=False)) as volume:
         assert not volume.store.header.encrypted
+        assert volume.settings() == source.volume.settings()
         assert all_looks(volume) == all_looks(source.volume)
 
 

@@ -52,6 +52,21 @@ def test_mkfs_erases_an_image_only_by_force(url, fusefs, add_file):
     fusefs("fsck", url)
 
 
+def test_a_whole_replica_is_rewritten_and_mends_its_source(url, fusefs, add_file, tmp_path):
+    image = tmp_path / "local.img"
+    fusefs("mkfs", image)
+    add_file(image, "file", DATA)
+    send_and_receive((image, "--all"), url)
+    fusefs("set", url, "copies=2", "compress=none")
+    fusefs("rewrite", url)
+    assert json.loads(fusefs("info", url, "--json"))["used_bytes"] > 2 * len(DATA)
+    fusefs("fsck", url)
+    image.write_bytes(image.read_bytes().replace(DATA[:64], bytes(64)))
+    fusefs("scrub", image, code=4)
+    fusefs("scrub", image, "--from", url, code=1)
+    assert fusefs("cat", image, "file") == DATA
+
+
 def test_rollback_and_compact_give_the_buckets_space_back(
     gateway, bucket_name, url, fusefs, add_file, monkeypatch
 ):
