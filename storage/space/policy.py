@@ -22,6 +22,7 @@ _MAX_GARBAGE_PAGES: Final = 4096  # More waits only if nobody is calling `step`.
 _BURST_STEPS: Final = 64
 _BRIEF_STEPS: Final = 3
 _LAST_WRITE_BYTES: Final = 1 << 20  # About what a full image has left, and cannot promise.
+_MAX_UNUSABLE_BYTES: Final = 4 << 20
 _PACKING_STEPS: Final = 12
 _MENDED_BLOCKS: Final = 256
 # Closing does only so much. The rest resumes when a writer next opens the image.
@@ -84,8 +85,11 @@ class Space:
         self._pack_some(size_bytes + account.headroom_bytes)
         if not account.ensure(size_bytes + account.headroom_bytes):
             if not self._make_room(least_bytes, reserve):
-                if least_bytes <= 4 * _LAST_WRITE_BYTES:
-                    self._refused_free_bytes = self._free_bytes(self._total_bytes())
+                if least_bytes <= _MAX_UNUSABLE_BYTES:
+                    free_bytes = self._free_bytes(self._total_bytes())
+                    # Any more was refused by the host, which may relent with no write to show it.
+                    most_bytes = _MAX_UNUSABLE_BYTES + account.reserve_bytes
+                    self._refused_free_bytes = min(free_bytes, most_bytes)
                 raise no_space()
             spare_bytes = account.spare_bytes - account.headroom_bytes
             size_bytes = max(least_bytes, min(size_bytes, spare_bytes))
