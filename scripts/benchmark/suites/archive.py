@@ -1,0 +1,68 @@
+"""An image as a compressed archive, beside mksquashfs and squashfuse."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from scripts.benchmark.bench import Bench
+from scripts.benchmark.processes import MIB, Argument, run, timed
+from scripts.benchmark.systems.fusefs import Fusefs
+from scripts.benchmark.systems.system import System
+from scripts.benchmark.table import Table
+
+_MAKING = "Seconds to make"
+
+
+class _Packed(Fusefs):
+    def __init__(self, folder: Path, source: Path, level: int) -> None:
+        super().__init__(folder, "--from", str(source), "--compress", f"zstd:{level}")
+        self.figures: dict[str, float] = {}
+
+    def format(self) -> None:
+        with timed(self.figures, _MAKING):
+            super().format()
+            self.on_image("compact")
+
+
+class _Squashed(System):
+    def __init__(self, folder: Path, source: Path, level: int) -> None:
+        super().__init__(folder)
+        self.figures: dict[str, float] = {}
+        self._source = source
+        self._options = ("-comp", "zstd", "-Xcompression-level", str(level), "-quiet")
+
+    def format(self) -> None:
+        with timed(self.figures, _MAKING):
+            run("mksquashfs", self._source, self.image, *self._options)
+
+    def daemon_command(self) -> list[Argument]:
+        return ["squashfuse", "-f", self.image, self.root]
+
+
+_WAYS: dict[str, tuple[type[_Packed | _Squashed], int]] = {
+    "`zstd:19`": (_Packed, 19),
+    "`zstd`": (_Packed, 1),
+    "squashfs, zstd 19": (_Squashed, 19),
+}
+
+
+def measure(bench: Bench) -> Iterator[Table]:
+    source = bench.source
+    gzipped_bytes = len(run("gzip", "--stdout", source.tar))
+
+    def pack_and_read(name: str) -> dict[str, float]:
+        kind, level = _WAYS[name]
+        with kind(bench.new_folder(), source.folder, level) as system:
+            figures, status = system.figures, system.image.stat()
+            figures["Size of the file, MiB"] = status.st_size / MIB
+            figures["As a multiple of the tar.gz"] = status.st_size / gzipped_bytes
+            system.make_cold()
+            with timed(figures, "Seconds to read it all, cold"):
+                source.verify(system.root)
+        return figures
+
+    table = Table("The standard library as an archive")
+    table.note = (
+        f"The tree has {source.entry_count:,} entries and {source.size_bytes / MIB:.1f} MiB of "
+        f"data. Its tar.gz takes {gzipped_bytes / MIB:.1f} MiB."
+    )
+    yield bench.interleave(table, list(_WAYS), pack_and_read)
