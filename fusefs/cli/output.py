@@ -82,6 +82,8 @@ def progress_bar(label: str | None) -> Iterator[Callable[[Progress], None]]:
         return
     from tqdm import tqdm
 
+    # Its thread would outlive the bar, and take the signals that `run` holds back and waits for.
+    tqdm.monitor_interval = 0
     # A serial line or a new pseudo-terminal has no size, and tqdm would draw nothing on it.
     has_size = all(os.get_terminal_size(sys.stderr.fileno()))
     size: dict[str, Any] = {} if has_size else _UNKNOWN_TERMINAL
@@ -96,6 +98,7 @@ def progress_bar(label: str | None) -> Iterator[Callable[[Progress], None]]:
                         desc=label,
                         unit="",
                         unit_scale=True,
+                        miniters=1,
                         delay=_QUIET_SECONDS,
                         leave=False,
                         **size,

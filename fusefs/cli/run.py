@@ -77,6 +77,10 @@ def run(arguments: argparse.Namespace) -> int:
                     trials.discard(trial)
             warn(str(error.strerror))
             return error.code
+        except KeyboardInterrupt:  # It came just before the command started, or just after its end.
+            with trials.working():
+                _leave(trials, trial)
+            raise
         _conclude(arguments, trials, trial, code)
     return _die_of(-code) if code < 0 else code
 

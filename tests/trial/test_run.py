@@ -144,11 +144,15 @@ def test_a_terminal_is_asked_and_ctrl_c_goes_to_the_command(project, answer, nam
         seen = b""
         while text not in seen:
             assert select.select([terminal], [], [], TIMEOUT_SECONDS)[0], seen
-            seen += os.read(terminal, 4096)
+            try:
+                seen += os.read(terminal, 4096)
+            except OSError:
+                pytest.fail(f"it ended after {seen!r}")
         return seen
 
     try:
         wait_for(b"ready")
+        assert psutil.Process(pid).num_threads() == 1, "another thread could take its signals"
         os.write(terminal, b"\x03")
         assert b"A\ta" in wait_for(QUESTION.encode())
         os.write(terminal, b"d\n")
