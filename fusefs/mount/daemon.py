@@ -72,6 +72,8 @@ class Daemon:
         if self._front:
             self._front.step_out()
         session.detach(self._mount.entry)
+        if self._log_descriptor is not None:
+            log.close_log(self._log_descriptor)
         self._server.close(failure)
         return 1 if failure else 0
 
@@ -94,6 +96,7 @@ class Daemon:
         log_descriptor, log_path = (
             log.open_log(options.log) if go_background or options.log else (2, None)
         )
+        self._log_descriptor = log_descriptor if log_path else None
         self._timers = Timers(fs, options.commit_seconds, is_remote=is_remote(self._image))
         no_front = why_no_front() if options.front else "-o nofront was given"
         allows_root = "allow_root" in options.kernel_flags

@@ -25,6 +25,14 @@ def open_log(chosen_path: str | None) -> tuple[int, str]:
     return tempfile.mkstemp(prefix="fusefs-", suffix=".log")
 
 
+def close_log(descriptor: int) -> None:
+    """The log may lie on a disk that is taken away as soon as `fusefs unmount` returns."""
+    null = os.open(os.devnull, os.O_WRONLY)
+    for each in (descriptor, 2):
+        os.dup2(null, each)
+    os.close(null)
+
+
 def _is_ours(path: str) -> bool:
     while not os.path.exists(path):
         path = os.path.dirname(path)

@@ -12,6 +12,7 @@ from pathlib import Path
 import psutil
 import pytest
 
+from fusefs.control.unmount import unmount
 from tests.cli.running import TIMEOUT_SECONDS, command_line, refusal, run_cli
 from tests.mount.mounts import need_root, wait_until, write_durably
 
@@ -122,6 +123,18 @@ def test_tools_wait_for_a_daemon_that_is_closing(mounted):
     finally:
         os.kill(mounted.pid, signal.SIGCONT)
     assert b"clean" in checker.communicate(timeout=TIMEOUT_SECONDS)[0]
+
+
+def test_the_disk_of_the_image_and_the_log_is_free_as_soon_as_unmount_returns(mounts, tmp_path):
+    need_root()
+    (disk := tmp_path / "disk").mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "tmpfs", disk], check=True)
+    try:
+        run_cli("mount", "--create", disk / "image", tmp_path / "work", "-o", f"log={disk}/log")
+        unmount(str(tmp_path / "work"))
+        assert subprocess.run(["umount", disk]).returncode == 0
+    finally:
+        subprocess.run(["umount", "--lazy", "--quiet", disk])
 
 
 def test_unmount_names_who_keeps_it_busy(mounted):
