@@ -110,7 +110,7 @@ class Store:
         return self.layers.blocks.storing
 
     def needs_far_pages(self, storing: Storing) -> bool:
-        """Whether `space.reclaimer.take_far_pages` must succeed before a change to this."""
+        """Whether `space.take_far_pages` must succeed before a change to this."""
         return storing.copies > 1 and not self.layers.blocks.has_far_pages
 
     def change_storing(self, storing: Storing) -> None:

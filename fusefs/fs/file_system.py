@@ -173,7 +173,7 @@ class FileSystem:
         if store.needs_far_pages(storing):
             raise OSError(errno.EIO, "damage or a lack of room is in the way: run `fusefs scrub`")
         if storing.copies > store.storing.copies:
-            self.prepare(store.space.account.apart_bytes)
+            self.prepare(store.space.apart_bytes)
         self.prepare(2 * LEAF_BYTES, Reserve.NONE)  # A new policy is a way out of a full image.
         self.require_format_2()
         if others:
@@ -188,9 +188,9 @@ class FileSystem:
     def prepare_for(self, storing: Storing) -> Iterator[Progress]:
         """The long part of a change of settings, for a caller that wants it in steps."""
         if self.store.needs_far_pages(storing):
-            self.prepare(self.store.space.account.apart_bytes)
+            self.prepare(self.store.space.apart_bytes)
             self.require_format_2()
-            yield from self.between_batches(self.store.space.reclaimer.take_far_pages)
+            yield from self.between_batches(self.store.space.take_far_pages)
 
     def require_format_2(self) -> None:
         """Whoever calls this tells the user if the version has changed."""

@@ -15,7 +15,7 @@ def rewrite(fs: FileSystem) -> Generator[Progress, None, dict[str, Any]]:
     def job() -> Iterator[Progress]:
         before_bytes = fs.usage().used_bytes
         done = yield from fs.store.rewrite(roots.FILES, fs.has_users)
-        yield from fs.store.space.reclaimer.tidy()
+        yield from fs.store.space.tidy()
         result.update(done._asdict(), before_bytes=before_bytes, after_bytes=fs.usage().used_bytes)
 
     yield from fs.between_batches(job)

@@ -201,6 +201,20 @@ class Space:
         self._packing = None
         return self.reclaimer.resize(max_bytes)
 
+    def tidy(self) -> Iterator[Progress]:
+        """Do now what an idle image does in time."""
+        self._packing = None
+        return self.reclaimer.tidy()
+
+    def take_far_pages(self) -> Iterator[Progress]:
+        self._packing = None
+        return self.reclaimer.take_far_pages()
+
+    @property
+    def apart_bytes(self) -> int:
+        """The room that keeping two copies far apart needs."""
+        return self.account.apart_bytes
+
     def must_shrink_for(self, max_bytes: int | None) -> bool:
         return max_bytes is not None and max_bytes < self.account.image_bytes
 
@@ -267,6 +281,5 @@ class Space:
         return self._blocks.latch.writable and self._failed_at != self._slot
 
     def _tidy(self) -> Generator[Progress, None, None]:
-        self._packing = None
-        yield from self.reclaimer.tidy()
+        yield from self.tidy()
         self._tidied_at = self._slot
