@@ -197,7 +197,7 @@ def test_a_failed_mount_leaves_nothing_that_it_made(mounts, tmp_path, flags):
     assert os.listdir(here) == []
 
 
-@pytest.mark.parametrize("module", ["argparse", "fusefs.cli.info", "fusefs.fs.file_system"])
+@pytest.mark.parametrize("module", ["argparse", "fusefs.cli.info", "fusefs.control.images"])
 @pytest.mark.parametrize("place", ["interrupt()", "Finalized()", "type('T', (), {'a': Named()})"])
 def test_ctrl_c_during_an_import_gives_no_traceback(image, module, place):
     script = f"""if True:

@@ -144,7 +144,8 @@ def test_an_image_of_format_1_is_upgraded_only_by_what_needs_it(tmp_path):
         values = core.store.tree(core.batch.catalog.root).items(b"\1")
         assert {len(value) for _, value in values} == {49} and fs.info()["format_version"] == 1
     assert "upgraded" in run_cli("set", image, "keep=last:1").stderr
-    assert run_cli("set", image).stdout == "auto_snapshot=off\nkeep=last:1\n"
+    settings = "compress=zstd dedup=on copies=1 auto_snapshot=off keep=last:1"
+    assert run_cli("set", image).stdout.split() == settings.split()
     with fusefs.open(image) as fs:
         assert (fs.info()["format_version"], list(fs.snapshots())) == (2, names)
     run_cli("fsck", image)
@@ -152,9 +153,10 @@ def test_an_image_of_format_1_is_upgraded_only_by_what_needs_it(tmp_path):
 
 def test_mkfs_from_a_source_makes_a_whole_image_or_none(tmp_path):
     (tmp_path / "project").mkdir()
-    (tmp_path / "project/file").write_text("not an archive, " * 99)
+    (tmp_path / "project/file").write_text("text")
     image, secret = tmp_path / "project/work.img", {"FUSEFS_PASSPHRASE": "secret"}
-    refusal("mkfs", image, "--from", tmp_path / "project/file")
+    (tmp_path / "bad.tar").write_text("not an archive, " * 99)
+    refusal("mkfs", image, "--from", tmp_path / "bad.tar")
     assert not image.exists()
     run_cli("mkfs", image, "--from", tmp_path / "project", "--encrypt", env=secret)
     for source in (tmp_path / "typo", image):

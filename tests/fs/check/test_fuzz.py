@@ -85,7 +85,7 @@ def lying(target, rng):
             data = mutated(data, rng)
         return honest(codec, data, its_domain, number)
 
-    def lie_in_lots(codec, blocks):
+    def lie_in_lots(codec, blocks, level, *, is_metadata):
         return [codec.encode(data, Domain.BLOCK, number) for number, data in blocks.items()]
 
     with patch.object(Codec, method, lie), patch.object(Codec, "encode_blocks", lie_in_lots):
