@@ -65,14 +65,20 @@ class Gate:
 
     def unfetched_offset(self, data):
         """A place in these incompressible bytes that no noted GET has asked for."""
-        asked = [(key, *map(int, re.findall(r"\d+", text))) for key, text in self.gets]
         for offset in range(len(data) // 2, len(data), 64 << 10):
-            for key, content in self._objects.items():
-                if (at := content.find(data[offset : offset + 32])) >= 0 and not any(
-                    other == key and first <= at <= last for other, first, last in asked
-                ):
-                    return offset
+            piece = data[offset : offset + 32]
+            if self._places_of(piece) and not self.has_asked_for(piece):
+                return offset
         raise AssertionError("all of it has been fetched")
+
+    def has_asked_for(self, piece):
+        asked = [(key, *map(int, re.findall(r"\d+", text))) for key, text in list(self.gets)]
+        places = self._places_of(piece)
+        return any(key in places and first <= places[key] <= last for key, first, last in asked)
+
+    def _places_of(self, piece):
+        objects = list(self._objects.items())
+        return {key: at for key, content in objects if (at := content.find(piece)) >= 0}
 
     def wait_for(self, count):
         wait_until(lambda: len(self.gets) >= count)

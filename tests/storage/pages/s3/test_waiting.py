@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from fusefs.storage.file_block.entry import BLOCK_BYTES
 from scripts.benchmark.systems.system import drop_from_cache
 from tests.cli.running import TIMEOUT_SECONDS, run_cli
 from tests.mount.mounts import wait_until, write_durably
@@ -23,11 +24,15 @@ def pool():
 
 
 def mount_with_known_places(gate, mounts, files, *flags, **options):
-    """Each file's end has been read, so only data is left to fetch."""
+    """Each file's last block has been read, so only data is left to fetch, and none is on its way.
+
+    A read of less would return while the rest of the block was still being fetched.
+    """
     gate.gets.clear()
     mounted = mounts.mount(URL, *flags, **options)
     for name in sorted(files, reverse=True):
-        assert read_at(mounted.path / name, len(files[name]) - 1) == files[name][-1:]
+        start = len(files[name]) - BLOCK_BYTES
+        assert read_at(mounted.path / name, start, BLOCK_BYTES) == files[name][start:]
     return mounted
 
 
@@ -87,7 +92,7 @@ def test_a_caller_that_waits_can_be_interrupted(gate, mounts, number):
     )
     with gate:
         caller = subprocess.Popen([sys.executable, "-c", program, path], stderr=subprocess.DEVNULL)
-        gate.wait_for(1)
+        wait_until(lambda: gate.has_asked_for(files["file"][offset : offset + 32]))
         caller.send_signal(number)
         assert caller.wait(TIMEOUT_SECONDS / 2) == -number
     assert path.read_bytes() == files["file"]
