@@ -1,5 +1,6 @@
 """The sample source tree: this Python's standard library."""
 
+import functools
 import os
 import sysconfig
 import tarfile
@@ -9,7 +10,7 @@ from pathlib import Path
 import xxhash
 
 from scripts.benchmark.errors import require
-from scripts.benchmark.processes import run
+from scripts.benchmark.processes import MIB, run
 
 _LEFT_OUT = {"site-packages", "dist-packages", "__pycache__"}
 
@@ -30,6 +31,16 @@ class SourceTree:
         self.size_bytes = sum((library / file).stat().st_size for file in files)
         self.unpack(self.folder)
         self.digests = digests(self.folder)
+
+    @functools.cached_property
+    def gzipped_bytes(self) -> int:
+        return len(run("gzip", "--stdout", self.tar))
+
+    def describe(self) -> str:
+        return (
+            f"The tree has {self.entry_count:,} entries and {self.size_bytes / MIB:.1f} MiB of "
+            f"data. Its tar.gz takes {self.gzipped_bytes / MIB:.1f} MiB."
+        )
 
     def unpack(self, folder: Path) -> None:
         folder.mkdir()

@@ -47,22 +47,17 @@ _WAYS: dict[str, tuple[type[_Packed | _Squashed], int]] = {
 
 def measure(bench: Bench) -> Iterator[Table]:
     source = bench.source
-    gzipped_bytes = len(run("gzip", "--stdout", source.tar))
 
     def pack_and_read(name: str) -> dict[str, float]:
         kind, level = _WAYS[name]
         with kind(bench.new_folder(), source.folder, level) as system:
             figures, status = system.figures, system.image.stat()
             figures["Size of the file, MiB"] = status.st_size / MIB
-            figures["As a multiple of the tar.gz"] = status.st_size / gzipped_bytes
+            figures["As a multiple of the tar.gz"] = status.st_size / source.gzipped_bytes
             system.make_cold()
             with timed(figures, "Seconds to read it all, cold"):
                 source.verify(system.root)
         return figures
 
-    table = Table("The standard library as an archive")
-    table.note = (
-        f"The tree has {source.entry_count:,} entries and {source.size_bytes / MIB:.1f} MiB of "
-        f"data. Its tar.gz takes {gzipped_bytes / MIB:.1f} MiB."
-    )
+    table = Table("The standard library as an archive", source.describe())
     yield bench.interleave(table, list(_WAYS), pack_and_read)

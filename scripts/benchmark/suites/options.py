@@ -30,12 +30,7 @@ def measure(bench: Bench) -> Iterator[Table]:
 
 def _sizes(bench: Bench) -> Table:
     source = bench.source
-    gzipped_bytes = len(run("gzip", "--stdout", source.tar))
-    table = Table("Whole image file, after `compact`")
-    table.note = (
-        f"The tree has {source.entry_count:,} entries and {source.size_bytes / MIB:.1f} MiB of "
-        f"data. Its tar.gz takes {gzipped_bytes / MIB:.1f} MiB."
-    )
+    table = Table("Whole image file, after `compact`", source.describe())
     for name, options in _VARIANTS.items():
         announce(f"sizes: {name}")
         with Fusefs(bench.new_folder(), *options) as system:
@@ -47,7 +42,7 @@ def _sizes(bench: Bench) -> Table:
             source.verify(system.root / "two")
         figures = {
             "The standard library, MiB": one / MIB,
-            "As a multiple of its tar.gz": one / gzipped_bytes,
+            "As a multiple of its tar.gz": one / source.gzipped_bytes,
             "With a second copy by `cp -a`, MiB": two / MIB,
             "As a multiple of one copy": two / one,
         }
