@@ -144,8 +144,8 @@ def test_an_image_of_format_1_is_upgraded_only_by_what_needs_it(tmp_path):
         values = core.store.tree(core.batch.catalog.root).items(b"\1")
         assert {len(value) for _, value in values} == {49} and fs.info()["format_version"] == 1
     assert "upgraded" in run_cli("set", image, "keep=last:1").stderr
-    settings = "compress=zstd dedup=on copies=1 auto_snapshot=off keep=last:1"
-    assert run_cli("set", image).stdout.split() == settings.split()
+    settings = "compress=zstd\ndedup=on\ncopies=1\nauto_snapshot=off\nkeep=last:1\n"
+    assert run_cli("set", image).stdout == settings
     with fusefs.open(image) as fs:
         assert (fs.info()["format_version"], list(fs.snapshots())) == (2, names)
     run_cli("fsck", image)
