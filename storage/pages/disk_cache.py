@@ -63,13 +63,8 @@ class DiskCache:
 
     def load(self, name: str, size_bytes: int) -> bytes | None:
         path, seed = _place_of(name)[1:]
-        with suppress(OSError), self._root() as root, _opened(path, os.O_RDONLY, root) as file:
-            data = os.read(file, size_bytes)
-            if len(data) == size_bytes and os.read(file, 9) == xxh3_64_digest(data, seed):
-                with suppress(OSError):
-                    if abs(time.time_ns() - os.fstat(file).st_mtime_ns) > _TOUCH_NS:
-                        os.utime(file)
-                return data
+        with suppress(OSError), self._root() as root:
+            return _read(root, path, seed, size_bytes)
         return None
 
     def store(self, name: str, data: bytes) -> bool:
@@ -78,6 +73,9 @@ class DiskCache:
         size_bytes = _occupied(len(data) + _CHECK_BYTES)
         try:
             with self._lock, self._root(create=True) as root, self._ledger(root) as ledger:
+                # Mounts that read alike bring the same chunk. To count each would evict too soon.
+                if _read(root, path, seed, len(data)) == data:
+                    return True
                 ledger.make_room(self.limit_bytes - size_bytes)
                 # It is counted first, since a count that is too high mends itself.
                 ledger.add(shard, size_bytes)
@@ -204,6 +202,18 @@ def _place_of(name: str) -> tuple[int, str, int]:
 
 def _occupied(size_bytes: int) -> int:
     return pages_for(size_bytes) * PAGE_SIZE
+
+
+def _read(root: int, path: str, seed: int, size_bytes: int) -> bytes | None:
+    """A chunk that is there and sound, which now counts as used."""
+    with suppress(OSError), _opened(path, os.O_RDONLY, root) as file:
+        data = os.read(file, size_bytes)
+        if len(data) == size_bytes and os.read(file, 9) == xxh3_64_digest(data, seed):
+            with suppress(OSError):
+                if abs(time.time_ns() - os.fstat(file).st_mtime_ns) > _TOUCH_NS:
+                    os.utime(file)
+            return data
+    return None
 
 
 def _write(root: int, path: str, content: bytes) -> None:

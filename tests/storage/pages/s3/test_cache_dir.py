@@ -58,6 +58,14 @@ def test_mounts_that_share_a_small_cache_keep_it_within_its_size(reader, cache):
     assert MIB < sum(path.stat().st_size for path in chunks_in(cache)) <= 2 * MIB
 
 
+def test_a_chunk_that_several_mounts_store_counts_once(cache):
+    chunks = {str(number): noise(number, MIB // 4) for number in range(7)}
+    disks = [DiskCache(str(cache), 2 * MIB) for _ in range(3)]
+    for name, data in chunks.items():
+        assert all(disk.store(name, data) for disk in disks)
+    assert {name: disks[0].load(name, MIB // 4) for name in chunks} == chunks
+
+
 def test_an_encrypted_image_leaves_only_ciphertext(gate, reader, cache):
     secret = {"secret name": b"secret" + noise(0, MIB)}
     publish(secret, passphrase="word")
