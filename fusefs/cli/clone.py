@@ -8,8 +8,8 @@ import errno
 import os
 
 from fusefs.cli.arguments import add_passfile, request
-from fusefs.control import mount_table
 from fusefs.control.target import refuse_covered
+from fusefs.host import mount_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

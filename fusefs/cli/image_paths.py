@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from fusefs.cli.arguments import add_passfile
-from fusefs.control import mount_table
 from fusefs.control.target import refuse_covered
+from fusefs.host import mount_table
 
 
 def add_image_option(parser: argparse.ArgumentParser) -> None:

@@ -10,8 +10,9 @@ from typing import Any
 
 from fusefs.cli.arguments import add_json
 from fusefs.cli.output import print_json
-from fusefs.control import client, mount_table
-from fusefs.control.mount_table import MountEntry
+from fusefs.control import client
+from fusefs.host import mount_table
+from fusefs.host.mount_table import MountEntry
 from fusefs.quoting import printable
 
 _WAIT_SECONDS = 1.0

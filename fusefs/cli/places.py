@@ -7,8 +7,9 @@ import re
 import stat
 from typing import Any, NamedTuple
 
-from fusefs.control import address, mount_table, target
+from fusefs.control import address, target
 from fusefs.control.failures import naming
+from fusefs.host import mount_table
 
 STREAM = "-"
 

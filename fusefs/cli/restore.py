@@ -15,7 +15,7 @@ from typing import Any
 from fusefs.cli.arguments import request
 from fusefs.cli.image_paths import add_image_option, located
 from fusefs.cli.output import warn
-from fusefs.control import mount_table
+from fusefs.host import mount_table
 from fusefs.quoting import printable
 
 _DELETED = " (deleted)"

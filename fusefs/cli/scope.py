@@ -10,8 +10,9 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from fusefs.cli.output import warn
-from fusefs.control import mount_table, target
+from fusefs.control import target
 from fusefs.control.failures import naming
+from fusefs.host import mount_table
 
 _OTHER_TREE = re.compile(r"/\.(?:(snapshots)|branches)/([^/]+)")
 

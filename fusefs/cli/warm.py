@@ -9,7 +9,8 @@ import os
 from fusefs.cli import places
 from fusefs.cli.arguments import add_target, request, size
 from fusefs.cli.commands import UsageError
-from fusefs.control import client, mount_table
+from fusefs.control import client
+from fusefs.host import mount_table
 from fusefs.quoting import printable
 from fusefs.sizes import format_size
 from fusefs.storage.location import is_remote

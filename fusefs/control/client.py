@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 from fusefs.control import address, wire
-from fusefs.control.mount_table import MountEntry, device_of
 from fusefs.control.steps import ClientSteps, Input, Output
 from fusefs.control.wire import Kind
+from fusefs.host.mount_table import MountEntry, device_of
 from fusefs.storage import Progress
 from fusefs.storage.location import is_remote
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from typing import IO
 
-from fusefs.control import mount_table
+from fusefs.host import mount_table
 
 
 def lies_in_a_mount(file: int | str) -> bool:

@@ -8,10 +8,9 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from fusefs.control import client, mount_table, registry
+from fusefs.control import client, registry
 from fusefs.control.client import Daemon
 from fusefs.control.failures import naming
-from fusefs.control.mount_table import MountEntry
 from fusefs.control.registry import Access
 from fusefs.control.steps import (
     ClientSteps,
@@ -24,6 +23,8 @@ from fusefs.control.steps import (
     Steps,
     unfold,
 )
+from fusefs.host import mount_table
+from fusefs.host.mount_table import MountEntry
 from fusefs.storage import Progress
 from fusefs.storage.location import is_remote
 

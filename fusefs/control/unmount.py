@@ -6,9 +6,10 @@ import shutil
 import subprocess
 from contextlib import suppress
 
-from fusefs.control import address, client, mount_table
-from fusefs.control.mount_table import MountEntry
+from fusefs.control import address, client
 from fusefs.control.wire import Kind
+from fusefs.host import mount_table
+from fusefs.host.mount_table import MountEntry
 
 
 def unmount(folder: str, *, force: bool = False) -> list[str]:
@@ -100,7 +101,7 @@ def detach(entry: MountEntry, *, lazily: bool = False) -> None:
 
 
 def _refusal(entry: MountEntry, message: str) -> OSError:
-    from fusefs.control import processes
+    from fusefs.host import processes
 
     if not message.rstrip(".").endswith("busy"):
         return OSError(errno.EPERM, f"cannot unmount ({message}): try as the user who mounted it")

@@ -18,8 +18,8 @@ from typing import NamedTuple, NoReturn
 
 import trio
 
-from fusefs.control.mount_table import MountEntry, device_of
 from fusefs.fs.records.inode import Inode
+from fusefs.host.mount_table import MountEntry, device_of
 from fusefs.mount.nodes import FOLDERS_SLOT, SLOT_SHIFT
 from fusefs.mount.status import CACHE_SECONDS, Status
 

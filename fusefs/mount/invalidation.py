@@ -9,11 +9,11 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import trio
 
-from fusefs.control.mount_table import MountEntry
 from fusefs.control.steps import Changes
 from fusefs.fs.history.locate import FOLDER_OF_KIND
 from fusefs.fs.posix import links, namespace, paths
 from fusefs.fs.records import items
+from fusefs.host.mount_table import MountEntry
 from fusefs.mount.echo import Echo, Event
 from fusefs.mount.nodes import Nodes, View
 from fusefs.mount.notices import Notices

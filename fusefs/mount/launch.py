@@ -13,9 +13,10 @@ import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from fusefs.control import mount_table, unmount
+from fusefs.control import unmount
 from fusefs.control.failures import naming
 from fusefs.control.new_folders import make_folders
+from fusefs.host import mount_table
 from fusefs.mount.options import Options
 from fusefs.passphrase import PassphraseSource, erase_from_environment
 from fusefs.storage.location import for_many_readers, is_remote

@@ -7,8 +7,6 @@ from contextlib import suppress
 from itertools import takewhile
 from typing import Any
 
-from fusefs.control import mount_table, processes
-from fusefs.control.mount_table import MountEntry
 from fusefs.control.steps import Changes, Mount
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
@@ -17,6 +15,8 @@ from fusefs.fs.history.rollback import changes_between
 from fusefs.fs.posix import namespace, paths
 from fusefs.fs.records.catalog import TreeRecord
 from fusefs.fs.records.inode import ROOT, Inode
+from fusefs.host import mount_table, processes
+from fusefs.host.mount_table import MountEntry
 from fusefs.mount.follower import Follower
 from fusefs.mount.invalidation import Invalidation
 from fusefs.mount.nodes import NUMBER_MASK, View

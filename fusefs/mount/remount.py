@@ -4,7 +4,8 @@ import ctypes
 import errno
 import os
 
-from fusefs.control import mount_table, processes, target
+from fusefs.control import target
+from fusefs.host import mount_table, processes
 from fusefs.mount.options import Options
 
 _MS_RDONLY, _MS_REMOUNT, _MS_NOATIME = 1, 32, 1024

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import pyfuse3
 
-from fusefs.control import mount_table
-from fusefs.control.mount_table import MountEntry
+from fusefs.host import mount_table
+from fusefs.host.mount_table import MountEntry
 from fusefs.mount.options import Options
 
 _MAX_SOURCE_BYTES = 1024

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from fusefs.control import mount_table
+from fusefs.host import mount_table
 from fusefs.stream import scratch
 
 _VARIABLES = ("SQLITE_TMPDIR", "TMPDIR")

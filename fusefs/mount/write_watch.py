@@ -6,10 +6,10 @@ import os
 from contextlib import suppress
 from typing import NamedTuple
 
-from fusefs.control import processes
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.posix import paths
 from fusefs.fs.records.inode import Inode
+from fusefs.host import processes
 from fusefs.quoting import printable
 
 _log = logging.getLogger(__name__)

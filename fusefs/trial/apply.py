@@ -7,11 +7,11 @@ from collections.abc import Callable, Generator
 from contextlib import closing, suppress
 from typing import NamedTuple
 
+from fusefs.host import linux
 from fusefs.storage import Progress
 from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_writer import write_folder
 from fusefs.transfer.tar_reader import read_tar
-from fusefs.trial import linux
 from fusefs.trial.folder import Attributes, Folder, changed_meanwhile
 from fusefs.trial.journal import (
     SPARE,

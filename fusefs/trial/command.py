@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NoReturn
 
-from fusefs.trial import files, linux
+from fusefs.host import linux
+from fusefs.trial import files
 from fusefs.trial.state import Warn
 
 VARIABLE = "FUSEFS_TRIAL"
@@ -208,7 +209,7 @@ def _end_the_rest(earlier: frozenset[int], warn: Warn) -> None:
     left = _outlasting(earlier, _GRACE_SECONDS)
     if not left:
         return
-    from fusefs.control import processes
+    from fusefs.host import processes
 
     warn(f"ending what the command left running: {processes.describe(sorted(left))}")
     for number in (signal.SIGTERM, signal.SIGKILL, signal.SIGKILL):

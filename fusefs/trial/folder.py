@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from fusefs.trial import linux
+from fusefs.host import linux
 
 # Any of "owner", "xattrs", "mode" and "mtime_ns".
 Attributes = dict[str, Any]

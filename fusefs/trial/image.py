@@ -8,7 +8,8 @@ from collections.abc import Generator, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from fusefs.control import mount_table, target
+from fusefs.control import target
+from fusefs.host import mount_table
 from fusefs.passphrase import VARIABLE
 from fusefs.trial import files
 from fusefs.trial.state import Record, State, Trial, Warn
@@ -101,7 +102,7 @@ class Image:
         # A run marks its lock file, and empties it once all of its processes have ended.
         if not (entry and files.read(self._state.lock_path(trial.branch.decode()))):
             return []
-        from fusefs.control import processes
+        from fusefs.host import processes
 
         found = set(processes.using([self.path_of(trial)], mappings=False))
         bound = b" %s /.branches/%s " % (entry.device.encode(), trial.branch)

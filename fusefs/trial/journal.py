@@ -11,7 +11,8 @@ import stat
 from contextlib import closing, suppress
 from typing import Any, NamedTuple
 
-from fusefs.trial import files, linux
+from fusefs.host import linux
+from fusefs.trial import files
 from fusefs.trial.folder import Attributes, Folder
 from fusefs.trial.state import State, Warn
 

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, closing, suppress
 from functools import partial
 from typing import Any
 
-from fusefs.control.mount_table import is_within
+from fusefs.host.mount_table import is_within
 from fusefs.storage import Progress
 from fusefs.trial.apply import Action, Change
 from fusefs.trial.folder import Folder

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from contextlib import closing
 from typing import NamedTuple
 
-from fusefs.control import mount_table
+from fusefs.host import mount_table
 from fusefs.transfer import host
 from fusefs.transfer.entry import ancestors
 

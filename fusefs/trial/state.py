@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
-from fusefs.control import mount_table
-from fusefs.control.mount_table import is_within
+from fusefs.host import mount_table
+from fusefs.host.mount_table import is_within
 from fusefs.trial import files
 
 Warn = Callable[[str], None]

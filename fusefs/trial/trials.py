@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
-from fusefs.control.mount_table import is_within
+from fusefs.host.mount_table import is_within
 from fusefs.trial import command, files
 from fusefs.trial.folder import Folder
 from fusefs.trial.image import USERS, Image
@@ -80,7 +80,7 @@ class Trials:
             )
         self._claims[trial.branch] = lock
         if pids := self.image.survivors(trial):
-            from fusefs.control.processes import describe
+            from fusefs.host.processes import describe
 
             raise OSError(
                 errno.EBUSY, f"trial '{trial.name}' is in use by {describe(pids)}: end that first"

@@ -15,8 +15,9 @@ from pathlib import Path
 
 import pytest
 
-from fusefs.control import address, mount_table, registry, target, wire
+from fusefs.control import address, registry, target, wire
 from fusefs.control.wire import Kind
+from fusefs.host import mount_table
 from tests.cli.running import TIMEOUT_SECONDS
 from tests.stream.mutations import mutate_bytes
 from tests.stream.streams import send, two_snapshots

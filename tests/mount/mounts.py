@@ -15,7 +15,8 @@ import time
 import pytest
 
 from fusefs.cli import main
-from fusefs.control import mount_table, target, unmount
+from fusefs.control import target, unmount
+from fusefs.host import mount_table
 from tests import linux
 from tests.cli.running import TIMEOUT_SECONDS, run_cli
 

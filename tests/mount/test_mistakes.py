@@ -5,7 +5,7 @@ import os
 import pty
 import subprocess
 
-from fusefs.control import mount_table
+from fusefs.host import mount_table
 from tests.cli.running import TIMEOUT_SECONDS, command_line, run_cli
 
 

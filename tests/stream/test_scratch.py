@@ -5,8 +5,9 @@ from contextlib import closing
 
 import pytest
 
-from fusefs.control import client, mount_table
+from fusefs.control import client
 from fusefs.control.steps import Input
+from fusefs.host import mount_table
 from fusefs.stream import scratch
 from tests.stream.streams import decode, encode, send, two_snapshots
 

@@ -8,7 +8,8 @@ import pytest
 
 from fusefs.cli import main
 from fusefs.cli.output import progress_bar
-from fusefs.control import mount_table, unmount
+from fusefs.control import unmount
+from fusefs.host import mount_table
 from fusefs.trial.image import USERS
 from fusefs.trial.state import State
 from fusefs.trial.trials import Trials

@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from fusefs.trial import linux
+from fusefs.host import linux
 from tests.mount.mounts import need_root
 from tests.trial.conftest import Project, shell
 from tests.trial.operations import contents

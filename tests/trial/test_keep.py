@@ -7,7 +7,8 @@ import subprocess
 
 import pytest
 
-from fusefs.trial import linux, refresh
+from fusefs.host import linux
+from fusefs.trial import refresh
 from fusefs.trial.apply import Change
 from tests.mount.mounts import need_root
 from tests.trial.conftest import shell

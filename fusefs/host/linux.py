@@ -2,8 +2,9 @@
 
 import ctypes
 import errno
-import functools
 import os
+
+from fusefs.host import libc
 
 CLONE_NEWNS = 0x20000
 CLONE_NEWUSER = 0x10000000
@@ -16,38 +17,27 @@ RENAME_NOREPLACE = 1
 RENAME_EXCHANGE = 2
 
 
-@functools.cache
-def _libc() -> ctypes.CDLL:
-    return ctypes.CDLL(None, use_errno=True)
-
-
-def _call(name: str, *arguments: object) -> None:
-    function = getattr(_libc(), name, None)
-    if function is None or function(*arguments):
-        code = ctypes.get_errno() if function else errno.ENOSYS
-        raise OSError(code, os.strerror(code))
-
-
 def unshare(flags: int) -> None:
-    _call("unshare", flags)
+    libc.call("unshare", flags)
 
 
 def mount(source: str, target: str, flags: int) -> None:
-    _call("mount", os.fsencode(source), os.fsencode(target), None, ctypes.c_ulong(flags), None)
+    paths = os.fsencode(source), os.fsencode(target)
+    libc.call("mount", *paths, None, ctypes.c_ulong(flags), None)
 
 
 def prctl(option: int, value: int) -> None:
-    _call("prctl", option, *map(ctypes.c_ulong, (value, 0, 0, 0)))
+    libc.call("prctl", option, *map(ctypes.c_ulong, (value, 0, 0, 0)))
 
 
 def syncfs(file: int) -> None:
-    _call("syncfs", file)
+    libc.call("syncfs", file)
 
 
 def rename(folder: int, name: bytes, new_folder: int, new_name: bytes, flags: int) -> bool:
     """False if the file system does not know the flags."""
     try:
-        _call("renameat2", folder, name, new_folder, new_name, flags)
+        libc.call("renameat2", folder, name, new_folder, new_name, flags)
     except OSError as error:
         if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
             raise

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 
 import psutil
 
-from fusefs.control.mount_table import is_within
+from fusefs.host.mount_table import is_within
 
 _MAX_NAMED = 8
 
