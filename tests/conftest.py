@@ -2,6 +2,8 @@
 
 import pytest
 
+from tests import releases
+
 
 @pytest.fixture(autouse=True, scope="session")
 def _no_passphrase_from_outside():
@@ -44,3 +46,9 @@ def mounts(tmp_path, monkeypatch, front):
 def mounted(image, mounts):
     """A new image, mounted at `mounted.path`."""
     return mounts.mount(image)
+
+
+@pytest.fixture(params=releases.RELEASES)
+def release(request, tmp_path_factory):
+    """Each released version in turn: `run_cli(..., **release)` runs it."""
+    return releases.unpacked(request.param, tmp_path_factory)

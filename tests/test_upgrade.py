@@ -1,43 +1,18 @@
 """The package is replaced while its daemons run, and while its images are about."""
 
-import io
 import json
 import os
 import shutil
 import socket
 import struct
-import subprocess
-import tarfile
 import threading
-from pathlib import Path
 
 import pytest
 
 import fusefs
 from fusefs.control import client, wire
 from tests.cli.running import refusal, run_cli
-
-# Each released commit. Add to the list, and never take one away.
-RELEASES = ["2f7dd74"]
-
-_PROJECT = Path(__file__).parents[1]
-
-
-def using(package_folder):
-    """What `run_cli` needs to run the package that lies in a folder."""
-    return {"cwd": package_folder, "env": {"PYTHONPATH": str(package_folder)}}
-
-
-@pytest.fixture(scope="module", params=RELEASES)
-def release(request, tmp_path_factory):
-    command = ["git", "-C", _PROJECT, "archive", request.param, "fusefs", "storage"]
-    done = subprocess.run(command, capture_output=True)
-    if done.returncode:
-        pytest.skip(f"this copy of the project lacks the history that holds {request.param}")
-    folder = tmp_path_factory.mktemp("release")
-    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
-        archive.extractall(folder, filter="data")
-    return using(folder)
+from tests.releases import PROJECT, using
 
 
 def use_every_request(root, scratch):
@@ -88,7 +63,7 @@ def test_a_release_reads_its_image_after_this_version_has_worked_in_it(release, 
 
 def test_a_daemon_needs_no_file_of_its_package_once_it_has_mounted(image, mounts, tmp_path):
     copy = tmp_path / "package"
-    shutil.copytree(_PROJECT / "fusefs", copy / "fusefs")
+    shutil.copytree(PROJECT / "fusefs", copy / "fusefs")
     mounted = mounts.mount(image, check=False, **using(copy))
     for module in copy.rglob("*.py"):
         module.write_text("raise RuntimeError('this is a file of another version')\n")
@@ -127,6 +102,7 @@ def test_the_frames_of_an_unmount_are_those_of_the_first_release():
     assert heard == [(8, None), (9, [{"\0bytes": "/other"}])]
 
 
+@pytest.mark.parametrize("release", ["1.0"], indirect=True)
 @pytest.mark.parametrize("flags", [[], ["--encrypt"]])
 def test_an_upgrade_keeps_everything_and_the_release_then_refuses_in_one_line(
     flags, release, mounts, tmp_path, monkeypatch
