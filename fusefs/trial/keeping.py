@@ -51,7 +51,8 @@ class Keeper:
                 )
             if plan["matters"]:
                 image.ask("create_snapshot", {"name": before, "branch": None})
-                record = record._replace(last_keep=Keep(trial, before, after, plan["paths"]))
+                keeps = (*record.keeps, Keep(trial, before, after, plan["paths"]))
+                record = record._replace(keeps=keeps[-10:])
             if plan["rest"]:
                 rest = trial._replace(base=self._advance(trial.base, after, plan["rest"]))
                 trials = tuple(rest if it.branch == trial.branch else it for it in record.trials)
@@ -69,7 +70,7 @@ class Keeper:
             remedy = "only the last one is remembered, until it is undone"
             raise OSError(errno.ENOENT, f"there is no keep to undo: {remedy}", state.folder)
         with closing(Folder(state.folder)) as folder, closing(self):
-            plan = self._plan(folder, keep.after, keep.before, keep.paths, [b""])
+            plan = self._plan(folder, keep.after, keep.before, [*keep.paths], [b""])
             if plan["conflicts"] and not force:
                 raise ConflictError(
                     plan["conflicts"],
@@ -79,7 +80,7 @@ class Keeper:
             trial = keep.trial
             if record.without(trial).named(trial.name):
                 trial = trial._replace(name=record.free_name())
-            record = record.with_newest(trial)._replace(last_keep=None)
+            record = record.with_newest(trial)._replace(keeps=record.keeps[:-1])
             self._apply("undo", folder, keep.before, plan, record)
         return trial
 

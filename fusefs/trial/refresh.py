@@ -9,7 +9,7 @@ import os
 import stat
 import time
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import chain
 
 from fusefs.storage import Progress
@@ -29,12 +29,17 @@ class Refresh:
     """Making one looks at the folder, which needs no image. `copy` does the rest."""
 
     def __init__(
-        self, state: State, top: int, alone: Iterable[bytes] = (), whole: Iterable[bytes] = (b"",)
+        self,
+        state: State,
+        top: int,
+        alone: Iterable[bytes] = (),
+        whole: Iterable[bytes] = (b"",),
+        absent: Collection[bytes] = (),
     ) -> None:
         self._state, self._top = state, top
         fields = (files.read(state.index) or b"").split(b"\0")
         self._index = dict(zip(fields[::2], fields[1::2], strict=False))
-        self.scan = Scan(state.folder, top, home())
+        self.scan = Scan(state.folder, top, home(), absent)
         self._alone, self._whole = set(alone), set(whole)
         self.scan.add(self._alone, self._whole)
         self._changed = self._find_changed()

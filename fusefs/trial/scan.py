@@ -3,7 +3,7 @@
 import os
 import stat
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import closing
 from typing import NamedTuple
 
@@ -38,10 +38,14 @@ def signature_of(it: os.stat_result) -> bytes:
 
 
 class Scan:
-    def __init__(self, folder: str, top: int, state_home: str) -> None:
+    """The `absent` paths count as missing, though a host that ignores case would find them."""
+
+    def __init__(
+        self, folder: str, top: int, state_home: str, absent: Collection[bytes] = ()
+    ) -> None:
         self.signatures: dict[bytes, bytes] = {}
         self.left_out: dict[bytes, str] = {}  # Each with the reason.
-        self._top = top
+        self._top, self._absent = top, absent
         self._label = os.fsencode(folder)
         self._barred = dict.fromkeys(_RESERVED, "an image reserves that name")
         places = [(entry.path, "it is a mount") for entry in mount_table.entries()]
@@ -93,6 +97,8 @@ class Scan:
         signatures, barred = self.signatures, self._barred
         for name in os.listdir(host.path_for_xattrs(folder, b"")) if names is None else names:
             path = prefix + name
+            if path in self._absent:
+                continue
             try:
                 if path in barred:
                     if name not in _RESERVED or os.lstat(name, dir_fd=folder):

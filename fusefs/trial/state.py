@@ -6,7 +6,7 @@ import hashlib
 import os
 import re
 import shlex
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -31,17 +31,23 @@ class Keep(NamedTuple):
     """What it takes to undo one."""
 
     trial: Trial
-    before: bytes
-    after: bytes
-    paths: list[bytes]
+    before: bytes  # The folder, as far as the keep looked at it.
+    after: bytes  # The trial. The keep took `paths` from it.
+    paths: Sequence[bytes]
+    overwritten: Sequence[bytes] = ()  # Those at which --force replaced the folder's own changes.
+    inexact: Sequence[bytes] = ()  # Those whose mode, owner or xattrs the host did not take.
 
 
 class Record(NamedTuple):
     """A tree of the image that this does not name is garbage."""
 
     trials: tuple[Trial, ...] = ()  # The last was run last.
-    last_keep: Keep | None = None
+    keeps: tuple[Keep, ...] = ()  # Those that can be undone. The last was made last.
     committed: str = ""  # The id of the last journal whose changes stand.
+
+    @property
+    def last_keep(self) -> Keep | None:
+        return self.keeps[-1] if self.keeps else None
 
     def without(self, trial: Trial) -> "Record":
         return self._replace(trials=tuple(it for it in self.trials if it.branch != trial.branch))
@@ -54,13 +60,13 @@ class Record(NamedTuple):
 
     def free_name(self) -> str:
         """A number above any in use."""
-        trials = [*self.trials, *([self.last_keep.trial] if self.last_keep else [])]
+        trials = [*self.trials, *(keep.trial for keep in self.keeps)]
         numbers = [int(it.name) for it in trials if it.name.isascii() and it.name.isdigit()]
         return str(max(numbers, default=0) + 1)
 
     def trees(self) -> set[bytes]:
         names = {name for trial in self.trials for name in (trial.branch, trial.base)}
-        if keep := self.last_keep:
+        for keep in self.keeps:
             names |= {keep.trial.branch, keep.trial.base, keep.before, keep.after}
         return names
 
@@ -143,15 +149,23 @@ class State:
         stored = files.read_json(self._record)
         if not stored:
             return Record()
-        keep = stored["last_keep"]
+        # Version 1.1 knows only "last_keep". Lists of paths are packed, to load quickly.
+        keeps = [
+            [*keep[:3], *(packed.split(b"\0")[:-1] for packed in keep[3:])]
+            for keep in stored.get("keeps", ())
+        ] or filter(None, [stored["last_keep"]])
         return Record(
             tuple(Trial(*trial) for trial in stored["trials"]),
-            keep and Keep(Trial(*keep[0]), *keep[1:]),
+            tuple(Keep(Trial(*keep[0]), *keep[1:]) for keep in keeps),
             stored["committed"],
         )
 
     def save(self, record: Record) -> None:
-        files.write_json(self._record, {"folder": self.folder, **record._asdict()})
+        keeps = [
+            [*keep[:3], *(b"\0".join([*paths, b""]) for paths in keep[3:])] for keep in record.keeps
+        ]
+        stored = {**record._asdict(), "keeps": keeps, "last_keep": None}
+        files.write_json(self._record, {"folder": self.folder, **stored})
 
     def find(self, name: str | None) -> Trial:
         record = self.load()
