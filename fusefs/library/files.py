@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable
 from typing import IO, TYPE_CHECKING, Any, TypeVar, cast
 
-from fusefs.library import signals
+from fusefs.library import interpreter
 from fusefs.library.raw_file import FLAGS, PIECE_BYTES, ClosedWhenFree, RawFile, as_bytes
 from fusefs.library.session import Session
 from fusefs.storage.limits import BLOCK_BYTES
@@ -37,7 +37,7 @@ def _session_first(cls: _Buffered) -> _Buffered:
                     file.serves_buffer = False
                     if file.holds_signals:
                         file.holds_signals = False
-                        signals.held.__exit__()
+                        interpreter.signals_held.__exit__()
 
         return call
 
@@ -68,15 +68,15 @@ class _Buffer(ClosedWhenFree):
     file: RawFile
 
     def close(self) -> None:
-        with self.session.lock, signals.held:
-            self.close_when_dropped(False)
+        with self.session.lock, interpreter.signals_held:
+            self.set_finalizing(False)
             super().close()
 
     def detach(self) -> RawFile:
-        with self.session.lock, signals.held:
+        with self.session.lock, interpreter.signals_held:
             raw: RawFile = super().detach()  # type: ignore[misc]
             raw.stand_alone()
-            self.close_when_dropped(False)
+            self.set_finalizing(False)
         return raw
 
 
@@ -100,7 +100,7 @@ class _Text(ClosedWhenFree, io.TextIOWrapper):
 
     def reconfigure(self, **options: Any) -> None:
         super().reconfigure(**options)
-        self.close_when_dropped(not self.write_through)  # Else the buffer has it all.
+        self.set_finalizing(not self.write_through)  # Else the buffer has it all.
 
 
 def open_file(
@@ -113,7 +113,7 @@ def open_file(
     newline: str | None,
 ) -> IO[Any]:
     letter = _check_arguments(mode, buffering, encoding, errors, newline)
-    with session.lock, signals.held:
+    with session.lock, interpreter.signals_held:
         raw = RawFile(session, path, letter, "+" in mode)
         if not buffering:
             raw.stand_alone()
@@ -126,7 +126,7 @@ def open_file(
         # Text goes straight on to the buffer, which is then all that the session has to flush.
         text = _Text(buffer, encoding, errors, newline, buffering == 1, write_through=True)
         text.session, text.mode = session, mode
-        text.close_when_dropped(False)
+        text.set_finalizing(False)
         return text
 
 

@@ -9,7 +9,7 @@ from functools import partial
 from fusefs.file_kinds import explain_foreign
 from fusefs.fs import file_system as core
 from fusefs.library.commit_timer import wait_for_commits
-from fusefs.library.lent_pages import LentPages
+from fusefs.library.custom_pages import CustomPages
 from fusefs.library.session import Session
 from fusefs.library.volume import Volume, to_bytes
 from fusefs.passphrase import VARIABLE, PassphraseSource
@@ -50,7 +50,7 @@ def open(
         with ExitStack() as on_failure:
             io: PageIO
             if isinstance(image, PageIO):
-                io = LentPages(image, writable=not readonly)
+                io = CustomPages(image, writable=not readonly)
             else:
                 io = _open_io(location, writable=not readonly, create=create)
             on_failure.callback(io.close)
@@ -71,7 +71,7 @@ def open(
                 )
             else:
                 fs = _open_existing(io, passphrase, cache_bytes)
-            for message in _unmet_wishes(fs, max_bytes, compress, dedup):
+            for message in _ignored_options(fs, max_bytes, compress, dedup):
                 warnings.warn(f"{location}: {message}", stacklevel=2)
             on_failure.pop_all()
     except OSError as error:
@@ -90,7 +90,7 @@ def _quietly(undo: Undo, io: PageIO) -> None:
         undo(io)
 
 
-def _unmet_wishes(
+def _ignored_options(
     fs: core.FileSystem, max_bytes: int | None, compress: bool, dedup: bool
 ) -> Iterator[str]:
     header = fs.store.header

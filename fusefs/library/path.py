@@ -16,7 +16,7 @@ from typing import IO, TYPE_CHECKING, Any, Self
 from fusefs.fs.posix import attributes, holes, xattrs
 from fusefs.fs.records.inode import now_ns
 from fusefs.fs.records.limits import MAX_FILE_BYTES
-from fusefs.library import calls, files, searching, signals
+from fusefs.library import calls, files, interpreter, searching
 from fusefs.library.pure_path import PurePath, Segment, as_text, encode
 from fusefs.library.raw_file import PIECE_BYTES
 
@@ -292,7 +292,7 @@ class Path(PurePath):
 
 def _whole_if_short(length: int) -> AbstractContextManager[None]:
     """So that Ctrl-C does not leave a file emptied and not yet written."""
-    return signals.held if length <= PIECE_BYTES else nullcontext()
+    return interpreter.signals_held if length <= PIECE_BYTES else nullcontext()
 
 
 def _to_ns(seconds: float) -> int:

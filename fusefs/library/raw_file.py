@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from fusefs.fs.posix import content, holes
 from fusefs.fs.records.limits import MAX_FILE_BYTES, refuse
-from fusefs.library import calls, signals
+from fusefs.library import calls, interpreter
 from fusefs.library.handles import Handle
 from fusefs.library.session import Session
 
@@ -28,30 +28,18 @@ FLAGS = {
 }
 
 
-class ClosedWhenFree:
-    """Python drops a Ctrl-C that lands in a finalizer, so a closed file's runs no Python code."""
-
+class ClosedWhenFree(interpreter.Finalized):
     session: Session
     close: Callable[[], None]
-    __del__ = property(operator.attrgetter("_finalize"))
 
-    def close_when_dropped(self, closes: bool) -> None:
-        if closes:
-            vars(self).pop("_finalize", None)
-        else:
-            vars(self)["_finalize"] = tuple  # A built-in that does nothing.
-
-    def _finalize(self) -> None:
-        try:
-            if hasattr(self, "session"):
-                self.session.when_free(self.close)
-        except KeyboardInterrupt:
-            signals.interrupt_again()
+    def when_dropped(self) -> None:
+        if hasattr(self, "session"):
+            self.session.when_free(self.close)
 
 
 class RawFile(ClosedWhenFree, io.RawIOBase):
     def __init__(self, session: Session, path: bytes, letter: str, updating: bool) -> None:
-        self.close_when_dropped(False)  # A buffer, which must be flushed first, closes it.
+        self.set_finalizing(False)  # A buffer, which must be flushed first, closes it.
         self.session = session
         self.name = os.fsdecode(path)
         self.mode = letter + ("b+" if updating else "b")
@@ -73,7 +61,7 @@ class RawFile(ClosedWhenFree, io.RawIOBase):
     def stand_alone(self) -> None:
         """It has no buffer, so it is the file that the session flushes and closes."""
         self.handle.file = weakref.ref(self)
-        self.close_when_dropped(True)
+        self.set_finalizing(True)
 
     def check_may_change(self) -> None:
         if self.session.transactions.open:
@@ -118,7 +106,7 @@ class RawFile(ClosedWhenFree, io.RawIOBase):
                 self.check_may_change()
             for start in range(0, len(view), PIECE_BYTES):
                 self._hold_for_buffer()
-                with signals.held:  # An OSError from a handler is not a short write.
+                with interpreter.signals_held:  # An OSError from a handler is not a short write.
                     try:
                         self._call(self._write, bytes(view[start : start + PIECE_BYTES]))
                     except OSError:
@@ -154,10 +142,10 @@ class RawFile(ClosedWhenFree, io.RawIOBase):
         return size
 
     def close(self) -> None:
-        with self.session.lock, signals.held:
+        with self.session.lock, interpreter.signals_held:
             if self.closed:
                 return
-            self.close_when_dropped(False)
+            self.set_finalizing(False)
             with self.after_close:
                 super().close()
                 if not self.session.closed:
@@ -171,7 +159,7 @@ class RawFile(ClosedWhenFree, io.RawIOBase):
     def _hold_for_buffer(self) -> None:
         """Until the buffer has taken in the result. Else it would write the same bytes again."""
         if self.serves_buffer and not self.holds_signals:
-            signals.held.__enter__()
+            interpreter.signals_held.__enter__()
             self.holds_signals = True
 
     def _check_open(self) -> None:

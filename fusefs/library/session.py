@@ -3,7 +3,6 @@
 import atexit
 import errno
 import os
-import sys
 import threading
 import warnings
 import weakref
@@ -15,11 +14,10 @@ from typing import NoReturn, TypeVar, TypeVarTuple
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history.locate import split_tree
-from fusefs.library import signals
+from fusefs.library import interpreter
 from fusefs.library.commit_timer import CommitTimer
 from fusefs.library.handles import Handle, Handles
-from fusefs.library.scope import Scope
-from fusefs.library.transactions import Transactions, out_of_turn
+from fusefs.library.transactions import Scope, Transactions, out_of_turn
 from fusefs.storage.location import is_on_backend_thread, is_remote
 
 Result = TypeVar("Result")
@@ -82,7 +80,7 @@ class Session:
         names: tuple[str, ...] = (),
     ) -> Result:
         """The same, for one that does no harm in a transaction that is not the caller's."""
-        with self.lock, signals.held:
+        with self.lock, interpreter.signals_held:
             self._catch_up()
             try:
                 self._is_busy = True
@@ -157,7 +155,7 @@ class Session:
     def flush_files(self) -> None:
         """Flush every file, even if one fails. Hold the lock."""
         self._catch_up()
-        with signals.held, ExitStack() as flushing:
+        with interpreter.signals_held, ExitStack() as flushing:
             for handle, file in self.handles.files():
                 if not handle.is_stale:
                     flushing.callback(file.flush)
@@ -172,9 +170,9 @@ class Session:
     @contextmanager
     def transaction(self) -> Iterator[None]:
         """It keeps the lock, so that no other thread's change joins it or sees it half made."""
-        scope = Scope(sys._getframe())
+        scope = Scope()
         try:
-            with self.lock, signals.held:
+            with self.lock, interpreter.signals_held:
                 self.flush_files()
                 self.call(self._begin, scope)
             yield
@@ -184,7 +182,7 @@ class Session:
             raise
 
     def close(self) -> None:
-        with self.lock, signals.held:
+        with self.lock, interpreter.signals_held:
             if self.closed or self._is_inherited:
                 return
             self._catch_up()
@@ -199,7 +197,7 @@ class Session:
         self._timer.stop()
         if self.lock.acquire(timeout=_EXIT_WAIT_SECONDS):
             try:
-                with signals.held:
+                with interpreter.signals_held:
                     self._close()
             finally:
                 self.lock.release()
@@ -247,11 +245,11 @@ class Session:
             self._run_deferred()
         while self.transactions.open and (scope := self.transactions.innermost) and scope.is_left:
             scope.is_left = False  # Undoing it takes operations, which come through here.
-            with signals.held:
+            with interpreter.signals_held:
                 self._end(scope, out_of_turn())
 
     def _if_free(self, action: Callable[[], object]) -> None:
-        with signals.held:
+        with interpreter.signals_held:
             if not is_on_backend_thread() and self.lock.acquire(blocking=False):
                 try:
                     if not self._is_busy:
@@ -297,7 +295,7 @@ class Session:
             if error is None:
                 self._check_usable()
             return
-        with signals.held:
+        with interpreter.signals_held:
             is_in_turn = scope.thread == threading.get_ident() and not self._is_busy
             if is_in_turn and not self.closed:
                 self._catch_up()

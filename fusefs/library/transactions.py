@@ -1,11 +1,38 @@
 """A volume's open transactions. They end innermost first, in whatever order they are left."""
 
 import errno
+import threading
 from contextlib import AbstractContextManager
+from contextvars import ContextVar
 
 from fusefs.fs.file_system import FileSystem
 from fusefs.library.handles import Handles
-from fusefs.library.scope import Scope
+from fusefs.library.interpreter import current_task, generator_around_caller, is_suspended
+
+# A task inherits these from the code that starts it.
+_entered: ContextVar[tuple["Scope", ...]] = ContextVar("fusefs transactions", default=())
+
+
+class Scope:
+    """Which code is inside a transaction's block, where tasks and generators share one thread."""
+
+    def __init__(self) -> None:
+        self.thread = threading.get_ident()
+        self.is_left = False
+        self._task = current_task()
+        self._generator = generator_around_caller()
+        _entered.set((*(scope for scope in _entered.get() if not scope.is_left), self))
+
+    def leave(self) -> None:
+        self.is_left = True
+        self._task = self._generator = None
+
+    @property
+    def holds_caller(self) -> bool:
+        if self._generator and is_suspended(self._generator) and self._task is current_task():
+            return False
+        # A task that ended with the block open, as a notebook's cell may, has handed it on.
+        return self in _entered.get() or (self._task is not None and self._task.done())
 
 
 def out_of_turn() -> OSError:

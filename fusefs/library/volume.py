@@ -11,6 +11,7 @@ from pathlib import PurePosixPath
 from typing import Any, Literal, Self, TypeVar
 
 from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import held_space, restore, retention, snapshots, versions
 from fusefs.fs.history.diff import diff_by_name
 from fusefs.fs.history.locate import FOLDER_OF_KIND
@@ -54,7 +55,6 @@ class Volume:
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._core = session.fs
 
     def __enter__(self) -> Self:
         return self
@@ -248,6 +248,10 @@ class Volume:
         """Set the cap on the image's size. None removes it."""
         max_bytes = None if size is None else to_bytes(size)
         self._session.call_in_steps(lambda: self._core.resize(max_bytes))
+
+    @property
+    def _core(self) -> FileSystem:
+        return self._session.fs
 
     def _root_of(self, kind: Kind, name: str) -> Path:
         return self.root / FOLDER_OF_KIND[kind] / name

@@ -5,8 +5,8 @@ import posixpath
 import stat
 from typing import Any
 
-from fusefs.library import fsspec_paths as paths
-from fusefs.library.fsspec_paths import Pair
+from fusefs.library.fsspec import paths
+from fusefs.library.fsspec.paths import Pair
 from fusefs.library.path import Path
 
 
@@ -44,7 +44,7 @@ def copy(root: Path, found: list[Pair], *, skips_missing: bool) -> None:
     entered = {source.parent for source, _ in places}
     for source, target in places:
         if _place(target) in read and source.resolve() != _place(target):
-            raise paths.clash(str(source), str(target))
+            raise paths.target_taken(str(source), str(target))
     for source, target in places:
         if source.is_symlink() and not source.is_file() and source not in entered:
             if _place(source) != _place(target):
@@ -94,13 +94,13 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
                 reason = "a folder cannot move into itself: choose a place outside it"
                 raise OSError(errno.EINVAL, reason, str(source), None, str(target))
             if folder in sources:
-                raise paths.clash(str(source), str(target))
+                raise paths.target_taken(str(source), str(target))
             waiting += [(child, folder / child.name) for child in source.iterdir()]
             emptied.append(source)
             continue
         is_spoken_for = any(one in sources or one in arrived for one in (target, *target.parents))
         if is_spoken_for and target.exists(follow_symlinks=False):
-            raise paths.clash(str(source), str(target))
+            raise paths.target_taken(str(source), str(target))
         _rename(source, target)
         arrived.add(target)
     for folder in reversed(emptied):

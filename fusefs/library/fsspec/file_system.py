@@ -1,4 +1,4 @@
-"""The fsspec protocol `fusefs`, as in "fusefs://data/a.csv::work.img"."""
+"""FusefsFileSystem: an image behind fsspec's methods."""
 
 import errno
 import io
@@ -16,11 +16,8 @@ from fsspec.callbacks import DEFAULT_CALLBACK
 from fsspec.implementations.local import LocalFileSystem
 from fsspec.utils import isfilelike, stringify_path
 
-from fusefs.library import fsspec_host as host
-from fusefs.library import fsspec_moving as moving
-from fusefs.library import fsspec_options
-from fusefs.library import fsspec_paths as paths
-from fusefs.library.borrowing import borrow
+from fusefs.library.fsspec import get_put, move_copy, paths, storage_options
+from fusefs.library.fsspec.shared_volumes import shared_volume
 from fusefs.library.path import Path
 from fusefs.library.searching import NOT_THERE
 from fusefs.library.volume import Volume
@@ -59,16 +56,16 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         **options: Any,
     ) -> None:
         self._options = {
-            key: options.pop(key) for key in fsspec_options.OPEN_OPTIONS if key in options
+            key: options.pop(key) for key in storage_options.OPEN_OPTIONS if key in options
         }
-        fsspec_options.refuse_unknown([*options, *(target_options or ())])
+        storage_options.refuse_unknown([*options, *(target_options or ())])
         super().__init__(**options)
         self._image: str | Volume
         if isinstance(fo, Volume):
-            fsspec_options.check_for_open_file_system(fo, self._options)
+            storage_options.check_for_open_file_system(fo, self._options)
             self._image = fo
         else:
-            self._image = fsspec_options.location(os.fspath(fo), target_protocol)
+            self._image = storage_options.location(os.fspath(fo), target_protocol)
         if isinstance(self._image, str) and os.path.exists(self._image):
             self._options.setdefault("readonly", not os.access(self._image, os.W_OK))
         self._started = ExitStack()
@@ -82,7 +79,7 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def _volume(self) -> AbstractContextManager[Volume]:
         if isinstance(self._image, Volume):
             return nullcontext(self._image)
-        return borrow(self._image, self._options)
+        return shared_volume(self._image, self._options)
 
     @contextmanager
     def _at(self, path: str, *, to_change: bool = False) -> Iterator[Path]:
@@ -191,7 +188,7 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def cp_file(self, path1: str, path2: str, **_: Any) -> None:
         """The copy shares the file's data."""
         with self._at(path1) as source, self._at(path2, to_change=True) as copy, self.transaction:
-            moving.copy_one(source, copy)
+            move_copy.copy_one(source, copy)
 
     def copy(
         self,
@@ -205,14 +202,14 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         """All of it or none."""
         with self._at("/", to_change=True) as root, self.transaction:
             found = _pairs(self, path1, self, path2, recursive, maxdepth)
-            moving.copy(root, found, skips_missing=on_error not in (None, "raise"))
+            move_copy.copy(root, found, skips_missing=on_error not in (None, "raise"))
 
     def mv(
         self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any
     ) -> None:
         """All of it or none. It renames, which keeps links and attributes."""
         with self._at("/", to_change=True) as root, self.transaction:
-            moving.move(self, root, path1, path2, recursive, maxdepth)
+            move_copy.move(self, root, path1, path2, recursive, maxdepth)
 
     def get(
         self,
@@ -225,12 +222,12 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     ) -> None:
         with self._at("/") as root:
             found = _pairs(self, rpath, LocalFileSystem(), lpath, recursive, maxdepth)
-            host.get(self, root, found, callback, options)
+            get_put.get(self, root, found, callback, options)
 
     def get_file(self, rpath: str, lpath: Any = None, *arguments: Any, **options: Any) -> None:
         with self._at("/") as root:
             if lpath is not None and not isfilelike(lpath):
-                host.refuse_image(root, lpath)
+                get_put.refuse_image(root, lpath)
             super().get_file(rpath, lpath, *arguments, **options)
 
     def put(
@@ -244,7 +241,7 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     ) -> None:
         with self._at("/", to_change=True) as root:
             found = _pairs(LocalFileSystem(), lpath, self, rpath, recursive, maxdepth)
-            host.put(self, root, found, callback, options)
+            get_put.put(self, root, found, callback, options)
 
     def put_file(
         self,
@@ -256,7 +253,7 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     ) -> None:
         """It reads to the end of the file, whatever size that claims."""
         with self._at("/") as root:
-            host.refuse_image(root, lpath)
+            get_put.refuse_image(root, lpath)
             if os.path.isdir(lpath):
                 os.scandir(lpath).close()  # One that cannot be read was listed as empty.
                 self.makedirs(rpath, exist_ok=mode != "create")

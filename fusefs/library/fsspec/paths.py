@@ -93,7 +93,7 @@ def pairs(
     for source, target in found:
         other = taken.setdefault(posixpath.normpath(target), source)
         if other != source and not (fs.isdir(source) and fs.isdir(other)):
-            raise clash(source, target)
+            raise target_taken(source, target)
     return found
 
 
@@ -109,7 +109,7 @@ def into(names: Iterable[str], folder: str) -> list[Pair]:
     return [(name, posixpath.join(folder, posixpath.basename(name))) for name in names]
 
 
-def clash(source: str, target: str) -> OSError:
+def target_taken(source: str, target: str) -> OSError:
     reason = "the target is another source, or another's target: give each a name of its own"
     return OSError(errno.EEXIST, reason, source, None, target)
 

@@ -10,36 +10,36 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from fusefs.library import opening, signals
+from fusefs.library import interpreter, opening
 from fusefs.library.volume import Volume
 
 
 @dataclass
-class _Loan:
+class _Shared:
     volume: Volume
     users: int = 0
 
 
 _lock = threading.RLock()
-_loans: dict[tuple[object, ...], _Loan] = {}
+_volumes: dict[tuple[object, ...], _Shared] = {}
 
 
 @contextmanager
-def borrow(location: str, options: Mapping[str, Any]) -> Iterator[Volume]:
+def shared_volume(location: str, options: Mapping[str, Any]) -> Iterator[Volume]:
     """The last user to leave closes the image, which makes it durable and unlocks it."""
     key = (os.getpid(), location, options.get("readonly", False), options.get("passphrase"))
-    loan = None
+    shared = None
     try:
         with _lock:
-            found = _loans.get(key) or _Loan(opening.open(location, **options))
-            with signals.held:
-                loan = _loans[key] = found
-                loan.users += 1
-        yield loan.volume
+            found = _volumes.get(key) or _Shared(opening.open(location, **options))
+            with interpreter.signals_held:
+                shared = _volumes[key] = found
+                shared.users += 1
+        yield shared.volume
     finally:
-        if loan:
-            with _lock, signals.held:
-                loan.users -= 1
-                if not loan.users:
-                    del _loans[key]
-                    loan.volume.close()
+        if shared:
+            with _lock, interpreter.signals_held:
+                shared.users -= 1
+                if not shared.users:
+                    del _volumes[key]
+                    shared.volume.close()

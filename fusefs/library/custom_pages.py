@@ -1,4 +1,4 @@
-"""A PageIO that a program has made itself, and lends to a volume."""
+"""A PageIO that a program has made itself, as a volume uses it."""
 
 import threading
 
@@ -10,12 +10,12 @@ _lock = threading.RLock()
 _users: dict[int, list[bool]] = {}  # By the id of a PageIO: whether each of its volumes writes.
 
 
-class LentPages(PageIO):
-    """Closing it only ends the loan. Like a file, a PageIO has one writer or many readers."""
+class CustomPages(PageIO):
+    """Closing it leaves the PageIO open. Like a file, that has one writer or many readers."""
 
     def __init__(self, pages: PageIO, *, writable: bool) -> None:
         self._pages: PageIO = pages
-        self._is_lent = False
+        self._is_open = False
         self.writable = writable
         if writable and not pages.writable:
             raise ImageError("this PageIO is not writable: pass readonly=True")
@@ -24,15 +24,15 @@ class LentPages(PageIO):
             if any(users) or (users and writable):
                 raise ImageBusyError("another volume has this PageIO open: close that first")
             users.append(writable)
-            self._is_lent = True
+            self._is_open = True
 
     def __del__(self) -> None:
         self.close()
 
     def close(self) -> None:
         with _lock:
-            if self._is_lent:
-                self._is_lent = False
+            if self._is_open:
+                self._is_open = False
                 _users[id(self._pages)].remove(self.writable)
                 if not _users[id(self._pages)]:
                     del _users[id(self._pages)]

@@ -8,7 +8,7 @@ import pytest
 import fusefs
 from fusefs.fs import savepoints
 from fusefs.fs.posix import content, namespace
-from fusefs.library import signals
+from fusefs.library import interpreter
 from tests.library.images import contents, contents_after_a_kill
 
 
@@ -97,7 +97,7 @@ def test_every_handler_runs_and_may_close_the_volume(volume, location, signal_in
 
 def test_a_second_ctrl_c_ends_an_operation_that_hangs(location, signal_in, monkeypatch):
     times = iter([0, 0, 10, 10])
-    monkeypatch.setattr(signals, "monotonic", lambda: next(times))
+    monkeypatch.setattr(interpreter, "monotonic", lambda: next(times))
     with suppress(OSError), fusefs.open(location, create=True) as volume:
         signal_in(namespace, "create", signal.SIGINT, signal.SIGINT)
         with pytest.raises(KeyboardInterrupt):

@@ -6,8 +6,8 @@ import posixpath
 from collections.abc import Iterator
 from typing import Any
 
-from fusefs.library.fsspec_moving import make_link
-from fusefs.library.fsspec_paths import Pair
+from fusefs.library.fsspec.move_copy import make_link
+from fusefs.library.fsspec.paths import Pair
 from fusefs.library.path import Path
 
 
