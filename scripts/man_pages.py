@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from fusefs.cli.commands import COMMANDS, DESCRIPTION, GROUPS, START, build_parser
+from fusefs.cli.command_list import DESCRIPTION, NAMES, START, build_parser, listings
 from fusefs.cli.parser import Parser
 
 _ESCAPES = str.maketrans({"\\": r"\e", "-": r"\-", "'": r"\(aq", '"': r"\(dq"})
@@ -16,9 +16,9 @@ _COLUMN_GAP = "  "  # A paragraph that has one keeps its lines as they are.
 
 def pages(version: str) -> Iterator[tuple[str, str]]:
     """Each page's file name and text."""
-    parser = build_parser(COMMANDS)
+    parser = build_parser(NAMES)
     yield _page("fusefs", DESCRIPTION.rstrip("."), version, _overview())
-    for group in GROUPS.values():
+    for group in listings().values():
         for name, command in group.items():
             body = _command(parser.subcommands[name])
             yield _page(f"fusefs-{name}", command.summary, version, body)
@@ -32,8 +32,8 @@ def _page(name: str, summary: str, version: str, body: Iterator[str]) -> tuple[s
 
 def _overview() -> Iterator[str]:
     yield from (".SH SYNOPSIS", r"\fBfusefs\fR COMMAND [ARGUMENT...]", ".SH COMMANDS")
-    for title, group in GROUPS.items():
-        yield f".SS {_roff(title.capitalize())}"
+    for title, group in listings().items():
+        yield f".SS {_roff(title.value.capitalize())}"
         for name, command in group.items():
             yield from (".TP 24", rf".BR fusefs\-{name} (1)", _roff(command.summary))
     yield from (".SH EXAMPLE", _roff(START))

@@ -17,8 +17,8 @@ from importlib.metadata import entry_points
 import pytest
 
 import fusefs
-from fusefs.cli import commands, main
-from fusefs.cli.commands import build_parser
+from fusefs.cli import command_list, main
+from fusefs.cli.command_list import build_parser
 from fusefs.mount.options import Options, parse_options
 from fusefs.storage.pages.backends.s3.options import Options as BucketOptions
 from tests.cli.running import command_line, run_cli
@@ -368,7 +368,7 @@ def test_every_command_and_flag_is_listed():
             for line, more in COMMANDS.items()
         )
 
-    found = list(spellings(build_parser(commands.COMMANDS)))
+    found = list(spellings(build_parser(command_list.NAMES)))
     assert ("snapshot", "list", "--json") in found
     assert [words for words in found if not is_listed(*words[:-1], last=words[-1])] == []
 

@@ -2,13 +2,14 @@
 
 import argparse
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
 
 from fusefs.cli.output import progress_bar, warn
 from fusefs.cli.parser import UsageError
+from fusefs.commands.command import Request
 from fusefs.control import target
+from fusefs.jobs import Result
 from fusefs.passphrase import STANDARD_INPUT, VARIABLE, PassphraseSource
 from fusefs.quoting import printable
 from fusefs.sizes import parse_size
@@ -112,22 +113,20 @@ def size(text: str) -> int:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def request(
+def run_request(
     arguments: argparse.Namespace,
-    name: str,
-    values: Mapping[str, Any] | None = None,
+    request: Request[Result],
     *,
     label: str | None = None,
     files: Sequence[int] = (),
     write: Callable[[bytes], object] | None = None,
     read: Callable[[int], bytes] | None = None,
-) -> Any:
+) -> Result:
     """Run a request on what `add_target` parsed. With a label, it shows its progress."""
     with progress_bar(label) as progress:
         return target.run(
             arguments.target,
-            name,
-            values or {},
+            request,
             passphrase=passphrase_of(arguments, arguments.target),
             files=files,
             progress=progress,

@@ -10,23 +10,32 @@ import stat
 import sys
 from collections import Counter
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from fusefs.cli.arguments import add_excludes, add_json
 from fusefs.cli.output import counted, flush_standard_output, standard_output, warn
+from fusefs.commands.command import Request
+from fusefs.commands.diff import diff, review
+from fusefs.jobs import Result
 from fusefs.quoting import printable, quote_path
 from fusefs.sizes import format_size
 
 if TYPE_CHECKING:
     from fusefs.cli.patches import Pair
 
-# Called as `ask(name, values, write=...)`, it runs a request on the image that holds both trees.
-Ask = Callable[..., Any]
 Change = dict[str, Any]
 
 _ROLES = {"A": "added", "D": "deleted", "M": "modified", "R": "renamed"}
 _COLOURS = {"added": 32, "deleted": 31, "modified": 33, "renamed": 36, "hunk": 36, "header": 1}
 _MAX_NAME_COLUMNS = 50
+
+
+class Ask(Protocol):
+    """Runs a request on the image that holds both trees."""
+
+    def __call__(
+        self, request: Request[Result], /, *, write: Callable[[bytes], object] | None = None
+    ) -> Result: ...
 
 
 def add_diff_options(parser: argparse.ArgumentParser) -> None:
@@ -56,10 +65,9 @@ def show_diff(arguments: argparse.Namespace, ask: Ask, old: bytes, new: bytes | 
     """Print how two trees differ, as the options of `add_diff_options` say."""
     kind = _Stat if arguments.stat else _Patch if arguments.patch else _Names
     view = kind(arguments)
-    values = {"old": old, "new": new}
-    chosen = {"paths": arguments.paths, "excludes": arguments.excludes, "view": view.name}
+    request = review(old, new, arguments.paths, arguments.excludes, view.name)
     try:
-        result = ask("review", values | chosen, write=view.receiver())
+        result = ask(request, write=view.receiver())
     except OSError as error:
         if (
             error.errno != errno.ENOSYS
@@ -68,7 +76,7 @@ def show_diff(arguments: argparse.Namespace, ask: Ask, old: bytes, new: bytes | 
             or arguments.excludes
         ):
             raise
-        result = {"changes": ask("diff", values), "deletions_left_out": 0}  # An older daemon.
+        result = {"changes": ask(diff(old, new)), "deletions_left_out": 0}  # An older daemon.
     view.finish(result)
     if result["deletions_left_out"]:
         _warn_of_omissions("the filter", result["left_out"], result["deletions_left_out"], "")

@@ -10,11 +10,13 @@ from contextlib import suppress
 
 from fusefs import compiled
 from fusefs.cli.arguments import check_standard_input, warn_of_unused_passphrases
-from fusefs.cli.commands import COMMANDS, Command, UsageError, build_parser
+from fusefs.cli.command_list import NAMES, build_parser, module_of
+from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import flush_standard_output, take_over_standard_output, warn
+from fusefs.cli.parser import UsageError
 from fusefs.cli.signals import ending_on_signals, raise_if_interrupted
 
-_NO_COMMAND = Command("", "")
+_NO_COMMAND = Listing(Group.ABOUT, 0, "")
 
 # For the errors that come with only the system's own words.
 _REMEDIES = {
@@ -52,9 +54,9 @@ def run(argv: Sequence[str]) -> int:
         words.insert(0, "mount")
     elif words in (["version"], ["-v"]):
         words = ["--version"]
-    elif words[0] in ("--help", "-h") and len(words) > 1 and words[1] in COMMANDS:
+    elif words[0] in ("--help", "-h") and len(words) > 1 and words[1] in NAMES:
         words = [*words[1:3], "--help"]
-    command = COMMANDS.get(words[0], _NO_COMMAND)
+    listing: Listing = module_of(words[0]).LISTING if words[0] in NAMES else _NO_COMMAND
     try:
         arguments = build_parser(words[:1]).parse_args(words)
         check_standard_input(arguments, words[0])
@@ -63,7 +65,7 @@ def run(argv: Sequence[str]) -> int:
         warn_of_unused_passphrases(arguments)
     except UsageError as error:
         warn(str(error))
-        return command.usage_code
+        return listing.usage_code
     except BrokenPipeError:
         return 128 + signal.SIGPIPE
     except OSError as error:
@@ -71,11 +73,11 @@ def run(argv: Sequence[str]) -> int:
 
         explain_foreign(error)
         warn(_describe(error))
-        return command.failure_code
+        return listing.failure_code
     except Exception as error:  # A bug. Python would exit with 1, which from fsck means "repaired".
         raise_if_interrupted()
         sys.excepthook(type(error), error, error.__traceback__)
-        return command.failure_code
+        return listing.failure_code
     return code or 0
 
 
@@ -85,9 +87,9 @@ def _is_mount_helper_call(words: list[str]) -> bool:
         return False
     if len(words) == 4 and words[2] == "-o":
         return words[0] != "run" or os.path.isdir(words[1])  # Not `fusefs run ls -o FILE`.
-    if words[0] in COMMANDS or not ("/" in words[0] or os.path.isfile(words[0])):
+    if words[0] in NAMES or not ("/" in words[0] or os.path.isfile(words[0])):
         return False
-    return words[1] not in COMMANDS or os.path.isdir(words[1])  # Not `fusefs work.img info`.
+    return words[1] not in NAMES or os.path.isdir(words[1])  # Not `fusefs work.img info`.
 
 
 def _describe(error: OSError) -> str:

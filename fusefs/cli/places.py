@@ -5,10 +5,10 @@ import errno
 import os
 import re
 import stat
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from fusefs.control import address, target
-from fusefs.control.failures import naming
+from fusefs.failures import naming
 from fusefs.host import mount_table
 
 STREAM = "-"
@@ -33,8 +33,8 @@ def add_path(parser: argparse.ArgumentParser, help: str) -> None:
     parser.add_argument("path", metavar="PATH", nargs="?", default="/", help=help)
 
 
-def path_values(arguments: argparse.Namespace) -> dict[str, Any]:
-    """PATH as a request takes it. If TARGET is a folder within a mount, PATH starts there."""
+def place_of(arguments: argparse.Namespace) -> tuple[bytes, bool]:
+    """A request's `path` and `from_mount_point`. If TARGET lies in a mount, PATH starts there."""
     path = arguments.path
     real_target = os.path.realpath(arguments.target)
     entry = mount_table.containing(real_target) if os.path.isdir(arguments.target) else None
@@ -43,7 +43,7 @@ def path_values(arguments: argparse.Namespace) -> dict[str, Any]:
     if found := _FOLDER_OF_TREES.fullmatch(path):
         kind = "snapshot" if found[1] else "branch"
         raise OSError(errno.ENOENT, f"add the name of a {kind}: see `fusefs {kind} list`", path)
-    return {"path": os.fsencode(path), "from_mount_point": entry is not None}
+    return os.fsencode(path), entry is not None
 
 
 def site_of(location: str) -> Site:

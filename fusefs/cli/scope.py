@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from fusefs.cli.output import warn
 from fusefs.control import target
-from fusefs.control.failures import naming
+from fusefs.failures import naming
 from fusefs.host import mount_table
 
 _OTHER_TREE = re.compile(r"/\.(?:(snapshots)|branches)/([^/]+)")

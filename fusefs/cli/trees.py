@@ -4,8 +4,10 @@ import argparse
 import os
 from typing import Any
 
-from fusefs.cli.arguments import add_json, add_target, request
+from fusefs.cli.arguments import add_json, add_target, run_request
 from fusefs.cli.output import counted, print_json, warn
+from fusefs.commands.command import Request
+from fusefs.commands.trees import delete_tree, delete_trees, list_sizes, list_trees
 from fusefs.quoting import printable
 from fusefs.sizes import format_size
 
@@ -34,22 +36,18 @@ def add_name(parser: argparse.ArgumentParser, **options: Any) -> argparse.Argume
 
 def delete(arguments: argparse.Namespace, names: list[bytes]) -> None:
     if len(names) == 1:  # A daemon of any release takes this one.
-        request(arguments, "delete_tree", {"kind": arguments.kind, "name": names[0]})
+        run_request(arguments, delete_tree(arguments.kind, names[0]))
     else:
-        request(arguments, "delete_trees", {"kind": arguments.kind, "names": names})
+        run_request(arguments, delete_trees(arguments.kind, names))
 
 
-def replace(arguments: argparse.Namespace, name: str, values: dict[str, bytes]) -> None:
+def replace(arguments: argparse.Namespace, request: Request[bytes]) -> None:
     """Roll back or promote, and print the snapshot that keeps what was replaced."""
-    print(printable(request(arguments, name, values, write=lambda line: warn(os.fsdecode(line)))))
+    print(printable(run_request(arguments, request, write=lambda line: warn(os.fsdecode(line)))))
 
 
 def show_list(arguments: argparse.Namespace, *, with_sizes: bool = False) -> None:
-
-    if with_sizes:
-        records = request(arguments, "list_sizes")
-    else:
-        records = request(arguments, "list_trees", {"kind": arguments.kind})
+    records = run_request(arguments, list_sizes() if with_sizes else list_trees(arguments.kind))
     for record in records:
         record["created"] = local_time(record["created_ns"])
         if arguments.kind == "snapshot":

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from fusefs.cli.output import progress_bar, warn
+from fusefs.commands.trial import summarize_changes
 from fusefs.quoting import quote_path
 from fusefs.trial.state import Trial
 from fusefs.trial.trials import Trials
@@ -60,8 +61,7 @@ def ask(question: str) -> str | None:
 
 def summarize(trials: Trials, trial: Trial) -> None:
     """A screenful at most, with a line for a whole new or deleted folder, or for a repository."""
-    values = {"old": trial.base, "new": trial.branch, "least_folded": _LEAST_FOLDED}
-    rows = trials.image.ask("summarize_changes", values)
+    rows = trials.image.ask(summarize_changes(trial.base, trial.branch, _LEAST_FOLDED))
     for status, paths, files in rows[:_MAX_LINES]:
         count = f"/  ({files:,} file{'s' * (files != 1)})" if files else ""
         say("\t".join([status, *map(quote_path, paths)]) + count)

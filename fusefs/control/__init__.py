@@ -1,6 +1,5 @@
-"""Running a request on an image, whether or not it is mounted.
+"""Carrying a command to whoever holds the image. It knows none by name.
 
-A request is a generator over a FileSystem (`steps`, `registry`, `requests/`). `target` runs it in
-this process, or sends it to the daemon that holds the image (`client`), which runs the same
-generator between FUSE requests. Nothing here imports pyfuse3 or trio.
+`target` runs a request in this process, or sends it (`client`, `wire`) to the daemon that holds the
+image, which checks it (`incoming`) and runs it between FUSE requests.
 """

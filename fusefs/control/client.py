@@ -3,13 +3,15 @@
 import errno
 import os
 import socket
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
+from fusefs.commands.command import Request
 from fusefs.control import address, wire
-from fusefs.control.steps import ClientSteps, Input, Output
 from fusefs.control.wire import Kind
+from fusefs.failures import malformed
 from fusefs.host.mount_table import MountEntry, device_of
+from fusefs.jobs import Input, Output, Result, Steps
 from fusefs.storage import Progress
 from fusefs.storage.location import is_remote
 
@@ -70,7 +72,7 @@ class Daemon:
         """Return the next frame, or raise the error that it holds."""
         number, size_bytes = wire.HEADER.unpack(self._read(wire.HEADER.size))
         if number not in set(Kind):
-            raise wire.malformed("its kind is unknown")
+            raise malformed("its kind is unknown")
         kind = Kind(number)
         value = wire.decode(kind, self._read(size_bytes))
         if kind is Kind.ERROR:
@@ -86,16 +88,19 @@ class Daemon:
             raise DaemonGoneError
         return data
 
-    def steps(self, name: str, arguments: Mapping[str, Any], files: Sequence[int]) -> ClientSteps:
+    def steps(self, request: Request[Result], files: Sequence[int]) -> Steps[Result]:
         for file in files:
             if device_of(os.fstat(file)) == self.device:
                 # The daemon would wait for its own answer.
                 raise OSError(errno.EDEADLK, "that file lies in the mount itself: move it outside")
-        self.send(Kind.REQUEST, {"name": name, "arguments": dict(arguments)}, files)
+        self.send(
+            Kind.REQUEST, {"name": request.command.name, "arguments": request.arguments}, files
+        )
         while True:
             kind, value = self.receive()
             if kind is Kind.RESULT:
-                return value
+                result: Result = value
+                return result
             if kind is Kind.PROGRESS:
                 yield Progress(*value)
             elif kind is Kind.DATA:

@@ -1,94 +1,50 @@
 """Running a request on a TARGET: an image, a mount point, or a folder within a mount."""
 
-import contextlib
 import errno
 import os
 import shlex
-import time
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
-from fusefs.control import client, registry
+from fusefs.commands.command import Access, Request
+from fusefs.commands.context import Context, Mount
+from fusefs.control import client
 from fusefs.control.client import Daemon
-from fusefs.control.failures import naming
-from fusefs.control.registry import Access
-from fusefs.control.steps import (
-    ClientSteps,
-    Context,
-    Held,
-    Input,
-    Mount,
-    Output,
-    Pause,
-    Steps,
-    unfold,
-)
+from fusefs.failures import naming
 from fusefs.host import mount_table
 from fusefs.host.mount_table import MountEntry
+from fusefs.jobs import Result, Steps, finish
 from fusefs.storage import Progress
 from fusefs.storage.location import is_remote
 
 Passphrase = Callable[[], str] | None
 
-_ABOUT_THE_IMAGE = (
-    "info",
-    "resize",
-    "compact",
-    "rewrite",
-    "upgrade",
-    "list_trees",
-    "scrub",
-    "scrub_for_wants",
-    "lend",
-    "mend",
-)
-
 
 def run(
     target: str,
-    name: str,
-    arguments: Mapping[str, Any],
+    request: Request[Result],
     *,
     passphrase: Passphrase = None,
     files: Sequence[int] = (),
     progress: Callable[[Progress], object] | None = None,
     write: Callable[[bytes], object] | None = None,
     read: Callable[[int], bytes] | None = None,
-) -> Any:
+) -> Result:
     """Run a request to its end and return its result. `write` and `read` serve its streams."""
-    with contextlib.closing(start(target, name, arguments, passphrase, files)) as steps:
-        reply = None
-        while True:
-            try:
-                step = steps.send(reply)
-            except StopIteration as stop:
-                return stop.value
-            reply = None
-            if isinstance(step, Input):
-                reply = read(step.size_bytes) if read else b""
-            elif isinstance(step, Output):
-                if write:
-                    write(step.data)
-            elif progress:
-                progress(step)
+    return finish(steps(target, request, passphrase, files), progress, write=write, read=read)
 
 
-def start(
-    target: str,
-    name: str,
-    arguments: Mapping[str, Any],
-    passphrase: Passphrase = None,
-    files: Sequence[int] = (),
-) -> ClientSteps:
-    """A request's Progress, Output and Input steps, for a caller that wants to pull them."""
+def steps(
+    target: str, request: Request[Result], passphrase: Passphrase = None, files: Sequence[int] = ()
+) -> Steps[Result]:
+    """A request's steps, for a caller that wants to pull its output."""
     with naming(target):
-        if name not in _ABOUT_THE_IMAGE:
+        if not request.command.needs.about_image:
             refuse_covered(target)
         daemon = find_daemon(target)
         if daemon is None:
-            return (yield from _run_here(target, name, arguments, passphrase, files))
+            return (yield from _run_here(target, request, passphrase, files))
         with daemon:
-            return (yield from daemon.steps(name, arguments, files))
+            return (yield from daemon.steps(request, files))
 
 
 def find_daemon(target: str) -> Daemon | None:
@@ -137,36 +93,16 @@ def _mount_of(target: str) -> MountEntry | None:
 
 
 def _run_here(
-    image: str,
-    name: str,
-    arguments: Mapping[str, Any],
-    passphrase: Passphrase,
-    files: Sequence[int],
-) -> ClientSteps:
+    image: str, request: Request[Result], passphrase: Passphrase, files: Sequence[int]
+) -> Steps[Result]:
     # The storage stack loads only when no daemon does the work.
     from fusefs.control.images import open_io, open_io_writable_if_possible
     from fusefs.fs.file_system import FileSystem
 
-    access = registry.REQUESTS[name].access
+    access = request.command.needs.access
     if access is Access.WRITE_IF_POSSIBLE:
         io = open_io_writable_if_possible(image)
     else:
         io = open_io(image, writable=access is Access.WRITE)
     with FileSystem.open(io, passphrase=passphrase) as fs:
-        context = Context(fs, Mount(), files)
-        return (yield from _client_steps(registry.start(name, context, arguments)))
-
-
-def _client_steps(steps: Steps[Any]) -> ClientSteps:
-    """Leave out the steps that only a daemon acts on."""
-    with contextlib.closing(unfold(steps)) as unfolded:
-        reply = None
-        while True:
-            try:
-                step = unfolded.send(reply)
-            except StopIteration as stop:
-                return stop.value
-            if isinstance(step, Pause):
-                time.sleep(step.seconds)
-            step = step.progress if isinstance(step, Held) else step
-            reply = (yield step) if isinstance(step, Progress | Output | Input) else None
+        return (yield from request.steps(Context(fs, Mount(), files)))

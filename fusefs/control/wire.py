@@ -12,6 +12,8 @@ import os
 import struct
 from typing import Any
 
+from fusefs.failures import malformed
+
 VERSION = 1
 HEADER = struct.Struct("<BQ")
 MAX_FILES = 16
@@ -42,11 +44,6 @@ def decode(kind: Kind, payload: bytes) -> Any:
         return payload if kind is Kind.DATA else json.loads(payload, object_hook=_unwrap)
     except (ValueError, RecursionError):
         raise malformed("it is not JSON") from None
-
-
-def malformed(reason: str) -> OSError:
-    remedy = "if fusefs was upgraded meanwhile, mount the image again"
-    return OSError(errno.EPROTO, f"a control message is malformed ({reason}): {remedy}")
 
 
 def _wrap(value: bytes) -> dict[str, str]:

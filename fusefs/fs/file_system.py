@@ -3,7 +3,7 @@
 import errno
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import Any, Final, Self
@@ -238,7 +238,7 @@ class FileSystem:
             pass  # Closing will say so.
         return None
 
-    def checkpoint_in_steps(self) -> Iterator[Progress]:
+    def checkpoint_in_steps(self) -> Generator[Progress, None, None]:
         """Write most nodes a few at a time, so that the checkpoint itself is short."""
         yield from self.store.write_back()
         self.checkpoint()

@@ -12,6 +12,7 @@ import trio
 
 from fusefs.control import wire
 from fusefs.control.wire import Kind
+from fusefs.failures import malformed
 from fusefs.storage import Progress
 
 _PROGRESS_SECONDS = 0.05
@@ -76,7 +77,7 @@ class Channel:
         if size_bytes > _MAX_FRAME_BYTES:
             raise OSError(errno.EMSGSIZE, "the request is too large: send it in parts")
         if number not in expected:
-            raise wire.malformed("its kind is unknown or out of turn")
+            raise malformed("its kind is unknown or out of turn")
         kind = Kind(number)
         return kind, wire.decode(kind, await self._read(size_bytes))
 
@@ -103,5 +104,5 @@ class Channel:
             if (level, kind) == (socket.SOL_SOCKET, socket.SCM_RIGHTS):
                 self.files += array("i", packed)
         if len(self.files) > wire.MAX_FILES:
-            raise wire.malformed("it comes with too many files")
+            raise malformed("it comes with too many files")
         return part

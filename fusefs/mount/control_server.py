@@ -5,26 +5,18 @@ import errno
 import logging
 import os
 import socket
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from typing import Any
 
 import trio
 
-from fusefs.control import address, registry, wire
-from fusefs.control.arguments import has_type
-from fusefs.control.steps import (
-    Context,
-    Held,
-    Input,
-    Mappings,
-    Output,
-    Pause,
-    Step,
-    Turn,
-    unfold,
-)
+from fusefs.commands.context import Context
+from fusefs.control import address, wire
+from fusefs.control.incoming import accept, has_type
 from fusefs.control.wire import Kind
+from fusefs.failures import malformed
 from fusefs.fs.file_system import FileSystem
+from fusefs.jobs import Held, Input, Job, Mappings, Output, Pause, Step, Turn
 from fusefs.mount.channel import Channel, ClientGoneError
 from fusefs.mount.live_mount import LiveMount
 from fusefs.storage import Progress
@@ -129,36 +121,29 @@ class ControlServer:
             "tree": [root.kind.name.lower(), root.name],
         }
         await channel.send(wire.encode(Kind.HELLO, hello))
-        kind, request = await channel.receive(Kind.REQUEST, Kind.UNMOUNTING)
+        kind, message = await channel.receive(Kind.REQUEST, Kind.UNMOUNTING)
         if kind is Kind.UNMOUNTING:
-            return await self._follow_unmount(channel, force=request is True)
-        registry.check(request, len(channel.files))
+            return await self._follow_unmount(channel, force=message is True)
+        request = accept(message, len(channel.files), self._fs)
         self._working.add(channel)
-        context = Context(self._fs, self._mount, channel.files)
-        steps = unfold(registry.start(request["name"], context, request["arguments"]))
+        job = Job(request.steps(Context(self._fs, self._mount, channel.files)))
         try:
-            return await self._run(steps, channel)
+            return await self._run(job, channel)
         finally:
             if self._turn.statistics().owner is trio.lowlevel.current_task():
-                self._turn.release()  # The next one wakes only once these steps are closed.
-            steps.close()
+                self._turn.release()  # The next one wakes only once this one has ended.
+            job.cancel()
             self._after_step()
             await self._mount.invalidation.finish()
 
-    async def _run(self, steps: Generator[Step | Held, Any, Any], channel: Channel) -> Any:
-        reply: Any = None
-        while True:
-            try:
-                step = steps.send(reply)
-            except StopIteration as stop:
-                return stop.value
+    async def _run(self, job: Job[Step, Any], channel: Channel) -> Any:
+        for step in job:
             self._after_step()
-            reply = None
             if isinstance(step, Output):
                 await channel.send(wire.encode(Kind.DATA, step.data))
             elif isinstance(step, Input):
                 await channel.send(wire.encode(Kind.INPUT, step.size_bytes))
-                reply = (await channel.receive(Kind.DATA))[1]
+                job.answer((await channel.receive(Kind.DATA))[1])
             elif isinstance(step, Held):
                 channel.report(step.progress)
                 continue
@@ -172,6 +157,7 @@ class ControlServer:
             elif step is None or isinstance(step, Progress):
                 channel.report(step)
             await trio.lowlevel.checkpoint()
+        return job.result
 
     async def _follow_unmount(self, channel: Channel, *, force: bool) -> None:
         if not force and (peril := self._fs.peril()):
@@ -180,7 +166,7 @@ class ControlServer:
         await channel.send(wire.encode(Kind.RESULT))
         other_paths = (await channel.receive(Kind.UNMOUNTED))[1]
         if not has_type(other_paths, list[bytes]):
-            raise wire.malformed("it lists no paths")
+            raise malformed("it lists no paths")
         # A copy of the mount in another namespace, which nothing there is using, is not a reason
         # to keep the image.
         if self._is_unmounted() or not (other_paths or self._mount.open_nodes()):

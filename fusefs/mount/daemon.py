@@ -10,8 +10,8 @@ from collections.abc import AsyncIterator, Callable
 import trio
 
 from fusefs import compiled
-from fusefs.control import address, registry
-from fusefs.control.requests.trees import open_tree
+from fusefs.commands.trees import open_tree
+from fusefs.control import address, incoming
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.records.catalog import Kind
@@ -56,7 +56,7 @@ class Daemon:
     ) -> int:
         """Raise if it cannot mount. After that, failures are logged and give the exit code."""
         try:
-            registry.import_requests()
+            incoming.load_commands()
             self._attach(fs, on_mounted, go_background)
         except BaseException:
             fs.close()

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import trio
 
-from fusefs.control.steps import Changes
+from fusefs.commands.context import Changes
 from fusefs.fs.history.locate import FOLDER_OF_KIND
 from fusefs.fs.posix import links, namespace, paths
 from fusefs.fs.records import items

@@ -14,8 +14,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from fusefs.control import unmount
-from fusefs.control.failures import naming
 from fusefs.control.new_folders import make_folders
+from fusefs.failures import naming
 from fusefs.host import mount_table
 from fusefs.mount.options import Options
 from fusefs.passphrase import PassphraseSource, erase_from_environment

@@ -4,6 +4,7 @@ import ctypes
 import errno
 import os
 
+from fusefs.commands import remount as remounting
 from fusefs.control import target
 from fusefs.host import mount_table, processes
 from fusefs.mount.options import Options
@@ -36,7 +37,7 @@ def remount(folder: str, options: Options) -> list[str]:
 
 
 def _tell_daemon(path: str, read_only: bool | None, sync: bool | None = None) -> bool:
-    return bool(target.run(path, "remount", {"read_only": read_only, "sync": sync}))
+    return target.run(path, remounting.remount(read_only, sync))
 
 
 def _set_flags(path: str, options: Options) -> None:

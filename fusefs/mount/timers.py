@@ -7,10 +7,11 @@ from time import monotonic
 
 import trio
 
-from fusefs.control.requests.retention import prune_by_policy
-from fusefs.control.steps import Context
+from fusefs.commands.context import Context
+from fusefs.commands.retention import prune_by_policy
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import held_space, retention, snapshots
+from fusefs.jobs import Job, Result, Steps
 from fusefs.mount.live_mount import LiveMount
 from fusefs.sizes import format_size
 from fusefs.storage.errors import is_no_space
@@ -73,8 +74,7 @@ class Timers:
                 await (self._sync_when_quiet() if self._syncs_when_quiet else trio.sleep_forever())
             if self._fs.dirty:
                 async with _logging_failure("commit"):
-                    for _ in self._fs.checkpoint_in_steps():
-                        await trio.lowlevel.checkpoint()
+                    await _between_requests(self._fs.checkpoint_in_steps())
             self._dirty = trio.Event()
             self._look()
 
@@ -92,13 +92,7 @@ class Timers:
     async def report_lack_of_space(self) -> None:
         while True:
             await self._refused.wait()
-            with contextlib.closing(held_space.snapshot_bytes(self._fs)) as steps:
-                try:
-                    while True:
-                        next(steps)
-                        await trio.lowlevel.checkpoint()
-                except StopIteration as stop:
-                    held_bytes = stop.value
+            held_bytes = await _between_requests(held_space.snapshot_bytes(self._fs))
             _log.warning(
                 "ENOSPC: the image is full, and its snapshots hold %s: see `fusefs snapshot list "
                 "--sizes`, `fusefs snapshot prune --free` and `fusefs resize`",
@@ -172,6 +166,13 @@ class Timers:
                 has_more = self._fs.maintain(idle)
             self._look()
         return has_more
+
+
+async def _between_requests(steps: Steps[Result]) -> Result:
+    with Job(steps) as job:
+        for _ in job:
+            await trio.lowlevel.checkpoint()
+    return job.result
 
 
 @contextlib.asynccontextmanager

@@ -4,7 +4,7 @@ The main tree and the branches stay drafts until the stream has ended.
 """
 
 from collections.abc import Generator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from typing import TypeVar
 
 from fusefs.fs.batch.tree import FileTree
@@ -12,6 +12,7 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.records.catalog import AUTOMATIC, Kind
 from fusefs.fs.records.limits import is_valid_name
 from fusefs.fs.records.settings import SETTINGS, tidied
+from fusefs.jobs import translated
 from fusefs.quoting import printable
 from fusefs.storage import Progress
 from fusefs.stream import records
@@ -137,24 +138,13 @@ class _Receiver:
         self._arrived[begin.uuid] = Arrived(draft, name, tree_id, begin.created_ns, near_id)
 
     def _build(self, begin: records.Begin, draft: FileTree, base: FileTree | None) -> Steps[None]:
-        with closing(build(self._fs, self._source, begin, draft, base, self._earlier)) as steps:
-            reply = None
-            while True:
-                try:
-                    step = steps.send(reply)
-                except StopIteration:
-                    return
-                reply = yield step and Progress(*(self._done_bytes + part for part in step))
+        return translated(
+            build(self._fs, self._source, begin, draft, base, self._earlier),
+            lambda step: step and Progress(*(self._done_bytes + part for part in step)),
+        )
 
     def _pausing(self, steps: Generator[None, None, Result]) -> Steps[Result]:
-        with closing(steps):
-            while True:
-                try:
-                    next(steps)
-                except StopIteration as stop:
-                    result: Result = stop.value
-                    return result
-                yield self._progress
+        return translated(steps, lambda _: self._progress)
 
     def _base_of(self, begin: records.Begin) -> FileTree | None:
         return None if begin.base_uuid == records.NO_BASE else self._find_tree(begin.base_uuid)

@@ -4,12 +4,16 @@ import errno
 import os
 import subprocess
 import sys
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from fusefs.commands.command import Request
+from fusefs.commands.trees import delete_tree, list_trees
+from fusefs.commands.trial import export_files
 from fusefs.control import target
 from fusefs.host import mount_table
+from fusefs.jobs import Job, Output, Result
 from fusefs.passphrase import VARIABLE
 from fusefs.trial import files
 from fusefs.trial.state import Record, State, Trial, Warn
@@ -24,9 +28,9 @@ class Image:
     def __init__(self, state: State) -> None:
         self._state = state
 
-    def ask(self, name: str, values: Mapping[str, Any], **options: Any) -> Any:
+    def ask(self, request: Request[Result], **options: Any) -> Result:
         try:
-            return target.run(self._state.image, name, values, **options)
+            return target.run(self._state.image, request, **options)
         except OSError as error:
             # A request with output only reads, so then it is the output that has no room.
             if error.errno not in (errno.ENOSPC, errno.EDQUOT) or "write" in options:
@@ -116,20 +120,15 @@ class Image:
         """Delete the trees that the record does not name."""
         wanted = record.trees()
         for kind in ("branch", "snapshot"):
-            for tree in self.ask("list_trees", {"kind": kind}):
+            for tree in self.ask(list_trees(kind)):
                 if tree["name"] not in wanted:
-                    self.ask("delete_tree", {"kind": kind, "name": tree["name"]})
+                    self.ask(delete_tree(kind, tree["name"]))
                     with suppress(FileNotFoundError):
                         os.unlink(self._state.lock_path(os.fsdecode(tree["name"])))
 
     def export(self, snapshot: bytes, paths: list[bytes]) -> Generator[bytes, None, None]:
-        steps = target.start(
-            self._state.image, "export_files", {"snapshot": snapshot, "paths": paths}
-        )
-        try:
-            yield from (step[0] for step in steps if isinstance(step[0], bytes))
-        finally:
-            steps.close()
+        with Job(target.steps(self._state.image, export_files(snapshot, paths))) as job:
+            yield from (step.data for step in job if isinstance(step, Output))
 
 
 def _is_real_root() -> bool:

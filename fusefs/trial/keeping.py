@@ -8,6 +8,8 @@ from contextlib import AbstractContextManager, closing, suppress
 from functools import partial
 from typing import Any
 
+from fusefs.commands.trees import create_branch, create_snapshot
+from fusefs.commands.trial import copy_paths, merge_scope, plan_merge
 from fusefs.host.mount_table import is_within
 from fusefs.storage import Progress
 from fusefs.trial.apply import Action, Change
@@ -39,7 +41,7 @@ class Keeper:
         chosen = [self._from_top(path) for path in chosen] or [b""]
         record, before, after = state.load(), new_tree_name("before"), new_tree_name("after")
         with closing(Folder(state.folder)) as folder, closing(self):
-            image.ask("create_snapshot", {"name": after, "branch": trial.branch})
+            image.ask(create_snapshot(name=after, branch=trial.branch))
             plan = self._plan(folder, trial.base, after, None, chosen)
             if plan["conflicts"] and not force:
                 paths = [word for path in chosen if path for word in ("--path", os.fsdecode(path))]
@@ -50,7 +52,7 @@ class Keeper:
                     "these, and --path keeps others alone",
                 )
             if plan["matters"]:
-                image.ask("create_snapshot", {"name": before, "branch": None})
+                image.ask(create_snapshot(name=before, branch=None))
                 keeps = (*record.keeps, Keep(trial, before, after, plan["paths"]))
                 record = record._replace(keeps=keeps[-10:])
             if plan["rest"]:
@@ -100,22 +102,20 @@ class Keeper:
     def _plan(
         self, folder: Folder, old: bytes, new: bytes, paths: list[bytes] | None, chosen: list[bytes]
     ) -> dict[str, Any]:
-        image, trees = self._image, {"old": old, "new": new}
-        scope = image.ask("merge_scope", {**trees, "paths": paths})
+        image = self._image
+        scope = image.ask(merge_scope(old, new, paths))
         refresh = Refresh(self._state, folder.top, scope["alone"], scope["whole"])
         with self._progress_bar("checking") as progress:
             refresh.copy(image, progress)
         self._seen = refresh.scan.signatures
-        values = {"paths": scope["paths"], "chosen": chosen, "left_out": [*refresh.scan.left_out]}
-        plan: dict[str, Any] = image.ask("plan_merge", trees | values)
-        return plan
+        return image.ask(plan_merge(old, new, scope["paths"], chosen, [*refresh.scan.left_out]))
 
     def _advance(self, base: bytes, after: bytes, rest: list[bytes]) -> bytes:
         """A base that has what was kept, so that only the rest still counts as changed."""
         draft, advanced = new_tree_name("draft"), new_tree_name("base")
-        self._image.ask("create_branch", {"name": draft, "snapshot": after})
-        self._image.ask("copy_paths", {"source": base, "branch": draft, "paths": rest})
-        self._image.ask("create_snapshot", {"name": advanced, "branch": draft})
+        self._image.ask(create_branch(name=draft, snapshot=after))
+        self._image.ask(copy_paths(source=base, branch=draft, paths=rest))
+        self._image.ask(create_snapshot(name=advanced, branch=draft))
         return advanced
 
     def _apply(

@@ -12,6 +12,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import chain
 
+from fusefs.commands.trial import mirror_folder
 from fusefs.storage import Progress
 from fusefs.transfer.entry import ancestors
 from fusefs.trial import files
@@ -60,13 +61,11 @@ class Refresh:
         index.update(dict.fromkeys(chain(paths, removed), _UNKNOWN))
         self._save()
         doubtful = self._wait_for_the_clock()
-        values = {
-            "label": os.fsencode(self._state.folder),
-            "removed": sorted(removed),
-            "paths": paths,
-            "total_bytes": sum(it.size for it in changed.values() if stat.S_ISREG(it.mode)),
-        }
-        failures = dict(image.ask("mirror_folder", values, files=[self._top], progress=progress))
+        total_bytes = sum(it.size for it in changed.values() if stat.S_ISREG(it.mode))
+        request = mirror_folder(
+            os.fsencode(self._state.folder), sorted(removed), paths, total_bytes
+        )
+        failures = dict(image.ask(request, files=[self._top], progress=progress))
         for path in removed:
             del index[path]
         index.update((path, self.scan.signatures[path]) for path in paths if path not in doubtful)

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
+from fusefs.commands.trees import create_branch, create_snapshot
+from fusefs.commands.trial import has_changes
 from fusefs.host.mount_table import is_within
 from fusefs.trial import command, files
 from fusefs.trial.folder import Folder
@@ -97,8 +99,8 @@ class Trials:
             trees = new_tree_name("trial"), new_tree_name("base")
             trial = Trial(name or record.free_name(), *trees, time.time_ns(), words)
             self._copy_folder()
-            image.ask("create_snapshot", {"name": trial.base, "branch": None})
-            image.ask("create_branch", {"name": trial.branch, "snapshot": trial.base})
+            image.ask(create_snapshot(name=trial.base, branch=None))
+            image.ask(create_branch(name=trial.branch, snapshot=trial.base))
         self.claim(trial)
         with image.mounting():
             state.save(record.with_newest(trial._replace(command=words)))
@@ -142,7 +144,7 @@ class Trials:
         return code
 
     def has_changes(self, trial: Trial) -> bool:
-        return bool(self.image.ask("has_changes", {"old": trial.base, "new": trial.branch}))
+        return self.image.ask(has_changes(trial.base, trial.branch))
 
     def keep(self, trial: Trial, chosen: list[bytes], *, force: bool) -> dict[str, Any]:
         from fusefs.trial.keeping import Keeper

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from fusefs.cli import main
-from fusefs.cli.commands import COMMANDS
+from fusefs.cli.command_list import NAMES
 from tests.cli.running import refusal, run_cli
 
 
@@ -25,7 +25,7 @@ def run(capsys):
     return run_here
 
 
-@pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.parametrize("name", NAMES)
 def test_every_command_has_help(name, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([name, "--help"])
@@ -155,6 +155,6 @@ def test_the_system_s_own_errors_get_a_remedy(image, run):
 
 
 def test_a_bug_in_fsck_does_not_pass_for_a_repair(image, monkeypatch, capsys):
-    monkeypatch.setattr("fusefs.cli.fsck.print_report", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("fusefs.cli.commands.fsck.print_report", lambda *_, **__: 1 / 0)
     assert main(["fsck", str(image)]) == 8
     assert "ZeroDivisionError" in capsys.readouterr().err

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from fusefs.cli.commands import COMMANDS, build_parser
+from fusefs.cli.command_list import NAMES, build_parser
 from scripts.man_pages import pages
 from tests.mount.mounts import unavailable
 
@@ -37,7 +37,7 @@ def shown():
 
 def test_every_word_of_the_help_is_in_the_page(shown, monkeypatch):
     monkeypatch.setenv("COLUMNS", "400")
-    for name, parser in build_parser(COMMANDS).subcommands.items():
+    for name, parser in build_parser(NAMES).subcommands.items():
         if name != "umount":
             assert f"fusefs-{name}(1)" in shown["fusefs.1"]
             for each in (parser, *parser.subcommands.values()):

@@ -14,7 +14,8 @@ import pytest
 
 import fusefs
 from fusefs.cli import main
-from fusefs.cli.commands import COMMANDS, GROUPS
+from fusefs.cli.command_list import NAMES
+from fusefs.cli.listing import Group
 from tests.cli.running import refusal, run_cli
 
 
@@ -54,8 +55,8 @@ def test_ways_to_ask_for_help(run, line, same_as):
 
 def test_help_lists_every_command_under_a_heading(run):
     text = run("--help")
-    assert set(re.findall(r"^  (\w+)", text, re.MULTILINE)) == set(COMMANDS) - {"umount"}
-    assert re.findall(r"^(.*):$", text, re.MULTILINE) == list(GROUPS)
+    assert set(re.findall(r"^  (\w+)", text, re.MULTILINE)) == set(NAMES) - {"umount"}
+    assert re.findall(r"^(.*):$", text, re.MULTILINE) == [group.value for group in Group]
 
 
 @pytest.mark.parametrize(
@@ -197,7 +198,9 @@ def test_a_failed_mount_leaves_nothing_that_it_made(mounts, tmp_path, flags):
     assert os.listdir(here) == []
 
 
-@pytest.mark.parametrize("module", ["argparse", "fusefs.cli.info", "fusefs.control.images"])
+@pytest.mark.parametrize(
+    "module", ["argparse", "fusefs.cli.commands.info", "fusefs.control.images"]
+)
 @pytest.mark.parametrize("place", ["interrupt()", "Finalized()", "type('T', (), {'a': Named()})"])
 def test_ctrl_c_during_an_import_gives_no_traceback(image, module, place):
     script = f"""if True:

@@ -6,20 +6,20 @@ import sys
 from pathlib import Path
 
 from fusefs.cli import main
-from fusefs.control import registry
-from fusefs.control.requests.trees import rollback
-from fusefs.control.steps import Exclusive, Input, Output, Turn
+from fusefs.commands.command import Access, command
+from fusefs.commands.trees import rollback
+from fusefs.jobs import Input, Output, Turn, exclusively
 from fusefs.storage.progress import Progress
 
-NAMES = ("echo", "measure", "flood", "hold_turn", "roll_back_slowly")
 
-
+@command(Access.WRITE)
 def echo(context, last):
     while data := (yield Input(1 << 20)):
         yield Output(data)
     return last
 
 
+@command(Access.WRITE)
 def measure(context):
     def steps():
         yield Progress(0, 1)
@@ -27,22 +27,25 @@ def measure(context):
             raise OSError(errno.EBADF, "no file was given")
         return os.fstat(context.files[0]).st_size
 
-    return (yield Exclusive(steps()))
+    return (yield from exclusively(steps()))
 
 
+@command(Access.WRITE)
 def flood(context):
     while True:
         yield Output(bytes(1 << 20))
 
 
+@command(Access.WRITE)
 def hold_turn(context):
     yield Turn()
     yield Input(1)
 
 
+@command(Access.WRITE)
 def roll_back_slowly(context, name):
     """The kernel hears of it only once the client answers."""
-    yield from rollback(context, name)
+    yield from rollback(name).steps(context)
     yield Input(1)
 
 
@@ -50,8 +53,4 @@ def roll_back_slowly(context, name):
 OPTIONS = {"prefix": [sys.executable, "-m", __name__], "cwd": Path(__file__).parents[2]}
 
 if __name__ == "__main__":
-    sys.modules["fusefs.control.requests.samples"] = sys.modules[__name__]
-    registry.REQUESTS.update(
-        dict.fromkeys(NAMES, registry.Request("samples", registry.Access.WRITE))
-    )
     sys.exit(main(sys.argv[4:]))

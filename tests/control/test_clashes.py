@@ -7,10 +7,11 @@ import threading
 
 import pytest
 
-from fusefs.control import registry
-from fusefs.control.steps import Context, Held, Mount, unfold
+from fusefs.commands.context import Context, Mount
 from fusefs.fs.file_system import FileSystem
+from fusefs.jobs import Held
 from fusefs.storage.pages.backends.memory import MemoryPageIO
+from tests.commands.running import named
 from tests.model.driver import Data, Driver, problems_of
 from tests.mount.mounts import run_cli
 
@@ -32,7 +33,7 @@ def test_only_a_clash_makes_an_import_run_again_and_alone(archive, name, clashes
     arguments = {"path": b"/", "from_mount_point": False, "label": b"in", "image": None}
     with FileSystem.create(MemoryPageIO()) as fs, open(archive, "rb") as file:
         driver, context = Driver(fs), Context(fs, Mount(), [file.fileno()])
-        steps = unfold(registry.start("import_tree", context, arguments | {"uid": 0, "gid": 0}))
+        steps = named("import_tree", arguments | {"uid": 0, "gid": 0}).steps(context)
         next(steps)
         assert fs.main.files == 1
         driver.create(b"", name)

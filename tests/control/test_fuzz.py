@@ -15,10 +15,12 @@ from pathlib import Path
 
 import pytest
 
-from fusefs.control import address, registry, target, wire
+from fusefs.commands.command import COMMANDS
+from fusefs.control import address, target, wire
 from fusefs.control.wire import Kind
 from fusefs.host import mount_table
 from tests.cli.running import TIMEOUT_SECONDS
+from tests.commands.running import named
 from tests.stream.mutations import mutate_bytes
 from tests.stream.streams import send, two_snapshots
 
@@ -174,7 +176,9 @@ def naming(first_seed, seed):
 
 
 def test_every_request_is_fuzzed():
-    assert REQUESTS.keys() == registry.REQUESTS.keys()
+    assert REQUESTS.keys() == {
+        name for name, it in COMMANDS.items() if it.function.__module__.startswith("fusefs.")
+    }
 
 
 def test_any_payload_decodes_or_is_refused():
@@ -194,7 +198,7 @@ def test_any_payload_decodes_or_is_refused():
 def test_no_frames_harm_a_daemon(mounted, mounts, tmp_path):
     (mounted.path / "folder").mkdir()
     (mounted.path / "kept").write_bytes(b"kept" * 5000)
-    target.run(str(mounted.path), "create_snapshot", {"name": b"first", "branch": None})
+    target.run(str(mounted.path), named("create_snapshot", {"name": b"first", "branch": None}))
     stream, outcomes = send(two_snapshots().volume, b"one"), Counter()
     (tmp_path / "archive").write_bytes(bytes(1024))
     before_bytes = peak_bytes(mounted.pid)

@@ -5,27 +5,17 @@ import errno
 import json
 import os
 import socket
-import sys
 
 import pytest
 
-from fusefs.control import address, client, registry, target
-from fusefs.control.registry import Access, Request
-from fusefs.control.steps import Output
+from fusefs.control import address, client, target
+from fusefs.jobs import Output
 from tests.cli.running import refusal, run_cli
+from tests.commands.running import named
 from tests.control import sample_requests
 from tests.mount.mounts import need_root
 
 NOBODY = 65534
-
-
-@pytest.fixture
-def with_samples(monkeypatch):
-    """Add the sample requests to this process, and return how to add them to a daemon."""
-    monkeypatch.setitem(sys.modules, "fusefs.control.requests.samples", sample_requests)
-    for name in sample_requests.NAMES:
-        monkeypatch.setitem(registry.REQUESTS, name, Request("samples", Access.WRITE))
-    return sample_requests.OPTIONS
 
 
 @contextlib.contextmanager
@@ -58,7 +48,7 @@ def test_a_bucket_of_the_same_name_in_another_store_is_another_image(name, monke
 
 def test_a_file_in_a_mount_is_an_image_of_its_own(mounted):
     run_cli("mkfs", mounted.path / "inner.img")
-    assert target.run(str(mounted.path / "inner.img"), "info", {})["pid"] is None
+    assert target.run(str(mounted.path / "inner.img"), named("info"))["pid"] is None
     assert "no such image" in refusal("snapshot", "create", mounted.path / "typo.img", "name")
 
 
@@ -76,36 +66,38 @@ def test_a_client_trusts_no_other_users_socket(image):
         stranger.bind(address.new_address(address.image_key(str(image)), "0:0"))
         with as_nobody():
             stranger.listen()
-        assert target.run(str(image), "info", {})["pid"] is None
+        assert target.run(str(image), named("info"))["pid"] is None
         with stranger.accept()[0] as connection:
             assert connection.recv(1) == b""
 
 
 @pytest.mark.parametrize("is_mounted", [False, True])
-def test_streams_files_and_failures_pass_alike(is_mounted, image, mounts, with_samples, tmp_path):
+def test_streams_files_and_failures_pass_alike(is_mounted, image, mounts, tmp_path):
     if is_mounted:
-        mounts.mount(image, **with_samples)
+        mounts.mount(image, **sample_requests.OPTIONS)
     data, echoed = os.urandom(3 << 20), []
     (tmp_path / "data").write_bytes(data)
     with open(tmp_path / "data", "rb", buffering=0) as file:
         arguments = {"last": b"\xff\0"}
-        result = target.run(str(image), "echo", arguments, read=file.read, write=echoed.append)
+        result = target.run(
+            str(image), named("echo", arguments), read=file.read, write=echoed.append
+        )
         assert (b"".join(echoed), result) == (data, b"\xff\0")
-        assert target.run(str(image), "measure", {}, files=[file.fileno()]) == len(data)
+        assert target.run(str(image), named("measure"), files=[file.fileno()]) == len(data)
     with pytest.raises(OSError, match="no file was given") as raised:
-        target.run(str(image), "measure", {})
+        target.run(str(image), named("measure"))
     assert (raised.value.errno, raised.value.filename) == (errno.EBADF, str(image))
 
 
-def test_a_client_that_stalls_or_leaves_holds_up_nobody(image, mounts, with_samples):
-    mounted = mounts.mount(image, **with_samples)
-    with contextlib.closing(target.start(str(image), "flood", {})) as steps:
+def test_a_client_that_stalls_or_leaves_holds_up_nobody(image, mounts):
+    mounted = mounts.mount(image, **sample_requests.OPTIONS)
+    with contextlib.closing(target.steps(str(image), named("flood"))) as steps:
         assert isinstance(next(steps), Output)
         (mounted.path / "file").write_text("served meanwhile")
         assert mounted.info()["pid"] == mounted.pid
     with open(mounted.path / "file") as file, pytest.raises(OSError, match="mount itself"):
-        target.run(str(image), "measure", {}, files=[file.fileno()])
-    with contextlib.closing(target.start(str(image), "flood", {})) as steps:
+        target.run(str(image), named("measure"), files=[file.fileno()])
+    with contextlib.closing(target.steps(str(image), named("flood"))) as steps:
         next(steps)
         mounted.unmount()
         with pytest.raises(OSError, match=r"unmounted meanwhile|daemon stopped"):

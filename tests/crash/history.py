@@ -2,15 +2,16 @@
 
 import os
 
-from fusefs.control.mending import scrub_from
-from fusefs.control.requests.retention import prune
-from fusefs.control.steps import Context, Mount
+from fusefs.commands.mending import scrub_from
+from fusefs.commands.retention import prune
 from fusefs.fs.history import clone, restore, snapshots
+from fusefs.jobs import finish
 from fusefs.storage.pages.backends.memory import MemoryPageIO
+from tests.commands.running import steps_on
 from tests.crash.transfers import TransferDriver
 from tests.fs.check.images import entries_of, ruined
 from tests.fs.check.test_mending import starting
-from tests.model.driver import finish, open_volume
+from tests.model.driver import open_volume
 
 
 class HistoryDriver(TransferDriver):
@@ -19,7 +20,7 @@ class HistoryDriver(TransferDriver):
         self.volume.commit()
 
     def prune(self, keep):
-        assert finish(prune(Context(self.volume, Mount(), ()), keep, None))
+        assert finish(steps_on(self.volume, prune(keep, None)))
 
     def restore_paths(self, snapshot, *paths):
         """Like the next one, it takes a checkpoint at each pause, as a mount may."""

@@ -7,10 +7,11 @@ import stat
 import tarfile
 import tempfile
 
-from fusefs.control.requests.transfer import import_tree
-from fusefs.control.steps import Context, Exclusive, Mount
+from fusefs.commands.transfer import import_tree
+from fusefs.jobs import finish
+from tests.commands.running import steps_on
 from tests.model.determinism import deterministic
-from tests.model.driver import Data, Driver, finish
+from tests.model.driver import Data, Driver
 from tests.stream import streams
 
 _FILES = {"small": Data("text", 100), "folder/large": Data("noise", 150_000, 7)}
@@ -21,10 +22,8 @@ class TransferDriver(Driver):
         with tempfile.TemporaryFile() as file:
             file.write(_archive())
             file.seek(0)
-            context = Context(self.volume, Mount(), (file.fileno(),))
-            for step in import_tree(context, path, False, b"tar", None, os.geteuid(), os.getegid()):
-                if isinstance(step, Exclusive):
-                    finish(step.steps)
+            request = import_tree(path, False, b"tar", None, os.geteuid(), os.getegid())
+            finish(steps_on(self.volume, request, [file.fileno()]))
 
     def receive(self, name, checkpoints=False):
         """A checkpoint between its steps, as a mount may take, stores the unfinished draft."""

@@ -12,6 +12,7 @@ from fusefs.fs.history import snapshots
 from fusefs.fs.posix import content
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.rewriting import rewrite
+from fusefs.jobs import finish
 from fusefs.storage.dedup import DEDUP_ROOT
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from fusefs.storage.space import merger
@@ -28,7 +29,7 @@ from tests.fs.check.images import (
     sample,
 )
 from tests.fs.check.test_scrub import interleaved
-from tests.model.driver import Options, finish, open_volume
+from tests.model.driver import Options, open_volume
 
 MIB = 1 << 20
 

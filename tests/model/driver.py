@@ -18,6 +18,7 @@ from fusefs.fs.history.rollback import promote, rollback
 from fusefs.fs.posix import attributes, content, copying, holes, namespace, paths, rename
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.rewriting import rewrite
+from fusefs.jobs import finish
 from fusefs.storage.file_block.cipher import KdfCost
 from fusefs.storage.file_block.header import Settings, change_passphrase
 from fusefs.storage.pages.backends.memory import MemoryPageIO
@@ -71,15 +72,6 @@ def attempt(driver, operation):
         if error.errno in (errno.EIO, errno.ENOSPC):
             raise
         return errno.errorcode[error.errno]
-
-
-def finish(job):
-    """Run a job of short steps to its end, and return its result."""
-    while True:
-        try:
-            next(job)
-        except StopIteration as stop:
-            return stop.value
 
 
 def open_volume(io, passphrase=PASSPHRASE, **keywords):

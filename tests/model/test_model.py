@@ -9,19 +9,11 @@ import pytest
 
 from fusefs.fs.history.diff import diff
 from fusefs.fs.records.catalog import Kind
+from fusefs.jobs import finish
 from fusefs.storage.trees.tree_node import TreeNode
 from tests.crash.faulty_io import FaultyPageIO
 from tests.model.determinism import deterministic
-from tests.model.driver import (
-    ALL_OPTIONS,
-    Data,
-    Driver,
-    Options,
-    attempt,
-    finish,
-    problems_in,
-    problems_of,
-)
+from tests.model.driver import ALL_OPTIONS, Data, Driver, Options, attempt, problems_in, problems_of
 from tests.model.generator import Generator, Scale
 from tests.model.host import Host
 from tests.model.state import comparable, differences, volume_state

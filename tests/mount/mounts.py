@@ -19,6 +19,7 @@ from fusefs.control import target, unmount
 from fusefs.host import mount_table
 from tests import linux
 from tests.cli.running import TIMEOUT_SECONDS, run_cli
+from tests.commands.running import named
 
 
 def unavailable(reason):
@@ -80,7 +81,9 @@ class Mounted:
         return mount_table.at(os.path.realpath(self.path)) is not None
 
     def info(self):
-        return json.loads(json.dumps(target.run(str(self.path), "info", {}), default=os.fsdecode))
+        return json.loads(
+            json.dumps(target.run(str(self.path), named("info")), default=os.fsdecode)
+        )
 
     def unmount(self):
         unmount.unmount(str(self.path))

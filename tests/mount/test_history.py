@@ -15,10 +15,11 @@ import pytest
 import fusefs
 from fusefs.control import target
 from tests.cli.running import TIMEOUT_SECONDS, refusal, run_cli
+from tests.commands.running import named
 
 
 def snapshots_of(root):
-    listed = target.run(str(root), "list_trees", {"kind": "snapshot"})
+    listed = target.run(str(root), named("list_trees", {"kind": "snapshot"}))
     return [os.fsdecode(record["name"]) for record in listed]
 
 
@@ -84,7 +85,7 @@ def test_a_snapshot_that_is_being_sent_is_not_pruned(mounted):
     (mounted.path / "file").write_bytes(os.urandom(8 << 20))
     for name in ("sent", "newest"):
         run_cli("snapshot", "create", root, name, "--automatic")
-    sending = target.start(root, "send", {"snapshot": b"sent", "since": None})
+    sending = target.steps(root, named("send", {"snapshot": b"sent", "since": None}))
     next(sending)
     assert run_cli("snapshot", "prune", root, "--keep", "last:1").stdout == ""
     list(sending)
@@ -200,13 +201,13 @@ def test_the_manual_s_fixtures_give_each_test_a_fresh_tree(mounts, tmp_path):
 
 def test_the_timer_rests_while_read_only_and_then_goes_on(mounted, mounts):
     root = str(mounted.path)
-    target.run(root, "change_settings", {"values": {"auto_snapshot": "1s"}})
+    target.run(root, named("change_settings", {"values": {"auto_snapshot": "1s"}}))
     (mounted.path / "file").write_text("before")
-    target.run(root, "remount", {"read_only": True, "sync": None})
+    target.run(root, named("remount", {"read_only": True, "sync": None}))
     before = mounted.image.read_bytes()
     time.sleep(1.5)
     assert mounted.image.read_bytes() == before
-    target.run(root, "remount", {"read_only": False, "sync": None})
+    target.run(root, named("remount", {"read_only": False, "sync": None}))
     (mounted.path / "file").write_text("after")
     eventually(lambda: is_kept(mounted.path, "after"))
     assert "ERROR" not in mounts.log_text()

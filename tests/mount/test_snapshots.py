@@ -14,6 +14,7 @@ import pytest
 from fusefs.cli import main
 from fusefs.control import target
 from tests.cli.running import TIMEOUT_SECONDS, refusal, run_cli
+from tests.commands.running import named
 from tests.mount.mounts import fails_with
 
 
@@ -264,7 +265,7 @@ def test_a_long_diff_reports_one_moment_while_the_tree_changes(mounted):
 
     deleter = threading.Thread(target=delete_in_order)
     deleter.start()
-    changes = target.run(str(root), "diff", {"old": b"empty", "new": None})
+    changes = target.run(str(root), named("diff", {"old": b"empty", "new": None}))
     deleter.join()
     assert [change["path"].decode() for change in changes] == names[len(names) - len(changes) :]
     assert run_cli("diff", root, "empty").stdout == ""
@@ -332,7 +333,9 @@ def test_naming_a_trees_users_never_waits_for_one_that_waits_for_the_mount(mount
     def try_to_delete():
         for _ in range(50):
             with pytest.raises(OSError, match="in use by python"):
-                target.run(str(mounted.path), "delete_tree", {"kind": "branch", "name": b"b"})
+                target.run(
+                    str(mounted.path), named("delete_tree", {"kind": "branch", "name": b"b"})
+                )
 
     program = [sys.executable, "-c", _MAPPER, mounted.path / ".branches/b/file"]
     with subprocess.Popen(program, stdout=subprocess.PIPE) as user, ThreadPoolExecutor() as pool:

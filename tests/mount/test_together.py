@@ -7,12 +7,13 @@ import random
 import pytest
 
 from fusefs.control import images, target
-from fusefs.control.steps import Input
 from fusefs.control.wire import Kind
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.posix import content, namespace
 from fusefs.fs.records.inode import ROOT
+from fusefs.jobs import Input
 from tests.cli.running import run_cli
+from tests.commands.running import named
 from tests.control import sample_requests
 
 MIB = 1 << 20
@@ -26,7 +27,7 @@ def mounted(image, mounts):
 
 @contextlib.contextmanager
 def paused(mounted, request, **arguments):
-    with contextlib.closing(target.start(str(mounted.path), request, arguments)) as steps:
+    with contextlib.closing(target.steps(str(mounted.path), named(request, arguments))) as steps:
         assert isinstance(next(steps), Input)
         yield
         with pytest.raises(StopIteration):
@@ -156,7 +157,9 @@ def test_removing_a_name_that_a_rollback_has_just_changed(mounted, swapped):
 def test_a_reader_of_a_snapshot_says_when_it_is_deleted(mounted, request_name, arguments):
     (mounted.path / "file").write_bytes(random.Random(3).randbytes(8 * MIB))
     run_cli("snapshot", "create", mounted.path, "doomed")
-    with contextlib.closing(target.start(str(mounted.path), request_name, arguments)) as steps:
+    with contextlib.closing(
+        target.steps(str(mounted.path), named(request_name, arguments))
+    ) as steps:
         next(steps)
         run_cli("snapshot", "delete", mounted.path, "doomed")
         with pytest.raises(OSError, match="deleted meanwhile"):

@@ -3,15 +3,15 @@
 import io
 import stat
 
-from fusefs.control import registry
-from fusefs.control.steps import Context, Input, Mount, Output
 from fusefs.fs.history import snapshots
 from fusefs.fs.records.catalog import Kind
+from fusefs.jobs import Input, Output
 from fusefs.storage.file_block.cipher import KdfCost
 from fusefs.storage.file_block.header import Settings
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from fusefs.stream import records
 from fusefs.stream.frames import FrameReader, FrameWriter
+from tests.commands.running import named, steps_on
 from tests.model.driver import PASSPHRASE, Data, Driver, Options
 from tests.model.state import tree_state
 
@@ -24,7 +24,7 @@ def new_driver(options=_DEFAULT_OPTIONS, **keywords):
 
 
 def start(volume, name, **arguments):
-    return registry.start(name, Context(volume, Mount(), ()), arguments)
+    return steps_on(volume, named(name, arguments))
 
 
 def send(volume, snapshot, since=None):

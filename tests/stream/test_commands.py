@@ -14,6 +14,7 @@ from fusefs.control.images import open_io
 from fusefs.storage.file_block.header import load_header
 from fusefs.storage.store import open_cache
 from tests.cli.running import TIMEOUT_SECONDS, command_line, refusal, run_cli
+from tests.commands.running import named
 from tests.model.driver import PASSPHRASE, Data, Options, open_volume, problems_in
 from tests.storage.pages.s3.memory_store import MemoryBucket
 from tests.stream.streams import looks, new_driver, send, snapshot_looks, two_snapshots, wrap
@@ -43,7 +44,9 @@ def refused(stream, *arguments, **options):
 
 
 def names_in(place):
-    return [tree["name"] for tree in target.run(str(place), "list_trees", {"kind": "snapshot"})]
+    return [
+        tree["name"] for tree in target.run(str(place), named("list_trees", {"kind": "snapshot"}))
+    ]
 
 
 def is_encrypted(path):

@@ -17,6 +17,7 @@ from fusefs.storage.pages.backends.memory import MemoryPageIO
 from fusefs.stream import records
 from fusefs.stream.errors import StreamError
 from tests.cli.running import refusal
+from tests.commands.running import named
 from tests.crash.faulty_io import Fate, FaultyPageIO
 from tests.model.determinism import deterministic
 from tests.model.driver import PASSPHRASE, Data, Options, open_volume, problems_in, problems_of
@@ -247,11 +248,11 @@ def test_an_image_is_encrypted_rekeyed_and_decrypted_with_its_settings(tmp_path)
     (other := tmp_path / "other").write_text("other")
     assert "either" in refusal("send", plain, "one", "--all", code=2)
     assert not received(sent(plain, "--all"), tmp_path / "copy.img")
-    info = target.run(str(tmp_path / "copy.img"), "info", {})
+    info = target.run(str(tmp_path / "copy.img"), named("info"))
     assert (info["compress"], info["copies"], info["keep"]) == ("zstd:5", 2, "last:3")
     received(sent(plain, "one"), tmp_path / "one.img")
     received(sent(plain, "--since", "one", "two"), tmp_path / "one.img")
-    assert target.run(str(tmp_path / "one.img"), "settings", {})["compress"] == "zstd:5"
+    assert target.run(str(tmp_path / "one.img"), named("settings"))["compress"] == "zstd:5"
     assert not received(sent(plain, "--all"), sealed, "--encrypt", "--passfile", key)
     assert is_encrypted(sealed)
     with open(os.devnull) as nothing:

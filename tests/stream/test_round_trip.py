@@ -14,7 +14,8 @@ from fusefs.fs.posix import attributes, content, namespace
 from fusefs.fs.records import acl
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.limits import MAX_FILE_BYTES, TIMES_NS
-from tests.model.driver import ALL_OPTIONS, Data, attempt, finish, problems_in, problems_of
+from fusefs.jobs import finish
+from tests.model.driver import ALL_OPTIONS, Data, attempt, problems_in, problems_of
 from tests.model.generator import Generator, Scale
 from tests.model.state import tree_state
 from tests.stream.streams import looks, new_driver, receive, send, snapshot_looks, two_snapshots

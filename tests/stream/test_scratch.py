@@ -6,9 +6,10 @@ from contextlib import closing
 import pytest
 
 from fusefs.control import client
-from fusefs.control.steps import Input
 from fusefs.host import mount_table
+from fusefs.jobs import Input
 from fusefs.stream import scratch
+from tests.commands.running import named
 from tests.stream.streams import decode, encode, send, two_snapshots
 
 
@@ -45,7 +46,7 @@ def test_a_daemon_keeps_its_tables_outside_its_mount(tmp_path, image, mounts, tm
     mounted = mounts.mount(image, path=tmp_path / "mount", env=environment)
     begin = decode(send(two_snapshots().volume, b"one"))[0]
     daemon = client.daemon_of_mount(mount_table.at(str(mounted.path)))
-    with daemon, closing(daemon.steps("receive", {"keep_secret": False}, ())) as steps:
+    with daemon, closing(daemon.steps(named("receive", {"keep_secret": False}), ())) as steps:
         assert isinstance(next(steps), Input)
         assert isinstance(steps.send(encode([begin])), Input)
         (path,) = [path for path in open_files(mounted.pid) if path.endswith(" (deleted)")]

@@ -7,6 +7,7 @@ import subprocess
 from fusefs.control import target
 from fusefs.transfer.tar_reader import read_tar
 from tests.cli.running import TIMEOUT_SECONDS, command_line, run_cli
+from tests.commands.running import named
 from tests.library.images import contents
 from tests.transfer.trees import describe, fusefs, member, tar_of
 
@@ -91,7 +92,7 @@ def test_a_file_that_changes_under_an_export_is_reported(mounted):
         chunks.append(chunk)
 
     values = {"path": b"/", "from_mount_point": True, "snapshot": None, "taken": {}}
-    result = target.run(str(mounted.path), "export_tree", values, write=write)
+    result = target.run(str(mounted.path), named("export_tree", values), write=write)
     assert result == {"changed": True, "warnings": [b"a: it changed while it was read"]}
     assert [entry.path for entry in read_tar(chunks)] == [b"", b"a", b"b"]
 

@@ -149,10 +149,10 @@ def test_the_image_is_neither_imported_nor_replaced(image, import_tar, refused, 
 @pytest.fixture
 def as_ordinary_user(tmp_path, monkeypatch):
     """Work in a folder of one's own, by relative paths, since those above it may be root's."""
-    import fusefs.cli.export
-    import fusefs.cli.import_
-    import fusefs.cli.mkfs
-    import fusefs.control.requests.transfer  # noqa: F401
+    import fusefs.cli.commands.export
+    import fusefs.cli.commands.import_
+    import fusefs.cli.commands.mkfs
+    import fusefs.commands.transfer  # noqa: F401
 
     monkeypatch.chdir(tmp_path)
     if IS_ROOT:

@@ -11,12 +11,13 @@ from fusefs.fs.history import snapshots
 from fusefs.fs.posix import attributes, content, namespace, paths, xattrs
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import ROOT
+from fusefs.jobs import finish
 from fusefs.storage.check.carve import open_for_salvage
 from fusefs.storage.check.tables import sweep
 from fusefs.storage.file_block.paged_table import level_of
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from tests.model.determinism import deterministic
-from tests.model.driver import PASSPHRASE, Options, finish, open_volume
+from tests.model.driver import PASSPHRASE, Options, open_volume
 
 DEFAULT = Options()
 UNREADABLE = "unreadable"

@@ -10,6 +10,7 @@ from fusefs.fs.check import Mode, check
 from fusefs.fs.posix import content, namespace
 from fusefs.fs.records.inode import ROOT
 from fusefs.fs.rewriting import rewrite
+from fusefs.jobs import finish
 from fusefs.storage.errors import PassphraseError
 from fusefs.storage.file_block.header import change_passphrase
 from fusefs.storage.pages.backends.memory import MemoryPageIO
@@ -25,7 +26,7 @@ from tests.fs.check.images import (
     repaired,
     sample,
 )
-from tests.model.driver import PASSPHRASE, Data, Options, finish, open_volume
+from tests.model.driver import PASSPHRASE, Data, Options, open_volume
 
 MIB = 1 << 20
 TWICE = Options(twice=True)

@@ -15,6 +15,7 @@ from fusefs.fs.history import snapshots
 from fusefs.fs.posix import content, namespace
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import ROOT
+from fusefs.jobs import finish
 from fusefs.storage.errors import ImageError
 from fusefs.storage.file_block.codec import Codec, Domain
 from fusefs.storage.pages.backends.memory import MemoryPageIO
@@ -32,7 +33,7 @@ from tests.fs.check.images import (
     sample,
 )
 from tests.model.determinism import deterministic
-from tests.model.driver import Options, finish, open_volume
+from tests.model.driver import Options, open_volume
 
 # More seeds for a longer hunt: FUSEFS_FUZZ_SEEDS=0:5000 scripts/test tests/fs/check/test_fuzz.py
 SEEDS = range(*map(int, os.environ.get("FUSEFS_FUZZ_SEEDS", "0:20").split(":")))

@@ -5,14 +5,13 @@ import random
 
 import pytest
 
-from fusefs.control import registry, target
-from fusefs.control.mending import scrub_from
-from fusefs.control.steps import Context, Mount
+from fusefs.commands.mending import scrub_from
 from fusefs.fs.history import snapshots
 from fusefs.fs.posix import content, rename
 from fusefs.fs.records.catalog import Kind
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from tests.cli.running import refusal, run_cli
+from tests.commands.running import steps_on
 from tests.crash.faulty_io import Fate, FaultyPageIO
 from tests.fs.check.images import (
     UNREADABLE,
@@ -35,8 +34,7 @@ SEALED = Options(encrypt=True)
 
 
 def starting(volume):
-    context = Context(volume, Mount(), ())
-    return lambda name, values: target._client_steps(registry.start(name, context, values))
+    return lambda request: steps_on(volume, request)
 
 
 def mend(io, source):

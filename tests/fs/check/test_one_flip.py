@@ -7,6 +7,7 @@ import pytest
 
 from fusefs.fs.check import Mode, check
 from fusefs.fs.posix import content
+from fusefs.jobs import finish
 from fusefs.storage.errors import PassphraseError
 from fusefs.storage.page_id import KEY_MASK
 from fusefs.storage.pages.backends.memory import MemoryPageIO
@@ -24,7 +25,7 @@ from tests.fs.check.images import (
     run_fsck,
     sample,
 )
-from tests.model.driver import ALL_OPTIONS, Options, finish, open_volume
+from tests.model.driver import ALL_OPTIONS, Options, open_volume
 
 FIXED = [*HEADER_PAGES, *SUPERBLOCK_PAGES[0], *SUPERBLOCK_PAGES[1]]
 

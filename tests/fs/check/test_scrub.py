@@ -9,9 +9,10 @@ from fusefs.fs.history import snapshots
 from fusefs.fs.posix import content, namespace
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import ROOT
+from fusefs.jobs import finish
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from tests.fs.check.images import at, contents, editing, entries_of, noise, problems, put, sample
-from tests.model.driver import Options, finish, open_volume
+from tests.model.driver import Options, open_volume
 
 
 def interleaved(job, between):

@@ -9,9 +9,10 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import clone, long_change
 from fusefs.fs.history.long_change import ClashError, LongChange
 from fusefs.fs.records.catalog import Kind
+from fusefs.jobs import finish
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from tests.crash.faulty_io import FaultyPageIO
-from tests.model.driver import Data, Driver, attempt, finish, problems_of
+from tests.model.driver import Data, Driver, attempt, problems_of
 from tests.model.generator import TREE_WEIGHTS, Generator, Scale
 from tests.model.state import tree_state
 

@@ -4,12 +4,12 @@ import random
 
 import pytest
 
-from fusefs.control import registry
-from fusefs.control.steps import Context, Held, Mount, unfold
 from fusefs.fs.history import snapshots
 from fusefs.fs.posix import content, namespace, paths
 from fusefs.fs.records.inode import ROOT
+from fusefs.jobs import Held
 from fusefs.storage import MemoryPageIO
+from tests.commands.running import named, steps_on
 from tests.crash.faulty_io import Fate, FaultyPageIO
 from tests.model.driver import Options, open_volume, problems_in
 from tests.model.state import volume_state
@@ -47,7 +47,7 @@ def test_a_cut_at_any_io_leaves_all_or_nothing(image, name):
     io, rng = FaultyPageIO(image), random.Random(0)
     fs = open_volume(io)
     before = state_of(fs)
-    for step in unfold(registry.start(name, Context(fs, Mount(), ()), REQUESTS[name])):
+    for step in steps_on(fs, named(name, REQUESTS[name])):
         if isinstance(step, Held):
             fs.checkpoint()  # As a large one does, which makes half of it durable.
     promised_at, after = len(io.events), state_of(fs)

@@ -5,9 +5,10 @@ import stat
 import pytest
 
 from fusefs.fs.history.diff import diff
+from fusefs.jobs import finish
 from fusefs.storage.dedup import DEDUP_ROOT
 from fusefs.storage.trees.btree import BTree
-from tests.model.driver import Data, Options, finish
+from tests.model.driver import Data, Options
 from tests.model.state import digest_of, volume_state
 
 MIB = 1 << 20

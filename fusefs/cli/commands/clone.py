@@ -1,0 +1,55 @@
+"""Copy a file or folder inside one mount, sharing its data. DEST must not exist.
+
+SOURCE may lie in a snapshot or a branch, and DEST in a branch.
+"""
+
+import argparse
+import errno
+import os
+
+from fusefs.cli.arguments import add_passfile, run_request
+from fusefs.cli.listing import Group, Listing
+from fusefs.commands.clone import clone
+from fusefs.control.target import refuse_covered
+from fusefs.host import mount_table
+
+LISTING = Listing(Group.HISTORY, 7, "copy a file or folder, sharing its data")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="SOURCE")
+    parser.add_argument("destination", metavar="DEST")
+    parser.add_argument(
+        "--image",
+        dest="target",
+        metavar="IMAGE",
+        help="SOURCE and DEST are paths inside this image, which need not be mounted",
+    )
+    add_passfile(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    source, destination = arguments.source, arguments.destination
+    from_mount_point = arguments.target is None
+    if from_mount_point:
+        arguments.target, source, destination = _locate(source, destination)
+    paths, owner = (os.fsencode(source), os.fsencode(destination)), (os.geteuid(), os.getegid())
+    run_request(arguments, clone(*paths, *owner, from_mount_point))
+
+
+def _locate(source: str, destination: str) -> tuple[str, str, str]:
+    """Return the mount point, and both paths as seen from the root of its file system."""
+    for path in (source, destination.rstrip("/")):
+        refuse_covered(os.path.dirname(path) or ".")
+    real_source = os.path.realpath(source, strict=True)
+    if os.path.lexists(destination):
+        raise OSError(errno.EEXIST, "it exists: give a new name, or remove it", destination)
+    folder, name = os.path.split(destination.rstrip("/"))
+    real_folder = os.path.realpath(folder, strict=True)
+    origin, goal = mount_table.containing(real_source), mount_table.containing(real_folder)
+    if origin is None:
+        raise OSError(errno.EINVAL, "not in a fusefs mount: use cp, or add --image", source)
+    if goal is None or goal.device != origin.device:
+        raise OSError(errno.EXDEV, "not in the same mount as the source: use cp", destination)
+    inner_destination = os.path.join(goal.inner_path(real_folder), name)
+    return origin.path, origin.inner_path(real_source), inner_destination

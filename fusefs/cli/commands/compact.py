@@ -1,0 +1,19 @@
+"""Move blocks down and truncate the image, so that it is little larger than its live data."""
+
+import argparse
+
+from fusefs.cli.arguments import add_target, run_request
+from fusefs.cli.listing import Group, Listing
+from fusefs.commands.image import compact
+from fusefs.sizes import format_size
+
+LISTING = Listing(Group.UPKEEP, 7, "shrink the image to its live data")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_target(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    sizes = run_request(arguments, compact(), label="compacting")
+    print(f"{format_size(sizes['before_bytes'])} -> {format_size(sizes['after_bytes'])}")

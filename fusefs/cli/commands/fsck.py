@@ -1,0 +1,44 @@
+"""Read and verify a whole image, file data included. It changes nothing unless told to repair.
+
+Exit codes: 0 clean, 1 repaired, 4 damage remains, 8 could not check, 16 usage.
+"""
+
+import argparse
+
+from fusefs.cli.arguments import add_image, add_json, passphrase_of
+from fusefs.cli.listing import Group, Listing
+from fusefs.cli.output import progress_bar
+from fusefs.cli.report import print_report
+from fusefs.failures import naming
+from fusefs.jobs import finish
+
+LISTING = Listing(
+    Group.UPKEEP, 4, "check or repair an unmounted image", failure_code=8, usage_code=16
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_image(parser)
+    modes = parser.add_mutually_exclusive_group()
+    for flags, mode, text in (
+        (["-n"], "CHECK", "change nothing (the default)"),
+        (["-p", "-a"], "PREEN", "make only the repairs that lose nothing"),
+        (["-y", "--repair"], "REPAIR", "repair everything, and list what was lost"),
+    ):
+        modes.add_argument(*flags, dest="mode", action="store_const", const=mode, help=text)
+    parser.add_argument("-f", action="store_true", help="ignored: every check is a full one")
+    add_json(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from fusefs.control.images import open_io
+    from fusefs.fs.check import Mode, fsck
+
+    steps = fsck(
+        lambda writable: open_io(arguments.image, writable=writable),
+        passphrase_of(arguments, arguments.image),
+        Mode[arguments.mode or "CHECK"],
+    )
+    with naming(arguments.image), progress_bar("checking") as show:
+        report = finish(steps, show).to_json()
+    return print_report(arguments.image, report, as_json=arguments.json)

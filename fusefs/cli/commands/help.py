@@ -1,0 +1,22 @@
+"""Describe a command, or list them all. `man fusefs-COMMAND` has the same text."""
+
+import argparse
+
+from fusefs.cli.command_list import build_parser
+from fusefs.cli.listing import Group, Listing
+
+LISTING = Listing(Group.ABOUT, 1, "describe a command")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "words", metavar="COMMAND", nargs="*", default=[], help="such as mount, or snapshot create"
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    parser = build_parser(arguments.words[:1])
+    for word in arguments.words:
+        if parser.subcommands:
+            parser = parser.subcommands[parser.subcommand(word)]
+    parser.print_help()

@@ -1,0 +1,137 @@
+"""Copy a folder's contents, an archive's, or one file into an image: all of it or none.
+
+Folders merge, and any other entry replaces what has its name. An archive is a .zip, or a tar file
+that may be compressed with gzip, xz, zstd or bzip2. One file goes into PATH if that is a folder or
+ends in a slash, and otherwise takes its name.
+"""
+
+import argparse
+import errno
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from fusefs.cli import places
+from fusefs.cli.arguments import add_source_options, add_target, run_request
+from fusefs.cli.listing import Group, Listing
+from fusefs.cli.output import progress_bar, warn
+from fusefs.cli.parser import UsageError
+from fusefs.commands.transfer import import_tree
+from fusefs.failures import naming
+from fusefs.storage import Progress
+from fusefs.transfer.archive_names import is_to_unpack
+from fusefs.transfer.source import Source
+from fusefs.transfer.spooling import lies_in_a_mount, spool
+from fusefs.transfer.tar_writer import write_tar
+
+LISTING = Listing(Group.TRANSFER, 1, "copy a folder, an archive or a file into an image")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_target(parser)
+    parser.add_argument(
+        "source", metavar="SOURCE", help="a folder, an archive, a file, or - for standard input"
+    )
+    places.add_path(parser, "the folder of the image to fill, made if missing (default: /)")
+    add_source_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    with open_source(arguments) as file:
+        import_from(arguments, file)
+
+
+@contextmanager
+def open_source(arguments: argparse.Namespace) -> Iterator[int]:
+    file = _open(arguments.source)
+    try:
+        if places.site_of(arguments.target).is_image(os.fstat(file)):
+            problem = "it is the image itself: give something else to copy into it"
+            raise OSError(errno.EINVAL, problem, _label_of(arguments.source))
+        arguments.is_one_file = _is_one_file(arguments, file)
+        if arguments.is_one_file or arguments.excludes:
+            _refuse_second_source(arguments)
+        yield file
+    finally:
+        os.close(file)
+
+
+def import_from(arguments: argparse.Namespace, file: int) -> None:
+    label, status = _label_of(arguments.source), os.fstat(file)
+    is_folder, is_regular = stat.S_ISDIR(status.st_mode), stat.S_ISREG(status.st_mode)
+    is_one_file, site = arguments.is_one_file, places.site_of(arguments.target)
+    excludes, unpack = arguments.excludes, not is_one_file
+    warnings = []
+    with ExitStack() as stack:
+        # The mount may stand still during an import, so the daemon is given only a plain file.
+        if site.is_mounted and (not is_regular or lies_in_a_mount(file)):
+            is_packed_here = is_folder or is_one_file
+            source = Source(
+                file, os.fsencode(label), site.image, excludes if is_packed_here else []
+            )
+            chunks = write_tar(source.files()) if is_packed_here else source.chunks()
+            file = stack.enter_context(spool(_with_progress(chunks, label))).fileno()
+            warnings = source.warnings()
+            excludes, unpack = [] if is_packed_here else excludes, True
+        request = import_tree(
+            *places.place_of(arguments),
+            label=os.fsencode(label),
+            image=site.image,
+            uid=os.geteuid(),
+            gid=os.getegid(),
+            excludes=excludes or None,
+            ignore_zeros=arguments.ignore_zeros and not is_one_file,
+            unpack=unpack,
+            is_one_file=is_one_file,
+        )
+        result = run_request(arguments, request, label="importing", files=[file])
+    for line in (*warnings, *result["warnings"]):
+        warn(os.fsdecode(line))
+
+
+def _is_one_file(arguments: argparse.Namespace, file: int) -> bool:
+    mode, source = os.fstat(file).st_mode, arguments.source
+    if stat.S_ISDIR(mode):
+        return False
+    if source == places.STREAM or not stat.S_ISREG(mode):
+        if arguments.no_unpack:
+            raise UsageError("--no-unpack needs a file with a name: save the stream first")
+        return False
+    with naming(source):
+        is_one_file = arguments.no_unpack or not is_to_unpack(source, file)
+    if is_one_file and arguments.excludes:
+        raise UsageError(f"{source} is one file: --exclude is for a folder or an archive")
+    return is_one_file
+
+
+def _refuse_second_source(arguments: argparse.Namespace) -> None:
+    """The shell makes that of `import IMAGE *.txt`, and of a pattern with no quotes."""
+    path = arguments.path
+    if path[:1] != "/" and os.path.isfile(path) and path != os.path.basename(arguments.source):
+        raise UsageError(
+            f"there can be only one SOURCE, and a pattern needs quotes: if {path} is the place "
+            f"in the image, write /{path}"
+        )
+
+
+def _label_of(source: str) -> str:
+    return "standard input" if source == places.STREAM else source
+
+
+def _open(source: str) -> int:
+    if source != places.STREAM:
+        return os.open(source, os.O_RDONLY | os.O_NOCTTY)
+    if os.isatty(0):
+        raise UsageError("standard input is a terminal: pipe an archive in, or name one")
+    with naming("standard input"):
+        return os.dup(0)
+
+
+def _with_progress(chunks: Iterator[bytes], label: str) -> Iterator[bytes]:
+    done_bytes = 0
+    with naming(label), progress_bar("reading") as progress:
+        for chunk in chunks:
+            done_bytes += len(chunk)
+            progress(Progress(done_bytes, 0))
+            yield chunk

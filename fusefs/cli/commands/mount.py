@@ -1,0 +1,79 @@
+"""Mount an image on a folder, and return once the folder is usable.
+
+OPTS is a list with commas between, in which \\, stands for a comma:
+  ro               change no byte of the image
+  allow_other      let other users in
+  cache=SIZE       memory for caches
+  commit=SECONDS   how long a change waits to be durable without fsync (5, or until a pause)
+  cache_dir=DIR    keep what is fetched there, for later mounts too (cache_dir_size=10G)
+  follow=SECONDS   with ro, move to the newest state of an s3:// image's writer this often
+  uid=N, gid=N     show every file as this user's or group's
+  slowdisk         read a file's pages side by side, as a bucket's (noslowdisk: never)
+  snapshot=NAME    mount only this snapshot
+  branch=NAME      mount only this branch
+  passfile=FILE    the same as --passfile
+  log=FILE         where the daemon logs
+  nopoll           sleep between requests: slower, and lighter on the CPU
+  nofront          serve through pyfuse3 alone: slower, and without fallocate and its like
+  remount          change the flags of the mount at DIR, such as ro and rw (root only)
+and the usual flags of mount(8), such as noexec, nosuid and sync.
+"""
+
+import argparse
+
+from fusefs.cli.arguments import add_image, size
+from fusefs.cli.listing import Group, Listing
+from fusefs.cli.output import warn
+from fusefs.cli.parser import UsageError
+from fusefs.failures import naming
+from fusefs.mount.options import parse_options
+
+LISTING = Listing(Group.MOUNT, 2, "mount an image on a folder")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_image(parser)
+    parser.add_argument("folder", metavar="DIR", help="the mount point")
+    parser.add_argument(
+        "-f", "--foreground", action="store_true", help="stay in the foreground until unmounted"
+    )
+    parser.add_argument("--create", action="store_true", help="make IMAGE and DIR if missing")
+    parser.add_argument(
+        "--size", metavar="MAX", type=size, help="cap the size of a new IMAGE, as in 64M or 10GiB"
+    )
+    parser.add_argument(
+        "--encrypt", action="store_true", help="encrypt a new IMAGE, and refuse a plain one"
+    )
+    parser.add_argument(
+        "-o", dest="options", metavar="OPTS", action="append", default=[], help="mount options"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from fusefs.mount.launch import launch
+
+    try:
+        options = parse_options(arguments.options)
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    if arguments.size and not arguments.create:
+        raise UsageError("--size is for a new image: add --create, or use `fusefs resize`")
+    if options.remount:
+        from fusefs.mount.remount import remount
+
+        with naming(arguments.folder):
+            for line in remount(arguments.folder, options):
+                warn(line)
+        return 0
+    if arguments.passfile is not None:
+        options.passfile = arguments.passfile
+    return launch(
+        arguments.image,
+        arguments.folder,
+        options,
+        warn,
+        foreground=arguments.foreground,
+        create=arguments.create,
+        encrypt=arguments.encrypt,
+        max_bytes=arguments.size,
+    )

@@ -1,0 +1,174 @@
+"""Run a command on a private copy of a folder, and then keep its changes or throw them away.
+
+The command sees the copy at the folder's own path, and the folder itself is not touched until you
+say so. With no terminal, and neither --keep nor --discard, the trial is left for `fusefs trial`.
+The exit status is the command's, or 1 if its changes could not be kept.
+
+This guards one folder, and is no sandbox: the command can still change every other file of yours,
+and use the network. sudo does not work inside. What the command leaves running is ended.
+"""
+
+import argparse
+import errno
+import os
+import re
+import resource
+import signal
+from contextlib import closing, redirect_stdout, suppress
+
+from fusefs.cli import trial_review
+from fusefs.cli.listing import Group, Listing
+from fusefs.cli.output import warn
+from fusefs.quoting import printable
+from fusefs.trial import command
+from fusefs.trial.state import Trial
+from fusefs.trial.trials import Trials
+
+LISTING = Listing(Group.TRY, 1, "run a command on a private copy of a folder")
+_NAME = re.compile(r"\w[\w.+@:/ -]{0,99}")
+_QUESTION = "Keep these changes? [y]es, [n]o, [d]iff, [l]ater"
+_MANY_TRIALS = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = (
+        "%(prog)s [-C DIR] [--name NAME] [--keep | --discard] [--elsewhere] [-- COMMAND...]"
+    )
+    trial_review.add_folder(parser)
+    parser.add_argument("--name", type=_name, help="name the trial, or go back into that one")
+    ends = parser.add_mutually_exclusive_group()
+    ends.add_argument("--keep", action="store_true", help="keep the changes if COMMAND succeeds")
+    ends.add_argument("--discard", action="store_true", help="throw the trial away afterwards")
+    parser.add_argument(
+        "--elsewhere",
+        action="store_true",
+        help="use no namespace, and run in the copy's own path: absolute paths reach the real DIR",
+    )
+    parser.add_argument(
+        "words", metavar="COMMAND", nargs=argparse.REMAINDER, help="what to run (default: $SHELL)"
+    )
+
+
+def _name(text: str) -> str:
+    if not _NAME.fullmatch(text):
+        raise argparse.ArgumentTypeError("use up to 100 letters, digits, dots and dashes")
+    return text
+
+
+def run(arguments: argparse.Namespace) -> int:
+    given = arguments.words[arguments.words[:1] == ["--"] :]
+    words = given or [os.environ.get("SHELL") or "/bin/sh"]
+    with closing(trial_review.trials_of(arguments)) as trials:
+        if not arguments.elsewhere:
+            command.check_namespaces()
+        with trials.working(create=True):
+            if arguments.discard and arguments.name:
+                _refuse_to_lose_earlier_work(trials, arguments.name)
+            trial, is_new = trials.begin(arguments.name, words)
+        if arguments.elsewhere:
+            warn(f"running elsewhere: absolute paths reach the real {trials.state.folder}")
+        if not given and trial_review.can_ask():
+            warn(f"this shell is in trial '{trial.name}': exit it to review the changes")
+        try:
+            code = trials.run_in(trial, elsewhere=arguments.elsewhere)
+        except OSError as error:
+            with trials.working():
+                if not isinstance(error, command.NotRunError):
+                    raise
+                if is_new:
+                    trials.discard(trial)
+            warn(str(error.strerror))
+            return error.code
+        except KeyboardInterrupt:  # It came just before the command started, or just after its end.
+            with trials.working():
+                _leave(trials, trial)
+            raise
+        _conclude(arguments, trials, trial, code)
+    return _die_of(-code) if code < 0 else code
+
+
+def _refuse_to_lose_earlier_work(trials: Trials, name: str) -> None:
+    trial = trials.state.load().named(name)
+    if trial and trials.has_changes(trial):
+        raise OSError(
+            errno.EEXIST,
+            f"--discard would also lose the earlier changes in trial '{name}': leave it out, "
+            f"and when you are done run `{trials.state.hint('trial discard', name)}`",
+        )
+
+
+def _conclude(arguments: argparse.Namespace, trials: Trials, trial: Trial, code: int) -> None:
+    with trials.working():
+        if arguments.discard:
+            return trials.discard(trial)
+        is_kept, has_changes = arguments.keep and not code, trials.has_changes(trial)
+        if has_changes:
+            trial_review.summarize(trials, trial)
+        if is_kept:
+            return _keep(trials, trial)
+        if not has_changes:
+            warn("the command changed nothing in the folder")
+            if not arguments.name:
+                return trials.discard(trial)
+    if code:
+        warn(f"the command {f'exited with {code}' if code > 0 else 'was ended by a signal'}")
+    is_told_to_end = -code in (signal.SIGHUP, signal.SIGTERM)
+    if has_changes and not (arguments.keep or is_told_to_end) and trial_review.can_ask():
+        return _ask(trials, trial)
+    return _leave(trials, trial)
+
+
+def _ask(trials: Trials, trial: Trial) -> None:
+    while True:
+        try:
+            answer = trial_review.ask(_QUESTION)
+        except KeyboardInterrupt:
+            trial_review.say("")
+            _leave(trials, trial)
+            raise
+        if answer in (None, "l", "later"):
+            return _leave(trials, trial)
+        with trials.working():
+            if answer in ("y", "yes"):
+                return _keep(trials, trial)
+            if answer in ("n", "no"):
+                return trials.discard(trial)
+            if answer in ("d", "diff"):
+                _show_patch(trials, trial)
+
+
+def _show_patch(trials: Trials, trial: Trial) -> None:
+    from fusefs.cli.diff_view import add_diff_options, show_diff
+
+    parser = argparse.ArgumentParser()
+    add_diff_options(parser)
+    with open(2, "w", closefd=False) as terminal, redirect_stdout(terminal):
+        show_diff(parser.parse_args(["--patch"]), trials.image.ask, trial.base, trial.branch)
+
+
+def _keep(trials: Trials, trial: Trial) -> None:
+    try:
+        trial_review.keep(trials, trial)
+    except BaseException:
+        with suppress(OSError):
+            if trials.state.load().named(trial.name):
+                _leave(trials, trial)
+        raise
+
+
+def _leave(trials: Trials, trial: Trial) -> None:
+    state = trials.state
+    if (count := len(state.load().trials)) > _MANY_TRIALS:
+        warn(f"{count} trials take space: see `{state.hint('trial list')}`")
+    warn(f"trial '{trial.name}' is left for later. To review it, keep it or throw it away:")
+    for action in ("diff", "keep", "discard"):
+        trial_review.say(f"  {printable(state.hint(f'trial {action}', trial.name))}")
+
+
+def _die_of(number: int) -> int:
+    """As the command did, so that a shell's loop stops at Ctrl-C."""
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    if number != signal.SIGKILL:
+        signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
+    return 128 + number

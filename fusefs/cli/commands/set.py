@@ -1,0 +1,66 @@
+"""Store settings in an image, mounted or not. They take effect at once. With none, print them.
+
+compress=zstd:9     none, zstd, or zstd:1 to zstd:22
+dedup=on            store equal blocks once; or off
+copies=2            store file data twice, so that damage heals; or 1
+auto_snapshot=5m    while mounted, take a snapshot this often if anything has changed; or off
+keep=last:30,hourly:24,daily:7
+                    which automatic snapshots stay, also by weekly and monthly; or all
+
+The first three apply to what is written from now on, and `fusefs rewrite` applies them to the rest.
+"""
+
+import argparse
+
+from fusefs.cli.arguments import add_json, add_target, run_request
+from fusefs.cli.listing import Group, Listing
+from fusefs.cli.output import counted, print_json, warn
+from fusefs.cli.parser import UsageError
+from fusefs.cli.scope import can_ask, confirm
+from fusefs.cli.trees import UPGRADED
+from fusefs.commands.retention import change_settings, plan_pruning, settings
+from fusefs.quoting import printable
+
+LISTING = Listing(Group.UPKEEP, 2, "change compression, dedup, copies or the snapshot timer")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_target(parser)
+    parser.add_argument("pairs", metavar="KEY=VALUE", nargs="*", default=[])
+    parser.add_argument(
+        "-y", "--yes", action="store_true", help="do not ask before a policy deletes snapshots"
+    )
+    add_json(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.pairs:
+        _change(arguments, _parse(arguments.pairs))
+    if arguments.json:
+        print_json(run_request(arguments, settings()))
+    elif not arguments.pairs:
+        for name, value in run_request(arguments, settings()).items():
+            print(printable(f"{name}={value}"))
+
+
+def _parse(pairs: list[str]) -> dict[str, str]:
+    values: dict[str, str] = {}
+    for name, is_pair, value in (pair.partition("=") for pair in pairs):
+        if not is_pair:
+            raise UsageError(f"'{name}' is not KEY=VALUE: write it like auto_snapshot=5m")
+        if name in values:
+            raise UsageError(f"{name} is given twice: give it once")
+        values[name] = value
+    return values
+
+
+def _change(arguments: argparse.Namespace, values: dict[str, str]) -> None:
+    if "keep" in values and can_ask(arguments):
+        doomed = run_request(arguments, plan_pruning(values["keep"], None))
+        if doomed:
+            confirm(arguments, f"this policy deletes {counted(len(doomed), 'automatic snapshot')}")
+    result = run_request(arguments, change_settings(values))
+    if result["is_upgraded"]:
+        warn(UPGRADED)
+    if result["pruned"]:
+        warn(f"deleted {counted(len(result['pruned']), 'automatic snapshot')}")

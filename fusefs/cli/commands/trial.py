@@ -1,0 +1,132 @@
+"""Review, keep or discard what `fusefs run` did to its copy of a folder.
+
+NAME defaults to the trial that was run last. Paths start at the top of the folder.
+"""
+
+import argparse
+import errno
+import os
+import shlex
+from contextlib import closing
+from datetime import UTC, datetime
+
+from fusefs.cli import trial_review
+from fusefs.cli.arguments import add_json
+from fusefs.cli.diff_view import add_diff_options, show_diff
+from fusefs.cli.listing import Group, Listing
+from fusefs.cli.output import counted, print_json, warn
+from fusefs.quoting import printable
+from fusefs.sizes import format_size
+from fusefs.trial.trials import Trials
+
+LISTING = Listing(Group.TRY, 2, "review, keep or discard what `run` did")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    trial_review.add_folder(parser)
+    actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
+
+    def add(action: str, summary: str, *, named: bool = False) -> argparse.ArgumentParser:
+        added = actions.add_parser(action, help=summary, description=summary)
+        trial_review.add_folder(added, argparse.SUPPRESS)
+        if named:
+            added.add_argument("name", metavar="NAME", nargs="?", help="default: the newest trial")
+        return added
+
+    add_json(add("list", "list the folder's trials, newest last, and the space they take"))
+    add_diff_options(add("diff", "list the paths that a trial changed", named=True))
+    keep = add("keep", "apply a trial's changes to the folder: all, or none", named=True)
+    keep.add_argument(
+        "--path",
+        dest="paths",
+        metavar="PATH",
+        action="append",
+        default=[],
+        type=os.fsencode,
+        help="only this file or folder, and leave the rest in the trial; may be repeated",
+    )
+    add("discard", "throw a trial away", named=True)
+    undo = add("undo", "take back the last keep, and bring its trial back")
+    clean = add("clean", "remove all that is stored for the folder")
+    for action, summary in (
+        (keep, "overwrite what has changed in the folder too"),
+        (undo, "overwrite what has changed since the keep"),
+        (clean, "do not ask, even if trials are lost"),
+    ):
+        action.add_argument("--force", action="store_true", help=summary)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    action = arguments.action
+    trials = trial_review.trials_of(arguments, may_be_gone=True)
+    with closing(trials), trials.working(giving_up=action == "clean" and arguments.force):
+        if action == "list":
+            _list(arguments, trials)
+        elif action == "undo":
+            _undo(arguments, trials)
+        elif action == "clean":
+            _clean(arguments, trials)
+        elif action == "diff":
+            trial = trials.state.find(arguments.name)
+            show_diff(arguments, trials.image.ask, trial.base, trial.branch)
+        elif action == "keep":
+            trial = trials.state.find(arguments.name)
+            trial_review.keep(trials, trial, arguments.paths, force=arguments.force)
+        else:
+            trial = trials.state.find(arguments.name)
+            trials.discard(trial)
+            warn(f"discarded trial '{trial.name}'")
+
+
+def _list(arguments: argparse.Namespace, trials: Trials) -> None:
+    state = trials.state
+    record, size_bytes = state.load(), state.size_bytes()
+    rows = []
+    for trial in record.trials:
+        created = datetime.fromtimestamp(trial.created_ns // 10**9, UTC).astimezone().isoformat()
+        is_running = trials.is_running(trial)
+        rows.append(
+            {
+                "name": trial.name,
+                "created": created,
+                "created_ns": trial.created_ns,
+                "command": trial.command,
+                "running": is_running,
+                "state_bytes": size_bytes,
+            }
+        )
+        if not arguments.json:
+            status = "running" if is_running else "waiting"
+            print(trial.name, created, status, printable(shlex.join(trial.command)), sep="\t")
+    if arguments.json:
+        print_json(rows)
+        return
+    if size_bytes:
+        undo = ", with a keep to undo" if record.last_keep else ""
+        print(f"{format_size(size_bytes)} is stored for this folder{undo}")
+    for folder, other_bytes in state.others():
+        gone = "" if os.path.isdir(folder) else ", which is gone"
+        print(f"{format_size(other_bytes)} is stored for {printable(folder)}{gone}")
+
+
+def _undo(arguments: argparse.Namespace, trials: Trials) -> None:
+    from fusefs.trial.keeping import ConflictError
+
+    try:
+        trial = trials.undo(force=arguments.force)
+    except ConflictError as error:
+        trial_review.list_conflicts(error.conflicts)
+        raise
+    warn(f"the keep is undone, and its changes wait in trial '{trial.name}'")
+
+
+def _clean(arguments: argparse.Namespace, trials: Trials) -> None:
+    if not os.path.isdir(trials.state.path):
+        warn(f"nothing is stored for {trials.state.folder}: see `fusefs trial list`")
+    if not arguments.force and (count := len(trials.state.load().trials)):
+        loss = f"{counted(count, 'trial')} would be lost"
+        if not trial_review.can_ask():
+            raise OSError(errno.ENOTEMPTY, f"{loss}: see `fusefs trial list`, or add --force")
+        if trial_review.ask(f"{loss}. Go on? [y/N]") not in ("y", "yes"):
+            raise OSError(errno.ECANCELED, "nothing was removed")
+    trials.clean(force=arguments.force)

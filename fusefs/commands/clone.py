@@ -1,0 +1,46 @@
+"""Copying within an image, with the data shared."""
+
+import errno
+import os
+import posixpath
+from collections.abc import Generator
+
+from fusefs.commands.clashes import until_done
+from fusefs.commands.command import Access, command
+from fusefs.commands.context import Context
+from fusefs.failures import naming
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.history.clone import clone as clone_inode
+from fusefs.fs.history.locate import split_tree
+from fusefs.fs.posix import paths
+from fusefs.fs.records.inode import Inode
+from fusefs.jobs import Mappings, Steps
+
+
+@command(Access.WRITE)
+def clone(
+    context: Context, source: bytes, destination: bytes, uid: int, gid: int, from_mount_point: bool
+) -> Steps[None]:
+    """Both paths start at the main tree's root, or at the mount point."""
+    yield Mappings()
+    fs = context.fs
+    root = context.mount.root_tree(fs) if from_mount_point else fs.main
+    folder, name = posixpath.split(destination.rstrip(b"/"))
+    if name in (b"", b".", b".."):
+        raise OSError(errno.EEXIST, "it exists: give the name of the copy", destination)
+
+    def steps() -> Generator[None, None, None]:
+        source_tree, inode = _resolve(context, root, source)
+        tree, directory = _resolve(context, root, folder)
+        number = directory.number
+        yield from clone_inode(fs, source_tree, inode, tree, directory, name, uid, gid)
+        context.mount.changed(tree, [(number, name), (number, None)])
+
+    yield from until_done(steps)
+    fs.commit()
+
+
+def _resolve(context: Context, root: FileTree, path: bytes) -> tuple[FileTree, Inode]:
+    with naming(os.fsdecode(path)):
+        tree, inner = split_tree(context.fs, root, path)
+        return tree, paths.resolve(tree, inner)

@@ -1,0 +1,62 @@
+"""The past of single paths, which start at the main tree's root or at the mount point."""
+
+import os
+from collections.abc import Generator
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+from fusefs.commands.command import Access, command
+from fusefs.commands.context import Context
+from fusefs.failures import naming
+from fusefs.fs.history import restore as restoring
+from fusefs.fs.history import snapshots, versions
+from fusefs.fs.history.rollback import changes_between
+from fusefs.fs.records.catalog import Kind
+from fusefs.jobs import Mappings, Steps, exclusively
+
+
+@command(Access.READ)
+def log(context: Context, path: bytes, from_mount_point: bool) -> Steps[list[dict[str, Any]]]:
+    fs = context.fs
+    root = context.mount.root_tree(fs) if from_mount_point else fs.main
+    with naming(os.fsdecode(path)):
+        found = yield from versions.log(fs, versions.place_of(fs, root, path))
+    return [version._asdict() for version in found]
+
+
+@command(Access.WRITE)
+def restore(
+    context: Context, paths: list[bytes], snapshot: bytes | None, from_mount_point: bool
+) -> Steps[dict[str, Any]]:
+    yield Mappings()
+    fs, mount = context.fs, context.mount
+    root = mount.root_tree(fs) if from_mount_point else fs.main
+    wishes = yield from restoring.plan(fs, root, paths, snapshot)
+    tree, warnings = wishes[0].place.tree, []
+
+    def steps() -> Generator[None, None, bytes | None]:
+        with closing(restoring.restore(fs, wishes, partial(mount.check_replaceable, tree))) as job:
+            kept_as = yield from job
+        if kept_as is not None:
+            kept = snapshots.open_tree(fs, Kind.SNAPSHOT, kept_as)
+            if mount.is_in_use(tree):  # `replaced` would cut off the writers of every other file.
+                mount.changed(tree, changes_between(kept.stored, tree.stored), kept)
+            else:
+                warnings.extend(mount.replaced(tree, kept.record, ()))
+        return kept_as
+
+    return {
+        "kept_as": (yield from exclusively(steps())),
+        "branch": tree.name if tree.kind is Kind.BRANCH else None,
+        "warnings": warnings,
+        "paths": [
+            {
+                "path": wish.place.path,
+                "snapshot": wish.source.name,
+                "is_needed": wish.is_needed,
+                "existed": wish.existed,
+            }
+            for wish in wishes
+        ],
+    }

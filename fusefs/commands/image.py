@@ -1,0 +1,44 @@
+"""Requests about the image as a whole."""
+
+from typing import Any
+
+from fusefs.commands.command import Access, command
+from fusefs.commands.context import Context
+from fusefs.fs import rewriting
+from fusefs.fs.history.held_space import snapshot_bytes
+from fusefs.jobs import Steps, Turn
+
+
+@command(Access.READ, about_image=True)
+def info(context: Context) -> Steps[dict[str, Any]]:
+    held_bytes = yield from snapshot_bytes(context.fs)
+    return {**context.fs.describe(), "snapshot_bytes": held_bytes, **context.mount.describe()}
+
+
+@command(Access.WRITE, about_image=True)
+def resize(context: Context, max_bytes: int | None) -> Steps[None]:
+    if context.fs.store.space.must_shrink_for(max_bytes):
+        yield Turn()  # Only then do blocks move. A full image must not wait for more room.
+    yield from context.fs.resize(max_bytes)
+
+
+@command(Access.WRITE, about_image=True)
+def compact(context: Context) -> Steps[dict[str, int]]:
+    yield Turn()
+    before_bytes = context.fs.usage().image_bytes
+    yield from context.fs.compact()
+    return {"before_bytes": before_bytes, "after_bytes": context.fs.usage().image_bytes}
+
+
+@command(Access.WRITE, about_image=True)
+def rewrite(context: Context) -> Steps[dict[str, Any]]:
+    yield Turn()
+    return (yield from rewriting.rewrite(context.fs))
+
+
+@command(Access.WRITE, about_image=True)
+def upgrade(context: Context) -> tuple[int, int]:
+    store = context.fs.store
+    old_version = store.header.version
+    store.upgrade()
+    return old_version, store.header.version

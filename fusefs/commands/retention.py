@@ -1,0 +1,72 @@
+"""Requests about the stored settings, and about pruning the automatic snapshots."""
+
+import errno
+from functools import partial
+from typing import Any
+
+from fusefs.commands.command import Access, command
+from fusefs.commands.context import Context
+from fusefs.commands.trees import delete_all
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.history import retention
+from fusefs.fs.records.settings import split_off_storing, tidied
+from fusefs.jobs import Steps, Turn
+
+
+@command(Access.READ)
+def settings(context: Context) -> dict[str, str]:
+    return context.fs.settings()
+
+
+@command(Access.WRITE)
+def change_settings(context: Context, values: dict[str, str]) -> Steps[dict[str, Any]]:
+    """A new policy is applied at once."""
+    fs, old_version = context.fs, context.fs.store.header.version
+    values = tidied(values)
+    storing, _ = split_off_storing(fs.store.storing, values)
+    if fs.store.needs_far_pages(storing):
+        yield Turn()
+        yield from fs.prepare_for(storing)
+    fs.change_settings(values)
+    pruned = prune_by_policy(context) if "keep" in values else []
+    return {"pruned": pruned, "is_upgraded": fs.store.header.version != old_version}
+
+
+@command(Access.READ)
+def plan_pruning(context: Context, keep: str | None, free_bytes: int | None) -> Steps[list[bytes]]:
+    """With neither argument, the stored policy decides."""
+    fs, is_busy = context.fs, partial(_is_busy, context)
+    if free_bytes is None:
+        chosen = retention.expired(fs, retention.policy_of(fs, keep), is_busy)
+    elif keep is None and free_bytes > 0:
+        chosen = yield from retention.enough_to_free(fs, free_bytes, is_busy)
+    else:
+        raise OSError(errno.EINVAL, "give either a policy or a size above zero")
+    return [record.name for record in chosen]
+
+
+@command(Access.WRITE)
+def prune(context: Context, keep: str | None, free_bytes: int | None) -> Steps[list[bytes]]:
+    names = yield from plan_pruning(keep, free_bytes).steps(context)
+    delete_all(context, "snapshot", names)
+    if free_bytes is not None:  # Whoever asks for space is about to use it.
+        while context.fs.maintain(idle=False):
+            yield None
+        context.fs.checkpoint()
+    return names
+
+
+def prune_by_policy(context: Context) -> list[bytes]:
+    fs = context.fs
+    expired = retention.expired(fs, retention.policy_of(fs), partial(_is_busy, context))
+    names = [record.name for record in expired]
+    delete_all(context, "snapshot", names)
+    return names
+
+
+def _is_busy(context: Context, tree: FileTree) -> bool:
+    try:
+        context.mount.check_unused(tree)
+    except OSError:
+        return True
+    return False

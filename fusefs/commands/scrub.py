@@ -1,0 +1,92 @@
+"""Verifying an image that may be in use, and mending it from another.
+
+The client joins `lend` on the other image to `mend` on this one: each offer that the first outputs
+is the second's input, and each verdict goes back the same way.
+"""
+
+import struct
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from fusefs.commands.command import Access, command
+from fusefs.commands.context import Context
+from fusefs.failures import malformed
+from fusefs.fs.check import check, lending
+from fusefs.fs.check.wants import Use, Want
+from fusefs.fs.records.limits import MAX_FILE_BYTES
+from fusefs.jobs import Input, Job, Output, Steps, Turn
+from fusefs.storage import SlowPageIO
+from fusefs.storage.check import Remaker
+from fusefs.storage.limits import BLOCK_BYTES
+
+_OFFER = struct.Struct("<Q?I")
+_MAX_BLOCK_BYTES = 4 * BLOCK_BYTES
+_MENDED, _REFUSED = b"y", b"n"
+
+_SentUse = tuple[list[bytes], list[tuple[int, int]], int, int, int]
+
+
+@command(Access.WRITE_IF_POSSIBLE, about_image=True)
+def scrub(context: Context) -> Steps[dict[str, Any]]:
+    yield Turn()
+    with _past_the_disk_cache(context):
+        report = yield from check(context.fs, heal=context.fs.writable)
+    return report.to_json()
+
+
+@command(Access.WRITE, about_image=True)
+def scrub_for_wants(context: Context) -> Steps[dict[str, Any]]:
+    yield Turn()
+    wants: list[Want] = []
+    with _past_the_disk_cache(context):
+        report = yield from check(context.fs, heal=True, wants=wants)
+    return {"report": report.to_json(), "wants": wants}
+
+
+@command(Access.READ, about_image=True)
+def lend(context: Context, wants: list[tuple[int, int, int, list[_SentUse]]]) -> Steps[None]:
+    with Job(lending.lend(context.fs, [_want(*want) for want in wants])) as offers:
+        for offer in offers:
+            if offer is None:
+                yield None
+            else:
+                yield Output(_OFFER.pack(*offer[:3]) + offer.data)
+                offers.answer((yield Input(1)) == _MENDED)
+
+
+@command(Access.WRITE, about_image=True)
+def mend(context: Context) -> Steps[int]:
+    """Returns how many blocks it has mended."""
+    fs, count = context.fs, 0
+    remaker = Remaker(fs.store)
+    while offer := (yield Input(_OFFER.size + _MAX_BLOCK_BYTES)):
+        if len(offer) <= _OFFER.size:
+            raise malformed("an offer is too short")
+        (page_id, is_stored, skip), data = _OFFER.unpack_from(offer), offer[_OFFER.size :]
+        fs.store.latch.require_writable()
+        fs.flush()
+        is_mended = (
+            remaker.offer_stored(page_id, data)
+            if is_stored
+            else remaker.offer_raw(page_id, skip, data)
+        )
+        count += is_mended
+        yield Output(_MENDED if is_mended else _REFUSED)
+    fs.checkpoint()
+    return count
+
+
+def _past_the_disk_cache(context: Context) -> AbstractContextManager[None]:
+    io = context.fs.store.io
+    return io.past_the_disk_cache() if isinstance(io, SlowPageIO) else nullcontext()
+
+
+def _want(page_id: int, checksum: int, raw_bytes: int, sent: list[_SentUse]) -> Want:
+    if not (0 <= page_id < 1 << 64 and 0 <= raw_bytes <= _MAX_BLOCK_BYTES):
+        raise malformed("a block is impossible")
+    uses = [
+        Use(paths, [(size, time_ns) for size, time_ns in stamps], start, end, skip)
+        for paths, stamps, start, end, skip in sent
+        if 0 <= start < end <= MAX_FILE_BYTES and 0 <= skip <= raw_bytes - (end - start)
+    ]
+    return Want(page_id, checksum, raw_bytes, uses)

@@ -1,0 +1,76 @@
+"""Sending and receiving a stream's records. The client deals with frames and passphrases."""
+
+import errno
+from collections.abc import Generator
+from contextlib import closing
+from typing import Any
+
+from fusefs.commands.command import Access, command
+from fusefs.commands.context import Context
+from fusefs.fs.file_system import FileSystem
+from fusefs.jobs import Input, Mappings, Output, Result, Step, Steps, translated
+from fusefs.storage import Progress
+from fusefs.storage.sealing import describe_sender
+from fusefs.stream import history_receiver, history_sender, receiver, sender
+from fusefs.stream.frames import MAX_FRAME_BYTES
+
+
+@command(Access.READ)
+def send(context: Context, snapshot: bytes, since: bytes | None) -> Steps[None]:
+    """The first output describes the image, which tells the client how to wrap the rest."""
+    fs = context.fs
+    tree = sender.open_snapshot(fs, snapshot)
+    base = None if since is None else sender.open_snapshot(fs, since)
+    with fs.using(tree, base):
+        yield from _output(fs, sender.send(fs, tree, base))
+
+
+@command(Access.READ)
+def send_all(context: Context, since: bytes | None) -> Steps[None]:
+    yield Mappings()
+    fs = context.fs
+    base = None if since is None else sender.open_snapshot(fs, since)
+    yield from _output(fs, history_sender.send_all(fs, base))
+
+
+def _output(fs: FileSystem, steps: Generator[bytes | Progress, None, None]) -> Steps[None]:
+    with closing(steps):
+        yield Output(describe_sender(fs.store.header, fs.store.storing))
+        for step in steps:
+            yield Output(step) if isinstance(step, bytes) else step
+
+
+@command(Access.WRITE)
+def receive_all(context: Context, keep_secret: bool) -> Steps[list[str]]:
+    """It outputs the name of each snapshot that is here for good, and returns warnings."""
+    fs = context.fs
+    _check_secrecy(fs, keep_secret)
+    warnings = yield from _fed(history_receiver.receive_all(fs, context.mount))
+    fs.commit()
+    return warnings
+
+
+@command(Access.WRITE)
+def receive(context: Context, keep_secret: bool) -> Steps[dict[str, Any]]:
+    fs, mount = context.fs, context.mount
+    _check_secrecy(fs, keep_secret)
+    received = yield from _fed(receiver.receive(fs, lambda: not mount.is_in_use(fs.main)))
+    old = received.old_main
+    warnings = context.mount.replaced(fs.main, old, ()) if old else []
+    fs.commit()
+    return {"name": received.name, "moved_main": old is not None, "warnings": warnings}
+
+
+def _check_secrecy(fs: FileSystem, keep_secret: bool) -> None:
+    if keep_secret and not fs.store.header.encrypted:
+        raise OSError(
+            errno.EPERM,
+            "the stream is encrypted and the image is not: choose another, or add --plaintext",
+        )
+
+
+def _fed(steps: history_receiver.Steps[Result]) -> Steps[Result]:
+    def translate(step: bytes | Progress | None) -> Step:
+        return Output(step) if isinstance(step, bytes) else step or Input(MAX_FRAME_BYTES)
+
+    return translated(steps, translate)

@@ -1,0 +1,130 @@
+"""Import and export."""
+
+import errno
+import os
+import posixpath
+import stat
+from collections.abc import Generator
+from contextlib import closing
+from typing import Any
+
+from fusefs.commands.browse import find_tree
+from fusefs.commands.clashes import until_done
+from fusefs.commands.command import Access, command
+from fusefs.commands.context import Context
+from fusefs.failures import naming
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.history import snapshots
+from fusefs.fs.history.long_change import LongChange
+from fusefs.fs.posix import namespace, paths
+from fusefs.fs.records.catalog import Kind
+from fusefs.jobs import Mappings, Output, Steps
+from fusefs.storage import Progress
+from fusefs.transfer.chunks import ArchiveError
+from fusefs.transfer.entry import Notes
+from fusefs.transfer.folder_writer import exists_error
+from fusefs.transfer.source import Source
+from fusefs.transfer.tar_writer import write_tar
+from fusefs.transfer.tree_reader import TreeReader
+from fusefs.transfer.tree_writer import TreeWriter
+
+_STEP_BYTES = 2 << 20
+_ENTRY_BYTES = 16 << 10  # Data that takes as long to store as an entry does.
+
+
+@command(Access.WRITE, file_count=1)
+def import_tree(
+    context: Context,
+    path: bytes,
+    from_mount_point: bool,
+    label: bytes,
+    image: tuple[int, int] | None,
+    uid: int,
+    gid: int,
+    excludes: list[bytes] | None = None,
+    ignore_zeros: bool = False,
+    unpack: bool = True,
+    is_one_file: bool = False,
+) -> Steps[dict[str, Any]]:
+    """Import what the client has open, called `label`: a folder, an archive or one file.
+
+    One file may come in a tar file too. As with cp, `path` is its folder or else its new name.
+    """
+    (file,) = context.files
+    if context.mount.describe()["pid"] and not stat.S_ISREG(os.fstat(file).st_mode):
+        # Reading anything else could wait for ever, or for this very mount.
+        raise OSError(errno.EAGAIN, "the image has just been mounted: try again")
+    tree, inner = find_tree(context, path, from_mount_point)
+    if tree.kind is Kind.SNAPSHOT:
+        raise OSError(errno.EROFS, "a snapshot cannot change: import into a branch of it", path)
+    source = Source(file, label, image, excludes or [])
+    is_archive = unpack and not stat.S_ISDIR(os.fstat(file).st_mode)
+    ends_in_slash = path.endswith(b"/")
+
+    def steps() -> Generator[Progress | None, None, None]:
+        changes: list[tuple[int, bytes | None]] = []
+        source.rewind()
+        found = source.members(uid, gid, ignore_zeros) if is_archive else source.files()
+        with LongChange(context.fs, tree) as change, closing(found):
+            writer = TreeWriter(change.draft, uid, gid, changes.extend, source.notes)
+            if is_one_file and not (ends_in_slash or _is_folder(tree, inner)):
+                folder, name = posixpath.split(inner)
+                sizes = writer.write((entry._replace(path=name) for entry in found), folder)
+            else:
+                sizes = writer.write(found, inner)
+            written_bytes = step_bytes = 0
+            for size_bytes in sizes:
+                written_bytes += size_bytes
+                step_bytes += size_bytes + _ENTRY_BYTES
+                if step_bytes >= _STEP_BYTES:
+                    step_bytes = 0
+                    yield source.progress(written_bytes)
+            yield from change.merge()
+            context.mount.changed(tree, changes)
+            yield from change.free_replaced()
+
+    try:
+        yield from until_done(steps)
+    except ArchiveError as error:
+        error.filename = label
+        raise
+    context.fs.commit()
+    return {"warnings": source.warnings()}
+
+
+def _is_folder(tree: FileTree, path: bytes) -> bool:
+    try:
+        return paths.resolve(tree, path).is_directory
+    except FileNotFoundError:
+        return posixpath.basename(path) in (b".", b"..")
+
+
+@command(Access.READ)
+def export_tree(
+    context: Context,
+    path: bytes,
+    from_mount_point: bool,
+    snapshot: bytes | None,
+    taken: dict[str, bytes],
+) -> Steps[dict[str, Any]]:
+    """Output a plain tar file. `taken` has the host's path of each name that is in the way."""
+    yield Mappings()
+    if snapshot is None:
+        tree, inner = find_tree(context, path, from_mount_point)
+    else:
+        tree, inner = snapshots.open_tree(context.fs, Kind.SNAPSHOT, snapshot), path
+    with naming(os.fsdecode(path)):
+        top, name = paths.resolve(tree, inner), posixpath.basename(inner)
+    for text, host_path in taken.items():
+        other = os.fsencode(text)
+        if namespace.lookup(tree, top, other) if top.is_directory else other == name:
+            raise exists_error(host_path)
+    notes = Notes()
+    reader = TreeReader(tree, notes)
+    done_bytes = 0
+    with context.fs.using(tree):
+        for chunk in write_tar(reader.entries(top.number, name)):
+            done_bytes += len(chunk)
+            yield Output(chunk)
+            yield Progress(done_bytes, 0)
+    return {"warnings": notes.lines(), "changed": reader.changed}

@@ -1,0 +1,153 @@
+"""Requests about snapshots and branches. A kind is "snapshot" or "branch"."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from fusefs.commands.command import Access, command
+from fusefs.commands.context import Context
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import snapshots
+from fusefs.fs.history.held_space import exclusive_bytes
+from fusefs.fs.history.rollback import NOT_MARKED, Replaced
+from fusefs.fs.history.rollback import promote as promote_branch
+from fusefs.fs.history.rollback import rollback as roll_tree_back
+from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.jobs import Mappings, Output, Steps
+
+
+def open_tree(fs: FileSystem, kind: Kind, name: bytes) -> FileTree:
+    """The error for a missing tree names it."""
+    try:
+        return snapshots.open_tree(fs, kind, name)
+    except FileNotFoundError as error:
+        error.filename = name
+        raise
+
+
+@command(Access.READ, about_image=True)
+def list_trees(context: Context, kind: str) -> list[dict[str, Any]]:
+    return [_describe(record) for record in snapshots.records(context.fs, Kind[kind.upper()])]
+
+
+@command(Access.WRITE_IF_POSSIBLE)
+def list_sizes(context: Context) -> Steps[list[dict[str, Any]]]:
+    sizes = yield from exclusive_bytes(context.fs)
+    return [{**_describe(record), "exclusive_bytes": size} for record, size in sizes.items()]
+
+
+def _describe(record: TreeRecord) -> dict[str, Any]:
+    more = {"automatic": record.is_automatic} if record.kind is Kind.SNAPSHOT else {}
+    return {"name": record.name, "created_ns": record.created_ns, "files": record.files, **more}
+
+
+@command(Access.WRITE)
+def take_snapshot(
+    context: Context, name: bytes | None, branch: bytes | None, if_changed: bool, automatic: bool
+) -> Steps[dict[str, Any]]:
+    yield Mappings()
+    fs, old_version = context.fs, context.fs.store.header.version
+    source = fs.main if branch is None else open_tree(fs, Kind.BRANCH, branch)
+    taken = snapshots.take(fs, name, source, if_changed=if_changed, automatic=automatic)
+    fs.commit()
+    return {**taken._asdict(), "is_upgraded": fs.store.header.version != old_version}
+
+
+@command(Access.WRITE)
+def rename_snapshot(context: Context, old: bytes, new: bytes) -> None:
+    tree = open_tree(context.fs, Kind.SNAPSHOT, old)
+    if new != old:
+        context.mount.check_unused(tree)
+    with _reporting_deletions(context, [tree]):
+        snapshots.rename(context.fs, old, new)
+
+
+@command(Access.WRITE)
+def create_snapshot(context: Context, name: bytes, branch: bytes | None) -> Steps[None]:
+    yield Mappings()
+    fs = context.fs
+    source = fs.main if branch is None else open_tree(fs, Kind.BRANCH, branch)
+    snapshots.create(fs, Kind.SNAPSHOT, name, source)
+
+
+@command(Access.WRITE)
+def create_branch(context: Context, name: bytes, snapshot: bytes | None) -> Steps[None]:
+    yield Mappings()
+    fs = context.fs
+    source = fs.main if snapshot is None else open_tree(fs, Kind.SNAPSHOT, snapshot)
+    snapshots.create(fs, Kind.BRANCH, name, source)
+
+
+@command(Access.WRITE)
+def delete_tree(context: Context, kind: str, name: bytes) -> None:
+    """For daemons and clients of the first release."""
+    delete_all(context, kind, [name])
+
+
+@command(Access.WRITE)
+def delete_trees(context: Context, kind: str, names: list[bytes]) -> None:
+    delete_all(context, kind, names)
+
+
+def delete_all(context: Context, kind: str, names: list[bytes]) -> None:
+    trees = [open_tree(context.fs, Kind[kind.upper()], name) for name in dict.fromkeys(names)]
+    for tree in trees:
+        context.mount.check_unused(tree)
+    with _reporting_deletions(context, trees):
+        snapshots.delete(context.fs, Kind[kind.upper()], *names)
+
+
+@contextmanager
+def _reporting_deletions(context: Context, trees: list[FileTree]) -> Iterator[None]:
+    """Even after a failure, which may have been only in making them durable."""
+    try:
+        yield
+    finally:
+        for tree in trees:
+            if tree.deleted:
+                context.mount.deleted(tree)
+
+
+@command(Access.WRITE)
+def rollback(context: Context, name: bytes) -> Steps[bytes]:
+    """Like `promote`, it outputs a line for each warning, and returns the snapshot that it made."""
+    return rollback_branch(name, None).steps(context)
+
+
+@command(Access.WRITE)
+def rollback_branch(context: Context, name: bytes, branch: bytes | None) -> Steps[bytes]:
+    yield Mappings()
+    fs = context.fs
+    tree = fs.main if branch is None else open_tree(fs, Kind.BRANCH, branch)
+    context.mount.check_replaceable(tree, open_tree(fs, Kind.SNAPSHOT, name))
+    return (yield from _replace(context, tree, partial(roll_tree_back, fs, name, tree)))
+
+
+@command(Access.WRITE)
+def promote(context: Context, name: bytes) -> Steps[bytes]:
+    yield Mappings()
+    fs = context.fs
+    branch = open_tree(fs, Kind.BRANCH, name)
+    context.mount.check_unused(branch)
+    context.mount.check_replaceable(fs.main, branch)
+
+    def replace() -> Replaced:
+        with _reporting_deletions(context, [branch]):
+            return promote_branch(fs, name)
+
+    return (yield from _replace(context, fs.main, replace))
+
+
+def _replace(context: Context, tree: FileTree, replace: Callable[[], Replaced]) -> Steps[bytes]:
+    orphans = list(tree.orphans)
+    replaced = replace()
+    kept = snapshots.open_tree(context.fs, Kind.SNAPSHOT, replaced.kept_as)
+    warnings = context.mount.replaced(tree, kept.record, orphans)
+    if not replaced.is_marked:
+        warnings.append(NOT_MARKED)
+    for line in warnings:
+        yield Output(os.fsencode(line))
+    return replaced.kept_as

@@ -1,0 +1,135 @@
+"""What `run` and `trial` ask of a folder's image, whose main tree mirrors the folder."""
+
+import errno
+import os
+import stat
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+from fusefs.commands.command import Access, command
+from fusefs.commands.context import Context
+from fusefs.commands.trees import open_tree
+from fusefs.fs.history.diff import diff_by_name
+from fusefs.fs.history.locate import named_tree
+from fusefs.fs.records.catalog import Kind
+from fusefs.jobs import Output, Steps, exclusively
+from fusefs.mirror import changes, update
+from fusefs.mirror.merge import Merge
+from fusefs.mirror.summary import summarize
+from fusefs.mirror.view import View, check_paths
+from fusefs.storage import Progress
+from fusefs.transfer.entry import Entry
+from fusefs.transfer.folder_reader import read_paths
+from fusefs.transfer.tar_writer import write_tar
+
+_WRITES_PER_STEP = 256
+
+
+@command(Access.WRITE, file_count=1)
+def mirror_folder(
+    context: Context, label: bytes, removed: list[bytes], paths: list[bytes], total_bytes: int
+) -> Steps[list[tuple[bytes, int]]]:
+    """Copy paths from the client's folder. Returns those that could not be, each with an errno."""
+    (top,) = context.files
+    if not stat.S_ISDIR(os.fstat(top).st_mode):
+        raise OSError(errno.ENOTDIR, "only a folder can be mirrored")
+    check_paths([*removed, *paths])
+    tree = context.fs.main
+    report = partial(context.mount.changed, tree)
+    failures: list[tuple[bytes, int]] = []
+
+    def writes() -> Generator[int, None, None]:
+        with closing(read_paths(top, label, paths, failures)) as entries:
+            yield from update.update(tree, removed, entries, report)
+        for path, _ in failures:
+            yield from update.remove(tree, path, report)
+
+    yield from exclusively(_in_transaction(context, writes(), total_bytes))
+    return failures
+
+
+@command(Access.WRITE)
+def copy_paths(context: Context, source: bytes, branch: bytes, paths: list[bytes]) -> Steps[None]:
+    """Make these paths of a branch equal to those of a snapshot."""
+    check_paths(paths)
+    fs = context.fs
+    snapshot, tree = open_tree(fs, Kind.SNAPSHOT, source), open_tree(fs, Kind.BRANCH, branch)
+    writes = update.copy(snapshot, tree, paths, partial(context.mount.changed, tree))
+    yield from exclusively(_in_transaction(context, writes, 0))
+
+
+def _in_transaction(
+    context: Context, writes: Iterator[int], total_bytes: int
+) -> Generator[Progress, None, None]:
+    done_bytes = 0
+    with context.fs.transaction():
+        for count, size_bytes in enumerate(writes):
+            done_bytes += size_bytes
+            if not count % _WRITES_PER_STEP or size_bytes >> 20:
+                yield Progress(done_bytes, total_bytes)
+
+
+@command(Access.READ)
+def has_changes(context: Context, old: bytes, new: bytes) -> bool:
+    """Whether anything changed that is worth a question."""
+    before, after = _views(context, old, new)
+    return any(changes.matters(path, before, after) for path in changes.touched(before, after))
+
+
+@command(Access.READ)
+def summarize_changes(
+    context: Context, old: bytes, new: bytes, least_folded: int
+) -> Steps[list[tuple[str, list[bytes], int]]]:
+    found = yield from diff_by_name(context.fs, old, new)
+    before, after = _views(context, old, new)
+    return summarize(found, before, after, least_folded)
+
+
+@command(Access.READ)
+def merge_scope(
+    context: Context, old: bytes, new: bytes, paths: list[bytes] | None
+) -> dict[str, list[bytes]]:
+    """The paths to merge, which are all that changed unless given, and what must be mirrored."""
+    check_paths(paths or ())
+    before, after = _views(context, old, new)
+    paths = changes.touched(before, after) if paths is None else paths
+    alone, whole = changes.scope(paths, before, after)
+    return {"paths": paths, "alone": alone, "whole": whole}
+
+
+@command(Access.READ)
+def plan_merge(
+    context: Context,
+    old: bytes,
+    new: bytes,
+    paths: list[bytes],
+    chosen: list[bytes],
+    left_out: list[bytes],
+) -> dict[str, Any]:
+    check_paths([*paths, *chosen, *left_out])
+    before, after = _views(context, old, new)
+    return Merge(before, after, View(context.fs.main), left_out).plan(paths, chosen)
+
+
+@command(Access.READ)
+def export_files(context: Context, snapshot: bytes, paths: list[bytes]) -> Steps[None]:
+    """Output a tar file, in which each of these files is named after its place in the list."""
+    check_paths(paths)
+    view = View(open_tree(context.fs, Kind.SNAPSHOT, snapshot))
+
+    def entries() -> Iterator[Entry]:
+        for index, path in enumerate(paths):
+            inode = None if view.tree.deleted else view.find(path)
+            if inode is None or inode.is_directory:
+                raise OSError(errno.ENOENT, "the snapshot has no such file", path)
+            yield view.entry(inode, b"%d" % index)
+
+    for chunk in write_tar(entries()):
+        yield Output(chunk)
+
+
+def _views(context: Context, *names: bytes) -> list[View]:
+    context.fs.flush()
+    return [View(named_tree(context.fs, name)) for name in names]

@@ -1,0 +1,21 @@
+"""Wording that failures share."""
+
+import contextlib
+import errno
+from collections.abc import Iterator
+
+
+@contextlib.contextmanager
+def naming(subject: str) -> Iterator[None]:
+    """Let an error that names no file name this one."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None and error.strerror:
+            error.filename = subject
+        raise
+
+
+def malformed(reason: str) -> OSError:
+    remedy = "if fusefs was upgraded meanwhile, mount the image again"
+    return OSError(errno.EPROTO, f"a control message is malformed ({reason}): {remedy}")
