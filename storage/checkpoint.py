@@ -31,13 +31,14 @@ class Checkpointer:
     def sync(self) -> bool:
         """Make every transaction durable by one journal record. False if only a checkpoint can."""
         allocator = self._manager.allocator
-        if not allocator.is_durable(allocator.log_slot):
-            self.recent_syncs += 1
-            if not self._manager.write_record():
-                return False
-            allocator.mark_durable()
+        if not allocator.sync(allocator.log_slot, self._write_record):
+            return False
         self._blocks.cache.pages.verify()
         return True
+
+    def _write_record(self) -> bool:
+        self.recent_syncs += 1
+        return self._manager.write_record()
 
     def checkpoint(self, *, release_journal: bool = False) -> None:
         """If this fails it may be tried again, and until then nothing else is durable."""

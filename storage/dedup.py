@@ -91,7 +91,7 @@ class BlockWriter:
     def enter(self, page_id: PageId) -> PageId:
         """Put a stored block into the index, or return the equal one that is there."""
         transaction = self._transaction
-        index = BTree(transaction, transaction.roots[DEDUP_ROOT])
+        index = BTree(transaction, transaction.roots[DEDUP_ROOT], DEDUP_ROOT)
         if self._fingerprint is None or is_indexed(index, page_id):
             return page_id
         data = self._blocks.read(page_id)
@@ -118,7 +118,8 @@ class BlockWriter:
         """An equal block. It is read back, so that new data never leans on a damaged block."""
         transaction = self._transaction
         try:
-            value = BTree(transaction, transaction.roots[DEDUP_ROOT]).get(BY_HASH + digest)
+            index = BTree(transaction, transaction.roots[DEDUP_ROOT], DEDUP_ROOT)
+            value = index.get(BY_HASH + digest)
             page_id = int.from_bytes(value[1:9], "big") if value else None
             if page_id is None or transaction.allocator.ref_count(page_id) < ONE_OWNER:
                 return None

@@ -29,7 +29,7 @@ def differing_keys(
     """Each key whose value differs between these pairs of trees, among other keys, and repeats."""
     rewritten = [(page_id, page_id) for page_id in _rewritten_nodes(old, new, owner)]
     for old_root, new_root in dict.fromkeys([*roots, *rewritten]):
-        for key, _, _ in old.tree(old_root).differences(new.tree(new_root)):
+        for key, _, _ in old.tree(old_root, owner).differences(new.tree(new_root, owner)):
             yield key
 
 

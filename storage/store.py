@@ -58,7 +58,7 @@ class Store:
         self.io = blocks.cache.pages.io
         self.latch = blocks.latch
         self.space = self.layers.space
-        self.read_block = blocks.read
+        self.read_block = blocks.read_data
         self.read_range = blocks.read_range
 
     @classmethod
@@ -140,8 +140,8 @@ class Store:
             ]
             self.io.prefetch(runs, is_guess=is_guess)
 
-    def tree(self, root: PageId) -> BTree:
-        return BTree(self.layers.nodes, root)
+    def tree(self, root: PageId, owner: int) -> BTree:
+        return BTree(self.layers.nodes, root, owner)
 
     def members(self, bitmap: SparseBitmap) -> Iterator[int]:
         return bitmap.members(self.layers.nodes, self.layers.manager.roots)

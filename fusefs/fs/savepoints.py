@@ -14,12 +14,12 @@ def _key(depth: int) -> bytes:
 
 
 def saved_catalog(store: Store, depth: int = 0) -> PageId:
-    link = store.tree(store.root(roots.SAVEPOINTS)).get(_key(depth))
+    link = store.tree(store.root(roots.SAVEPOINTS), roots.SAVEPOINTS).get(_key(depth))
     return target_of(link) if link else NO_PAGE
 
 
 def has_main_tree(store: Store, catalog: PageId) -> bool:
-    return store.tree(catalog).get(key_of(Kind.MAIN, b"")) is not None
+    return store.tree(catalog, roots.CATALOG).get(key_of(Kind.MAIN, b"")) is not None
 
 
 def begin(store: Store, depth: int) -> None:

@@ -19,6 +19,7 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
 from fusefs.fs.history.change_times import differ_in_more
 from fusefs.fs.history.diff import frozen
+from fusefs.fs.records import roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.storage import NO_PAGE
 from fusefs.stream.draft import is_as_made
@@ -115,7 +116,8 @@ def _digest(
     root = next((record.root for record in found), NO_PAGE)
     digest = xxh3_64(origin + struct.pack("<Q", root and near_id))
     with fs.store.guard(root or tree.record.root):
-        for done, (key, _, value) in enumerate(fs.store.tree(root).differences(tree.stored), 1):
+        differences = fs.store.tree(root, roots.FILES).differences(tree.stored)
+        for done, (key, _, value) in enumerate(differences, 1):
             digest.update(_SIZES.pack(len(key), len(value or b"")) + key + (value or b""))
             if not done % _STEP_ITEMS:
                 yield

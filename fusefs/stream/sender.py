@@ -14,7 +14,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
 from fusefs.fs.posix import links, paths, xattrs
-from fusefs.fs.records import items
+from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.records.items import Extent
@@ -75,7 +75,7 @@ class Sender:
         self.orphan_count = 0  # Files that are unlinked but open, which are left out.
         self._tree = tree
         self._base = base
-        self._old = base.stored if base else fs.store.tree(NO_PAGE)
+        self._old = base.stored if base else fs.store.tree(NO_PAGE, roots.FILES)
         self._places = places
         self._others = others
         self._cursor = (0, 0)  # The receiver's, as a tree's id and an inode's number.

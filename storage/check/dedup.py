@@ -14,7 +14,7 @@ _STEP_ITEMS = 16
 
 
 def find_wrong_entries(survey: Survey) -> Generator[None, None, list[bytes]]:
-    index = BTree(survey.view.nodes, survey.roots[DEDUP_ROOT])
+    index = BTree(survey.view.nodes, survey.roots[DEDUP_ROOT], DEDUP_ROOT)
     if not index.root:
         return []
     fingerprint = fingerprint_for(survey.view.blocks.codec.cipher)

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from fusefs.storage.check.view import reopened
-from fusefs.storage.cursor import Cursor
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.entry import Encoded, Entry
 from fusefs.storage.file_block.file_block import FileBlock
@@ -14,7 +13,7 @@ from fusefs.storage.pages.layout import HOME_JOURNAL
 from fusefs.storage.pages.page_io import PAGE_SIZE
 from fusefs.storage.transactions.cached_extent import CachedExtent
 from fusefs.storage.transactions.journal import Journal
-from fusefs.storage.transactions.journal_record import LoggedNode, decode_record
+from fusefs.storage.transactions.journal_record import RecordDecoder
 
 _SEED = struct.Struct("<16xQ")  # In a record, after its magic number and checksum.
 
@@ -24,21 +23,14 @@ def logged_blocks(blocks: FileBlock) -> Iterator[tuple[PageId, CachedExtent | En
     start = blocks.cache.read_uncached(HOME_JOURNAL[0] * PAGE_SIZE, _SEED.size)
     earlier = reopened(blocks, journal=HOME_JOURNAL, journal_seed=_SEED.unpack(start)[0])
     nodes: dict[PageId, CachedExtent] = {}
+    decoder = RecordDecoder({})
     with suppress(DamageError):
         for body in Journal(earlier).recover()[0]:
-            transactions, data = decode_record(body)
+            transactions, data = decoder.decode(body)
             for transaction in transactions:
                 for logged in transaction.nodes:
-                    _apply(logged, nodes)
+                    # Deltas alone are of no use, since the block that they follow is gone.
+                    if logged.is_whole or logged.page_id in nodes:
+                        nodes[logged.page_id] = logged.applied_to(nodes.get)
             yield from data.items()
     yield from nodes.items()
-
-
-def _apply(logged: LoggedNode, nodes: dict[PageId, CachedExtent]) -> None:
-    """Deltas alone are of no use, since nothing tells which version of a node they are for."""
-    if logged.is_whole:
-        nodes[logged.page_id] = CachedExtent.decode(logged.page_id, logged.data)
-    elif base := nodes.get(logged.page_id):
-        node = base.duplicate_for_write()
-        node.replay_deltas(Cursor(logged.data))
-        nodes[logged.page_id] = node

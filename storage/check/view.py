@@ -14,7 +14,7 @@ from fusefs.storage.file_block.entry import NO_ENTRY, Entry
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.page_id import KEY_MASK, PageId
 from fusefs.storage.transactions.journal import Journal
-from fusefs.storage.transactions.journal_record import LoggedTransaction, decode_record
+from fusefs.storage.transactions.journal_record import LoggedTransaction, RecordDecoder
 from fusefs.storage.transactions.manager import TransactionManager
 from fusefs.storage.transactions.node_cache import NodeCache
 from fusefs.storage.transactions.transaction import Client
@@ -78,9 +78,10 @@ class View:
     def _replay_without_counts(self, cause: DamageError) -> None:
         """Damage to a map or to one node need not cost the whole journal."""
         bodies, damage = Journal(self.blocks).recover()
+        decoder = RecordDecoder({})
         for index, body in enumerate(bodies):
             try:
-                transactions, blocks = decode_record(body)
+                transactions, blocks = decoder.decode(body)
             except DamageError as error:
                 damage = DamageError(f"record {index} is malformed: {error.strerror}")
                 break
@@ -103,7 +104,7 @@ class View:
         for logged in transaction.nodes:
             node = None
             with suppress(DamageError):
-                node = logged.applied_to(self.nodes)
+                node = logged.applied_to(self.nodes.read_any)
             self.forget(logged.page_id & KEY_MASK)  # Its stored form is stale, come what may.
             if node:
                 self.nodes.install(node)

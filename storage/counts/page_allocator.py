@@ -12,6 +12,7 @@ often the journal replays it.
 
 import errno
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Final
@@ -128,8 +129,11 @@ class PageAllocator:
         self.log_slot += 1
         return [page for page in updates.changes if counts[page & KEY_MASK] == COLLECTABLE]
 
-    def is_durable(self, slot: int) -> bool:
-        return slot <= self._durable_slot
+    def sync(self, min_slot: int, flush: Callable[[], bool]) -> bool:
+        """Make the log durable up to `min_slot`. False if it is not, and `flush` could not."""
+        if min_slot > self._durable_slot and flush():
+            self.mark_durable()
+        return min_slot <= self._durable_slot
 
     def mark_durable(self) -> None:
         self._durable_slot = self.log_slot

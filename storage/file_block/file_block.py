@@ -152,9 +152,18 @@ class FileBlock:
         return cls(cache, header, codec, slots, superblock, buckets)
 
     def read(self, page_id: PageId) -> Buffer:
+        return self._read(page_id, self.find(page_id))
+
+    def read_data(self, page_id: PageId) -> Buffer:
+        """A file whose link leads to a node must not show that node as its contents."""
+        found = self.find(page_id)
+        if found is not None and found.is_metadata:
+            raise DamageError(f"{describe(page_id)} is not the file data that it should be")
+        return self._read(page_id, found)
+
+    def _read(self, page_id: PageId, found: Encoded | Entry | None) -> Buffer:
         self.counters["reads"] += 1
         fallbacks = self.reader.fallbacks
-        found = self.find(page_id)
         try:
             if found is None:
                 raise DamageError("it does not exist")

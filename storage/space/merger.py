@@ -94,10 +94,8 @@ class Merger:
         return None
 
     def _unindexed_links(self, page_id: PageId) -> list[PageId]:
-        leaf, index = (
-            self._leaf(page_id),
-            BTree(self._manager.cache, self._manager.roots[DEDUP_ROOT]),
-        )
+        leaf = self._leaf(page_id)
+        index = BTree(self._manager.cache, self._manager.roots[DEDUP_ROOT], DEDUP_ROOT)
         return [
             link
             for link in dict.fromkeys(leaf.links() if leaf else ())

@@ -7,7 +7,8 @@
     DIRTY                   the cache      its block plus the journal
     INVALID                 nobody         replaced, evicted, freed or aborted
 
-Only a pending node ever changes, so a transaction that fails has harmed nothing.
+Only a pending node ever changes, so a transaction that fails has harmed nothing. Its version
+counts the transactions that have changed it since it equalled its block, so it is 0 when CLEAN.
 """
 
 import struct
@@ -37,7 +38,7 @@ _PENDING: Final = (State.INITIAL_WRITE_PENDING, State.MUTATION_PENDING)
 
 
 class CachedExtent(ABC):
-    __slots__ = ("deltas", "owner", "page_id", "size_bytes", "state")
+    __slots__ = ("deltas", "owner", "page_id", "size_bytes", "state", "version")
 
     MAGIC: ClassVar[bytes]
 
@@ -50,6 +51,7 @@ class CachedExtent(ABC):
         self.owner = owner
         self.size_bytes = size_bytes
         self.state = State.INITIAL_WRITE_PENDING
+        self.version = 1
         self.deltas: list[Any] | None = None  # None: the journal needs the whole node.
 
     @property
@@ -68,6 +70,7 @@ class CachedExtent(ABC):
         duplicate = self.copy()
         duplicate.page_id = self.page_id
         duplicate.state = State.MUTATION_PENDING
+        duplicate.version = self.version + 1
         duplicate.deltas = []
         return duplicate
 
@@ -85,7 +88,7 @@ class CachedExtent(ABC):
             cursor.finish()
         except DamageError as error:
             raise DamageError(f"{describe(page_id)} is damaged: {error.strerror}") from None
-        node.page_id = page_id
+        node.page_id, node.version = page_id, 0
         return node
 
     @abstractmethod

@@ -21,7 +21,7 @@ from fusefs.storage.transactions.journal import Journal
 from fusefs.storage.transactions.journal_record import (
     LoggedNode,
     LoggedTransaction,
-    decode_record,
+    RecordDecoder,
     encode_record,
     encode_transaction,
 )
@@ -123,9 +123,10 @@ class TransactionManager:
     def replay(self) -> None:
         """Apply the journal, in memory."""
         bodies, damage = self.journal.recover()
+        decoder = RecordDecoder({client: self.allocator.last_slot(client) for client in Client})
         for index, body in enumerate(bodies):
             try:
-                transactions, blocks = decode_record(body)
+                transactions, blocks = decoder.decode(body)
                 for transaction in transactions:
                     self._replay_transaction(transaction)
                 for page_id, block in blocks.items():
@@ -178,7 +179,7 @@ class TransactionManager:
     def _replay_node(self, logged: LoggedNode) -> CachedExtent:
         if not self.allocator.ref_count(logged.page_id):
             raise DamageError("it changes a node that is not in use")
-        return logged.applied_to(self.cache)
+        return logged.applied_to(self.cache.read_any)
 
     def _replay_block(self, page_id: PageId, block: Encoded | Entry) -> None:
         if not self.allocator.ref_count(page_id):

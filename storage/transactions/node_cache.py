@@ -24,6 +24,10 @@ def wrong_type(page_id: PageId, node_type: type[CachedExtent]) -> DamageError:
     return DamageError(f"{describe(page_id)} is not the {node_type.__name__} that it should be")
 
 
+def misplaced(page_id: PageId) -> DamageError:
+    return DamageError(f"{describe(page_id)} is linked from where it does not belong")
+
+
 class NodeCache:
     """Clean nodes are evicted by age, unless guarded. Dirty ones stay until they are written.
 
@@ -101,7 +105,7 @@ class NodeCache:
             lot = [self.dirty[key] for key in keys[start : start + _NODES_PER_LOT]]
             self._blocks.write_all({node.page_id: node.encode() for node in lot}, mirrored=True)
             for node in lot:
-                node.state = State.CLEAN
+                node.state, node.version = State.CLEAN, 0
                 self._clean[node.page_id & KEY_MASK] = self.dirty.pop(node.page_id & KEY_MASK)
                 self.dirty_bytes -= node.size_bytes
             self.counters["writes"] += len(lot)

@@ -6,7 +6,7 @@ from typing import Final
 
 from fusefs.storage.errors import DamageError
 from fusefs.storage.page_id import NO_PAGE, PageId, describe
-from fusefs.storage.transactions.node_cache import NodeSource
+from fusefs.storage.transactions.node_cache import NodeSource, misplaced
 from fusefs.storage.trees.tree_node import LINK_BYTES, TreeNode, target_of
 
 END: Final = b"\xff" * 300  # Sorts after every key.
@@ -15,13 +15,23 @@ Item = tuple[bytes, bytes]
 
 
 class BTree:
-    """An ordered map of byte strings. A root of NO_PAGE is the empty map."""
+    """An ordered map of byte strings. A root of NO_PAGE is the empty map.
 
-    __slots__ = ("root", "source")
+    Each of its nodes bears the id of its `owner`. A link that leads to any other is damage.
+    """
 
-    def __init__(self, source: NodeSource, root: PageId) -> None:
+    __slots__ = ("owner", "root", "source")
+
+    def __init__(self, source: NodeSource, root: PageId, owner: int) -> None:
         self.source = source
         self.root = root
+        self.owner = owner
+
+    def node(self, page_id: PageId) -> TreeNode:
+        node = self.source.read(page_id, TreeNode)
+        if node.owner != self.owner:
+            raise misplaced(page_id)
+        return node
 
     def get(self, key: bytes) -> bytes | None:
         if self.root == NO_PAGE:
@@ -65,18 +75,20 @@ class BTree:
     def path_to(self, key: bytes) -> list[PageId]:
         """The nodes that a change of this key would copy."""
         path = [self.root] if self.root != NO_PAGE else []
-        while path and (node := self.source.read(path[-1], TreeNode)).level:
+        while path and (node := self.node(path[-1])).level:
             path.append(target_of(node.values[bisect_right(node.keys, key) - 1]))
-            if self.source.read(path[-1], TreeNode).level != node.level - 1:
+            if self.node(path[-1]).level != node.level - 1:
                 raise wrong_level(node)
         return path
 
     def _leaf(self, key: bytes) -> tuple[TreeNode, bytes]:
         """The leaf where a key belongs, and the first key that belongs further right."""
-        read = self.source.read
+        read, owner = self.source.read, self.owner  # `node`, without the cost of calling it.
         node = read(self.root, TreeNode)
         bound = END
-        while level := node.level:
+        while node.owner == owner:
+            if not (level := node.level):
+                return node, bound
             keys = node.keys
             at = bisect_right(keys, key)
             if at < len(keys) and keys[at] < bound:
@@ -84,7 +96,7 @@ class BTree:
             node = read(int.from_bytes(node.values[at - 1][1:LINK_BYTES], "little"), TreeNode)
             if node.level != level - 1:
                 raise wrong_level(node)
-        return node, bound
+        raise misplaced(node.page_id)
 
 
 def wrong_level(node: TreeNode) -> DamageError:
@@ -96,9 +108,9 @@ class _Frontier:
 
     def __init__(self, tree: BTree) -> None:
         self.stack: list[tuple[bytes, int, bytes]] = []
-        self._source = tree.source
+        self._tree = tree
         if tree.root != NO_PAGE:
-            self._push(b"", tree.source.read(tree.root, TreeNode))
+            self._push(b"", tree.node(tree.root))
 
     def top(self) -> tuple[bytes, int, bytes]:
         return self.stack[-1] if self.stack else (END, -1, b"")
@@ -108,7 +120,7 @@ class _Frontier:
 
     def expand(self) -> None:
         low, level, link = self.stack.pop()
-        node = self._source.read(target_of(link), TreeNode)
+        node = self._tree.node(target_of(link))
         if node.level != level:
             raise wrong_level(node)
         self._push(low, node)

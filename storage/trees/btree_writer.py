@@ -38,12 +38,11 @@ class BTreeWriter(BTree):
     Whatever holds that link must be private before the first write.
     """
 
-    __slots__ = ("_owner", "_slot", "_transaction")
+    __slots__ = ("_slot", "_transaction")
 
     def __init__(self, transaction: Transaction, root: PageId, owner: int) -> None:
-        super().__init__(transaction, root)
+        super().__init__(transaction, root, owner)
         self._transaction = transaction
-        self._owner = owner
         self._slot: int | None = None
 
     @classmethod
@@ -133,11 +132,11 @@ class BTreeWriter(BTree):
         node.splice(start, stop, keys, values)
 
     def _guard(self, page_id: PageId) -> Guard:
-        return NodeGuard(self._transaction, page_id, TreeNode, self._owner)
+        return NodeGuard(self._transaction, page_id, TreeNode, self.owner)
 
     def _change_root(self, change: Callable[[Guard], None]) -> None:
         if self.root == NO_PAGE:
-            self.root = self._transaction.add(TreeNode(self._owner, 0, [], []))
+            self.root = self._transaction.add(TreeNode(self.owner, 0, [], []))
         with self._guard(self.root) as root:
             root.shadow()
             self.root = root.node.page_id
@@ -183,7 +182,7 @@ class BTreeWriter(BTree):
             self._rebalance(parent, at)
 
     def _child(self, parent: Guard, at: int) -> TreeNode:
-        return self._transaction.read(target_of(parent.node.values[at]), TreeNode)
+        return self.node(target_of(parent.node.values[at]))
 
     def _can_read(self, parent: Guard, at: int) -> bool:
         try:
@@ -231,7 +230,7 @@ class BTreeWriter(BTree):
         links = []
         for start, stop in pairwise(cuts[1:]):
             piece = [b"", *keys[start + 1 : stop]] if level else keys[start:stop]
-            page_id = self._transaction.add(TreeNode(self._owner, level, piece, values[start:stop]))
+            page_id = self._transaction.add(TreeNode(self.owner, level, piece, values[start:stop]))
             links.append(link_to(page_id))
         self._replace(parent, at + 1, at + 1, [keys[cut] for cut in cuts[1:-1]], links)
         node.refill(level, keys[: cuts[1]], values[: cuts[1]])

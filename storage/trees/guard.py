@@ -2,9 +2,8 @@
 
 from typing import Final, Generic, Self
 
-from fusefs.storage.errors import DamageError
-from fusefs.storage.page_id import PageId, describe
-from fusefs.storage.transactions.node_cache import Node
+from fusefs.storage.page_id import PageId
+from fusefs.storage.transactions.node_cache import Node, misplaced
 from fusefs.storage.transactions.transaction import Transaction
 
 _WRITER: Final = -1
@@ -26,7 +25,7 @@ class NodeGuard(Generic[Node]):
         self.node = transaction.read(page_id, node_type)
         holders = transaction.guards.get(page_id, 0)
         if self.node.owner != owner or holders == _WRITER:
-            raise _misplaced(page_id)
+            raise misplaced(page_id)
         transaction.guards[page_id] = holders + 1
         self._transaction = transaction
         self._is_private = False
@@ -54,7 +53,7 @@ class NodeGuard(Generic[Node]):
         """
         transaction = self._transaction
         if not self.try_upgrade():
-            raise _misplaced(self.node.page_id)
+            raise misplaced(self.node.page_id)
         self._is_private = True
         if not transaction.is_shared(self.node.page_id):
             return False
@@ -68,7 +67,3 @@ class NodeGuard(Generic[Node]):
             raise RuntimeError("a node must be shadowed before it is changed")
         self.node = self._transaction.get_mutable_extent(self.node)
         return self.node
-
-
-def _misplaced(page_id: PageId) -> DamageError:
-    return DamageError(f"{describe(page_id)} is linked from where it does not belong")

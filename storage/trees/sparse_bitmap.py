@@ -9,7 +9,7 @@ from fusefs.storage.cursor import Cursor
 from fusefs.storage.errors import DamageError
 from fusefs.storage.page_id import PageId, describe
 from fusefs.storage.transactions.cached_extent import CachedExtent
-from fusefs.storage.transactions.node_cache import NodeSource
+from fusefs.storage.transactions.node_cache import NodeSource, misplaced
 from fusefs.storage.transactions.transaction import Transaction
 from fusefs.storage.trees.btree import BTree
 from fusefs.storage.trees.btree_writer import BTreeWriter
@@ -81,8 +81,10 @@ class SparseBitmap:
         self._slot = slot
 
     def members(self, source: NodeSource, roots: list[PageId]) -> Iterator[int]:
-        for key, link in BTree(source, roots[self._slot]).items():
+        for key, link in BTree(source, roots[self._slot], self._slot).items():
             leaf = _checked(source.read(target_of(link), BitmapLeaf), key)
+            if leaf.owner != self._slot:
+                raise misplaced(leaf.page_id)
             for position in leaf.positions():
                 yield leaf.index * BITS_PER_LEAF + position
 

@@ -14,6 +14,7 @@ import pytest
 
 import fusefs
 from fusefs.control import target
+from fusefs.fs.records import roots
 from tests.cli.running import TIMEOUT_SECONDS, refusal, run_cli
 from tests.commands.running import named
 
@@ -142,7 +143,7 @@ def test_an_image_of_format_1_is_upgraded_only_by_what_needs_it(tmp_path):
         fs.rename_snapshot(fs.snapshot(branch="side").name, "renamed")
         fs.restore("/", snapshot=next(iter(fs.snapshots())))
         core, names = fs._core, list(fs.snapshots())
-        values = core.store.tree(core.batch.catalog.root).items(b"\1")
+        values = core.store.tree(core.batch.catalog.root, roots.CATALOG).items(b"\1")
         assert {len(value) for _, value in values} == {49} and fs.info()["format_version"] == 1
     assert "upgraded" in run_cli("set", image, "keep=last:1").stderr
     settings = "compress=zstd\ndedup=on\ncopies=1\nauto_snapshot=off\nkeep=last:1\n"

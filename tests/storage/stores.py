@@ -4,7 +4,6 @@ from collections import Counter
 
 from fusefs.storage.page_id import KEY_MASK
 from fusefs.storage.store import Store
-from fusefs.storage.trees.btree import BTree
 from fusefs.storage.trees.btree_writer import BTreeWriter
 from tests.crash.faulty_io import Fate, FaultyPageIO
 
@@ -24,7 +23,7 @@ def update(store, changes, slot=1):
 
 
 def contents(store, slot=1):
-    return dict(BTree(store.layers.nodes, store.layers.manager.roots[slot]).items())
+    return dict(store.tree(store.root(slot), OWNER).items())
 
 
 def drain(store):

@@ -8,7 +8,7 @@ from itertools import count
 from typing import Final
 from weakref import WeakValueDictionary, ref
 
-from fusefs.fs.records import items
+from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import TreeRecord
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.records.limits import INODE_BITS, refuse
@@ -39,7 +39,7 @@ class TreeState:
         self.orphans: set[int] = set()  # Unlinked, and kept until they are released.
         self.released: set[int] = set()  # Orphans no more held, and not deleted yet.
         self.stored_orphans: set[int] = set()  # This tree's part of the orphan set.
-        self.stored = store.tree(record.root)
+        self.stored = store.tree(record.root, roots.FILES)
         self._cache = cache
         self._dirty_trees = dirty_trees
         self.reset(record)

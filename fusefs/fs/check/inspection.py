@@ -131,7 +131,7 @@ class Inspection:
 def _first_path(tree: BTree, node: TreeNode) -> bytes:
     """The path of the first file that has items in or below a node."""
     while node.level:
-        node = tree.source.read(target_of(node.values[0]), TreeNode)
+        node = tree.node(target_of(node.values[0]))
     return Draft(tree).path_of(int.from_bytes(node.keys[0][:8], "big") if node.keys else ROOT)
 
 

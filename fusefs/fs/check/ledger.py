@@ -13,7 +13,7 @@ from contextlib import suppress
 from itertools import chain, islice
 
 from fusefs.fs.posix.namespace import RESERVED_NAMES
-from fusefs.fs.records import items
+from fusefs.fs.records import items, roots
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.records.limits import MAX_FILE_BYTES, is_valid_name
 from fusefs.storage import NO_PAGE, PLAIN, BTree, PageId
@@ -36,7 +36,7 @@ def is_xattr_piece(rest: bytes, value: bytes) -> bool:
 
 class Ledger:
     def __init__(self, source: NodeSource, inventory: Inventory) -> None:
-        self.tree = BTree(source, NO_PAGE)
+        self.tree = BTree(source, NO_PAGE, roots.FILES)
         self.balances = SparseArray()
         self.flagged: set[int] = set()  # Inodes with a flaw that no balance shows.
         self.junk: set[bytes] = set()  # Keys that belong to no inode.
@@ -49,13 +49,13 @@ class Ledger:
 
     def move_to(self, root: PageId) -> Iterator[TreeNode]:
         """Make the books those of another tree. Yields each node that is new, as a step."""
-        read = self.tree.source.read
+        read = self.tree.node
         old, new = ([page_id] if page_id else [] for page_id in (self.tree.root, root))
         self.tree.root = root
         while old or new:
             common = set(old).intersection(new)
             old, new = ([page for page in side if page not in common] for side in (old, new))
-            level = max((read(side[0], TreeNode).level for side in (old, new) if side), default=0)
+            level = max((read(side[0]).level for side in (old, new) if side), default=0)
             old = yield from self._descend(old, level, -1)
             new = yield from self._descend(new, level, 1)
 
@@ -87,12 +87,12 @@ class Ledger:
     def _descend(
         self, pages: list[PageId], level: int, sign: int
     ) -> Generator[TreeNode, None, list[PageId]]:
-        read = self.tree.source.read
-        if not pages or read(pages[0], TreeNode).level != level:
+        read = self.tree.node
+        if not pages or read(pages[0]).level != level:
             return pages
         children = []
         for page_id in pages:
-            node = read(page_id, TreeNode)
+            node = read(page_id)
             if level:
                 children += node.links()
             elif node.keys:

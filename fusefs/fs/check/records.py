@@ -26,7 +26,8 @@ def read_catalog(survey: Survey, report: Report) -> Generator[Progress | None, N
     records: list[TreeRecord] = []
     malformed: list[tuple[bytes, bytes]] = []
     next_number = 0
-    for key, value in BTree(survey.view.nodes, _opening_catalog(survey, report)).items():
+    catalog = BTree(survey.view.nodes, _opening_catalog(survey, report), roots.CATALOG)
+    for key, value in catalog.items():
         if key == COUNTER_KEY and (number := counter_in(value)) is not None:
             next_number = number
             continue
@@ -49,7 +50,8 @@ def read_catalog(survey: Survey, report: Report) -> Generator[Progress | None, N
 
 def _opening_catalog(survey: Survey, report: Report) -> PageId:
     if survey.roots[roots.SAVEPOINTS]:
-        saved = BTree(survey.view.nodes, survey.roots[roots.SAVEPOINTS]).get(bytes(4))
+        savepoints = BTree(survey.view.nodes, survey.roots[roots.SAVEPOINTS], roots.SAVEPOINTS)
+        saved = savepoints.get(bytes(4))
         if saved and saved[0]:
             return target_of(saved)
         report.add("an unfinished transaction cannot be undone", lossy=True)

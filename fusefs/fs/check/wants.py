@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from fusefs.fs.check.draft import Draft
 from fusefs.fs.check.inspection import Inspection
-from fusefs.fs.records import items
+from fusefs.fs.records import items, roots
 from fusefs.storage import NO_PAGE, BTree, PageId
 from fusefs.storage.check import lost_blocks
 from fusefs.storage.errors import DamageError
@@ -41,7 +41,7 @@ def find_wants(inspection: Inspection, found: list[Want]) -> Iterator[None]:
     if not lost:
         return
     records = sorted(inspection.records, key=lambda record: record.tree_id)
-    trees = [BTree(survey.view.nodes, record.root) for record in records]
+    trees = [BTree(survey.view.nodes, record.root, roots.FILES) for record in records]
     wants = {block.page_id: Want(*block, []) for block in lost}
     for number, extents in (yield from _extents_by_file(trees, wants)).items():
         paths, stamps = {}, {}
@@ -62,7 +62,7 @@ def _extents_by_file(
 ) -> Generator[None, None, dict[int, set[items.Extent]]]:
     found = defaultdict(set)
     for index, tree in enumerate(trees):
-        previous = trees[index - 1] if index else BTree(tree.source, NO_PAGE)
+        previous = trees[index - 1] if index else BTree(tree.source, NO_PAGE, roots.FILES)
         for count, (key, _, value) in enumerate(previous.differences(tree)):
             if value and value[0]:
                 with suppress(DamageError):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import drafts, snapshots
-from fusefs.fs.records import items
+from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import Inode, now_ns
 from fusefs.storage import BTree, PageId
@@ -35,8 +35,8 @@ def marking_changes(fs: FileSystem, old: TreeRecord, new: TreeRecord) -> Iterato
     is_whole = True
     try:
         try:
-            tree, time_ns = fs.store.tree, now_ns()
-            for number, kept_ns in _differing(tree(old.root), tree(new.root)):
+            trees, time_ns = [fs.store.tree(it.root, roots.FILES) for it in (old, new)], now_ns()
+            for number, kept_ns in _differing(*trees):
                 if draft is None:
                     draft = snapshots.open_tree(fs, Kind.DRAFT, drafts.add(fs, new).name)
                 if inode := draft.find(number):

@@ -15,7 +15,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import drafts, snapshots
 from fusefs.fs.posix import namespace
-from fusefs.fs.records import items
+from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import Inode, now_ns
 from fusefs.fs.records.limits import refuse
@@ -94,7 +94,8 @@ class LongChange:
         store, base, goal = self._fs.store, self._base, self._tree.record
         with self._guards.pop_all():
             self._guards.enter_context(store.guard(goal.root))
-            differences = store.tree(base.root).differences(store.tree(goal.root))
+            old, new = (store.tree(it.root, roots.FILES) for it in (base, goal))
+            differences = old.differences(new)
             while len(found := list(islice(differences, _ITEMS_PER_STEP))) == _ITEMS_PER_STEP:
                 self._take(found, 0)
                 yield

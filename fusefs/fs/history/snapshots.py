@@ -157,7 +157,7 @@ def _check_free(fs: FileSystem, kind: Kind, name: bytes) -> None:
 
 def _deletion_cost(fs: FileSystem, keys: Sequence[bytes]) -> int:
     """Every grant has room for one leaf of the catalog."""
-    catalog = fs.store.tree(fs.batch.catalog.root)
+    catalog = fs.store.tree(fs.batch.catalog.root, roots.CATALOG)
     return LEAF_BYTES * (len({catalog.path_to(key)[-1] for key in keys}) - 1)
 
 
@@ -168,7 +168,7 @@ def _last_if_same(fs: FileSystem, tree: FileTree) -> TreeRecord | None:
     own = [record for record in records(fs, Kind.SNAPSHOT) if record.source_id == source_id]
     if not own:
         return None
-    differences = fs.store.tree(own[-1].root).differences(tree.stored)
+    differences = fs.store.tree(own[-1].root, roots.FILES).differences(tree.stored)
     is_same = all(old is None and items.split_key(key)[0] in orphans for key, old, _ in differences)
     return own[-1] if is_same else None
 

@@ -4,7 +4,7 @@ from fusefs.fs.batch import orphan_set
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.posix import links
-from fusefs.fs.records import items
+from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import TreeRecord
 from fusefs.fs.records.inode import Inode
 from fusefs.storage import BTreeWriter, Reserve, Store
@@ -35,7 +35,7 @@ def delete_unheld(tree: FileTree) -> None:
 
 def removal_cost(store: Store, record: TreeRecord) -> int:
     """What `remove_from` costs: a copy of each node in which an orphan begins or ends."""
-    tree = store.tree(record.root)
+    tree = store.tree(record.root, roots.FILES)
     nodes = {
         page_id
         for number in _orphans_in(store, record)
@@ -54,7 +54,7 @@ def remove_from(store: Store, writer: BTreeWriter, record: TreeRecord) -> int:
 
 
 def _orphans_in(store: Store, record: TreeRecord) -> list[int]:
-    tree = store.tree(record.root)
+    tree = store.tree(record.root, roots.FILES)
     return [
         number
         for number in sorted(orphan_set.candidates(store).get(record.tree_id, ()))

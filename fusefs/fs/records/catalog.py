@@ -11,7 +11,7 @@ from typing import Final, NamedTuple
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.records.limits import INODE_BITS, is_valid_name, refuse
-from fusefs.storage import NO_PAGE, PLAIN, BTreeWriter, PageId, Store, Transaction
+from fusefs.storage import NO_PAGE, PLAIN, BTree, BTreeWriter, PageId, Store, Transaction
 from fusefs.storage.errors import DamageError
 
 COUNTER_KEY: Final = b"\0"
@@ -107,11 +107,11 @@ class Catalog:
 
     def get(self, kind: Kind, name: bytes) -> TreeRecord | None:
         key = key_of(kind, name)
-        value = self._store.tree(self.root).get(key)
+        value = self._stored().get(key)
         return None if value is None else TreeRecord.decode(key, value)
 
     def records(self, kind: Kind) -> Iterator[TreeRecord]:
-        found = self._store.tree(self.root).items(bytes([kind]), bytes([kind + 1]))
+        found = self._stored().items(bytes([kind]), bytes([kind + 1]))
         return starmap(TreeRecord.decode, found)
 
     def update(self, transaction: Transaction, changes: Mapping[bytes, TreeRecord | None]) -> None:
@@ -119,9 +119,12 @@ class Catalog:
         writer = BTreeWriter.at_root(transaction, roots.CATALOG)
         writer.update({**values, COUNTER_KEY: COUNTER.pack(self.next_number)})
 
+    def _stored(self) -> BTree:
+        return self._store.tree(self.root, roots.CATALOG)
+
     def settings(self) -> dict[str, str]:
         """Those that are stored, whether or not this version knows them."""
-        found = self._store.tree(self.root).items(_SETTING_PREFIX, bytes([_SETTING_PREFIX[0] + 1]))
+        found = self._stored().items(_SETTING_PREFIX, bytes([_SETTING_PREFIX[0] + 1]))
         return {
             key[1:].decode(errors="replace"): value[1:].decode(errors="replace")
             for key, value in found
@@ -147,7 +150,7 @@ class Catalog:
         if self.root == NO_PAGE:
             return ROOT + 1
         try:
-            value = self._store.tree(self.root).get(COUNTER_KEY)
+            value = self._stored().get(COUNTER_KEY)
         except DamageError as error:
             raise DamageError(f"in the catalog, {error.strerror}: run `fusefs fsck -y`") from None
         if value is None or len(value) != COUNTER.size:

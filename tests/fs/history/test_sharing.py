@@ -7,7 +7,6 @@ import pytest
 from fusefs.fs.history.diff import diff
 from fusefs.jobs import finish
 from fusefs.storage.dedup import DEDUP_ROOT
-from fusefs.storage.trees.btree import BTree
 from tests.model.driver import Data, Options
 from tests.model.state import digest_of, volume_state
 
@@ -118,9 +117,7 @@ def test_equal_blocks_are_stored_once_and_their_index_entries_go_with_them(new_d
 
     def index_size():
         store = driver.volume.store
-        return sum(
-            1 for _ in BTree(store.layers.nodes, store.layers.manager.roots[DEDUP_ROOT]).items()
-        )
+        return sum(1 for _ in store.tree(store.root(DEDUP_ROOT), DEDUP_ROOT).items())
 
     put(driver, b"first", Data("noise", 4 * MIB))
     one_bytes, entries = compacted_bytes(driver), index_size()

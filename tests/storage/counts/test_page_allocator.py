@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import pytest
 
 from fusefs.storage.counts.data_map import DataMap
@@ -75,13 +77,25 @@ def test_clients_must_attach_and_their_number_is_capped(allocator):
 
 
 def test_sync_flushes_only_what_is_not_durable(allocator):
-    flushes = []
+    flush = Mock(return_value=True)
     born(allocator)
-    for _ in range(2):
-        if not allocator.is_durable(allocator.log_slot):
-            flushes.append(allocator.log_slot)
-            allocator.mark_durable()
-    assert flushes == [1]
+    first = allocator.log_slot
+    assert allocator.sync(first, flush) and allocator.sync(first, flush)
+    born(allocator)
+    assert allocator.sync(first, flush)
+    assert flush.call_count == 1
+    assert allocator.sync(allocator.log_slot, flush)
+    assert flush.call_count == 2
+
+
+def test_a_flush_that_fails_makes_nothing_durable(allocator):
+    flush = Mock(side_effect=[False, OSError("no disk"), True])
+    born(allocator)
+    assert not allocator.sync(allocator.log_slot, flush)
+    with pytest.raises(OSError, match="no disk"):
+        allocator.sync(allocator.log_slot, flush)
+    assert allocator.sync(allocator.log_slot, flush)
+    assert flush.call_count == 3
 
 
 def test_halting_refuses_updates_and_joining_backs_out_of_allocations(allocator):

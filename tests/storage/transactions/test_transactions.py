@@ -213,6 +213,6 @@ def test_a_paused_reader_keeps_its_tree_and_then_leaks_nothing(store, crashes):
         for _ in range(2):
             drain(store)
             store.checkpoint()
-        assert dict(store.tree(root).items()) == before
+        assert dict(store.tree(root, OWNER).items()) == before
         survivor = after_power_cut(store) if crashes else store
     assert_counts_match_links(survivor)

@@ -25,7 +25,7 @@ def key_of(number):
 
 
 def tree_at(store, slot):
-    return BTree(store.layers.nodes, store.layers.manager.roots[slot])
+    return BTree(store.layers.nodes, store.layers.manager.roots[slot], OWNER)
 
 
 def change_at_random(transaction, slot, model, rng):
