@@ -2,18 +2,18 @@
 
 import argparse
 import errno
+import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 
-from fusefs.cli.output import progress_bar, warn
-from fusefs.commands.trial import summarize_changes
+from fusefs.cli.output import counted, progress_bar, warn
 from fusefs.quoting import quote_path
 from fusefs.trial.state import Trial
 from fusefs.trial.trials import Trials
 
 _MAX_LINES = 40
-_LEAST_FOLDED = 5
 
 
 def add_folder(parser: argparse.ArgumentParser, default: str = ".") -> None:
@@ -23,11 +23,29 @@ def add_folder(parser: argparse.ArgumentParser, default: str = ".") -> None:
 
 
 def trials_of(arguments: argparse.Namespace, *, may_be_gone: bool = False) -> Trials:
-    trials = Trials(arguments.folder, warn, progress_bar)
+    trials = Trials(arguments.folder, warn, progress_bar, _holding_output)
     is_known = may_be_gone and os.path.isdir(trials.state.path)
     if not (is_known or os.path.isdir(arguments.folder)):
         raise OSError(errno.ENOTDIR, "no such folder: check the path", arguments.folder)
     return trials
+
+
+@contextmanager
+def _holding_output() -> Iterator[None]:
+    """A pipe may be full, so what is for one waits until the block ends."""
+    output, errors = io.StringIO(), io.StringIO()
+    try:
+        with ExitStack() as stack:
+            if not os.isatty(1):
+                stack.enter_context(redirect_stdout(output))
+            if not os.isatty(2):
+                stack.enter_context(redirect_stderr(errors))
+            yield
+    finally:
+        if errors.tell():
+            say(errors.getvalue().removesuffix("\n"))
+        if output.tell():
+            print(output.getvalue(), end="")
 
 
 def say(line: str) -> None:
@@ -60,13 +78,16 @@ def ask(question: str) -> str | None:
 
 
 def summarize(trials: Trials, trial: Trial) -> None:
-    """A screenful at most, with a line for a whole new or deleted folder, or for a repository."""
-    rows = trials.image.ask(summarize_changes(trial.base, trial.branch, _LEAST_FOLDED))
-    for status, paths, files in rows[:_MAX_LINES]:
-        count = f"/  ({files:,} file{'s' * (files != 1)})" if files else ""
-        say("\t".join([status, *map(quote_path, paths)]) + count)
-    if len(rows) > _MAX_LINES:
-        say(f"and {len(rows) - _MAX_LINES:,} more")
+    """A screenful at most, on which deletions have the first claim. Any others are counted."""
+    rows = trials.summarize(trial.base, trial.branch)
+    ranked = sorted(rows, key=lambda row: row[0] not in "Dd")
+    for status, paths, files in sorted(ranked[:_MAX_LINES], key=lambda row: row[1][-1]):
+        count = f"/  ({counted(files, 'object' if status == 'd' else 'file')})" if files else ""
+        say("\t".join([status.upper(), *map(quote_path, paths)]) + count)
+    if rest := ranked[_MAX_LINES:]:
+        deletions = sum(files or 1 for status, _, files in rest if status in "Dd")
+        among = f", including {counted(deletions, 'deletion')}" if deletions else ""
+        say(f"and {len(rest):,} more{among}")
     if not rows:
         warn("only times or hard links changed")
 
@@ -74,6 +95,7 @@ def summarize(trials: Trials, trial: Trial) -> None:
 def keep(trials: Trials, trial: Trial, paths: Sequence[bytes] = (), *, force: bool = False) -> None:
     from fusefs.trial.keeping import ConflictError
 
+    cut_short = trials.why_cut_short(trial)
     try:
         plan = trials.keep(trial, list(paths), force=force)
     except ConflictError as error:
@@ -82,6 +104,8 @@ def keep(trials: Trials, trial: Trial, paths: Sequence[bytes] = (), *, force: bo
     if not plan["matters"]:
         warn(f"trial '{trial.name}' had no changes to keep")
         return
+    if cut_short:
+        warn(f"the changes may be half done, since {cut_short}")
     what = "a part of trial '{}', and the rest waits" if plan["rest"] else "trial '{}'"
     warn(f"kept {what.format(trial.name)}: `{trials.state.hint('trial undo')}` takes that back")
 

@@ -72,6 +72,12 @@ def _in_transaction(
 
 
 @command(Access.READ)
+def count_refusals(context: Context) -> int:
+    """How often a change was refused for want of space since the image was mounted."""
+    return context.fs.batch.refusal_count
+
+
+@command(Access.READ)
 def has_changes(context: Context, old: bytes, new: bytes) -> bool:
     """Whether anything changed that is worth a question."""
     before, after = _views(context, old, new)

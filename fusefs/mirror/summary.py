@@ -11,18 +11,24 @@ from fusefs.mirror.view import View, is_same
 def summarize(
     changes: list[Change], old: View, new: View, least_folded: int
 ) -> list[tuple[str, list[bytes], int]]:
-    """Each row is a status, one or two paths, and how many files of a folder it stands for."""
-    rows = []
-    in_repositories: Counter[bytes] = Counter()
+    """Each row is a status, one or two paths, and how many files of a folder it stands for.
+
+    A repository has a row "M" for what changed in it, and a row "d" for the objects that it lost.
+    """
+    rows: list[tuple[str, list[bytes], int]] = []
+    in_repositories: Counter[tuple[str, bytes]] = Counter()
     for change, files in fold(changes, least_folded):
-        path = change.path
+        path, status = change.path, change.status
         top = repositories.repository_of(path)
-        if top and old.is_folder(top) and new.is_folder(top):
-            if not (new.is_folder(path) or old.is_folder(path)):
-                in_repositories[top] += not is_same(path, old, new)
-            elif files or change.status == "R":
-                in_repositories[top] += files or 1
-        else:
-            rows.append((change.status, [it for it in (change.old_path, path) if it], files))
-    rows += [("M", [top], count) for top, count in in_repositories.items() if count]
+        if (
+            not (top and old.is_folder(top) and new.is_folder(top))
+            or repositories.repository_of(change.old_path or path) != top
+            or (status == "D" and not repositories.is_object(path))
+        ):
+            rows.append((status, [it for it in (change.old_path, path) if it], files))
+        elif not (new.is_folder(path) or old.is_folder(path)):
+            in_repositories["d" if status == "D" else "M", top] += not is_same(path, old, new)
+        elif files or status == "R":
+            in_repositories["d" if status == "D" else "M", top] += files or 1
+    rows += [(status, [top], count) for (status, top), count in in_repositories.items() if count]
     return sorted(rows, key=lambda row: row[1][-1])

@@ -3,12 +3,14 @@
 import errno
 import os
 import signal
+import stat
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 from fusefs.host import linux
+from fusefs.host.mount_table import is_within
 from fusefs.trial import files
 from fusefs.trial.state import Warn
 
@@ -24,6 +26,7 @@ _PASSED_ON = {
     signal.SIGALRM,
     signal.SIGWINCH,
 }
+_INTERRUPTING = {signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGALRM}
 _FROM_KERNEL = 0x80
 _GRACE_SECONDS = 0.25  # For what is finishing anyway.
 _TERM_SECONDS = 3.0
@@ -37,13 +40,18 @@ class NotRunError(OSError):
         self.code = code
 
 
+class Ending(NamedTuple):
+    code: int  # The exit code, or minus the signal.
+    cut_short: str | None  # Why its work may be half done, whatever the code says.
+
+
 def check_namespaces() -> None:
     """Find out before the folder is copied."""
     os.waitpid(_start(_enter_namespaces), 0)
 
 
-def run(words: list[str], copy: str, folder: str | None, name: str, warn: Warn) -> int:
-    """Return the exit code, or minus the signal. With no `folder`, it runs in `copy` itself."""
+def run(words: list[str], copy: str, folder: str | None, name: str, warn: Warn) -> Ending:
+    """With no `folder`, it runs in `copy` itself."""
     environment = _first_environment() | {
         b"PWD": os.fsencode(folder or copy),
         VARIABLE.encode(): os.fsencode(name),
@@ -63,10 +71,11 @@ def run(words: list[str], copy: str, folder: str | None, name: str, warn: Warn) 
                 _execute(words, environment, mask)
 
         try:
-            return _wait(_start(become_the_command))
+            code, cut_short = _wait(_start(become_the_command))
         finally:
-            _end_the_rest(earlier, warn)
+            ended = _end_the_rest(earlier, folder or copy, warn)
             linux.prctl(linux.PR_SET_CHILD_SUBREAPER, 0)
+        return Ending(code, cut_short or ended or _interruption(signal.sigpending()))
 
 
 def _start(work: Callable[[], None]) -> int:
@@ -169,15 +178,27 @@ def _exists(group: int) -> bool:
     return True
 
 
-def _wait(pid: int) -> int:
+def _wait(pid: int) -> Ending:
+    seen: set[int] = set()
     while True:
         came = signal.sigwaitinfo({*_PASSED_ON, signal.SIGCHLD})
+        seen.add(came.si_signo)
         if came.si_signo == signal.SIGCHLD:
             if (status := _reap().get(pid)) is not None:
-                return os.waitstatus_to_exitcode(status)
+                code = os.waitstatus_to_exitcode(status)
+                killed = "the command was ended by a signal" if code < 0 else None
+                return Ending(code, killed or _interruption(seen))
         # What the terminal sends, the command has had too, but a hang-up may reach only us.
         elif came.si_code != _FROM_KERNEL or came.si_signo == signal.SIGHUP:
             os.kill(pid, came.si_signo)
+
+
+def _interruption(numbers: Iterable[int]) -> str | None:
+    """A command may catch a signal, stop halfway and still exit with 0. nohup's ignores one."""
+    for number in _INTERRUPTING.intersection(numbers):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            return f"the command was interrupted by {signal.Signals(number).name}"
+    return None
 
 
 def _reap() -> dict[int, int]:
@@ -204,13 +225,18 @@ def _descendants(besides: frozenset[int] = frozenset()) -> frozenset[int]:
     return frozenset(found)
 
 
-def _end_the_rest(earlier: frozenset[int], warn: Warn) -> None:
-    """What stayed behind would go on changing the trial after it was reviewed."""
+def _end_the_rest(earlier: frozenset[int], folder: str, warn: Warn) -> str | None:
+    """What stayed behind would go on changing the trial. Says so if any was at work in it."""
     left = _outlasting(earlier, _GRACE_SECONDS)
     if not left:
-        return
+        return None
     from fusefs.host import processes
 
+    cut_short = None
+    if working := sorted(left.intersection(processes.using([folder], mappings=True))):
+        cut_short = f"{processes.describe(working)} had not finished"
+        if written := _written_by(working, folder):
+            cut_short += f" writing {', '.join(written)}"
     warn(f"ending what the command left running: {processes.describe(sorted(left))}")
     for number in (signal.SIGTERM, signal.SIGKILL, signal.SIGKILL):
         for pid in left:
@@ -219,6 +245,18 @@ def _end_the_rest(earlier: frozenset[int], warn: Warn) -> None:
         left = _outlasting(earlier, _TERM_SECONDS)
     if left:
         warn(f"could not end {processes.describe(sorted(left))}")
+    return cut_short
+
+
+def _written_by(pids: list[int], folder: str) -> list[str]:
+    paths = set()
+    for pid in pids:
+        with suppress(OSError):
+            for name in os.listdir(f"/proc/{pid}/fd"):
+                link = f"/proc/{pid}/fd/{name}"
+                if os.lstat(link).st_mode & stat.S_IWUSR:
+                    paths.add(os.readlink(link))
+    return sorted(os.path.relpath(path, folder) for path in paths if is_within(path, folder))
 
 
 def _outlasting(earlier: frozenset[int], seconds: float) -> frozenset[int]:

@@ -10,7 +10,7 @@ from typing import Any
 
 from fusefs.commands.command import Request
 from fusefs.commands.trees import delete_tree, list_trees
-from fusefs.commands.trial import export_files
+from fusefs.commands.trial import count_refusals, export_files
 from fusefs.control import target
 from fusefs.host import mount_table
 from fusefs.jobs import Job, Output, Result
@@ -38,6 +38,15 @@ class Image:
             remedy = "free some space there, discard a trial, or set XDG_STATE_HOME"
             message = f"no room for the folder's copy: {remedy}"
             raise OSError(error.errno, message, self._state.path) from None
+
+    def count_refusals(self) -> int:
+        """Of writes, for want of space. The daemon of an earlier release does not say."""
+        try:
+            return self.ask(count_refusals())
+        except OSError as error:
+            if error.errno != errno.ENOSYS:
+                raise
+            return 0
 
     def create(self) -> None:
         state = self._state
@@ -123,8 +132,8 @@ class Image:
             for tree in self.ask(list_trees(kind)):
                 if tree["name"] not in wanted:
                     self.ask(delete_tree(kind, tree["name"]))
-                    with suppress(FileNotFoundError):
-                        os.unlink(self._state.lock_path(os.fsdecode(tree["name"])))
+                    files.remove(self._state.lock_path(os.fsdecode(tree["name"])))
+                    files.remove(self._state.cut_short_path(tree["name"]))
 
     def export(self, snapshot: bytes, paths: list[bytes]) -> Generator[bytes, None, None]:
         with Job(target.steps(self._state.image, export_files(snapshot, paths))) as job:

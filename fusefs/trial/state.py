@@ -207,6 +207,10 @@ class State:
     def lock_path(self, name: str) -> str:
         return os.path.join(self.path, f"{name}.lock")
 
+    def cut_short_path(self, branch: bytes) -> str:
+        """Where a trial's unfinished commands are listed, each with the reason."""
+        return os.path.join(self.path, f"{os.fsdecode(branch)}.cut")
+
     def is_locked(self, name: str) -> bool:
         if not os.path.exists(self.lock_path(name)):
             return False

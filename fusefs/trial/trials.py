@@ -3,16 +3,25 @@
 import errno
 import fcntl
 import os
+import shlex
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import (
+    AbstractContextManager,
+    ExitStack,
+    closing,
+    contextmanager,
+    nullcontext,
+    suppress,
+)
 from typing import TYPE_CHECKING, Any
 
+from fusefs.commands.command import Request
 from fusefs.commands.trees import create_branch, create_snapshot
-from fusefs.commands.trial import has_changes
-from fusefs.host.mount_table import is_within
-from fusefs.trial import command, files
+from fusefs.commands.trial import has_changes, summarize_changes
+from fusefs.jobs import Result
+from fusefs.trial import command, files, surroundings
 from fusefs.trial.folder import Folder
 from fusefs.trial.image import USERS, Image
 from fusefs.trial.journal import settle
@@ -23,12 +32,22 @@ if TYPE_CHECKING:
     from fusefs.trial.keeping import ProgressBar
 
 _MAX_NAMED = 10
+_LEAST_FOLDED = 5
+_SPOOL_BYTES = 32 << 20
+
+Row = tuple[str, list[bytes], int]  # Of a summary.
 
 
 class Trials:
-    """Apart from `run_in`, call its methods within `working`."""
+    """Apart from `run_in` and `read`, call its methods within `working`."""
 
-    def __init__(self, folder: str, warn: Warn, progress_bar: "ProgressBar") -> None:
+    def __init__(
+        self,
+        folder: str,
+        warn: Warn,
+        progress_bar: "ProgressBar",
+        holding_output: Callable[[], AbstractContextManager[None]] = nullcontext,
+    ) -> None:
         if sys.platform != "linux":
             raise OSError(errno.ENOSYS, "trials need Linux: move there")
         if not folder:
@@ -37,13 +56,17 @@ class Trials:
         self.state.refuse_inside_trial()
         self.image = Image(self.state)
         self._warn, self._progress_bar = warn, progress_bar
+        self._holding_output = holding_output
+        self._is_about_to_run = False
         self._claims: dict[bytes, int] = {}
         self._use = ExitStack()
 
     @contextmanager
     def working(self, *, create: bool = False, giving_up: bool = False) -> Iterator[None]:
         """Lock the state and settle what was interrupted. Afterwards, unmount if nobody runs."""
-        with self.state.locked(self._warn, create=create) as exists:
+        with ExitStack() as output, self.state.locked(self._warn, create=create) as exists:
+            output.enter_context(self._holding_output())
+            output.callback(self._release_claims)
             if exists and os.path.isdir(self.state.folder):
                 self._settle(giving_up)
             try:
@@ -65,14 +88,18 @@ class Trials:
 
     def close(self) -> None:
         self._use.close()
-        while self._claims:
+        self._is_about_to_run = False
+        self._release_claims()
+
+    def _release_claims(self) -> None:
+        while self._claims and not self._is_about_to_run:
             os.close(self._claims.popitem()[1])
 
     def is_running(self, trial: Trial) -> bool:
         return self.state.is_locked(trial.branch.decode()) or bool(self.image.survivors(trial))
 
     def claim(self, trial: Trial) -> None:
-        """Until `close`, no other command enters, keeps or discards the trial."""
+        """Until `working` or its run ends, no other command enters, keeps or discards the trial."""
         if trial.branch in self._claims:
             return
         lock = self.state.lock_file(trial.branch.decode(), fcntl.LOCK_EX)
@@ -94,18 +121,28 @@ class Trials:
         image.create()
         record = state.load()
         trial = record.named(name) if name else None
+        if trial:
+            self.claim(trial)
+        self._copy_folder()
+        base = new_tree_name("base")
+        image.ask(create_snapshot(name=base, branch=None))
+        if trial and (newer := self.summarize(trial.base, base)):
+            if self.has_changes(trial):
+                self._warn(_staleness(trial, newer))
+            else:  # It has nothing to lose by starting again from the folder as it is now.
+                record, trial = record.without(trial), None
         is_new = trial is None
         if trial is None:
-            trees = new_tree_name("trial"), new_tree_name("base")
-            trial = Trial(name or record.free_name(), *trees, time.time_ns(), words)
-            self._copy_folder()
-            image.ask(create_snapshot(name=trial.base, branch=None))
-            image.ask(create_branch(name=trial.branch, snapshot=trial.base))
-        self.claim(trial)
-        with image.mounting():
-            state.save(record.with_newest(trial._replace(command=words)))
+            branch = new_tree_name("trial")
+            trial = Trial(name or record.free_name(), branch, base, time.time_ns(), words)
+            image.ask(create_branch(name=branch, snapshot=base))
+            self.claim(trial)
+        state.save(record.with_newest(trial._replace(command=words)))
+        if name:
+            image.sweep(state.load())
         if (use := state.lock_file(USERS, fcntl.LOCK_SH)) is not None:
             self._use.callback(os.close, use)
+        self._is_about_to_run = True
         return trial._replace(command=words), is_new
 
     def _copy_folder(self) -> None:
@@ -114,8 +151,8 @@ class Trials:
                 refresh = Refresh(self.state, folder.top)
             with self._progress_bar("copying") as progress:
                 refresh.copy(self.image, progress)
-        if repository := _linked_repository(self.state.folder):
-            self._warn(f"git's history is not guarded, since it lies outside, in {repository}")
+        if unguarded := surroundings.unguarded(self.state.folder):
+            self._warn(unguarded)
         left_out = sorted(refresh.scan.left_out.items())
         for path, reason in left_out[:_MAX_NAMED]:
             self._warn(f"{os.fsdecode(path)} is left out of the trial, since {reason}")
@@ -126,14 +163,26 @@ class Trials:
         """Return the command's exit code, or minus its signal."""
         claim, mount = self._claims[trial.branch], self.image.live_mount()
         folder = None if elsewhere else self.state.folder
+        refusals, earlier = self.image.count_refusals(), self._unfinished(trial)
+        self._note(trial, earlier, "its run ended before the command did")
         os.pwrite(claim, b"running", 0)
         try:
-            code = command.run(
+            code, cut_short = command.run(
                 trial.command, self.image.path_of(trial), folder, trial.name, self._warn
             )
+            is_whole = self.image.live_mount() == mount
+            if is_whole and self.image.count_refusals() > refusals:
+                cut_short = f"a write failed, since the disk of {self.state.path} was full"
+            if is_whole:
+                # Only running it again to a good end makes up for a command that was cut short.
+                before = earlier.get(shlex.join(trial.command)) if code else None
+                self._note(trial, earlier, cut_short or before)
+        except command.NotRunError:
+            self._note(trial, earlier, earlier.get(shlex.join(trial.command)))
+            raise
         finally:
             os.ftruncate(claim, 0)
-            is_whole = self.image.live_mount() == mount
+            self._is_about_to_run = False
             self._use.close()
         if not is_whole:
             raise OSError(
@@ -142,6 +191,55 @@ class Trials:
                 f"with `{self.state.hint('trial diff', trial.name)}`",
             )
         return code
+
+    def _unfinished(self, trial: Trial) -> dict[str, str]:
+        return dict(files.read_json(self.state.cut_short_path(trial.branch)) or ())
+
+    def _note(self, trial: Trial, earlier: dict[str, str], reason: str | None) -> None:
+        reasons = (earlier | {shlex.join(trial.command): reason}).items()
+        path = self.state.cut_short_path(trial.branch)
+        if unfinished := [(line, why) for line, why in reasons if why]:
+            try:
+                files.write_json(path, unfinished)
+            except OSError as error:  # With no room for the reason, the note before it stands.
+                if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not os.path.exists(path):
+                    raise
+                self._warn(f"the disk of {self.state.path} is full")
+        else:
+            files.remove(path)
+
+    def why_cut_short(self, trial: Trial) -> str | None:
+        """The reasons for which a trial's changes may be half done."""
+        line = shlex.join(trial.command)
+        reasons = self._unfinished(trial).items()
+        return "; ".join(why if it == line else f"in `{it}`, {why}" for it, why in reasons) or None
+
+    def last_run_ns(self, trial: Trial) -> int | None:
+        """It changes when the trial is entered again, and is None once the trial is gone."""
+        if trial not in self.state.load().trials:
+            return None
+        return os.stat(self.state.lock_path(trial.branch.decode())).st_mtime_ns
+
+    def summarize(self, old: bytes, new: bytes) -> list[Row]:
+        return self.image.ask(summarize_changes(old, new, _LEAST_FOLDED))
+
+    def read(
+        self, request: Request[Result], /, *, write: Callable[[bytes], object] | None = None
+    ) -> Result:
+        """Ask outside `working`. Output is passed on only afterwards, since a pager may stall."""
+        from tempfile import SpooledTemporaryFile
+
+        with SpooledTemporaryFile(_SPOOL_BYTES, dir=self.state.path) as spool:
+            sizes_bytes: list[int] = []
+            with self.working():
+                result = self.image.ask(
+                    request, write=lambda data: sizes_bytes.append(spool.write(data))
+                )
+            spool.seek(0)
+            for size_bytes in sizes_bytes:
+                if write:
+                    write(spool.read(size_bytes))
+        return result
 
     def has_changes(self, trial: Trial) -> bool:
         return self.image.ask(has_changes(trial.base, trial.branch))
@@ -193,13 +291,10 @@ class Trials:
         os.rmdir(state.path)
 
 
-def _linked_repository(folder: str) -> str | None:
-    """Where the `.git` of a linked worktree or a submodule leads, if that is out of the folder."""
-    place = os.path.join(folder, ".git")
-    if os.path.isfile(place):
-        with suppress(OSError), open(place, "rb") as file:
-            word, _, target = file.readline(4096).rstrip(b"\r\n").partition(b" ")
-            if word == b"gitdir:" and b"\0" not in target:
-                place = os.path.join(folder, os.fsdecode(target))
-    place = os.path.realpath(place)
-    return None if is_within(place, folder) else place
+def _staleness(trial: Trial, newer: list[Row]) -> str:
+    first = os.fsdecode(newer[0][1][-1])
+    more = f" and {len(newer) - 1:,} more" if len(newer) > 1 else ""
+    return (
+        f"trial '{trial.name}' is stale, and does not see what has changed in the folder since it "
+        f"began ({first}{more}): keep or discard it to start afresh"
+    )

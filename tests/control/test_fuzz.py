@@ -79,6 +79,7 @@ REQUESTS = {
     "receive_all": {"keep_secret": False},
     "mirror_folder": {"label": b"top", "removed": [b"folder"], "paths": [b""], "total_bytes": 0},
     "copy_paths": {"source": b"first", "branch": b"new", "paths": [b"kept"]},
+    "count_refusals": {},
     "has_changes": {"old": b"first", "new": b"new"},
     "summarize_changes": {"old": b"first", "new": b"new", "least_folded": 5},
     "merge_scope": {"old": b"first", "new": b"new", "paths": None},

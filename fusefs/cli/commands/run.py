@@ -2,7 +2,8 @@
 
 The command sees the copy at the folder's own path, and the folder itself is not touched until you
 say so. With no terminal, and neither --keep nor --discard, the trial is left for `fusefs trial`.
-The exit status is the command's, or 1 if its changes could not be kept.
+The exit status is the command's, or 1 if its changes could not be kept. --keep keeps nothing
+that was interrupted or cut short.
 
 This guards one folder, and is no sandbox: the command can still change every other file of yours,
 and use the network. sudo does not work inside. What the command leaves running is ended.
@@ -83,7 +84,7 @@ def run(arguments: argparse.Namespace) -> int:
             with trials.working():
                 _leave(trials, trial)
             raise
-        _conclude(arguments, trials, trial, code)
+        code = _conclude(arguments, trials, trial, code)
     return _die_of(-code) if code < 0 else code
 
 
@@ -97,28 +98,39 @@ def _refuse_to_lose_earlier_work(trials: Trials, name: str) -> None:
         )
 
 
-def _conclude(arguments: argparse.Namespace, trials: Trials, trial: Trial, code: int) -> None:
+def _conclude(arguments: argparse.Namespace, trials: Trials, trial: Trial, code: int) -> int:
+    """Return the code to exit with."""
     with trials.working():
         if arguments.discard:
-            return trials.discard(trial)
-        is_kept, has_changes = arguments.keep and not code, trials.has_changes(trial)
+            trials.discard(trial)
+            return code
+        has_changes, cut_short = trials.has_changes(trial), trials.why_cut_short(trial)
         if has_changes:
             trial_review.summarize(trials, trial)
-        if is_kept:
-            return _keep(trials, trial)
+        if arguments.keep and not (code or cut_short):
+            _keep(trials, trial)
+            return code
+        status = code or int(arguments.keep)
+        if code > 0:
+            warn(f"the command exited with {code}")
+        if cut_short:
+            verdict = "nothing was kept" if arguments.keep else "the work may be half done"
+            warn(f"{verdict}, since {cut_short}")
         if not has_changes:
             warn("the command changed nothing in the folder")
             if not arguments.name:
-                return trials.discard(trial)
-    if code:
-        warn(f"the command {f'exited with {code}' if code > 0 else 'was ended by a signal'}")
+                trials.discard(trial)
+                return status
+        reviewed_ns = trials.last_run_ns(trial)
     is_told_to_end = -code in (signal.SIGHUP, signal.SIGTERM)
     if has_changes and not (arguments.keep or is_told_to_end) and trial_review.can_ask():
-        return _ask(trials, trial)
-    return _leave(trials, trial)
+        _ask(trials, trial, reviewed_ns)
+    else:
+        _leave(trials, trial)
+    return status
 
 
-def _ask(trials: Trials, trial: Trial) -> None:
+def _ask(trials: Trials, trial: Trial, reviewed_ns: int | None) -> None:
     while True:
         try:
             answer = trial_review.ask(_QUESTION)
@@ -129,12 +141,18 @@ def _ask(trials: Trials, trial: Trial) -> None:
         if answer in (None, "l", "later"):
             return _leave(trials, trial)
         with trials.working():
+            if trials.last_run_ns(trial) != reviewed_ns:
+                raise OSError(
+                    errno.EBUSY,
+                    f"another command has used trial '{trial.name}' meanwhile, so nothing was "
+                    f"done: see `{trials.state.hint('trial list')}`",
+                )
             if answer in ("y", "yes"):
                 return _keep(trials, trial)
             if answer in ("n", "no"):
                 return trials.discard(trial)
-            if answer in ("d", "diff"):
-                _show_patch(trials, trial)
+        if answer in ("d", "diff"):
+            _show_patch(trials, trial)
 
 
 def _show_patch(trials: Trials, trial: Trial) -> None:
@@ -143,7 +161,7 @@ def _show_patch(trials: Trials, trial: Trial) -> None:
     parser = argparse.ArgumentParser()
     add_diff_options(parser)
     with open(2, "w", closefd=False) as terminal, redirect_stdout(terminal):
-        show_diff(parser.parse_args(["--patch"]), trials.image.ask, trial.base, trial.branch)
+        show_diff(parser.parse_args(["--patch"]), trials.read, trial.base, trial.branch)
 
 
 def _keep(trials: Trials, trial: Trial) -> None:

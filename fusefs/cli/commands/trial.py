@@ -59,23 +59,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     action = arguments.action
     trials = trial_review.trials_of(arguments, may_be_gone=True)
-    with closing(trials), trials.working(giving_up=action == "clean" and arguments.force):
-        if action == "list":
-            _list(arguments, trials)
-        elif action == "undo":
-            _undo(arguments, trials)
-        elif action == "clean":
-            _clean(arguments, trials)
-        elif action == "diff":
-            trial = trials.state.find(arguments.name)
-            show_diff(arguments, trials.image.ask, trial.base, trial.branch)
-        elif action == "keep":
-            trial = trials.state.find(arguments.name)
-            trial_review.keep(trials, trial, arguments.paths, force=arguments.force)
-        else:
-            trial = trials.state.find(arguments.name)
-            trials.discard(trial)
-            warn(f"discarded trial '{trial.name}'")
+    with closing(trials):
+        if action == "diff":
+            with trials.working():
+                trial = trials.state.find(arguments.name)
+            return show_diff(arguments, trials.read, trial.base, trial.branch)
+        if action == "clean":
+            return _clean(arguments, trials)
+        with trials.working():
+            if action == "list":
+                _list(arguments, trials)
+            elif action == "undo":
+                _undo(arguments, trials)
+            elif action == "keep":
+                trial = trials.state.find(arguments.name)
+                trial_review.keep(trials, trial, arguments.paths, force=arguments.force)
+            else:
+                trial = trials.state.find(arguments.name)
+                trials.discard(trial)
+                warn(f"discarded trial '{trial.name}'")
+    return None
 
 
 def _list(arguments: argparse.Namespace, trials: Trials) -> None:
@@ -123,10 +126,14 @@ def _undo(arguments: argparse.Namespace, trials: Trials) -> None:
 def _clean(arguments: argparse.Namespace, trials: Trials) -> None:
     if not os.path.isdir(trials.state.path):
         warn(f"nothing is stored for {trials.state.folder}: see `fusefs trial list`")
-    if not arguments.force and (count := len(trials.state.load().trials)):
-        loss = f"{counted(count, 'trial')} would be lost"
+    agreed = () if arguments.force else trials.state.load().trials
+    if agreed:
+        loss = f"{counted(len(agreed), 'trial')} would be lost"
         if not trial_review.can_ask():
             raise OSError(errno.ENOTEMPTY, f"{loss}: see `fusefs trial list`, or add --force")
         if trial_review.ask(f"{loss}. Go on? [y/N]") not in ("y", "yes"):
             raise OSError(errno.ECANCELED, "nothing was removed")
-    trials.clean(force=arguments.force)
+    with trials.working(giving_up=arguments.force):
+        if not arguments.force and trials.state.load().trials != agreed:
+            raise OSError(errno.EAGAIN, "the trials changed meanwhile: try again")
+        trials.clean(force=arguments.force)
