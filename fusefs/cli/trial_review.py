@@ -25,7 +25,7 @@ def add_folder(parser: argparse.ArgumentParser, default: str = ".") -> None:
 def trials_of(arguments: argparse.Namespace, *, may_be_gone: bool = False) -> Trials:
     trials = Trials(arguments.folder, warn, progress_bar, _holding_output)
     is_known = may_be_gone and os.path.isdir(trials.state.path)
-    if not (is_known or os.path.isdir(arguments.folder)):
+    if trials.state.is_gone and not is_known:
         raise OSError(errno.ENOTDIR, "no such folder: check the path", arguments.folder)
     return trials
 

@@ -20,6 +20,7 @@ class MountEntry(NamedTuple):
     source: str
     """The image, by the path that it had when it was mounted."""
     is_read_only: bool
+    kind: str = ""  # Such as "ext4" or "fuse.sshfs".
 
     def inner_path(self, real_path: str) -> str:
         """Where a path at or below this mount point lies in the file system."""
@@ -47,6 +48,7 @@ def _parse(line: bytes) -> MountEntry:
         root=_unescape(fields[3]),
         device=fields[2].decode(),
         is_fusefs=fields[-3] == f"fuse.{SUBTYPE}".encode(),
+        kind=_unescape(fields[-3]),
         owner_uid=int(owner[1]) if owner else 0,
         mount_id=int(fields[0]),
         parent_id=int(fields[1]),
@@ -59,12 +61,18 @@ def _unescape(field: bytes) -> str:
     return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), field))
 
 
-def containing(real_path: str) -> MountEntry | None:
-    """The fusefs mount that holds a path with no symlinks in it."""
+def holding(real_path: str) -> MountEntry | None:
+    """The mount that holds a path with no symlinks in it."""
     found = None
     for entry in entries():
         if is_within(real_path, entry.path) and (not found or len(entry.path) >= len(found.path)):
             found = entry
+    return found
+
+
+def containing(real_path: str) -> MountEntry | None:
+    """The same, if it is one of ours."""
+    found = holding(real_path)
     return found if found and found.is_fusefs else None
 
 

@@ -37,11 +37,15 @@ def remove(path: str) -> None:
 
 
 def sync_folder_of(path: str) -> None:
-    folder = os.open(os.path.dirname(path), os.O_RDONLY | os.O_DIRECTORY)
+    sync(os.path.dirname(path))
+
+
+def sync(path: str) -> None:
+    file = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(folder)
+        os.fsync(file)
     finally:
-        os.close(folder)
+        os.close(file)
 
 
 def write_json(path: str, value: Any) -> None:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import subprocess
 import sys
 from collections.abc import Generator, Iterator
@@ -15,7 +16,7 @@ from fusefs.control import target
 from fusefs.host import mount_table
 from fusefs.jobs import Job, Output, Result
 from fusefs.passphrase import VARIABLE
-from fusefs.trial import files
+from fusefs.trial import files, places
 from fusefs.trial.state import Record, State, Trial, Warn
 
 # Each command that runs in a trial holds this lock, shared.
@@ -77,6 +78,11 @@ class Image:
         state = self._state
         # Root's command may turn into another user. The state's mode keeps others out.
         options = ["-o", "allow_other,suid,dev"] if _is_real_root() else []
+        if state.own_folder != places.home():  # A log may name the files of the vault.
+            options += [
+                "-o",
+                "log=" + re.sub(r"[\\,]", r"\\\g<0>", os.path.join(state.path, "log")),
+            ]
         program = [sys.executable, "-P", "-m", "fusefs"]
         with subprocess.Popen(
             [*program, "mount", state.image, state.mount_point, *options],

@@ -18,7 +18,7 @@ from fusefs.transfer.entry import ancestors
 from fusefs.trial import files
 from fusefs.trial.image import Image
 from fusefs.trial.scan import UNREADABLE, Scan, Status
-from fusefs.trial.state import State, home
+from fusefs.trial.state import State
 
 _UNKNOWN = b""
 _SECOND_NS = 10**9
@@ -40,7 +40,7 @@ class Refresh:
         self._state, self._top = state, top
         fields = (files.read(state.index) or b"").split(b"\0")
         self._index = dict(zip(fields[::2], fields[1::2], strict=False))
-        self.scan = Scan(state.folder, top, home(), absent)
+        self.scan = Scan(state.folder, top, state.own_folder, absent)
         self._alone, self._whole = set(alone), set(whole)
         self.scan.add(self._alone, self._whole)
         self._changed = self._find_changed()

@@ -2,21 +2,21 @@
 
 import errno
 import fcntl
-import hashlib
 import os
 import re
 import shlex
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from fusefs.host import mount_table
 from fusefs.host.mount_table import is_within
-from fusefs.trial import files
+from fusefs.trial import files, places
+from fusefs.trial.mark import Mark
 
 Warn = Callable[[str], None]
 
-_MOUNT_OF_TRIALS = re.compile(r"/trials/[0-9a-f]{32}/mount\Z")
+_MOUNT_OF_TRIALS = re.compile(r"/(trials|\.fusefs-trials-\d+)/[0-9a-f]{32}/mount\Z")
 
 
 class Trial(NamedTuple):
@@ -75,24 +75,80 @@ def new_tree_name(role: str) -> bytes:
     return f"{role}.{os.urandom(6).hex()}".encode()
 
 
-def home() -> str:
-    """The folder that holds the state of every folder, and the daemons' log."""
-    state = os.environ.get("XDG_STATE_HOME", "")
-    if not os.path.isabs(state):
-        state = os.path.expanduser("~/.local/state")
-    return os.path.realpath(os.path.join(state, "fusefs"))
-
-
 class State:
+    """A state's own path may be given for the folder, which then counts as gone."""
+
     def __init__(self, folder: str) -> None:
-        self.folder = os.path.realpath(folder)
-        key = hashlib.sha256(os.fsencode(self.folder)).hexdigest()[:32]
-        self.path = os.path.join(home(), "trials", key)
+        self.folder = path = os.path.realpath(folder)
+        if _MOUNT_OF_TRIALS.search(f"{path}/mount") and (mark := Mark.read(path)):
+            self.folder, self.is_gone, self.shelves = mark.path, True, [os.path.dirname(path)]
+        else:
+            self.is_gone, self.shelves = not os.path.isdir(path), places.shelves(path)
+            path = places.find(self.folder, self.shelves)
+        self._use(path)
+
+    def _use(self, path: str) -> None:
+        self.path = path
         self.image = os.path.join(self.path, "image")
         self.mount_point = os.path.join(self.path, "mount")
         self.index = os.path.join(self.path, "index")
         self.journal = os.path.join(self.path, "journal")
         self._record = os.path.join(self.path, "record")
+
+    @property
+    def own_folder(self) -> str:
+        """All that is ours around the state, which no trial copies."""
+        shelf = os.path.dirname(self.path)
+        return places.home() if is_within(shelf, places.home()) else shelf
+
+    def follow(self, folder: int) -> None:
+        """Note where the open folder is now, and what it is like. Hold the lock for this."""
+        path = os.readlink(f"/proc/self/fd/{folder}")
+        self.is_gone = True
+        with suppress(OSError):
+            self.is_gone = not os.path.samestat(os.stat(path), os.fstat(folder))
+        if not self.is_gone and os.path.isdir(self.path):
+            self.folder = path
+            with suppress(OSError):  # A full disk must not stop what would make room.
+                Mark.of(path).write(self.path)
+
+    def refuse_if_gone(self) -> None:
+        if self.is_gone:
+            remedy = f"`{self.hint('trial diff', '--patch')}` shows the changes"
+            raise OSError(errno.ENOENT, f"the folder is gone: {remedy}", self.folder)
+
+    def move_into_vault(self, warn: Warn) -> None:
+        """Version 1.1 stored a vault's state in the clear."""
+        import shutil
+
+        old, shelf = self.path, self.shelves[0]
+        if os.path.dirname(old) == shelf:
+            return
+        with self.locked(warn, create=False) as exists:
+            if exists and mount_table.at(self.mount_point):
+                raise OSError(errno.EBUSY, "a trial is running with its copy in the clear: end it")
+            if exists:
+                self._make(shelf)
+                new = places.free_path(self.folder, shelf)
+                shutil.copytree(old, draft := f"{new}.new", dirs_exist_ok=True)
+                for name in os.listdir(draft):
+                    files.sync(os.path.join(draft, name))
+                files.sync(draft)
+                os.rename(draft, new)
+                files.sync(shelf)
+                self.remove()
+        self._use(places.find(self.folder, self.shelves))
+
+    def remove(self) -> None:
+        """The record goes first and the index next, so that what a crash leaves is still sound."""
+        for name in ("record", "index", *set(os.listdir(self.path)) - {"mount", "mark"}, "mark"):
+            files.remove(os.path.join(self.path, name))
+        with suppress(FileNotFoundError):
+            os.rmdir(self.mount_point)
+        os.rmdir(self.path)
+        if self.own_folder != places.home():
+            with suppress(OSError):
+                os.rmdir(self.own_folder)
 
     def refuse_inside_trial(self) -> None:
         """There the folder's path leads to the copy, and a keep would go into that."""
@@ -105,19 +161,33 @@ class State:
             raise OSError(errno.EBUSY, "this is a trial's copy: leave the trial first", self.folder)
 
     def create(self) -> None:
-        if self.folder == "/" or is_within(self.folder, home()):
+        if self.is_gone or self.folder == "/" or is_within(self.folder, self.own_folder):
             raise OSError(errno.EINVAL, "it cannot be tried: give a project's folder", self.folder)
-        existing = self.path
-        while not os.path.exists(existing):
-            existing = os.path.dirname(existing)
-        owner, is_shared = os.stat(existing).st_uid, os.stat(existing).st_mode & 0o002
-        if owner != os.geteuid() and (is_within(existing, home()) or not is_shared):
-            remedy = "set XDG_STATE_HOME to a folder of your own"
-            raise OSError(errno.EACCES, f"it is another user's: {remedy}", existing)
-        for path in (home(), os.path.dirname(self.path), self.path, self.mount_point):
-            if not os.path.lexists(path) and not mount_table.at(path):
-                os.makedirs(path, 0o700, exist_ok=True)
-                files.sync_folder_of(path)
+        self._make(self.mount_point)
+
+    def hide_from_git(self) -> bool:
+        """A vault may itself be a checkout. Returns whether this is the first time."""
+        if is_new := not os.path.exists(path := os.path.join(self.path, ".gitignore")):
+            files.write(path, b"*\n")
+        return is_new
+
+    def _make(self, path: str) -> None:
+        missing = []
+        while not (os.path.lexists(path) or mount_table.at(path)):
+            missing.append(path)
+            path = os.path.dirname(path)
+        if not missing:
+            return
+        if is_within(missing[0], places.home()):
+            owner, is_shared = os.stat(path).st_uid, os.stat(path).st_mode & 0o002
+            if owner != os.geteuid() and (is_within(path, places.home()) or not is_shared):
+                remedy = "set XDG_STATE_HOME to a folder of your own"
+                raise OSError(errno.EACCES, f"it is another user's: {remedy}", path)
+        elif not os.access(path, os.W_OK):
+            raise places.no_room_in_vault(self.shelves[0])
+        for path in reversed(missing):
+            os.makedirs(path, 0o700, exist_ok=True)
+            files.sync_folder_of(path)
 
     @contextmanager
     def locked(self, warn: Warn, *, create: bool) -> Iterator[bool]:
@@ -173,11 +243,18 @@ class State:
             remedy = "start one with `fusefs run`, or give its folder with -C"
             if above := self._above_with_trials():
                 remedy = f"one above it has, see `{above.hint('trial list')}`"
+            elif (earlier := self.earlier()) and earlier.load().trials:
+                remedy = f"an earlier one of this name has, see `{earlier.hint('trial list')}`"
             raise OSError(errno.ENOENT, f"this folder has no trial: {remedy}", self.folder)
         trial = record.trials[-1] if name is None else record.named(name)
         if trial is None:
             raise OSError(errno.ENOENT, f"there is no trial '{name}': see `fusefs trial list`")
         return trial
+
+    def earlier(self) -> "State | None":
+        """That of a folder which had this one's path, and is gone."""
+        path = places.find_earlier(self.folder, self.shelves)
+        return State(path) if path else None
 
     def _above_with_trials(self) -> "State | None":
         state = self
@@ -192,8 +269,8 @@ class State:
         """A command to paste, which works from where the user stands."""
         is_here = False
         with suppress(OSError):
-            is_here = os.getcwd() == self.folder
-        place = [] if is_here else ["-C", self.folder]
+            is_here = os.getcwd() == self.folder and not self.is_gone
+        place = [] if is_here else ["-C", self.path if self.is_gone else self.folder]
         return shlex.join(["fusefs", *action.split(), *words, *place])
 
     def lock_file(self, name: str, kind: int) -> int | None:
@@ -222,16 +299,11 @@ class State:
     def size_bytes(self) -> int:
         return _size_bytes(self.path)
 
-    def others(self) -> Iterator[tuple[str, int]]:
-        """Every other folder that has a state, with its size."""
-        top = os.path.dirname(self.path)
-        for name in sorted(os.listdir(top)) if os.path.isdir(top) else ():
-            path = os.path.join(top, name)
-            stored: Any = None
-            with suppress(OSError):
-                stored = files.read_json(os.path.join(path, "record"))
-            if stored and path != self.path:
-                yield stored["folder"], _size_bytes(path)
+    def others(self) -> Iterator[tuple[str, Mark, int]]:
+        """Every other state, with its folder's mark and its size."""
+        for path, mark in places.states(self.shelves):
+            if path != self.path:
+                yield path, mark, _size_bytes(path)
 
 
 def _size_bytes(path: str) -> int:

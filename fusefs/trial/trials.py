@@ -21,7 +21,7 @@ from fusefs.commands.command import Request
 from fusefs.commands.trees import create_branch, create_snapshot
 from fusefs.commands.trial import has_changes, summarize_changes
 from fusefs.jobs import Result
-from fusefs.trial import command, files, surroundings
+from fusefs.trial import command, files, places, surroundings
 from fusefs.trial.folder import Folder
 from fusefs.trial.image import USERS, Image
 from fusefs.trial.journal import settle
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from fusefs.trial.keeping import ProgressBar
 
 _MAX_NAMED = 10
+_IN_VAULT = os.fsencode(places.IN_VAULT)
 _LEAST_FOLDED = 5
 _SPOOL_BYTES = 32 << 20
 
@@ -55,6 +56,8 @@ class Trials:
         self.state = State(folder)
         self.state.refuse_inside_trial()
         self.image = Image(self.state)
+        # It may be renamed while a command runs, or a question waits.
+        self._folder = None if self.state.is_gone else os.open(self.state.folder, os.O_PATH)
         self._warn, self._progress_bar = warn, progress_bar
         self._holding_output = holding_output
         self._is_about_to_run = False
@@ -64,10 +67,14 @@ class Trials:
     @contextmanager
     def working(self, *, create: bool = False, giving_up: bool = False) -> Iterator[None]:
         """Lock the state and settle what was interrupted. Afterwards, unmount if nobody runs."""
+        if create:
+            self.state.move_into_vault(self._warn)
         with ExitStack() as output, self.state.locked(self._warn, create=create) as exists:
             output.enter_context(self._holding_output())
             output.callback(self._release_claims)
-            if exists and os.path.isdir(self.state.folder):
+            if exists and self._folder is not None:
+                self.state.follow(self._folder)
+            if exists and not self.state.is_gone:
                 self._settle(giving_up)
             try:
                 yield
@@ -75,6 +82,9 @@ class Trials:
                 with suppress(OSError):  # The first failure is the one to report.
                     self.image.unmount_if_idle(self._warn)
                 raise
+            finally:
+                if exists and self._folder is not None:
+                    self.state.follow(self._folder)
             self.image.unmount_if_idle(self._warn)
 
     def _settle(self, giving_up: bool) -> None:
@@ -90,6 +100,9 @@ class Trials:
         self._use.close()
         self._is_about_to_run = False
         self._release_claims()
+        if self._folder is not None:
+            os.close(self._folder)
+            self._folder = None
 
     def _release_claims(self) -> None:
         while self._claims and not self._is_about_to_run:
@@ -118,6 +131,9 @@ class Trials:
     def begin(self, name: str | None, words: list[str]) -> tuple[Trial, bool]:
         """Make a trial or go back into one, mounted and claimed. Says whether it is new."""
         state, image = self.state, self.image
+        state.refuse_if_gone()
+        if state.own_folder != places.home() and state.hide_from_git():
+            self._warn(f"the folder is encrypted, so its trials are stored in {state.own_folder}")
         image.create()
         record = state.load()
         trial = record.named(name) if name else None
@@ -153,7 +169,9 @@ class Trials:
                 refresh.copy(self.image, progress)
         if unguarded := surroundings.unguarded(self.state.folder):
             self._warn(unguarded)
-        left_out = sorted(refresh.scan.left_out.items())
+        left_out = sorted(
+            it for it in refresh.scan.left_out.items() if not it[0].startswith(_IN_VAULT)
+        )
         for path, reason in left_out[:_MAX_NAMED]:
             self._warn(f"{os.fsdecode(path)} is left out of the trial, since {reason}")
         if len(left_out) > _MAX_NAMED:
@@ -247,12 +265,14 @@ class Trials:
     def keep(self, trial: Trial, chosen: list[bytes], *, force: bool) -> dict[str, Any]:
         from fusefs.trial.keeping import Keeper
 
+        self.state.refuse_if_gone()
         self.claim(trial)
         return Keeper(self.state, self._warn, self._progress_bar).keep(trial, chosen, force)
 
     def undo(self, *, force: bool) -> Trial:
         from fusefs.trial.keeping import Keeper
 
+        self.state.refuse_if_gone()
         if keep := self.state.load().last_keep:
             self.claim(keep.trial)
         return Keeper(self.state, self._warn, self._progress_bar).undo(force)
@@ -282,13 +302,7 @@ class Trials:
         for trial in trials:
             self.claim(trial)
         self.image.unmount(self._warn)
-        # The record goes first and the index next, so that what a crash leaves is still sound.
-        for name in ("record", "index", *os.listdir(state.path)):
-            if name != "mount":
-                files.remove(os.path.join(state.path, name))
-        with suppress(FileNotFoundError):
-            os.rmdir(state.mount_point)
-        os.rmdir(state.path)
+        state.remove()
 
 
 def _staleness(trial: Trial, newer: list[Row]) -> str:

@@ -59,6 +59,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     action = arguments.action
     trials = trial_review.trials_of(arguments, may_be_gone=True)
+    is_unknown = not os.path.isdir(trials.state.path)
+    if action == "clean" and is_unknown and (earlier := trials.state.earlier()):
+        trials.close()
+        warn(f"what is stored is for an earlier {earlier.folder}, which is gone")
+        arguments.folder = earlier.path
+        trials = trial_review.trials_of(arguments, may_be_gone=True)
     with closing(trials):
         if action == "diff":
             with trials.working():
@@ -107,9 +113,11 @@ def _list(arguments: argparse.Namespace, trials: Trials) -> None:
     if size_bytes:
         undo = ", with a keep to undo" if record.last_keep else ""
         print(f"{format_size(size_bytes)} is stored for this folder{undo}")
-    for folder, other_bytes in state.others():
-        gone = "" if os.path.isdir(folder) else ", which is gone"
-        print(f"{format_size(other_bytes)} is stored for {printable(folder)}{gone}")
+    for path, mark, other_bytes in state.others():
+        gone = "" if mark.is_in_place() else ", which is gone"
+        if gone and os.path.isdir(mark.path):
+            gone += f": reach it with -C {shlex.quote(path)}"
+        print(printable(f"{format_size(other_bytes)} is stored for {mark.path}{gone}"))
 
 
 def _undo(arguments: argparse.Namespace, trials: Trials) -> None:
