@@ -12,6 +12,8 @@ from fusefs.storage.errors import ImageError
 from fusefs.storage.pages.page_io import PageIO
 
 if TYPE_CHECKING:
+    from fusefs.storage.pages.backends.file import FilePageIO
+    from fusefs.storage.pages.backends.s3.hold import StoredHead
     from fusefs.storage.pages.disk_cache import DiskCache
     from fusefs.storage.pages.slow_io import SlowPageIO
 
@@ -53,11 +55,14 @@ def plan_undo(location: str, io: PageIO, *, is_new_file: bool) -> Undo:
     return lambda last: cast(S3PageIO, last).remove(before)
 
 
-def open_page_io(location: str, *, writable: bool, create: bool = False) -> PageIO:
+def open_page_io(
+    location: str, *, writable: bool, create: bool = False, state: "StoredHead | None" = None
+) -> PageIO:
     """Open a file, a block device or `s3://bucket/prefix`.
 
     A missing image is FileNotFoundError unless `create` is set, and a held one ImageBusyError.
-    A remote image runs threads, so it must be opened in the process that will use it.
+    A remote image runs threads, so it must be opened in the process that will use it. Its
+    reader can be given the `state` of another.
     """
     if not is_remote(location):
         from fusefs.storage.pages.backends.file import FilePageIO
@@ -70,7 +75,25 @@ def open_page_io(location: str, *, writable: bool, create: bool = False) -> Page
         )
     from fusefs.storage.pages.backends.s3 import open_url
 
-    return open_url(location, writable=writable, create=create)
+    return open_url(location, writable=writable, create=create, state=state)
+
+
+def state_of(location: str, io: PageIO) -> "StoredHead | None":
+    """Which state of a bucket was opened. A file has only one."""
+    if not is_remote(location):
+        return None
+    from fusefs.storage.pages.backends.s3.image import S3PageIO
+
+    return cast(S3PageIO, io).state
+
+
+def disown_file(io: PageIO) -> None:
+    cast("FilePageIO", io).disown()
+
+
+def name_by_descriptor(io: PageIO) -> str:
+    """A path to an open image's file, wherever that has gone."""
+    return f"/dev/fd/{cast('FilePageIO', io).descriptor}"
 
 
 def for_many_readers(

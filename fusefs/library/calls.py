@@ -95,9 +95,9 @@ def open_file(session: Session, path: bytes, flags: int, mode: int) -> Handle:
         raise refuse(errno.EROFS, session.fs.failure)
     if flags & os.O_TRUNC:
         content.truncate(tree, inode, 0)
-    handle = session.hold(tree, inode.number)
+    handle = session.hold(session.handles.add(tree, inode))
     if flags & os.O_TRUNC:
-        session.handles.note_write(handle)
+        session.handles.note_write(tree, inode.number)
     return handle
 
 
@@ -143,7 +143,7 @@ def clone(session: Session, source: bytes, path: bytes) -> None:
 def fallocate(session: Session, path: bytes, mode: int, offset: int, length: int) -> None:
     tree, inode = find(session, path)
     holes.fallocate(tree, inode, mode, offset, length)
-    session.handles.note_write(Handle(tree, inode.number))
+    session.handles.note_write(tree, inode.number)
 
 
 def copy_range(
@@ -156,7 +156,7 @@ def copy_range(
     while count := copying.copy_range(
         *original, source_offset + done_bytes, tree, inode, offset + done_bytes, length - done_bytes
     ):
-        session.handles.note_write(Handle(tree, inode.number))
+        session.handles.note_write(tree, inode.number)
         done_bytes += count
     return done_bytes
 

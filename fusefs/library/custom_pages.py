@@ -1,5 +1,6 @@
 """A PageIO that a program has made itself, as a volume uses it."""
 
+import os
 import threading
 
 from fusefs.storage import Buffer, PageIO
@@ -8,6 +9,14 @@ from fusefs.storage.limits import PAGE_SIZE
 
 _lock = threading.RLock()
 _users: dict[int, list[bool]] = {}  # By the id of a PageIO: whether each of its volumes writes.
+
+
+def _renew_lock() -> None:
+    global _lock
+    _lock = threading.RLock()
+
+
+os.register_at_fork(after_in_child=_renew_lock)
 
 
 class CustomPages(PageIO):

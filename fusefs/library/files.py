@@ -1,5 +1,6 @@
 """File objects: Python's own buffered and text classes, over a raw file in an image."""
 
+import errno
 import io
 import operator
 import weakref
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
 
 _Buffered = TypeVar("_Buffered", bound=type[io.BufferedIOBase])
+_File = TypeVar("_File", bound="BinaryFile")
 
 
 def _session_first(cls: _Buffered) -> _Buffered:
@@ -29,6 +31,9 @@ def _session_first(cls: _Buffered) -> _Buffered:
             file = self.file
             with self.session.lock:
                 if file.serves_buffer:
+                    if self.is_cut_off:
+                        reason = "another thread was using the file at `fork`: open it again"
+                        raise OSError(errno.ESTALE, reason, file.name)
                     return method(self, *arguments)
                 try:
                     file.serves_buffer = True
@@ -46,7 +51,7 @@ def _session_first(cls: _Buffered) -> _Buffered:
 
         def call(self: Any, data: "ReadableBuffer") -> int:
             with self.session.lock:
-                if self.session.transactions.open:
+                if self.session.transactions.open or self.session.is_parents:
                     self.file.check_may_change()
                 if type(data) is bytes and len(data) <= PIECE_BYTES:
                     return write(self, data)
@@ -64,13 +69,22 @@ def _session_first(cls: _Buffered) -> _Buffered:
     return cls
 
 
-class _Buffer(ClosedWhenFree):
+class BinaryFile(ClosedWhenFree):
     file: RawFile
+    is_from_fsspec = False
+    is_cut_off = False
 
     def close(self) -> None:
         with self.session.lock, interpreter.signals_held:
             self.set_finalizing(False)
-            super().close()
+            if self.is_cut_off:
+                self.file.close()
+            else:
+                super().close()
+
+    def after_fork(self) -> None:
+        """A thread that was inside the buffer has left it locked for good."""
+        self.is_cut_off |= self.file.serves_buffer
 
     def detach(self) -> RawFile:
         with self.session.lock, interpreter.signals_held:
@@ -81,17 +95,33 @@ class _Buffer(ClosedWhenFree):
 
 
 @_session_first
-class _Reader(_Buffer, io.BufferedReader):
+class _Reader(BinaryFile, io.BufferedReader):
+    def __reduce_ex__(self, _protocol: object) -> tuple[Any, ...]:
+        return _unpickled_reader, self.file.pickled(self.tell())
+
+
+def _unpickled_reader(*pickled: Any) -> _Reader:
+    return _buffered(_Reader, RawFile.unpickled(*pickled), BLOCK_BYTES)
+
+
+def _buffered(kind: Callable[[RawFile, int], _File], raw: RawFile, size_bytes: int) -> _File:
+    buffer = kind(raw, size_bytes)
+    buffer.session, buffer.file, raw.handle.file = (
+        raw.session,
+        raw,
+        weakref.ref(cast(io.IOBase, buffer)),
+    )
+    raw.set_finalizing(False)
+    return buffer
+
+
+@_session_first
+class _Writer(BinaryFile, io.BufferedWriter):
     pass
 
 
 @_session_first
-class _Writer(_Buffer, io.BufferedWriter):
-    pass
-
-
-@_session_first
-class _Random(_Buffer, io.BufferedRandom):
+class _Random(BinaryFile, io.BufferedRandom):
     pass
 
 
@@ -119,10 +149,9 @@ def open_file(
             raw.stand_alone()
             return cast(IO[Any], raw)
         kind = _Random if "+" in mode else _Reader if letter == "r" else _Writer
-        buffer = kind(raw, buffering if buffering > 1 else BLOCK_BYTES)
-        buffer.session, buffer.file, raw.handle.file = session, raw, weakref.ref(buffer)
+        buffer: Any = _buffered(kind, raw, buffering if buffering > 1 else BLOCK_BYTES)
         if "b" in mode:
-            return buffer
+            return cast(IO[Any], buffer)
         # Text goes straight on to the buffer, which is then all that the session has to flush.
         text = _Text(buffer, encoding, errors, newline, buffering == 1, write_through=True)
         text.session, text.mode = session, mode

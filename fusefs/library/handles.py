@@ -4,44 +4,77 @@ import errno
 import weakref
 from collections import Counter
 from io import IOBase
+from typing import NamedTuple
 
 from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
 from fusefs.fs.posix import namespace
+from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import Inode
 
 
+class FileMark(NamedTuple):
+    """What finds a file again once its image has been reopened, and tells whether it changed."""
+
+    kind: Kind
+    tree_name: bytes
+    number: int
+    ctime_ns: int
+    size: int
+
+
 class Handle:
-    def __init__(self, tree: FileTree, number: int) -> None:
-        self.tree = tree
-        self.number = number
+    tree: FileTree  # It has none while it is loose.
+
+    def __init__(self, mark: FileMark) -> None:
+        self.mark = mark
+        self.number = mark.number
         self.is_stale = False
         self.file: weakref.ref[IOBase] | None = None  # The outermost binary file object.
 
-    def inode(self) -> Inode:
+    def find(self) -> tuple[FileTree, Inode]:
         if self.is_stale:
-            raise OSError(errno.ESTALE, "the file was rolled back while it was open: open it again")
-        return self.tree.inode(self.number)
+            reason = "the file was rolled back or replaced while it was open: open it again"
+            raise OSError(errno.ESTALE, reason)
+        return self.tree, self.tree.inode(self.number)
 
 
 class Handles:
     def __init__(self) -> None:
         self.open: dict[Handle, None] = {}
+        self.loose: dict[Handle, None] = {}  # Those that wait for the image to be opened again.
         self._counts: dict[FileTree, Counter[int]] = {}
         self._closed: set[tuple[FileTree, int]] = set()
         # For each open transaction: the files that it wrote, and the orphans that it began with.
         self._written: list[set[tuple[FileTree, int]]] = []
         self._orphans: list[tuple[FileTree, set[int]]] = []
 
-    def add(self, tree: FileTree, number: int) -> Handle:
-        if tree not in self._counts:
-            self._counts[tree] = Counter()
-            tree.is_held = self._counts[tree].__contains__
-        self._counts[tree][number] += 1
-        handle = Handle(tree, number)
-        self.open[handle] = None
+    def add(self, tree: FileTree, inode: Inode) -> Handle:
+        handle = Handle(FileMark(tree.kind, tree.name, inode.number, inode.ctime_ns, inode.size))
+        self._hold(handle, tree)
         return handle
 
+    def loosen(self) -> None:
+        """The image, which was only read, is about to be given up."""
+        self.loose |= self.open
+        self.open, self._counts = {}, {}
+
+    def fasten(self, fs: FileSystem) -> None:
+        """The image is open again. A file that has changed meanwhile stays loose, and is stale."""
+        for handle in list(self.loose):
+            kind, tree_name, number, ctime_ns, size = handle.mark
+            tree = fs.tree(kind, tree_name)
+            inode = tree.find(number) if tree else None
+            if tree and inode and (inode.ctime_ns, inode.size) == (ctime_ns, size):
+                del self.loose[handle]
+                self._hold(handle, tree)
+            else:
+                handle.is_stale = True
+
     def remove(self, handle: Handle) -> None:
+        if handle in self.loose:
+            del self.loose[handle]
+            return
         del self.open[handle]
         tree, number = handle.tree, handle.number
         counts = self._counts[tree]
@@ -55,12 +88,12 @@ class Handles:
         self._release()
 
     def files(self) -> list[tuple[Handle, IOBase]]:
-        found = ((handle, handle.file and handle.file()) for handle in list(self.open))
+        found = ((handle, handle.file and handle.file()) for handle in [*self.open, *self.loose])
         return [(handle, file) for handle, file in found if file]
 
-    def note_write(self, handle: Handle) -> None:
+    def note_write(self, tree: FileTree, number: int) -> None:
         for written in self._written:
-            written.add((handle.tree, handle.number))
+            written.add((tree, number))
 
     def retire(self, tree: FileTree) -> None:
         """The tree was exchanged for another."""
@@ -80,6 +113,14 @@ class Handles:
             for handle in self.open:
                 handle.is_stale |= (handle.tree, handle.number) in written
         self._release()
+
+    def _hold(self, handle: Handle, tree: FileTree) -> None:
+        if tree not in self._counts:
+            self._counts[tree] = Counter()
+            tree.is_held = self._counts[tree].__contains__
+        self._counts[tree][handle.number] += 1
+        handle.tree = tree
+        self.open[handle] = None
 
     def _release(self) -> None:
         """Undoing a transaction would bring a deleted orphan back, so this waits for its end."""

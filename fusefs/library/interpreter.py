@@ -29,6 +29,7 @@ _PATIENCE_SECONDS = 3.0
 _GENERATOR = inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR
 _ENTERING = (("contextlib", "__enter__"), ("contextlib", "__aenter__"))
 _FIXTURES = ("_pytest", "pytest_asyncio")
+_WAITING = ("threading", "selectors")
 
 
 class _SignalHold:
@@ -177,6 +178,16 @@ def generator_around_caller() -> FrameType | None:
 
 def is_suspended(generator: FrameType) -> bool:
     return generator.f_back is None
+
+
+def may_wait_for_us(thread: int) -> bool:
+    """Whether another thread has ended or is waiting for some thread, which no lock would tell.
+
+    A wait inside compiled code does not show. It is assumed if such code, as pyarrow's, made us.
+    """
+    frame = sys._current_frames().get(thread)
+    is_foreign = isinstance(threading.current_thread(), threading._DummyThread)
+    return frame is None or is_foreign or _package_of(frame) in _WAITING
 
 
 def _package_of(frame: FrameType) -> str:

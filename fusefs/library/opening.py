@@ -2,21 +2,20 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
-from functools import partial
 
 from fusefs.file_kinds import explain_foreign
 from fusefs.fs import file_system as core
-from fusefs.library.commit_timer import wait_for_commits
+from fusefs.library import workers
 from fusefs.library.custom_pages import CustomPages
 from fusefs.library.session import Session
+from fusefs.library.source import Source, open_existing, open_io
 from fusefs.library.volume import Volume, to_bytes
-from fusefs.passphrase import VARIABLE, PassphraseSource
+from fusefs.passphrase import VARIABLE
 from fusefs.storage import PageIO, Settings
-from fusefs.storage.errors import ImageBusyError, PassphraseError
 from fusefs.storage.limits import PAGE_SIZE
-from fusefs.storage.location import Undo, is_empty, is_remote, open_page_io, plan_undo
+from fusefs.storage.location import Undo, is_empty, is_remote, plan_undo, state_of
 
 
 def open(
@@ -47,12 +46,14 @@ def open(
     max_bytes, cache_bytes = None if size is None else to_bytes(size), to_bytes(cache)
     is_new_file = create and is_file and not os.path.lexists(location)
     try:
-        with ExitStack() as on_failure:
+        with workers.delaying_forks(), ExitStack() as on_failure:
             io: PageIO
+            place: str | CustomPages
             if isinstance(image, PageIO):
-                io = CustomPages(image, writable=not readonly)
+                place = io = CustomPages(image, writable=not readonly)
             else:
-                io = _open_io(location, writable=not readonly, create=create)
+                place = os.path.realpath(location) if is_file else location
+                io = open_io(location, writable=not readonly, create=create)
             on_failure.callback(io.close)
             if create and (is_empty(location, io) if is_file else not io.page_count()):
                 undo = (
@@ -70,15 +71,18 @@ def open(
                     cache_bytes=cache_bytes,
                 )
             else:
-                fs = _open_existing(io, passphrase, cache_bytes)
+                fs = open_existing(io, passphrase, cache_bytes)
             for message in _ignored_options(fs, max_bytes, compress, dedup):
                 warnings.warn(f"{location}: {message}", stacklevel=2)
+            uuid, state = fs.store.header.uuid, state_of(location, io)
+            source = Source(location, place, uuid, cache_bytes, passphrase, state, os.urandom(16))
+            session = Session(source, fs)
             on_failure.pop_all()
     except OSError as error:
         error.filename = location
         explain_foreign(error)
         raise
-    return Volume(Session(fs, location, is_file=is_file))
+    return Volume(session)
 
 
 def _empty(io: PageIO) -> None:
@@ -108,29 +112,3 @@ def _ignored_options(
         yield "`compress=False` is ignored, since the image exists and compresses"
     if dedup and not fs.store.storing.dedup:
         yield "`dedup=True` is ignored, since the image exists and has it off"
-
-
-def _open_io(location: str, *, writable: bool, create: bool) -> PageIO:
-    try:
-        return open_page_io(location, writable=writable, create=create)
-    except ImageBusyError:
-        wait_for_commits()
-        if is_remote(location):
-            raise
-    # This waits for a daemon that is closing, and says where any other has the image mounted.
-    from fusefs.control.images import open_io
-
-    return open_io(location, writable=writable, create=create)
-
-
-def _open_existing(io: PageIO, passphrase: str | None, cache_bytes: int) -> core.FileSystem:
-    source: Callable[[], str] | None = None
-    if passphrase is not None:
-        source = partial(str, passphrase)
-    elif os.environ.get(VARIABLE):
-        source = PassphraseSource()
-    fs = core.FileSystem.open(io, passphrase=source, cache_bytes=cache_bytes)
-    if passphrase is not None and not fs.store.header.encrypted:
-        fs.close()
-        raise PassphraseError("the image is not encrypted: open it without a passphrase")
-    return fs

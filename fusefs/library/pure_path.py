@@ -37,7 +37,7 @@ class PurePath:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, PurePath):
             return NotImplemented
-        return self._session is other._session and self._pure == other._pure
+        return self._session.is_like(other._session) and self._pure == other._pure
 
     def __lt__(self, other: Self) -> bool:
         return self._pure < other._pure if isinstance(other, PurePath) else NotImplemented
@@ -119,7 +119,7 @@ class PurePath:
 
     def _sibling(self, other: Segment) -> Self:
         """Another path of this image. The root stands for the working directory."""
-        is_foreign = isinstance(other, PurePath) and other._session is not self._session
+        is_foreign = isinstance(other, PurePath) and not self._session.is_like(other._session)
         if is_foreign or isinstance(other, pathlib.Path):
             raise OSError(errno.EXDEV, os.strerror(errno.EXDEV), str(self), None, str(other))
         return self.joinpath("/", other)

@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any
 from fusefs.fs.posix import content, holes
 from fusefs.fs.records.limits import MAX_FILE_BYTES, refuse
 from fusefs.library import calls, interpreter
-from fusefs.library.handles import Handle
+from fusefs.library.handles import FileMark, Handle
 from fusefs.library.session import Session
+from fusefs.library.source import Source
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer, WriteableBuffer
@@ -38,7 +39,14 @@ class ClosedWhenFree(interpreter.Finalized):
 
 
 class RawFile(ClosedWhenFree, io.RawIOBase):
-    def __init__(self, session: Session, path: bytes, letter: str, updating: bool) -> None:
+    def __init__(
+        self,
+        session: Session,
+        path: bytes,
+        letter: str,
+        updating: bool,
+        handle: Handle | None = None,
+    ) -> None:
         self.set_finalizing(False)  # A buffer, which must be flushed first, closes it.
         self.session = session
         self.name = os.fsdecode(path)
@@ -54,7 +62,7 @@ class RawFile(ClosedWhenFree, io.RawIOBase):
         flags = FLAGS[letter] | (os.O_RDWR if self._writable else os.O_RDONLY)
         if self._writable:
             self.check_may_change()
-        self.handle: Handle = self._call(calls.open_file, session, path, flags, 0o666)
+        self.handle: Handle = handle or self._call(calls.open_file, session, path, flags, 0o666)
         if self._appends:
             self.seek(0, os.SEEK_END)
 
@@ -64,9 +72,27 @@ class RawFile(ClosedWhenFree, io.RawIOBase):
         self.set_finalizing(True)
 
     def check_may_change(self) -> None:
-        if self.session.transactions.open:
+        if self.session.transactions.open or self.session.is_parents:
             self._check_open()
             self.session.run(self.session.transactions.check_may_change, names=(self.name,))
+
+    def __reduce_ex__(self, _protocol: object) -> tuple[Any, ...]:
+        return RawFile.unpickled, self.pickled(self._position)
+
+    def pickled(self, position: int) -> tuple[Source, bytes, FileMark, int]:
+        self._check_open()
+        return self.session.source_for_copy(), os.fsencode(self.name), self.handle.mark, position
+
+    @staticmethod
+    def unpickled(source: Source, path: bytes, mark: FileMark, position: int) -> "RawFile":
+        """It has a session of its own, which ends with it."""
+        session, handle = Session(source), Handle(mark)
+        session.handles.loose[handle] = None
+        file = RawFile(session, path, "r", False, session.hold(handle))
+        file._position = position
+        file.after_close.callback(session.close)
+        file.stand_alone()
+        return file
 
     def __repr__(self) -> str:
         return f"<fusefs file name={self.name!r} mode={self.mode!r}>"
@@ -123,7 +149,7 @@ class RawFile(ClosedWhenFree, io.RawIOBase):
             if whence == os.SEEK_CUR:
                 offset += self._position
             elif whence == os.SEEK_END:
-                offset += self._call(lambda: self.handle.inode().size)
+                offset += self._call(lambda: self.handle.find()[1].size)
             elif whence in (os.SEEK_DATA, os.SEEK_HOLE):
                 offset = self._call(self._find, offset, whence)
             elif whence != os.SEEK_SET:
@@ -148,8 +174,12 @@ class RawFile(ClosedWhenFree, io.RawIOBase):
             self.set_finalizing(False)
             with self.after_close:
                 super().close()
-                if not self.session.closed:
+                if self.handle in self.session.handles.loose:
+                    self.session.let_go(self.handle)
+                elif not self.session.closed:
                     self._call(self.session.let_go, self.handle)
+                    if self._writable:
+                        self._call(self.session.commit_in_worker)
 
     def _call(self, function: Callable[..., Any], *arguments: object) -> Any:
         with self.session.lock:
@@ -172,25 +202,25 @@ class RawFile(ClosedWhenFree, io.RawIOBase):
             raise io.UnsupportedOperation(f"File not open for {purpose}")
 
     def _read(self, size_bytes: int) -> "ReadableBuffer":
-        data = content.read(self.handle.tree, self.handle.inode(), self._position, size_bytes)
+        data = content.read(*self.handle.find(), self._position, size_bytes)
         self._position += len(data)
         return data
 
     def _write(self, data: bytes) -> None:
-        inode = self.handle.inode()
-        self.session.handles.note_write(self.handle)
+        tree, inode = self.handle.find()
+        self.session.handles.note_write(tree, inode.number)
         offset = inode.size if self._appends else self._position
-        content.write(self.handle.tree, inode, offset, data)
+        content.write(tree, inode, offset, data)
         self._position = offset + len(data)
 
     def _truncate(self, size: int) -> None:
-        inode = self.handle.inode()
-        self.session.handles.note_write(self.handle)
-        content.truncate(self.handle.tree, inode, size)
+        tree, inode = self.handle.find()
+        self.session.handles.note_write(tree, inode.number)
+        content.truncate(tree, inode, size)
 
     def _find(self, offset: int, whence: int) -> int:
         seek = holes.seek_data if whence == os.SEEK_DATA else holes.seek_hole
-        return seek(self.handle.tree, self.handle.inode(), offset)
+        return seek(*self.handle.find(), offset)
 
 
 def as_bytes(buffer: "ReadableBuffer") -> memoryview:

@@ -4,21 +4,25 @@ import atexit
 import errno
 import os
 import threading
+import time
 import warnings
 import weakref
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
-from typing import NoReturn, TypeVar, TypeVarTuple
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
+from dataclasses import replace
+from typing import Any, TypeVar, TypeVarTuple
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history.locate import split_tree
-from fusefs.library import interpreter
+from fusefs.host import this_process
+from fusefs.library import interpreter, workers
 from fusefs.library.commit_timer import CommitTimer
 from fusefs.library.handles import Handle, Handles
+from fusefs.library.source import Source
 from fusefs.library.transactions import Scope, Transactions, out_of_turn
-from fusefs.storage.location import is_on_backend_thread, is_remote
+from fusefs.storage.location import disown_file, is_on_backend_thread, is_remote, name_by_descriptor
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
@@ -28,27 +32,50 @@ _EXIT_WAIT_SECONDS = 5.0
 _sessions: "weakref.WeakSet[Session]" = weakref.WeakSet()
 # The collector finalizes in any order, and a session must not go before its files have flushed.
 _sessions_with_files: set["Session"] = set()
+_parents_state: list[object] = []  # Kept, so that no finalizer undoes or closes any of it.
 
 
 class Session:
     """Take `lock` before any file object's own lock, and before holding signals."""
 
-    def __init__(self, fs: FileSystem, location: str, *, is_file: bool) -> None:
-        self.fs = fs
-        self.location = location
-        self.lock = threading.RLock()
+    def __init__(self, source: Source, fs: FileSystem | None = None) -> None:
+        self.source = source
+        self.location = source.name
         self.handles = Handles()
-        self.transactions = Transactions(fs, self.handles)
+        self.transactions = Transactions(self.handles)
         self.closed = False
-        self.umask = _umask()
-        self._image_file = _status(location) if is_file else None
-        self._is_file = is_file
-        self._pid = os.getpid()
-        self._opened_for_writing = fs.writable
+        self.is_parents = False  # A forked copy, which would write over its parent's work.
+        self.umask = this_process.umask()
+        self._fs = fs
+        self._lock = threading.RLock()
+        place = source.place
+        self._image_file = (
+            _status(place) if isinstance(place, str) and not is_remote(place) else None
+        )
+        self._is_writable = fs is not None and fs.store.io.writable
         self._is_busy = False
-        self._timer = CommitTimer(self._commit_if_free, is_remote=is_remote(location))
+        self._timer = CommitTimer(self._commit_if_free, is_remote=is_remote(source.name))
         self._deferred: deque[Callable[[], object]] = deque()
         _sessions.add(self)
+        if fs and workers.is_worker():
+            workers.at_exit(_close_all)
+
+    @property
+    def fs(self) -> FileSystem:
+        """A read-only session that was forked or unpickled opens the image at its first use.
+
+        An error in unpickling would kill a pool's worker, and the pool would wait for ever.
+        """
+        return self._fs or self._reopen(writable=False)
+
+    @property
+    def lock(self) -> "threading.RLock":
+        """Threads wait for a transaction here, and not in the lock, where they might for ever."""
+        if self.transactions.open and (
+            scope := self.transactions.of_another_thread(shared_too=False)
+        ):
+            self.transactions.wait_for(scope)
+        return self._lock
 
     def __del__(self) -> None:
         if is_on_backend_thread():
@@ -56,10 +83,29 @@ class Session:
         else:
             self.abandon()
 
-    def __reduce__(self) -> NoReturn:
-        raise TypeError(
-            "an open image cannot be pickled or copied: pass on its name, and str(path)"
-        )
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (self.source_for_copy(),)
+
+    def source_for_copy(self) -> Source:
+        if self._is_writable or not isinstance(self.source.place, str):
+            raise TypeError(
+                "an open image cannot be pickled or copied, unless it was opened by name with "
+                "readonly=True: do that, or pass on its name and str(path)"
+            )
+        if self.closed:
+            raise ValueError("the image is closed")
+        return self.source
+
+    def is_like(self, other: "Session") -> bool:
+        """Whether they are one, or copies of one."""
+        return self.source.token == other.source.token
+
+    def make_writable(self) -> None:
+        """Open files carry on. After a failure it is read-only still."""
+        if not self._is_writable:
+            with self.lock:
+                if not self._is_writable:
+                    self._reopen(writable=True)
 
     def call(
         self,
@@ -71,7 +117,10 @@ class Session:
         with self.lock:
             if self.transactions.open:
                 self.run(self.transactions.check_may_change, names=names)
-            return self.run(function, *arguments, names=names)
+            result = self.run(function, *arguments, names=names)
+            if workers.is_worker():
+                self.run(self.commit_in_worker, names=names)
+            return result
 
     def run(
         self,
@@ -82,6 +131,7 @@ class Session:
         """The same, for one that does no harm in a transaction that is not the caller's."""
         with self.lock, interpreter.signals_held:
             self._catch_up()
+            fs = self.fs
             try:
                 self._is_busy = True
                 result = function(*arguments)
@@ -96,10 +146,12 @@ class Session:
                 raise
             except BaseException as error:
                 if not isinstance(error, Exception):  # It would not wait, and cut into the change.
-                    self.fs.interrupt()
+                    fs.interrupt()
                 raise
             finally:
-                if self.fs.has_unsynced_changes:
+                if self.transactions.open:
+                    self.transactions.used_at = time.monotonic()
+                if fs.has_unsynced_changes:
                     self._timer.note_change()
                 else:
                     self._timer.note_commit()
@@ -129,7 +181,7 @@ class Session:
 
     def when_free(self, action: Callable[[], object]) -> None:
         """For finalizers, which the collector may run in any thread, and in mid-operation."""
-        if self._is_inherited:
+        if self.is_parents:
             return
         self._deferred.append(action)
         self._if_free(self._run_deferred)
@@ -143,13 +195,19 @@ class Session:
         other = _status(host_path)
         return bool(self._image_file and other and os.path.samestat(self._image_file, other))
 
-    def hold(self, tree: FileTree, number: int) -> Handle:
+    def commit_in_worker(self) -> None:
+        """A worker may be killed, or call `os._exit`, as soon as it has reported its result."""
+        if workers.is_worker() and self.fs.has_unsynced_changes:
+            workers.at_exit(_close_all)
+            self.fs.commit()
+
+    def hold(self, handle: Handle) -> Handle:
         _sessions_with_files.add(self)
-        return self.handles.add(tree, number)
+        return handle
 
     def let_go(self, handle: Handle) -> None:
         self.handles.remove(handle)
-        if not self.handles.open:
+        if not self.handles.open and not self.handles.loose:
             _sessions_with_files.discard(self)
 
     def flush_files(self) -> None:
@@ -168,13 +226,15 @@ class Session:
                 continue
 
     @contextmanager
-    def transaction(self) -> Iterator[None]:
-        """It keeps the lock, so that no other thread's change joins it or sees it half made."""
-        scope = Scope()
+    def transaction(self, *, is_shared: bool = False, joins: bool = False) -> Iterator[None]:
+        """It keeps the lock, so that no other thread's change joins it or sees it half made.
+
+        A shared one does not. Another thread's transaction waits for that too, unless it `joins`.
+        """
+        scope = Scope(is_shared=is_shared)
         try:
-            with self.lock, interpreter.signals_held:
-                self.flush_files()
-                self.call(self._begin, scope)
+            while other := self._begin_unless_taken(scope, joins):
+                self.transactions.wait_for(other)
             yield
             self._leave(scope, None)
         except BaseException as error:
@@ -183,32 +243,76 @@ class Session:
 
     def close(self) -> None:
         with self.lock, interpreter.signals_held:
-            if self.closed or self._is_inherited:
+            if self.closed or self.is_parents:
                 return
-            self._catch_up()
+            if self._fs:
+                self._catch_up()
             if self.transactions.open:
                 raise OSError(errno.EBUSY, "a transaction is open: leave it before closing")
             self._close()
 
     def abandon(self) -> None:
         """Close what its user did not. An open transaction is undone by the next open."""
-        if self.closed or self._is_inherited:
+        if self.closed or self.is_parents:
             return
         self._timer.stop()
-        if self.lock.acquire(timeout=_EXIT_WAIT_SECONDS):
+        if self._lock.acquire(timeout=_EXIT_WAIT_SECONDS):
             try:
                 with interpreter.signals_held:
                     self._close()
             finally:
-                self.lock.release()
+                self._lock.release()
 
-    def disown(self) -> None:
-        """In a forked child, whose copy of the descriptor would keep the image locked."""
-        if not self._is_inherited:
+    def after_fork(self) -> None:
+        """In the child. The parent's threads, locks and connections are of no use here.
+
+        What it had open is put aside untouched, since any thread may have been in mid-operation.
+        """
+        self._lock = threading.RLock()
+        self._timer = CommitTimer(self._commit_if_free, is_remote=False)
+        self._is_busy = False
+        self.is_parents = self._is_writable
+        _parents_state.append((self._fs, self.transactions))
+        self.transactions = Transactions(self.handles)
+        for _, file in self.handles.files():
+            if after_fork := getattr(file, "after_fork", None):
+                after_fork()
+        if self.closed or self._fs is None:
             return
-        self.lock = threading.RLock()  # The thread that had it may not exist here.
-        if not self.closed and self._is_file:
-            self.fs.store.io.close()
+        io = self._fs.store.io
+        if self.is_parents:
+            self._fs.store.latch.trip("the image belongs to the parent process")
+        else:
+            self._fs = None
+            self.handles.loosen()
+        if self._image_file:
+            if self.is_parents or self.is_image(str(self.source.place)):
+                disown_file(io)  # Our copy of the descriptor would keep the image locked.
+            else:  # It was deleted or moved.
+                self.source = replace(self.source, place=name_by_descriptor(io))
+
+    def _reopen(self, *, writable: bool) -> FileSystem:
+        with self.lock, workers.delaying_forks():
+            self._check_usable()
+            if self._fs and not writable:  # Another thread was quicker.
+                return self._fs
+            with interpreter.signals_held:
+                old, self._fs = self._fs, None
+                self.handles.loosen()
+                if old:
+                    old.close()
+            try:
+                self._is_busy = True  # A finalizer must not start to open it too.
+                fs = self.source.reopen(writable=writable)
+                with interpreter.signals_held:
+                    self._fs, self._is_writable = fs, writable
+                    self.handles.fasten(fs)
+            except OSError as error:
+                error.filename = self.location
+                raise
+            finally:
+                self._is_busy = False
+            return fs
 
     def _close(self) -> None:
         with ExitStack() as closing:
@@ -218,23 +322,22 @@ class Session:
 
     def _close_volume(self) -> None:
         try:
-            if not self.closed:
-                self.run(self.fs.close)
+            if self._fs and not self.closed:
+                self.run(self._fs.close)
         finally:
             self.closed = True
             self._timer.stop()
             _sessions_with_files.discard(self)
 
-    @property
-    def _is_inherited(self) -> bool:
-        """Whether this is a forked copy that would write over its parent's work."""
-        return self._opened_for_writing and self._pid != os.getpid()
-
     def _check_usable(self) -> None:
         if self.closed:
             raise ValueError("the image is closed")
-        if self._is_inherited:
-            raise OSError(errno.EBUSY, "the image belongs to the parent process: use it there")
+        if self.is_parents:
+            raise OSError(
+                errno.EBUSY,
+                "the image belongs to the parent process: use it there, "
+                "or open it with readonly=True before forking",
+            )
         if self._is_busy:
             raise OSError(errno.EDEADLK, "a signal handler cannot use an image in mid-operation")
 
@@ -250,12 +353,12 @@ class Session:
 
     def _if_free(self, action: Callable[[], object]) -> None:
         with interpreter.signals_held:
-            if not is_on_backend_thread() and self.lock.acquire(blocking=False):
+            if not is_on_backend_thread() and self._lock.acquire(blocking=False):
                 try:
                     if not self._is_busy:
                         action()
                 finally:
-                    self.lock.release()
+                    self._lock.release()
 
     def _run_deferred(self) -> None:
         while self._deferred:
@@ -272,7 +375,7 @@ class Session:
             return False
 
     def _commit_if_free(self) -> None:
-        self._if_free(lambda: self.closed or self.run(self._commit_unasked))
+        self._if_free(lambda: self.closed or not self._fs or self.run(self._commit_unasked))
 
     def _commit_unasked(self) -> None:
         """The changes still wait after a failure, so the next `sync` or `close` reports it."""
@@ -282,20 +385,31 @@ class Session:
         except OSError:
             self._timer.note_failure()
 
+    def _begin_unless_taken(self, scope: Scope, joins: bool) -> Scope | None:
+        with self.lock, interpreter.signals_held:
+            self._catch_up()
+            if other := self.transactions.of_another_thread(shared_too=not joins):
+                return other
+            self.flush_files()
+            self.call(self._begin, scope)
+            return None
+
     def _begin(self, scope: Scope) -> None:
         if not self.transactions.open:
             self._commit_unasked()  # Earlier changes must not wait for its end, however far off.
-        self.transactions.begin(scope)
-        self.lock.acquire()
+        self.transactions.used_at = time.monotonic()
+        self.transactions.begin(self.fs, scope)
+        if not scope.is_shared:
+            self._lock.acquire()
 
     def _leave(self, scope: Scope, error: BaseException | None) -> None:
         """One that cannot end now is undone as soon as it can be."""
-        if scope.is_left or scope not in self.transactions.open or self._is_inherited:
+        if scope.is_left or scope not in self.transactions.open or self.is_parents:
             scope.leave()
             if error is None:
                 self._check_usable()
             return
-        with interpreter.signals_held:
+        with self._lock if scope.is_shared else nullcontext(), interpreter.signals_held:
             is_in_turn = scope.thread == threading.get_ident() and not self._is_busy
             if is_in_turn and not self.closed:
                 self._catch_up()
@@ -321,7 +435,8 @@ class Session:
                 self.run(self.transactions.end, error)
         finally:
             scope.leave()
-            self.lock.release()
+            if not scope.is_shared:
+                self._lock.release()
 
 
 def _close_dropped_file(close: Callable[[], object]) -> None:
@@ -347,14 +462,12 @@ def _advance(steps: Generator[None, None, Result]) -> list[Result]:
     return []
 
 
-def _umask() -> int:
-    with suppress(OSError), open("/proc/self/status", "rb") as status:
-        for line in status:
-            if line.startswith(b"Umask:"):
-                return int(line.split()[1], 8)
-    mask = os.umask(0o077)  # Elsewhere it can only be read by setting it.
-    os.umask(mask)
-    return mask
+def _unpickled(source: Source) -> Session:
+    """Paths share a session, whichever pickles they came in."""
+    for session in list(_sessions):
+        if session.source.token == source.token and not session.closed:
+            return session
+    return Session(source)
 
 
 @atexit.register
@@ -364,9 +477,9 @@ def _close_all() -> None:
             closing.callback(session.abandon)
 
 
-def _disown_all() -> None:
+def _after_fork() -> None:
     for session in list(_sessions):
-        session.disown()
+        session.after_fork()
 
 
-os.register_at_fork(after_in_child=_disown_all)
+os.register_at_fork(after_in_child=_after_fork)

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 import pytest
 
 import fusefs
-from fusefs.library import opening
+from fusefs.library import source
 from tests.crash.faulty_io import Fate, FaultyPageIO
 from tests.library.images import assert_clean, contents, contents_after_a_kill
 
@@ -55,7 +55,7 @@ def test_a_power_cut_leaves_all_or_nothing(location, monkeypatch):
         (volume.root / "a").write_text("a")
     rng, disk = random.Random(0), FaultyPageIO(location.read_bytes())
     with monkeypatch.context() as patch:
-        patch.setattr(opening, "open_page_io", lambda *_, **__: disk)
+        patch.setattr(source, "open_page_io", lambda *_, **__: disk)
         with fusefs.open(location, cache="1M") as volume:
             with volume.transaction():
                 (volume.root / "a").rename("b")

@@ -9,14 +9,14 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from datetime import UTC, datetime
 from functools import wraps
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from fsspec import AbstractFileSystem, FSMap
 from fsspec.callbacks import DEFAULT_CALLBACK
 from fsspec.implementations.local import LocalFileSystem
 from fsspec.utils import isfilelike, stringify_path
 
-from fusefs.library.fsspec import get_put, move_copy, paths, storage_options
+from fusefs.library.fsspec import get_put, move_copy, paths, storage_options, wrappers
 from fusefs.library.fsspec.shared_volumes import shared_volume
 from fusefs.library.path import Path
 from fusefs.library.searching import NOT_THERE
@@ -27,12 +27,12 @@ _NO_BUFFER = 2  # The least there is. Unlike 0, it never makes a write short.
 _TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "link"}
 
 
-def _in_one_opening(method: Callable[..., Any]) -> Callable[..., Any]:
+def _in_one_opening(method: Callable[..., Any], *, to_change: bool = False) -> Callable[..., Any]:
     """For an inherited method that makes many calls."""
 
     @wraps(method)
     def call(self: "FusefsFileSystem", *arguments: Any, **options: Any) -> Any:
-        with self._volume():
+        with self._volume(to_change):
             return method(self, *arguments, **options)
 
     return call
@@ -76,14 +76,14 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
             return [cls._strip_protocol(one) for one in path]
         return "/" + stringify_path(path).removeprefix("fusefs://").strip("/")
 
-    def _volume(self) -> AbstractContextManager[Volume]:
+    def _volume(self, to_change: bool = False) -> AbstractContextManager[Volume]:
         if isinstance(self._image, Volume):
             return nullcontext(self._image)
-        return shared_volume(self._image, self._options)
+        return shared_volume(self._image, self._options, to_change=to_change)
 
     @contextmanager
     def _at(self, path: str, *, to_change: bool = False) -> Iterator[Path]:
-        with self._volume() as volume:
+        with self._volume(to_change) as volume:
             if to_change and self._options.get("readonly"):  # An open Volume may not know it.
                 raise OSError(errno.EROFS, os.strerror(errno.EROFS), path)
             yield volume.root / self._strip_protocol(path)
@@ -91,8 +91,15 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     @property
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        with self._volume() as volume, volume.transaction():
+        """Other threads join it, since pyarrow and its like write from threads of their own."""
+        with self._volume(True) as volume, volume._session.transaction(is_shared=True):
             yield
+
+    @contextmanager
+    def _whole(self) -> Iterator[Path]:
+        """The root, for one call that changes all or nothing."""
+        with self._at("/", to_change=True) as root, root._session.transaction(joins=True):
+            yield root
 
     def start_transaction(self) -> None:
         self._started.enter_context(self.transaction)
@@ -174,7 +181,7 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         """A symlink to a folder goes, and what it points to stays."""
         with self._at("/", to_change=True) as root:
             if recursive and maxdepth is not None:
-                with self.transaction:  # A folder that is deeper than that cannot go.
+                with self._whole():  # A folder that is deeper than that cannot go.
                     for name in paths.expand(self, path, True, maxdepth, enters_links=False)[::-1]:
                         self.rm_file(name)
                 return
@@ -187,7 +194,7 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     def cp_file(self, path1: str, path2: str, **_: Any) -> None:
         """The copy shares the file's data."""
-        with self._at(path1) as source, self._at(path2, to_change=True) as copy, self.transaction:
+        with self._whole(), self._at(path1) as source, self._at(path2) as copy:
             move_copy.copy_one(source, copy)
 
     def copy(
@@ -200,7 +207,7 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         **_: Any,
     ) -> None:
         """All of it or none."""
-        with self._at("/", to_change=True) as root, self.transaction:
+        with self._whole() as root:
             found = _pairs(self, path1, self, path2, recursive, maxdepth)
             move_copy.copy(root, found, skips_missing=on_error not in (None, "raise"))
 
@@ -208,7 +215,7 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any
     ) -> None:
         """All of it or none. It renames, which keeps links and attributes."""
-        with self._at("/", to_change=True) as root, self.transaction:
+        with self._whole() as root:
             move_copy.move(self, root, path1, path2, recursive, maxdepth)
 
     def get(
@@ -252,7 +259,7 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         **options: Any,
     ) -> None:
         """It reads to the end of the file, whatever size that claims."""
-        with self._at("/") as root:
+        with self._at("/", to_change=True) as root:
             get_put.refuse_image(root, lpath)
             if os.path.isdir(lpath):
                 os.scandir(lpath).close()  # One that cannot be read was listed as empty.
@@ -302,7 +309,7 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         **options: Any,
     ) -> Any:
         """Nothing waits in a buffer that `close`, `sync` or a transaction would overlook."""
-        if compression and "r" not in mode:  # A compressor does not close the file below it.
+        if compression and "r" not in mode:  # A compressor's `flush` may not reach the file.
             options["buffer_bytes"] = _NO_BUFFER
         file = super().open(path, mode, block_size, cache_options, compression, **options)
         if isinstance(file, io.TextIOWrapper):
@@ -310,19 +317,26 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return file
 
     def _open(
-        self, path: str, mode: str = "rb", autocommit: bool = True, buffer_bytes: int = -1, **_: Any
+        self,
+        path: str,
+        mode: str = "rb",
+        autocommit: bool = True,
+        buffer_bytes: int = -1,
+        **options: Any,
     ) -> IO[bytes]:
         if not autocommit:
             raise OSError(errno.ENOTSUP, "a file cannot be committed alone: use `transaction`")
+        if mode == "rb" and options.get("cache_type") == "none" and "size" in options:
+            return cast(IO[bytes], wrappers.BlockCacheFile(self, path, mode, **options))
+        wrappers.make_compressors_close_our_files()
         with ExitStack() as stack:
-            volume = stack.enter_context(self._volume())
             place = stack.enter_context(self._at(path, to_change="r" not in mode or "+" in mode))
             if "r" not in mode:
                 place.parent.mkdir(parents=True, exist_ok=True)
             file: Any = place.open(mode, buffer_bytes)
-            file.size = place.stat().st_size
-            if file.writable() and volume is not self._image:
-                stack.callback(volume.sync)  # Another user may keep the image open for long.
+            file.size, file.is_from_fsspec = place.stat().st_size, True
+            if file.writable() and isinstance(self._image, str):
+                stack.callback(place._session.sync)  # Another user may keep it open for long.
             file.raw.after_close.push(stack.pop_all())
         opened: IO[bytes] = file
         return opened
@@ -331,7 +345,7 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     du = _in_one_opening(AbstractFileSystem.du)
     find = _in_one_opening(AbstractFileSystem.find)
     glob = _in_one_opening(AbstractFileSystem.glob)
-    pipe = _in_one_opening(AbstractFileSystem.pipe)
+    pipe = _in_one_opening(AbstractFileSystem.pipe, to_change=True)
 
 
 class _Mapper(FSMap):  # type: ignore[misc]

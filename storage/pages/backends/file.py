@@ -195,6 +195,11 @@ class FilePageIO(PageIO):
                 self._claim.release()
             os.close(fd)
 
+    def disown(self) -> None:
+        """Close a forked child's copy, and leave the image locked and claimed by the parent."""
+        self._claim = None
+        self.close()
+
     def _make_private(self) -> None:
         """A new image starts in a file that was there. One that only a group may read was meant."""
         if os.fstat(self._fd).st_mode & stat.S_IRWXO:

@@ -10,11 +10,14 @@ So a writer that has lost its hold can neither publish, overwrite nor delete any
 
 import os
 
+from fusefs.storage.pages.backends.s3.hold import StoredHead
 from fusefs.storage.pages.backends.s3.image import S3PageIO
 from fusefs.storage.pages.backends.s3.options import Options, parse_url
 
 
-def open_url(url: str, *, writable: bool, create: bool = False) -> S3PageIO:
+def open_url(
+    url: str, *, writable: bool, create: bool = False, state: StoredHead | None = None
+) -> S3PageIO:
     """Open `s3://bucket/prefix` with the AWS and FUSEFS_S3 settings of the environment."""
     bucket, prefix = parse_url(url)
     options = Options.from_environment(os.environ)
@@ -24,7 +27,7 @@ def open_url(url: str, *, writable: bool, create: bool = False) -> S3PageIO:
 
     store = Bucket(bucket, prefix, options.timeout_seconds)
     try:
-        return S3PageIO(store, options, writable=writable, create=create)
+        return S3PageIO(store, options, writable=writable, create=create, state=state)
     except BaseException as error:
         store.close()
         if isinstance(error, FileNotFoundError):

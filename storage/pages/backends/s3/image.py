@@ -32,6 +32,7 @@ class S3PageIO(PublishedPageIO):
     """A reader keeps the state that it found. A writer has the hold until it closes.
 
     A reader that is given `found` borrows the store, and one that is given `chunks` those too.
+    One that is given `state` reads that, through a store of its own.
     """
 
     is_remote = True
@@ -45,9 +46,10 @@ class S3PageIO(PublishedPageIO):
         create: bool = False,
         found: StoredHead | None = None,
         chunks: ChunkCache | None = None,
+        state: StoredHead | None = None,
     ) -> None:
         self._owns_store, self._owns_chunks = found is None, chunks is None
-        found = found or read_head(store)
+        found = found or state or read_head(store)
         if found is NO_HEAD and not (create and writable):
             raise FileNotFoundError(
                 errno.ENOENT, "no such image: check the prefix, or make one with `fusefs mkfs`"
@@ -74,6 +76,10 @@ class S3PageIO(PublishedPageIO):
             self._housekeeper = Housekeeper(
                 store, self._hold, options.grace_seconds, self._publish_freed
             )
+
+    @property
+    def state(self) -> StoredHead:
+        return self._found
 
     def page_count(self) -> int:
         return self._writer.page_count if self.writable else self._opened.page_count
