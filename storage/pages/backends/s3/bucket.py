@@ -18,7 +18,12 @@ from botocore.config import Config
 from fusefs.storage.pages.backends.s3.aws_settings import AwsSettings
 from fusefs.storage.pages.backends.s3.connection import allow_slow_uploads
 from fusefs.storage.pages.backends.s3.credentials import RenewableCredentials
-from fusefs.storage.pages.backends.s3.retry import BadReplyError, Retrier, settings_error
+from fusefs.storage.pages.backends.s3.retry import (
+    BadReplyError,
+    BadRequestError,
+    Retrier,
+    settings_error,
+)
 from fusefs.storage.pages.backends.s3.store import (
     ConditionError,
     Fetched,
@@ -40,8 +45,9 @@ class Bucket:
         self._name, self._prefix = name, prefix
         self._client, credentials = _connect(timeout_seconds)
         self._retrier = Retrier(self._client.meta.endpoint_url, timeout_seconds, credentials)
-        # Ceph matches only a bare ETag, where HTTP asks for quotes. The first success decides.
-        self._etag_forms: tuple[str, ...] = ("{}", '"{}"')
+        # HTTP asks for quotes, Ceph matches only a bare ETag, and a store whose own are weak may
+        # want that said. A form may be refused as malformed or as no match. A success decides.
+        self._etag_forms: tuple[str, ...] = ('"{}"', "{}", 'W/"{}"')
 
     def get(self, key: str, start: int, size_bytes: int) -> Fetched:
         return self._retrier.run(lambda: self._get_once(key, start, size_bytes))
@@ -64,18 +70,24 @@ class Bucket:
                 raise BadReplyError from None
         return Fetched(data, _etag(reply), _age_seconds(reply, reply))
 
-    def put(self, key: str, data: bytes) -> None:
-        self._put(key, data)
+    def put(self, key: str, data: bytes) -> str:
+        return self._put(key, data)
 
     def swap(self, key: str, data: bytes, etag: str | None) -> str:
         if etag is None:
             return self._put(key, data, IfNoneMatch="*")
+        refusals: list[Exception] = []
         for form in self._etag_forms:
-            with contextlib.suppress(ConditionError, MissingObjectError):
+            try:
                 new_etag = self._put(key, data, IfMatch=form.format(etag))
+            except (ConditionError, MissingObjectError):
+                refusals.insert(0, ConditionError())
+            except BadRequestError as error:
+                refusals.append(error)
+            else:
                 self._etag_forms = (form,)
                 return new_etag
-        raise ConditionError
+        raise refusals[0]
 
     def _put(self, key: str, data: bytes, **condition: str) -> str:
         digest = base64.b64encode(hashlib.md5(data, usedforsecurity=False).digest()).decode()
@@ -164,7 +176,8 @@ def _expected_bytes(reply: Reply, start: int, size_bytes: int) -> int:
 
 
 def _etag(reply: Reply) -> str:
-    if not (etag := str(reply.get("ETag", "")).strip('"')):
+    """Bare, since a proxy may weaken in one reply the ETag that it leaves strong in another."""
+    if not (etag := str(reply.get("ETag", "")).removeprefix("W/").strip('"')):
         raise BadReplyError
     return etag
 

@@ -142,8 +142,11 @@ def _taken_by(new: Holder) -> ImageError:
 def _require_conditions(store: ObjectStore, writer: int) -> None:
     """Some stores accept a condition and ignore it, which would let two writers in."""
     key = f"probe/{writer:016x}"
-    store.put(key, b"probe")
+    etag = store.put(key, b"probe")
     try:
+        # This settles the form of ETag, so that the one which is tested is the one which is used.
+        with contextlib.suppress(ConditionError):
+            store.swap(key, b"probe", etag)
         enforced = _is_refused(store, key, None) and _is_refused(store, key, "0" * 32)
     except BaseException:
         store.hurry()

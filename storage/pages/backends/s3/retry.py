@@ -39,6 +39,10 @@ class BadReplyError(Exception):
     """A reply that is cut short or is not what was asked for."""
 
 
+class BadRequestError(ImageError):
+    """The store answered 400, with no code that we know."""
+
+
 class _Fault(NamedTuple):
     """One that may pass, and what to say if it does not."""
 
@@ -141,7 +145,7 @@ def _passing_reply(status: int, code: str, first_try: bool) -> str:
         raise ImageError(_REFUSALS[code], errno.EACCES) from None
     if status >= 500 or status in _PASSING_STATUSES or code in _PASSING_CODES:
         return f"{status} {code}"
-    raise ImageError(
+    raise (BadRequestError if status == 400 else ImageError)(
         f"the store refused a request ({status} {code}): check the AWS settings",
         errno.EACCES,
     ) from None

@@ -33,8 +33,8 @@ class ObjectStore(Protocol):
     def get(self, key: str, start: int, size_bytes: int) -> Fetched:
         """Return a range, short only where the object ends, or raise MissingObjectError."""
 
-    def put(self, key: str, data: bytes) -> None:
-        """Write an object, whole or not at all."""
+    def put(self, key: str, data: bytes) -> str:
+        """Write an object, whole or not at all. Return its ETag."""
 
     def swap(self, key: str, data: bytes, etag: str | None) -> str:
         """Replace the object that has `etag`, or with None make a new one. Return its ETag."""

@@ -30,6 +30,9 @@ class LoopbackStore(http.server.ThreadingHTTPServer):
         self.objects = {}
         self.lock = threading.Lock()
         self.refusal = lambda request: None
+        self.etag_form = '"{}"'  # As its replies have it.
+        self.condition_form = '"{}"'  # As it wants it back.
+        self.other_forms = 412  # The status that they get. With 200 the condition is ignored.
         self.answer = lambda request: None
         self.before_piece = lambda: None
         self.issue = lambda form: (400, "<Error><Code>InvalidAction</Code></Error>")
@@ -87,7 +90,7 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         start, last = map(int, re.findall(r"\d+", self.headers["Range"]))
         data = whole[start : last + 1]
         headers = {
-            "ETag": _etag(whole),
+            "ETag": self.server.etag_form.format(_etag(whole)),
             "Content-Range": f"bytes {start}-{start + len(data) - 1}/{len(whole)}",
             "Last-Modified": email.utils.formatdate(usegmt=True),
         }
@@ -96,10 +99,14 @@ class _Handler(http.server.BaseHTTPRequestHandler):
     def put(self, objects):
         etag = _etag(objects[self.key]) if self.key in objects else None
         is_taken = etag and "If-None-Match" in self.headers
-        if is_taken or self.headers.get("If-Match", etag) != etag:
+        wanted = self.headers.get("If-Match")
+        given = wanted and re.fullmatch(self.server.condition_form.format(r"(\w+)"), wanted)
+        if wanted and not given and self.server.other_forms != 200:
+            return self.refuse(self.server.other_forms, "InvalidArgument")
+        if is_taken or (given and given[1] != etag):
             return self.refuse(412, "PreconditionFailed")
         objects[self.key] = self.body
-        return self.reply(200, b"", {"ETag": _etag(self.body)})
+        return self.reply(200, b"", {"ETag": self.server.etag_form.format(_etag(self.body))})
 
     def delete(self, objects):
         objects.pop(self.key, None)

@@ -103,7 +103,7 @@ class Connection:
         return self._request("GET", key, action)
 
     def put(self, key, data):
-        self._request("PUT", key, lambda: self._write(key, data))
+        return self._request("PUT", key, lambda: self._write(key, data))
 
     def swap(self, key, data, etag):
         def action():
