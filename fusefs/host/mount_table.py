@@ -1,5 +1,6 @@
 """The kernel's table of mounts. Reading it sends no request, so a dead mount is found too."""
 
+import contextlib
 import errno
 import os
 import re
@@ -21,6 +22,7 @@ class MountEntry(NamedTuple):
     """The image, by the path that it had when it was mounted."""
     is_read_only: bool
     kind: str = ""  # Such as "ext4" or "fuse.sshfs".
+    options: str = ""  # Those of the file system, with commas between.
 
     def inner_path(self, real_path: str) -> str:
         """Where a path at or below this mount point lies in the file system."""
@@ -31,12 +33,12 @@ def is_within(path: str, folder: str) -> bool:
     return path == folder or path.startswith(folder.rstrip("/") + "/")
 
 
-def entries() -> list[MountEntry]:
-    """Every mount, oldest first. There are none on a system without /proc."""
+def entries(pid: int | str = "self") -> list[MountEntry]:
+    """Every mount that a process sees, oldest first. There are none on a system without /proc."""
     try:
-        with open("/proc/self/mountinfo", "rb") as table:
+        with open(f"/proc/{pid}/mountinfo", "rb") as table:
             return [_parse(line) for line in table]
-    except FileNotFoundError:
+    except (FileNotFoundError, PermissionError):
         return []
 
 
@@ -54,6 +56,7 @@ def _parse(line: bytes) -> MountEntry:
         parent_id=int(fields[1]),
         source=_unescape(fields[-2]),
         is_read_only=b"ro" in (fields[5].split(b",")[0], fields[-1].split(b",")[0]),
+        options=_unescape(fields[-1]),
     )
 
 
@@ -74,6 +77,20 @@ def containing(real_path: str) -> MountEntry | None:
     """The same, if it is one of ours."""
     found = holding(real_path)
     return found if found and found.is_fusefs else None
+
+
+def file_system_of(real_path: str, status: os.stat_result) -> tuple[str, set[str]]:
+    """The kind and options of the file system that holds a file. The kind is empty if unknown."""
+    # A btrfs subvolume and a layer of an overlay have devices that the table does not list.
+    if entry := next(iter(of_device(device_of(status))), None) or holding(real_path):
+        return entry.kind, set(entry.options.split(","))
+    import psutil  # It asks a system without /proc in that system's way.
+
+    with contextlib.suppress(OSError):
+        for mount in sorted(psutil.disk_partitions(all=True), key=lambda it: -len(it.mountpoint)):
+            if is_within(real_path, mount.mountpoint):
+                return mount.fstype, set(mount.opts.split(","))
+    return "", set()
 
 
 def at(real_path: str) -> MountEntry | None:

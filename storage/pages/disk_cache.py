@@ -20,6 +20,7 @@ from contextlib import contextmanager, suppress
 
 from xxhash import xxh3_64_digest, xxh3_128_intdigest
 
+from fusefs.host.locks import Lock
 from fusefs.storage.errors import ImageError
 from fusefs.storage.pages.page_io import PAGE_SIZE, pages_for
 
@@ -107,7 +108,8 @@ class DiskCache:
     def _ledger(self, root: int) -> Iterator["_Ledger"]:
         """The lock is on the folder, so that it holds even if the ledger is deleted."""
         deadline = time.monotonic() + _LOCK_SECONDS
-        while not _try_to_lock(root):
+        lock = Lock(root, os.path.join(self._path, "ledger"))
+        while not lock.take():
             if (now := time.monotonic()) > deadline:
                 self._resting_until = now + _REST_SECONDS
             if now < self._resting_until:
@@ -117,7 +119,9 @@ class DiskCache:
             with _opened("ledger", os.O_RDWR | os.O_CREAT, root) as file:
                 yield _Ledger(root, file)
         finally:
-            fcntl.flock(root, fcntl.LOCK_UN)  # A child process may have the descriptor too.
+            lock.unmark()
+            if lock.has_flock:
+                fcntl.flock(root, fcntl.LOCK_UN)  # A child process may have the descriptor too.
 
 
 class FillingCache(DiskCache):
@@ -229,14 +233,6 @@ def _write(root: int, path: str, content: bytes) -> None:
         with suppress(OSError):
             os.unlink(_INCOMING, dir_fd=root)
         raise
-
-
-def _try_to_lock(descriptor: int) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
 
 
 def _private(path: str, flags: int) -> int:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 
 class Workers:
     def __init__(self, thread_count: int) -> None:
         self._executor = ThreadPoolExecutor(thread_count, thread_name_prefix="fusefs worker")
 
-    def start(self, job: Callable[[], None]) -> Future[None]:
+    def start(self, job: Callable[[], object]) -> Future[Any]:
         try:
             return self._executor.submit(job)
         except RuntimeError:

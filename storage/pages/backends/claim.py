@@ -2,57 +2,40 @@
 
 On such a host a writer also makes a file beside the image that names it. Nothing but its own
 machine can tell that a writer has died, so after a crash elsewhere the user deletes that file.
+No timeout does so, since a writer that was only paused would then write over its successor.
+Version 1.1 reads and writes the same file.
 """
 
 import errno
 import json
 import os
-import re
-import socket
+import time
 from contextlib import suppress
-from enum import Enum, auto
 from typing import Any
 
+from fusefs.host.locks import Lock, Reach, reach_at
+from fusefs.host.portable import O_PATH
+from fusefs.host.process_id import ProcessId, this_process
 from fusefs.storage.errors import ImageBusyError, ImageError
 
 _MAX_CLAIM_BYTES = 4096
-_NETWORK_TYPES = re.compile(
-    r"nfs4?|cifs|smb3|lustre|9p|afs|beegfs|vboxsf|virtiofs|fuse(\.(?!fusefs$).*)?"
-)
-
-
-class Locks(Enum):
-    """How far flock reaches on a host's file system."""
-
-    NO_OTHERS = auto()  # No other machine can reach the file.
-    EVERYWHERE = auto()
-    THIS_MOUNT = auto()
-
-
-def locks_of(file_system: str, options: set[str]) -> Locks:
-    if not _NETWORK_TYPES.fullmatch(file_system):
-        return Locks.NO_OTHERS
-    if file_system.startswith("nfs"):
-        is_shared = options.isdisjoint(("nolock", "local_lock=flock", "local_lock=all"))
-    elif file_system == "lustre":
-        is_shared = "flock" in options
-    else:
-        is_shared = file_system in ("cifs", "smb3") and "nobrl" not in options
-    return Locks.EVERYWHERE if is_shared else Locks.THIS_MOUNT
+_FILLING_SECONDS = 60  # A claim that is still empty after this was left by a crash.
 
 
 class Claim:
-    """Make one while holding the image's flock. A reader only checks that there is no writer."""
+    """Make one while holding the image's lock. A reader only checks that there is no writer."""
 
-    def __init__(self, path: str, device: int, *, writable: bool) -> None:
-        folder, name = os.path.split(os.path.realpath(path))
+    def __init__(self, real_path: str, lock: Lock, *, writable: bool) -> None:
+        folder, name = os.path.split(real_path)
         self._name = f".{os.fsdecode(os.fsencode(name)[:200])}.fusefs-writer"
         self._path = os.path.join(folder, self._name)
-        self._locks = _locks_on(device)
-        self.is_on_network = self._locks is not Locks.NO_OTHERS
+        self._reach = reach_at(lock.descriptor, real_path) if lock.has_flock else Reach.THIS_MOUNT
+        self._flocked_device = os.fstat(lock.descriptor).st_dev if lock.has_flock else None
+        self.is_on_network = self._reach is not Reach.NO_OTHERS
         self._folder: int | None = None
-        holder = self._read()
-        if holder is not None and self._may_be_alive(holder):
+        self._ours: dict[str, Any] = {}
+        holder = self._read()  # Even on a local disk, since this may be the others' server.
+        if holder is not None and not self._has_ended(holder):
             raise self._refusal(holder)
         if writable and holder is not None:
             with suppress(FileNotFoundError):
@@ -60,93 +43,73 @@ class Claim:
         if writable and self.is_on_network:
             self._write(folder)
 
+    def verify(self) -> None:
+        """Somebody may have deleted our claim by mistake, and so let another writer in."""
+        if self._folder is not None and (holder := self._read()) and holder != self._ours:
+            raise ImageError(
+                f"{_who(holder)} has opened it for writing too: close it there, copy out what "
+                "can still be read, then run `fusefs fsck`"
+            )
+
     def release(self) -> None:
         if self._folder is not None:
+            # Neither a successor's claim is ours to delete, nor, after a fork, the parent's.
+            if self._ours["pid"] == os.getpid() and self._read() in (self._ours, {}):
+                with suppress(OSError):
+                    os.unlink(self._name, dir_fd=self._folder)
             folder, self._folder = self._folder, None
-            with suppress(OSError):
-                os.unlink(self._name, dir_fd=folder)
             os.close(folder)
 
     def _read(self) -> dict[str, Any] | None:
-        """Even on a local disk, since this machine may be the server of the others."""
+        """None if there is no claim, and empty if it cannot be made out."""
+        path = self._path if self._folder is None else self._name
+        flags = os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW
         try:
-            with open(os.open(self._path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW)) as file:
+            with open(os.open(path, flags, dir_fd=self._folder)) as file:
                 holder = json.loads(file.read(_MAX_CLAIM_BYTES))
-        except (OSError, ValueError):
+        except (OSError, ValueError, RecursionError):
             return {} if os.path.lexists(self._path) else None
         return holder if isinstance(holder, dict) else {}
 
-    def _may_be_alive(self, holder: dict[str, Any]) -> bool:
-        if holder.get("locks") == self._locks.name == Locks.EVERYWHERE.name:
-            return False  # We have the lock that it had.
-        if holder.get("host") != socket.gethostname():
-            return True
-        if holder.get("boot") != _boot():
+    def _has_ended(self, holder: dict[str, Any]) -> bool:
+        if holder.get("locks") == self._reach.name == Reach.EVERYWHERE.name:
+            return True  # We have the lock that it had.
+        if type(holder.get("pid")) is not int:
+            with suppress(OSError):
+                status = os.lstat(self._path)
+                return not status.st_size and time.time() - status.st_mtime > _FILLING_SECONDS
             return False
-        if holder.get("pids") != _pid_namespace():
-            return True
-        return holder.get("started") == _start_of(holder.get("pid"))
+        host, boot, pids, _, started = (str(holder.get(key) or "") for key in ProcessId._fields)
+        if (has_ended := ProcessId(host, boot, pids, holder["pid"], started).has_ended()) is None:
+            # It ran in another container. If that was on this very mount, we have its flock.
+            here, device = this_process(), self._flocked_device
+            return bool(device) and (host, boot, holder.get("device")) == (*here[:2], device)
+        return has_ended
 
     def _write(self, folder: str) -> None:
-        holder = {
-            "host": socket.gethostname(),
-            "boot": _boot(),
-            "pids": _pid_namespace(),
-            "pid": os.getpid(),
-            "started": _start_of(os.getpid()),
-            "locks": self._locks.name,
-        }
+        self._ours = this_process()._asdict()
+        self._ours |= {"locks": self._reach.name, "device": self._flocked_device}
         try:
             with open(self._path, "x") as file:
-                self._folder = os.open(folder, os.O_PATH | os.O_DIRECTORY)
-                json.dump(holder, file)
+                self._folder = os.open(folder, O_PATH | os.O_DIRECTORY)
+                json.dump(self._ours, file)
         except FileExistsError:
             raise self._refusal(self._read() or {}) from None
         except OSError as error:
             self.release()
-            if self._locks is Locks.THIS_MOUNT:
+            if self._reach is Reach.THIS_MOUNT:
                 raise ImageError(
-                    f"locks on its disk do not reach other machines, and {self._path} cannot be "
+                    f"locks on its disk may not reach other machines, and {self._path} cannot be "
                     f"made in their place ({error.strerror}): allow that, or only read it (-o ro)",
                     error.errno or errno.EIO,
                 ) from None
 
     def _refusal(self, holder: dict[str, Any]) -> ImageBusyError:
-        who = f"pid {holder.get('pid', '?')} on {holder.get('host', 'another machine')}"
         return ImageBusyError(
-            f"the image is being written by {who}: close it there, or if you are sure that it has "
-            f"ended, delete {self._path}"
+            f"the image is being written by {_who(holder)}: close it there, or if you are sure "
+            f"that it has ended, delete {self._path}"
         )
 
 
-def _locks_on(device: int) -> Locks:
-    wanted = f"{os.major(device)}:{os.minor(device)}"
-    for line in _read_text("/proc/self/mountinfo").split("\n"):
-        fields = line.split(" ")
-        if fields[2:3] == [wanted]:
-            return locks_of(fields[-3], set(fields[-1].split(",")))
-    return Locks.NO_OTHERS
-
-
-def _boot() -> str:
-    return _read_text("/proc/sys/kernel/random/boot_id").strip()
-
-
-def _pid_namespace() -> str:
-    with suppress(OSError):
-        return os.readlink("/proc/self/ns/pid")
-    return ""
-
-
-def _start_of(pid: object) -> str | None:
-    """When a living process started, which tells it from a later one with its number."""
-    fields = _read_text(f"/proc/{pid}/stat").rpartition(")")[2].split() if type(pid) is int else []
-    return fields[19] if fields and fields[0] != "Z" else None
-
-
-def _read_text(path: str) -> str:
-    try:
-        with open(path, errors="replace", newline="\n") as file:
-            return file.read()
-    except OSError:
-        return ""
+def _who(holder: dict[str, Any]) -> str:
+    return f"pid {holder.get('pid', '?')} on {holder.get('host', 'another machine')}"

@@ -15,7 +15,7 @@ def is_slow(descriptor: int) -> bool:
     """Read a few scattered pages past the host's cache. Two quick ones settle it."""
     quick_count = 0
     with suppress(OSError), mmap.mmap(-1, PAGE_SIZE) as aligned:
-        direct = os.open(f"/proc/self/fd/{descriptor}", os.O_RDONLY | os.O_DIRECT)
+        direct = os.open(f"/proc/self/fd/{descriptor}", os.O_RDONLY | getattr(os, "O_DIRECT", 0))
         try:
             size_bytes = os.lseek(direct, 0, os.SEEK_END)
             for tenths in _PLACES:

@@ -1,46 +1,25 @@
 """An image in a file or on a block device."""
 
 import errno
-import fcntl
-import functools
 import os
 import re
 import stat
 import sys
-from collections.abc import Callable
 from contextlib import suppress
 
+from fusefs.host import portable
+from fusefs.host.locks import Lock
 from fusefs.storage.errors import ImageBusyError, ImageError, ImageGoneError, no_space
 from fusefs.storage.pages.backends.bulk import Bulk, write_all
 from fusefs.storage.pages.backends.claim import Claim
 from fusefs.storage.pages.layout import HEADER_PAGES, SECTOR_BYTES
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, PageIO
 
-_PUNCH_HOLE_KEEP_SIZE = 0x03
-_UNSUPPORTED = (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.ENODEV)
 _UNKNOWN_FREE_BYTES = 1 << 40
 _ZERO_RUN_PAGES = 256
 _WRITEBACK_BYTES = 8 << 20
-_START_WRITEBACK = 2  # SYNC_FILE_RANGE_WRITE
 _START_PAGES = 3
 _HIDDEN_NAME = re.compile(r"/\.(nfs|fuse_hidden)[0-9a-f]{8,}$")
-
-
-@functools.cache
-def _linux_call(name: str) -> Callable[..., int]:
-    """A C call that `os` lacks, returning 0 or an errno. Its arguments follow `name`'s manual."""
-    if sys.platform != "linux":
-        return lambda *_: errno.ENOSYS
-    import ctypes
-
-    library = ctypes.CDLL(None, use_errno=True)
-    function = getattr(library, name + "64", None) or getattr(library, name)
-    small, large = ctypes.c_int, ctypes.c_int64
-    function.argtypes = {
-        "fallocate": (small, small, large, large),
-        "sync_file_range": (small, large, large, small),
-    }[name]
-    return lambda *arguments: ctypes.get_errno() if function(*arguments) else 0
 
 
 class FilePageIO(PageIO):
@@ -57,32 +36,36 @@ class FilePageIO(PageIO):
         self._claim: Claim | None = None
         self._fd = _open(path, writable, create)
         self._bulk = Bulk(self._fd, self._start_writeback)
+        status, real_path = os.fstat(self._fd), os.path.realpath(path)
+        self._lock = Lock(self._fd, os.path.join(os.path.dirname(real_path), str(status.st_ino)))
         try:
-            status = os.fstat(self._fd)
             self._is_device = stat.S_ISBLK(status.st_mode)
             self._had_name = not self._is_device and status.st_nlink > 0
             if not (self._is_device or stat.S_ISREG(status.st_mode)):
                 raise ImageError("not a file or block device: give the path of an image")
             os.set_blocking(self._fd, True)
-            self._lock()
+            self._take_lock()
             if self._had_name:
-                self._claim = Claim(os.fspath(path), status.st_dev, writable=writable)
+                self._claim = Claim(real_path, self._lock, writable=writable)
             self._least_pages = self.page_count()
             self._start = self._read_start(0) if writable else b""
             if create:
-                _sync_folder(os.path.dirname(os.path.realpath(path)))
+                _sync_folder(os.path.dirname(real_path))
         except BaseException:
             self.close()
             raise
 
-    def _lock(self) -> None:
-        kind = fcntl.LOCK_EX if self.writable else fcntl.LOCK_SH
+    def _take_lock(self) -> None:
         try:
-            fcntl.flock(self._fd, kind | fcntl.LOCK_NB)
-        except BlockingIOError:
+            is_free = self._lock.take(shared=not self.writable)
+        except OSError:
+            if self._lock.has_flock or (self.writable and self._had_name):
+                raise
+            return  # There is no flock, and no place for a mark. A reader harms nobody.
+        if not is_free:
             raise ImageBusyError(
                 "the image is mounted or open in another program: unmount or close it first"
-            ) from None
+            )
 
     @property
     def descriptor(self) -> int:
@@ -135,18 +118,13 @@ class FilePageIO(PageIO):
     def _start_writeback(self, written_bytes: int) -> None:
         self._unsynced_bytes += written_bytes
         if self._unsynced_bytes >= _WRITEBACK_BYTES:
-            # Start the disk now, so that the next sync is short. This does not wait, so it does
-            # not consume an error: that sync still reports it.
             self._unsynced_bytes = 0
-            _linux_call("sync_file_range")(self._fd, 0, 0, _START_WRITEBACK)
+            portable.start_writeback(self._fd)  # So that the next sync is short.
 
     def sync(self) -> None:
         self._bulk.finish_writes()
         self._unsynced_bytes = 0
-        if sys.platform == "darwin":
-            fcntl.fcntl(self._fd, fcntl.F_FULLFSYNC)
-        else:
-            os.fdatasync(self._fd)
+        portable.sync_data(self._fd)
 
     def resize(self, page_count: int) -> None:
         if not self._is_device:
@@ -167,33 +145,32 @@ class FilePageIO(PageIO):
             self.write(start, bytes(min(_ZERO_RUN_PAGES, page + count - start) * PAGE_SIZE))
 
     def discard(self, page: int, count: int) -> bool:
-        return not self._is_device and self._fallocate(_PUNCH_HOLE_KEEP_SIZE, page, count)
+        return not self._is_device and self._fallocate(portable.PUNCH_HOLE_KEEP_SIZE, page, count)
 
     def _fallocate(self, mode: int, page: int, count: int) -> bool:
         """Return False if the host's file system cannot do it."""
         self._check_ours()
         self._bulk.forget_reads()
         self._bulk.finish_writes(page * PAGE_SIZE, (page + count) * PAGE_SIZE)
-        code = errno.EINTR
-        while code == errno.EINTR:
-            code = _linux_call("fallocate")(self._fd, mode, page * PAGE_SIZE, count * PAGE_SIZE)
-        if code and code not in _UNSUPPORTED:
-            raise OSError(code, os.strerror(code))
-        return not code
+        return portable.fallocate(self._fd, mode, page * PAGE_SIZE, count * PAGE_SIZE)
 
     def verify(self) -> None:
         self._check_ours()
+        if self._claim:
+            self._claim.verify()
         if self._had_name and not self._has_name():
             source = f"/proc/{os.getpid()}/fd/{self._fd}"
+            if not os.path.exists(source):
+                raise ImageGoneError("while it is open, copy out what it holds")
             raise ImageGoneError(f"while it is open, save it with `cp {source} saved.img`")
 
     def close(self) -> None:
         if self._fd >= 0:
             self._bulk.close()
-            fd, self._fd = self._fd, -1
+            self._fd = -1
             if self._claim:
                 self._claim.release()
-            os.close(fd)
+            self._lock.close()
 
     def disown(self) -> None:
         """Close a forked child's copy, and leave the image locked and claimed by the parent."""
@@ -282,7 +259,7 @@ def _sync_folder(path: str) -> None:
     try:
         os.fsync(fd)
     except OSError as error:
-        if error.errno not in _UNSUPPORTED:
+        if error.errno not in portable.UNSUPPORTED:
             raise
     finally:
         os.close(fd)

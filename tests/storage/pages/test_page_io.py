@@ -1,10 +1,9 @@
-import errno
 import os
 
 import pytest
 
+from fusefs.host import libc
 from fusefs.storage.errors import ImageBusyError, ImageError
-from fusefs.storage.pages.backends import file
 from fusefs.storage.pages.backends.file import FilePageIO
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from fusefs.storage.pages.page_io import PAGE_SIZE
@@ -16,7 +15,7 @@ A, B, ZEROS = b"a" * PAGE_SIZE, b"b" * PAGE_SIZE, bytes(PAGE_SIZE)
 @pytest.fixture(params=["file", "file without fallocate", "memory", "faulty"])
 def io(request, tmp_path, monkeypatch):
     if "without" in request.param:
-        monkeypatch.setattr(file, "_linux_call", lambda _: lambda *_: errno.EOPNOTSUPP)
+        monkeypatch.setattr(libc, "function", lambda _: None)
     made = {"memory": MemoryPageIO, "faulty": FaultyPageIO}.get(
         request.param, lambda: FilePageIO(tmp_path / "image", create=True)
     )()

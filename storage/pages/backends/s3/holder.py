@@ -5,10 +5,10 @@ import hashlib
 import math
 import os
 import socket
-from pathlib import Path
 
 import psutil
 
+from fusefs.host import process_id
 from fusefs.storage.errors import ImageBusyError
 from fusefs.storage.pages.backends.s3.layout import Holder
 from fusefs.storage.pages.backends.s3.store import printable
@@ -49,9 +49,8 @@ def _has_ended(holder: Holder) -> bool:
 
 def _this_machine() -> bytes:
     """Equal only where process numbers mean the same, and processes can see each other."""
-    try:
-        boot = Path("/proc/sys/kernel/random/boot_id").read_text()
-        scope = f"{boot} {os.readlink('/proc/self/ns/pid')} {os.getuid()}"
-    except OSError:
+    here = process_id.this_process()
+    if not (here.boot and here.pids):
         return _UNKNOWN_MACHINE
+    scope = f"{here.boot}\n {here.pids} {os.getuid()}"
     return hashlib.sha256(scope.encode()).digest()[: len(_UNKNOWN_MACHINE)]

@@ -1,0 +1,60 @@
+"""What Linux names in its own way, with what stands in for it on other systems."""
+
+import errno
+import fcntl
+import os
+import sys
+from contextlib import suppress
+
+from fusefs.host import libc
+
+O_PATH: int = getattr(os, "O_PATH", os.O_RDONLY)
+ENODATA: int = getattr(errno, "ENODATA", getattr(errno, "ENOATTR", errno.ENOENT))
+HAS_XATTRS = hasattr(os, "listxattr")
+
+PUNCH_HOLE_KEEP_SIZE = 0x03
+UNSUPPORTED = (errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOSYS, errno.EINVAL, errno.ENODEV)
+
+_START_WRITEBACK = 2  # SYNC_FILE_RANGE_WRITE
+
+
+def require_linux(what: str) -> None:
+    """Call it before importing or using what other systems lack."""
+    if sys.platform != "linux":
+        remedy = "here, reach an image with `fusefs ls`, `cat`, `import` and `export`"
+        raise OSError(errno.ENOSYS, f"{what} needs Linux: {remedy}")
+
+
+def sync_data(file: int) -> None:
+    if sys.platform == "darwin":  # Its fsync leaves the data in the disk's own cache.
+        try:
+            fcntl.fcntl(file, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in (*UNSUPPORTED, errno.ENOTTY):  # As on a network disk.
+                raise
+    getattr(os, "fdatasync", os.fsync)(file)
+
+
+def fallocate(file: int, mode: int, start: int, size_bytes: int) -> bool:
+    """False if the system or its file system cannot do it."""
+    if sys.platform != "linux":
+        return False
+    from ctypes import c_int64
+
+    name = "fallocate64" if libc.function("fallocate64") else "fallocate"
+    try:
+        libc.call(name, file, mode, c_int64(start), c_int64(size_bytes))
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
+        return False
+    return True
+
+
+def start_writeback(file: int) -> None:
+    """This does not wait, so it does not consume an error: the next sync still reports it."""
+    from ctypes import c_int64
+
+    with suppress(OSError):
+        libc.call("sync_file_range", file, c_int64(0), c_int64(0), _START_WRITEBACK)
