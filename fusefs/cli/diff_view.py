@@ -140,12 +140,15 @@ class _Stat(_Names):
         return Receiver(self._take).write
 
     def _take(self, pair: Pair) -> None:
-        from fusefs.cli.patches import hunks
+        from fusefs.cli.patches import edits_of
 
         if pair.is_binary:
             detail = " -> ".join(format_size(side.size) for side in pair.sides)
         else:
-            roles = Counter(() if pair.is_same else (role for role, _ in hunks(pair)))
+            roles: Counter[str] = Counter()
+            for edit in () if pair.is_same else edits_of(pair):
+                roles["added"] += edit.new_end - edit.new_start
+                roles["deleted"] += edit.old_end - edit.old_start
             signs = (("added", "+"), ("deleted", "-"))
             counts = [
                 self._paint(role, f"{sign}{roles[role]}") for role, sign in signs if roles[role]

@@ -7,12 +7,12 @@ import stat
 import zlib
 from base64 import b85encode
 from collections.abc import Callable, Iterator
-from difflib import SequenceMatcher
 from functools import cached_property, partial
 from string import ascii_letters
 from tempfile import SpooledTemporaryFile
 from typing import NamedTuple
 
+from fusefs.line_diff import Edit, line_edits
 from fusefs.quoting import quote_path
 
 _MAX_TEXT_BYTES = 32 << 20  # A larger file is treated as binary, and kept out of memory.
@@ -108,9 +108,14 @@ def patch(pair: Pair, *, with_binary: bool) -> Iterator[tuple[str, bytes]]:
     if is_edited and not pair.is_binary:
         ends = ["\t" * (" " in label) for label in labels]
         header += [f"--- {labels[0]}{ends[0]}", f"+++ {labels[1]}{ends[1]}"]
-        body = hunks(pair)
+        body = _hunks(pair)
     elif is_edited and with_binary:
-        header += [f"index {digests[0]}..{digests[1]}", "GIT binary patch"]
+        # git passes over a line whose hashes are too long for it, and else believes the last.
+        header += [
+            f"index {digests[0]}..{digests[1]}",
+            f"index {_digest(old, 'sha256')}..{_digest(new, 'sha256')}",
+            "GIT binary patch",
+        ]
         body = (("plain", line) for side in (new, old) for line in _literal(side))
     elif is_edited:
         header.append(f"Binary files {labels[0]} and {labels[1]} differ")
@@ -118,46 +123,35 @@ def patch(pair: Pair, *, with_binary: bool) -> Iterator[tuple[str, bytes]]:
     yield from body
 
 
-def hunks(pair: Pair) -> Iterator[tuple[str, bytes]]:
-    before, after = ((side and side.lines) or [] for side in pair[:2])
-    # Most edits are small, and the matcher is slow on what they leave alone.
-    start = _common_lines(before, after)
-    end = _common_lines(before[start:][::-1], after[start:][::-1])
-    start, end = max(0, start - _CONTEXT_LINES), max(0, end - _CONTEXT_LINES)
-    before, after = before[start : len(before) - end], after[start : len(after) - end]
-    for group in _groups(before, after, has_start=bool(start), has_end=bool(end)):
-        old_span = _span(start + group[0][1], group[-1][2] - group[0][1])
-        new_span = _span(start + group[0][3], group[-1][4] - group[0][3])
+def edits_of(pair: Pair) -> list[Edit]:
+    return line_edits(*_lines_of(pair))
+
+
+def _lines_of(pair: Pair) -> list[list[bytes]]:
+    return [(side and side.lines) or [] for side in pair[:2]]
+
+
+def _hunks(pair: Pair) -> Iterator[tuple[str, bytes]]:
+    before, after = _lines_of(pair)
+    groups: list[list[Edit]] = []
+    for edit in edits_of(pair):
+        if not groups or edit.old_start - groups[-1][-1].old_end > 2 * _CONTEXT_LINES:
+            groups.append([])
+        groups[-1].append(edit)
+    for group in groups:
+        first, last = group[0], group[-1]
+        above = min(_CONTEXT_LINES, first.old_start)
+        below = min(_CONTEXT_LINES, len(before) - last.old_end)
+        old_span = _span(first.old_start - above, last.old_end + below)
+        new_span = _span(first.new_start - above, last.new_end + below)
         yield "hunk", f"@@ -{old_span} +{new_span} @@\n".encode()
-        for tag, old_low, old_high, new_low, new_high in group:
-            if tag == "equal":
-                yield from _marked("plain", b" ", before[old_low:old_high])
-            else:
-                yield from _marked("deleted", b"-", before[old_low:old_high])
-                yield from _marked("added", b"+", after[new_low:new_high])
-
-
-_Opcode = tuple[str, int, int, int, int]
-
-
-def _groups(
-    before: list[bytes], after: list[bytes], *, has_start: bool, has_end: bool
-) -> Iterator[list[_Opcode]]:
-    """git takes a hunk with no context at one end to lie at that end of the file.
-
-    So the context that was left at a cut is made unlike any other line, and matches only itself.
-    """
-
-    def pinned(lines: list[bytes]) -> list[bytes | int]:
-        tokens: list[bytes | int] = [*lines]
-        if has_start:
-            tokens[:_CONTEXT_LINES] = range(_CONTEXT_LINES)
-        if has_end:
-            tokens[-_CONTEXT_LINES:] = range(-_CONTEXT_LINES, 0)
-        return tokens
-
-    matcher = SequenceMatcher(None, pinned(before), pinned(after))
-    return ([*group] for group in matcher.get_grouped_opcodes(_CONTEXT_LINES))
+        done = first.old_start - above
+        for edit in group:
+            yield from _marked("plain", b" ", before[done : edit.old_start])
+            yield from _marked("deleted", b"-", before[edit.old_start : edit.old_end])
+            yield from _marked("added", b"+", after[edit.new_start : edit.new_end])
+            done = edit.old_end
+        yield from _marked("plain", b" ", before[done : done + below])
 
 
 def _header(pair: Pair) -> list[str]:
@@ -172,12 +166,8 @@ def _header(pair: Pair) -> list[str]:
     return lines
 
 
-def _common_lines(before: list[bytes], after: list[bytes]) -> int:
-    unlike = (at for at, (old, new) in enumerate(zip(before, after, strict=False)) if old != new)
-    return next(unlike, min(len(before), len(after)))
-
-
-def _span(start: int, count: int) -> str:
+def _span(start: int, end: int) -> str:
+    count = end - start
     return f"{start + 1}" if count == 1 else f"{start + bool(count)},{count}"
 
 
@@ -190,10 +180,11 @@ def _marked(role: str, mark: bytes, lines: list[bytes]) -> Iterator[tuple[str, b
             yield "plain", b"\\ No newline at end of file\n"
 
 
-def _digest(side: Side | None) -> str:
+def _digest(side: Side | None, algorithm: str = "sha1") -> str:
+    digest = hashlib.new(algorithm, usedforsecurity=False)
     if side is None:
-        return "0" * 40
-    digest = hashlib.sha1(b"blob %d\0" % side.size, usedforsecurity=False)
+        return "00" * digest.digest_size
+    digest.update(b"blob %d\0" % side.size)
     for chunk in side.chunks():
         digest.update(chunk)
     return digest.hexdigest()

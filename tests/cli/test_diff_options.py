@@ -124,6 +124,9 @@ def test_git_applies_a_patch(seed, image, tmp_path, capfdbinary):
     assert main(["export", str(image), str(old), "--snapshot", "before"]) == 0
     assert main(["export", str(image), str(new)]) == 0
     assert main(["diff", str(image), "before", "--patch"]) == 0
+    if seed % 2:
+        subprocess.run(["git", "init", "-q", "--object-format=sha256"], cwd=old, check=True)
     if patch := capfdbinary.readouterr().out:
         subprocess.run(["git", "apply", "--whitespace=nowarn"], input=patch, cwd=old, check=True)
+    shutil.rmtree(old / ".git", ignore_errors=True)
     assert files_in(old) == files_in(new)

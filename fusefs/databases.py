@@ -1,0 +1,23 @@
+"""A database and its side files, which make sense only together. They are known by their names."""
+
+_SIDE_SUFFIXES = (b"-wal", b"-shm", b"-journal", b".wal")  # SQLite's, and DuckDB's.
+_SQLITE_START = b"SQLite format 3\0"
+
+START_BYTES = len(_SQLITE_START)
+
+
+def database_of(path: bytes) -> bytes:
+    """The database that has a side file of this name. Any other path may be one itself."""
+    stems = (path.removesuffix(suffix) for suffix in _SIDE_SUFFIXES)
+    return next((stem for stem in stems if stem != path and stem.rpartition(b"/")[2]), path)
+
+
+def unit_of(path: bytes) -> list[bytes]:
+    """The database's path, and then each that a side file of it may have."""
+    database = database_of(path)
+    return [database, *(database + suffix for suffix in _SIDE_SUFFIXES)]
+
+
+def is_database(start: bytes) -> bool:
+    """By a file's first bytes. An encrypted one shows only by its side files."""
+    return start.startswith(_SQLITE_START)
