@@ -67,12 +67,14 @@ def glob(listing: Listing[Path], top: Path, pattern: str, case_sensitive: bool) 
         if part == "**":
             with_files = not folders_only and sys.version_info >= (3, 13)
             found = _descendants(listing, found, with_files)
+            if "**" in parts[: index - 1]:  # Else each would multiply the ways to a path.
+                found = _unique(found)
         elif part == "..":
             found = (path / ".." for path in found)
         else:
             flags = re.NOFLAG if case_sensitive else re.IGNORECASE
             found = _children(listing, found, part, flags, folders_only)
-    return _unique(found) if parts.count("**") > 1 else found
+    return found
 
 
 def _descendants(listing: Listing[Path], tops: Iterable[Path], with_files: bool) -> Iterator[Path]:

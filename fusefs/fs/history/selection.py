@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 
 from fusefs.fs.history.diff import Change
 from fusefs.fs.records.limits import refuse
+from fusefs.patterns import without_backtracking
 
 
 class Selection:
@@ -27,6 +28,9 @@ class Selection:
             except Exception:  # Its own errors and those of `re`, which vary with the version.
                 remedy = "write it as in .gitignore, like '*.pyc' or 'build/'"
                 raise refuse(errno.EINVAL, f"a pattern is malformed: {remedy}") from None
+            for pattern in self._excludes.patterns:
+                if regex := getattr(pattern, "regex", None):
+                    pattern.regex = without_backtracking(regex)  # type: ignore[assignment]
 
     def takes(self, change: Change) -> bool:
         """A rename counts at both ends, and so does that of a folder above a chosen path."""

@@ -344,7 +344,7 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     cat = _in_one_opening(AbstractFileSystem.cat)
     du = _in_one_opening(AbstractFileSystem.du)
     find = _in_one_opening(AbstractFileSystem.find)
-    glob = _in_one_opening(AbstractFileSystem.glob)
+    glob = _in_one_opening(paths.glob)
     pipe = _in_one_opening(AbstractFileSystem.pipe, to_change=True)
 
 

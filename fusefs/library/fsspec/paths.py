@@ -6,11 +6,15 @@
 import errno
 import os
 import posixpath
+import re
 from collections.abc import Iterable
 from glob import has_magic
 from typing import Any
 
-from fsspec.utils import stringify_path
+from fsspec import AbstractFileSystem
+from fsspec.utils import glob_translate, stringify_path
+
+from fusefs.patterns import without_backtracking
 
 Pair = tuple[str, str]
 
@@ -22,6 +26,32 @@ def is_list(paths: Any) -> bool:
 def is_pattern(fs: Any, path: str) -> bool:
     """A name that exists means itself, so that "a[1]" is never taken for "a1"."""
     return has_magic(path) and not fs.lexists(path)
+
+
+def glob(fs: Any, path: str, maxdepth: int | None = None, **options: Any) -> Any:
+    """As fsspec's own, whose time grows exponentially with the number of stars."""
+    pattern, slash = fs._strip_protocol(path), "/" * path.endswith("/")
+    expression = glob_translate(pattern + slash) if has_magic(pattern) else ""
+    bare = re.sub(r"(?s)\A\(\?s:(.*)\)\\[Zz]\Z", r"\1\\Z", expression)
+    matcher = without_backtracking(re.compile(bare, re.DOTALL))
+    if isinstance(matcher, re.Pattern):
+        return AbstractFileSystem.glob(fs, path, maxdepth, **options)
+    if maxdepth is not None and maxdepth < 1:
+        raise ValueError("maxdepth must be at least 1")
+    parts = pattern.split("/")
+    first = next(index for index, part in enumerate(parts) if has_magic(part))
+    depth: int | None = len(parts) - first
+    if "**" in parts:
+        depth = maxdepth and parts.index("**") - first + maxdepth
+    has_detail, options = options.pop("detail", False), {"withdirs": True, **options}
+    found = fs.find("/".join(parts[:first]) + "/", maxdepth=depth, detail=True, **options)
+    marks_folders = bool(slash) or parts[-1] == "**"
+    matches = {
+        name: info
+        for name, info in sorted(found.items())
+        if matcher.match(name + "/" * (marks_folders and info["type"] == "directory"))
+    }
+    return matches if has_detail else list(matches)
 
 
 def missing(path: object) -> OSError:
