@@ -15,7 +15,14 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.posix import orphans
 from fusefs.fs.records.catalog import Catalog, Kind, TreeRecord, make_empty_tree
 from fusefs.fs.records.inode import now_ns
-from fusefs.fs.records.settings import SETTINGS, split_off_storing, texts_of, tidied
+from fusefs.fs.records.settings import (
+    SETTINGS,
+    from_stored,
+    split_off_storing,
+    texts_of,
+    tidied,
+    to_stored,
+)
 from fusefs.fs.recovery import recover
 from fusefs.storage import (
     PageIO,
@@ -158,7 +165,7 @@ class FileSystem:
         return tree in self._users
 
     def settings(self) -> dict[str, str]:
-        stored = {**self.batch.catalog.settings(), **texts_of(self.store.storing)}
+        stored = {**from_stored(self.batch.catalog.settings()), **texts_of(self.store.storing)}
         return {name: stored.get(name, setting.default) for name, setting in SETTINGS.items()}
 
     def change_settings(self, values: Mapping[str, str]) -> None:
@@ -178,7 +185,7 @@ class FileSystem:
         self.require_format_2()
         if others:
             with store.transaction() as transaction:
-                self.batch.catalog.update_settings(transaction, others)
+                self.batch.catalog.update_settings(transaction, to_stored(others))
         if storing != store.storing:
             store.change_storing(storing)
             self.batch.dedup, self.batch.copies = storing.dedup, storing.copies

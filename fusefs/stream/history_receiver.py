@@ -11,7 +11,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.records.catalog import AUTOMATIC, Kind
 from fusefs.fs.records.limits import is_valid_name
-from fusefs.fs.records.settings import SETTINGS, tidied
+from fusefs.fs.records.settings import from_stored, tidied
 from fusefs.jobs import translated
 from fusefs.quoting import printable
 from fusefs.storage import Progress
@@ -46,7 +46,7 @@ def settings_of(history: records.History) -> dict[str, str]:
     """Those that this version knows."""
     pairs = (line.partition("=") for line in history.settings.decode(errors="replace").split("\n"))
     try:
-        return tidied({name: value for name, _, value in pairs if name in SETTINGS})
+        return tidied(from_stored({name: value for name, _, value in pairs}))
     except OSError:
         raise damaged("it has an impossible setting") from None
 

@@ -17,6 +17,7 @@ from fusefs.fs.history.diff import frozen
 from fusefs.fs.records import items
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.limits import INODE_BITS
+from fusefs.fs.records.settings import to_stored
 from fusefs.storage import BTree, Progress
 from fusefs.stream import records
 from fusefs.stream.places import Places
@@ -73,7 +74,7 @@ def _for_stream(record: TreeRecord) -> TreeRecord:
 
 
 def _opening(fs: FileSystem, since: FileTree | None, branches: list[FileTree]) -> bytes:
-    settings = "".join(f"{name}={value}\n" for name, value in fs.settings().items())
+    settings = "".join(f"{name}={value}\n" for name, value in to_stored(fs.settings()).items())
     since_uuid = since.record.uuid if since else records.NO_BASE
     history = records.History(fs.store.header.uuid, since_uuid, time.time_ns(), settings.encode())
     found: list[records.Record] = [history, *(records.Branch(tree.name) for tree in branches)]

@@ -34,6 +34,7 @@ _PERIODS: dict[str, Callable[[int], int]] = {
     "daily": lambda time_ns: time_ns // (24 * _HOUR_NS),
     "weekly": lambda time_ns: (time_ns // (24 * _HOUR_NS) + 3) // 7,  # From Monday.
     "monthly": _month,
+    "yearly": lambda time_ns: (_month(time_ns) - 1) // 12,
 }
 
 
@@ -58,7 +59,7 @@ def parse_policy(text: str) -> Policy:
         raise refuse(
             errno.EINVAL,
             f"'{text}' is not a policy that keeps something: write it like "
-            "last:30,hourly:24,daily:7 (also weekly and monthly, each at most once), or all",
+            "last:30,hourly:24,daily:7 (also weekly, monthly and yearly, each once), or all",
         )
     return policy
 
@@ -72,6 +73,7 @@ def kept_by(policy: Policy, times_ns: Sequence[int]) -> set[int]:
 
     A rule keeps the last snapshot of so many periods that have one, so the present time plays no
     part. A period that is out of order came from a clock that jumped, and is kept uncounted.
+    A rule that has places left keeps the oldest too.
     """
     positions = range(len(times_ns))[::-1]
     if not policy:
@@ -88,4 +90,6 @@ def kept_by(policy: Policy, times_ns: Sequence[int]) -> set[int]:
             if earliest is None or period < earliest:
                 left, earliest = left - 1, period
             previous = period
+        if left:
+            kept.update(positions[-1:])
     return kept

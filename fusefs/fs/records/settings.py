@@ -6,11 +6,14 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from fusefs.fs.records.limits import refuse
-from fusefs.fs.records.policy import format_policy, parse_duration, parse_policy
+from fusefs.fs.records.policy import KEEP_ALL, format_policy, parse_duration, parse_policy
 from fusefs.storage import Storing
 from fusefs.storage.limits import MAX_LEVEL
 
 OFF = "off"
+
+# Version 1.1 knows no `yearly`. It finds a `keep` that keeps all, spelt as it never writes it.
+_KEEP_ELSEWHERE, _YEARLY_KEEP = KEEP_ALL.upper(), "keep_with_yearly"
 
 _MAX_LENGTH = 255
 _NO = (OFF, "none", "no", "false", "0")
@@ -79,6 +82,21 @@ SETTINGS = {
     "auto_snapshot": Setting(OFF, _tidy_interval),
     "keep": Setting("last:30,hourly:24,daily:7", lambda text: format_policy(parse_policy(text))),
 }
+
+
+def to_stored(values: Mapping[str, str]) -> dict[str, str]:
+    """Tidied values as an image or a stream holds them."""
+    if "yearly" not in values.get("keep", ""):
+        return dict(values)
+    return {**values, "keep": _KEEP_ELSEWHERE, _YEARLY_KEEP: values["keep"]}
+
+
+def from_stored(stored: Mapping[str, str]) -> dict[str, str]:
+    """Those that this version knows."""
+    values = {name: text for name, text in stored.items() if name in SETTINGS}
+    if values.get("keep") == _KEEP_ELSEWHERE:
+        values["keep"] = stored.get(_YEARLY_KEEP, KEEP_ALL)
+    return values
 
 
 def tidied(values: Mapping[str, str]) -> dict[str, str]:

@@ -10,10 +10,18 @@ import pytest
 import fusefs
 from fusefs.cli import main
 from fusefs.fs.records.policy import kept_by, parse_duration, parse_policy
+from tests import releases
+from tests.cli.running import run_cli
 
 HOUR = 3600 * 10**9
 START = 1_800_000_000 * 10**9
-PERIODS = {"hourly": "%Y%m%d%H", "daily": "%Y%m%d", "weekly": "%G%V", "monthly": "%Y%m"}
+PERIODS = {
+    "hourly": "%Y%m%d%H",
+    "daily": "%Y%m%d",
+    "weekly": "%G%V",
+    "monthly": "%Y%m",
+    "yearly": "%Y",
+}
 
 
 def modelled(policy, times):
@@ -22,6 +30,7 @@ def modelled(policy, times):
     for rule, pattern in PERIODS.items():
         lasts = {datetime.fromtimestamp(t // 10**9, UTC).strftime(pattern): t for t in times}
         kept.update(sorted(lasts.values(), reverse=True)[: policy.get(rule, 0)])
+        kept.update(times[:1] if len(lasts) < policy.get(rule, 0) else [])
     return kept
 
 
@@ -170,3 +179,21 @@ def test_an_automatic_snapshot_does_not_stand_in_for_a_named_one(image):
         assert named != automatic
         assert named.name == "release"
         assert fs.snapshot("again", if_changed=True) == named
+
+
+@releases.since("1.1")
+def test_a_release_that_knows_no_yearly_keeps_all(image, tmp_path, release):
+    with fusefs.open(image) as fs:
+        fs.set(keep="yearly:3")
+        for name in "abc":
+            fs.snapshot(name, automatic=True)
+    assert run_cli("snapshot", "prune", image, **release).stdout == ""
+    stream = run_cli("send", image, "--all", text=False).stdout
+    run_cli("receive", tmp_path / "old.img", input=stream, text=False, **release)
+    assert main(["fsck", str(tmp_path / "old.img")]) == 0
+    run_cli("receive", tmp_path / "new.img", input=stream, text=False)
+    with fusefs.open(tmp_path / "new.img") as fs:
+        assert (fs.info()["keep"], fs.prune()) == ("yearly:3", ["b"])
+    run_cli("set", image, "keep=all", **release)
+    with fusefs.open(image) as fs:
+        assert fs.info()["keep"] == "all"
