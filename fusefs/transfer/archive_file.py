@@ -32,7 +32,7 @@ def save_archive(chunks: Iterable[bytes], path: str, notes: Notes, *, force: boo
             os.fsync(output.fileno())
         check_free(path, force=force)
         os.replace(draft, path)
-        _sync_folder(folder)
+        sync_folder(folder)
     except OSError as error:
         if error.filename in (None, draft) or isinstance(error.filename, int):
             error.filename = path
@@ -65,7 +65,7 @@ def _pass_on_access(path: str, file: int, notes: Notes) -> None:
         os.chmod(file, mode)
 
 
-def _sync_folder(path: str) -> None:
+def sync_folder(path: str) -> None:
     try:
         folder = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
     except PermissionError:  # It may be written but not read.

@@ -19,7 +19,7 @@ def lies_in_a_mount(file: int | str) -> bool:
 
 def spool(chunks: Iterable[bytes]) -> IO[bytes]:
     """Save a stream in a private file with no name, and return that, ready to be read."""
-    folder = _spool_folder()
+    folder = spool_folder()
     with ExitStack() as on_failure:
         file = on_failure.enter_context(tempfile.TemporaryFile(dir=folder))
         for chunk in chunks:
@@ -36,7 +36,7 @@ def spool(chunks: Iterable[bytes]) -> IO[bytes]:
     return file
 
 
-def _spool_folder() -> str:
+def spool_folder() -> str:
     """/var/tmp comes before /tmp, which is often memory."""
     for folder in (os.environ.get("TMPDIR"), "/var/tmp", "/tmp"):
         if folder and os.access(folder, os.W_OK | os.X_OK) and not lies_in_a_mount(folder):

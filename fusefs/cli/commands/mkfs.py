@@ -3,6 +3,12 @@
 import argparse
 import errno
 import os
+import re
+import stat
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from copy import copy
+from functools import partial
 
 from fusefs.cli.arguments import add_image, add_source_options, passphrase_of, size
 from fusefs.cli.listing import Group, Listing
@@ -10,6 +16,8 @@ from fusefs.cli.parser import UsageError
 from fusefs.control.images import make_image
 from fusefs.failures import naming
 from fusefs.fs.records.settings import parse_level
+from fusefs.host.mount_table import is_within
+from fusefs.passphrase import PassphraseSource
 from fusefs.storage import Settings, Storing
 from fusefs.storage.location import is_remote
 
@@ -40,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--copies", type=int, choices=(1, 2), default=1, help="2 stores file data twice, far apart"
     )
     parser.add_argument("--encrypt", action="store_true", help="encrypt under a passphrase")
-    parser.add_argument("--force", action="store_true", help="erase whatever IMAGE holds")
+    parser.add_argument("--force", action="store_true", help="replace whatever IMAGE holds")
 
 
 def _level(text: str) -> int:
@@ -58,23 +66,80 @@ def run(arguments: argparse.Namespace) -> None:
     settings = Settings().with_storing(
         Storing(arguments.compress, arguments.dedup, arguments.copies)
     )
-    options = {"max_bytes": arguments.size, "force": arguments.force}
-    if arguments.source is None:
-        if arguments.excludes or arguments.no_unpack or arguments.ignore_zeros:
-            raise UsageError("there is nothing to import: add --from SOURCE")
-        with naming(image):
-            make_image(image, settings, passphrase=passphrase, **options)
-        return
-    from fusefs.cli.commands.import_ import import_from, open_source
-    from fusefs.control.new_image import new_image
-
-    if not is_remote(image) and os.path.isdir(image):
-        raise OSError(errno.EISDIR, "this is a folder: give IMAGE, then --from the folder", image)
-    arguments.target, arguments.path = image, "/"
-    # A source that cannot be opened must erase nothing.
-    with (
-        open_source(arguments) as file,
-        naming(image),
-        new_image(image, settings, passphrase, **options),
+    if arguments.source is None and (
+        arguments.excludes or arguments.no_unpack or arguments.ignore_zeros
     ):
-        import_from(arguments, file)
+        raise UsageError("there is nothing to import: add --from SOURCE")
+    with ExitStack() as stack:
+        maker = _Maker(arguments, settings, passphrase, stack)
+        with naming(image):
+            if arguments.force:
+                from fusefs.control.remaking import remake
+
+                remake(image, arguments.size, maker.build)
+            else:
+                maker.build(image, arguments.size, False)
+
+
+class _Maker:
+    def __init__(
+        self,
+        arguments: argparse.Namespace,
+        settings: Settings,
+        passphrase: PassphraseSource | None,
+        stack: ExitStack,
+    ) -> None:
+        self._arguments = arguments
+        self._settings = settings
+        self._passphrase = passphrase
+        self._stack = stack
+        if arguments.source is not None:
+            from fusefs.cli.commands.import_ import open_source
+
+            image = arguments.image
+            if not is_remote(image) and os.path.isdir(image):
+                problem = "this is a folder: give IMAGE, then --from the folder"
+                raise OSError(errno.EISDIR, problem, image)
+            arguments.target, arguments.path = image, "/"
+            self._file = stack.enter_context(open_source(arguments))
+
+    def build(self, location: str, max_bytes: int | None, is_rehearsal: bool) -> None:
+        given = self._arguments
+        options = {"max_bytes": max_bytes, "force": given.force}
+        if given.source is None:
+            make_image(location, self._settings, passphrase=self._passphrase, **options)
+            return
+        from fusefs.cli.commands.import_ import import_from
+        from fusefs.control.new_image import new_image
+
+        arguments = copy(given)
+        arguments.target = location
+        arguments.passphrases = {location: given.passphrases[given.image]}
+        if location != given.image:
+            arguments.excludes = [*given.excludes, *self._old_image_pattern()]
+        with (
+            self._rewinding() if is_rehearsal else nullcontext(),
+            new_image(location, self._settings, self._passphrase, **options),
+        ):
+            import_from(arguments, self._file)
+
+    def _old_image_pattern(self) -> list[bytes]:
+        """It may lie in the source, and is no more a part of that than the new one is."""
+        image, source = map(os.path.realpath, (self._arguments.image, self._arguments.source))
+        is_folder = stat.S_ISDIR(os.fstat(self._file).st_mode)
+        if is_remote(self._arguments.image) or not (is_folder and is_within(image, source)):
+            return []
+        inner = os.fsencode(os.path.relpath(image, source))
+        return [b"/" + re.sub(rb"[]\[*?\\ ]", rb"\\\g<0>", inner)]
+
+    @contextmanager
+    def _rewinding(self) -> Iterator[None]:
+        from fusefs.transfer.spooling import spool
+
+        mode = os.fstat(self._file).st_mode
+        if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
+            chunks = iter(partial(os.read, self._file, 1 << 20), b"")
+            self._file = self._stack.enter_context(spool(chunks)).fileno()
+        start = os.lseek(self._file, 0, os.SEEK_CUR)
+        yield
+        os.lseek(self._file, start, os.SEEK_SET)

@@ -1,0 +1,81 @@
+"""Making an image where something lies already, which a failure must leave as it was."""
+
+import contextlib
+import errno
+import os
+import shutil
+import stat
+import tempfile
+from collections.abc import Callable
+
+from fusefs.control.images import open_io
+from fusefs.storage.location import is_remote
+from fusefs.transfer.archive_file import sync_folder
+from fusefs.transfer.spooling import spool_folder
+
+# It makes and fills an image at a location, with a cap. The flag says that it will be called again.
+Build = Callable[[str, int | None, bool], None]
+
+
+def remake(image: str, max_bytes: int | None, build: Build) -> None:
+    """A file is built aside and renamed. Whatever cannot be is erased only after a rehearsal."""
+    if not is_remote(image):
+        if not os.path.exists(image) or (os.path.isfile(image) and not os.path.getsize(image)):
+            build(image, max_bytes, False)
+            return
+        with contextlib.closing(open_io(image, writable=True)):  # Nobody works in it meanwhile.
+            if _replace_file(image, max_bytes, build):
+                return
+    _rehearse(image, max_bytes, build)
+    build(image, max_bytes, False)
+
+
+def _replace_file(image: str, max_bytes: int | None, build: Build) -> bool:
+    """False if a new file cannot be all that the old one is."""
+    path = os.path.realpath(image)
+    old, folder = os.stat(path), os.path.dirname(path)
+    if not stat.S_ISREG(old.st_mode) or old.st_nlink > 1 or old.st_dev != os.stat(folder).st_dev:
+        return False
+    aside = os.path.join(folder, f".fusefs-new-{old.st_ino}")
+    try:
+        try:
+            with contextlib.suppress(FileNotFoundError):  # An attempt that was killed left it.
+                os.unlink(aside)
+            os.close(os.open(aside, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
+            os.chown(aside, old.st_uid, old.st_gid)
+            if not old.st_mode & stat.S_IRWXO:  # Else it stays private, as a new image is.
+                shutil.copystat(path, aside)
+        except OSError:
+            return False
+        _build_as(image, aside, max_bytes, build, is_rehearsal=False)
+        os.replace(aside, path)
+    finally:
+        with contextlib.suppress(OSError):
+            os.unlink(aside)
+    sync_folder(folder)
+    return True
+
+
+def _rehearse(image: str, max_bytes: int | None, build: Build) -> None:
+    if not is_remote(image) and not os.path.isfile(image):
+        with open(image, "rb") as device:
+            size_bytes = device.seek(0, os.SEEK_END)
+        max_bytes = min(max_bytes or size_bytes, size_bytes)
+    with tempfile.TemporaryDirectory(dir=spool_folder()) as folder:
+        try:
+            _build_as(image, os.path.join(folder, "image"), max_bytes, build, is_rehearsal=True)
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                error.strerror = f"{error.strerror} (it is tried in TMPDIR before it is erased)"
+            raise
+
+
+def _build_as(
+    image: str, location: str, max_bytes: int | None, build: Build, *, is_rehearsal: bool
+) -> None:
+    try:
+        build(location, max_bytes, is_rehearsal)
+    except OSError as error:
+        if error.filename == location:
+            error.filename = image
+        raise
