@@ -55,9 +55,7 @@ def scope_of(location: str) -> Scope:
 
 
 def add_yes(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "-y", "--yes", action="store_true", help="do not ask when TARGET is only a part of it"
-    )
+    parser.add_argument("-y", "--yes", action="store_true", help="do not ask first")
 
 
 def can_ask(arguments: argparse.Namespace) -> bool:

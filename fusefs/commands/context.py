@@ -45,6 +45,13 @@ class Mount:
         """Whether a file of the tree is open for writing, or something is mounted on one."""
         return False
 
+    def written(self, tree: FileTree) -> set[int]:
+        """The inodes that are open for writing."""
+        return set()
+
+    def cut_off(self, tree: FileTree, numbers: Iterable[int]) -> None:
+        """Writes to these inodes would be lost, so they are to fail."""
+
     def check_unused(self, tree: FileTree) -> None:
         """Raise EBUSY if a snapshot or branch holds an open file, a process or a mount point."""
 

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Generator
-from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -27,21 +26,28 @@ def log(context: Context, path: bytes, from_mount_point: bool) -> Steps[list[dic
 
 @command(Access.WRITE)
 def restore(
-    context: Context, paths: list[bytes], snapshot: bytes | None, from_mount_point: bool
+    context: Context,
+    paths: list[bytes],
+    snapshot: bytes | None,
+    from_mount_point: bool,
+    touch: bool = False,
 ) -> Steps[dict[str, Any]]:
     yield Mappings()
     fs, mount = context.fs, context.mount
     root = mount.root_tree(fs) if from_mount_point else fs.main
     wishes = yield from restoring.plan(fs, root, paths, snapshot)
-    tree, warnings = wishes[0].place.tree, []
+    tree = wishes[0].place.tree
+    warnings: list[str] = []
 
     def steps() -> Generator[None, None, bytes | None]:
-        with closing(restoring.restore(fs, wishes, partial(mount.check_replaceable, tree))) as job:
-            kept_as = yield from job
+        written, check = mount.written(tree), partial(mount.check_replaceable, tree)
+        kept_as, lines, lost = yield from restoring.restore(fs, wishes, written, check, touch=touch)
+        warnings.extend(lines)
         if kept_as is not None:
             kept = snapshots.open_tree(fs, Kind.SNAPSHOT, kept_as)
             if mount.is_in_use(tree):  # `replaced` would cut off the writers of every other file.
                 mount.changed(tree, changes_between(kept.stored, tree.stored), kept)
+                mount.cut_off(tree, lost)
             else:
                 warnings.extend(mount.replaced(tree, kept.record, ()))
         return kept_as

@@ -56,9 +56,9 @@ def prune(context: Context, keep: str | None, free_bytes: int | None) -> Steps[l
     return names
 
 
-def prune_by_policy(context: Context) -> list[bytes]:
+def prune_by_policy(context: Context, after_ns: int | None = None) -> list[bytes]:
     fs = context.fs
-    expired = retention.expired(fs, retention.policy_of(fs), partial(_is_busy, context))
+    expired = retention.expired(fs, retention.policy_of(fs), partial(_is_busy, context), after_ns)
     names = [record.name for record in expired]
     delete_all(context, "snapshot", names)
     return names

@@ -10,7 +10,7 @@ from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import snapshots
+from fusefs.fs.history import promotion, snapshots
 from fusefs.fs.history.held_space import exclusive_bytes
 from fusefs.fs.history.rollback import NOT_MARKED, Replaced
 from fusefs.fs.history.rollback import promote as promote_branch
@@ -124,6 +124,12 @@ def rollback_branch(context: Context, name: bytes, branch: bytes | None) -> Step
     tree = fs.main if branch is None else open_tree(fs, Kind.BRANCH, branch)
     context.mount.check_replaceable(tree, open_tree(fs, Kind.SNAPSHOT, name))
     return (yield from _replace(context, tree, partial(roll_tree_back, fs, name, tree)))
+
+
+@command(Access.READ)
+def plan_promotion(context: Context, name: bytes) -> Steps[promotion.Losses]:
+    yield Mappings()
+    return (yield from promotion.losses(context.fs, open_tree(context.fs, Kind.BRANCH, name)))
 
 
 @command(Access.WRITE)

@@ -10,7 +10,6 @@ from fusefs.fs.records.catalog import Kind
 from fusefs.passphrase import PassphraseSource
 from fusefs.storage import Settings
 from fusefs.storage.location import Undo, is_remote
-from fusefs.stream.draft import is_as_made
 
 
 def new_image(
@@ -42,7 +41,7 @@ def _unmake_if_unused(
     io = open_io(image, writable=not is_new_file)
     with FileSystem.open(io, passphrase=passphrase) as fs:
         trees = [*snapshots.records(fs, Kind.SNAPSHOT), *snapshots.records(fs, Kind.BRANCH)]
-        if trees or not is_as_made(fs.main):
+        if trees or not snapshots.is_as_made(fs.main):
             return
         if is_new_file:
             undo(io)

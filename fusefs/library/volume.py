@@ -12,7 +12,7 @@ from typing import Any, Literal, Self, TypeVar
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import held_space, restore, retention, snapshots, versions
+from fusefs.fs.history import held_space, promotion, restore, retention, snapshots, versions
 from fusefs.fs.history.diff import diff_by_name
 from fusefs.fs.history.locate import FOLDER_OF_KIND
 from fusefs.fs.history.rollback import NOT_MARKED, Replaced, promote, rollback
@@ -20,7 +20,9 @@ from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.settings import tidied
 from fusefs.library.path import Path
 from fusefs.library.session import Session
+from fusefs.quoting import printable
 from fusefs.sizes import parse_size
+from fusefs.storage.errors import DamageError
 
 Result = TypeVar("Result")
 AnyPath = str | bytes | os.PathLike[str] | Path
@@ -191,8 +193,21 @@ class Volume:
         return self._replace(tree, partial(rollback, tree=tree), snapshot)
 
     def promote(self, branch: str) -> str:
-        """Make a branch the main tree. The result names a snapshot of what it replaced."""
-        return self._replace(self._core.main, promote, branch)
+        """Make a branch the main tree. The result names a snapshot of what it replaced.
+
+        It first warns of what the main tree loses.
+        """
+        with self._session.lock:
+            tree = self._tree(Kind.BRANCH, branch)
+            try:
+                losses = self._read(promotion.losses(self._core, tree))
+                lines = losses["work"] + losses["deletions"]
+            except DamageError:
+                lines = ["damage hides what the main tree loses"]
+            if lines:
+                heading = f"promoting {branch!r} keeps the main tree only as a snapshot:"
+                warnings.warn("\n  ".join([heading, *map(printable, lines)]), stacklevel=2)
+            return self._replace(self._core.main, promote, branch)
 
     def diff(self, old: str, new: str | None = None) -> list[Change]:
         """Compare a snapshot or branch with another, or else with the main tree."""
@@ -215,10 +230,13 @@ class Volume:
             found = self._read(versions.log(core, place))
         return [Version(os.fsdecode(version.snapshot), *version[1:]) for version in found]
 
-    def restore(self, path: AnyPath, *more: AnyPath, snapshot: str | None = None) -> str | None:
+    def restore(
+        self, path: AnyPath, *more: AnyPath, snapshot: str | None = None, touch: bool = False
+    ) -> str | None:
         """Bring paths back, all or none, from a snapshot or else from their newest other version.
 
-        The result names a snapshot of what was replaced, or is None if nothing differed.
+        The result names a snapshot of what was replaced, or is None if nothing differed. With
+        `touch`, what changes gets new modification times, in their old order.
         """
         session, core = self._session, self._core
         paths = [self._raw(each) for each in (path, *more)]
@@ -228,10 +246,18 @@ class Volume:
             wishes = self._read(restore.plan(core, core.main, paths, source))
             tree = wishes[0].place.tree
             orphans = {*tree.orphans}
-            kept_as = session.call(_run_through, restore.restore(core, wishes))
+            written = {
+                handle.number
+                for handle, file in session.handles.files()
+                if handle.tree is tree and not (handle.is_stale or file.closed) and file.writable()
+            }
+            steps = restore.restore(core, wishes, written, touch=touch)
+            kept_as, lines, _ = session.call(_run_through, steps)
             for handle in session.handles.open:
                 if handle.tree is tree and handle.number in tree.orphans - orphans:
                     handle.is_stale = True
+        for line in lines:
+            warnings.warn(printable(line), stacklevel=2)
         return None if kept_as is None else os.fsdecode(kept_as)
 
     def info(self) -> dict[str, Any]:

@@ -14,7 +14,6 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import drafts, snapshots
 from fusefs.fs.history.change_times import differ_in_more
 from fusefs.fs.records.catalog import Kind, TreeRecord
-from fusefs.fs.records.inode import ROOT
 from fusefs.quoting import printable
 from fusefs.stream.errors import StreamError
 from fusefs.stream.records import NO_BASE, Begin
@@ -97,7 +96,7 @@ def publish(
         flags,
         source_id,
     )
-    moves_main = may_move_main and (is_as_made(fs.main) or _is_same(fs.main, base))
+    moves_main = may_move_main and (snapshots.is_as_made(fs.main) or _is_same(fs.main, base))
     changes = {built.key: None, snapshot.key: snapshot}
     if moves_main:
         changes[main.key] = main._replace(root=built.root, files=built.files)
@@ -105,10 +104,6 @@ def publish(
         catalog.update(transaction, changes)
     fs.refresh_trees()
     return Received(begin.name, main if moves_main else None)
-
-
-def is_as_made(main: FileTree) -> bool:
-    return main.files == 1 and main.inode(ROOT).ctime_ns == main.record.created_ns
 
 
 def _is_same(main: FileTree, base: FileTree | None) -> bool:

@@ -19,13 +19,12 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
 from fusefs.fs.history.change_times import differ_in_more
 from fusefs.fs.history.diff import frozen
+from fusefs.fs.history.retention import RECEIVED_MARK
 from fusefs.fs.records import roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.storage import NO_PAGE
-from fusefs.stream.draft import is_as_made
 from fusefs.stream.records import History
 
-_MARK = struct.Struct("<qQ")
 _SIZES = struct.Struct("<HH")
 _STEP_ITEMS = 512
 _STEM_BYTES = 230
@@ -68,7 +67,7 @@ def put_in_place(
             built = arrived.draft.record
             record = record._replace(root=built.root, files=built.files)
             if fs.store.header.version > 1:
-                mark = _MARK.pack(history.sent_ns, digest)
+                mark = RECEIVED_MARK.pack(history.sent_ns, digest)
                 record = record._replace(source_id=arrived.near_id, spare=mark)
             with fs.store.transaction() as transaction:
                 fs.batch.catalog.update(transaction, {built.key: None, record.key: record})
@@ -93,9 +92,9 @@ def _names(own: bytes, taken: Container[bytes]) -> Iterator[bytes]:
 
 def _may_go(fs: FileSystem, tree: FileTree, history: History) -> Generator[None, None, bool]:
     """Whether it is empty, or as an earlier stream of this sender left it, or in a snapshot."""
-    if tree.kind is Kind.MAIN and is_as_made(tree):
+    if tree.kind is Kind.MAIN and snapshots.is_as_made(tree):
         return True
-    sent_ns, digest = _MARK.unpack(tree.record.spare)
+    sent_ns, digest = RECEIVED_MARK.unpack(tree.record.spare)
     if 0 < sent_ns <= history.sent_ns and digest == (
         yield from _digest(fs, tree, tree.record.source_id, history.origin)
     ):

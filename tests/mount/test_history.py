@@ -141,7 +141,7 @@ def test_an_image_of_format_1_is_upgraded_only_by_what_needs_it(tmp_path):
     with fusefs.open(image) as fs, warnings.catch_warnings(action="error"):
         fs.branch("side")
         fs.rename_snapshot(fs.snapshot(branch="side").name, "renamed")
-        fs.restore("/", snapshot=next(iter(fs.snapshots())))
+        fs.restore("/", snapshot=next(iter(fs.snapshots())), touch=True)
         core, names = fs._core, list(fs.snapshots())
         values = core.store.tree(core.batch.catalog.root, roots.CATALOG).items(b"\1")
         assert {len(value) for _, value in values} == {49} and fs.info()["format_version"] == 1

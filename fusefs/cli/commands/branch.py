@@ -1,14 +1,15 @@
 """Writable forks, seen at DIR/.branches/NAME. Making one copies nothing."""
 
 import argparse
+import errno
 import os
 
 from fusefs.cli import trees
 from fusefs.cli.arguments import run_request
 from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import warn
+from fusefs.cli.output import counted, warn
 from fusefs.cli.scope import add_yes, confirm, scope_of
-from fusefs.commands.trees import create_branch, promote
+from fusefs.commands.trees import create_branch, plan_promotion, promote
 
 LISTING = Listing(Group.HISTORY, 2, "create, delete, promote or list writable forks")
 
@@ -23,7 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         actions.add("delete", "delete branches that no process is using, all or none"), nargs="+"
     )
     summary = "make a branch the main tree, and print the snapshot of the old one"
-    add_yes(trees.add_name(actions.add("promote", summary)))
+    promoting = trees.add_name(actions.add("promote", summary))
+    add_yes(promoting)
+    promoting.add_argument(
+        "-n", "--dry-run", action="store_true", help="only say what the main tree would lose"
+    )
     actions.add("list", "list the branches, oldest first")
 
 
@@ -37,11 +42,34 @@ def run(arguments: argparse.Namespace) -> None:
             warn(f"this forks the main tree, not {scope.kind} '{scope.name}': {remedy}")
         run_request(arguments, create_branch(arguments.name, arguments.snapshot))
     elif arguments.action == "promote":
-        scope = scope_of(arguments.target)
-        if scope.kind == "main" and scope.folder:
-            confirm(arguments, f"this replaces all of the main tree, not only {scope.folder}")
-        trees.replace(arguments, promote(arguments.name))
+        _promote(arguments)
     elif arguments.action == "delete":
         trees.delete(arguments, arguments.name)
     else:
         trees.show_list(arguments)
+
+
+def _promote(arguments: argparse.Namespace) -> None:
+    scope, doubts = scope_of(arguments.target), []
+    if scope.kind == "main" and scope.folder:
+        doubts.append(f"this replaces all of the main tree, not only {scope.folder}")
+    try:
+        losses = run_request(arguments, plan_promotion(arguments.name))
+    except OSError as error:
+        if error.errno not in (errno.ENOSYS, errno.EIO) or arguments.dry_run:
+            raise
+        doubts.append(f"cannot tell what the main tree loses: {error.strerror}")
+    else:
+        for line in (*losses["deletions"], *losses["work"]):
+            warn(line)
+        if losses["work"]:
+            changes = counted(len(losses["work"]), "change")
+            doubts.append(
+                f"the main tree loses {changes} that the branch lacks: to get any back, use "
+                "`fusefs restore --from` with the snapshot that promoting prints"
+            )
+    if arguments.dry_run:
+        return
+    if doubts:
+        confirm(arguments, "; ".join(doubts))
+    trees.replace(arguments, promote(arguments.name))

@@ -33,6 +33,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=os.fsencode,
         help="the default is the newest in which PATH differs from what it is now",
     )
+    parser.add_argument(
+        "--touch",
+        action="store_true",
+        help="give what changes new modification times, in their old order, so that make sees it",
+    )
     add_image_option(parser)
 
 
@@ -40,7 +45,7 @@ def run(arguments: argparse.Namespace) -> None:
     with located(arguments, arguments.paths) as paths:
         folder = os.path.realpath(arguments.target)
         earlier_writers = set(_writers_of_deleted_files(folder))
-        request = restore(paths, arguments.snapshot, arguments.from_mount_point)
+        request = restore(paths, arguments.snapshot, arguments.from_mount_point, arguments.touch)
         result = run_request(arguments, request)
     existed: list[str] = []
     missing: list[str] = []

@@ -1,16 +1,19 @@
 """Bringing single paths back from snapshots.
 
 What is already as it was is left alone. Any other file is made anew and shares the snapshot's
-data, so its other names, and whoever has it open, keep the file that was replaced.
+data, so its other names, and whoever reads it, keep the file that was replaced.
 """
 
 import errno
-from collections.abc import Callable, Generator, Iterator, Sequence
+import os
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
+from fusefs import databases
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import snapshots
+from fusefs.fs.history import snapshots, units
 from fusefs.fs.history.clone import Cloner
 from fusefs.fs.history.comparison import differs, entries_of, inode_differs
 from fusefs.fs.history.diff import frozen
@@ -19,7 +22,7 @@ from fusefs.fs.history.selection import folders_above
 from fusefs.fs.history.versions import Place, newest_other, place_of
 from fusefs.fs.posix import attributes, namespace
 from fusefs.fs.records.catalog import Kind, TreeRecord
-from fusefs.fs.records.inode import ROOT, Inode
+from fusefs.fs.records.inode import ROOT, Inode, now_ns
 from fusefs.quoting import printable
 
 _FILES_PER_STEP = 64
@@ -31,6 +34,13 @@ class Wish(NamedTuple):
     source: TreeRecord
     is_needed: bool  # Whether the path differs from the snapshot's.
     existed: bool
+    companions: list[bytes]  # The other files of its database, which come and go with it.
+
+
+class Restored(NamedTuple):
+    kept_as: bytes | None  # The snapshot of what was replaced, if anything was.
+    warnings: list[str]
+    cut_off: list[int]  # Written inodes that have no name now. The caller makes their writes fail.
 
 
 def plan(
@@ -50,15 +60,20 @@ def plan(
 
 
 def restore(
-    fs: FileSystem, wishes: list[Wish], check: Callable[[FileTree], None] = lambda _: None
-) -> Generator[None, None, bytes | None]:
+    fs: FileSystem,
+    wishes: list[Wish],
+    written: Collection[int] = (),
+    check: Callable[[FileTree], None] = lambda _: None,
+    *,
+    touch: bool = False,
+) -> Generator[None, None, Restored]:
     """All or nothing, so nothing else may run between the steps.
 
-    The result names the snapshot of what was replaced, if anything was. `check` is given that
-    snapshot at the end, and may still refuse.
+    `written` has the inodes that are open for writing. `check` is given the snapshot of what was
+    replaced at the end, and may still refuse. With `touch`, no modification time goes back.
     """
     if not any(wish.is_needed for wish in wishes):
-        return None
+        return Restored(None, [], [])
     tree = wishes[0].place.tree
     for wish in wishes:
         if fs.batch.catalog.get(Kind.SNAPSHOT, wish.source.name) != wish.source:
@@ -68,15 +83,72 @@ def restore(
         snapshots.create(fs, Kind.SNAPSHOT, name, tree)
         kept = snapshots.open_tree(fs, Kind.SNAPSHOT, name)
         restorers: dict[TreeRecord, _Restorer] = {}
+        times = _Times(tree, touch)
         # A folder goes before what lies in it.
         for wish in sorted(wishes, key=lambda wish: (wish.place.path != b".", wish.place.path)):
             if wish.source not in restorers:
-                restorers[wish.source] = _Restorer(FileTree(fs.batch, wish.source), kept, tree)
-            for count, _ in enumerate(restorers[wish.source].run(wish.place.path), 1):
-                if not count % _FILES_PER_STEP:
-                    yield
+                source = FileTree(fs.batch, wish.source)
+                restorers[wish.source] = _Restorer(source, kept, tree, times)
+            for path in (wish.place.path, *wish.companions):
+                yield from _in_steps(restorers[wish.source].run(path))
+        yield from _in_steps(times.move_forward())
+        warnings = [*_replaced_under_writers(kept, tree, written)]
         check(kept)
-    return name
+        chosen = {path for wish in wishes for path in (wish.place.path, *wish.companions)}
+        for source_record, restorer in restorers.items():
+            warnings += _split_renames(restorer.renames, chosen, source_record.name)
+        warnings += _companions(wishes, chosen) + times.warnings()
+        cut_off = [number for number in written if kept.find(number) and number in tree.orphans]
+    return Restored(name, warnings, cut_off)
+
+
+def _in_steps(files: Iterator[None]) -> Iterator[None]:
+    return (None for count, _ in enumerate(files, 1) if not count % _FILES_PER_STEP)
+
+
+def _replaced_under_writers(
+    kept: FileTree, tree: FileTree, written: Collection[int]
+) -> Iterator[str]:
+    """An open database is refused: its program finds side files by name, and would mix the two."""
+
+    def is_replaced(path: bytes) -> bool:
+        before, after = find(kept, path), find(tree, path)
+        return (before and before.number) != (after and after.number)
+
+    for path in sorted(path for number in written for path in units.paths_of(kept, number)):
+        if any(map(is_replaced, files := units.database_files(path, kept, tree))):
+            problem = "a program has this database open, and would damage it: stop that first"
+            raise OSError(errno.EBUSY, problem, b"/" + files[0])
+        if is_replaced(path):
+            yield (
+                f"/{os.fsdecode(path)} was open for writing, and its writer cannot reach what is "
+                "there now: restart it"
+            )
+
+
+def _split_renames(renames: set[units.Rename], chosen: set[bytes], snapshot: bytes) -> list[str]:
+    def is_chosen(path: bytes) -> bool:
+        return not chosen.isdisjoint([b".", path, *folders_above(path)])
+
+    lines = []
+    for rename in sorted(renames):
+        old, new = (f"/{os.fsdecode(path)}" for path in rename)
+        if not is_chosen(rename.old_path) and is_chosen(rename.new_path):
+            remedy = f"restore {old} from '{os.fsdecode(snapshot)}' too"
+            lines.append(f"{old} had been renamed to {new}, and is now in neither place: {remedy}")
+        elif not is_chosen(rename.new_path):
+            lines.append(f"{old} had been renamed to {new}, which stays: delete it if unwanted")
+    return lines
+
+
+def _companions(wishes: list[Wish], chosen: set[bytes]) -> list[str]:
+    unasked = chosen - {wish.place.path for wish in wishes if wish.is_needed}
+    return [
+        f"/{os.fsdecode(path)} is part of the same database, so it is as it was then too"
+        for wish in wishes
+        for path in wish.companions
+        if wish.is_needed and path in unasked
+    ]
 
 
 def _wish(
@@ -88,7 +160,10 @@ def _wish(
             raise OSError(errno.EINVAL, "it lies in another snapshot: give its path in the tree")
         snapshot, place = place.tree.name, Place(root, place.path)
     if snapshot is None:
-        source, is_needed = (yield from newest_other(fs, place)), True
+        is_database = units.database_files(place.path, place.tree)
+        unit = databases.unit_of(place.path) if is_database else []
+        source, is_needed = (yield from newest_other(fs, place, unit)), True
+        companions = _companions_of(place, FileTree(fs.batch, source))
     else:
         try:
             tree = snapshots.open_tree(fs, Kind.SNAPSHOT, snapshot)
@@ -98,14 +173,61 @@ def _wish(
         if not find(tree, place.path):
             name = printable(snapshot)
             raise OSError(errno.ENOENT, f"snapshot '{name}' lacks it: see `fusefs log`")
-        source = tree.record
+        source, is_needed, companions = tree.record, False, _companions_of(place, tree)
         with frozen(fs, tree) as old, frozen(fs, place.tree) as new:
-            is_needed = yield from differs(old, new, place.path)
-    return Wish(path, place, source, is_needed, find(place.tree, place.path) is not None)
+            for each in (place.path, *companions):
+                is_needed = is_needed or (yield from differs(old, new, each))
+    existed = find(place.tree, place.path) is not None
+    return Wish(path, place, source, is_needed, existed, companions)
+
+
+def _companions_of(place: Place, source: FileTree) -> list[bytes]:
+    files = units.database_files(place.path, source, place.tree)
+    return [file for file in files if file != place.path]
+
+
+class _Times:
+    """The modification times of the restored files, by which `make` decides what to build."""
+
+    def __init__(self, tree: FileTree, touch: bool) -> None:
+        self.touch = touch
+        self._tree = tree
+        self._files: list[tuple[int, bool, int]] = []  # Old time, whether unchanged, and number.
+        self._gone_back = 0
+
+    def note(self, old: Inode, number: int, replaced_ns: int | None, *, is_same: bool) -> None:
+        if self.touch:
+            self._files.append((old.mtime_ns, is_same, number))
+        elif is_same:
+            if (inode := self._tree.inode(number)).mtime_ns != old.mtime_ns:
+                attributes.change(self._tree, inode, mtime_ns=old.mtime_ns)
+        elif replaced_ns is not None and old.mtime_ns < replaced_ns:
+            self._gone_back += 1
+
+    def move_forward(self) -> Iterator[None]:
+        """An unchanged file moves too if it was newer than a changed one, to keep their order."""
+        first_ns = min((old_ns for old_ns, is_same, _ in self._files if not is_same), default=None)
+        time_ns = 0
+        for old_ns, files in groupby(sorted(self._files), lambda file: file[0]):
+            time_ns = max(now_ns(), time_ns) + 1  # The clock may not have ticked since a build.
+            for _, _, number in files if first_ns is not None and old_ns >= first_ns else ():
+                if inode := self._tree.find(number):
+                    attributes.change(self._tree, inode, mtime_ns=time_ns)
+                yield
+
+    def warnings(self) -> list[str]:
+        files = f"{self._gone_back:,} file{'s' * (self._gone_back != 1)}"
+        line = (
+            f"the modification time of {files} went back, so a build may miss the change: touch "
+            "what was restored, or next time ask for that with --touch"
+        )
+        return [line] if self._gone_back else []
 
 
 class _Restorer:
-    def __init__(self, source: FileTree, kept: FileTree, tree: FileTree) -> None:
+    def __init__(self, source: FileTree, kept: FileTree, tree: FileTree, times: _Times) -> None:
+        self.renames: set[units.Rename] = set()  # Since the source, of what comes or goes.
+        self._times = times
         self._source = source
         self._kept = kept  # The tree as it was, all stored, which comparing needs.
         self._tree = tree
@@ -122,9 +244,15 @@ class _Restorer:
             present = namespace.lookup(self._tree, self._tree.inode(new), name)
             if present and not present.is_directory:
                 raise OSError(errno.ENOTDIR, "it is a folder no more: restore or move it", folder)
+            if not present:
+                self._note_renames(old.number)
             new = present.number if present else (yield from self._cloner.copy(old, new, name))
             made += [] if present else [(old.number, new)]
         name = path.rpartition(b"/")[2]
+        if not namespace.lookup(self._source, old, name):  # A database's side file.
+            if namespace.lookup(self._tree, self._tree.inode(new), name):
+                yield from self._remove(new, name)
+            return
         old = namespace.require(self._source, old, name)
         new = yield from self._put(old, new, name)
         if old.is_directory:
@@ -147,16 +275,18 @@ class _Restorer:
                 number = yield from self._put(child, new_number, name)
                 if child.is_directory:
                     stack.append((child.number, number))
-            if (yield from self._is_same(old, new_number)):
-                self._set_mtime(old, new_number)
-            else:
+            if not (is_same := (yield from self._is_same(old, new_number))):
                 self._cloner.copy_attributes(old, tree.inode(new_number))
+            self._times.note(old, new_number, None, is_same=is_same)
 
     def _put(self, old: Inode, directory: int, name: bytes) -> Generator[None, None, int]:
         """Give a name its old file, or a folder that is yet to be filled."""
         yield
         tree, linked = self._tree, self._cloner.linked
         present = namespace.lookup(tree, tree.inode(directory), name)
+        replaced_ns = present.mtime_ns if present else None
+        if not present or present.number != old.number:
+            self._note_renames(old.number)
         if present and present.is_directory and old.is_directory:
             return present.number
         if old.nlink > 1 and not old.is_directory and old.number not in linked:
@@ -167,23 +297,25 @@ class _Restorer:
             if present.number == linked[old.number]:
                 return present.number
         elif present and old.nlink == 1 and (yield from self._is_same(old, present.number)):
-            self._set_mtime(old, present.number)
+            self._times.note(old, present.number, None, is_same=True)
             return present.number
         if present:
             yield from self._remove(directory, name)
         if old.number in linked and not ((copy := tree.find(linked[old.number])) and copy.nlink):
             del linked[old.number]  # It had moved, and its new name has just been removed.
-        return (yield from self._cloner.copy(old, directory, name))
+        number = yield from self._cloner.copy(old, directory, name)
+        if not old.is_directory:
+            self._times.note(old, number, replaced_ns, is_same=False)
+        return number
+
+    def _note_renames(self, number: int) -> None:
+        self.renames.update(units.renames(self._source, self._kept, number))
 
     def _is_same(self, old: Inode, number: int) -> Generator[None, None, bool]:
         stored = self._kept.find(number)
         if stored is None:
             return False
         return not (yield from inode_differs(self._source, old, self._kept, stored))
-
-    def _set_mtime(self, old: Inode, number: int) -> None:
-        if (inode := self._tree.inode(number)).mtime_ns != old.mtime_ns:
-            attributes.change(self._tree, inode, mtime_ns=old.mtime_ns)
 
     def _remove(self, directory: int, name: bytes) -> Iterator[None]:
         tree, stack = self._tree, [(directory, name)]
@@ -194,6 +326,7 @@ class _Restorer:
             if inode.is_directory and (found := namespace.entries(tree, inode)):
                 stack += [(inode.number, child) for child, _ in found]
             else:
+                self._note_renames(inode.number)
                 remove = namespace.rmdir if inode.is_directory else namespace.unlink
                 remove(tree, tree.inode(directory), name)
                 stack.pop()

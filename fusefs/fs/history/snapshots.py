@@ -13,10 +13,12 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.posix import orphans
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import AUTOMATIC, Kind, TreeRecord
+from fusefs.fs.records.inode import ROOT, now_ns
 from fusefs.fs.records.limits import MAX_NAME_BYTES, is_valid_name, refuse
 from fusefs.storage import BTreeWriter, Reserve, Transaction
 
 _COST_BYTES = 2 * LEAF_BYTES
+_MAX_TICK_MS = 20
 
 
 class Taken(NamedTuple):
@@ -50,6 +52,10 @@ def check_name(kind: Kind, name: bytes) -> None:
         )
 
 
+def is_as_made(main: FileTree) -> bool:
+    return main.files == 1 and main.inode(ROOT).ctime_ns == main.record.created_ns
+
+
 def free_name(fs: FileSystem, prefix: str) -> bytes:
     """A name for a snapshot, after the time."""
     stem = (prefix + time.strftime("%Y%m%d-%H%M%S")).encode()
@@ -58,8 +64,13 @@ def free_name(fs: FileSystem, prefix: str) -> bytes:
 
 
 def create(fs: FileSystem, kind: Kind, name: bytes, source: FileTree) -> None:
-    _add(fs, kind, name, source, 0)
+    record = _add(fs, kind, name, source, 0)
     fs.commit()
+    # Change times come from a coarse clock, and must tell what came after a fork.
+    for _ in range(_MAX_TICK_MS if kind is Kind.BRANCH else 0):
+        if now_ns() > record.created_ns:
+            break
+        time.sleep(0.001)
 
 
 def take(
@@ -137,7 +148,7 @@ def store_without_orphans(
     return record
 
 
-def _add(fs: FileSystem, kind: Kind, name: bytes, source: FileTree, flags: int) -> None:
+def _add(fs: FileSystem, kind: Kind, name: bytes, source: FileTree, flags: int) -> TreeRecord:
     _check_free(fs, kind, name)
     if source.deleted:
         raise refuse(errno.ESTALE)
@@ -145,7 +156,7 @@ def _add(fs: FileSystem, kind: Kind, name: bytes, source: FileTree, flags: int) 
     if flags:
         fs.require_format_2()
     with fs.store.transaction() as transaction:
-        fork(fs, transaction, source.record, kind, name, flags)
+        return fork(fs, transaction, source.record, kind, name, flags)
 
 
 def _check_free(fs: FileSystem, kind: Kind, name: bytes) -> None:

@@ -3,7 +3,7 @@
 import errno
 import posixpath
 from collections import defaultdict
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
@@ -75,8 +75,13 @@ def log(fs: FileSystem, place: Place) -> Generator[None, None, list[Version]]:
     return versions
 
 
-def newest_other(fs: FileSystem, place: Place) -> Generator[None, None, TreeRecord]:
-    """The newest snapshot in which the path differs from now. Those of its own tree come first."""
+def newest_other(
+    fs: FileSystem, place: Place, unit: Sequence[bytes] = ()
+) -> Generator[None, None, TreeRecord]:
+    """The newest snapshot in which the path, or any of its `unit`, differs from now.
+
+    Those of its own tree come first.
+    """
     tree_id, is_held = place.tree.record.tree_id, False
     records = snapshots.records(fs, Kind.SNAPSHOT)[::-1]
     records.sort(key=lambda record: (record.source_id != tree_id, bool(record.source_id)))
@@ -85,8 +90,9 @@ def newest_other(fs: FileSystem, place: Place) -> Generator[None, None, TreeReco
         for tree in _guarded(fs, records, guards):
             yield
             if find(tree, place.path):
-                if (yield from differs(tree, previous, place.path)):
-                    return tree.record
+                for path in unit or [place.path]:
+                    if (yield from differs(tree, previous, path)):
+                        return tree.record
                 previous, is_held = tree, True
     problem = "every snapshot that has it has it as it is now" if is_held else "no snapshot has it"
     raise OSError(errno.ENOENT, f"{problem}: check the path, or see `fusefs log`")

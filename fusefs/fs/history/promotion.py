@@ -1,0 +1,105 @@
+"""What the main tree loses when a branch takes its place.
+
+A branch records no base. But an inode that is older than the branch has a lower number, and one
+that the branch has not touched has a change time from before the branch was made.
+"""
+
+import os
+import stat
+from collections.abc import Generator
+from itertools import groupby
+from typing import TypedDict
+
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import snapshots
+from fusefs.fs.history.diff import Change, diff, frozen
+from fusefs.fs.history.file_pairs import find
+from fusefs.fs.history.selection import fold
+from fusefs.fs.records import items
+from fusefs.fs.records.catalog import Kind
+from fusefs.fs.records.inode import Inode
+
+_INODES_PER_STEP = 128
+_FATES = {
+    "A": "which the main tree has gained, is deleted",
+    "M": "which the main tree has changed, loses that change",
+    "D": "which the main tree has deleted, comes back",
+    "R": "which the main tree has renamed, gets its old name",
+}
+
+
+class Losses(TypedDict):
+    """A line for each path."""
+
+    work: list[str]  # Of the main tree since the fork.
+    deletions: list[str]  # Which the branch seems to have made.
+
+
+def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
+    with frozen(fs, tree) as branch, frozen(fs, fs.main) as main:
+        since_ns = yield from _earliest_fork_ns(fs, branch)
+        work: list[Change] = []
+        deletions: list[Change] = []
+        for count, change in enumerate((yield from diff(fs, branch, main)), 1):
+            if _is_main_work(branch, main, change, since_ns):
+                work.append(change)
+            elif change.status == "A":
+                deletions.append(change)
+            if not count % _INODES_PER_STEP:
+                yield
+    return Losses(
+        work=[f"{_subject(*item)}, {_FATES[item[0].status]}" for item in fold(work)],
+        deletions=[
+            f"{_subject(*item)}, which the branch lacks, is deleted" for item in fold(deletions)
+        ],
+    )
+
+
+def _is_main_work(branch: FileTree, main: FileTree, change: Change, since_ns: int) -> bool:
+    """The change leads from the branch to the main tree."""
+    fork = branch.record
+    ours = find(main, change.path)
+    if change.status == "D" or ours is None:
+        theirs = find(branch, change.path)
+        return theirs is not None and theirs.number < fork.tree_id
+    if change.status == "A":
+        return ours.number > fork.tree_id or ours.ctime_ns > since_ns
+    theirs = branch.find(ours.number) or find(branch, change.path)
+    return ours.ctime_ns > since_ns or (theirs is not None and _is_untouched(branch, theirs))
+
+
+def _is_untouched(branch: FileTree, inode: Inode) -> bool:
+    return inode.number < branch.record.tree_id and inode.ctime_ns < branch.record.created_ns
+
+
+def _earliest_fork_ns(fs: FileSystem, branch: FileTree) -> Generator[None, None, int]:
+    """The time of the oldest snapshot that the branch may be a fork of, or else its own."""
+    for record in snapshots.records(fs, Kind.SNAPSHOT):
+        if record.tree_id > branch.record.tree_id:
+            break
+        if fs.batch.catalog.get(record.kind, record.name) == record:
+            with frozen(fs, FileTree(fs.batch, record)) as snapshot:
+                if (yield from _may_be_fork_of(snapshot, branch)):
+                    return record.created_ns
+        yield
+    return branch.record.created_ns
+
+
+def _may_be_fork_of(snapshot: FileTree, branch: FileTree) -> Generator[None, None, bool]:
+    differences = snapshot.stored.differences(branch.stored)
+    numbers = groupby(items.split_key(key)[0] for key, _, _ in differences)
+    for count, (number, _) in enumerate(numbers, 1):
+        if (inode := branch.find(number)) and _is_untouched(branch, inode):
+            return False
+        if inode and number < branch.record.tree_id and not snapshot.find(number):
+            return False
+        if not count % _INODES_PER_STEP:
+            yield
+    return True
+
+
+def _subject(change: Change, files: int) -> str:
+    is_folder = stat.S_ISDIR(change.new_mode or change.old_mode or 0)
+    within = f" with {files:,} file{'s' * (files != 1)}" if files else ""
+    return os.fsdecode(change.path) + "/" * is_folder + within
