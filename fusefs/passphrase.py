@@ -7,13 +7,15 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 
-from fusefs.storage.errors import PassphraseError
+from fusefs.quoting import printable
+from fusefs.storage.errors import Doubtful, PassphraseError
 
 VARIABLE = "FUSEFS_PASSPHRASE"
 NEW_VARIABLE = "FUSEFS_NEW_PASSPHRASE"
 STANDARD_INPUT = ("-", "/dev/stdin")
 _MAX_BYTES = 1 << 16
 _MIN_KEY_BYTES = 16
+_WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 
 class PassphraseSource:
@@ -32,6 +34,7 @@ class PassphraseSource:
         self.confirm = confirm
         self._from_environment = os.environ.get(variable)
         self._variable = variable
+        self._flag = flag
         self._prompt = prompt
         self._remedy = f"give {flag} FILE or set {variable}"
         self._found: str | None = None
@@ -66,12 +69,30 @@ class PassphraseSource:
         elif self._passfile is not None:
             passphrase = _read_passfile(self._passfile)
         elif self._from_environment:
-            passphrase = _decode(os.fsencode(self._from_environment), self._variable)
+            passphrase = self._read_variable(os.fsencode(self._from_environment))
         else:
             passphrase = self._ask()
         if not passphrase:
             raise PassphraseError("the passphrase is empty: give one of at least one character")
+        words = passphrase.strip("\r\n")
+        if words != words.strip():
+            passphrase = _doubtful(passphrase, "it has a space at its start or end, which counts")
+        elif "\n" in words:
+            passphrase = _doubtful(passphrase, "it has several lines, which all count")
+        if self.confirm and isinstance(passphrase, Doubtful):
+            with suppress(OSError):
+                os.write(2, f"fusefs: the new passphrase: {passphrase.doubt}\n".encode())
         return passphrase
+
+    def _read_variable(self, raw: bytes) -> str:
+        """A variable holds no NUL, so what `$(cat FILE)` leaves of UTF-16 reads as other words."""
+        text = _decode(raw, self._variable)
+        if not raw.startswith(_WIDE_MARKS):
+            return text
+        problem = f"{self._variable} came from a UTF-16 file: give that with {self._flag} FILE"
+        if self.confirm:
+            raise PassphraseError(problem)
+        return _doubtful(text, problem)
 
     def _ask(self) -> str:
         if not _has_terminal():
@@ -81,7 +102,11 @@ class PassphraseSource:
                 passphrase = _read_unseen(self._prompt)
                 if passphrase and self.confirm and _read_unseen("The same again") != passphrase:
                     raise PassphraseError("the two passphrases differ: try again")
-        except (EOFError, UnicodeError):
+        except UnicodeError:
+            raise PassphraseError(
+                f"what was typed is not in the locale's encoding: set LANG, or {self._remedy}"
+            ) from None
+        except EOFError:
             raise PassphraseError(f"no passphrase could be read: {self._remedy}") from None
         return passphrase
 
@@ -140,7 +165,19 @@ def _read_passfile(path: str) -> str:
         if len(raw) < _MIN_KEY_BYTES or _looks_like_text(raw):
             remedy = f"or give a key of at least {_MIN_KEY_BYTES} random bytes"
             raise PassphraseError(f"{error.strerror}, {remedy}") from None
+    if _may_be_text(raw):
+        return _doubtful(
+            raw.hex(),
+            f"{printable(path)} is not UTF-8, so it counts as a key of raw bytes: if it holds "
+            "words, they match when typed only if it is saved as UTF-8",
+        )
     return raw.hex()
+
+
+def _doubtful(text: str, doubt: str) -> Doubtful:
+    passphrase = Doubtful(text)
+    passphrase.doubt = doubt
+    return passphrase
 
 
 @cache
@@ -157,6 +194,12 @@ def _looks_like_text(raw: bytes) -> bool:
     return min(letters, default=32) >= 32 and plain_count >= 0.8 * len(letters)
 
 
+def _may_be_text(raw: bytes) -> bool:
+    """In a code page of another script, or UTF-16 with no mark. A short random key can be too."""
+    is_wide = any(len(set(raw[start::2])) <= 3 for start in (0, 1))
+    return is_wide or min(raw.translate(None, b"\t\r\n"), default=32) >= 32
+
+
 def _without_final_line_ends(text: str) -> str:
     """Blank lines at the end go too. Spaces on the passphrase's own line stay, as at a prompt."""
     body = text.rstrip()
@@ -165,12 +208,11 @@ def _without_final_line_ends(text: str) -> str:
 
 def _decode(raw: bytes, origin: str) -> str:
     """NULs betray another encoding, and would make a passphrase that nobody can type."""
-    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     with suppress(UnicodeError):
-        text = raw.decode("utf-16" if is_wide else "utf-8-sig")
+        text = raw.decode("utf-16" if raw.startswith(_WIDE_MARKS) else "utf-8-sig")
         if "\0" not in text:
             return text
-    raise PassphraseError(f"the passphrase in {origin} is not text: save it as UTF-8")
+    raise PassphraseError(f"the passphrase in {origin} is not text in UTF-8: save it as that")
 
 
 def erase_from_environment() -> None:

@@ -59,6 +59,12 @@ class PassphraseError(ImageError):
         super().__init__(message, errno.EACCES)
 
 
+class Doubtful(str):
+    """A passphrase that may not be the one meant. If it is wrong, the error gives the `doubt`."""
+
+    doubt = ""
+
+
 class DamageError(_Failure):
     """Stored bytes failed their checksum or make no sense."""
 
@@ -84,5 +90,5 @@ class JournalDamageError(DamageError):
     def __init__(self, good_records: int, cause: DamageError) -> None:
         super().__init__(
             f"the journal is damaged at record {good_records} ({cause.strerror}): "
-            "run `fusefs fsck -y` to keep what came before"
+            "run `fusefs fsck -y` on a copy of the image, to keep what came before"
         )

@@ -6,7 +6,7 @@ import unicodedata
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from fusefs.storage.errors import DamageError, PassphraseError
+from fusefs.storage.errors import DamageError, Doubtful, PassphraseError
 from fusefs.storage.pages.page_io import Buffer
 
 if TYPE_CHECKING:
@@ -102,16 +102,24 @@ def wrap_key(key: bytes, passphrase: str, salt: bytes, cost: KdfCost, context: b
     if not passphrase:
         raise PassphraseError("the passphrase is empty: choose one of at least one character")
     nonce = os.urandom(NONCE_BYTES)
-    return nonce + _stretch(passphrase, salt, cost).encrypt(nonce, key, context)
+    return nonce + _stretch(_cleaned(passphrase), salt, cost).encrypt(nonce, key, context)
 
 
 def unwrap_key(
     wrapped: bytes, passphrase: str, salt: bytes, cost: KdfCost, context: bytes
 ) -> bytes:
-    key = _decrypt(_stretch(passphrase, salt, cost), wrapped, context)
-    if key is None:
-        raise PassphraseError("wrong passphrase: check it and try again")
-    return key
+    clean = _cleaned(passphrase)
+    # Releases up to 1.1 wrapped it as it came, which from a Windows file was with a CR.
+    for spelling in dict.fromkeys((clean, passphrase, clean + "\r")):
+        if (key := _decrypt(_stretch(spelling, salt, cost), wrapped, context)) is not None:
+            return key
+    doubt = passphrase.doubt if isinstance(passphrase, Doubtful) else "check it and try again"
+    raise PassphraseError(f"wrong passphrase: {doubt}")
+
+
+def _cleaned(passphrase: str) -> str:
+    """Without what a text file adds, and nobody types: a byte-order mark, CRs and final LFs."""
+    return passphrase.lstrip("\ufeff").replace("\r\n", "\n").rstrip("\r\n") or passphrase
 
 
 def _stretch(passphrase: str, salt: bytes, cost: KdfCost) -> "AESGCM":
