@@ -14,6 +14,7 @@ from fusefs.cli.command_list import NAMES, build_parser, module_of
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import flush_standard_output, take_over_standard_output, warn
 from fusefs.cli.parser import UsageError
+from fusefs.cli.report import MEND_FIRST
 from fusefs.cli.signals import ending_on_signals, raise_if_interrupted
 
 _NO_COMMAND = Listing(Group.ABOUT, 0, "")
@@ -96,6 +97,8 @@ def _describe(error: OSError) -> str:
     message = error.strerror or str(error)
     if error.errno in _REMEDIES and message == os.strerror(error.errno):
         message += f": {_REMEDIES[error.errno]}"
+    elif error.errno == errno.EIO and " is damaged: " in message and "`" not in message:
+        message += f": {MEND_FIRST}"
     if isinstance(error.filename, str | bytes | os.PathLike):
         return f"{os.fsdecode(error.filename) or repr('')}: {message}"
     return message

@@ -6,6 +6,7 @@ from fusefs.cli.output import counted, print_json
 from fusefs.quoting import printable
 
 CLEAN, REPAIRED, DAMAGED = 0, 1, 4
+MEND_FIRST = "if you have a backup, mend it with `fusefs scrub IMAGE --from BACKUP`"
 
 
 def print_report(subject: str, report: dict[str, Any], *, as_json: bool) -> int:
@@ -37,4 +38,7 @@ def _verdict(problems: list[dict[str, Any]]) -> str:
         return f"{found}, repaired with loss: the lines above say what is lost or moved"
     if not remaining:
         return f"{found}, repaired"
-    return f"{found}, {remaining} not repaired: run `fusefs fsck -y` on the unmounted image"
+    remedy = "run `fusefs fsck -y` on the unmounted image"
+    if any(problem["lossy"] and not problem["repaired"] for problem in problems):
+        remedy = f"{MEND_FIRST}. Only then {remedy}, which gives up what is still damaged"
+    return f"{found}, {remaining} not repaired: {remedy}"

@@ -22,7 +22,7 @@ def recover(batch: Batch, open_tree: OpenTree) -> None:
     catalog.older_root = unfinished
     if catalog.get(Kind.MAIN, b"") is None:
         # Its blocks may be garbage by now, and any write could land on what fsck can still save.
-        raise DamageError("the image has lost its main tree: run `fusefs fsck -y`")
+        raise DamageError("the image has lost its main tree: run `fusefs fsck -y` on a copy")
     if not store.writable:
         return
     catalog.older_root = NO_PAGE

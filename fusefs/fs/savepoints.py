@@ -31,7 +31,9 @@ def begin(store: Store, depth: int) -> None:
 def end(store: Store, depth: int, *, restore: bool) -> None:
     catalog = saved_catalog(store, depth) if restore else store.root(roots.CATALOG)
     if not has_main_tree(store, catalog):
-        raise DamageError("a transaction would end with no main tree: run `fusefs fsck -y`")
+        raise DamageError(
+            "a transaction would end with no main tree: run `fusefs fsck -y` on a copy"
+        )
     with store.transaction() as transaction:
         if restore:
             transaction.set_root(roots.CATALOG, catalog)

@@ -147,7 +147,7 @@ class FileBlock:
         if missing_pages > 0:
             raise ImageError(
                 f"the image is cut short by {missing_pages * PAGE_SIZE} bytes: copy it again, "
-                "or save what is left with `fusefs fsck -y`"
+                "or save what is left with `fusefs fsck -y` on a copy"
             )
         return cls(cache, header, codec, slots, superblock, buckets)
 

@@ -132,7 +132,7 @@ class SuperblockSlots:
         if len(found) < len(slots) and not salvage:
             raise DamageError(
                 "both copies of a superblock are damaged, so the latest changes may be lost: "
-                "run `fusefs fsck -y`"
+                "run `fusefs fsck -y` on a copy"
             )
         self._newest_slot = max(found, key=lambda slot: found[slot].sequence)
         return found[self._newest_slot]

@@ -1,5 +1,6 @@
 """Read and verify a whole image, file data included. It changes nothing unless told to repair.
 
+If you have a backup, run `fusefs scrub IMAGE --from BACKUP` before -y, which gives up lost data.
 Exit codes: 0 clean, 1 repaired, 4 damage remains, 8 could not check, 16 usage.
 """
 

@@ -152,7 +152,9 @@ class Catalog:
         try:
             value = self._stored().get(COUNTER_KEY)
         except DamageError as error:
-            raise DamageError(f"in the catalog, {error.strerror}: run `fusefs fsck -y`") from None
+            raise DamageError(
+                f"in the catalog, {error.strerror}: run `fusefs fsck -y` on a copy"
+            ) from None
         if value is None or len(value) != COUNTER.size:
-            raise DamageError("the catalog has lost its counter: run `fusefs fsck -y`")
+            raise DamageError("the catalog has lost its counter: run `fusefs fsck -y` on a copy")
         return int(COUNTER.unpack(value)[0])
