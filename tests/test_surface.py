@@ -78,7 +78,10 @@ PAGE_IO = """
 # Each command with its required arguments, and then each thing that may follow them.
 
 PASSFILE = "--passfile FILE"
-SOURCE_FLAGS = ("--exclude PATTERN --exclude PATTERN", "--no-unpack", "--ignore-zeros")
+SOURCE_FLAGS = (
+    *("--exclude PATTERN --exclude PATTERN", "--no-unpack", "--ignore-zeros", "--no-end-mark"),
+    *("-L", "--dereference", "--encoding cp932", "--same-owner"),
+)
 DIFF_FLAGS = (
     *("--json", "--path PATH --path PATH", "--exclude PATTERN", "--stat", "--patch"),
     "--color never",

@@ -49,13 +49,34 @@ def add_excludes(parser: argparse.ArgumentParser) -> None:
     )
 
 
+SOURCE_OPTIONS = (
+    *("excludes", "no_unpack", "ignore_zeros", "no_end_mark"),
+    *("same_owner", "dereference", "encoding"),
+)
+
+
 def add_source_options(parser: argparse.ArgumentParser) -> None:
     add_excludes(parser)
     for flag, text in (
         ("--no-unpack", "store an archive as the file that it is"),
         ("--ignore-zeros", "read on after a tar file's end mark, as for several that were joined"),
+        ("--no-end-mark", "take a tar file that lacks its end mark as whole"),
+        ("--same-owner", "keep the owners that a zip file records, as is always done for others"),
     ):
         parser.add_argument(flag, action="store_true", help=text)
+    parser.add_argument(
+        "-L", "--dereference", action="store_true", help="copy what a folder's symlinks lead to"
+    )
+    parser.add_argument(
+        "--encoding", metavar="NAME", type=_encoding, help="of an archive's names, such as cp932"
+    )
+
+
+def _encoding(name: str) -> str:
+    with suppress(LookupError, ValueError):
+        if b"a/.".decode(name) == "a/.":
+            return name
+    raise argparse.ArgumentTypeError(f"'{name}' is no encoding of names: try cp932, gbk or latin-1")
 
 
 def check_standard_input(arguments: argparse.Namespace, command: str) -> None:

@@ -23,7 +23,7 @@ from fusefs.storage import Progress
 from fusefs.transfer.chunks import ArchiveError
 from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_writer import exists_error
-from fusefs.transfer.source import Source
+from fusefs.transfer.source import Reading, Source
 from fusefs.transfer.tar_writer import write_tar
 from fusefs.transfer.tree_reader import TreeReader
 from fusefs.transfer.tree_writer import TreeWriter
@@ -45,6 +45,10 @@ def import_tree(
     ignore_zeros: bool = False,
     unpack: bool = True,
     is_one_file: bool = False,
+    dereference: bool = False,
+    no_end_mark: bool = False,
+    encoding: str | None = None,
+    same_owner: bool = False,
 ) -> Steps[dict[str, Any]]:
     """Import what the client has open, called `label`: a folder, an archive or one file.
 
@@ -57,14 +61,15 @@ def import_tree(
     tree, inner = find_tree(context, path, from_mount_point)
     if tree.kind is Kind.SNAPSHOT:
         raise OSError(errno.EROFS, "a snapshot cannot change: import into a branch of it", path)
-    source = Source(file, label, image, excludes or [])
+    reading = Reading(excludes or (), dereference, ignore_zeros, no_end_mark, encoding, same_owner)
+    source = Source(file, label, image, reading)
     is_archive = unpack and not stat.S_ISDIR(os.fstat(file).st_mode)
     ends_in_slash = path.endswith(b"/")
 
     def steps() -> Generator[Progress | None, None, None]:
         changes: list[tuple[int, bytes | None]] = []
         source.rewind()
-        found = source.members(uid, gid, ignore_zeros) if is_archive else source.files()
+        found = source.members(uid, gid) if is_archive else source.files()
         with LongChange(context.fs, tree) as change, closing(found):
             writer = TreeWriter(change.draft, uid, gid, changes.extend, source.notes)
             if is_one_file and not (ends_in_slash or _is_folder(tree, inner)):

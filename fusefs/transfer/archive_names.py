@@ -6,6 +6,7 @@ import re
 
 from fusefs.transfer.chunks import CHUNK_BYTES, ArchiveError, ChunkReader
 from fusefs.transfer.compression import decompress
+from fusefs.transfer.decoders import NoLibraryError
 from fusefs.transfer.tar_header import BLOCK_BYTES, USTAR, is_header
 
 _METHODS = {
@@ -22,7 +23,14 @@ _ARCHIVE = re.compile(
 )
 _ONLY_COMPRESSED = re.compile(r"\.(gz|gzip|bz2|bzip2|xz|zst|zstd|lz|lz4|lzma|lzo|z)")
 _NAMELESS = ("/dev/fd/", "/dev/stdin", "/proc/self/fd/")
-_USTAR_MARKS = (USTAR, b"ustar  \0")
+USTAR_MARKS = (USTAR, b"ustar  \0")
+_FOREIGN = {
+    b"7z\xbc\xaf\x27\x1c": "7z",
+    b"Rar!\x1a\x07": "RAR",
+    b"MSCF\0": "Cabinet",
+    **dict.fromkeys((b"07070", b"\xc7\x71"), "cpio"),
+}
+_ISO_MARK_AT = 32769
 _PROBE_BYTES = 8 << 20
 _EMPTY_TAR_BYTES = 20 * BLOCK_BYTES
 
@@ -30,6 +38,17 @@ _EMPTY_TAR_BYTES = 20 * BLOCK_BYTES
 def is_archive(path: str) -> bool:
     """A name that ends in a slash is not, and nor is a folder that exists."""
     return bool(_ARCHIVE.search(path.lower())) and not os.path.isdir(path)
+
+
+def refuse_foreign(reader: ChunkReader) -> None:
+    """Name an archive of another kind, which may end in a zip file without being one."""
+    start = reader.peek(_ISO_MARK_AT + 5)
+    kinds = [kind for mark, kind in _FOREIGN.items() if start.startswith(mark)]
+    if kind := "ISO 9660" if start[_ISO_MARK_AT:] == b"CD001" else next(iter(kinds), None):
+        raise ArchiveError(
+            f"{kind} archives are not read: pipe in what `bsdtar -cf - @FILE` makes of it, or add "
+            "--no-unpack to store it as it is"
+        )
 
 
 def method_of(path: str) -> str | None:
@@ -60,6 +79,8 @@ def is_to_unpack(path: str, file: int) -> bool:
         start = ChunkReader(decompress(chunks, ahead=False)).peek(_EMPTY_TAR_BYTES + 1)
     except ArchiveError:
         return bool(found)
+    except NoLibraryError:
+        return False
     # What is all zeros may be a blank disk, but is no longer than this as an empty tar file.
     is_empty = len(start) in (2 * BLOCK_BYTES, _EMPTY_TAR_BYTES) and not any(start)
-    return is_empty or is_header(start[:BLOCK_BYTES]) or start.startswith(_USTAR_MARKS, 257)
+    return is_empty or is_header(start[:BLOCK_BYTES]) or start.startswith(USTAR_MARKS, 257)

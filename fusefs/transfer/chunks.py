@@ -15,12 +15,21 @@ class ArchiveError(OSError):
         super().__init__(errno.EINVAL, message)
 
 
-def damaged(cause: str, kind: str = "tar") -> ArchiveError:
-    return ArchiveError(f"the {kind} file is damaged ({cause}): get a sound copy")
+class CutShortError(ArchiveError):
+    def __init__(self) -> None:
+        super().__init__("the archive is cut short: get a whole copy")
 
 
-def cut_short() -> ArchiveError:
-    return ArchiveError("the tar file is cut short: get a whole copy")
+class TrailingBytesError(ArchiveError):
+    """What follows the last compressed stream is not one. That is harmless after an end mark."""
+
+    def __init__(self, start: bytes) -> None:
+        super().__init__(damaged("part of it does not decompress").strerror or "")
+        self.start = start
+
+
+def damaged(cause: str) -> ArchiveError:
+    return ArchiveError(f"the archive is damaged ({cause}): get a sound copy")
 
 
 def read_chunks(file: int) -> Iterator[bytes]:
@@ -75,7 +84,7 @@ class ChunkReader:
         while size_bytes:
             part = self.read_some(size_bytes)
             if not part:
-                raise cut_short()
+                raise CutShortError
             parts.append(part)
             size_bytes -= len(part)
         return b"".join(parts)

@@ -2,6 +2,7 @@
 
 import os
 import stat
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
 from fusefs.fs.history.selection import Selection
@@ -10,10 +11,21 @@ from fusefs.transfer.chunks import ArchiveError
 from fusefs.transfer.entry import Entry
 
 
+def _spellings(pattern: bytes) -> list[bytes]:
+    """With no byte-order mark or CR from a Windows file, and with accents as macOS has them too."""
+    text = os.fsdecode(pattern).lstrip("\ufeff").rstrip("\r") or os.fsdecode(pattern)
+    forms = [] if "[" in text else [unicodedata.normalize(form, text) for form in ("NFC", "NFD")]
+    return list(dict.fromkeys([pattern, *map(os.fsencode, (text, *forms))]))
+
+
 class Exclusions:
     def __init__(self, patterns: Sequence[bytes]) -> None:
-        self._selection = Selection([], patterns) if patterns else None
-        self._unused = {each: Selection([], [each]) for each in patterns if each[:1] != b"!"}
+        spellings = {each: _spellings(each) for each in patterns}
+        every = [spelling for each in patterns for spelling in spellings[each]]
+        self._selection = Selection([], every) if patterns else None
+        self._unused = {
+            each: Selection([], same) for each, same in spellings.items() if same[-1][:1] != b"!"
+        }
 
     def leaves_out(self, path: bytes, is_folder: bool) -> bool:
         if not (self._selection and path) or self._selection.takes_path(path, is_folder):

@@ -22,3 +22,17 @@ def relative(name: bytes) -> bytes:
             "make the archive without it"
         )
     return b"/".join(parts)
+
+
+def is_utf8(text: bytes) -> bool:
+    return text.isascii() or text.decode(errors="replace").encode() == text
+
+
+def recoded(name: bytes, encoding: str | None) -> bytes:
+    """From the encoding, if one is given, to UTF-8."""
+    try:
+        return name.decode(encoding).encode() if encoding else name
+    except UnicodeError:
+        raise ArchiveError(
+            f"'{printable(name)}' is not in {encoding}: give another --encoding"
+        ) from None

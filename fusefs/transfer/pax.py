@@ -7,7 +7,8 @@ from urllib.parse import unquote_to_bytes
 
 from fusefs.fs.records import acl
 from fusefs.transfer.acl_text import format_acl, parse_acl
-from fusefs.transfer.chunks import damaged
+from fusefs.transfer.chunks import ChunkReader, damaged
+from fusefs.transfer.tar_header import MAX_EXTENSION_BYTES
 
 Records = dict[bytes, bytes]
 
@@ -16,6 +17,7 @@ SPARSE_MAP = b"GNU.sparse.map"
 # Twice and more what the xattrs of one file can need, when libarchive writes each in two forms.
 _MAX_RECORDS = 1 << 17
 _MAX_KEY_BYTES = 4096
+_BULK_BYTES = 128 << 10  # Too large for an xattr, in base 64 too.
 _NS = 10**9
 _TIME = re.compile(rb"(-?)(\d{1,20})(?:\.(\d{0,100}))?")
 _XATTR, _ENCODED_XATTR = b"SCHILY.xattr.", b"LIBARCHIVE.xattr."
@@ -55,6 +57,25 @@ def decode(data: bytes) -> Records:
     if sparse_map:
         records[SPARSE_MAP] = bytes(sparse_map[:-1])
     return records
+
+
+def without_bulk(reader: ChunkReader, size_bytes: int) -> bytes:
+    """Records too large to hold. A huge xattr is cut to a size that is still too large to keep."""
+    data, end = bytearray(), reader.position + size_bytes
+    while reader.position < end:
+        start = reader.peek(_MAX_KEY_BYTES)
+        digits, _, key = start.partition(b"=")[0].partition(b" ")
+        length, value_at = parse_count(digits), len(digits) + len(key) + 2
+        if not value_at < length <= end - reader.position:
+            raise damaged("a pax record is malformed")
+        if key.startswith((_XATTR, _ENCODED_XATTR)) and length > value_at + _BULK_BYTES:
+            data += encode({key: reader.read(value_at + _BULK_BYTES)[value_at:]})
+            reader.skip(length - value_at - _BULK_BYTES)
+        else:
+            data += reader.read(min(length, MAX_EXTENSION_BYTES + 1))
+        if len(data) > MAX_EXTENSION_BYTES:
+            raise damaged("an extended header is too large")
+    return bytes(data)
 
 
 def parse_count(text: bytes) -> int:

@@ -3,29 +3,44 @@
 import os
 import stat
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
+from typing import NamedTuple
 
 from fusefs.failures import naming
 from fusefs.storage import Progress
-from fusefs.transfer import tar_header
+from fusefs.transfer import tar_header, zip_reader
+from fusefs.transfer.archive_names import USTAR_MARKS, refuse_foreign
 from fusefs.transfer.chunks import ChunkReader, read_chunks
-from fusefs.transfer.compression import decompress
+from fusefs.transfer.compression import decoder_of, decompress
 from fusefs.transfer.entry import Entry, Notes
 from fusefs.transfer.exclusions import Exclusions
+from fusefs.transfer.fitting import fitted
 from fusefs.transfer.folder_reader import read_file, read_folder
 from fusefs.transfer.spooling import spool
+from fusefs.transfer.symlinks import Follower, noting_outside
 from fusefs.transfer.tar_reader import read_tar
-from fusefs.transfer.zip_reader import read_zip
 
-_ZIP_MARKS = (b"PK\3\4", b"PK\5\6", b"PK\7\x08")
+_PROGRAM_MARKS = (b"#!", b"MZ", b"\x7fELF")
+
+
+class Reading(NamedTuple):
+    """How to read a source. Each is an option of `import`."""
+
+    excludes: Sequence[bytes] = ()
+    dereference: bool = False
+    ignore_zeros: bool = False
+    no_end_mark: bool = False
+    encoding: str | None = None
+    same_owner: bool = False
 
 
 class Source:
     def __init__(
-        self, file: int, label: bytes, image: tuple[int, int] | None, excludes: Sequence[bytes]
+        self, file: int, label: bytes, image: tuple[int, int] | None, reading: Reading
     ) -> None:
         self.notes = Notes()
-        self._exclusions = Exclusions(excludes)
+        self._reading = reading
+        self._exclusions = Exclusions(reading.excludes)
         self._file = file
         self._label = label
         self._image = image
@@ -42,26 +57,58 @@ class Source:
 
     def files(self) -> Generator[Entry, None, None]:
         """Those of a folder, or the one file itself."""
+        context = self._label, self._image, self.notes, self._exclusions.leaves_out
         if self._is_regular:
-            return read_file(self._file, self._label)
-        leaves_out = self._exclusions.leaves_out
-        return read_folder(self._file, self._label, self._image, self.notes, leaves_out)
+            found = read_file(self._file, self._label)
+        elif self._reading.dereference:
+            found = Follower(*context).entries(self._file)
+        else:
+            found = read_folder(self._file, *context)
+        with closing(found):
+            noted = noting_outside(found, self.notes, is_archive=False)
+            for entry in found if self._reading.dereference else noted:
+                yield fitted(entry, self.notes)
 
-    def members(self, uid: int, gid: int, ignore_zeros: bool) -> Generator[Entry, None, None]:
+    def members(self, uid: int, gid: int) -> Generator[Entry, None, None]:
         """Those of an archive. A zip file's get this owner."""
         self._is_read_in_order = self._is_regular
-        reader = ChunkReader(self.chunks())
+        with ExitStack() as stack:
+            chosen = self._exclusions.filtered(self._unpacked(stack, uid, gid))
+            for entry in noting_outside(chosen, self.notes, is_archive=True):
+                yield fitted(entry, self.notes)
+
+    def _unpacked(self, stack: ExitStack, uid: int, gid: int) -> Iterator[Entry]:
+        reader, how = ChunkReader(self.chunks()), self._reading
+        if self._is_zip(reader):
+            file = self._file
+            if not self._is_regular:
+                file = stack.enter_context(spool(reader.rest())).fileno()
+            found = zip_reader.read_zip(
+                file, uid, gid, self.notes, encoding=how.encoding, same_owner=how.same_owner
+            )
+            return stack.enter_context(closing(found))
+        # A thread that waited on a pipe would hold up the report of a failure.
+        return read_tar(
+            stack.enter_context(closing(decompress(reader.rest(), ahead=self._is_regular))),
+            self.notes,
+            ignore_zeros=how.ignore_zeros,
+            no_end_mark=how.no_end_mark,
+            encoding=how.encoding,
+        )
+
+    def _is_zip(self, reader: ChunkReader) -> bool:
+        """A program may come before it. A pipe is saved to find out only if it starts as one."""
         start = reader.peek(tar_header.BLOCK_BYTES)
-        chosen = self._exclusions.filtered
-        if tar_header.is_header(start) or not start.startswith(_ZIP_MARKS):
-            # A thread that waited on a pipe would hold up the report of a failure.
-            with closing(decompress(reader.rest(), ahead=self._is_regular)) as chunks:
-                yield from chosen(read_tar(chunks, self.notes, ignore_zeros=ignore_zeros))
-        elif self._is_regular:
-            yield from chosen(read_zip(self._file, uid, gid))
-        else:
-            with spool(reader.rest()) as copy:
-                yield from chosen(read_zip(copy.fileno(), uid, gid))
+        if tar_header.is_header(start) or decoder_of(start):
+            return False
+        if start.startswith(zip_reader.MARKS):
+            return True
+        refuse_foreign(reader)
+        if not any(start) or start.startswith(USTAR_MARKS, 257):
+            return False
+        if self._is_regular:
+            return zip_reader.has_index(self._file)
+        return start.startswith(_PROGRAM_MARKS)
 
     def chunks(self) -> Iterator[bytes]:
         with naming(os.fsdecode(self._label)):

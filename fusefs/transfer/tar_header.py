@@ -28,6 +28,7 @@ FLAG_OF_TYPE = {
 MAX_EXTENSION_BYTES = 32 << 20
 MAX_PATH_BYTES = 1 << 20
 MAX_RANGES = 1 << 20
+MAX_TRAILING_BYTES = 64 << 10  # Enough for a signature, or what an old tar left in its last record.
 
 _CHECKSUM = slice(148, 156)
 

@@ -13,16 +13,24 @@ from functools import partial
 
 from fusefs.quoting import printable
 from fusefs.transfer import pax, tar_header
-from fusefs.transfer.chunks import ArchiveError, ChunkReader, damaged
+from fusefs.transfer.chunks import (
+    ArchiveError,
+    ChunkReader,
+    CutShortError,
+    TrailingBytesError,
+    damaged,
+)
 from fusefs.transfer.entry import Entry, Notes, Range
-from fusefs.transfer.member_names import relative
+from fusefs.transfer.member_names import is_utf8, recoded, relative
 from fusefs.transfer.tar_header import BLOCK_BYTES, padding_bytes, parse_number
 
 _END = bytes(BLOCK_BYTES)
 _GNU_SPARSE, _GNU_LISTING, _GNU_LABEL, _GLOBAL = b"S", b"D", b"V", b"g"
+_GNU_CONTINUED = b"M"
 _LONG_NAMES = {b"L": b"path", b"K": b"linkpath"}
 _EXTENSIONS = (tar_header.PAX, b"X", _GLOBAL, _GNU_LABEL, *_LONG_NAMES)
 _GLOBAL_KEYS = (b"uid", b"gid", b"atime", b"mtime")
+_NAME_KEYS = (b"path", b"linkpath", b"GNU.sparse.name")
 _TYPE_OF_FLAG = {
     **{flag: file_type for file_type, flag in tar_header.FLAG_OF_TYPE.items()},
     **dict.fromkeys((b"\0", b"7", tar_header.HARD_LINK, _GNU_SPARSE), stat.S_IFREG),
@@ -32,20 +40,27 @@ _RECORD_BYTES = 20 * BLOCK_BYTES  # GNU tar, git and Python pad a tar file to a 
 
 
 def read_tar(
-    chunks: Iterable[bytes], notes: Notes | None = None, *, ignore_zeros: bool = False
+    chunks: Iterable[bytes],
+    notes: Notes | None = None,
+    *,
+    ignore_zeros: bool = False,
+    no_end_mark: bool = False,
+    encoding: str | None = None,
 ) -> Iterator[Entry]:
     """It reads to the end of the input, so finishing proves that the tar file was whole."""
-    return _TarReader(ChunkReader(chunks), notes or Notes()).entries(ignore_zeros)
+    reader = _TarReader(ChunkReader(chunks), notes or Notes(), encoding)
+    return reader.entries(ignore_zeros, no_end_mark)
 
 
 class _TarReader:
-    def __init__(self, reader: ChunkReader, notes: Notes) -> None:
+    def __init__(self, reader: ChunkReader, notes: Notes, encoding: str | None) -> None:
         self._reader = reader
         self._notes = notes
+        self._encoding = encoding
         self._globals: pax.Records = {}
         self._left_bytes = 0  # Of the current entry's data.
 
-    def entries(self, ignore_zeros: bool) -> Iterator[Entry]:
+    def entries(self, ignore_zeros: bool, no_end_mark: bool) -> Iterator[Entry]:
         reader = self._reader
         first = reader.peek(BLOCK_BYTES)
         if first != _END and not tar_header.is_header(first):
@@ -55,46 +70,91 @@ class _TarReader:
             )
         for count in itertools.count(1):
             start = reader.position
-            yield from self._to_end_mark()
-            end = reader.position + BLOCK_BYTES  # The mark has two blocks.
-            if not reader.skip_zeros():
+            yield from self._to_end_mark(no_end_mark)
+            end = reader.position + 2 * BLOCK_BYTES
+            if not self._has_another(end):
                 if count > 1 and not ignore_zeros:
                     self._notes.add(b"", f"from {count} joined tar files, or else one with a gap")
                 return
-            # A header that was zeroed looks like the end, and what it stood for would be lost.
-            if reader.position % BLOCK_BYTES or not tar_header.is_header(reader.peek(BLOCK_BYTES)):
-                raise damaged("it goes on after its end mark")
             if not ignore_zeros and reader.position != end + (start - end) % _RECORD_BYTES:
                 raise ArchiveError(
                     "the tar file goes on after its end mark: add --ignore-zeros if it is "
                     "several joined, or else get a sound copy"
                 )
 
-    def _to_end_mark(self) -> Iterator[Entry]:
+    def _has_another(self, end: int) -> bool:
+        """A header that was zeroed looks like the end, and what it stood for would be lost.
+
+        So other bytes may follow only a whole mark, and only if they look like no part of a tar.
+        """
+        reader = self._reader
+        try:
+            if not reader.skip_zeros():
+                return False
+            if not reader.position % BLOCK_BYTES and tar_header.is_header(reader.peek(BLOCK_BYTES)):
+                return True
+            rest = reader.peek(tar_header.MAX_TRAILING_BYTES + 1)
+        except TrailingBytesError as error:
+            if reader.peek(1):
+                raise
+            rest = error.start
+        starts = range(-reader.position % BLOCK_BYTES, len(rest), BLOCK_BYTES)
+        if (
+            reader.position < end
+            or len(rest) > tar_header.MAX_TRAILING_BYTES
+            or rest.endswith(2 * _END)
+            or any(tar_header.is_header(rest[at : at + BLOCK_BYTES]) for at in starts)
+        ):
+            raise damaged("it goes on after its end mark")
+        self._notes.add_overall(f"the {len(rest)} bytes after the tar file's end are left out")
+        return False
+
+    def _to_end_mark(self, no_end_mark: bool) -> Iterator[Entry]:
         reader = self._reader
         self._globals = {}
         records: pax.Records = {}
         long_names: pax.Records = {}
-        while (block := reader.read(BLOCK_BYTES)) != _END:
-            if not tar_header.is_header(block):
+        while (block := reader.peek(BLOCK_BYTES)) != _END[: len(block)]:
+            if not tar_header.is_header(reader.read(BLOCK_BYTES)):
                 raise damaged("a header fails its checksum")
             flag = block[156:157]
             if flag not in _EXTENSIONS:
                 entry = self._entry(block, self._globals | long_names | records)
                 padding = padding_bytes(self._left_bytes)
                 yield entry
-                reader.skip(self._left_bytes + padding)
+                reader.skip(self._left_bytes)
+                reader.skip(len(reader.peek(padding)))
                 records, long_names = {}, {}
                 continue
-            data = self._extension(parse_number(block[124:136]))
+            size_bytes = parse_number(block[124:136])
             if flag in _LONG_NAMES:
-                long_names[_LONG_NAMES[flag]] = data.partition(b"\0")[0]
+                name = self._extension(size_bytes).partition(b"\0")[0]
+                long_names[_LONG_NAMES[flag]] = recoded(name, self._encoding)
+            elif flag == _GNU_LABEL:
+                self._extension(size_bytes)
             elif flag == _GLOBAL:
-                self._globals |= {k: v for k, v in pax.decode(data).items() if k in _GLOBAL_KEYS}
-            elif flag != _GNU_LABEL:
-                records = pax.decode(data)
+                found = self._records(size_bytes)
+                self._globals |= {k: v for k, v in found.items() if k in _GLOBAL_KEYS}
+            else:
+                records = self._records(size_bytes)
         if records or long_names:
-            raise damaged("it goes on after its end mark")
+            raise damaged("it goes on after its end mark") if block else CutShortError
+        if not (block or no_end_mark):
+            raise ArchiveError(
+                "the tar file has no end mark, so it may be cut short: get a whole copy, or add "
+                "--no-end-mark if it was made so"
+            )
+
+    def _records(self, size_bytes: int) -> pax.Records:
+        if size_bytes <= tar_header.MAX_EXTENSION_BYTES:
+            records = pax.decode(self._extension(size_bytes))
+        else:
+            records = pax.decode(pax.without_bulk(self._reader, size_bytes))
+            self._reader.skip(padding_bytes(size_bytes))
+        for key in _NAME_KEYS if self._encoding else ():
+            if not is_utf8(records.get(key, b"")):
+                records[key] = recoded(records[key], self._encoding)
+        return records
 
     def _extension(self, size_bytes: int) -> bytes:
         if not 0 <= size_bytes <= tar_header.MAX_EXTENSION_BYTES:
@@ -110,9 +170,13 @@ class _TarReader:
         name = name.partition(b"\0")[0]
         if prefix[0] and magic.startswith(b"ustar\0"):
             name = prefix.partition(b"\0")[0] + b"/" + name
-        name = records.get(b"GNU.sparse.name") or records.get(b"path") or name
+        name = (
+            records.get(b"GNU.sparse.name") or records.get(b"path") or recoded(name, self._encoding)
+        )
         path = relative(name)
         file_type = _file_type(flag, name)
+        if flag not in _TYPE_OF_FLAG:
+            self._notes.add(path, f"it has the unknown type '{printable(flag)}', and is now a file")
         if records.get(b"SCHILY.acl.ace"):
             self._notes.add(path, "its NFSv4 ACL is left out, since an image keeps only POSIX ACLs")
         mtime_ns = _time(records, b"mtime", parse_number(mtime) * 10**9)
@@ -129,7 +193,7 @@ class _TarReader:
             self._left_bytes = _count(records, b"size", size)
             return Entry(*common, *self._layout(block, records), self._read)
         self._left_bytes = _count(records, b"size", size) if flag == _GNU_LISTING else 0
-        link = records.get(b"linkpath") or link.partition(b"\0")[0]
+        link = records.get(b"linkpath") or recoded(link.partition(b"\0")[0], self._encoding)
         if flag == tar_header.HARD_LINK:
             return Entry(*common, same_as=relative(link))
         if file_type in (stat.S_IFCHR, stat.S_IFBLK):
@@ -207,11 +271,11 @@ class _TarReader:
 def _file_type(flag: bytes, name: bytes) -> int:
     if flag in (b"\0", b"0") and name.endswith(b"/"):  # As before there was a flag for it.
         return stat.S_IFDIR
-    if flag not in _TYPE_OF_FLAG:
+    if flag == _GNU_CONTINUED:
         raise ArchiveError(
-            f"'{printable(name)}' has the unknown type '{printable(flag)}': unpack it with tar"
+            f"'{printable(name)}' starts in an earlier volume: unpack them all with `tar -xM`"
         )
-    return _TYPE_OF_FLAG[flag]
+    return _TYPE_OF_FLAG.get(flag, stat.S_IFREG)
 
 
 def _count(records: pax.Records, key: bytes, field: bytes) -> int:

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from fusefs.transfer import pax, tar_header
 from fusefs.transfer.chunks import gathered
 from fusefs.transfer.entry import Entry, Range
+from fusefs.transfer.member_names import is_utf8
 from fusefs.transfer.tar_header import BLOCK_BYTES, NAME_BYTES, padding_bytes
 
 _CHUNK_BYTES = 256 << 10
@@ -93,7 +94,7 @@ def _headers(entry: Entry, name: bytes, size: int, records: pax.Records) -> byte
     else:
         flag, link = tar_header.HARD_LINK, entry.same_as
     records |= {k: v for k, v in ((b"path", name), (b"linkpath", link)) if len(v) > NAME_BYTES}
-    if not all(map(_is_utf8, records.values())):  # Otherwise a reader would convert the names.
+    if not all(map(is_utf8, records.values())):  # Otherwise a reader would convert the names.
         records = {b"hdrcharset": b"BINARY"} | records
     numbers = ((b"uid", entry.uid, _SHORT), (b"gid", entry.gid, _SHORT), (b"size", size, _LONG))
     records |= {key: b"%d" % number for key, number, fits in numbers if number not in fits}
@@ -111,10 +112,6 @@ def _headers(entry: Entry, name: bytes, size: int, records: pax.Records) -> byte
         raise OSError(errno.E2BIG, "its xattrs total over 32 MiB: remove some", entry.path)
     extension = _header(entry, b"PaxHeader", tar_header.PAX, len(data), b"")
     return b"".join((extension, data, bytes(padding_bytes(len(data))), header))
-
-
-def _is_utf8(text: bytes) -> bool:
-    return text.isascii() or text.decode(errors="replace").encode() == text
 
 
 def _header(entry: Entry, name: bytes, flag: bytes, size: int, link: bytes) -> bytes:

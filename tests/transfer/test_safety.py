@@ -35,8 +35,7 @@ BAD = {
     "too long": lambda: tar_of(*FIRST, member("n" * 256)),
     "not empty": lambda: tar_of(*FIRST, member("a/b"), member("a")),
     "has no name": lambda: tar_of(*FIRST, symlink(".", "/outside")),
-    "Value too large": lambda: tar_of(*FIRST, member("a", uid=1 << 40)),
-    "unknown type": lambda: tar_of(*FIRST, member("a", type=b"M")),
+    "earlier volume": lambda: tar_of(*FIRST, member("a", type=b"M")),
     "No space": lambda: tar_of(*FIRST, member("a", random.Random(1).randbytes(8 << 20))),
 }
 

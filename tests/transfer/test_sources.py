@@ -1,7 +1,6 @@
 """Zip files, single files, joined tar files and exclusions, with the image mounted and not."""
 
 import gzip
-import io
 import lzma
 import os
 import random
@@ -15,7 +14,7 @@ import fusefs as library
 from fusefs.transfer.chunks import ArchiveError
 from fusefs.transfer.zip_reader import read_zip
 from tests.cli.running import refusal, run_cli
-from tests.transfer.trees import fusefs, hard_link, member, tar_of
+from tests.transfer.trees import fusefs, hard_link, member, tar_of, zip_member, zip_of
 
 
 @pytest.fixture(params=["unmounted", "mounted"])
@@ -38,20 +37,6 @@ def files(request, image, tmp_path, monkeypatch):
     yield read
     if mounted:
         mounted.unmount()
-
-
-def zip_of(members, method=zipfile.ZIP_DEFLATED):
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w", method) as archive:
-        for name, data in members.items():
-            archive.writestr(name, data)
-    return buffer.getvalue()
-
-
-def zip_member(name, system=3, mode=0, extra=b""):
-    info = zipfile.ZipInfo(name, (2020, 1, 2, 3, 4, 6))
-    info.create_system, info.external_attr, info.extra = system, mode << 16 | 32, extra
-    return info
 
 
 def test_a_zip_file_by_name_and_through_a_pipe(image, files, tmp_path):
@@ -94,7 +79,9 @@ BAD_ZIPS = {
     "joined": SOUND + SOUND,
     "holds '..'": zip_of({"a": b"", "../b": b""}),
     "beyond a symlink": zip_of({zip_member("a", mode=0o120777): b"/", "a/b": b""}),
-    "rare compression": zip_of({"a": b"text"}, zipfile.ZIP_BZIP2),
+    "Implode": SOUND.replace(b"PK\1\2\x14\3\x14\0\0\0\0", b"PK\1\2\x14\3\x14\0\0\0\6"),
+    "omits its start": b"#!/bin/sh\n" + zip_of({"inner.zip": SOUND}, zipfile.ZIP_STORED)[:-70],
+    "7z archives": b"7z\xbc\xaf\x27\x1c" + SOUND,
     "not a tar file or a zip": b"<html>Not found</html>",
 }
 

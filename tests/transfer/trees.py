@@ -6,6 +6,7 @@ import random
 import stat
 import struct
 import tarfile
+import zipfile
 
 from fusefs.cli import main
 
@@ -103,3 +104,17 @@ def tar_of(*members, **options):
         for info, data in members:
             archive.addfile(info, io.BytesIO(data))
     return buffer.getvalue()
+
+
+def zip_of(members, method=zipfile.ZIP_DEFLATED):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", method) as archive:
+        for name, data in members.items():
+            archive.writestr(name, data)
+    return buffer.getvalue()
+
+
+def zip_member(name, system=3, mode=0, extra=b""):
+    info = zipfile.ZipInfo(name, (2020, 1, 2, 3, 4, 6))
+    info.create_system, info.external_attr, info.extra = system, mode << 16 | 32, extra
+    return info

@@ -1,8 +1,8 @@
 """Copy a folder's contents, an archive's, or one file into an image: all of it or none.
 
 Folders merge, and any other entry replaces what has its name. An archive is a .zip, or a tar file
-that may be compressed with gzip, xz, zstd or bzip2. One file goes into PATH if that is a folder or
-ends in a slash, and otherwise takes its name.
+with any compression that GNU tar reads. One file goes into PATH if that is a folder or ends in a
+slash, and otherwise takes its name.
 """
 
 import argparse
@@ -20,9 +20,10 @@ from fusefs.cli.parser import UsageError
 from fusefs.commands.transfer import import_tree
 from fusefs.failures import naming
 from fusefs.storage import Progress
-from fusefs.transfer.archive_names import is_to_unpack
-from fusefs.transfer.source import Source
+from fusefs.transfer.archive_names import is_archive, is_to_unpack
+from fusefs.transfer.source import Reading, Source
 from fusefs.transfer.spooling import lies_in_a_mount, spool
+from fusefs.transfer.symlinks import OUTSIDE
 from fusefs.transfer.tar_writer import write_tar
 
 LISTING = Listing(Group.TRANSFER, 1, "copy a folder, an archive or a file into an image")
@@ -50,8 +51,8 @@ def open_source(arguments: argparse.Namespace) -> Iterator[int]:
             problem = "it is the image itself: give something else to copy into it"
             raise OSError(errno.EINVAL, problem, _label_of(arguments.source))
         arguments.is_one_file = _is_one_file(arguments, file)
-        if arguments.is_one_file or arguments.excludes:
-            _refuse_second_source(arguments)
+        _check_options(arguments, stat.S_ISDIR(os.fstat(file).st_mode))
+        _check_path(arguments)
         yield file
     finally:
         os.close(file)
@@ -61,32 +62,32 @@ def import_from(arguments: argparse.Namespace, file: int) -> None:
     label, status = _label_of(arguments.source), os.fstat(file)
     is_folder, is_regular = stat.S_ISDIR(status.st_mode), stat.S_ISREG(status.st_mode)
     is_one_file, site = arguments.is_one_file, places.site_of(arguments.target)
-    excludes, unpack = arguments.excludes, not is_one_file
-    warnings = []
+    given = Reading(*(getattr(arguments, name) for name in Reading._fields))
+    reading = Reading() if is_one_file else given
+    unpack, is_packed_here, warnings = not is_one_file, False, []
     with ExitStack() as stack:
         # The mount may stand still during an import, so the daemon is given only a plain file.
         if site.is_mounted and (not is_regular or lies_in_a_mount(file)):
-            is_packed_here = is_folder or is_one_file
-            source = Source(
-                file, os.fsencode(label), site.image, excludes if is_packed_here else []
-            )
+            source = Source(file, os.fsencode(label), site.image, reading)
+            is_packed_here, unpack = is_folder or is_one_file, True
             chunks = write_tar(source.files()) if is_packed_here else source.chunks()
             file = stack.enter_context(spool(_with_progress(chunks, label))).fileno()
-            warnings = source.warnings()
-            excludes, unpack = [] if is_packed_here else excludes, True
+            if is_packed_here:
+                reading, warnings = Reading(), source.warnings()
         request = import_tree(
             *places.place_of(arguments),
             label=os.fsencode(label),
             image=site.image,
             uid=os.geteuid(),
             gid=os.getegid(),
-            excludes=excludes or None,
-            ignore_zeros=arguments.ignore_zeros and not is_one_file,
             unpack=unpack,
             is_one_file=is_one_file,
+            **{name: value for name, value in reading._asdict().items() if value},
         )
         result = run_request(arguments, request, label="importing", files=[file])
-    for line in (*warnings, *result["warnings"]):
+    # What was packed here has been warned of already, as the folder that it is.
+    repeated = (OUTSIDE.encode(),) if is_packed_here else ()
+    for line in (*warnings, *(x for x in result["warnings"] if not x.startswith(repeated))):
         warn(os.fsdecode(line))
 
 
@@ -105,14 +106,28 @@ def _is_one_file(arguments: argparse.Namespace, file: int) -> bool:
     return is_one_file
 
 
-def _refuse_second_source(arguments: argparse.Namespace) -> None:
-    """The shell makes that of `import IMAGE *.txt`, and of a pattern with no quotes."""
-    path = arguments.path
-    if path[:1] != "/" and os.path.isfile(path) and path != os.path.basename(arguments.source):
+def _check_options(arguments: argparse.Namespace, is_folder: bool) -> None:
+    if arguments.dereference and not (is_folder or arguments.is_one_file):
+        raise UsageError("-L is for a folder: an archive lacks what its symlinks lead to")
+    if arguments.encoding and (is_folder or arguments.is_one_file):
+        raise UsageError("--encoding is for an archive: other names are kept as they are")
+
+
+def _check_path(arguments: argparse.Namespace) -> None:
+    """The shell makes PATH a second source in `import IMAGE *.tar`, or with an unquoted pattern."""
+    source, path = arguments.source, arguments.path
+    if path == "/" or not os.path.exists(path) or path == os.path.basename(source):
+        return
+    is_file, is_relative = os.path.isfile(path), not path.startswith("/")
+    if is_file and (is_relative or (is_archive(path) and not arguments.is_one_file)):
         raise UsageError(
-            f"there can be only one SOURCE, and a pattern needs quotes: if {path} is the place "
-            f"in the image, write /{path}"
+            f"there can be only one SOURCE, and a pattern needs quotes: import {path} by itself, "
+            f"or if it is the place in the image, write {f'/{path}' if is_relative else f'{path}/'}"
         )
+    (folder, name), (other_folder, other) = (os.path.split(x.rstrip("/")) for x in (source, path))
+    is_alike = is_file == os.path.isfile(source) and source != places.STREAM
+    if is_alike and folder == other_folder and name != other and not {name, other} & {".", ".."}:
+        warn(f"{path} is taken as the place in the image, and is not read: SOURCE is only {source}")
 
 
 def _label_of(source: str) -> str:

@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from copy import copy
 from functools import partial
 
-from fusefs.cli.arguments import add_image, add_source_options, passphrase_of, size
+from fusefs.cli.arguments import SOURCE_OPTIONS, add_image, add_source_options, passphrase_of, size
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.parser import UsageError
 from fusefs.control.images import make_image
@@ -66,9 +66,7 @@ def run(arguments: argparse.Namespace) -> None:
     settings = Settings().with_storing(
         Storing(arguments.compress, arguments.dedup, arguments.copies)
     )
-    if arguments.source is None and (
-        arguments.excludes or arguments.no_unpack or arguments.ignore_zeros
-    ):
+    if arguments.source is None and any(getattr(arguments, name) for name in SOURCE_OPTIONS):
         raise UsageError("there is nothing to import: add --from SOURCE")
     with ExitStack() as stack:
         maker = _Maker(arguments, settings, passphrase, stack)

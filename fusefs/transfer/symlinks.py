@@ -1,0 +1,120 @@
+"""Symlinks in what is imported: following them, and noticing those that lead outside it."""
+
+import errno
+import os
+import posixpath
+import stat
+from collections import Counter
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+from fusefs.quoting import printable
+from fusefs.transfer.entry import Entry, Notes
+from fusefs.transfer.folder_reader import LeavesOut, read_file, read_folder
+
+OUTSIDE = "symlinks that lead outside SOURCE came without their data"
+_Identity = tuple[int, int]
+
+
+def noting_outside(entries: Iterable[Entry], notes: Notes, *, is_archive: bool) -> Iterator[Entry]:
+    """An archive may be of a whole system, so there /usr/x is inside if it has a folder usr."""
+    counts: Counter[bytes] = Counter()  # By the target's first name, which may be "..".
+    examples: dict[bytes, tuple[bytes, bytes]] = {}
+    top_folders = set()
+    for entry in entries:
+        if entry.target:
+            path = posixpath.normpath(posixpath.join(posixpath.dirname(entry.path), entry.target))
+            first = path.lstrip(b"/").partition(b"/")[0]
+            if first == b".." or path.startswith(b"/"):
+                counts[first] += 1
+                examples.setdefault(first, (entry.path, entry.target))
+        elif is_archive and b"/" in entry.path:
+            top_folders.add(entry.path.partition(b"/")[0])
+        yield entry
+    if outside := [first for first in counts if first not in top_folders]:
+        example = " -> ".join(map(printable, examples[outside[0]]))
+        count = sum(counts[first] for first in outside)
+        remedy = (
+            "make the archive with `tar -h`, or" if is_archive else "to copy what they lead to,"
+        )
+        notes.add_overall(
+            f"{OUTSIDE} ({count}, such as {example}): {remedy} import the folder with -L"
+        )
+
+
+@dataclass(frozen=True)
+class Follower:
+    """Reads a folder as `cp -L` does. A symlink that cannot be followed stays, with a warning."""
+
+    label: bytes
+    image: _Identity | None
+    notes: Notes
+    leaves_out: LeavesOut
+    prefix: bytes = b""  # The symlink that led to this folder, with a slash.
+    above: frozenset[_Identity] = frozenset()  # The folders that hold the symlinks on the way.
+
+    def entries(self, top: int) -> Generator[Entry, None, None]:
+        def leaves_out(path: bytes, is_folder: bool) -> bool:
+            return self.leaves_out(self.prefix + path, is_folder)
+
+        label = os.path.join(self.label, self.prefix)
+        with closing(read_folder(top, label, self.image, self.notes, leaves_out)) as found:
+            for entry in found:
+                moved = entry._replace(
+                    path=(self.prefix + entry.path).rstrip(b"/"),
+                    same_as=entry.same_as and self.prefix + entry.same_as,
+                )
+                if not stat.S_ISLNK(entry.mode):
+                    yield moved
+                    continue
+                try:
+                    why_not = yield from self._follow(top, entry.path)
+                except OSError as error:
+                    if error.filename == entry.path:
+                        error.filename = label + entry.path
+                    raise
+                if why_not:
+                    self.notes.add(moved.path, f"it stays a symlink, since {why_not}")
+                    yield moved._replace(same_as=None, target=os.readlink(entry.path, dir_fd=top))
+
+    def _follow(self, top: int, link: bytes) -> Generator[Entry, None, str | None]:
+        """Return why it cannot be followed."""
+        try:
+            status = os.stat(link, dir_fd=top)
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+                return "it leads nowhere"
+            raise
+        path, is_folder = self.prefix + link, stat.S_ISDIR(status.st_mode)
+        above = self.above.union(_folders_above(top, link) if is_folder else ())
+        if (status.st_dev, status.st_ino) in above:
+            return "it leads to a folder that holds it"
+        if (status.st_dev, status.st_ino) == self.image:
+            return "it leads to the image itself"
+        if not (is_folder or stat.S_ISREG(status.st_mode)):
+            return "it leads to neither a file nor a folder"
+        file = os.open(link, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY, dir_fd=top)
+        try:
+            if not is_folder:
+                for entry in read_file(file, os.path.join(self.label, path)):
+                    yield entry._replace(path=path)
+            elif not self.leaves_out(path, True):
+                yield from replace(self, prefix=path + b"/", above=above).entries(file)
+        finally:
+            os.close(file)
+        return None
+
+
+def _folders_above(top: int, link: bytes) -> set[_Identity]:
+    found: set[_Identity] = set()
+    path = os.path.dirname(link) or b"."
+    while True:
+        try:
+            status = os.stat(path, dir_fd=top)
+        except PermissionError:
+            return found
+        if (status.st_dev, status.st_ino) in found:
+            return found
+        found.add((status.st_dev, status.st_ino))
+        path += b"/.."
