@@ -4,7 +4,6 @@ import errno
 import os
 import posixpath
 import stat
-from collections import Counter
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -18,29 +17,18 @@ _Identity = tuple[int, int]
 
 
 def noting_outside(entries: Iterable[Entry], notes: Notes, *, is_archive: bool) -> Iterator[Entry]:
-    """An archive may be of a whole system, so there /usr/x is inside if it has a folder usr."""
-    counts: Counter[bytes] = Counter()  # By the target's first name, which may be "..".
-    examples: dict[bytes, tuple[bytes, bytes]] = {}
-    top_folders = set()
+    """An archive may be of a whole system, so there an absolute symlink is no surprise."""
+    count, example = 0, ""
     for entry in entries:
-        if entry.target:
-            path = posixpath.normpath(posixpath.join(posixpath.dirname(entry.path), entry.target))
-            first = path.lstrip(b"/").partition(b"/")[0]
-            if first == b".." or path.startswith(b"/"):
-                counts[first] += 1
-                examples.setdefault(first, (entry.path, entry.target))
-        elif is_archive and b"/" in entry.path:
-            top_folders.add(entry.path.partition(b"/")[0])
+        if target := entry.target:
+            path = posixpath.normpath(posixpath.join(posixpath.dirname(entry.path), target))
+            if (path + b"/").startswith(b"../" if is_archive else (b"../", b"/")):
+                count += 1
+                example = example or f"{printable(entry.path)} -> {printable(target)}"
         yield entry
-    if outside := [first for first in counts if first not in top_folders]:
-        example = " -> ".join(map(printable, examples[outside[0]]))
-        count = sum(counts[first] for first in outside)
-        remedy = (
-            "make the archive with `tar -h`, or" if is_archive else "to copy what they lead to,"
-        )
-        notes.add_overall(
-            f"{OUTSIDE} ({count}, such as {example}): {remedy} import the folder with -L"
-        )
+    if count:
+        remedy = "make the archive with `tar -h`" if is_archive else "add -L to copy that instead"
+        notes.add_overall(f"{OUTSIDE} ({count}, such as {example}): {remedy}")
 
 
 @dataclass(frozen=True)

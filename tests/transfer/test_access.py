@@ -6,7 +6,7 @@ import struct
 import pytest
 
 import fusefs as library
-from tests.transfer.trees import ACL, NOBODY, folder, member, tar_of
+from tests.transfer.trees import ACL, NOBODY, folder, member
 
 
 @pytest.mark.parametrize("make", [member, folder])
@@ -47,10 +47,13 @@ def test_what_no_one_owns_goes_to_the_importer(image, import_tar, capsys):
 
 @pytest.mark.parametrize("kind", ["access", "default"])
 @pytest.mark.parametrize("as_text", [False, True])
-def test_an_acl_that_names_no_one_is_refused(image, refused, tmp_path, kind, as_text):
+def test_an_acl_that_names_no_one_is_left_out(image, import_tar, capsys, kind, as_text):
     value = ACL.replace(struct.pack("<I", 4321), struct.pack("<I", NOBODY))
     records = {f"SCHILY.xattr.system.posix_acl_{kind}": os.fsdecode(value)}
     if as_text:
         records = {f"SCHILY.acl.{kind}": f"u::rw-,g::r--,g:{NOBODY}:r--,m::r--,o::---"}
-    (tmp_path / "a.tar").write_bytes(tar_of(folder("a", pax_headers=records)))
-    assert "a: its ACL names 4294967295" in refused("import", image, tmp_path / "a.tar")
+    import_tar(folder("a", mode=0o755, pax_headers=records))
+    assert f"posix_acl_{kind}' is left out, since it names 4294967295" in capsys.readouterr().err
+    with library.open(image) as volume:
+        assert not (volume.root / "a").listxattr()
+        assert (volume.root / "a").stat().st_mode & 0o777 == (0o700 if kind == "access" else 0o755)
