@@ -18,6 +18,8 @@ from fusefs.fs.history import snapshots
 from fusefs.fs.history.long_change import LongChange
 from fusefs.fs.posix import namespace, paths
 from fusefs.fs.records.catalog import Kind
+from fusefs.fs.tree.copy import in_steps
+from fusefs.fs.tree.image import ImageTree
 from fusefs.jobs import Mappings, Output, Steps
 from fusefs.storage import Progress
 from fusefs.transfer.chunks import ArchiveError
@@ -27,9 +29,6 @@ from fusefs.transfer.source import Reading, Source
 from fusefs.transfer.tar_writer import write_tar
 from fusefs.transfer.tree_reader import TreeReader
 from fusefs.transfer.tree_writer import TreeWriter
-
-_STEP_BYTES = 2 << 20
-_ENTRY_BYTES = 16 << 10  # Data that takes as long to store as an entry does.
 
 
 @command(Access.WRITE, file_count=1)
@@ -77,13 +76,7 @@ def import_tree(
                 sizes = writer.write((entry._replace(path=name) for entry in found), folder)
             else:
                 sizes = writer.write(found, inner)
-            written_bytes = step_bytes = 0
-            for size_bytes in sizes:
-                written_bytes += size_bytes
-                step_bytes += size_bytes + _ENTRY_BYTES
-                if step_bytes >= _STEP_BYTES:
-                    step_bytes = 0
-                    yield source.progress(written_bytes)
+            yield from map(source.progress, in_steps(sizes))
             yield from change.merge()
             context.mount.changed(tree, changes)
             yield from change.free_replaced()
@@ -125,10 +118,10 @@ def export_tree(
         if namespace.lookup(tree, top, other) if top.is_directory else other == name:
             raise exists_error(host_path)
     notes = Notes()
-    reader = TreeReader(tree, notes)
+    reader = TreeReader(ImageTree(tree), notes)
     done_bytes = 0
     with context.fs.using(tree):
-        for chunk in write_tar(reader.entries(top.number, name)):
+        for chunk in write_tar(reader.entries(top, name)):
             done_bytes += len(chunk)
             yield Output(chunk)
             yield Progress(done_bytes, 0)

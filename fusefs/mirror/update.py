@@ -7,9 +7,10 @@ from collections.abc import Iterable, Iterator
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.posix import attributes, namespace
+from fusefs.fs.tree.image_writer import Report
 from fusefs.mirror.view import View
 from fusefs.transfer.entry import Entry, Notes
-from fusefs.transfer.tree_writer import Report, TreeWriter
+from fusefs.transfer.tree_writer import TreeWriter
 
 
 def update(

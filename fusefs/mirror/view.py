@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.posix import content, links, namespace, paths, xattrs
-from fusefs.fs.records import items
+from fusefs.fs.records import devices, items
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.records.limits import is_valid_name
 from fusefs.mirror import repositories
-from fusefs.transfer import devices
 from fusefs.transfer.entry import PIECE_BYTES, Entry
 
 _MAX_INDEX_BYTES = 256 << 20

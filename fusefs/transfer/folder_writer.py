@@ -4,13 +4,17 @@ import errno
 import os
 import stat
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing, suppress
 from typing import Any
 
 from fusefs.fs.records import acl
-from fusefs.transfer import acl_text, host
-from fusefs.transfer.entry import NO_ID, Entry, Notes
+from fusefs.fs.tree.copy import Writes, unpack
+from fusefs.fs.tree.entry import NO_ID, Entry
+from fusefs.host.folder import HostFile, HostFolder, Identity, identity_of, path_for_xattrs
+from fusefs.jobs import finish
+from fusefs.transfer import acl_text
+from fusefs.transfer.entry import Notes
 
 _NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 _SET_ID_BITS = stat.S_ISUID | stat.S_ISGID
@@ -25,161 +29,146 @@ def write_folder(
     entries: Iterable[Entry],
     top: int,
     label: bytes,
-    image: host.Identity | None,
+    image: Identity | None,
     notes: Notes,
     *,
     force: bool,
     is_new: bool,
 ) -> None:
-    """Each folder must come just before what it holds. The image itself is never replaced.
+    """Only a top folder that `is_new` takes the attributes of its entry."""
 
-    Only a top folder that `is_new` takes the attributes of its entry.
-    """
-    with closing(host.Cursor(top)) as cursor:
-        _FolderWriter(cursor, top, label, image, notes, force).write(entries, is_new)
+    def blame(error: OSError, path: bytes) -> None:
+        # Only the host's own errors, and not those that come from reading the entry.
+        if error.filename is None or isinstance(error.filename, bytes | int):
+            error.filename, error.filename2 = os.path.join(label, path), None
+
+    def chosen(writer: FolderWriter) -> Iterator[Entry]:
+        for entry in entries:
+            if entry.same_as in writer.left_out:
+                writer.leave_out(entry)
+            elif entry.path:
+                yield entry
+            elif is_new:
+                with suppress(PermissionError):  # Like any folder, it is private until full.
+                    os.chmod(top, stat.S_IRWXU)
+                yield entry
+
+    with closing(FolderWriter(top, notes, image, force=force)) as writer:
+        finish(unpack(chosen(writer), writer, writer.top(), blame))
+        writer.shut_folders()
 
 
-class _FolderWriter:
+class FolderWriter(HostFolder):
+    """The writable side of a host's folder. Call `shut_folders` after the last write."""
+
     def __init__(
-        self,
-        cursor: host.Cursor,
-        top: int,
-        label: bytes,
-        image: host.Identity | None,
-        notes: Notes,
-        force: bool,
+        self, top: int, notes: Notes, image: Identity | None = None, *, force: bool = True
     ) -> None:
-        self._cursor = cursor
-        self._top = top
-        self._label = label
+        """Without `force` it replaces nothing, and it never replaces the image itself."""
+        super().__init__(top)
+        self.left_out: set[bytes] = set()
         self._image = image
         self._notes = notes
         self._force = force
-        self._open: list[Entry] = []  # Folders get their attributes once they are full.
-        self._shut: list[Entry] = []  # A later hard link may have to reach into these.
-        self._left_out: set[bytes] = set()
+        self._shut: list[tuple[HostFile, Entry]] = []  # A later hard link may have to reach in.
+        self._bookmarks: list[HostFile] = []
 
-    def write(self, entries: Iterable[Entry], is_new: bool) -> None:
-        top = None
-        for entry in entries:
-            if not entry.path:
-                if is_new:
-                    top = entry
-                    with suppress(PermissionError):  # Like any folder, it is private until full.
-                        os.chmod(self._top, stat.S_IRWXU)
-                continue
-            while not entry.path.startswith(self._cursor.prefix):
-                self._leave()
-            name = entry.path[len(self._cursor.prefix) :]
-            with self._naming(entry.path):
-                if b"/" in name:
-                    raise OSError(errno.EINVAL, "it comes without its folder")
-                self._add(entry, name)
-        while self._open:
-            self._leave()
-        for entry in self._shut:
-            with self._naming(entry.path), self._reaching(entry.path) as (folder, name):
-                self._set_attributes(entry, name, folder)
-        if top:
-            with self._naming(b""):
-                self._set_attributes(top, self._top)
-
-    @contextmanager
-    def _naming(self, path: bytes) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            # Only the host's own errors, and not those that come from reading the entry.
-            if error.filename is None or isinstance(error.filename, bytes | int):
-                error.filename, error.filename2 = os.path.join(self._label, path), None
-            raise
-
-    @contextmanager
-    def _reaching(self, path: bytes) -> Iterator[tuple[int, bytes]]:
-        *folders, name = path.split(b"/")
-        with closing(host.Cursor(self._top)) as cursor:
-            for folder in folders:
-                cursor.down(folder)
-            yield cursor.folder, name
-
-    def _leave(self) -> None:
-        cursor = self._cursor
-        entry = self._open.pop()._replace(path=cursor.prefix[:-1])
-        with self._naming(entry.path):
-            if entry.mode & _READ_AND_SEARCH == _READ_AND_SEARCH:
-                self._set_attributes(entry, cursor.folder)
-            else:
-                self._shut.append(entry)
-            cursor.up()
-
-    def _add(self, entry: Entry, name: bytes) -> None:
-        folder = self._cursor.folder
-        try:
-            old = os.stat(name, dir_fd=folder, follow_symlinks=False)
-        except FileNotFoundError:
-            old = None
+    def put(
+        self, folder: HostFile, name: bytes, entry: Entry, first: HostFile | None = None
+    ) -> Generator[int, None, HostFile | None]:
+        old = self.lookup(folder, name)
         if old and not self._force:
             raise exists_error(name)
-        if old and host.identity_of(old) == self._image:
+        if old and identity_of(old.status) == self._image:
             raise OSError(errno.EBUSY, "it is the image itself: choose another place")
         if stat.S_ISDIR(entry.mode):
-            self._enter(entry, name, old)
+            self._make_folder(self.descriptor(folder), name, old)
         elif old is None:
-            self._make(entry, name)
-        else:
-            self._replace(entry, name, old)
+            yield from self._make(folder, name, entry, first)
+        elif not (yield from self._replace(folder, old, entry, first)):
+            return None
+        return self.lookup(folder, name)
 
-    def _enter(self, entry: Entry, name: bytes, old: os.stat_result | None) -> None:
-        folder = self._cursor.folder
-        if old is None or not stat.S_ISDIR(old.st_mode):
+    def set_attributes(self, node: HostFile, entry: Entry) -> None:
+        if not node.is_directory:
+            self._set_attributes(entry, node.name, self.beside(node))
+        elif entry.mode & _READ_AND_SEARCH == _READ_AND_SEARCH:
+            self._set_attributes(entry, self.descriptor(node))
+        else:
+            self._shut.append((node, entry))
+
+    def shut_folders(self) -> None:
+        """Give their attributes to the folders that their owner may not read or search."""
+        for node, entry in self._shut:
+            if node.folder:
+                self._set_attributes(entry, node.name, self.beside(node))
+            else:
+                self._set_attributes(entry, self.descriptor(node))
+
+    def unlink(self, folder: HostFile, name: bytes, node: HostFile) -> None:
+        (os.rmdir if node.is_directory else os.unlink)(name, dir_fd=self.descriptor(folder))
+
+    def bookmark(self, node: HostFile) -> int:
+        self._bookmarks.append(node)
+        return len(self._bookmarks) - 1
+
+    def bookmarked(self, number: int) -> HostFile:
+        return self._bookmarks[number]
+
+    def _make_folder(self, folder: int, name: bytes, old: HostFile | None) -> None:
+        if old is None or not old.is_directory:
             if old:
                 os.unlink(name, dir_fd=folder)
             os.mkdir(name, stat.S_IRWXU, dir_fd=folder)
-        elif old.st_uid == os.geteuid() and old.st_mode & stat.S_IRWXU != stat.S_IRWXU:
-            os.chmod(name, old.st_mode | stat.S_IRWXU, dir_fd=folder)
-        self._cursor.down(name)
-        self._open.append(entry._replace(path=b""))
+        elif old.uid == os.geteuid() and old.mode & stat.S_IRWXU != stat.S_IRWXU:
+            os.chmod(name, old.mode | stat.S_IRWXU, dir_fd=folder)
 
-    def _replace(self, entry: Entry, name: bytes, old: os.stat_result) -> None:
-        """The old file stays until the new one is whole."""
-        folder, draft = self._cursor.folder, b".fusefs-" + os.urandom(8).hex().encode()
+    def _replace(
+        self, folder: HostFile, old: HostFile, entry: Entry, first: HostFile | None
+    ) -> Generator[int, None, bool]:
+        """The old file stays until the new one is whole, and if that is left out."""
+        draft = b".fusefs-" + os.urandom(8).hex().encode()
         try:
-            self._make(entry, draft)
-            if entry.path not in self._left_out:
-                if stat.S_ISDIR(old.st_mode):
-                    os.rmdir(name, dir_fd=folder)
-                os.rename(draft, name, src_dir_fd=folder, dst_dir_fd=folder)
+            yield from self._make(folder, draft, entry, first)
+            if is_made := self.lookup(folder, draft) is not None:
+                here = self.descriptor(folder)
+                if old.is_directory:
+                    os.rmdir(old.name, dir_fd=here)
+                os.rename(draft, old.name, src_dir_fd=here, dst_dir_fd=here)
+            return is_made
         finally:
             with suppress(FileNotFoundError):
-                os.unlink(draft, dir_fd=folder)
+                os.unlink(draft, dir_fd=self.descriptor(folder))
 
-    def _make(self, entry: Entry, name: bytes) -> None:
-        folder = self._cursor.folder
-        if entry.same_as in self._left_out:
-            self._leave_out(entry)
-        elif entry.same_as is not None:
-            with self._reaching(entry.same_as) as (source, first):
-                os.link(first, name, src_dir_fd=source, dst_dir_fd=folder, follow_symlinks=False)
-        elif stat.S_ISREG(entry.mode):
-            self._make_file(entry, name)
+    def _make(self, folder: HostFile, name: bytes, entry: Entry, first: HostFile | None) -> Writes:
+        if first:
+            source = os.dup(self.beside(first))
+            try:
+                here = self.descriptor(folder)
+                os.link(first.name, name, src_dir_fd=source, dst_dir_fd=here, follow_symlinks=False)
+            finally:
+                os.close(source)
+            return
+        here = self.descriptor(folder)
+        if stat.S_ISREG(entry.mode):
+            yield from self._make_file(here, name, entry)
         elif stat.S_ISLNK(entry.mode):
-            os.symlink(entry.target, name, dir_fd=folder)
-            self._set_attributes(entry, name, folder)
+            os.symlink(entry.target, name, dir_fd=here)
+            self._set_attributes(entry, name, here)
         else:
             mode = stat.S_IFMT(entry.mode) | 0o600
             try:
-                os.mknod(name, mode, os.makedev(*entry.device), dir_fd=folder)
+                os.mknod(name, mode, os.makedev(*entry.device), dir_fd=here)
             except PermissionError:
-                self._leave_out(entry)
+                self.leave_out(entry)
             else:
-                self._set_attributes(entry, name, folder)
+                self._set_attributes(entry, name, here)
 
-    def _leave_out(self, entry: Entry) -> None:
-        self._left_out.add(entry.path)
+    def leave_out(self, entry: Entry) -> None:
+        self.left_out.add(entry.path)
         self._notes.add(entry.path, "left out, since a device cannot be made here")
 
-    def _make_file(self, entry: Entry, name: bytes) -> None:
-        folder = self._cursor.folder
+    def _make_file(self, folder: int, name: bytes, entry: Entry) -> Writes:
         file = os.open(name, _NEW_FILE, 0o600, dir_fd=folder)
         try:
             end = 0
@@ -187,6 +176,7 @@ class _FolderWriter:
                 end = offset
                 while end < offset + len(data):
                     end += os.pwrite(file, memoryview(data)[end - offset :], end)
+                yield len(data)
             if end < entry.size:
                 os.ftruncate(file, entry.size)
             self._set_attributes(entry, file)
@@ -205,7 +195,7 @@ class _FolderWriter:
         if not _set_owner(entry, file, where) and not stat.S_ISDIR(entry.mode):
             mode &= ~_SET_ID_BITS  # They would grant the rights of whoever is exporting.
         if isinstance(file, bytes) and folder is not None:
-            left_out = self._set_xattrs(entry, host.path_for_xattrs(folder, file))
+            left_out = self._set_xattrs(entry, path_for_xattrs(folder, file))
         else:
             left_out = self._set_xattrs(entry, file)
         if acl.ACCESS in left_out:  # The mode has the mask, which may allow the group more.

@@ -1,103 +1,61 @@
-"""Reading one of an image's trees, which a mount may change between any two steps."""
+"""Reading an image's tree or a host's folder as entries, for an archive or another tree."""
 
-import errno
 import stat
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from typing import Generic
 
-from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.posix import content, namespace, xattrs
-from fusefs.fs.records.inode import Inode
-from fusefs.transfer import devices
-from fusefs.transfer.entry import Entry, HardLinks, Notes, parent_prefix
-
-_NAMES_AT_ONCE = 64
+from fusefs.fs.tree.entry import Entry, entry_of
+from fusefs.fs.tree.prefixes import TOP, Prefix
+from fusefs.fs.tree.protocol import N, Tree
+from fusefs.fs.tree.walk import Walk
+from fusefs.transfer.entry import Notes
 
 
-class TreeReader:
-    def __init__(self, tree: FileTree, notes: Notes) -> None:
+class TreeReader(Generic[N]):
+    def __init__(self, tree: Tree[N], notes: Notes, label: bytes = b"") -> None:
+        """Errors name a path after `label`."""
         self.changed = False  # Whether a file changed while it was read.
         self._tree = tree
         self._notes = notes
-        self._links = HardLinks()
-        self._path = b""
+        self._label = label
+        # Where each file with more names to come was first, and how many it has left.
+        self._firsts: dict[int, tuple[Prefix, bytes, int]] = {}
 
-    def entries(self, top: int, name: bytes) -> Iterator[Entry]:
+    def entries(self, top: N, name: bytes = b"") -> Iterator[Entry]:
         """A folder and then all that it holds, in order of name. A lone file is called `name`."""
+        if top.is_directory:
+            return self.walked(Walk(self._tree, top), lambda path, node: False)
+        return self.entry(top, TOP, name)
+
+    def walked(self, walk: Walk[N], leaves_out: Callable[[bytes, N], bool]) -> Iterator[Entry]:
         try:
-            inode = self._tree.inode(top)
-            yield from self._entry(inode, b"" if inode.is_directory else name)
-            if inode.is_directory:
-                yield from self._below(top)
+            yield entry_of(self._tree, walk.folder)
+            for node in walk:
+                if leaves_out(walk.path, node):
+                    walk.skip()
+                else:
+                    yield from self.entry(node, walk.prefix, walk.name)
         except OSError as error:
-            raise self._named(error) from None
+            error.filename = self._label + walk.path or None
+            raise
 
-    def _below(self, top: int) -> Iterator[Entry]:
-        stack = [(top, self._names(top))]
-        prefix = b""
-        while stack:
-            number, names = stack[-1]
-            self._path = prefix
-            name, directory = next(names, None), self._find(number)
-            if name is None or directory is None:
-                stack.pop()
-                prefix = parent_prefix(prefix)
-                continue
-            self._path = prefix + name
-            if inode := namespace.lookup(self._tree, directory, name):
-                yield from self._entry(inode, prefix + name)
-                if inode.is_directory:
-                    stack.append((inode.number, self._names(inode.number)))
-                    prefix += name + b"/"
-
-    def _names(self, number: int) -> Iterator[bytes]:
-        after = b""
-        while directory := self._find(number):
-            found = namespace.entries(self._tree, directory, after, _NAMES_AT_ONCE)
-            yield from (name for name, _ in found)
-            if len(found) < _NAMES_AT_ONCE:
-                return
-            after = found[-1][0]
-
-    def _entry(self, inode: Inode, path: bytes) -> Iterator[Entry]:
-        tree, number = self._tree, inode.number
-        common = (path, inode.mode, inode.uid, inode.gid, inode.atime_ns, inode.mtime_ns)
-        link_count = 1 if inode.is_directory else inode.nlink
-        if stat.S_ISSOCK(inode.mode):
+    def entry(self, node: N, prefix: Prefix, name: bytes) -> Iterator[Entry]:
+        """One, or none for a socket."""
+        path, version = prefix.path(name), (node.size, node.mtime_ns)
+        if stat.S_ISSOCK(node.mode):
             self._notes.add(path, "left out, since it is a socket")
             return
-        if first := self._links.earlier_path(number, path, link_count):
-            yield Entry(*common, same_as=first)
-            return
-        values = {name: xattrs.get(tree, inode, name) or b"" for name in xattrs.names(tree, inode)}
-        if not stat.S_ISREG(inode.mode):
-            yield Entry(*common, values, target=inode.inline, device=devices.unpack(inode.rdev))
-            return
-        size, before = inode.size, _version(inode)
-        ranges = ((0, size),) if inode.mapped_bytes == size else content.data_ranges(tree, inode)
-        yield Entry(*common, values, size, ranges, partial(self._read, number))
-        if _version(self._find(number)) != before:
-            self.changed = True
-            self._notes.add(path, "it changed while it was read")
-
-    def _read(self, number: int, offset: int, size_bytes: int) -> bytes:
-        """The size has been announced, so zeros stand for what is no longer there."""
-        try:
-            inode = self._find(number)
-            data = content.read(self._tree, inode, offset, size_bytes) if inode else b""
-        except OSError as error:
-            raise self._named(error) from None
-        return bytes(data).ljust(size_bytes, b"\0")
-
-    def _find(self, number: int) -> Inode | None:
-        if self._tree.deleted:
-            raise OSError(errno.ESTALE, "its snapshot or branch was deleted meanwhile")
-        return self._tree.find(number)
-
-    def _named(self, error: OSError) -> OSError:
-        error.filename = self._path or None
-        return error
-
-
-def _version(inode: Inode | None) -> tuple[int, int] | None:
-    return (inode.size, inode.mtime_ns) if inode else None
+        if first := self._firsts.pop(node.number, None):
+            prefix, name, left = first
+            common = node.mode, node.uid, node.gid, node.atime_ns, node.mtime_ns
+            entry = Entry(path, *common, same_as=prefix.path(name))
+        else:
+            entry, left = entry_of(self._tree, node, path, self._label), node.nlink
+        if left > 1 and not node.is_directory:
+            self._firsts[node.number] = prefix, name, left - 1
+        yield entry
+        if entry.origin:
+            now = self._tree.current(node)
+            if now is None or (now.size, now.mtime_ns) != version:
+                self.changed = True
+                self._notes.add(path, "it changed while it was read")

@@ -14,11 +14,11 @@ from typing import Literal, NamedTuple
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history.locate import named_tree
-from fusefs.fs.history.sorted_records import SortedRecords
 from fusefs.fs.posix import content, links, paths, xattrs
 from fusefs.fs.records import items
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.records.limits import MAX_INLINE_BYTES
+from fusefs.sorted_records import SortedRecords
 from fusefs.storage.errors import DamageError
 
 _COMPARE_BYTES = 1 << 20

@@ -43,18 +43,18 @@ def path_of(tree: FileTree, number: int) -> bytes:
     if number == ROOT:
         return b"/"
     for directory, name in links.names_of(tree, tree.inode(number)):
-        above = [inode.name for inode in _ancestry(tree, tree.inode(directory))]
+        above = [inode.name for inode in ancestry(tree, tree.inode(directory))]
         return b"/" + b"/".join([*reversed(above), name])
     raise refuse(errno.ENOENT)
 
 
 def is_within(tree: FileTree, directory: Inode, top: Inode) -> bool:
     return top.number == ROOT or any(
-        inode.number == top.number for inode in _ancestry(tree, directory)
+        inode.number == top.number for inode in ancestry(tree, directory)
     )
 
 
-def _ancestry(tree: FileTree, directory: Inode) -> Iterator[Inode]:
+def ancestry(tree: FileTree, directory: Inode) -> Iterator[Inode]:
     """A directory and those above it, short of the root."""
     seen = set()
     inode: Inode | None = directory

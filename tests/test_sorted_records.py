@@ -1,6 +1,6 @@
 import random
 
-from fusefs.fs.history.sorted_records import SortedRecords
+from fusefs.sorted_records import SortedRecords
 
 
 def test_records_come_back_sorted_as_often_as_asked():

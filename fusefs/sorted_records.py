@@ -7,8 +7,6 @@ import marshal
 from collections.abc import Iterator
 from heapq import merge
 
-import zstandard
-
 _RUN_RECORDS = 16384
 _BLOCK_RECORDS = 256  # Reading unpacks one block of each run at a time.
 
@@ -22,6 +20,8 @@ class SortedRecords:
         latest = self._latest
         latest.append(record)
         if len(latest) == _RUN_RECORDS:
+            import zstandard
+
             latest.sort()
             compress = zstandard.ZstdCompressor(level=1).compress
             blocks = (
@@ -34,9 +34,12 @@ class SortedRecords:
             self._latest = []
 
     def __iter__(self) -> Iterator[bytes]:
-        return iter(merge(*map(_unpacked, self._runs), sorted(self._latest)))
+        latest = sorted(self._latest)
+        return iter(merge(*map(_unpacked, self._runs), latest) if self._runs else latest)
 
 
 def _unpacked(run: list[bytes]) -> Iterator[bytes]:
+    import zstandard
+
     for block in run:
         yield from marshal.loads(zstandard.decompress(block))

@@ -1,0 +1,213 @@
+"""Which paths differ between two trees, as `same` sees them.
+
+Within one image the cost follows the change: the B+trees yield the inodes that differ, and each
+inode knows its own names. Other trees are walked side by side, and so show no renames.
+"""
+
+import stat
+import struct
+from collections.abc import Generator, Iterator
+from itertools import chain, groupby
+from operator import itemgetter
+from typing import Literal, NamedTuple
+
+from fusefs.fs.records import items
+from fusefs.fs.records.limits import MAX_INLINE_BYTES
+from fusefs.fs.tree.image import ImageTree, Link, Locator, differing_inodes
+from fusefs.fs.tree.prefixes import Prefix, SortedPaths, Spot
+from fusefs.fs.tree.protocol import M, N, Range, Tree
+from fusefs.fs.tree.same import Answer, Probes, in_one_image, probe
+from fusefs.fs.tree.walk import Both, Pair, Walk
+from fusefs.storage.errors import DamageError
+
+_INODES_PER_STEP = 256
+_ITEMS_PER_INODE = 8  # That take as long to pass over as an inode takes to compare.
+
+_MOVED, _ONLY_OLD, _ONLY_NEW, _EDITED = range(4)
+_FINDING = struct.Struct("<BQIII")
+
+
+class PathChange(NamedTuple):
+    status: Literal["A", "D", "M", "R"]
+    path: bytes  # With no leading slash. The top is ".".
+    old_path: bytes | None = None
+    old_mode: int | None = None
+    new_mode: int | None = None
+
+
+def changes(old: Tree[N], new: Tree[M]) -> Generator[PathChange | None, None, None]:
+    """In the order of their paths, with a None after each step. Freeze an image's trees first.
+
+    A renamed directory is one change. A file that was renamed and edited is two.
+    """
+    images = in_one_image(old, new)
+    work = _InodeDiffer(*images).run() if images else _by_walking(old, new)
+    for count, change in enumerate(work, 1):
+        if change:
+            yield change
+        if not count % _INODES_PER_STEP:
+            yield None
+
+
+def diff(old: Tree[N], new: Tree[M]) -> Generator[None, None, list[PathChange]]:
+    """The same as a list."""
+    found = []
+    for change in changes(old, new):
+        if change:
+            found.append(change)
+        else:
+            yield
+    return found
+
+
+class _Finding(NamedTuple):
+    """What is known of a path."""
+
+    kind: int
+    number: int
+    old_mode: int
+    new_mode: int
+    source: Spot = (0, b"")  # Where it was moved from.
+
+
+class _Findings(SortedPaths):
+    def at(self, prefix: Prefix, name: bytes) -> Spot:
+        return self.spot(prefix, name or b".")
+
+    def note(self, spot: Spot, finding: _Finding) -> None:
+        if 0 in spot[1] or spot[1].endswith(b"/"):
+            raise DamageError(f"inode {finding.number} has an impossible name")
+        self.add(spot, _FINDING.pack(*finding[:4], finding.source[0]) + finding.source[1])
+
+    def by_path(self) -> Iterator[tuple[Spot, dict[int, _Finding]]]:
+        """Each path's findings, by their kind."""
+        for spot, values in groupby(self, itemgetter(0)):
+            found = {}
+            for _, value in values:
+                kind, number, old_mode, new_mode, part = _FINDING.unpack_from(value)
+                source = part, value[_FINDING.size :]
+                found[kind] = _Finding(kind, number, old_mode, new_mode, source)
+            yield spot, found
+
+    def changes_at(self, spot: Spot, found: dict[int, _Finding]) -> Iterator[PathChange]:
+        path = self.path(spot)
+        if moved := found.get(_MOVED):
+            yield PathChange("R", path, self.path(moved.source), moved.old_mode, moved.new_mode)
+        if gone := found.get(_ONLY_OLD):
+            yield PathChange("D", path, None, gone.old_mode, None)
+        if come := found.get(_ONLY_NEW):
+            yield PathChange("A", path, None, None, come.new_mode)
+        if edited := found.get(_EDITED):
+            yield PathChange("M", path, None, edited.old_mode, edited.new_mode)
+
+
+def _differs(probes: Probes) -> Answer:
+    for differs in probes:
+        if differs:
+            return True
+        yield
+    return False
+
+
+def _by_walking(old: Tree[N], new: Tree[M]) -> Iterator[PathChange | None]:
+    findings, top = _Findings(), Pair(old.top(), new.top())
+    walk = Walk(Both(old, new), top)
+    for before, after in chain([top], walk):
+        yield None
+        kinds = [_ONLY_OLD] * bool(before) + [_ONLY_NEW] * bool(after)
+        if before and after and before.is_directory == after.is_directory:
+            kinds = [_EDITED] * (yield from _differs(probe(old, before, new, after)))
+        modes = before.mode if before else 0, after.mode if after else 0
+        for kind in kinds:
+            findings.note(findings.at(walk.prefix, walk.name), _Finding(kind, 0, *modes))
+    for spot, found in findings.by_path():
+        yield from findings.changes_at(spot, found)
+
+
+class _Move(NamedTuple):
+    source: Spot
+    target: Spot
+    number: int
+    old_mode: int
+    new_mode: int
+    is_edited: bool
+
+
+class _InodeDiffer:
+    def __init__(self, old: ImageTree, new: ImageTree) -> None:
+        self._old, self._new = old, new
+        self._before, self._after = Locator(old.files), Locator(new.files)
+        self._findings = _Findings()
+        self._moves: list[_Move] = []
+
+    def run(self) -> Iterator[PathChange | None]:
+        """It yields at least once an inode."""
+        for number, group in differing_inodes(self._old.files.stored, self._new.files.stored):
+            ranges = []
+            for count, (key, *values) in enumerate(group):
+                if key[8] == items.EXTENT:
+                    extents = (items.decode_extent(key, value) for value in values if value)
+                    ranges += [(extent.start, extent.end - extent.start) for extent in extents]
+                if not count % _ITEMS_PER_INODE:
+                    yield None
+            yield from self._compare_inode(number, ranges)
+        yield from self._judge_moves()
+        for spot, found in self._findings.by_path():
+            gone, come = found.get(_ONLY_OLD), found.get(_ONLY_NEW)
+            if gone and come and stat.S_ISDIR(gone.old_mode) == stat.S_ISDIR(come.new_mode):
+                del found[_ONLY_OLD], found[_ONLY_NEW]  # It was replaced, perhaps by its like.
+                old, new = self._old.files.inode(gone.number), self._new.files.inode(come.number)
+                if (yield from _differs(probe(self._old, old, self._new, new))):
+                    found[_EDITED] = _Finding(_EDITED, new.number, old.mode, new.mode)
+            yield from self._findings.changes_at(spot, found)
+
+    def _spot(self, locator: Locator, link: Link) -> Spot:
+        return self._findings.at(locator.prefix(link[0]), link[1])
+
+    def _compare_inode(self, number: int, ranges: list[Range]) -> Iterator[None]:
+        old, new = self._old.files.find(number), self._new.files.find(number)
+        old_links, new_links = self._before.links(old), self._after.links(new)
+        modes = old.mode if old else 0, new.mode if new else 0
+        kept: set[Link] = set()
+        if old and new and stat.S_IFMT(old.mode) == stat.S_IFMT(new.mode):
+            ranges += [(0, MAX_INLINE_BYTES)] * (old.inline != new.inline)
+            is_edited = yield from _differs(probe(self._old, old, self._new, new, sorted(ranges)))
+            kept = old_links & new_links if is_edited else kept
+            old_links, new_links = old_links - new_links, new_links - old_links
+            for source, target in zip(sorted(old_links), sorted(new_links), strict=False):
+                old_links.remove(source)
+                new_links.remove(target)
+                ends = self._spot(self._before, source), self._spot(self._after, target)
+                self._moves.append(_Move(*ends, number, *modes, is_edited))
+                yield
+        for kind, locator, links in (
+            (_EDITED, self._after, kept),
+            (_ONLY_OLD, self._before, old_links),
+            (_ONLY_NEW, self._after, new_links),
+        ):
+            for count, link in enumerate(links):
+                self._findings.note(self._spot(locator, link), _Finding(kind, number, *modes))
+                if count:
+                    yield
+
+    def _judge_moves(self) -> Iterator[None]:
+        """A file moved over another, or replaced after moving, is an edit of that path."""
+        ends = {end for move in self._moves for end in (move.source, move.target)}
+        lone: set[tuple[Spot, int]] = set()
+        for spot, found in self._findings.by_path() if ends else ():
+            if spot in ends:
+                lone.update((spot, kind) for kind in found)
+            yield
+        note = self._findings.note
+        for source, target, number, old_mode, new_mode, is_edited in self._moves:
+            is_replacing = (source, _ONLY_NEW) in lone or (target, _ONLY_OLD) in lone
+            if is_replacing and not stat.S_ISDIR(new_mode):
+                for spot, kind in ((source, _ONLY_OLD), (target, _ONLY_NEW)):
+                    lone.add((spot, kind))
+                    note(spot, _Finding(kind, number, old_mode, new_mode))
+            else:
+                if source != target:
+                    note(target, _Finding(_MOVED, number, old_mode, new_mode, source))
+                if is_edited:
+                    note(target, _Finding(_EDITED, number, old_mode, new_mode))
+            yield

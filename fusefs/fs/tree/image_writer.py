@@ -1,0 +1,113 @@
+"""One of an image's trees, as the toolkit writes it. Use it in a transaction or a draft."""
+
+import stat
+from collections.abc import Callable, Generator, Iterator
+
+from fusefs.fs.batch.costs import ITEM_BYTES
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.posix import attributes, content, namespace, xattrs
+from fusefs.fs.records import devices, items
+from fusefs.fs.records.inode import Inode
+from fusefs.fs.tree.entry import NO_ID, Entry
+from fusefs.fs.tree.image import ImageTree
+
+# It hears of each (directory, name) and (inode, None) that was there before and has changed.
+Report = Callable[[list[tuple[int, bytes | None]]], None]
+
+_EXTENTS_PER_FILE = 16  # That take as long to copy as a small file does.
+
+
+class ImageWriter(ImageTree):
+    def __init__(
+        self, files: FileTree, uid: int = 0, gid: int = 0, report: Report = lambda _: None
+    ) -> None:
+        """An entry with no owner gets what a new file of this user and group would."""
+        super().__init__(files)
+        self._owner = (uid, gid)
+        self._report = report
+        self._first_number = files.batch.catalog.next_number
+
+    def put(
+        self, folder: Inode, name: bytes, entry: Entry, first: Inode | None = None
+    ) -> Generator[int, None, Inode]:
+        files = self.files
+        folder = files.inode(folder.number)
+        if old := namespace.lookup(files, folder, name):
+            if old is first or (old.is_directory and stat.S_ISDIR(entry.mode)):
+                return old
+            self.unlink(folder, name, old)
+        if first:
+            self._note(folder, name)
+            namespace.link(files, first, folder, name)
+            self._note(first)
+            return first
+        inode = self.create(folder, name, entry.mode, devices.pack(*entry.device), entry.target)
+        if entry.size:
+            yield from self._fill(inode, entry)
+        if not inode.is_directory:
+            self.set_attributes(inode, entry)
+        return inode
+
+    def create(
+        self, folder: Inode, name: bytes, mode: int, rdev: int = 0, target: bytes = b""
+    ) -> Inode:
+        self._note(folder, name)
+        return namespace.create(self.files, folder, name, mode, *self._owner, rdev, target)
+
+    def set_attributes(self, node: Inode, entry: Entry) -> None:
+        """Exactly the entry's, whatever the inode had or took from its folder."""
+        files, inode = self.files, self.files.inode(node.number)
+        for name in xattrs.names(files, inode):
+            attributes.remove_xattr(files, inode, name)
+        attributes.change(
+            files,
+            inode,
+            mode=entry.mode,
+            uid=None if entry.uid == NO_ID else entry.uid,
+            gid=None if entry.gid == NO_ID else entry.gid,
+            atime_ns=entry.atime_ns,
+            mtime_ns=entry.mtime_ns,
+        )
+        # An ACL wins over the mode, where bsdtar puts the owning group's bits and not the mask.
+        for name, value in entry.xattrs.items():
+            attributes.set_xattr(files, inode, name, value)
+        self._note(inode)
+
+    def unlink(self, folder: Inode, name: bytes, node: Inode) -> None:
+        remove = namespace.rmdir if node.is_directory else namespace.unlink
+        remove(self.files, self.files.inode(folder.number), name)
+        self._note(folder, name)
+        self._note(node)
+
+    def bookmark(self, node: Inode) -> int:
+        return node.number
+
+    def bookmarked(self, number: int) -> Inode:
+        return self.files.inode(number)
+
+    def _fill(self, inode: Inode, entry: Entry) -> Iterator[int]:
+        if entry.origin:
+            tree, source = entry.origin
+            if isinstance(tree, ImageTree) and tree.is_beside(self) and tree.is_stored(source):
+                return self._share(tree, source, inode)
+        return self._write(inode, entry)
+
+    def _write(self, inode: Inode, entry: Entry) -> Iterator[int]:
+        for offset, data in entry.pieces():
+            content.write(self.files, inode, offset, data)
+            yield len(data)
+        if entry.size > inode.size:
+            content.truncate(self.files, inode, entry.size)
+
+    def _share(self, tree: ImageTree, source: Inode, copy: Inode) -> Iterator[int]:
+        self.files.charge(3 * len(source.inline), copy)
+        copy.size, copy.inline, copy.mapped_bytes = source.size, source.inline, source.mapped_bytes
+        for count, extent in enumerate(tree.extents(source), 1):
+            self.files.charge(ITEM_BYTES // 4, copy)
+            copy.set_item(items.extent_key(copy.number, extent.end), extent.encode())
+            if not count % _EXTENTS_PER_FILE:
+                yield 0
+
+    def _note(self, inode: Inode, name: bytes | None = None) -> None:
+        if (number := inode.number) < self._first_number:
+            self._report([(number, name), (number, None)] if name else [(number, None)])
