@@ -1,7 +1,7 @@
 """One of an image's trees, as the toolkit writes it. Use it in a transaction or a draft."""
 
 import stat
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 
 from fusefs.fs.batch.costs import ITEM_BYTES
 from fusefs.fs.batch.tree import FileTree
@@ -10,6 +10,7 @@ from fusefs.fs.records import devices, items
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree.entry import NO_ID, Entry
 from fusefs.fs.tree.image import ImageTree
+from fusefs.fs.tree.protocol import Range
 
 # It hears of each (directory, name) and (inode, None) that was there before and has changed.
 Report = Callable[[list[tuple[int, bytes | None]]], None]
@@ -26,6 +27,14 @@ class ImageWriter(ImageTree):
         self._owner = (uid, gid)
         self._report = report
         self._first_number = files.batch.catalog.next_number
+
+    def ranges(self, node: Inode) -> Iterable[Range]:
+        self._store_extents(node)
+        return super().ranges(node)
+
+    def read(self, node: Inode, offset: int, size_bytes: int) -> bytes:
+        self._store_extents(node)
+        return super().read(node, offset, size_bytes)
 
     def put(
         self, folder: Inode, name: bytes, entry: Entry, first: Inode | None = None
@@ -107,6 +116,11 @@ class ImageWriter(ImageTree):
             copy.set_item(items.extent_key(copy.number, extent.end), extent.encode())
             if not count % _EXTENTS_PER_FILE:
                 yield 0
+
+    def _store_extents(self, node: Inode) -> None:
+        """Readers look for extents only in the B+tree, where shared ones come with the batch."""
+        if node.pending and node.mapped_bytes:
+            self.files.batch.write()
 
     def _note(self, inode: Inode, name: bytes | None = None) -> None:
         if (number := inode.number) < self._first_number:
