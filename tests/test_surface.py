@@ -39,7 +39,7 @@ VOLUME = """
     snapshot(name=None, *, branch=None, if_changed=False, automatic=False)
     snapshots(); delete_snapshot(name, *more); rename_snapshot(old, new); snapshot_sizes()
     prune(*, keep=None, free=None, dry_run=False); set(**settings)
-    log(path); restore(path, *more, snapshot=None)
+    log(path); restore(path, *more, snapshot=None, touch=False)
     rollback(snapshot, *, branch=None)
     branch(name, *, snapshot=None); branches(); delete_branch(name); promote(branch)
     diff(old, new=None)
@@ -122,10 +122,10 @@ COMMANDS = {
     "snapshot prune TARGET": ["--keep last:3", "--free 1G", "--dry-run", "-n", PASSFILE],
     "set TARGET": ["auto_snapshot=5m keep=last:3", "-y", "--yes", "--json", PASSFILE],
     "log PATH": ["--image IMAGE", "--json", PASSFILE],
-    "restore PATH": ["PATH", "--from SNAPSHOT", "--image IMAGE", PASSFILE],
+    "restore PATH": ["PATH", "--from SNAPSHOT", "--touch", "--image IMAGE", PASSFILE],
     "branch create TARGET NAME": ["--from SNAPSHOT", PASSFILE],
     "branch delete TARGET NAME": ["NAME", PASSFILE],
-    "branch promote TARGET NAME": ["-y", "--yes", PASSFILE],
+    "branch promote TARGET NAME": ["-y", "--yes", "-n", "--dry-run", PASSFILE],
     "branch list TARGET": ["--json", PASSFILE],
     "rollback TARGET SNAPSHOT": ["--branch B", "-y", "--yes", PASSFILE],
     "diff TARGET FROM": ["TO", *DIFF_FLAGS, PASSFILE],

@@ -8,7 +8,7 @@ import stat
 import tempfile
 from collections.abc import Callable
 
-from fusefs.control.images import open_io
+from fusefs.control.images import is_missing, open_io
 from fusefs.storage.location import is_remote
 from fusefs.transfer.archive_file import sync_folder
 from fusefs.transfer.spooling import spool_folder
@@ -19,15 +19,23 @@ Build = Callable[[str, int | None, bool], None]
 
 def remake(image: str, max_bytes: int | None, build: Build) -> None:
     """A file is built aside and renamed. Whatever cannot be is erased only after a rehearsal."""
+    if _holds_nothing(image):
+        build(image, max_bytes, False)
+        return
     if not is_remote(image):
-        if not os.path.exists(image) or (os.path.isfile(image) and not os.path.getsize(image)):
-            build(image, max_bytes, False)
-            return
         with contextlib.closing(open_io(image, writable=True)):  # Nobody works in it meanwhile.
             if _replace_file(image, max_bytes, build):
                 return
     _rehearse(image, max_bytes, build)
     build(image, max_bytes, False)
+
+
+def _holds_nothing(image: str) -> bool:
+    if not is_remote(image):
+        return not os.path.exists(image) or (os.path.isfile(image) and not os.path.getsize(image))
+    with contextlib.suppress(OSError):  # A damaged image is something.
+        return is_missing(image)
+    return False
 
 
 def _replace_file(image: str, max_bytes: int | None, build: Build) -> bool:

@@ -68,7 +68,7 @@ def expand(
     for path in map(fs._strip_protocol, paths if is_list(paths) else [paths]):
         tops, depth = [path], maxdepth
         if is_pattern(fs, path):
-            tops, depth = fs.glob(path, maxdepth=maxdepth), maxdepth and maxdepth - 1
+            tops, depth = glob(fs, path, maxdepth), maxdepth and maxdepth - 1
         elif recursive and not fs.lexists(path):
             raise missing(path)
         found.update(tops)
