@@ -1,6 +1,7 @@
 """Requests that take each kind of step. As a program, this is `fusefs` with them added."""
 
 import errno
+import itertools
 import os
 import sys
 from pathlib import Path
@@ -34,6 +35,13 @@ def measure(context):
 def flood(context):
     while True:
         yield Output(bytes(1 << 20))
+
+
+@command(Access.WRITE)
+def spin(context, is_held):
+    yield Turn()
+    steps = (Progress(done, 0) for done in itertools.count())
+    yield from exclusively(steps) if is_held else steps
 
 
 @command(Access.WRITE)
