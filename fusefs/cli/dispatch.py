@@ -57,8 +57,10 @@ def run(argv: Sequence[str]) -> int:
         words = ["--version"]
     elif words[0] in ("--help", "-h") and len(words) > 1 and words[1] in NAMES:
         words = [*words[1:3], "--help"]
-    listing: Listing = module_of(words[0]).LISTING if words[0] in NAMES else _NO_COMMAND
+    listing = _NO_COMMAND
     try:
+        if words[0] in NAMES:
+            listing = module_of(words[0]).LISTING
         arguments = build_parser(words[:1]).parse_args(words)
         check_standard_input(arguments, words[0])
         code: int | None = arguments.run(arguments)

@@ -48,15 +48,15 @@ def replace(arguments: argparse.Namespace, request: Request[bytes]) -> None:
 
 def show_list(arguments: argparse.Namespace, *, with_sizes: bool = False) -> None:
     records = run_request(arguments, list_sizes() if with_sizes else list_trees(arguments.kind))
-    for record in records:
-        record["created"] = local_time(record["created_ns"])
-        if arguments.kind == "snapshot":
+    if arguments.kind == "snapshot":
+        for record in records:
             record.setdefault("automatic", False)
     if arguments.json:
-        print_json(records)
+        print_json([{**it, "created": local_time(it["created_ns"])} for it in records])
         return
     for record in records:
-        fields = [printable(record["name"]), record["created"], counted(record["files"], "file")]
+        created, files = local_time(record["created_ns"]), counted(record["files"], "file")
+        fields = [printable(record["name"]), created, files]
         fields += [format_size(record["exclusive_bytes"])] if with_sizes else []
         print(*fields, *["automatic"] * record.get("automatic", False), sep="\t")
 

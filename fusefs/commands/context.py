@@ -55,6 +55,14 @@ class Mount:
     def check_unused(self, tree: FileTree) -> None:
         """Raise EBUSY if a snapshot or branch holds an open file, a process or a mount point."""
 
+    def is_busy(self, tree: FileTree) -> bool:
+        """Whether pruning is to spare a snapshot."""
+        try:
+            self.check_unused(tree)
+        except OSError:
+            return True
+        return False
+
     def deleted(self, tree: FileTree) -> None:
         """A snapshot or branch is gone. A new one needs no report."""
 

@@ -29,7 +29,6 @@ _LEAST_FOLDED = 10
 
 @command(Access.READ)
 def diff(context: Context, old: bytes, new: bytes | None) -> Steps[list[dict[str, Any]]]:
-    """For clients of the first release."""
     yield Mappings()
     found = yield from diff_by_name(context.fs, old, new)
     return [change._asdict() for change in found]

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Generator
 from functools import partial
-from typing import Any
+from typing import TypedDict, cast
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
@@ -15,13 +15,35 @@ from fusefs.fs.records.catalog import Kind
 from fusefs.jobs import Mappings, Steps, exclusively
 
 
+class PathVersion(TypedDict):
+    snapshot: bytes
+    created_ns: int
+    mode: int
+    size: int
+    mtime_ns: int
+
+
+class RestoredPath(TypedDict):
+    path: bytes
+    snapshot: bytes
+    is_needed: bool
+    existed: bool
+
+
+class Restoration(TypedDict):
+    kept_as: bytes | None
+    branch: bytes | None
+    warnings: list[str]
+    paths: list[RestoredPath]
+
+
 @command(Access.READ)
-def log(context: Context, path: bytes, from_mount_point: bool) -> Steps[list[dict[str, Any]]]:
+def log(context: Context, path: bytes, from_mount_point: bool) -> Steps[list[PathVersion]]:
     fs = context.fs
     root = context.mount.root_tree(fs) if from_mount_point else fs.main
     with naming(os.fsdecode(path)):
         found = yield from versions.log(fs, versions.place_of(fs, root, path))
-    return [version._asdict() for version in found]
+    return [cast(PathVersion, version._asdict()) for version in found]
 
 
 @command(Access.WRITE)
@@ -31,7 +53,7 @@ def restore(
     snapshot: bytes | None,
     from_mount_point: bool,
     touch: bool = False,
-) -> Steps[dict[str, Any]]:
+) -> Steps[Restoration]:
     yield Mappings()
     fs, mount = context.fs, context.mount
     root = mount.root_tree(fs) if from_mount_point else fs.main

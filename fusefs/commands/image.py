@@ -1,12 +1,17 @@
 """Requests about the image as a whole."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.fs import rewriting
 from fusefs.fs.history.held_space import snapshot_bytes
 from fusefs.jobs import Steps, Turn
+
+
+class Shrinkage(TypedDict):
+    before_bytes: int
+    after_bytes: int
 
 
 @command(Access.READ, about_image=True)
@@ -23,7 +28,7 @@ def resize(context: Context, max_bytes: int | None) -> Steps[None]:
 
 
 @command(Access.WRITE, about_image=True)
-def compact(context: Context) -> Steps[dict[str, int]]:
+def compact(context: Context) -> Steps[Shrinkage]:
     yield Turn()
     before_bytes = context.fs.usage().image_bytes
     yield from context.fs.compact()
@@ -31,7 +36,7 @@ def compact(context: Context) -> Steps[dict[str, int]]:
 
 
 @command(Access.WRITE, about_image=True)
-def rewrite(context: Context) -> Steps[dict[str, Any]]:
+def rewrite(context: Context) -> Steps[rewriting.Outcome]:
     yield Turn()
     return (yield from rewriting.rewrite(context.fs))
 

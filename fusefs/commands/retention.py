@@ -1,16 +1,19 @@
 """Requests about the stored settings, and about pruning the automatic snapshots."""
 
 import errno
-from functools import partial
-from typing import Any
+from typing import TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.commands.trees import delete_all
-from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.history import retention
 from fusefs.fs.records.settings import split_off_storing, tidied
 from fusefs.jobs import Steps, Turn
+
+
+class ChangedSettings(TypedDict):
+    pruned: list[bytes]
+    is_upgraded: bool
 
 
 @command(Access.READ)
@@ -19,7 +22,7 @@ def settings(context: Context) -> dict[str, str]:
 
 
 @command(Access.WRITE)
-def change_settings(context: Context, values: dict[str, str]) -> Steps[dict[str, Any]]:
+def change_settings(context: Context, values: dict[str, str]) -> Steps[ChangedSettings]:
     """A new policy is applied at once."""
     fs, old_version = context.fs, context.fs.store.header.version
     values = tidied(values)
@@ -35,7 +38,7 @@ def change_settings(context: Context, values: dict[str, str]) -> Steps[dict[str,
 @command(Access.READ)
 def plan_pruning(context: Context, keep: str | None, free_bytes: int | None) -> Steps[list[bytes]]:
     """With neither argument, the stored policy decides."""
-    fs, is_busy = context.fs, partial(_is_busy, context)
+    fs, is_busy = context.fs, context.mount.is_busy
     if free_bytes is None:
         chosen = retention.expired(fs, retention.policy_of(fs, keep), is_busy)
     elif keep is None and free_bytes > 0:
@@ -58,15 +61,7 @@ def prune(context: Context, keep: str | None, free_bytes: int | None) -> Steps[l
 
 def prune_by_policy(context: Context, after_ns: int | None = None) -> list[bytes]:
     fs = context.fs
-    expired = retention.expired(fs, retention.policy_of(fs), partial(_is_busy, context), after_ns)
+    expired = retention.expired(fs, retention.policy_of(fs), context.mount.is_busy, after_ns)
     names = [record.name for record in expired]
     delete_all(context, "snapshot", names)
     return names
-
-
-def _is_busy(context: Context, tree: FileTree) -> bool:
-    try:
-        context.mount.check_unused(tree)
-    except OSError:
-        return True
-    return False

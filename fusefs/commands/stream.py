@@ -3,7 +3,7 @@
 import errno
 from collections.abc import Generator
 from contextlib import closing
-from typing import Any
+from typing import NotRequired, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
@@ -13,6 +13,12 @@ from fusefs.storage import Progress
 from fusefs.storage.sealing import describe_sender
 from fusefs.stream import history_receiver, history_sender, receiver, sender
 from fusefs.stream.frames import MAX_FRAME_BYTES
+
+
+class Receipt(TypedDict):
+    name: bytes
+    moved_main: bool
+    warnings: NotRequired[list[str]]  # Not from the first release.
 
 
 @command(Access.READ)
@@ -51,7 +57,7 @@ def receive_all(context: Context, keep_secret: bool) -> Steps[list[str]]:
 
 
 @command(Access.WRITE)
-def receive(context: Context, keep_secret: bool) -> Steps[dict[str, Any]]:
+def receive(context: Context, keep_secret: bool) -> Steps[Receipt]:
     fs, mount = context.fs, context.mount
     _check_secrecy(fs, keep_secret)
     received = yield from _fed(receiver.receive(fs, lambda: not mount.is_in_use(fs.main)))

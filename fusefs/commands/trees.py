@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import NotRequired, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
@@ -19,6 +19,20 @@ from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.jobs import Mappings, Output, Steps
 
 
+class TreeFacts(TypedDict):
+    name: bytes
+    created_ns: int
+    files: int
+    automatic: NotRequired[bool]  # Of a snapshot, and not from the first release.
+    exclusive_bytes: NotRequired[int]
+
+
+class TakenSnapshot(TypedDict):
+    name: bytes
+    is_new: bool
+    is_upgraded: bool
+
+
 def open_tree(fs: FileSystem, kind: Kind, name: bytes) -> FileTree:
     """The error for a missing tree names it."""
     try:
@@ -29,31 +43,32 @@ def open_tree(fs: FileSystem, kind: Kind, name: bytes) -> FileTree:
 
 
 @command(Access.READ, about_image=True)
-def list_trees(context: Context, kind: str) -> list[dict[str, Any]]:
+def list_trees(context: Context, kind: str) -> list[TreeFacts]:
     return [_describe(record) for record in snapshots.records(context.fs, Kind[kind.upper()])]
 
 
 @command(Access.WRITE_IF_POSSIBLE)
-def list_sizes(context: Context) -> Steps[list[dict[str, Any]]]:
+def list_sizes(context: Context) -> Steps[list[TreeFacts]]:
     sizes = yield from exclusive_bytes(context.fs)
     return [{**_describe(record), "exclusive_bytes": size} for record, size in sizes.items()]
 
 
-def _describe(record: TreeRecord) -> dict[str, Any]:
-    more = {"automatic": record.is_automatic} if record.kind is Kind.SNAPSHOT else {}
-    return {"name": record.name, "created_ns": record.created_ns, "files": record.files, **more}
+def _describe(record: TreeRecord) -> TreeFacts:
+    facts = TreeFacts(name=record.name, created_ns=record.created_ns, files=record.files)
+    return {**facts, "automatic": record.is_automatic} if record.kind is Kind.SNAPSHOT else facts
 
 
 @command(Access.WRITE)
 def take_snapshot(
     context: Context, name: bytes | None, branch: bytes | None, if_changed: bool, automatic: bool
-) -> Steps[dict[str, Any]]:
+) -> Steps[TakenSnapshot]:
     yield Mappings()
     fs, old_version = context.fs, context.fs.store.header.version
     source = fs.main if branch is None else open_tree(fs, Kind.BRANCH, branch)
     taken = snapshots.take(fs, name, source, if_changed=if_changed, automatic=automatic)
     fs.commit()
-    return {**taken._asdict(), "is_upgraded": fs.store.header.version != old_version}
+    is_upgraded = fs.store.header.version != old_version
+    return {"name": taken.name, "is_new": taken.is_new, "is_upgraded": is_upgraded}
 
 
 @command(Access.WRITE)
@@ -148,8 +163,14 @@ def promote(context: Context, name: bytes) -> Steps[bytes]:
 
 
 def _replace(context: Context, tree: FileTree, replace: Callable[[], Replaced]) -> Steps[bytes]:
-    orphans = list(tree.orphans)
-    replaced = replace()
+    context.fs.flush()
+    old, orphans = tree.record, list(tree.orphans)
+    try:
+        replaced = replace()
+    except OSError:
+        if tree.record.root != old.root:  # It failed only in making the change durable.
+            context.mount.replaced(tree, old, orphans)
+        raise
     kept = snapshots.open_tree(context.fs, Kind.SNAPSHOT, replaced.kept_as)
     warnings = context.mount.replaced(tree, kept.record, orphans)
     if not replaced.is_marked:

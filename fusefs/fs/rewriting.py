@@ -1,14 +1,23 @@
 """Bringing the data that an image already holds into line with its settings."""
 
 from collections.abc import Generator, Iterator
-from typing import Any
+from typing import Any, TypedDict, cast
 
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.records import roots
 from fusefs.storage import Progress
 
 
-def rewrite(fs: FileSystem) -> Generator[Progress, None, dict[str, Any]]:
+class Outcome(TypedDict):
+    blocks: int
+    merged: int
+    damaged: int
+    was_held_up: bool
+    before_bytes: int
+    after_bytes: int
+
+
+def rewrite(fs: FileSystem) -> Generator[Progress, None, Outcome]:
     """The image may change between the steps. What is done stays done if it is cut off."""
     result: dict[str, Any] = {}
 
@@ -20,4 +29,4 @@ def rewrite(fs: FileSystem) -> Generator[Progress, None, dict[str, Any]]:
 
     yield from fs.between_batches(job)
     fs.checkpoint()
-    return result
+    return cast(Outcome, result)

@@ -5,7 +5,7 @@ import itertools
 import operator
 import os
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from fusefs.fs.batch.tree import FileTree
@@ -14,6 +14,7 @@ from fusefs.fs.posix import attributes, content, copying, holes, namespace, path
 from fusefs.fs.posix import rename as renaming
 from fusefs.fs.records.inode import Inode, now_ns
 from fusefs.fs.records.limits import refuse
+from fusefs.jobs import Steps
 from fusefs.library.handles import Handle
 from fusefs.library.session import Session
 from fusefs.storage.limits import BLOCK_BYTES
@@ -175,7 +176,7 @@ def remove_folder(session: Session, path: bytes) -> None:
     namespace.rmdir(tree, directory, name)
 
 
-def remove_tree(session: Session, path: bytes) -> Iterator[bool]:
+def remove_tree(session: Session, path: bytes) -> Steps[None]:
     """In steps, each of which is an operation."""
     tree, directory, name = _place(*session.split(path))
     if name in _NOT_NAMES:
@@ -187,7 +188,7 @@ def remove_tree(session: Session, path: bytes) -> Iterator[bool]:
         if not stack:
             return
         if not count % _NAMES_PER_STEP:
-            yield True
+            yield None
         number, name, after = stack.pop()
         directory = tree.inode(number)
         inode = namespace.require(tree, directory, name)

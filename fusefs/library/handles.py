@@ -3,13 +3,15 @@
 import errno
 import weakref
 from collections import Counter
+from collections.abc import Iterable
 from io import IOBase
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from fusefs.commands.context import Changes, Mount
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.posix import namespace
-from fusefs.fs.records.catalog import Kind
+from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import Inode
 
 
@@ -39,7 +41,9 @@ class Handle:
         return self.tree, self.tree.inode(self.number)
 
 
-class Handles:
+class Handles(Mount):
+    """To a command, they are the users of the image."""
+
     def __init__(self) -> None:
         self.open: dict[Handle, None] = {}
         self.loose: dict[Handle, None] = {}  # Those that wait for the image to be opened again.
@@ -95,10 +99,30 @@ class Handles:
         for written in self._written:
             written.add((tree, number))
 
-    def retire(self, tree: FileTree) -> None:
-        """The tree was exchanged for another."""
+    def describe(self) -> dict[str, Any]:
+        return {}
+
+    def changed(self, tree: FileTree, changes: Changes, old: FileTree | None = None) -> None:
+        for handle in self.open:
+            if old and handle.tree is tree and handle.number in tree.orphans:
+                handle.is_stale |= old.find(handle.number) is not None
+
+    def replaced(self, tree: FileTree, old: TreeRecord, orphans: Iterable[int]) -> list[str]:
         for handle in self.open:
             handle.is_stale |= handle.tree is tree
+        return []
+
+    def is_in_use(self, tree: FileTree) -> bool:
+        return tree in self._counts
+
+    is_busy = is_in_use
+
+    def written(self, tree: FileTree) -> set[int]:
+        return {
+            handle.number
+            for handle, file in self.files()
+            if handle.tree is tree and not (handle.is_stale or file.closed) and file.writable()
+        }
 
     def begin(self, main: FileTree) -> None:
         self._written.append(set())

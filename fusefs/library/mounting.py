@@ -15,6 +15,7 @@ from contextlib import ExitStack, contextmanager
 from fusefs.control.new_folders import make_folders, remove_if_empty
 from fusefs.control.unmount import detach, unmount
 from fusefs.failures import naming
+from fusefs.fs.history.snapshots import open_tree
 from fusefs.fs.records.catalog import Kind
 from fusefs.host import mount_table
 from fusefs.library import opening
@@ -46,7 +47,8 @@ def mounted(
         options = ["ro"] if readonly else []
         for kind, name in ((Kind.BRANCH, branch), (Kind.SNAPSHOT, snapshot)):
             if name is not None:
-                volume._tree(kind, name)
+                session = volume._session
+                session.run(open_tree, session.fs, kind, os.fsencode(name), names=(name,))
                 options.append(kind.name.lower() + "=" + re.sub(r"[\\,]", r"\\\g<0>", name))
     with ExitStack() as stack, ExitStack() as unless_mounted:
         if dir is None:

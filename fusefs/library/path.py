@@ -9,7 +9,6 @@ import pwd
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
 from pathlib import PurePosixPath
 from typing import IO, TYPE_CHECKING, Any, Self
 
@@ -214,8 +213,7 @@ class Path(PurePath):
 
     def rmtree(self) -> None:
         """As `shutil.rmtree`."""
-        job = partial(calls.remove_tree, self._session, bytes(self))
-        self._session.call_in_steps(job, (str(self),))
+        self._session.finish(calls.remove_tree(self._session, bytes(self)), (str(self),))
 
     def chmod(self, mode: int, *, follow_symlinks: bool = True) -> None:
         self._call(calls.change, follow_symlinks, {"mode": mode})

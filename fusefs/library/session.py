@@ -8,15 +8,18 @@ import time
 import warnings
 import weakref
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any, TypeVar, TypeVarTuple
 
+from fusefs.commands.command import Access, Request
+from fusefs.commands.context import Context
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history.locate import split_tree
 from fusefs.host import this_process
+from fusefs.jobs import Held, Job, Output, Step, Steps
 from fusefs.library import interpreter, workers
 from fusefs.library.commit_timer import CommitTimer
 from fusefs.library.handles import Handle, Handles
@@ -158,26 +161,42 @@ class Session:
                 self._is_busy = False
                 self._run_deferred()
 
-    def call_in_steps(
-        self, job: Callable[[], Iterator[object]], names: tuple[str, ...] = ()
-    ) -> None:
-        """Run a long job. Signals are handled between its steps, and other threads wait."""
-        with self.lock:
-            steps = self.call(job, names=names)
-            try:
-                while self.call(lambda: next(steps, None), names=names) is not None:
-                    continue
-            except BaseException:
-                if isinstance(steps, Generator) and not self.closed:
-                    self.run(steps.close)
-                raise
+    def perform(
+        self,
+        request: Request[Result],
+        names: tuple[str, ...] = (),
+        write: Callable[[bytes], object] | None = None,
+    ) -> Result:
+        """Run a command. An OSError that names no file is given these names."""
+        steps = _naming(request.steps(Context(self.fs, self.handles, ())), names)
+        return self.finish(
+            steps, may_change=request.command.needs.access is Access.WRITE, write=write
+        )
 
-    def read_in_steps(self, steps: Generator[None, None, Result]) -> Result:
-        """The same, for a job that changes nothing and has a result."""
-        with self.lock, closing(steps):
-            while not (results := self.run(_advance, steps)):
-                continue
-            return results[0]
+    def finish(
+        self,
+        steps: Steps[Result],
+        names: tuple[str, ...] = (),
+        *,
+        may_change: bool = True,
+        write: Callable[[bytes], object] | None = None,
+    ) -> Result:
+        """Run long work. Signals are handled between its steps, and other threads wait."""
+        job, operate = Job(steps), self.call if may_change else self.run
+
+        def advance() -> Step:
+            return next((step for step in job if not isinstance(step, Held)), None)
+
+        with self.lock:
+            try:
+                while not job.is_done:
+                    if isinstance(step := operate(advance, names=names), Output) and write:
+                        write(step.data)
+            except BaseException:
+                if not (self.closed or self.is_parents or self._is_busy):
+                    self.run(job.cancel)
+                raise
+        return job.result
 
     def when_free(self, action: Callable[[], object]) -> None:
         """For finalizers, which the collector may run in any thread, and in mid-operation."""
@@ -454,12 +473,15 @@ def _status(host_path: str) -> os.stat_result | None:
         return None
 
 
-def _advance(steps: Generator[None, None, Result]) -> list[Result]:
+def _naming(steps: Steps[Result], names: tuple[str, ...]) -> Steps[Result]:
     try:
-        next(steps)
-    except StopIteration as stop:
-        return [stop.value]
-    return []
+        return (yield from steps)
+    except OSError as error:
+        if len(names) > 1:
+            error.filename, error.filename2 = names
+        elif error.filename or names:
+            error.filename = os.fsdecode(error.filename or names[0])
+        raise
 
 
 def _unpickled(source: Source) -> Session:

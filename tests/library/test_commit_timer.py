@@ -57,7 +57,7 @@ def test_a_commit_that_fails_unasked_is_reported_by_sync(volume, clock, monkeypa
         raise OSError(errno.ENOSPC, "the host is full")
 
     with monkeypatch.context() as patch:
-        patch.setattr(volume._core.store, "sync", fail)
+        patch.setattr(volume._session.fs.store, "sync", fail)
         (volume.root / "a").touch()
         clock[0] = 10
         (volume.root / "b").touch()

@@ -177,7 +177,7 @@ def test_the_core_survives_transactions_that_end_out_of_order(volume):
     outer, inner = ExitStack(), ExitStack()
     with volume._session.lock:
         for name, stack in (("outer", outer), ("inner", inner)):
-            stack.enter_context(volume._core.transaction())
+            stack.enter_context(volume._session.fs.transaction())
             (volume.root / name).touch()
         for stack in (outer, inner):
             with refused():
@@ -187,15 +187,15 @@ def test_the_core_survives_transactions_that_end_out_of_order(volume):
 
 def test_a_missing_savepoint_is_not_restored(volume):
     with pytest.raises(fusefs.DamageError, match="no main tree"):
-        savepoints.end(volume._core.store, 1, restore=True)
+        savepoints.end(volume._session.fs.store, 1, restore=True)
 
 
 def test_a_catalog_with_no_main_tree_is_not_committed(location):
     with fusefs.open(location, create=True) as volume:
         (volume.root / "old").touch()
     volume = fusefs.open(location)
-    with volume._core.store.transaction() as transaction:
-        volume._core.batch.catalog.update(transaction, {key_of(Kind.MAIN, b""): None})
+    with volume._session.fs.store.transaction() as transaction:
+        volume._session.fs.batch.catalog.update(transaction, {key_of(Kind.MAIN, b""): None})
     with pytest.raises(fusefs.DamageError, match="main tree"):
         volume.close()
     assert contents_after_a_kill(location) == {"old": b""}

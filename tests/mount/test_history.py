@@ -142,7 +142,7 @@ def test_an_image_of_format_1_is_upgraded_only_by_what_needs_it(tmp_path):
         fs.branch("side")
         fs.rename_snapshot(fs.snapshot(branch="side").name, "renamed")
         fs.restore("/", snapshot=next(iter(fs.snapshots())), touch=True)
-        core, names = fs._core, list(fs.snapshots())
+        core, names = fs._session.fs, list(fs.snapshots())
         values = core.store.tree(core.batch.catalog.root, roots.CATALOG).items(b"\1")
         assert {len(value) for _, value in values} == {49} and fs.info()["format_version"] == 1
     assert "upgraded" in run_cli("set", image, "keep=last:1").stderr

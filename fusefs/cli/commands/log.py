@@ -28,14 +28,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     with located(arguments, [arguments.path]) as (path,):
         versions = run_request(arguments, log(path, arguments.from_mount_point))
-    for version in versions:
-        version["created"] = local_time(version["created_ns"])
     if arguments.json:
-        print_json(versions)
+        print_json([{**it, "created": local_time(it["created_ns"])} for it in versions])
         return
     for version in versions:
         size = version["size"]
         shown = counted(size, "name") if stat.S_ISDIR(version["mode"]) else format_size(size)
-        print(printable(version["snapshot"]), version["created"], shown, sep="\t")
+        print(printable(version["snapshot"]), local_time(version["created_ns"]), shown, sep="\t")
     if not versions:
         warn(f"no snapshot has {arguments.path} yet")

@@ -10,13 +10,12 @@ import shlex
 import stat
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 
 from fusefs.cli.arguments import run_request
 from fusefs.cli.image_paths import add_image_option, located
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import warn
-from fusefs.commands.history import restore
+from fusefs.commands.history import Restoration, restore
 from fusefs.host import mount_table
 from fusefs.quoting import printable
 
@@ -69,9 +68,9 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _undoing(
-    arguments: argparse.Namespace, result: dict[str, Any], existed: list[str], missing: list[str]
+    arguments: argparse.Namespace, result: Restoration, existed: list[str], missing: list[str]
 ) -> str:
-    kept_as, image = os.fsdecode(result["kept_as"]), arguments.target
+    kept_as, image = os.fsdecode(result["kept_as"] or b""), arguments.target
     if missing and not arguments.from_mount_point:
         branch = [f"--branch={os.fsdecode(result['branch'])}"] if result["branch"] else []
         return shlex.join(["fusefs", "rollback", *_operands([image]), kept_as, *branch])

@@ -159,7 +159,7 @@ def test_settings_and_flags_outlast_a_rollback_and_a_repair(image):
         (fs.root / "file").write_bytes(data)
         fs.snapshot("first", automatic=True)
         fs.set(auto_snapshot="5m", keep="daily:3")
-        core = fs._core
+        core = fs._session.fs
         with core.store.transaction() as transaction:
             core.batch.catalog.update_settings(transaction, {"of_the_future": "yes"})
         fs.rollback("first")
@@ -167,7 +167,7 @@ def test_settings_and_flags_outlast_a_rollback_and_a_repair(image):
     assert [main(["fsck", str(image), flag]) for flag in ("-y", "-n")] == [1, 0]
     with fusefs.open(image) as fs:
         stored = {"auto_snapshot": "5m", "keep": "daily:3", "of_the_future": "yes"}
-        assert fs._core.batch.catalog.settings() == stored
+        assert fs._session.fs.batch.catalog.settings() == stored
         fs.snapshot("second", automatic=True)
         assert fs.prune(keep="last:1") == ["first"]
 

@@ -175,7 +175,7 @@ def test_a_folder_s_history_is_found_without_reading_the_tree(image):
             (fs.root / "small/file").write_text(str(number))
             fs.snapshot()
     with fusefs.open(image) as fs:
-        nodes = fs._core.store.layers.nodes
+        nodes = fs._session.fs.store.layers.nodes
         assert [len(fs.log(path)) for path in ("large", "small", "small/file")] == [1, 3, 3]
         fs.restore("small")
         assert nodes.counters["loads"] < 40  # The tree has over 200.
