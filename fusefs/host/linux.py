@@ -21,9 +21,13 @@ def unshare(flags: int) -> None:
     libc.call("unshare", flags)
 
 
-def mount(source: str, target: str, flags: int) -> None:
+def mount(source: str, target: str, flags: int, kind: bytes | None = None) -> None:
     paths = os.fsencode(source), os.fsencode(target)
-    libc.call("mount", *paths, None, ctypes.c_ulong(flags), None)
+    libc.call("mount", *paths, kind, ctypes.c_ulong(flags), None)
+
+
+def unmount(target: str) -> None:
+    libc.call("umount2", os.fsencode(target), 0)
 
 
 def prctl(option: int, value: int) -> None:

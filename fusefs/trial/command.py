@@ -6,12 +6,12 @@ import signal
 import stat
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import NamedTuple, NoReturn
 
 from fusefs.host import linux
 from fusefs.host.mount_table import is_within
-from fusefs.trial import files
+from fusefs.trial import files, tools
 from fusefs.trial.state import Warn
 
 VARIABLE = "FUSEFS_TRIAL"
@@ -50,28 +50,42 @@ def check_namespaces() -> None:
     os.waitpid(_start(_enter_namespaces), 0)
 
 
-def run(words: list[str], copy: str, folder: str | None, name: str, warn: Warn) -> Ending:
-    """With no `folder`, it runs in `copy` itself."""
-    environment = _first_environment() | {
-        b"PWD": os.fsencode(folder or copy),
-        VARIABLE.encode(): os.fsencode(name),
-    }
+def run(
+    words: list[str], copy: str, real_folder: str, name: str, warn: Warn, *, elsewhere: bool
+) -> Ending:
+    """If `elsewhere`, it runs in the path of `copy` itself."""
+    folder = None if elsewhere else real_folder
+    added = tools.variables(real_folder, words) | {"PWD": folder or copy, VARIABLE: name}
+    environment = _first_environment() | {os.fsencode(it): os.fsencode(added[it]) for it in added}
     parent, earlier = os.getpid(), _descendants()
     linux.prctl(linux.PR_SET_CHILD_SUBREAPER, 1)
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-    with _holding_signals() as mask, _keeping_the_terminal():
+    with _holding_signals() as mask, _keeping_the_terminal(), ExitStack() as stack:
+        deputy, stand_ins = None, []
+        if folder and os.geteuid():
+            from fusefs.trial.ids import Deputy
+
+            deputy = stack.enter_context(closing(Deputy(folder, warn)))
+            stand_ins = tools.stand_ins(folder, words)
 
         def become_the_command() -> None:
             if folder:
                 _enter_namespaces()
+                if stand_ins:
+                    _put_in_place(stand_ins, folder)
                 linux.mount(copy, folder, linux.MS_BIND)
+            if deputy:
+                deputy.appoint()
             os.chdir(folder or copy)
             linux.prctl(linux.PR_SET_PDEATHSIG, signal.SIGKILL)
             if os.getppid() == parent:
                 _execute(words, environment, mask)
 
         try:
-            code, cut_short = _wait(_start(become_the_command))
+            pid = _start(become_the_command)
+            if deputy:
+                deputy.start()
+            code, cut_short = _wait(pid)
         finally:
             ended = _end_the_rest(earlier, folder or copy, warn)
             linux.prctl(linux.PR_SET_CHILD_SUBREAPER, 0)
@@ -119,6 +133,21 @@ def _enter_namespaces() -> None:
             "nothing was run: add --elsewhere to run in the copy's own path, where absolute "
             "paths still reach the real folder",
         ) from None
+
+
+def _put_in_place(stand_ins: list[tools.StandIn], folder: str) -> None:
+    """They lie in memory, which is mounted on the folder for a moment."""
+    try:
+        linux.mount("none", folder, 0, b"tmpfs")
+    except OSError:
+        return
+    for number, (path, data, mode) in enumerate(stand_ins):
+        with suppress(OSError):
+            with open(draft := os.path.join(folder, str(number)), "xb") as file:
+                file.write(data)
+            os.chmod(draft, mode)
+            linux.mount(draft, path, linux.MS_BIND)
+    linux.unmount(folder)
 
 
 def _execute(words: list[str], environment: dict[bytes, bytes], mask: set[int]) -> NoReturn:

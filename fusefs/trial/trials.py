@@ -180,13 +180,13 @@ class Trials:
     def run_in(self, trial: Trial, *, elsewhere: bool) -> int:
         """Return the command's exit code, or minus its signal."""
         claim, mount = self._claims[trial.branch], self.image.live_mount()
-        folder = None if elsewhere else self.state.folder
+        copy, folder = self.image.path_of(trial), self.state.folder
         refusals, earlier = self.image.count_refusals(), self._unfinished(trial)
         self._note(trial, earlier, "its run ended before the command did")
         os.pwrite(claim, b"running", 0)
         try:
             code, cut_short = command.run(
-                trial.command, self.image.path_of(trial), folder, trial.name, self._warn
+                trial.command, copy, folder, trial.name, self._warn, elsewhere=elsewhere
             )
             is_whole = self.image.live_mount() == mount
             if is_whole and self.image.count_refusals() > refusals:

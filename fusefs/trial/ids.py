@@ -1,0 +1,203 @@
+"""Groups and ACLs inside an ordinary user's namespace, which can map only that user's own ids.
+
+There the kernel refuses to name any other id. So `run`, which stays outside, makes those calls for
+the command. It has the user's own rights, and no more.
+"""
+
+import ctypes
+import errno
+import os
+import socket
+import stat
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
+from itertools import islice
+
+from fusefs.host import mount_table, seccomp
+from fusefs.host.seccomp import Call
+from fusefs.trial import files
+from fusefs.trial.state import Warn
+
+_ACLS = (b"system.posix_acl_access", b"system.posix_acl_default")
+_AT_CWD, _AT_NO_FOLLOW, _AT_EMPTY_PATH = -100, 0x100, 0x1000
+_NO_ID = (1 << 32) - 1
+_MAX_PATH_BYTES, _MAX_XATTR_BYTES = 4096, 65536
+_MAX_LOOKED_AT = 1000
+
+
+class Deputy:
+    """Make it before the fork. The child calls `appoint`, and then the parent `start`."""
+
+    def __init__(self, folder: str, warn: Warn) -> None:
+        self._folder, self._warn = folder, warn
+        self._ours, self._theirs = socket.socketpair()
+        self._thread: threading.Thread | None = None
+        self._namespace = ""
+        self._outer_mounts = {entry.mount_id for entry in mount_table.entries()}
+        self._nobody = int(files.read("/proc/sys/kernel/overflowgid") or 65534)
+        self._unsure: list[str] = []
+
+    def appoint(self) -> None:
+        with suppress(OSError):
+            namespace = os.fsencode(os.readlink("/proc/self/ns/user"))
+            socket.send_fds(self._theirs, [namespace], [seccomp.listen()])
+
+    def start(self) -> None:
+        """Its thread takes no signal that is blocked now."""
+        self._ours.setblocking(False)
+        try:
+            namespace, (listener,), *_ = socket.recv_fds(self._ours, 100, 1)
+        except BlockingIOError:
+            if path := next(filter(_has_other_ids, _some_paths(self._folder)), None):
+                self._warn(
+                    f"on this system, a trial that replaces a file such as {path} loses its group "
+                    "or its ACL: to keep those, add --elsewhere"
+                )
+            return
+        self._namespace = os.fsdecode(namespace)
+        self._thread = threading.Thread(target=self._serve, args=[listener])
+        self._thread.start()
+
+    def close(self) -> None:
+        self._theirs.close()
+        if self._thread:
+            self._thread.join()
+        self._ours.close()
+        if self._unsure:
+            more = f" and {len(self._unsure) - 1:,} more" if self._unsure[1:] else ""
+            self._warn(
+                f"{self._unsure[0]}{more} may lack the right group, since inside a trial all other "
+                "groups look alike: name the group with chgrp, or add --elsewhere"
+            )
+
+    def _serve(self, listener: int) -> None:
+        try:
+            seccomp.serve(listener, self._ours.fileno(), self._answer)
+        finally:
+            os.close(listener)
+
+    def _answer(self, call: Call) -> int | None:
+        """What cannot be made out is left to the kernel, which gives the right error."""
+        with suppress(OSError, OverflowError, ValueError), ExitStack() as stack:
+            if os.readlink(f"/proc/{call.pid}/ns/user") != self._namespace:
+                return None
+            memory = os.open(f"/proc/{call.pid}/mem", os.O_RDWR)
+            stack.callback(os.close, memory)
+            is_chown = "chown" in call.name
+            rest = call.arguments[2 if call.name == "fchownat" else 1 :]
+            uid, gid = (number & _NO_ID for number in rest[:2])
+            if is_chown and uid in (_NO_ID, os.geteuid()) and gid in (_NO_ID, os.getegid()):
+                return None
+            if not is_chown and (name := _text_at(memory, rest[0])) not in _ACLS:
+                return None
+            file = _open_subject(call, memory)
+            stack.callback(os.close, file)
+            if _mount_id(file) in self._outer_mounts:  # An absolute symlink led out of the trial.
+                return None
+            path = f"/proc/self/fd/{file}"
+            try:
+                if is_chown:
+                    return self._chown(call.pid, path, uid, gid)
+                return _pass_acl(call.name, path, name, memory, *rest[1:4])
+            except OSError as error:
+                return -(error.errno or errno.EIO)
+        return None
+
+    def _chown(self, pid: int, path: str, uid: int, gid: int) -> int:
+        if gid == self._nobody != os.getegid() and uid in (_NO_ID, os.geteuid()):
+            groups = next(filter(None, _groups_seen_by(pid, path)), set())
+            if len(groups) != 1:
+                if set(os.getgroups()) - {os.getegid()} and os.readlink(path) not in self._unsure:
+                    self._unsure.append(os.readlink(path))
+                return -errno.EPERM
+            (gid,) = groups
+        os.chown(path, uid if uid != _NO_ID else -1, gid if gid != _NO_ID else -1)
+        return 0
+
+
+def _groups_seen_by(pid: int, path: str) -> Iterator[set[int]]:
+    """A program that asks for `nogroup` is copying a file's group. Whose, from the likeliest on?"""
+    subject, process = os.stat(path), f"/proc/{pid}"
+
+    def groups(paths: Iterable[str]) -> set[int]:
+        found = set()
+        for each in islice(paths, _MAX_LOOKED_AT):
+            with suppress(OSError):
+                status = os.stat(each)
+                is_plain = stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)
+                if is_plain and not os.path.samestat(status, subject):
+                    found.add(status.st_gid)
+        return found - {os.getegid()}
+
+    def within(folder: str) -> list[str]:
+        return [f"{folder}/{name}" for name in os.listdir(folder)] if os.path.isdir(folder) else []
+
+    opened = [f"{process}/fd/{it}" for it in sorted(map(int, os.listdir(f"{process}/fd")))[3:]]
+    yield from (groups([it]) for it in reversed(opened) if os.path.isfile(it))
+    words = (files.read(f"{process}/cmdline") or b"").split(b"\0")[1:-1]
+    named = groups(_reach(pid, os.fsdecode(word).removeprefix("--reference=")) for word in words)
+    yield named if len(named) == 1 else set()
+    yield groups(within(path))
+    yield groups(within(_reach(pid, os.path.dirname(os.readlink(path)))))
+
+
+def _reach(pid: int, path: str, folder: int = _AT_CWD) -> str:
+    """A path to what the process means by this one."""
+    if path.startswith("/proc/self/"):
+        return path.replace("self", str(pid), 1)
+    start = "root" if path.startswith("/") else "cwd" if folder == _AT_CWD else f"fd/{folder}"
+    return f"/proc/{pid}/{start}" + (path and f"/{path}")
+
+
+def _open_subject(call: Call, memory: int) -> int:
+    first, second, _, _, flags, _ = call.arguments
+    folder, path, follows = ctypes.c_int(first).value, b"", not call.name.startswith("l")
+    if call.name == "fchownat":
+        path = _text_at(memory, second)
+        follows = not (path and flags & _AT_NO_FOLLOW)
+    elif not call.name.startswith("f"):
+        folder, path = _AT_CWD, _text_at(memory, first)
+    may_be_empty = flags & _AT_EMPTY_PATH if call.name == "fchownat" else folder != _AT_CWD
+    if not (path or may_be_empty):
+        raise ValueError
+    return os.open(
+        _reach(call.pid, os.fsdecode(path), folder), os.O_PATH | (0 if follows else os.O_NOFOLLOW)
+    )
+
+
+def _pass_acl(
+    call: str, path: str, name: bytes, memory: int, address: int, size_bytes: int, flags: int
+) -> int:
+    if "set" in call:
+        if size_bytes > _MAX_XATTR_BYTES:
+            return -errno.E2BIG
+        os.setxattr(path, name, os.pread(memory, size_bytes, address), flags & 3)
+        return 0
+    value = os.getxattr(path, name)
+    if 0 < size_bytes < len(value):
+        return -errno.ERANGE
+    return os.pwrite(memory, value, address) if size_bytes else len(value)
+
+
+def _text_at(memory: int, address: int) -> bytes:
+    raw = os.pread(memory, _MAX_PATH_BYTES, address)
+    return raw[: raw.index(0)]
+
+
+def _mount_id(file: int) -> int:
+    text = files.read(f"/proc/self/fdinfo/{file}") or b""
+    return int(text.partition(b"mnt_id:")[2].partition(b"\n")[0])
+
+
+def _some_paths(folder: str) -> Iterator[str]:
+    paths = (os.path.join(top, it) for top, _, names in os.walk(folder) for it in ["", *names])
+    return islice(paths, _MAX_LOOKED_AT)
+
+
+def _has_other_ids(path: str) -> bool:
+    with suppress(OSError):
+        gid = os.lstat(path).st_gid
+        names = map(os.fsencode, os.listxattr(path, follow_symlinks=False))
+        return (gid != os.getegid() and gid in os.getgroups()) or any(it in _ACLS for it in names)
+    return False
