@@ -29,6 +29,7 @@ _STEP, _CALL, _ANSWER = map(struct.Struct, ("=HBBI", "=QIIiIQ6Q", "=QqiI"))
 _LOAD, _JUMP_IF_EQUAL, _RETURN = 0x20, 0x15, 0x06
 _ALLOW, _NOTIFY = 0x7FFF0000, 0x7FC00000
 _SET_FILTER, _SPEC_ALLOW, _NEW_LISTENER, _WAIT_KILLABLE = 1, 4, 8, 32
+_SET_FLAGS, _SYNC_WAKE_UP = 0x40082104, 1
 _RECEIVE, _SEND, _GO_ON = 0xC0502100, 0xC0182101, 1
 
 
@@ -57,6 +58,8 @@ def listen() -> int:
 def serve(listener: int, stop: int, answer: Callable[[Call], int | None]) -> None:
     """Until `stop` can be read. An answer is a result, minus an errno, or None to let it go on."""
     names = _MACHINES[os.uname().machine][2]
+    with suppress(OSError):  # From Linux 6.6, the caller can hand over its core.
+        fcntl.ioctl(listener, _SET_FLAGS, _SYNC_WAKE_UP)
     waiting = select.poll()
     for file in (listener, stop):
         waiting.register(file, select.POLLIN)

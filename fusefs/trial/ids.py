@@ -10,7 +10,7 @@ import os
 import socket
 import stat
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from itertools import islice
 
@@ -36,7 +36,8 @@ class Deputy:
         self._namespace = ""
         self._outer_mounts = {entry.mount_id for entry in mount_table.entries()}
         self._nobody = int(files.read("/proc/sys/kernel/overflowgid") or 65534)
-        self._unsure: list[str] = []
+        self._unsure: set[str] = set()
+        self._groups_in: dict[str, set[int]] = {}
 
     def appoint(self) -> None:
         with suppress(OSError):
@@ -65,10 +66,10 @@ class Deputy:
             self._thread.join()
         self._ours.close()
         if self._unsure:
-            more = f" and {len(self._unsure) - 1:,} more" if self._unsure[1:] else ""
+            more = f" and {len(self._unsure) - 1:,} more" if len(self._unsure) > 1 else ""
             self._warn(
-                f"{self._unsure[0]}{more} may lack the right group, since inside a trial all other "
-                "groups look alike: name the group with chgrp, or add --elsewhere"
+                f"{min(self._unsure)}{more} may lack the right group, since inside a trial all "
+                "other groups look alike: name the group with chgrp, or add --elsewhere"
             )
 
     def _serve(self, listener: int) -> None:
@@ -80,16 +81,16 @@ class Deputy:
     def _answer(self, call: Call) -> int | None:
         """What cannot be made out is left to the kernel, which gives the right error."""
         with suppress(OSError, OverflowError, ValueError), ExitStack() as stack:
-            if os.readlink(f"/proc/{call.pid}/ns/user") != self._namespace:
-                return None
-            memory = os.open(f"/proc/{call.pid}/mem", os.O_RDWR)
-            stack.callback(os.close, memory)
             is_chown = "chown" in call.name
             rest = call.arguments[2 if call.name == "fchownat" else 1 :]
             uid, gid = (number & _NO_ID for number in rest[:2])
             if is_chown and uid in (_NO_ID, os.geteuid()) and gid in (_NO_ID, os.getegid()):
                 return None
+            memory = os.open(f"/proc/{call.pid}/mem", os.O_RDWR)
+            stack.callback(os.close, memory)
             if not is_chown and (name := _text_at(memory, rest[0])) not in _ACLS:
+                return None
+            if os.readlink(f"/proc/{call.pid}/ns/user") != self._namespace:
                 return None
             file = _open_subject(call, memory)
             stack.callback(os.close, file)
@@ -106,40 +107,52 @@ class Deputy:
 
     def _chown(self, pid: int, path: str, uid: int, gid: int) -> int:
         if gid == self._nobody != os.getegid() and uid in (_NO_ID, os.geteuid()):
-            groups = next(filter(None, _groups_seen_by(pid, path)), set())
+            groups = next(filter(None, self._groups_seen_by(pid, path)), set())
             if len(groups) != 1:
-                if set(os.getgroups()) - {os.getegid()} and os.readlink(path) not in self._unsure:
-                    self._unsure.append(os.readlink(path))
+                theirs = set(os.getgroups()) - {os.getegid()}
+                if theirs:
+                    self._unsure.add(os.readlink(path))
+                groups = theirs & self._groups_within(self._folder, _some_paths)
+            if len(groups) != 1:
                 return -errno.EPERM
             (gid,) = groups
         os.chown(path, uid if uid != _NO_ID else -1, gid if gid != _NO_ID else -1)
         return 0
 
+    def _groups_seen_by(self, pid: int, path: str) -> Iterator[set[int]]:
+        """One who asks for `nogroup` is copying a file's group. Whose, from the likeliest on?"""
+        subject, table = os.stat(path), f"/proc/{pid}/fd"
+        for number in sorted(map(int, os.listdir(table)), reverse=True):
+            if number > 2 and os.path.isfile(f"{table}/{number}"):
+                yield _other_groups([f"{table}/{number}"], subject)
+        words = map(os.fsdecode, (files.read(f"/proc/{pid}/cmdline") or b"").split(b"\0")[1:-1])
+        paths = (_reach(pid, word.removeprefix("--reference=")) for word in words)
+        if len(named := _other_groups(paths, subject)) == 1:
+            yield named
+        if stat.S_ISDIR(subject.st_mode):
+            yield _other_groups(_paths_in(path))
+        yield self._groups_within(_reach(pid, os.path.dirname(os.readlink(path))), _paths_in)
 
-def _groups_seen_by(pid: int, path: str) -> Iterator[set[int]]:
-    """A program that asks for `nogroup` is copying a file's group. Whose, from the likeliest on?"""
-    subject, process = os.stat(path), f"/proc/{pid}"
+    def _groups_within(self, folder: str, listing: Callable[[str], Iterable[str]]) -> set[int]:
+        if folder not in self._groups_in:
+            self._groups_in[folder] = _other_groups(listing(folder))
+        return self._groups_in[folder]
 
-    def groups(paths: Iterable[str]) -> set[int]:
-        found = set()
-        for each in islice(paths, _MAX_LOOKED_AT):
-            with suppress(OSError):
-                status = os.stat(each)
-                is_plain = stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)
-                if is_plain and not os.path.samestat(status, subject):
-                    found.add(status.st_gid)
-        return found - {os.getegid()}
 
-    def within(folder: str) -> list[str]:
-        return [f"{folder}/{name}" for name in os.listdir(folder)] if os.path.isdir(folder) else []
+def _other_groups(paths: Iterable[str], besides: os.stat_result | None = None) -> set[int]:
+    found = set()
+    for path in islice(paths, _MAX_LOOKED_AT):
+        with suppress(OSError):
+            status = os.stat(path)
+            is_plain = stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)
+            if is_plain and not (besides and os.path.samestat(status, besides)):
+                found.add(status.st_gid)
+    return found - {os.getegid()}
 
-    opened = [f"{process}/fd/{it}" for it in sorted(map(int, os.listdir(f"{process}/fd")))[3:]]
-    yield from (groups([it]) for it in reversed(opened) if os.path.isfile(it))
-    words = (files.read(f"{process}/cmdline") or b"").split(b"\0")[1:-1]
-    named = groups(_reach(pid, os.fsdecode(word).removeprefix("--reference=")) for word in words)
-    yield named if len(named) == 1 else set()
-    yield groups(within(path))
-    yield groups(within(_reach(pid, os.path.dirname(os.readlink(path)))))
+
+def _paths_in(folder: str) -> Iterator[str]:
+    with suppress(OSError), os.scandir(folder) as entries:
+        yield from (entry.path for entry in entries)
 
 
 def _reach(pid: int, path: str, folder: int = _AT_CWD) -> str:

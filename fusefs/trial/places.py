@@ -87,6 +87,13 @@ def _paths_for(folder: str, shelf: str) -> Iterator[str]:
         yield os.path.join(shelf, key)
 
 
+def mount_point(state: str) -> str:
+    """It is never in a vault, since fusermount cannot look into a user's FUSE mount."""
+    usual = os.path.join(home(), "trials")
+    above = state if os.path.dirname(state) == usual else next(_paths_for(state, usual))
+    return os.path.join(above, "mount")
+
+
 def free_path(folder: str, shelf: str) -> str:
     return next(path for path in _paths_for(folder, shelf) if not os.path.lexists(path))
 

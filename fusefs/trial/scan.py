@@ -41,7 +41,7 @@ class Scan:
     """The `absent` paths count as missing, though a host that ignores case would find them."""
 
     def __init__(
-        self, folder: str, top: int, state_home: str, absent: Collection[bytes] = ()
+        self, folder: str, top: int, ours: Iterable[str], absent: Collection[bytes] = ()
     ) -> None:
         self.signatures: dict[bytes, bytes] = {}
         self.left_out: dict[bytes, str] = {}  # Each with the reason.
@@ -49,7 +49,7 @@ class Scan:
         self._label = os.fsencode(folder)
         self._barred = dict.fromkeys(_RESERVED, "an image reserves that name")
         places = [(entry.path, "it is a mount") for entry in mount_table.entries()]
-        for path, reason in [*places, (state_home, "it holds the trials themselves")]:
+        for path, reason in [*places, *((it, "it holds the trials themselves") for it in ours)]:
             if path != folder and mount_table.is_within(path, folder):
                 self._barred[os.fsencode(os.path.relpath(path, folder))] = reason
 

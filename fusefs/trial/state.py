@@ -16,7 +16,8 @@ from fusefs.trial.mark import Mark
 
 Warn = Callable[[str], None]
 
-_MOUNT_OF_TRIALS = re.compile(r"/(trials|\.fusefs-trials-\d+)/[0-9a-f]{32}/mount\Z")
+_STATE = re.compile(r"/(trials|\.fusefs-trials-\d+)/[0-9a-f]{32}\Z")
+_MOUNT_OF_TRIALS = re.compile(r"/trials/[0-9a-f]{32}/mount\Z")
 
 
 class Trial(NamedTuple):
@@ -80,7 +81,7 @@ class State:
 
     def __init__(self, folder: str) -> None:
         self.folder = path = os.path.realpath(folder)
-        if _MOUNT_OF_TRIALS.search(f"{path}/mount") and (mark := Mark.read(path)):
+        if _STATE.search(path) and (mark := Mark.read(path)):
             self.folder, self.is_gone, self.shelves = mark.path, True, [os.path.dirname(path)]
         else:
             self.is_gone, self.shelves = not os.path.isdir(path), places.shelves(path)
@@ -90,7 +91,7 @@ class State:
     def _use(self, path: str) -> None:
         self.path = path
         self.image = os.path.join(self.path, "image")
-        self.mount_point = os.path.join(self.path, "mount")
+        self.mount_point = places.mount_point(path)
         self.index = os.path.join(self.path, "index")
         self.journal = os.path.join(self.path, "journal")
         self._record = os.path.join(self.path, "record")
@@ -130,7 +131,9 @@ class State:
             if exists:
                 self._make(shelf)
                 new = places.free_path(self.folder, shelf)
-                shutil.copytree(old, draft := f"{new}.new", dirs_exist_ok=True)
+                shutil.copytree(
+                    old, draft := f"{new}.new", ignore=lambda *_: ["mount"], dirs_exist_ok=True
+                )
                 for name in os.listdir(draft):
                     files.sync(os.path.join(draft, name))
                 files.sync(draft)
@@ -147,8 +150,9 @@ class State:
             os.rmdir(self.mount_point)
         os.rmdir(self.path)
         if self.own_folder != places.home():
-            with suppress(OSError):
-                os.rmdir(self.own_folder)
+            for path in (self.own_folder, os.path.dirname(self.mount_point)):
+                with suppress(OSError):
+                    os.rmdir(path)
 
     def refuse_inside_trial(self) -> None:
         """There the folder's path leads to the copy, and a keep would go into that."""
@@ -163,6 +167,7 @@ class State:
     def create(self) -> None:
         if self.is_gone or self.folder == "/" or is_within(self.folder, self.own_folder):
             raise OSError(errno.EINVAL, "it cannot be tried: give a project's folder", self.folder)
+        self._make(self.path)
         self._make(self.mount_point)
 
     def hide_from_git(self) -> bool:

@@ -11,13 +11,17 @@ import signal
 import subprocess
 import sys
 import zipfile
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import psutil
 import pytest
 
+from fusefs.cli import trial_review
+from fusefs.cli.output import progress_bar
 from fusefs.control import client
+from fusefs.trial import surroundings, tools
+from fusefs.trial.trials import Trials
 from tests import linux
 from tests.cli.running import COMMAND, TIMEOUT_SECONDS, command_line, refusal, run_cli
 from tests.mount.test_ordinary_user import run_isolated  # noqa: F401
@@ -272,3 +276,140 @@ def test_a_command_in_a_subfolder_points_to_the_right_one(project):
     assert f"-C {project.path}`" in done.stderr
     assert "nothing is stored" in run_cli("trial", "clean", cwd=project.path / "src").stderr
     assert project.names() == ["1"]
+
+
+def test_groups_and_acls_come_out_as_they_do_directly(run_isolated):  # noqa: F811
+    output = run_isolated("""
+        member() { setpriv --reuid=1 --regid=1 --groups=2,3 "$@"; }
+        chown 1 .; umask 022; mkdir direct; cd direct
+        mkdir shared open; touch two three acl moved plain shared/a open/a; ln -s two link
+        chown -hR 1:1 .; chgrp -R 2 two moved shared; chgrp 3 three; chmod 2775 shared
+        chmod 600 acl moved; setfacl -m u:5:rw,g:6:r acl moved; setfacl -dm u:5:rwx open
+        cd ..; cp -a direct tried
+        line='sed -i s/a/b/ two three acl shared/a open/a; cp -p three copy
+            cp -a shared open acl new
+            echo > fresh; mv fresh moved; chgrp 3 plain; chgrp -h 2 link; setfacl -m u:7:r acl plain
+            mkdir shared/d open/d; touch shared/d/f open/d/f; chgrp 4 two || echo refused
+            getfacl -cn acl'
+        for how in direct tried; do
+            cd $how; member mkdir new; run=
+            [ $how = direct ] || run="$FUSEFS run --keep --"
+            member $run sh -ec "$line" 2> ../said < /dev/null || cat ../said
+            for path in $(find . | sort); do stat -c '%n %a %u %g' $path; getfacl -cn $path; done
+            cd ..; echo =====
+        done
+    """)
+    direct, tried, _ = output.split("=====\n")
+    assert tried == direct, tried[:1000]
+    assert "./copy 644 1 3\n" in direct and direct.startswith("refused\n")
+
+
+def test_ssh_takes_roots_config_and_sudo_says_what_to_do(run_isolated):  # noqa: F811
+    output = run_isolated("""
+        umask 022; as_user mkdir project; mkdir bin site; echo 'Port 2222' > site/a.conf
+        echo "Include $PWD/site/*.conf" > config; cp /bin/true bin/sudo; chmod 4755 bin/sudo
+        PATH=$PWD/bin:$PATH GIT_SSH_COMMAND="ssh -F $PWD/config" as_user $FUSEFS run -C project \\
+            --discard -- sh -c '$GIT_SSH_COMMAND -TG host | grep ^port; sudo true; ls -A' 2>&1
+    """)
+    assert re.fullmatch(r"port 2222\nfusefs: sudo does not work inside a trial: .*\n", output)
+
+
+def test_pnpm_and_uv_are_told_of_their_stores_unless_the_user_has(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "environ", {"HOME": str(tmp_path), "PATH": os.defpath})
+    folder = str(tmp_path)
+    assert tools.variables(folder, ["npm", "ci"]) == {"UV_LINK_MODE": "copy"}
+    store = tools.variables(folder, ["pnpm", "i"])["npm_config_store_dir"]
+    assert store == f"{folder}/.local/share/pnpm/store"
+    shell(folder, "mkdir node_modules; echo 'storeDir: /a b/v3' > node_modules/.modules.yaml")
+    assert tools.variables(folder, ["make"])["npm_config_store_dir"] == "/a b"
+    shell(folder, "echo store-dir=/c > .npmrc; echo 'link-mode = \"symlink\"' > uv.toml")
+    assert tools.variables(folder, ["pnpm", "i"]) == {}
+
+
+@pytest.mark.parametrize(
+    ("line", "word"),
+    [
+        ("mkdir .git", "repository"),
+        ("echo '[workspace]' > Cargo.toml", "workspace"),
+        ("echo '[package]' > Cargo.toml", None),
+        ("mkdir .git a/b/.git", None),
+    ],
+)
+def test_the_rest_of_a_repository_or_workspace_is_named(tmp_path, line, word):
+    shell(tmp_path, f"mkdir -p a/b; {line}")
+    said = surroundings.unguarded(str(tmp_path / "a/b"))
+    assert (word in said and said.endswith(str(tmp_path))) if word else said is None
+
+
+def test_a_summary_shows_or_counts_every_deletion(project, capsys):
+    shell(project.path, "mkdir -p .git/refs .git/objects/ab; touch .git/refs/b .git/objects/ab/c z")
+    shell(project.path, "for i in $(seq 45); do echo $i > y$i; done; echo 1 > .git/refs/b")
+    copy = project.begin()
+
+    def summary(line):
+        shell(copy, line)
+        with closing(Trials(str(project.path), print, progress_bar)) as trials, trials.working():
+            trial_review.summarize(trials, trials.state.find(None))
+        return capsys.readouterr().err.splitlines()
+
+    lines = summary("for i in $(seq 50); do echo a > a$i; done; rm z .git/refs/b .git/objects/ab/c")
+    assert {"D\tz", "D\t.git/refs/b", "D\t.git/  (1 object)", "and 13 more"} < set(lines)
+    assert "R\ty1\t.git/y1" in summary("rm a*; mv y1 .git")
+    assert summary("rm y*")[-1] == "and 8 more, including 7 deletions"
+
+
+def test_what_was_cut_short_is_not_kept_unasked_even_by_a_later_run(project):
+    line = "trap 'exit 0' TERM; echo half > a; echo; read x; echo whole > a"
+    flags = "--name", "t", "--keep"
+    project.begin("mounted")
+    with running(project, line, *flags) as run:
+        run.terminate()
+        assert run.wait() == 1
+        assert "interrupted by SIGTERM" in run.stderr.read()
+    assert "interrupted by SIGTERM" in project.run(*flags, "true", code=1).stderr
+    assert os.listdir(project.path) == []
+    project.run(*flags, "sh", "-c", line, input="\n")
+    done = project.run("--keep", "sh", "-c", "exec > a; sleep 600 &", code=1)
+    assert "had not finished writing a\n" in done.stderr
+    assert (project.path / "a").read_text() == "whole\n"
+    project.run("--keep", "sh", "-c", "touch b; cd /; sleep 600 &")
+    assert (project.path / "b").exists()
+
+
+def test_a_trial_that_met_a_full_disk_is_not_kept_unasked(project):
+    project.begin("mounted")
+    run_cli("resize", project.state.mount_point, "8M")
+    line = "touch a; head -c 20M /dev/urandom > big; rm big"
+    assert "was full" in project.run("--keep", "sh", "-c", line, code=1).stderr
+    assert os.listdir(project.path) == []
+
+
+def test_a_named_trial_starts_afresh_or_says_that_it_is_stale(project):
+    project.begin("t")
+    (project.path / "f").write_text("second")
+    copy = project.begin("t")
+    assert (copy / "f").read_text() == "second"
+    (copy / "work").touch()
+    assert project.begin("t") == copy and not project.warnings
+    (project.path / "f").write_text("third")
+    assert project.begin("t") == copy
+    (warning,) = project.warnings
+    assert "stale" in warning and "(f)" in warning
+
+
+def test_a_diff_that_waits_for_its_reader_holds_no_lock(project):
+    shell(project.begin(), "seq 50000 > big")
+    words = command_line("trial", "diff", "--patch")
+    with subprocess.Popen(words, cwd=project.path, stdout=subprocess.PIPE) as diff:
+        diff.stdout.readline()
+        run_cli("trial", "discard", cwd=project.path)
+        assert diff.stdout.read().endswith(b"\n+50000\n")
+
+
+def test_an_ordinary_user_can_try_a_folder_of_a_vault(run_isolated):  # noqa: F811
+    output = run_isolated("""
+        FUSEFS_PASSPHRASE=sesame as_user $FUSEFS mount --create --encrypt a.img vault
+        as_user sh -ec 'mkdir vault/p; $FUSEFS run -C vault/p --keep touch f; ls vault/p' </dev/null
+        as_user $FUSEFS unmount vault; find .local -type f -printf '%f\\n'
+    """)
+    assert output == "f\nmount.log\n"
