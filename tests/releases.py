@@ -18,17 +18,29 @@ def using(package_folder):
     return {"cwd": package_folder, "env": {"PYTHONPATH": str(package_folder)}}
 
 
+def _git(version, *words):
+    done = subprocess.run(["git", "-C", PROJECT, *words], capture_output=True)
+    if done.returncode:
+        pytest.skip(f"this copy of the project lacks the history that holds {version}")
+    return done.stdout
+
+
+def file_of(version, path):
+    return _git(version, "show", f"{RELEASES[version]}:{path}").decode()
+
+
 def unpacked(version, tmp_path_factory):
     """`using` a release, which is unpacked once. Its `cwd` must not be this project's folder."""
     folder = tmp_path_factory.getbasetemp() / f"release-{version}"
     if not folder.exists():
-        command = ["git", "-C", PROJECT, "archive", RELEASES[version], "fusefs", "storage"]
-        done = subprocess.run(command, capture_output=True)
-        if done.returncode:
-            pytest.skip(f"this copy of the project lacks the history that holds {version}")
-        with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
+        tar = _git(version, "archive", RELEASES[version], "fusefs", "storage")
+        with tarfile.open(fileobj=io.BytesIO(tar)) as archive:
             archive.extractall(folder, filter="data")
     return using(folder)
+
+
+def version_of(release):
+    return release["cwd"].name.removeprefix("release-")
 
 
 def since(first):

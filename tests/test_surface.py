@@ -5,6 +5,7 @@ flag, name or argument that is not listed here. Add each new one, and never take
 """
 
 import argparse
+import ast
 import errno
 import inspect
 import json
@@ -21,6 +22,7 @@ from fusefs.cli import command_list, main
 from fusefs.cli.command_list import build_parser
 from fusefs.mount.options import Options, parse_options
 from fusefs.storage.pages.backends.s3.options import Options as BucketOptions
+from tests import releases
 from tests.cli.running import command_line, run_cli
 
 # The library. A name without parentheses is an attribute, and `...` is any default.
@@ -250,7 +252,7 @@ def assert_has_keys(record, keys):
         assert isinstance(record[key], kind), key
 
 
-def assert_still_callable(function, declaration):
+def assert_still_callable(function, declaration, *, may_have_more=False):
     """Every call that fits the declaration fits the function, with the same meaning."""
     scope = {}
     exec(f"def promised({declaration.partition('(')[2]}: pass", scope)
@@ -270,18 +272,34 @@ def assert_still_callable(function, declaration):
         elif old.default is not old.empty:
             assert new.default == old.default, declaration
     for new in actual.values():
-        assert new.name in promised, declaration
+        is_optional = new.default is not new.empty or new.kind is new.VAR_POSITIONAL
+        assert new.name in promised or (may_have_more and is_optional), declaration
+
+
+def assert_still_has(thing, declarations, **how):
+    """Return the names that are declared."""
+    names = set()
+    for declaration in declarations.strip().replace("\n", ";").split(";"):
+        name, is_method, _ = declaration.strip().partition("(")
+        names.add(name)
+        member = getattr(thing, name)
+        if is_method:
+            assert_still_callable(member, declaration, **how)
+    return names
 
 
 def assert_has_members(thing, declarations):
-    unlisted = {name for name in dir(type(thing)) if not name.startswith("_")}
-    for declaration in declarations.strip().replace("\n", ";").split(";"):
-        name, is_method, _ = declaration.strip().partition("(")
-        unlisted.discard(name)
-        member = getattr(thing, name)
-        if is_method:
-            assert_still_callable(member, declaration)
-    assert not unlisted
+    public = {name for name in dir(type(thing)) if not name.startswith("_")}
+    assert not public - assert_still_has(thing, declarations)
+
+
+def lists_of(version):
+    """The constants of this file, as a release had them."""
+    module = ast.parse(releases.file_of(version, "tests/test_surface.py"))
+    module.body = [node for node in module.body if isinstance(node, ast.Assign)]
+    lists = {}
+    exec(compile(module, version, "exec"), lists)
+    return lists
 
 
 def spellings(parser, command=()):
@@ -293,6 +311,30 @@ def spellings(parser, command=()):
                 yield from spellings(child, (*command, name))
         elif command and action.dest != "help":
             yield from ((*command, flag) for flag in action.option_strings)
+
+
+@pytest.mark.parametrize("version", releases.RELEASES)
+def test_all_that_a_release_listed_is_still_there(version, filled):
+    """The lists above can be edited, and a release's cannot."""
+    old = lists_of(version)
+    assert set(old["NAMES"].split()) <= set(fusefs.__all__)
+    assert_still_callable(fusefs.open, old["OPEN"], may_have_more=True)
+    assert_still_callable(fusefs.mounted, old.get("MOUNTED", MOUNTED), may_have_more=True)
+    with fusefs.open(filled) as fs:
+        things = {"VOLUME": fs, "PATH": fs.root, "PAGE_IO": fusefs.MemoryPageIO()}
+        for name in things.keys() & old.keys():
+            assert_still_has(things[name], old[name], may_have_more=True)
+    for command, endings in old["COMMANDS"].items():
+        parser = build_parser(command.split()[:1])
+        for more in ["", *endings]:
+            assert callable(parser.parse_args(f"{command} {more}".split()).run)
+    for option in (old["MOUNT_OPTIONS"] + old["ACCEPTED_MOUNT_OPTIONS"]).split():
+        has_effect = parse_options([option]) != Options()
+        assert has_effect or option in old["ACCEPTED_MOUNT_OPTIONS"].split(), option
+    assert old["BUCKET_VARIABLES"].items() <= BUCKET_VARIABLES.items()
+    assert old["PROBLEM"].items() <= PROBLEM.items()
+    for line, keys in old["JSON"].items():
+        assert keys.items() <= JSON[line].items(), line
 
 
 def test_the_package_has_its_names():

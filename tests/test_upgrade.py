@@ -1,64 +1,177 @@
 """The package is replaced while its daemons run, and while its images are about."""
 
+import functools
+import inspect
 import json
 import os
 import shutil
 import socket
 import struct
+import subprocess
+import sys
 import threading
 
 import pytest
 
 import fusefs
 from fusefs.control import client, wire
-from tests.cli.running import refusal, run_cli
-from tests.releases import PROJECT, using
+from tests import every_command
+from tests.cli.running import command_line, refusal, run_cli
+from tests.commands.running import COMMANDS
+from tests.every_command import DATA
+from tests.releases import PROJECT, RELEASES, since, using, version_of
+
+# Only a trial sends these.
+TRIAL_REQUESTS = {
+    *("mirror_folder", "copy_paths", "has_changes", "summarize_changes"),
+    *("merge_scope", "plan_merge", "export_files"),
+}
+_LIST_REQUESTS = """
+import importlib, inspect, json
+from fusefs.control.registry import REQUESTS
+print(json.dumps({
+    name: {it.name: it.default is it.empty for it in list(parameters.values())[1:]}
+    for name, request in REQUESTS.items()
+    for module in [importlib.import_module(f"fusefs.control.requests.{request.module}")]
+    for parameters in [inspect.signature(getattr(module, name)).parameters]
+}))
+"""
+_WRITE_AND_DIE = """
+import os, sys, fusefs
+fs = fusefs.open(sys.argv[1])
+for number in range(int(sys.argv[2]), int(sys.argv[3])):
+    (fs.root / f"file{number}").write_text(str(number) * 600)
+    if number % 3 == 2:
+        (fs.root / f"file{number - 1}").unlink()
+    if number % 10 == 9:
+        fs.sync()
+os._exit(0)
+"""
 
 
-def use_every_request(root, scratch):
-    (root / "file").write_text("first")
-    run_cli("snapshot", "create", root, "first")
-    run_cli("branch", "create", root, "trial")
-    (root / "file").write_text("second")
-    run_cli("clone", root / "file", root / "copy")
-    assert run_cli("diff", root, "first").stdout == "A\tcopy\nM\tfile\n"
-    assert run_cli("ls", root).stdout == "copy\nfile\n"
-    assert run_cli("cat", root, "copy").stdout == "second"
-    run_cli("export", root, scratch / "out.tar.gz")
-    run_cli("import", root, scratch / "out.tar.gz", "again")
-    stream = run_cli("send", root, "first", text=False).stdout
-    run_cli("snapshot", "delete", root, "first")
-    run_cli("receive", root, input=stream, text=False)
-    for words in (["scrub"], ["compact"], ["info"], ["snapshot", "list"]):
-        run_cli(*words, root)
-    run_cli("resize", root, "1G")
-    kept_as = run_cli("branch", "promote", root, "trial").stdout.strip()
-    assert os.listdir(root) == ["file"]
-    run_cli("rollback", root, kept_as)
-    assert (root / "again/copy").read_text() == "second"
-    run_cli("unmount", root)
+def python(*arguments, cwd=None, env=None):
+    """Run a program, with a release's `env` or with this version."""
+    command, env = [sys.executable, *map(str, arguments)], {**os.environ, **(env or {})}
+    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def give_every_command(mounted, scratch, version, env=None):
+    """Return the names of the requests that were sent."""
+    arguments = mounted.image, mounted.path, version
+    sent = set(python(every_command.__file__, *arguments, cwd=scratch, env=env).split())
+    assert (mounted.path / "again/copy").read_bytes() == DATA
+    if version != "1.0":
+        run_cli("mount", mounted.image, mounted.path, "-o", "remount,sync", cwd=scratch, env=env)
+        sent.add("remount")
+    run_cli("unmount", mounted.path, cwd=scratch, env=env)
+    assert not mounted.is_mounted()
+    return sent
+
+
+def requests_of(release):
+    """For each, its arguments, and whether they are required."""
+    return json.loads(python("-c", _LIST_REQUESTS, **release))
+
+
+def test_every_request_of_a_release_has_the_same_arguments_today(release):
+    for name, old in requests_of(release).items():
+        parameters = list(inspect.signature(COMMANDS[name].function).parameters.values())[1:]
+        new = {it.name: it.default is it.empty for it in parameters}
+        assert old.keys() <= new.keys(), name
+        # Neither end may leave out what the other requires, and we never send a default.
+        assert set(filter(old.get, old)) == set(filter(new.get, new)), name
 
 
 def test_a_daemon_of_a_release_takes_every_command(release, mounts, tmp_path):
     run_cli("mkfs", tmp_path / "old.img", **release)
     mounted = mounts.mount(tmp_path / "old.img", **release)
-    use_every_request(mounted.path, tmp_path)
-    assert not mounted.is_mounted()
-    assert run_cli("cat", mounted.image, "again/copy").stdout == "second"
+    if version_of(release) == "1.0":
+        assert "too old" in refusal("rewrite", mounted.path)
+    give_every_command(mounted, tmp_path, version_of(release))
+    assert run_cli("cat", mounted.image, "again/copy", text=False).stdout == DATA
 
 
-def test_a_release_reads_its_image_after_this_version_has_worked_in_it(release, mounts, tmp_path):
+def test_a_release_sends_every_request_to_our_daemon_and_then_reads_its_image(
+    release, mounts, tmp_path
+):
     run_cli("mkfs", tmp_path / "old.img", **release)
-    with fusefs.open(tmp_path / "old.img") as fs:
-        (fs.root / "large").write_bytes(large := os.urandom(300_000))
-        fs.snapshot("large")
-        (fs.root / "large").unlink()
     mounted = mounts.mount(tmp_path / "old.img")
-    use_every_request(mounted.path, tmp_path)
-    path = ".snapshots/large/large"
-    assert run_cli("cat", mounted.image, path, text=False, **release).stdout == large
+    sent = give_every_command(mounted, tmp_path, version_of(release), release["env"])
+    unused = {"diff"} if "review" in sent else set()  # It is there for 1.0's clients.
+    assert requests_of(release).keys() - sent <= {"warm", *TRIAL_REQUESTS, *unused}
     run_cli("fsck", mounted.image, **release)
-    assert run_cli("cat", mounted.image, "again/copy", **release).stdout == "second"
+    assert run_cli("cat", mounted.image, "again/copy", text=False, **release).stdout == DATA
+
+
+@since("1.1")
+def test_either_version_warms_the_mount_of_the_other(release, image, mounts, tmp_path):
+    for number, (daemon, client_) in enumerate([(release, {}), ({}, release)]):
+        mounted = mounts.mount(image, "-o", f"ro,cache_dir={tmp_path}/cache{number}", **daemon)
+        assert f"cache{number}" in run_cli("warm", mounted.path, **client_).stdout
+
+
+@since("1.1")
+@pytest.mark.parametrize("whose_daemon", ["ours", "theirs"])
+def test_a_trial_is_kept_and_undone_through_the_daemon_of_the_other_version(
+    release, whose_daemon, mounts, tmp_path
+):
+    folder, theirs = tmp_path / "project", release["env"]
+    folder.mkdir()
+    (folder / "old").write_text("old")
+    run_cli("run", "--name", "first", "--", "touch", "first", cwd=folder, env=theirs)
+    daemon_env, client_env = ({}, theirs) if whose_daemon == "ours" else (theirs, {})
+    with subprocess.Popen(
+        command_line("run", "--discard", "--", "sh", "-c", "echo; read line"),
+        cwd=folder,
+        env={**os.environ, **daemon_env},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+    ) as running:
+        assert running.stdout.readline()
+        give = functools.partial(run_cli, cwd=folder, env=client_env)
+        give("run", "--name", "second", "--", "sh", "-c", "mv old moved; echo new > new")
+        assert give("trial", "diff", "second").stdout == "R\told\tmoved\nA\tnew\n"
+        give("trial", "keep", "second", "--path", "new")
+        give("trial", "keep", "second")
+        assert sorted(os.listdir(folder)) == ["moved", "new"]
+        give("trial", "undo")
+        assert sorted(os.listdir(folder)) == ["new", "old"]
+
+
+def test_each_version_replays_the_journal_of_the_other(release, tmp_path):
+    image = tmp_path / "old.img"
+    run_cli("mkfs", image, **release)
+    python("-c", _WRITE_AND_DIE, image, 0, 60, **release)
+    with fusefs.open(image, readonly=True) as fs:
+        assert fs.info()["layers"]["journal"]["replayed"]
+        assert len(list(fs.root.iterdir())) == 40
+    python("-c", _WRITE_AND_DIE, image, 60, 120)
+    run_cli("fsck", image, **release)
+    names = {f"file{number}" for number in range(120) if number % 3 != 1}
+    assert set(run_cli("ls", image, **release).stdout.split()) == names
+
+
+def test_each_version_receives_the_streams_of_the_other(release, tmp_path):
+    image, there, back = (tmp_path / name for name in ("old.img", "there.img", "back.img"))
+    run_cli("mkfs", image, **release)
+    with fusefs.open(image) as fs:
+        (fs.root / "large").write_bytes(DATA)
+        fs.snapshot("first")
+        (fs.root / "large").rename("moved")
+        (fs.root / "moved").setxattr("user.note", b"kept")
+        fs.snapshot("second")
+    for source, target, sender, receiver in [
+        (image, there, {}, release),
+        (there, back, release, {}),
+    ]:
+        for words in (["first"], ["second", "--since", "first"]):
+            stream = run_cli("send", source, *words, text=False, **sender).stdout
+            run_cli("receive", target, input=stream, text=False, **receiver)
+    with fusefs.open(back) as fs:
+        moved = fs.root / ".snapshots/second/moved"
+        assert (moved.read_bytes(), moved.getxattr("user.note")) == (DATA, b"kept")
 
 
 def test_a_daemon_needs_no_file_of_its_package_once_it_has_mounted(image, mounts, tmp_path):
@@ -67,10 +180,8 @@ def test_a_daemon_needs_no_file_of_its_package_once_it_has_mounted(image, mounts
     mounted = mounts.mount(image, check=False, **using(copy))
     for module in copy.rglob("*.py"):
         module.write_text("raise RuntimeError('this is a file of another version')\n")
-    use_every_request(mounted.path, tmp_path)
+    give_every_command(mounted, tmp_path, max(RELEASES))
     run_cli("fsck", image)
-    with fusefs.open(image) as fs:
-        assert (fs.root / "again/copy").read_text() == "second"
 
 
 def test_the_frames_of_an_unmount_are_those_of_the_first_release():
