@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 
+from fusefs.host import this_process
 from fusefs.quoting import printable
 from fusefs.storage.errors import Doubtful, PassphraseError
 
@@ -216,20 +217,5 @@ def _decode(raw: bytes, origin: str) -> str:
 
 
 def erase_from_environment() -> None:
-    """Hide the variables from child processes and from /proc/PID/environ.
-
-    That file shows the memory in which the process received its environment, and unsetting a
-    variable leaves its bytes there.
-    """
     for variable in (VARIABLE, NEW_VARIABLE):
-        if variable in os.environ:
-            import ctypes
-
-            getenv = ctypes.CDLL(None).getenv
-            getenv.restype = ctypes.c_void_p
-            value_address = getenv(variable.encode())
-            del os.environ[variable]
-            if value_address:
-                name_bytes = len(variable) + 1
-                value_bytes = len(ctypes.string_at(value_address))
-                ctypes.memset(value_address - name_bytes, 0, name_bytes + value_bytes)
+        this_process.erase_variable(variable)

@@ -7,14 +7,12 @@ who the other is.
 
 import os
 import re
-import socket
 import stat
-import struct
 
+from fusefs.host import sockets
 from fusefs.storage.location import is_remote
 
-_CREDENTIALS = struct.Struct("iII")
-_LISTED = re.compile(rb" @(fusefs/([\w.-]+)/(\d+:\d+)/\w+)$", re.MULTILINE)
+_NAME = re.compile(rb"fusefs/([\w.-]+)/(\d+:\d+)/\w+")
 _STORE_VARIABLES = (
     "AWS_ENDPOINT_URL_S3",
     "AWS_ENDPOINT_URL",
@@ -45,21 +43,9 @@ def new_address(key: str, device: str) -> bytes:
 
 def find_addresses(*, key: str | None = None, device: str | None = None) -> list[bytes]:
     """The sockets that claim to serve this image, or this mount."""
-    try:
-        with open("/proc/net/unix", "rb") as table:
-            listed = _LISTED.findall(table.read())
-    except OSError:
-        return []
     return sorted(
-        {
-            b"\0" + name
-            for name, its_key, its_device in listed
-            if its_key.decode() == key or its_device.decode() == device
-        }
+        b"\0" + name
+        for name in sockets.abstract_names()
+        if (parts := _NAME.fullmatch(name))
+        and (parts[1].decode() == key or parts[2].decode() == device)
     )
-
-
-def peer_uid(connection: socket.socket) -> int:
-    raw = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
-    uid: int = _CREDENTIALS.unpack(raw)[1]
-    return uid

@@ -10,6 +10,7 @@ from fusefs.commands.command import Request
 from fusefs.control import address, wire
 from fusefs.control.wire import Kind
 from fusefs.failures import malformed
+from fusefs.host import sockets
 from fusefs.host.mount_table import MountEntry, device_of
 from fusefs.jobs import Input, Output, Result, Steps
 from fusefs.storage import Progress
@@ -114,7 +115,7 @@ def _connect(name: bytes, owner_uid: int, wait_seconds: float | None = None) -> 
     connection = socket.socket(socket.AF_UNIX)
     connection.settimeout(_CONNECT_SECONDS)
     trusted_uids = (0, os.geteuid() or owner_uid)
-    if connection.connect_ex(name) or address.peer_uid(connection) not in trusted_uids:
+    if connection.connect_ex(name) or sockets.peer_uid(connection) not in trusted_uids:
         connection.close()
         return None
     connection.settimeout(wait_seconds)

@@ -10,19 +10,11 @@ from fusefs.host import libc
 
 O_PATH: int = getattr(os, "O_PATH", os.O_RDONLY)
 ENODATA: int = getattr(errno, "ENODATA", getattr(errno, "ENOATTR", errno.ENOENT))
-HAS_XATTRS = hasattr(os, "listxattr")
 
 PUNCH_HOLE_KEEP_SIZE = 0x03
 UNSUPPORTED = (errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOSYS, errno.EINVAL, errno.ENODEV)
 
 _START_WRITEBACK = 2  # SYNC_FILE_RANGE_WRITE
-
-
-def require_linux(what: str) -> None:
-    """Call it before importing or using what other systems lack."""
-    if sys.platform != "linux":
-        remedy = "here, reach an image with `fusefs ls`, `cat`, `import` and `export`"
-        raise OSError(errno.ENOSYS, f"{what} needs Linux: {remedy}")
 
 
 def sync_data(file: int) -> None:

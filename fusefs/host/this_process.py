@@ -1,7 +1,9 @@
-"""What this process can learn of itself only from the kernel."""
+"""What this process can learn or change of itself only through the kernel or the C library."""
 
 import os
 from contextlib import suppress
+
+from fusefs.host import libc
 
 _FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC
 
@@ -21,3 +23,23 @@ def is_forked() -> bool:
     with suppress(OSError, IndexError, ValueError), open("/proc/self/stat", "rb") as status:
         return bool(int(status.read().rpartition(b")")[2].split()[6]) & _FORKED_WITHOUT_EXEC)
     return False
+
+
+def erase_variable(name: str) -> None:
+    """Hide an environment variable from child processes and from /proc/PID/environ.
+
+    That file shows the memory in which the process received its environment, and unsetting a
+    variable leaves its bytes there.
+    """
+    if name not in os.environ:
+        return
+    import ctypes
+
+    getenv = libc.function("getenv")
+    getenv.restype = ctypes.c_void_p
+    value_address = getenv(name.encode())
+    del os.environ[name]
+    if value_address:
+        name_bytes = len(name) + 1
+        value_bytes = len(ctypes.string_at(value_address))
+        ctypes.memset(value_address - name_bytes, 0, name_bytes + value_bytes)

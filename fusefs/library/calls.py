@@ -14,6 +14,7 @@ from fusefs.fs.posix import attributes, content, copying, holes, namespace, path
 from fusefs.fs.posix import rename as renaming
 from fusefs.fs.records.inode import Inode, now_ns
 from fusefs.fs.records.limits import refuse
+from fusefs.host.portable import ENODATA
 from fusefs.jobs import Steps
 from fusefs.library.handles import Handle
 from fusefs.library.session import Session
@@ -226,7 +227,7 @@ def change(session: Session, path: bytes, follow: bool, values: dict[str, int]) 
 def get_xattr(tree: FileTree, inode: Inode, name: bytes) -> bytes:
     value = xattrs.get(tree, inode, name)
     if value is None:
-        raise refuse(errno.ENODATA)
+        raise refuse(ENODATA)
     return value
 
 

@@ -16,6 +16,7 @@ from fusefs.control.incoming import accept, has_type
 from fusefs.control.wire import Kind
 from fusefs.failures import malformed
 from fusefs.fs.file_system import FileSystem
+from fusefs.host import sockets
 from fusefs.jobs import Held, Input, Job, Mappings, Output, Pause, Step, Turn
 from fusefs.mount.channel import Channel, ClientGoneError
 from fusefs.mount.live_mount import LiveMount
@@ -65,7 +66,7 @@ class ControlServer:
                 except OSError:
                     await trio.sleep(_ACCEPT_RETRY_SECONDS)
                     continue
-                is_welcome = address.peer_uid(connection) in (0, os.geteuid())
+                is_welcome = sockets.peer_uid(connection) in (0, os.geteuid())
                 channel = Channel(connection)
                 if is_welcome:
                     self._channels.add(channel)

@@ -7,6 +7,7 @@ from fusefs.fs.posix import content, xattrs
 from fusefs.fs.records import acl
 from fusefs.fs.records.inode import Inode, now_ns
 from fusefs.fs.records.limits import IDS, TIMES_NS, refuse
+from fusefs.host.portable import ENODATA
 from fusefs.storage import Reserve
 
 
@@ -65,7 +66,7 @@ def set_xattr(tree: FileTree, inode: Inode, name: bytes, value: bytes) -> None:
 def remove_xattr(tree: FileTree, inode: Inode, name: bytes) -> None:
     removal = xattrs.Change(tree, inode, name, None)
     if not removal.existed and name not in (acl.ACCESS, acl.DEFAULT):
-        raise refuse(errno.ENODATA)
+        raise refuse(ENODATA)
     _apply(tree, inode, removal, Reserve.SOME)
 
 

@@ -1,0 +1,23 @@
+"""Linux's abstract Unix sockets, which have a name but no file."""
+
+import re
+import socket
+import struct
+
+_CREDENTIALS = struct.Struct("iII")
+_LISTED = re.compile(rb" @(\S+)$", re.MULTILINE)
+
+
+def abstract_names() -> set[bytes]:
+    """Each without its first byte, which is zero. Other systems have none."""
+    try:
+        with open("/proc/net/unix", "rb") as table:
+            return set(_LISTED.findall(table.read()))
+    except OSError:
+        return set()
+
+
+def peer_uid(connection: socket.socket) -> int:
+    raw = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+    uid: int = _CREDENTIALS.unpack(raw)[1]
+    return uid
