@@ -17,7 +17,7 @@ STAMP = "stamp" + EXTENSION_SUFFIXES[0] + ".txt"
 # has no subclass elsewhere, takes no attribute that it does not declare, and cannot be patched.
 _MODULES_BY_PACKAGE = {
     "mount": "answers front late_times listings lookup_counts nodes open_files operations "
-    "privileges protocol status",
+    "privileges protocol status views",
     "fs": "file_system",
     "fs.posix": "attributes content links namespace orphans xattrs",
     "fs.batch": "batch costs data_blocks extents orphan_set tree tree_state writeback",

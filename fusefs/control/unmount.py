@@ -11,6 +11,8 @@ from fusefs.control.wire import Kind
 from fusefs.host import mount_table
 from fusefs.host.mount_table import MountEntry
 
+_POLL_SECONDS = 0.1
+
 
 def unmount(folder: str, *, force: bool = False) -> list[str]:
     """Return warnings, once all is durable and the image is unlocked, or a dead mount is cleared.
@@ -18,7 +20,7 @@ def unmount(folder: str, *, force: bool = False) -> list[str]:
     `folder` may be the image too. An image whose file has been deleted can be saved only while
     mounted, so that needs `force`.
     """
-    entry = mount_table.at(os.path.realpath(folder)) or _mount_of_image(folder)
+    entry = mount_table.at(real_path_of(folder)) or _mount_of_image(folder)
     daemon = client.daemon_of_mount(entry)
     if daemon is None:
         _clear(entry)
@@ -35,6 +37,27 @@ def unmount(folder: str, *, force: bool = False) -> list[str]:
             if not force:
                 raise
             return [str(error.strerror)]
+
+
+def real_path_of(folder: str) -> str:
+    """As `realpath`, but it sends no request to a mount there, which might never answer."""
+    above, name = os.path.split(folder.rstrip("/"))
+    path = os.path.join(os.path.realpath(above), name)
+    return path if mount_table.at(path) else os.path.realpath(folder)
+
+
+def notifier_key(device: str) -> str:
+    return "notifier-" + device.replace(":", ".")
+
+
+def is_dead(entry: MountEntry) -> bool:
+    return _is_wedged(entry) or mount_table.is_dead(entry)
+
+
+def _is_wedged(entry: MountEntry) -> bool:
+    """A notifier that is killed with its daemon can stay, and keep the mount from failing calls."""
+    has_notifier = address.find_addresses(key=notifier_key(entry.device))
+    return bool(has_notifier) and not address.find_addresses(device=entry.device)
 
 
 def _mount_of_image(location: str) -> MountEntry:
@@ -72,7 +95,7 @@ def _clear(entry: MountEntry) -> None:
     if mount_table.at(entry.path) != entry:
         return  # Its daemon was closing, and has unmounted it.
     # To root, the kernel describes another user's mount with zeros, whether it is dead or alive.
-    if not mount_table.is_dead(entry) and os.statvfs(entry.path).f_namemax:
+    if not is_dead(entry) and os.statvfs(entry.path).f_namemax:
         raise OSError(
             errno.ENOTCONN,
             "its daemon runs in another network namespace: unmount there, or use fusermount3 -u",
@@ -86,18 +109,28 @@ def detach(entry: MountEntry, *, lazily: bool = False) -> None:
         command = ["umount", "--no-canonicalize", *(["-l"] if lazily else [])]
     else:
         command = ["fusermount3", "-uz" if lazily else "-u"]
+    if is_wedged := _is_wedged(entry):
+        mount_table.abort(entry)
     try:
-        done = subprocess.run(
+        child = subprocess.Popen(
             [*command, "--", entry.path],
             stdin=subprocess.DEVNULL,
-            capture_output=True,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
             cwd="/",
             env={**os.environ, "LC_ALL": "C"},
         )
     except FileNotFoundError:
         raise OSError(errno.ENOENT, f"{command[0]} is missing: install fuse3") from None
-    if done.returncode and mount_table.at(entry.path) == entry:
-        raise _refusal(entry, os.fsdecode(done.stderr).strip())
+    while True:
+        try:
+            complaint = child.communicate(timeout=_POLL_SECONDS if is_wedged else None)[1]
+            break
+        except subprocess.TimeoutExpired:
+            if mount_table.at(entry.path) != entry:
+                return  # The folder is free, though the child may wait behind the notifier.
+    if child.returncode and mount_table.at(entry.path) == entry:
+        raise _refusal(entry, os.fsdecode(complaint).strip())
 
 
 def _refusal(entry: MountEntry, message: str) -> OSError:

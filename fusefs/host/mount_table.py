@@ -138,5 +138,12 @@ def is_dead(entry: MountEntry) -> bool:
     return False
 
 
+def abort(entry: MountEntry) -> None:
+    """Fail every request to a FUSE mount, if the kernel's control files are mounted."""
+    path = f"/sys/fs/fuse/connections/{entry.device.partition(':')[2]}/abort"
+    with contextlib.suppress(OSError), open(path, "wb", buffering=0) as switch:
+        switch.write(b"1")
+
+
 def taken(path: str) -> OSError:
     return OSError(errno.EBUSY, "an image is mounted here: unmount it, or choose another DIR", path)

@@ -34,6 +34,12 @@ def holding(path: str) -> list[int]:
     return [pid for pid in psutil.pids() if path in _links(pid, _all_links(pid, ["fd"]))]
 
 
+def own_descriptors() -> dict[int, str]:
+    """What each of this process's descriptors is open on."""
+    numbers = map(int, os.listdir("/proc/self/fd"))  # One is the listing's own, and gone by now.
+    return {number: path for number in numbers for path in _links("self", [f"fd/{number}"])}
+
+
 def locked_nodes(folders: Sequence[str], device: str) -> set[int]:
     """The inode numbers of the files in a mount on which somebody holds a lock.
 
@@ -69,7 +75,7 @@ def _all_links(pid: int, tables: list[str]) -> list[str]:
     return names
 
 
-def _links(pid: int, names: list[str]) -> Iterator[str]:
+def _links(pid: int | str, names: list[str]) -> Iterator[str]:
     for name in names:
         # The process may have ended, or be another user's.
         with contextlib.suppress(OSError):

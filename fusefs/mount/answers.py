@@ -14,12 +14,14 @@ from fusefs.mount.privileges import Caller
 from fusefs.mount.protocol import ARGUMENTS, Opcode, encode_attributes, encode_entry
 from fusefs.mount.status import Status
 from fusefs.storage import Buffer
+from fusefs.storage.limits import BLOCK_BYTES
 
 # The result in one piece or in several, or an errno, or None if the request takes no reply.
 Answer = bytes | list[Buffer] | int | None
 
 _NS: Final = 10**9
 _DONE: Final = b""
+_MAX_COUNTED_BYTES: Final = (1 << 32) - BLOCK_BYTES
 _MAX_PIECES: Final = 1000  # writev(2) takes 1,024.
 
 
@@ -42,8 +44,10 @@ class Answers:
         self._mappable = operations.nodes.files.mappable
 
     def by_opcode(self) -> dict[int, Callable[[int, int], Answer]]:
-        names = {opcode.value: opcode.name.lower() for opcode in Opcode if opcode != Opcode.INIT}
-        return {opcode: getattr(self, name) for opcode, name in names.items()}
+        names = {opcode.value: opcode.name.lower() for opcode in Opcode}
+        return {
+            opcode: getattr(self, name) for opcode, name in names.items() if hasattr(self, name)
+        }
 
     def _name(self, start: int, end: int) -> bytes:
         """The name that fills the request from `start` on."""
@@ -195,9 +199,14 @@ class Answers:
         return wire.NUMBER_OUT.pack(self._operations.lseek(handle, offset, whence))
 
     def copy_file_range(self, node: int, end: int) -> Answer:
-        """The kernel asks for no more than this reply can count."""
-        arguments = wire.COPY_IN.unpack_from(self._request, ARGUMENTS)
-        return wire.SIZE_OUT.pack(self._operations.copy_file_range(*arguments))
+        """Older kernels ask for more than this reply can count."""
+        source, source_offset, handle, offset, length = wire.COPY_IN.unpack_from(
+            self._request, ARGUMENTS
+        )
+        length = min(length, _MAX_COUNTED_BYTES)
+        return wire.SIZE_OUT.pack(
+            self._operations.copy_file_range(source, source_offset, handle, offset, length)
+        )
 
     def copy_file_range_64(self, node: int, end: int) -> Answer:
         arguments = wire.COPY_IN.unpack_from(self._request, ARGUMENTS)
@@ -223,18 +232,28 @@ class Answers:
         flags = may_cache * wire.FOPEN_CACHE_DIR | may_keep * wire.FOPEN_KEEP_CACHE
         return wire.OPEN_OUT.pack(handle, flags)
 
+    def readdir(self, node: int, end: int) -> Answer:
+        """Only a kernel that lacks READDIRPLUS, such as gVisor, sends this."""
+        return self._list(False)
+
     def readdirplus(self, node: int, end: int) -> Answer:
+        return self._list(True)
+
+    def _list(self, is_plus: bool) -> Answer:
         handle, cookie, room, _ = wire.IO_IN.unpack_from(self._request, ARGUMENTS)
         listed = bytearray()
 
         def add(name: bytes, status: Status, next_cookie: int) -> bool:
-            entry = wire.encode_listed(name, status, next_cookie)
+            if is_plus:
+                entry = wire.encode_listed(name, status, next_cookie)
+            else:
+                entry = wire.encode_name(name, status, next_cookie)
             if len(listed) + len(entry) > room:
                 return False
             listed.extend(entry)
             return True
 
-        self._operations.list_entries(handle, cookie, add)
+        self._operations.list_entries(handle, cookie, add, is_plus)
         return [memoryview(listed)]
 
     def releasedir(self, node: int, end: int) -> Answer:

@@ -18,7 +18,7 @@ from fusefs.fs.records.catalog import Kind
 from fusefs.mount import log, session, temp_folders
 from fusefs.mount.control_server import ControlServer
 from fusefs.mount.follower import Follower
-from fusefs.mount.front import Front, why_no_front
+from fusefs.mount.front import Front
 from fusefs.mount.handlers import Handlers
 from fusefs.mount.live_mount import LiveMount
 from fusefs.mount.operations import Operations
@@ -69,8 +69,7 @@ class Daemon:
             failure = OSError(errno.EIO, "the daemon failed: see its log, and run `fusefs fsck`")
         self._operations.watch.forget_deleted()
         failure = self._close(fs) or failure or self._operations.watch.loss()
-        if self._front:
-            self._front.step_out()
+        self._front.step_out()
         session.detach(self._mount.entry)
         if self._log_descriptor is not None:
             log.close_log(self._log_descriptor)
@@ -98,20 +97,24 @@ class Daemon:
         )
         self._log_descriptor = log_descriptor if log_path else None
         self._timers = Timers(fs, options.commit_seconds, is_remote=is_remote(self._image))
-        no_front = why_no_front() if options.front else "-o nofront was given"
-        allows_root = "allow_root" in options.kernel_flags
-        self._front = None if no_front else Front(self._operations, only_owner_and_root=allows_root)
+        self._front = Front(
+            self._operations,
+            only_filters=not options.front,
+            only_owner_and_root="allow_root" in options.kernel_flags,
+        )
         self._loop = RequestLoop(
             self._front, poll=options.poll, after_requests=self._timers.notice_activity
         )
-        self._wrap_front(fs, no_front)
+        self._wrap_front(fs)
         # From here to the last commit, a signal only asks for an orderly end.
         for number in _STOP_SIGNALS:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
                 signal.signal(number, lambda received, _: self._early_signals.append(received))
         temp_folders.choose(self._mount_point)
         os.chdir("/")
-        entry = session.attach(Handlers(self._operations), source, self._mount_point, options)
+        handlers = Handlers(self._operations)
+        entry, descriptor = session.attach(handlers, source, self._mount_point, options)
+        self._front.step_in(descriptor, entry.device)
         try:
             self._mount = LiveMount(self._operations, entry, log_path)
             self._mount.follower = self._follower
@@ -126,22 +129,23 @@ class Daemon:
             on_mounted()
             (go_background or _log_in_foreground)(log_descriptor)
         except BaseException:
+            self._front.step_out()
             session.detach(entry)
             raise
         log.log_to_standard_error()
         _log.info("mounted %s at %s", source, self._mount_point)
-        if no_front:
-            _log.info("serving through pyfuse3 alone, without fallocate and its like: %s", no_front)
+        if not options.front:
+            _log.info("serving through pyfuse3 alone, without fallocate and its like")
         if reason := compiled.why_not_used():
             _log.info("running more slowly, without machine code: %s", reason)
         tune_process()
 
-    def _wrap_front(self, fs: FileSystem, no_front: str | None) -> None:
+    def _wrap_front(self, fs: FileSystem) -> None:
         """An image on a quick disk gets none of this, and pays nothing for it."""
         io, front, seconds = fs.store.io, self._front, self._options.follow_seconds
-        if seconds and not front:
-            raise OSError(errno.ENOTSUP, f"cannot follow, since {no_front}: leave out follow")
-        if front and isinstance(io, SlowPageIO):
+        if seconds and not self._options.front:
+            raise OSError(errno.ENOTSUP, "cannot follow with nofront: leave one of them out")
+        if self._options.front and isinstance(io, SlowPageIO):
             ReadAhead(front, self._operations.nodes, io.chunks.capacity_bytes // 2)
             self._follower = Follower(fs, front, self._operations, seconds) if seconds else None
             self._waiting = Waiting(front, self._loop.note_waiting)
@@ -170,8 +174,7 @@ class Daemon:
                     inner.start_soon(self._stop_on_signal, signals)
                     if self._follower:
                         inner.start_soon(self._follower.run, self._server.move_to)
-                    if self._front:
-                        inner.start_soon(self._front.answer_put_off, self._timers.notice_activity)
+                    inner.start_soon(self._front.answer_put_off, self._timers.notice_activity)
                     await self._stopping.wait()
                     inner.cancel_scope.cancel()
                 outer.cancel_scope.cancel()

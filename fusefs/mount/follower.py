@@ -14,9 +14,9 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history.following import TreeChanges, changes_of, same_tree
 from fusefs.fs.records.catalog import TreeRecord
 from fusefs.mount.front import Front
-from fusefs.mount.nodes import SLOT_SHIFT, View
 from fusefs.mount.operations import Operations
 from fusefs.mount.transition import Transitions
+from fusefs.mount.views import SLOT_SHIFT, View
 from fusefs.quoting import printable
 from fusefs.storage import PublishedPageIO
 from fusefs.storage.errors import ImageError, StateGoneError

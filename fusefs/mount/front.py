@@ -2,6 +2,8 @@
 
 pyfuse3 mounts, and then finds one end of a socket pair where the kernel's descriptor was. It knows
 no fallocate, lseek, copy_file_range or tmpfile, and lets us choose few of the flags of INIT.
+Some versions of libfuse leave a request that is new to them unanswered, so it gets only those that
+pyfuse3 is known to answer, and any other is refused here.
 """
 
 import contextlib
@@ -16,9 +18,9 @@ from enum import Enum, auto
 from io import FileIO
 from typing import Final
 
-import pyfuse3
 import trio
 
+from fusefs.control.unmount import notifier_key
 from fusefs.mount import protocol as wire
 from fusefs.mount.answers import Answer, Answers, StoresFirst
 from fusefs.mount.operations import Operations
@@ -28,13 +30,10 @@ from fusefs.mount.refusals import errno_for
 
 _log = logging.getLogger(__name__)
 
-# Their loop is known to call `wait_readable` before each read, and to reply before the next.
-_KNOWN_PYFUSE3: Final = ("3.4.", "3.5.")
-
 _MAX_WRITE_BYTES: Final = 1 << 20
 _REQUEST_BYTES: Final = _MAX_WRITE_BYTES + 4096
 _STREAM_BYTES: Final = 512 << 10  # Only a WRITE is so long.
-_PASSED_BYTES: Final = 128 << 10  # The largest message that is passed on holds an xattr of 64 KiB.
+_PASSED_BYTES: Final = 128 << 10  # The kernel doubles it, which leaves room for a header.
 _MINOR_WITHOUT_SPLICE: Final = 13  # libfuse would splice from a kernel that is any newer.
 # Not AUTO_INVAL_DATA, with which each read after a write asks for the attributes, and not
 # ASYNC_DIO, with which a buffered read can miss a direct write that has finished.
@@ -51,10 +50,22 @@ _FLAGS: Final = (
     | wire.CACHE_SYMLINKS
     | wire.HANDLE_KILLPRIV_V2
 )
+# Without these the kernel does for pyfuse3 what it would not know to do.
+_OWN_DUTIES: Final = wire.DONT_MASK | wire.HANDLE_KILLPRIV_V2
+_ALWAYS_PASSED_ON: Final = (
+    *(Opcode.INIT, Opcode.STATFS),
+    *(Opcode.SETXATTR, Opcode.LISTXATTR, Opcode.REMOVEXATTR),
+)
+_UNKNOWN_TO_PYFUSE3: Final = (
+    *(Opcode.FALLOCATE, Opcode.LSEEK, Opcode.TMPFILE),
+    *(Opcode.COPY_FILE_RANGE, Opcode.COPY_FILE_RANGE_64),
+)
+# All but the last take no reply, so whatever is passed on gets exactly one.
+_NEVER_PASSED_ON: Final = (Opcode.FORGET, Opcode.BATCH_FORGET, Opcode.INTERRUPT, Opcode.READDIR)
 # With allow_root the kernel lets everybody in, and libfuse lets others use only what is open.
 _FOR_ANYBODY: Final = (
     *(Opcode.READ, Opcode.WRITE, Opcode.FSYNC, Opcode.RELEASE),
-    *(Opcode.READDIRPLUS, Opcode.FSYNCDIR, Opcode.RELEASEDIR),
+    *(Opcode.READDIR, Opcode.READDIRPLUS, Opcode.FSYNCDIR, Opcode.RELEASEDIR),
     *(Opcode.FORGET, Opcode.BATCH_FORGET, Opcode.INTERRUPT),
 )
 # The request was withdrawn, as its caller was killed, or the file system has been unmounted.
@@ -71,15 +82,13 @@ class Outcome(Enum):
     UNMOUNTED = auto()
 
 
-def why_no_front() -> str | None:
-    if pyfuse3.__version__.startswith(_KNOWN_PYFUSE3) and getattr(pyfuse3, "trio", None) is trio:
-        return None
-    return f"the front does not know pyfuse3 {pyfuse3.__version__}"
-
-
 class Front:
-    def __init__(self, operations: Operations, *, only_owner_and_root: bool) -> None:
-        self.flags = _FLAGS
+    def __init__(
+        self, operations: Operations, *, only_filters: bool, only_owner_and_root: bool
+    ) -> None:
+        """With `only_filters`, pyfuse3 answers all that it can, and the rest is refused."""
+        self.flags = _FLAGS & ~_OWN_DUTIES if only_filters else _FLAGS
+        self._max_write_bytes = _PASSED_BYTES if only_filters else _MAX_WRITE_BYTES
         self.max_background = 0  # How many reads the kernel may have waiting. Its default is 12.
         self._notices = operations.nodes.notices
         self._request = bytearray(_REQUEST_BYTES)
@@ -87,13 +96,17 @@ class Front:
         self._has_spare_core = len(os.sched_getaffinity(0)) > 1
         self._answers = Answers(operations, self._request, self._caller)
         self._by_opcode = self._answers.by_opcode()
+        self._passed_on: set[int] = set(_ALWAYS_PASSED_ON)
+        if only_filters:
+            self._passed_on |= self._by_opcode.keys() - _NEVER_PASSED_ON - set(_UNKNOWN_TO_PYFUSE3)
+            self._by_opcode = {opcode: self._by_opcode[opcode] for opcode in _NEVER_PASSED_ON}
         if only_owner_and_root:
             for opcode in self._by_opcode.keys() - _FOR_ANYBODY:
                 self._by_opcode[opcode] = self._guarded(self._by_opcode[opcode])
         self._put_off, self._waiting = trio.open_memory_channel[tuple[int, bytes]](math.inf)
         self._init_reply: bytes | None = None
         self._is_unmounted = False
-        self._device = self._pyfuse3_descriptor = -1
+        self.device = self._pyfuse3_descriptor = -1
 
     @property
     def request(self) -> bytearray:
@@ -114,31 +127,36 @@ class Front:
         self.answer()
 
     def refuse(self, unique: int, code: int) -> None:
-        try:
-            os.write(self._device, REPLY.pack(REPLY.size, -code, unique))
-        except OSError as error:
-            _note_refused_reply(error)
+        with contextlib.suppress(OSError):  # Nobody waits any more.
+            os.write(self.device, REPLY.pack(REPLY.size, -code, unique))
 
-    def step_in(self, descriptor: int) -> int:
-        """Take the kernel's end from pyfuse3's descriptor, and return where it now is."""
-        self._notices.device = self._device = os.dup(descriptor)
+    def _mend_refused_reply(self, unique: int, error: OSError) -> None:
+        """Its caller may still be waiting."""
+        if error.errno not in _NOBODY_WAITS:
+            _log.error("the kernel refused a reply, which is a bug in fusefs: %s", error)
+            self.refuse(unique, errno.EIO)
+
+    def step_in(self, descriptor: int, mount_device: str) -> None:
+        """Take the kernel's end from pyfuse3's descriptor."""
+        self._notices.key = notifier_key(mount_device)
+        self._notices.device = self.device = os.dup(descriptor)
         self._pyfuse3_descriptor = descriptor
-        self._read_into = FileIO(self._device, "r", closefd=False).readinto
-        self._pair, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        # A read that blocked would hold up commits and signals until the next request.
+        os.set_blocking(self.device, False)
+        self._read_into = FileIO(self.device, "r", closefd=False).readinto
+        self.pair, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         with theirs:
-            for end in (self._pair, theirs):
+            for end in (self.pair, theirs):
                 end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _PASSED_BYTES)
                 end.setblocking(False)
             os.dup2(theirs.fileno(), descriptor, inheritable=False)
-        return self._device
 
     def step_out(self) -> None:
         """libfuse needs its descriptor back in order to unmount."""
-        if self._notices.device is not None:
-            self._notices.device = None
-            os.dup2(self._device, self._pyfuse3_descriptor, inheritable=False)
-            os.close(self._device)
-            self._pair.close()
+        self._notices.close()
+        os.dup2(self.device, self._pyfuse3_descriptor, inheritable=False)
+        os.close(self.device)
+        self.pair.close()
 
     def receive(self) -> bool:
         """Say whether there is now something for `answer` to do, without waiting."""
@@ -159,6 +177,9 @@ class Front:
         )
         method = self._by_opcode.get(opcode)
         if method is None:
+            if opcode not in self._passed_on:
+                self.refuse(unique, errno.ENOSYS)
+                return None
             self._pass_on(opcode, end)
             return Outcome.PASSED_ON
         try:
@@ -170,14 +191,14 @@ class Front:
             answer = errno_for(Opcode(opcode).name.lower(), error)
         try:
             if isinstance(answer, bytes):
-                os.write(self._device, REPLY.pack(REPLY.size + len(answer), 0, unique) + answer)
+                os.write(self.device, REPLY.pack(REPLY.size + len(answer), 0, unique) + answer)
             elif isinstance(answer, list):
                 header = REPLY.pack(REPLY.size + sum(map(len, answer)), 0, unique)
-                os.writev(self._device, [header, *answer])
+                os.writev(self.device, [header, *answer])
             elif answer is not None:
-                os.write(self._device, REPLY.pack(REPLY.size, -answer, unique))
+                os.write(self.device, REPLY.pack(REPLY.size, -answer, unique))
         except OSError as error:
-            _note_refused_reply(error)
+            self._mend_refused_reply(unique, error)
         if end > _STREAM_BYTES and self._has_spare_core:
             self._answers.after_large_write()
         return None
@@ -185,8 +206,8 @@ class Front:
     async def answer_put_off(self, after_each: Callable[[], None]) -> None:
         """Answer the requests that wait for a mapping's stores, while the loop serves others."""
         async for node, request in self._waiting:
-            with trio.CancelScope(shield=True), contextlib.suppress(OSError):
-                await trio.to_thread.run_sync(self._notices.drop_pages, node)
+            with contextlib.suppress(OSError):
+                await self._notices.drop_pages([node])
             self._answers.has_stores = True
             self.answer_again(request)
             self._answers.has_stores = False
@@ -195,18 +216,18 @@ class Front:
     def pass_back(self) -> None:
         """Give the kernel pyfuse3's reply to what was last passed on, if it made one."""
         try:
-            reply = self._pair.recv(_PASSED_BYTES)
+            reply = self.pair.recv(REPLY.size + _PASSED_BYTES)
         except BlockingIOError:
             return
+        _, failure, unique = REPLY.unpack_from(reply)
         if self._init_reply:
-            _, failure, unique = REPLY.unpack_from(reply)
             if not failure:
                 reply = REPLY.pack(REPLY.size + wire.INIT_OUT.size, 0, unique) + self._init_reply
             self._init_reply = None
         try:
-            os.write(self._device, reply)
+            os.write(self.device, reply)
         except OSError as error:
-            _note_refused_reply(error)
+            self._mend_refused_reply(unique, error)
 
     def _pass_on(self, opcode: int, end: int) -> None:
         if opcode == Opcode.INIT:
@@ -219,19 +240,15 @@ class Front:
                 offered & self.flags,
                 self.max_background,
                 self.max_background,
-                _MAX_WRITE_BYTES,
+                self._max_write_bytes,
                 1,
-                _MAX_WRITE_BYTES // mmap.PAGESIZE,
+                self._max_write_bytes // mmap.PAGESIZE,
             )
-            shown = major, _MINOR_WITHOUT_SPLICE, readahead, offered & _FLAGS
+            # pyfuse3 insists on READDIRPLUS.
+            shown = major, _MINOR_WITHOUT_SPLICE, readahead, offered & _FLAGS | wire.DO_READDIRPLUS
             wire.INIT_IN.pack_into(self._request, ARGUMENTS, *shown)
-        self._pair.send(self._request[:end])
+        self.pair.send(self._request[:end])
 
     def _guarded(self, method: Method) -> Method:
         welcome = (0, os.getuid())
         return lambda node, end: method(node, end) if self._caller.uid in welcome else errno.EACCES
-
-
-def _note_refused_reply(error: OSError) -> None:
-    if error.errno not in _NOBODY_WAITS:
-        _log.error("the kernel refused a reply, which is a bug in fusefs: %s", error)

@@ -1,30 +1,37 @@
-"""What the kernel must drop after a command has changed a tree, and what watchers must hear."""
+"""Having the kernel drop what a command has made stale, and letting watchers hear of it."""
 
-import contextlib
-import errno
 import functools
+import logging
 import os
 import stat
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator
+from contextlib import closing, suppress
+from itertools import islice
 
 import trio
 
-from fusefs.commands.context import Changes
 from fusefs.fs.history.locate import FOLDER_OF_KIND
 from fusefs.fs.posix import links, namespace, paths
-from fusefs.fs.records import items
 from fusefs.host.mount_table import MountEntry
 from fusefs.mount.echo import Echo, Event
-from fusefs.mount.nodes import Nodes, View
-from fusefs.mount.notices import Notices
-from fusefs.storage import BTree
-from fusefs.storage.errors import DamageError
+from fusefs.mount.nodes import Nodes
+from fusefs.mount.protocol import entry_notice, inode_notice
+from fusefs.mount.stale import Change, Stale
+from fusefs.mount.views import View
 
-# The kernel had nothing cached, or not that, or the file system has been unmounted.
-_NOTHING_TO_DROP = (errno.ENOENT, errno.ENOTDIR, errno.ENODEV, errno.EBUSY)
-NO_ENTRY = b"."
+_log = logging.getLogger(__name__)
 
-Notice = tuple[int, bytes | None]
+_STEP_CHANGES = 512
+_EVENTS_AT_ONCE = 8192  # Each lot costs a fork.
+
+
+def barrier(directory: int) -> bytes:
+    """A notice that waits until the callers in a directory have taken in their replies.
+
+    One could else cache an older reply after our notice. It holds its directory's lock until then,
+    and dropping any entry waits for that.
+    """
+    return entry_notice(directory, b".", 0)
 
 
 class Invalidation:
@@ -32,130 +39,109 @@ class Invalidation:
         self._nodes = nodes
         self._echo = echo
         self._mount = mount
-        self._stale: list[Notice] = []
-        self._deleted: dict[Notice, int] = {}  # The node of each entry whose file is gone.
-        self._touched: dict[tuple[View, int, bytes], int | None] = {}
-        """Names by directory: None if only the file changed, else the type that the name had."""
         self._lock = trio.Lock()
 
-    def add(self, node: int, name: bytes | None = None) -> None:
-        """Have the kernel drop an entry of a directory, or else a node's attributes and pages."""
-        self._stale.append((node, name))
+    async def collect_mappings(self) -> None:
+        """Have the kernel hand over what programs have stored into shared mappings."""
+        await self._nodes.notices.drop_pages(list(self._nodes.files.mappable))
 
-    def note(self, view: View, changes: Changes, old: BTree | None = None) -> None:
-        """Only what the kernel holds can be stale, and a watcher makes it hold what is watched."""
-        nodes = self._nodes
-        for number, name in changes:
-            node = view.node_of(number)
-            if node in nodes.counts:
-                self.add(node, name)
+    async def finish(self) -> None:
+        """Return once the kernel has dropped everything so far, and the watchers have heard."""
+        nodes, failure = self._nodes, None
+        with trio.CancelScope(shield=True):
+            async with self._lock:
+                reports = list(nodes.stale)
+                await nodes.notices.send(nodes.take_unsent())
+                for stage in (self._drop_names, self._drop_pages, self._tell_watchers):
+                    for stale in reports:
+                        try:
+                            await stage(stale)
+                        except OSError as error:
+                            _log.error("the kernel may show old contents: %s", error)
+                            failure = error
+                for stale in reports:
+                    with closing(stale):
+                        nodes.stale.remove(stale)
+                await nodes.notices.send(nodes.take_unsent())
+        if failure:
+            raise failure
+
+    async def _steps(self, stale: Stale) -> AsyncIterator[list[Change]]:
+        changes = iter(stale)
+        while not stale.view.tree.deleted and (step := list(islice(changes, _STEP_CHANGES))):
+            yield step
+            await trio.lowlevel.checkpoint()
+
+    async def _drop_names(self, stale: Stale) -> None:
+        async for step in self._steps(stale):
+            await self._nodes.notices.send(dict.fromkeys(self._name_notices(stale, step)))
+        stale.informed = None
+
+    def _name_notices(self, stale: Stale, step: list[Change]) -> Iterator[bytes]:
+        view = stale.view
+        for number, name in step:
+            if not self._nodes.was_held(stale, number):
+                continue
+            deleted = 0
+            with suppress(OSError):
                 if name is None:
-                    nodes.awaiting_invalidation.add(node)
+                    if (inode := view.tree.find(number)) and inode.parent:
+                        yield barrier(view.node_of(inode.parent))
                 else:
-                    nodes.stale_names[node, name] = set()
-            with contextlib.suppress(DamageError):
-                if name is None:
-                    self._note_inode(view, number)
-                elif node in nodes.counts:
-                    self._note_entry(view, number, name, old)
+                    # Only a deletion tells whoever watches the file. A directory would stay dead.
+                    old, file_type = stale.old_entry(number, name)
+                    if old and file_type != stat.S_IFDIR and view.tree.find(old) is None:
+                        deleted = view.node_of(old)
+            if name is not None:
+                yield entry_notice(view.node_of(number), name, deleted)
 
-    def _note_inode(self, view: View, number: int) -> None:
-        inode = view.tree.find(number)
-        if inode is None:
-            return
-        if inode.parent and view.node_of(number) in self._nodes.counts:
-            # A caller may not yet have taken in an older reply, and would cache it after our
-            # notice. It holds its directory's lock until then, and dropping any entry waits for it.
-            self.add(view.node_of(inode.parent), NO_ENTRY)
-        for directory, name in () if inode.is_directory else links.names_of(view.tree, inode):
-            if view.node_of(directory) in self._nodes.counts:
-                self._touched.setdefault((view, directory, name), None)
+    async def _drop_pages(self, stale: Stale) -> None:
+        async for step in self._steps(stale):
+            numbers = [number for number, name in step if name is None]
+            await self._nodes.notices.send(
+                [
+                    inode_notice(stale.view.node_of(number), 0)
+                    for number in numbers
+                    if self._nodes.was_held(stale, number)
+                ]
+            )
+            stale.dropped_to = max(numbers, default=stale.dropped_to)
 
-    def _note_entry(self, view: View, directory: int, name: bytes, old: BTree | None) -> None:
-        before = old.get(items.prefix(directory, items.ENTRY) + name) if old else None
-        number, file_type = items.decode_entry(before) if before else (0, 0)
-        self._touched[view, directory, name] = file_type
-        # Only a deletion tells whoever watches the file itself. A directory would stay dead.
-        if before and file_type != stat.S_IFDIR and view.tree.find(number) is None:
-            self._deleted[view.node_of(directory), name] = view.node_of(number)
+    async def _tell_watchers(self, stale: Stale) -> None:
+        """A watcher makes the kernel hold what is watched."""
+        events: list[Event] = []
+        async for step in self._steps(stale):
+            path_of = functools.cache(functools.partial(self._path_of, stale.view))
+            for change in step:
+                with suppress(OSError):  # The directory has gone, or is damaged.
+                    for directory, name, old_type in self._names_touched(stale, *change):
+                        tree, node = stale.view.tree, stale.view.node_of(directory)
+                        inode = namespace.lookup(tree, tree.inode(directory), name)
+                        now_type = stat.S_IFMT(inode.mode) if inode else 0
+                        is_new = inode is not None and old_type is not None
+                        path = path_of(directory)
+                        events.append(Event(node, path, name, old_type or 0, now_type, is_new))
+            if len(events) >= _EVENTS_AT_ONCE:
+                await self._echo.play(self._mount, sorted(events))
+                events.clear()
+        if events:
+            await self._echo.play(self._mount, sorted(events))
 
-    def _take_events(self) -> list[Event]:
-        touched, self._touched = self._touched, {}
-        path_of = functools.cache(self._path_of)
-        events = []
-        for (view, number, name), old_type in touched.items():
-            with contextlib.suppress(OSError):  # The directory has gone, or is damaged.
-                inode = namespace.lookup(view.tree, view.tree.inode(number), name)
-                present_type = stat.S_IFMT(inode.mode) if inode else 0
-                is_new = inode is not None and old_type is not None
-                node, path = view.node_of(number), path_of(view, number)
-                events.append(Event(node, path, name, old_type or 0, present_type, is_new))
-        return sorted(events)
+    def _names_touched(
+        self, stale: Stale, number: int, name: bytes | None
+    ) -> Iterator[tuple[int, bytes, int | None]]:
+        """Each with its directory, and the type that it had, or None if only its file changed."""
+        tree, was_held = stale.view.tree, self._nodes.was_held
+        if name is not None:
+            if was_held(stale, number):
+                yield number, name, stale.old_entry(number, name)[1]
+        elif (inode := tree.find(number)) and not inode.is_directory:
+            for directory, link in links.names_of(tree, inode):
+                if was_held(stale, directory) and (directory, link) not in stale:
+                    yield directory, link, None
 
     def _path_of(self, view: View, number: int) -> bytes:
         tree, top = view.tree, b""
         if view is not self._nodes.root:
             top = b"/%s/%s" % (os.fsencode(FOLDER_OF_KIND[tree.kind]), tree.name)
         return top + paths.path_of(tree, number)
-
-    async def finish(self) -> None:
-        """Return once the kernel has dropped everything so far, and the watchers have heard."""
-        with trio.CancelScope(shield=True):
-            async with self._lock:
-                stale, self._stale = self._stale, []
-                deleted, self._deleted = self._deleted, {}
-                events = self._take_events()
-                try:
-                    await tell_kernel(self._nodes.notices, stale, deleted)
-                finally:
-                    waiting = {node for node, name in self._stale if name is None}
-                    self._nodes.awaiting_invalidation &= waiting
-                    names = self._nodes.stale_names
-                    for told in names.keys() - self._stale:
-                        del names[told]
-                if events:
-                    await self._echo.play(self._mount, events)
-
-    async def collect_mappings(self) -> None:
-        """Before the kernel drops a file's pages it writes the dirty ones, and waits for that."""
-        await tell_kernel(
-            self._nodes.notices, [(node, None) for node in self._nodes.files.mappable], {}
-        )
-
-
-async def tell_kernel(
-    kernel: Notices,
-    notices: Iterable[Notice],
-    deleted: dict[Notice, int],
-    attributes: Sequence[int] = (),
-) -> None:
-    """The kernel may first wait for requests that are under way, so a thread does the telling.
-
-    It uses the session, which must not close beneath it, so this cannot be cancelled.
-    """
-
-    def tell() -> None:
-        for node, name in ordered:
-            with _if_cached():
-                if name is None:
-                    kernel.drop_pages(node)
-                else:
-                    kernel.drop_entry(node, name, deleted.get((node, name), 0))
-        for node in attributes:
-            with _if_cached():
-                kernel.drop_attributes(node)
-
-    # Entries go first, and each notice once.
-    ordered = sorted(dict.fromkeys(notices), key=lambda notice: notice[1] is None)
-    if ordered or attributes:
-        with trio.CancelScope(shield=True):
-            await trio.to_thread.run_sync(tell)
-
-
-@contextlib.contextmanager
-def _if_cached() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in _NOTHING_TO_DROP:
-            raise

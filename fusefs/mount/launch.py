@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 from fusefs.control import unmount
 from fusefs.control.new_folders import make_folders
 from fusefs.failures import naming
-from fusefs.host import mount_table
+from fusefs.host import mount_table, processes
 from fusefs.mount.options import Options
 from fusefs.passphrase import PassphraseSource, erase_from_environment
 from fusefs.storage.location import for_many_readers, is_remote
@@ -184,9 +184,9 @@ def _prepare_folder(folder: str, unless_mounted: contextlib.ExitStack | None) ->
 
     With a stack on which to leave its removal, a missing one is made.
     """
-    path = os.path.realpath(folder)
+    path = unmount.real_path_of(folder)
     while entry := mount_table.at(path):
-        if not mount_table.is_dead(entry):
+        if not unmount.is_dead(entry):
             raise mount_table.taken(folder)
         unmount.detach(entry, lazily=True)
     if not folder or not os.path.lexists(path):
@@ -214,12 +214,7 @@ def _fill_standard_descriptors() -> None:
 
 
 def _open_descriptors() -> list[int]:
-    descriptors = []
-    for name in os.listdir("/proc/self/fd"):
-        with contextlib.suppress(OSError):  # One was the listing's own.
-            if os.get_inheritable(int(name)):
-                descriptors.append(int(name))
-    return descriptors
+    return list(filter(os.get_inheritable, processes.own_descriptors()))
 
 
 def _wait_until_usable(pid: int, ready_reader: int, mount_point: str) -> int:

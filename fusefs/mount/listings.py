@@ -90,8 +90,8 @@ class Listings:
     def open_nodes(self) -> list[int]:
         return list(self._open_counts)
 
-    def fill(self, handle: int, cookie: int, add: AddEntry) -> None:
-        """Reply with as many of the entries after `cookie` as fit."""
+    def fill(self, handle: int, cookie: int, add: AddEntry, holds: bool) -> None:
+        """Reply with the entries after `cookie` that fit. `holds`: the kernel will hold them."""
         listing = self._open[handle]
         node, log = listing.node, listing.log
         if cookie == 0:
@@ -113,7 +113,8 @@ class Listings:
                 cookie = _cookie(name)
                 if not add(name, status, cookie):
                     break
-                hold(status[0])
+                if holds:
+                    hold(status[0])
                 given[cookie] = name
         except (OSError, WouldWait):
             # The entries so far are counted as held, so they must arrive. The next call will fail.

@@ -3,15 +3,12 @@
 import errno
 import os
 from collections.abc import Iterable
-from contextlib import suppress
-from itertools import takewhile
 from typing import Any
 
 from fusefs.commands.context import Changes, Mount
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history.locate import FOLDER_OF_KIND
-from fusefs.fs.history.rollback import changes_between
 from fusefs.fs.posix import namespace, paths
 from fusefs.fs.records.catalog import TreeRecord
 from fusefs.fs.records.inode import ROOT, Inode
@@ -19,9 +16,10 @@ from fusefs.host import mount_table, processes
 from fusefs.host.mount_table import MountEntry
 from fusefs.mount.follower import Follower
 from fusefs.mount.invalidation import Invalidation
-from fusefs.mount.nodes import NUMBER_MASK, View
 from fusefs.mount.operations import Operations
+from fusefs.mount.stale import Stale, StaleTree
 from fusefs.mount.tree_folders import NODE_OF_KIND
+from fusefs.mount.views import NUMBER_MASK, View
 from fusefs.quoting import printable
 
 
@@ -53,7 +51,7 @@ class LiveMount(Mount):
 
     def changed(self, tree: FileTree, changes: Changes, old: FileTree | None = None) -> None:
         if view := self._nodes.view_of(tree):
-            self.invalidation.note(view, changes, old.stored if old else None)
+            self._nodes.stale.append(StaleTree(view, old.record) if old else Stale(view, changes))
 
     def replaced(self, tree: FileTree, old: TreeRecord, orphans: Iterable[int]) -> list[str]:
         view = self._nodes.view_of(tree)
@@ -71,18 +69,10 @@ class LiveMount(Mount):
         # An orphan may be back in the tree, while the kernel still knows its inode as deleted.
         retired = {*orphans, *(node & NUMBER_MASK for node in written - staying)}
         files.revoke_writers(written)
-        for number in retired:
-            self.invalidation.add(view.node_of(number))
         self._nodes.retire(view, retired)
-        changes = changes_between(before.stored, tree.stored)
-        if old.files == 1:  # Nothing but the root can be held.
-            changes = takewhile(lambda change: change[0] == ROOT, changes)
-        self.invalidation.note(view, changes, before.stored)
+        self._nodes.stale.append(StaleTree(view, old))
         for node in staying:
-            self._nodes.awaiting_invalidation.discard(node)  # Else a writer would move it.
-            self.invalidation.add(node)
-            with suppress(OSError):
-                self._nodes.notices.drop_attributes(node)
+            self._nodes.keep_in_place(node)
         return [line for node in sorted(locked) if (line := _lost_lock(node, before, tree))]
 
     def check_replaceable(self, tree: FileTree, source: FileTree) -> None:
@@ -124,7 +114,7 @@ class LiveMount(Mount):
     def deleted(self, tree: FileTree) -> None:
         if view := self._nodes.view_of(tree):
             self._nodes.drop(view)
-            self.invalidation.add(NODE_OF_KIND[tree.kind], tree.name)
+            self._nodes.drop_name(NODE_OF_KIND[tree.kind], tree.name)
 
     def _locked_nodes(self) -> set[int]:
         folders = [entry.path for entry in mount_table.of_device(self.entry.device)]

@@ -1,18 +1,9 @@
-"""The kernel's node ids, and what it holds of them.
-
-A node id is `slot << 40 | inode number`, so no table of inodes is needed. The tree at the mount
-point has slot 0, and what lies in no tree has slot 1. Any other tree's slot follows from its id, so
-that its files keep their numbers from mount to mount. A mount never uses a slot twice.
-
-A file whose kernel state must not outlive a rollback is retired: it moves to a new slot, and its
-old id gives ESTALE for good. The kernel then looks its path up again and makes a new inode, which
-shares no page with the old one's mappings.
-"""
+"""What the kernel holds of us: nodes, open files, and whatever of them has gone stale."""
 
 import errno
 import stat
 from collections.abc import Iterable
-from typing import Final
+from contextlib import suppress
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
@@ -21,32 +12,10 @@ from fusefs.fs.records.inode import Inode
 from fusefs.mount.lookup_counts import LookupCounts
 from fusefs.mount.notices import Notices
 from fusefs.mount.open_files import OpenFiles
+from fusefs.mount.protocol import entry_notice, inode_notice
+from fusefs.mount.stale import Stale
 from fusefs.mount.status import CACHE_SECONDS, Status
-
-SLOT_SHIFT: Final = 40
-NUMBER_MASK: Final = (1 << SLOT_SHIFT) - 1
-FOLDERS_SLOT: Final = 1
-_TREE_SLOTS: Final = range(FOLDERS_SLOT + 1, 1 << 22)
-# For retired files, and for a tree whose own slot is taken. Node ids stay below 2**63.
-_SPARE_SLOTS: Final = range(_TREE_SLOTS.stop, 1 << 23)
-
-
-def slot_of(tree_id: int) -> int:
-    return _TREE_SLOTS[tree_id % len(_TREE_SLOTS)]
-
-
-class View:
-    """One tree as the kernel sees it."""
-
-    __slots__ = ("base", "moved", "tree")
-
-    def __init__(self, tree: FileTree, slot: int) -> None:
-        self.tree = tree
-        self.base = slot << SLOT_SHIFT
-        self.moved: dict[int, int] = {}
-
-    def node_of(self, number: int) -> int:
-        return self.moved.get(number) or self.base | number
+from fusefs.mount.views import FOLDERS_SLOT, NUMBER_MASK, SLOT_SHIFT, SPARE_SLOTS, View, slot_of
 
 
 class Nodes:
@@ -56,12 +25,11 @@ class Nodes:
         self.notices = Notices()
         self.moved_directories: set[int] = set()
         """Those whose listing the kernel may have cached with another `..`."""
-        self.awaiting_invalidation: set[int] = set()
-        self.stale_names: dict[tuple[int, bytes], set[int]] = {}
-        """Entries that the kernel is yet to drop, each with the threads that looked it up anew."""
+        self.stale: list[Stale] = []
+        self._unsent: list[bytes] = []
         self.departed: dict[int, View] = {}
         """Open files that a followed writer has deleted, each with the last tree that had it."""
-        self._spare_slots = iter(_SPARE_SLOTS)
+        self._spare_slots = iter(SPARE_SLOTS)
         self._used_slots: set[int] = set()
         self._views_by_slot: dict[int, View] = {}
         self._views_by_tree: dict[FileTree, View] = {}
@@ -95,6 +63,63 @@ class Nodes:
         status = self.status(view, inode)
         self.counts.add(status[0])
         return status
+
+    def note_lookup(self, view: View, directory: int, name: bytes, found: int, pid: int) -> None:
+        """While anything is stale, call this before `entry`. `found` is a number, or 0."""
+        for stale in self.stale:
+            if stale.view is view:
+                if found and view.node_of(found) not in self.counts:
+                    stale.fresh.add(view.node_of(found))
+                if stale.informed is not None and (directory, name) in stale:
+                    stale.informed.setdefault((directory, name), set()).add(pid)
+
+    def was_held(self, stale: Stale, number: int) -> bool:
+        """Only what the kernel has held since before a change can be stale."""
+        node = stale.view.node_of(number)
+        return node in self.counts and node not in stale.fresh
+
+    def check_name(self, parent: int, name: bytes, pid: int) -> None:
+        """The kernel would apply our answer to the file that had the name before a command.
+
+        Given ESTALE, it looks the name up and tries again.
+        """
+        change = parent & NUMBER_MASK, name
+        for stale in self.stale:
+            if (
+                stale.informed is not None
+                and stale.view is self.view_at(parent)
+                and pid not in stale.informed.get(change, ())
+                and self.was_held(stale, change[0])
+                and change in stale
+            ):
+                raise OSError(errno.ESTALE, "a command has changed the name")
+
+    def check_pages(self, view: View, number: int) -> None:
+        """A writer must not meet a size and pages from before a command. The kernel tries again."""
+        for stale in self.stale:
+            if (
+                stale.view is view
+                and number > stale.dropped_to
+                and self.was_held(stale, number)
+                and (number, None) in stale
+            ):
+                self.retire(view, [number])
+                raise OSError(errno.ESTALE, "a command has changed the file")
+
+    def keep_in_place(self, node: int) -> None:
+        """Have the kernel drop a stale node's pages, and let no writer retire it meanwhile."""
+        self._unsent.append(inode_notice(node, 0))
+        for stale in self.stale:
+            stale.fresh.add(node)
+        with suppress(OSError):
+            self.notices.drop_attributes(node)
+
+    def drop_name(self, directory: int, name: bytes) -> None:
+        self._unsent.append(entry_notice(directory, name, 0))
+
+    def take_unsent(self) -> list[bytes]:
+        unsent, self._unsent = self._unsent, []
+        return unsent
 
     def forget(self, node: int, count: int) -> None:
         if self.counts.subtract(node, count) and (view := self.view_at(node)):
@@ -140,6 +165,7 @@ class Nodes:
             if slot is None:
                 slot = self._new_slot()
                 self._views_by_slot[slot] = view
+            self._unsent.append(inode_notice(view.node_of(number), 0))
             view.moved[number] = slot << SLOT_SHIFT | number
 
     def release_all(self) -> None:

@@ -1,34 +1,95 @@
-"""Telling the kernel to drop what it has cached, through the front or through pyfuse3."""
+"""Telling the kernel to drop what it has cached."""
 
+import contextlib
+import errno
+import fcntl
+import inspect
 import os
+import socket
+import subprocess
+import sys
+from collections.abc import Iterable
 
-import pyfuse3
+import trio
 
-from fusefs.mount import protocol
+from fusefs.control import address
+from fusefs.mount import notifier, protocol
+
+_SOURCE = inspect.getsource(notifier)  # An upgrade may take the file away from a running daemon.
+_START = "import os; exec(os.environ['NOTIFIER'])"
 
 
 class Notices:
-    """All but `drop_attributes` may wait for requests, so they need a thread of their own."""
-
     def __init__(self) -> None:
-        self.device: int | None = None
-        """The kernel's descriptor, while the front has taken it from pyfuse3."""
+        self.device = -1
+        self.key = ""
+        """For the name of the notifier's socket, by which `unmount` knows of it."""
+        self._notifier: subprocess.Popen[bytes] | None = None
+        self._socket: socket.socket | None = None
 
     def drop_attributes(self, node: int) -> None:
-        if self.device is None:
-            pyfuse3.invalidate_inode(node, attr_only=True)
-        else:
-            os.write(self.device, protocol.inode_notice(node, -1))
+        """This is the one notice that never waits for a request."""
+        os.write(self.device, protocol.inode_notice(node, -1))
 
-    def drop_pages(self, node: int) -> None:
+    async def drop_pages(self, nodes: Iterable[int]) -> None:
         """And the attributes. The kernel first writes the dirty pages, and waits for that."""
-        if self.device is None:
-            pyfuse3.invalidate_inode(node)
-        else:
-            os.write(self.device, protocol.inode_notice(node, 0))
+        await self.send(protocol.inode_notice(node, 0) for node in nodes)
 
-    def drop_entry(self, directory: int, name: bytes, deleted_node: int) -> None:
-        if self.device is None:
-            pyfuse3.invalidate_entry(directory, name, deleted_node)
-        else:
-            os.write(self.device, protocol.entry_notice(directory, name, deleted_node))
+    async def send(self, notices: Iterable[bytes]) -> None:
+        """Requests must be served meanwhile. It needs the device, so it cannot be cancelled."""
+        with trio.CancelScope(shield=True):
+            message = bytearray()
+            for notice in notices:
+                if len(message) + len(notice) > notifier.MAX_MESSAGE_BYTES:
+                    await self._send(bytes(message))
+                    message.clear()
+                message += notice
+            if message:
+                await self._send(bytes(message))
+
+    def close(self) -> None:
+        if self._notifier and self._socket:
+            self._socket.close()
+            self._notifier.wait()
+
+    async def _send(self, message: bytes) -> None:
+        try:
+            code = await self._through_notifier(message)
+        except OSError:  # No process or descriptor is to be had. Stale caches would be worse.
+            code = await trio.to_thread.run_sync(notifier.write_notices, self.device, message)
+        if code:
+            raise OSError(code, f"the kernel may show old contents ({os.strerror(code)}): remount")
+
+    async def _through_notifier(self, message: bytes) -> int:
+        connection = self._connection()
+        reader, writer = os.pipe()
+        with open(reader, "rb", buffering=0) as outcome:
+            with contextlib.ExitStack() as sent:
+                sent.callback(os.close, writer)
+                clone = os.open(protocol.DEVICE, os.O_RDWR | os.O_NONBLOCK)
+                sent.callback(os.close, clone)
+                # Unlike a duplicate, a clone lets the requests that we have read fail as we die.
+                fcntl.ioctl(clone, protocol.CLONE_DEVICE, protocol.CLONE_IN.pack(self.device))
+                socket.send_fds(connection, [message], [clone, writer])
+            await trio.lowlevel.wait_readable(outcome)
+            if code := outcome.read(1):
+                return code[0]
+        raise OSError(errno.ECHILD, "the notifier has ended")
+
+    def _connection(self) -> socket.socket:
+        if self._socket and self._notifier and self._notifier.poll() is None:
+            return self._socket
+        self.close()
+        self._socket, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        self._socket.setblocking(False)
+        # It must outlive us, so it shares neither our process group nor our command line.
+        with theirs:
+            theirs.bind(address.new_address(self.key, "0:0"))  # No mount has that device.
+            self._notifier = subprocess.Popen(
+                [os.path.realpath(sys.executable), "-S", "-P", "-c", _START],
+                stdin=theirs.fileno(),
+                stdout=subprocess.DEVNULL,
+                env={**os.environ, "PYTHONPATH": "", "NOTIFIER": _SOURCE},
+                start_new_session=True,
+            )
+        return self._socket

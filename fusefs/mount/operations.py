@@ -22,11 +22,12 @@ from fusefs.mount import privileges
 from fusefs.mount.echo import Echo
 from fusefs.mount.late_times import LateTimes
 from fusefs.mount.listings import AddEntry, Listings
-from fusefs.mount.nodes import NUMBER_MASK, Nodes, View
+from fusefs.mount.nodes import Nodes
 from fusefs.mount.privileges import Caller
 from fusefs.mount.refusals import errno_for
 from fusefs.mount.status import MISSING, OWNERS, STATFS_BLOCK_BYTES, Status
 from fusefs.mount.tree_folders import KIND_OF_NODE, TreeFolders
+from fusefs.mount.views import NUMBER_MASK, View
 from fusefs.mount.write_watch import WriteWatch
 from fusefs.storage import Buffer, Usage
 from fusefs.storage.errors import DamageError
@@ -50,7 +51,7 @@ class Operations:
         self._late = LateTimes()
         self.nodes = Nodes(root_tree)
         self._files = self.nodes.files
-        self._stale_names = self.nodes.stale_names
+        self._stale = self.nodes.stale
         self._folders = TreeFolders(fs, self.nodes)
         self.listings = Listings(self.nodes, self._folders)
         # The kernel follows -o sync for writes, and leaves the rest to us.
@@ -73,10 +74,11 @@ class Operations:
             return self._folders.status(self._folders.in_root[name])
         if caller.pid == self.echo.pid and (ghost := self.echo.lookup(parent, name)):
             return ghost
-        if self._stale_names and (parent, name) in self._stale_names:
-            self._stale_names[parent, name].add(caller.pid)
         view, directory = self.nodes.resolve(parent)
         inode = namespace.lookup(view.tree, directory, name)
+        if self._stale:
+            found = inode.number if inode else 0
+            self.nodes.note_lookup(view, directory.number, name, found, caller.pid)
         return MISSING if inode is None else self.nodes.entry(view, inode)
 
     def _find_by_handle(self, node: int, name: bytes) -> Status:
@@ -158,8 +160,8 @@ class Operations:
     def create(
         self, parent: int, name: bytes, mode: int, flags: int, caller: Caller
     ) -> tuple[int, Status]:
-        if self._stale_names:
-            self._refuse_stale_name(parent, name, caller)
+        if self._stale:
+            self.nodes.check_name(parent, name, caller.pid)
         status = self._make(parent, name, mode, caller)
         return self._files.open(status[0], flags), status
 
@@ -235,8 +237,8 @@ class Operations:
         if caller.pid == self.echo.pid:
             self.echo.remove(parent, name)
             return
-        if self._stale_names:
-            self._refuse_stale_name(parent, name, caller)
+        if self._stale:
+            self.nodes.check_name(parent, name, caller.pid)
         view, directory = self.nodes.resolve(parent)
         namespace.unlink(view.tree, directory, name)
         self._changed_directory()
@@ -246,7 +248,7 @@ class Operations:
             self.echo.remove(parent, name)
             return
         self._refuse_tree_folder(parent, name)
-        self._refuse_stale_name(parent, name, caller)
+        self.nodes.check_name(parent, name, caller.pid)
         view, directory = self.nodes.resolve(parent)
         namespace.rmdir(view.tree, directory, name)
         self._changed_directory()
@@ -262,9 +264,9 @@ class Operations:
     ) -> None:
         self._refuse_tree_folder(parent, name)
         self._refuse_tree_folder(new_parent, new_name)
-        if self._stale_names:
-            self._refuse_stale_name(parent, name, caller)
-            self._refuse_stale_name(new_parent, new_name, caller)
+        if self._stale:
+            self.nodes.check_name(parent, name, caller.pid)
+            self.nodes.check_name(new_parent, new_name, caller.pid)
         view, directory, new_directory = self._resolve_both(parent, new_parent)
         owner = caller.uid, caller.gid
         for moved in rename(view.tree, directory, name, new_directory, new_name, flags, owner):
@@ -279,15 +281,6 @@ class Operations:
             raise refuse(errno.EXDEV)
         return view, inode, other_inode
 
-    def _refuse_stale_name(self, parent: int, name: bytes, caller: Caller) -> None:
-        """The kernel would apply our answer to the file that had the name before a command.
-
-        Given ESTALE, it looks the name up and tries again.
-        """
-        informed = self._stale_names.get((parent, name))
-        if informed is not None and caller.pid not in informed:
-            raise refuse(errno.ESTALE)
-
     def _refuse_tree_folder(self, parent: int, name: bytes) -> None:
         if parent == ROOT and name in self._folders.in_root:
             raise refuse(errno.EPERM)
@@ -300,10 +293,8 @@ class Operations:
                 return self._files.open(node, os.O_RDONLY)
             if not view.tree.writable:
                 raise refuse(errno.EROFS)
-            if node in self.nodes.awaiting_invalidation:
-                # Its cached size and pages are from before a rollback. The kernel will try again.
-                self.nodes.retire(view, [inode.number])
-                raise refuse(errno.ESTALE)
+            if self._stale:
+                self.nodes.check_pages(view, inode.number)
             if flags & os.O_TRUNC:
                 drops_set_id = caller.uid != 0 if drops_set_id is None else drops_set_id
                 mode = privileges.mode_without_set_id(inode, caller) if drops_set_id else None
@@ -422,8 +413,8 @@ class Operations:
     def opendir(self, node: int) -> int:
         return self.listings.open(node)
 
-    def list_entries(self, handle: int, cookie: int, add: AddEntry) -> None:
-        self.listings.fill(handle, cookie, add)
+    def list_entries(self, handle: int, cookie: int, add: AddEntry, holds: bool = True) -> None:
+        self.listings.fill(handle, cookie, add, holds)
 
     def releasedir(self, handle: int) -> None:
         self.listings.close(handle)

@@ -10,6 +10,9 @@ from typing import Final
 
 from fusefs.mount.status import OWNERS, PREFERRED_IO_BYTES, Status
 
+DEVICE = "/dev/fuse"
+CLONE_DEVICE = 0x8004E500  # An ioctl that joins a new descriptor to the connection of another.
+CLONE_IN = Struct("=I")
 MAJOR, MINOR = 7, 38
 _NS: Final = 10**9
 
@@ -30,11 +33,16 @@ class Opcode(IntEnum):
     OPEN = 14
     READ = 15
     WRITE = 16
+    STATFS = 17
     RELEASE = 18
     FSYNC = 20
+    SETXATTR = 21
     GETXATTR = 22
+    LISTXATTR = 23
+    REMOVEXATTR = 24
     INIT = 26
     OPENDIR = 27
+    READDIR = 28
     RELEASEDIR = 29
     FSYNCDIR = 30
     CREATE = 35
@@ -150,10 +158,15 @@ def encode_entry(status: Status) -> bytes:
     return _ENTRY_HEAD.pack(status[0], status[3]) + encode_attributes(status)
 
 
+def encode_name(name: bytes, status: Status, cookie: int) -> bytes:
+    """One entry of a reply to READDIR."""
+    dirent = _DIRENT.pack(status[0], cookie, len(name), status[1].mode >> 12)
+    return dirent + name + _PADDING[len(name) & 7]
+
+
 def encode_listed(name: bytes, status: Status, cookie: int) -> bytes:
     """One entry of a reply to READDIRPLUS."""
-    dirent = _DIRENT.pack(status[0], cookie, len(name), status[1].mode >> 12)
-    return b"".join((encode_entry(status), dirent, name, _PADDING[len(name) & 7]))
+    return encode_entry(status) + encode_name(name, status, cookie)
 
 
 def inode_notice(node: int, offset: int) -> bytes:

@@ -3,13 +3,14 @@
 The stock loop costs two passes of trio's scheduler and the waking of a core for each request, which
 is more than most requests cost themselves. pyfuse3 reaches trio through its attribute `trio`, which
 `pyfuse3.asyncio` replaces too; ours has a lock that does nothing and another `wait_readable`.
-With a front, that answers requests for as long as it can, and returns only to pass one on.
+That has the front answer requests for as long as it can, and returns only to pass one on.
+A pyfuse3 that we do not know runs untouched, as a task of its own.
 """
 
 import os
 import select
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
 from time import monotonic
 from types import SimpleNamespace
 
@@ -26,7 +27,8 @@ _SLICE_SECONDS = 0.005
 # For this long after another task was seen ready to run, the gaps between requests are left to it.
 _COMPANY_SECONDS = 0.02
 _SPIN_SHARE_IN_COMPANY = 0.2
-_STOCK_LOOP_TICK_SECONDS = 1.0
+# Their loop is known to call `wait_readable` before each read, and to reply before the next.
+_KNOWN_PYFUSE3 = ("3.4.", "3.5.")
 
 
 class _NoLock:
@@ -38,23 +40,18 @@ class _NoLock:
 
 
 class RequestLoop:
-    def __init__(
-        self, front: Front | None, *, poll: bool, after_requests: Callable[[], None]
-    ) -> None:
+    def __init__(self, front: Front, *, poll: bool, after_requests: Callable[[], None]) -> None:
         """Make it before mounting. `after_requests` is called when it gives way to other tasks."""
         self._spin_seconds = _SPIN_SECONDS if poll and len(os.sched_getaffinity(0)) > 1 else 0.0
         self._linger_milliseconds = _LINGER_MILLISECONDS if poll else 0
         self._after_requests = after_requests
         self._poller = select.poll()
         self._front = front
-        self._device = -1
-        self._has_request: Callable[[], object] = (
-            front.receive if front else partial(self._poller.poll, 0)
-        )
+        self._has_request = front.receive
         self._slice_end = self._company_end = 0.0
         self._usual_waits = self._spin_seconds, self._linger_milliseconds
-        self._is_stock = getattr(pyfuse3, "trio", None) is not trio
-        if not self._is_stock:  # Now, since pyfuse3 3.4 makes its lock as it mounts.
+        self._is_known = pyfuse3.__version__.startswith(_KNOWN_PYFUSE3)
+        if self._is_known:  # Now, since pyfuse3 3.4 makes its lock as it mounts.
             waiting = {"wait_readable": self._wait_readable}
             lowlevel = SimpleNamespace(**vars(trio.lowlevel) | waiting)
             stand_in = SimpleNamespace(**vars(trio) | {"Lock": _NoLock, "lowlevel": lowlevel})
@@ -66,32 +63,27 @@ class RequestLoop:
 
     async def run(self) -> None:
         """Serve requests until the file system is unmounted, or this is cancelled."""
-        if self._is_stock:
-            await self._run_stock_loop()
+        self._poller.register(self._front.device, select.POLLIN)
+        if self._is_known:
+            await pyfuse3.main(min_tasks=1, max_tasks=1)
             return
-        while True:
-            try:
-                await pyfuse3.main(min_tasks=1, max_tasks=1)
-                break
-            except* BlockingIOError:
-                pass  # A request was withdrawn, as its caller was killed, between poll and read.
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(pyfuse3.main, 1, 1)
+            with suppress(trio.ClosedResourceError):
+                while True:
+                    await self._wait_readable()
+                    await trio.lowlevel.wait_readable(self._front.pair)
+            nursery.cancel_scope.cancel()
 
-    async def _wait_readable(self, descriptor: int) -> None:
+    async def _wait_readable(self, descriptor: int = -1) -> None:
+        """Return once pyfuse3 has a request to read."""
         front = self._front
-        if self._device < 0:
-            self._device = front.step_in(descriptor) if front else descriptor
-            # A read that blocked would hold up commits and signals until the next request.
-            os.set_blocking(self._device, False)
-            self._poller.register(self._device, select.POLLIN)
-        if front:
-            front.pass_back()
+        front.pass_back()
         while True:
             if monotonic() >= self._slice_end:
                 await self._give_way()
             if not self._spin():
                 await self._sleep()
-            if front is None:
-                return
             if outcome := front.answer():
                 if outcome is Outcome.PASSED_ON:
                     return
@@ -118,7 +110,7 @@ class RequestLoop:
             return
         self._after_requests()
         while True:
-            await trio.lowlevel.wait_readable(self._device)
+            await trio.lowlevel.wait_readable(self._front.device)
             if self._has_request():
                 break
         self._start_slice()
@@ -137,14 +129,3 @@ class RequestLoop:
     def is_unmounted(self) -> bool:
         """True from the moment that the kernel lets go, even before `run` has noticed."""
         return any(events & select.POLLERR for _, events in self._poller.poll(0))
-
-    async def _run_stock_loop(self) -> None:
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._tick)
-            await pyfuse3.main()
-            nursery.cancel_scope.cancel()
-
-    async def _tick(self) -> None:
-        while True:
-            self._after_requests()
-            await trio.sleep(_STOCK_LOOP_TICK_SECONDS)

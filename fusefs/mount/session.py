@@ -10,9 +10,10 @@ from collections.abc import Iterator
 
 import pyfuse3
 
-from fusefs.host import mount_table
+from fusefs.host import mount_table, processes
 from fusefs.host.mount_table import MountEntry
 from fusefs.mount.options import Options
+from fusefs.mount.protocol import DEVICE
 
 _MAX_SOURCE_BYTES = 1024
 _TURN_SECONDS = 2
@@ -21,7 +22,8 @@ _TURN_POLL_SECONDS = 0.01
 
 def attach(
     operations: pyfuse3.Operations, source: str, mount_point: str, options: Options
-) -> MountEntry:
+) -> tuple[MountEntry, int]:
+    """Return the mount, and the descriptor on which libfuse hears the kernel."""
     words = {
         "default_permissions",
         "noatime",
@@ -33,7 +35,14 @@ def attach(
     with _turn_at(mount_point):
         if mount_table.at(mount_point):  # It came while this daemon was starting.
             raise mount_table.taken(mount_point)
-        return _mount(operations, mount_point, words)
+        inherited = _device_descriptors()
+        entry = _mount(operations, mount_point, words)
+        return entry, min(_device_descriptors() - inherited)
+
+
+def _device_descriptors() -> set[int]:
+    device = os.path.realpath(DEVICE)
+    return {number for number, path in processes.own_descriptors().items() if path == device}
 
 
 @contextlib.contextmanager

@@ -124,7 +124,8 @@ class Timers:
                 if fs.writable:
                     kept_count = self._snapshot_and_prune(mount)
             self._look()
-            await mount.invalidation.finish()
+            async with _logging_failure("an automatic snapshot"):
+                await mount.invalidation.finish()
             await trio.sleep_until(due)
             if fs.change_count == kept_count or not fs.writable:
                 while fs.change_count == kept_count or not fs.writable:

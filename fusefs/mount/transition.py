@@ -9,7 +9,7 @@
 
 import errno
 import struct
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from functools import partial
 
@@ -20,11 +20,11 @@ from fusefs.fs.records.inode import ROOT
 from fusefs.mount import protocol as wire
 from fusefs.mount.answers import Answer
 from fusefs.mount.front import Front, Method
-from fusefs.mount.invalidation import NO_ENTRY, Notice, tell_kernel
-from fusefs.mount.nodes import NUMBER_MASK, View
+from fusefs.mount.invalidation import barrier
 from fusefs.mount.operations import Operations
 from fusefs.mount.protocol import Opcode
 from fusefs.mount.tree_folders import NODE_OF_KIND
+from fusefs.mount.views import NUMBER_MASK, View
 from fusefs.storage import WouldWait
 
 _PATIENCE_SECONDS = 0.5
@@ -59,16 +59,16 @@ class Transitions:
         """
         self._is_under_way = True
         try:
-            entries = self._entries_in(changes)
             self._changing = self._nodes_in(changes)
-            await self._tell(entries, [], self._changing)
+            await self._nodes.notices.send(list(self._name_notices(changes)))
+            await self._drop_attributes(self._changing)
             self._held = Opcode.OPEN, Opcode.OPENDIR
             await self._let_readers_finish(self._staying(changes))
             if any(view not in changes for view in self._nodes.views()):
                 return False
             self._held += (Opcode.GETATTR,)
             move()
-            await self._tell([], self._changing, [])
+            await self._nodes.notices.drop_pages(self._held_of(self._changing))
             return True
         finally:
             self._is_under_way, self._changing, self._held = False, set(), ()
@@ -78,25 +78,23 @@ class Transitions:
     async def abandon(self) -> None:
         """Refuse every path from now on, since what is shown will never be the present again."""
         self._is_abandoned = True
-        roots = [view.node_of(ROOT) for view in self._nodes.views()]
-        await self._tell([], [], roots)
+        await self._drop_attributes(view.node_of(ROOT) for view in self._nodes.views())
 
-    def _entries_in(self, changes: dict[View, TreeChanges | None]) -> list[Notice]:
-        entries: list[Notice] = []
+    def _name_notices(self, changes: dict[View, TreeChanges | None]) -> Iterator[bytes]:
+        counts = self._nodes.counts
         for view, changed in changes.items():
             if changed is None:
-                entries.append((NODE_OF_KIND[view.tree.kind], view.tree.name))
+                yield wire.entry_notice(NODE_OF_KIND[view.tree.kind], view.tree.name, 0)
                 continue
-            entries += [(view.node_of(directory), name) for directory, name in changed.names]
-            # A caller may not yet have taken in an older reply. It holds its directory's lock until
-            # then, and dropping any entry waits for that.
+            for directory, name in changed.names:
+                if view.node_of(directory) in counts:
+                    yield wire.entry_notice(view.node_of(directory), name, 0)
             parents = {
-                parent
+                view.node_of(parent)
                 for number, parent in changed.parents.items()
-                if parent and view.node_of(number) in self._nodes.counts
+                if parent and view.node_of(number) in counts
             }
-            entries += [(view.node_of(parent), NO_ENTRY) for parent in parents]
-        return entries
+            yield from map(barrier, self._held_of(parents))
 
     def _nodes_in(self, changes: dict[View, TreeChanges | None]) -> set[int]:
         return {
@@ -114,20 +112,11 @@ class Transitions:
             if node & NUMBER_MASK not in changed.deleted
         }
 
-    async def _tell(
-        self, entries: Iterable[Notice], pages: Iterable[int], attributes: Iterable[int]
-    ) -> None:
-        notices, counts = self._nodes.notices, self._nodes.counts
-        folders = NODE_OF_KIND.values()
-        await tell_kernel(
-            notices,
-            [
-                *((node, name) for node, name in entries if node in counts or node in folders),
-                *((node, None) for node in pages if node in counts),
-            ],
-            {},
-            [node for node in attributes if node in counts],
-        )
+    def _held_of(self, nodes: Iterable[int]) -> list[int]:
+        return [node for node in nodes if node in self._nodes.counts]
+
+    async def _drop_attributes(self, nodes: Iterable[int]) -> None:
+        await self._nodes.notices.send(wire.inode_notice(node, -1) for node in self._held_of(nodes))
 
     async def _let_readers_finish(self, nodes: set[int]) -> None:
         with trio.move_on_after(_PATIENCE_SECONDS):

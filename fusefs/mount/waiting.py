@@ -22,7 +22,7 @@ from fusefs.storage import IMPATIENCE, WouldWait
 
 _ONLY_READING = (
     *(Opcode.LOOKUP, Opcode.GETATTR, Opcode.GETXATTR, Opcode.READLINK),
-    *(Opcode.READ, Opcode.LSEEK, Opcode.OPENDIR, Opcode.READDIRPLUS),
+    *(Opcode.READ, Opcode.LSEEK, Opcode.OPENDIR, Opcode.READDIR, Opcode.READDIRPLUS),
 )
 _MAX_BACKGROUND = 256
 # After so many it waits in place, in case writes keep spoiling what is fetched for it.

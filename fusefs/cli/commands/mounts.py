@@ -11,7 +11,7 @@ from typing import Any
 from fusefs.cli.arguments import add_json
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import print_json
-from fusefs.control import client
+from fusefs.control import client, unmount
 from fusefs.host import mount_table
 from fusefs.host.mount_table import MountEntry
 from fusefs.quoting import printable
@@ -51,7 +51,7 @@ def _describe(entry: MountEntry) -> dict[str, Any]:
     except OSError:
         return row | {"state": "unknown"}
     if daemon is None:
-        return row | {"state": "dead" if mount_table.is_dead(entry) else "unknown"}
+        return row | {"state": "dead" if unmount.is_dead(entry) else "unknown"}
     daemon.close()
     kind, name = daemon.tree
     if kind != "main":
