@@ -12,8 +12,10 @@ from fusefs.commands.context import Context
 from fusefs.failures import naming
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.history.locate import split_tree
-from fusefs.fs.posix import content, namespace, paths
+from fusefs.fs.posix import content, namespace
 from fusefs.fs.records.inode import Inode
+from fusefs.fs.tree.image import ImageTree
+from fusefs.fs.tree.resolve import resolve
 from fusefs.jobs import Mappings, Output, Steps
 
 _READ_BYTES = 512 << 10
@@ -31,7 +33,7 @@ def list_folder(context: Context, path: bytes, from_mount_point: bool) -> Steps[
     """Each Output is a JSON list of entries, in order of name. A file lists as itself."""
     tree, inner = find_tree(context, path, from_mount_point)
     with naming(os.fsdecode(path)), context.fs.using(tree):
-        inode = paths.resolve(tree, inner, follow=False)
+        inode = resolve(ImageTree(tree), inner, follow=False)
         if not inode.is_directory:
             yield Output(json.dumps([_describe(posixpath.basename(path), inode)]).encode())
             return
@@ -50,7 +52,7 @@ def read_file(context: Context, path: bytes, from_mount_point: bool) -> Steps[No
     yield Mappings()
     tree, inner = find_tree(context, path, from_mount_point)
     with naming(os.fsdecode(path)), context.fs.using(tree):
-        inode = paths.resolve(tree, inner)
+        inode = resolve(ImageTree(tree), inner)
         if inode.is_directory:
             raise OSError(errno.EISDIR, "it is a folder: list it with `fusefs ls`")
         if not stat.S_ISREG(inode.mode):

@@ -12,8 +12,9 @@ from fusefs.failures import naming
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.history.clone import clone as clone_inode
 from fusefs.fs.history.locate import split_tree
-from fusefs.fs.posix import paths
 from fusefs.fs.records.inode import Inode
+from fusefs.fs.tree.image import ImageTree
+from fusefs.fs.tree.resolve import resolve
 from fusefs.jobs import Mappings, Steps
 
 
@@ -43,4 +44,4 @@ def clone(
 def _resolve(context: Context, root: FileTree, path: bytes) -> tuple[FileTree, Inode]:
     with naming(os.fsdecode(path)):
         tree, inner = split_tree(context.fs, root, path)
-        return tree, paths.resolve(tree, inner)
+        return tree, resolve(ImageTree(tree), inner)

@@ -11,15 +11,15 @@ from typing import Any
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
-from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.history import file_pairs
-from fusefs.fs.history.diff import Change, changes, diff_by_name, frozen
-from fusefs.fs.history.file_pairs import Pair
-from fusefs.fs.history.locate import named_tree
+from fusefs.fs.history.file_pairs import FilePair
+from fusefs.fs.history.locate import diff_by_name, named_tree
 from fusefs.fs.history.selection import Selection, fold
-from fusefs.fs.posix import content
-from fusefs.fs.records import items
 from fusefs.fs.records.inode import Inode
+from fusefs.fs.tree.diff import PathChange, changes
+from fusefs.fs.tree.image import ImageTree, frozen
+from fusefs.fs.tree.resolve import find
+from fusefs.fs.tree.same import unshared_ranges
 from fusefs.jobs import Mappings, Output, Steps
 
 _READ_BYTES = 512 << 10
@@ -50,14 +50,15 @@ def review(
     yield Mappings()
     fs, selection = context.fs, Selection(paths, excludes)
     old_tree, new_tree = named_tree(fs, old), fs.main if new is None else named_tree(fs, new)
-    with frozen(fs, old_tree) as before, frozen(fs, new_tree) as after:
+    with frozen(fs, old_tree) as old_files, frozen(fs, new_tree) as new_files:
+        before, after = ImageTree(old_files), ImageTree(new_files)
         for given, path in zip(paths, selection.paths, strict=True):
-            if not (file_pairs.find(before, path) or file_pairs.find(after, path)):
+            if not (find(before, path) or find(after, path)):
                 remedy = "give a path from the top of the tree, as `fusefs diff` prints them"
                 raise OSError(errno.ENOENT, f"neither tree has this path: {remedy}", given)
-        chosen: list[Change] = []
+        chosen: list[PathChange] = []
         left_out: Counter[str] = Counter()
-        with closing(changes(fs, before, after)) as steps:
+        with closing(changes(before, after)) as steps:
             for change in chain(steps, [None]):
                 if change and selection.takes(change):
                     chosen.append(change)
@@ -82,7 +83,9 @@ def review(
         return result
 
 
-def _summary(old: FileTree, new: FileTree, chosen: list[Change]) -> Steps[list[dict[str, Any]]]:
+def _summary(
+    old: ImageTree, new: ImageTree, chosen: list[PathChange]
+) -> Steps[list[dict[str, Any]]]:
     folded = fold(chosen, _LEAST_FOLDED)
     kept = [change for change, _ in folded]
     edited = {(change.status == "D", change.path) for change in kept if change.status != "R"}
@@ -92,17 +95,19 @@ def _summary(old: FileTree, new: FileTree, chosen: list[Change]) -> Steps[list[d
     return [{**change._asdict(), "files": files} for change, files in folded]
 
 
-def _output(old: FileTree, new: FileTree, pair: Pair, max_bytes: int | None) -> Steps[None]:
+def _output(old: ImageTree, new: ImageTree, pair: FilePair, max_bytes: int | None) -> Steps[None]:
     """A JSON object, and then if its `has_data` is true the old bytes and the new ones."""
     trees = (old, new)
-    inodes = [file and tree.inode(file.number) for tree, file in zip(trees, pair, strict=True)]
+    inodes = [
+        file and tree.files.inode(file.number) for tree, file in zip(trees, pair, strict=True)
+    ]
     before, after = inodes
     is_same = bool(
         before
         and after
         and stat.S_IFMT(before.mode) == stat.S_IFMT(after.mode)
-        and (before.size, before.inline) == (after.size, after.inline)
-        and file_pairs.has_same_items(old, before, new, after, items.EXTENT)
+        and before.size == after.size
+        and not any(length for _, length in unshared_ranges(old, before, new, after))
     )
     is_small = max_bytes is None or all(inode.size <= max_bytes for inode in inodes if inode)
     sides = [
@@ -118,9 +123,9 @@ def _output(old: FileTree, new: FileTree, pair: Pair, max_bytes: int | None) -> 
             yield from _data(tree, inode)
 
 
-def _data(tree: FileTree, inode: Inode) -> Steps[None]:
+def _data(tree: ImageTree, inode: Inode) -> Steps[None]:
     if stat.S_ISLNK(inode.mode):
         yield Output(inode.inline)
         return
     for offset in range(0, inode.size, _READ_BYTES):
-        yield Output(bytes(content.read(tree, inode, offset, _READ_BYTES)))
+        yield Output(tree.read(inode, offset, min(_READ_BYTES, inode.size - offset)))

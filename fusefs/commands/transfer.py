@@ -16,10 +16,11 @@ from fusefs.failures import naming
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.history import snapshots
 from fusefs.fs.history.long_change import LongChange
-from fusefs.fs.posix import namespace, paths
+from fusefs.fs.posix import namespace
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.tree.copy import in_steps
 from fusefs.fs.tree.image import ImageTree
+from fusefs.fs.tree.resolve import resolve
 from fusefs.jobs import Mappings, Output, Steps
 from fusefs.storage import Progress
 from fusefs.transfer.chunks import ArchiveError
@@ -92,7 +93,7 @@ def import_tree(
 
 def _is_folder(tree: FileTree, path: bytes) -> bool:
     try:
-        return paths.resolve(tree, path).is_directory
+        return resolve(ImageTree(tree), path).is_directory
     except FileNotFoundError:
         return posixpath.basename(path) in (b".", b"..")
 
@@ -112,7 +113,7 @@ def export_tree(
     else:
         tree, inner = snapshots.open_tree(context.fs, Kind.SNAPSHOT, snapshot), path
     with naming(os.fsdecode(path)):
-        top, name = paths.resolve(tree, inner), posixpath.basename(inner)
+        top, name = resolve(ImageTree(tree), inner), posixpath.basename(inner)
     for text, host_path in taken.items():
         other = os.fsencode(text)
         if namespace.lookup(tree, top, other) if top.is_directory else other == name:

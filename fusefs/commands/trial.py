@@ -11,8 +11,7 @@ from typing import Any
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.commands.trees import open_tree
-from fusefs.fs.history.diff import diff_by_name
-from fusefs.fs.history.locate import named_tree
+from fusefs.fs.history.locate import diff_by_name, named_tree
 from fusefs.fs.records.catalog import Kind
 from fusefs.jobs import Output, Steps, exclusively
 from fusefs.mirror import changes, update

@@ -17,9 +17,10 @@ from fusefs.failures import naming
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
-from fusefs.fs.posix import paths
 from fusefs.fs.records import items
 from fusefs.fs.records.items import Extent
+from fusefs.fs.tree.image import ImageTree
+from fusefs.fs.tree.resolve import resolve
 from fusefs.jobs import Pause, Steps
 from fusefs.sizes import format_size
 from fusefs.storage import FillingCache, Progress, SlowPageIO
@@ -95,7 +96,7 @@ class _Job:
             with closing(self._io), naming(os.fsdecode(path)):
                 fs = FileSystem(mounted.store.open_state(self._io, _CACHE_BYTES), _CACHE_BYTES)
                 own = snapshots.open_tree(fs, tree.kind, tree.name) if tree.name else fs.main
-                self._fill(own, paths.resolve(own, inner).number)
+                self._fill(own, resolve(ImageTree(own), inner).number)
                 self._io.chunks.finish()
             self._check()
             if not self._disk.has_all():

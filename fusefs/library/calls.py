@@ -1,7 +1,6 @@
 """The system calls that paths need, with Linux's errors. Each is one operation of a Session."""
 
 import errno
-import itertools
 import operator
 import os
 import stat
@@ -14,6 +13,10 @@ from fusefs.fs.posix import attributes, content, copying, holes, namespace, path
 from fusefs.fs.posix import rename as renaming
 from fusefs.fs.records.inode import Inode, now_ns
 from fusefs.fs.records.limits import refuse
+from fusefs.fs.tree.copy import in_steps, remove
+from fusefs.fs.tree.image import ImageTree
+from fusefs.fs.tree.image_writer import ImageWriter
+from fusefs.fs.tree.resolve import MAX_SYMLINKS, resolve
 from fusefs.host.portable import ENODATA
 from fusefs.jobs import Steps
 from fusefs.library.handles import Handle
@@ -21,12 +24,11 @@ from fusefs.library.session import Session
 from fusefs.storage.limits import BLOCK_BYTES
 
 _NOT_NAMES = (b"", b".", b"..")
-_NAMES_PER_STEP = 64
 
 
 def find(session: Session, path: bytes, follow: bool = True) -> tuple[FileTree, Inode]:
     tree, inner = session.split(path)
-    return tree, paths.resolve(tree, inner, follow=follow)
+    return tree, resolve(ImageTree(tree), inner, follow=follow)
 
 
 def status(session: Session, path: bytes, follow: bool) -> os.stat_result:
@@ -47,14 +49,8 @@ def status(session: Session, path: bytes, follow: bool) -> os.stat_result:
 def list_folder(session: Session, path: bytes) -> list[tuple[str, int]]:
     """Each name, with its mode."""
     tree, directory = find(session, path)
-    listed: list[tuple[str, int]] = []
-    after = b""
-    while found := namespace.entries(tree, directory, after):
-        after = found[-1][0]
-        listed += [
-            (os.fsdecode(name), namespace.require(tree, directory, name).mode) for name, _ in found
-        ]
-    return listed
+    names = ImageTree(tree).names(directory)
+    return [(os.fsdecode(name), namespace.require(tree, directory, name).mode) for name in names]
 
 
 def read_link(session: Session, path: bytes) -> bytes:
@@ -67,7 +63,7 @@ def read_link(session: Session, path: bytes) -> bytes:
 def real_path(session: Session, path: bytes, strict: bool) -> bytes:
     tree, inner = session.split(path)
     if strict:
-        paths.resolve(tree, inner)
+        resolve(ImageTree(tree), inner)
     done: list[bytes] = []
     names, symlinks = inner.split(b"/")[::-1], 0
     while names:
@@ -76,7 +72,7 @@ def real_path(session: Session, path: bytes, strict: bool) -> bytes:
             done = done[:-1] if name == b".." else done
             continue
         target = _target_of(tree, b"/".join((*done, name)))
-        if target is None or symlinks == paths.MAX_SYMLINKS:
+        if target is None or symlinks == MAX_SYMLINKS:
             done.append(name)
             continue
         symlinks += 1
@@ -184,22 +180,8 @@ def remove_tree(session: Session, path: bytes) -> Steps[None]:
         raise refuse(errno.EBUSY)
     if not namespace.require(tree, directory, name).is_directory:
         raise refuse(errno.ENOTDIR)
-    stack = [(directory.number, name, b"")]
-    for count in itertools.count(1):
-        if not stack:
-            return
-        if not count % _NAMES_PER_STEP:
-            yield None
-        number, name, after = stack.pop()
-        directory = tree.inode(number)
-        inode = namespace.require(tree, directory, name)
-        if not inode.is_directory:
-            namespace.unlink(tree, directory, name)
-        elif found := namespace.entries(tree, inode, after):
-            stack.append((number, name, found[-1][0]))
-            stack += [(inode.number, child, b"") for child, _ in found]
-        else:
-            namespace.rmdir(tree, directory, name)
+    for _ in in_steps(remove(ImageWriter(tree), directory, name)):
+        yield None
 
 
 def rename(session: Session, source: bytes, path: bytes) -> None:
@@ -239,7 +221,7 @@ def on_inode(
 
 def _place(tree: FileTree, path: bytes) -> tuple[FileTree, Inode, bytes]:
     folder, _, name = path.rpartition(b"/")
-    return tree, paths.resolve(tree, folder + b"/"), name
+    return tree, resolve(ImageTree(tree), folder + b"/"), name
 
 
 def _new_place(tree: FileTree, path: bytes) -> tuple[FileTree, Inode, bytes]:
@@ -260,7 +242,7 @@ def _find_or_make(session: Session, tree: FileTree, path: bytes, flags: int, mod
     mode = stat.S_IFREG | mode & 0o7777
     while not flags & os.O_EXCL:
         try:
-            return paths.resolve(tree, path)
+            return resolve(ImageTree(tree), path)
         except FileNotFoundError:
             if not flags & os.O_CREAT:
                 raise
@@ -274,7 +256,7 @@ def _find_or_make(session: Session, tree: FileTree, path: bytes, flags: int, mod
 
 def _target_of(tree: FileTree, path: bytes) -> bytes | None:
     try:
-        inode = paths.resolve(tree, path, follow=False)
+        inode = resolve(ImageTree(tree), path, follow=False)
     except OSError as error:
         if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG):
             return None

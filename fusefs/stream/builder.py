@@ -209,7 +209,7 @@ class Builder:
         is_added = value is not None and xattrs.get(self._tree, inode, name) is None
         if is_added and inode.xattr_bytes + len(name) >= MAX_XATTR_BYTES:
             raise damaged("an inode has too many xattrs")
-        change = xattrs.Change(self._tree, inode, name, value)
+        change = xattrs.Edit(self._tree, inode, name, value)
         self._tree.charge(change.cost_bytes, inode)
         change.apply()
 

@@ -18,10 +18,10 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
 from fusefs.fs.history.change_times import differ_in_more
-from fusefs.fs.history.diff import frozen
 from fusefs.fs.history.retention import RECEIVED_MARK
 from fusefs.fs.records import roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.fs.tree.image import frozen
 from fusefs.storage import NO_PAGE
 from fusefs.stream.records import History
 

@@ -13,11 +13,11 @@ from itertools import repeat
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
-from fusefs.fs.history.diff import frozen
 from fusefs.fs.records import items
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.limits import INODE_BITS
 from fusefs.fs.records.settings import to_stored
+from fusefs.fs.tree.image import frozen
 from fusefs.storage import BTree, Progress
 from fusefs.stream import records
 from fusefs.stream.places import Places

@@ -7,7 +7,7 @@ lose, and for the names that they gain. An inode's label is its number here.
 import errno
 import stat
 from collections.abc import Generator, Iterable, Iterator, Mapping
-from itertools import groupby, islice
+from itertools import islice
 
 from fusefs.fs.batch import extents
 from fusefs.fs.batch.tree import FileTree
@@ -18,6 +18,7 @@ from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.records.items import Extent
+from fusefs.fs.tree.image import ItemDifference, differing_inodes
 from fusefs.quoting import printable
 from fusefs.storage import NO_PAGE, Progress
 from fusefs.storage.errors import DamageError
@@ -32,7 +33,6 @@ _STEP_ITEMS = 512
 _BYTES_PER_SEARCHED_ITEM = 64
 _NS = 10**9
 
-_Difference = tuple[bytes, bytes | None, bytes | None]
 _Records = Iterator[Record | None]  # None stands for work that gave no record.
 
 
@@ -104,7 +104,7 @@ class Sender:
         yield records.Begin(
             record.uuid, base_uuid, record.created_ns, files, self.data_bytes, record.name
         )
-        for number, group in groupby(self._differences(), lambda found: _number_of(found[0])):
+        for number, group in differing_inodes(self._old, self._tree.stored):
             yield from self._inode(number, group)
         for key, _, new in self._differences():
             directory, kind, name = items.split_key(key)
@@ -116,7 +116,7 @@ class Sender:
                 yield None
         yield records.End()
 
-    def _differences(self) -> Iterator[_Difference]:
+    def _differences(self) -> Iterator[ItemDifference]:
         return self._old.differences(self._tree.stored)
 
     def _survey(self) -> Iterator[None]:
@@ -146,7 +146,7 @@ class Sender:
                 self._places.add(number, items.decode_extent(key, value), base_id)
             yield None
 
-    def _inode(self, number: int, differences: Iterable[_Difference]) -> _Records:
+    def _inode(self, number: int, differences: Iterable[ItemDifference]) -> _Records:
         inode = self._tree.find(number)
         if inode and not inode.nlink:
             inode = None
@@ -233,10 +233,6 @@ class Sender:
         for record in reversed(path.values()):
             self._bound.put(record.inode, 1)
             yield record
-
-
-def _number_of(key: bytes) -> int:
-    return items.split_key(key)[0]
 
 
 def _inline_data(inode: Inode | None) -> bytes:

@@ -15,9 +15,11 @@ from fusefs.fs.check import Mode, check, fsck
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import clone, snapshots
 from fusefs.fs.history.rollback import promote, rollback
-from fusefs.fs.posix import attributes, content, copying, holes, namespace, paths, rename
+from fusefs.fs.posix import attributes, content, copying, holes, namespace, rename
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.rewriting import rewrite
+from fusefs.fs.tree.image import ImageTree
+from fusefs.fs.tree.resolve import resolve
 from fusefs.jobs import finish
 from fusefs.storage.file_block.cipher import KdfCost
 from fusefs.storage.file_block.header import Settings, change_passphrase
@@ -106,7 +108,7 @@ class Driver:
         return snapshots.open_tree(self.volume, *kind_and_name(tree))
 
     def inode(self, tree, path, follow=True):
-        return self.tree(tree), paths.resolve(self.tree(tree), path, follow=follow)
+        return self.tree(tree), resolve(ImageTree(self.tree(tree)), path, follow=follow)
 
     def entry(self, tree, path):
         parent, _, name = path.rpartition(b"/")

@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
-from fusefs.fs.history.diff import diff
 from fusefs.fs.records.catalog import Kind
+from fusefs.fs.tree.diff import diff_now
 from fusefs.jobs import finish
 from fusefs.storage.trees.tree_node import TreeNode
 from tests.crash.faulty_io import FaultyPageIO
@@ -63,7 +63,7 @@ class Pair:
         found = volume_state(volume)
         assert not differences(comparable(expected), comparable(found))
         for key, tree in expected.items():
-            changes = finish(diff(volume, volume.tree(*key), volume.main))
+            changes = finish(diff_now(volume, volume.tree(*key), volume.main))
             assert_explains(changes, tree, expected[Kind.MAIN, b""])
         assert not problems_of(volume)
 

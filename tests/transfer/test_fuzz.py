@@ -9,8 +9,8 @@ import pytest
 
 import fusefs as library
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.posix import paths
 from fusefs.fs.tree.image import ImageTree
+from fusefs.fs.tree.resolve import resolve
 from fusefs.storage.location import open_page_io
 from fusefs.transfer import pax
 from fusefs.transfer.chunks import ArchiveError
@@ -53,7 +53,7 @@ def entries_of(data):
 
 def described(tree, path):
     """Everything at a path, as an export has it and an import would read it again."""
-    top = paths.resolve(tree, path)
+    top = resolve(ImageTree(tree), path)
     data = b"".join(write_tar(TreeReader(ImageTree(tree), Notes()).entries(top, b"")))
     assert all(NO_ID not in (entry.uid, entry.gid) for entry in entries_of(data))
     return data

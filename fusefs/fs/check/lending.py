@@ -14,11 +14,13 @@ from fusefs.fs.batch import extents
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.check.wants import Use, Want
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import file_pairs, snapshots
+from fusefs.fs.history import snapshots
 from fusefs.fs.posix import content
 from fusefs.fs.records import items
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import Inode
+from fusefs.fs.tree.image import ImageTree
+from fusefs.fs.tree.resolve import find
 from fusefs.storage import Buffer, PageId
 from fusefs.storage.check import stored_with
 from fusefs.storage.errors import DamageError
@@ -75,7 +77,7 @@ class _Lender:
                 for use in want.uses:
                     for path in use.paths:
                         with suppress(DamageError):
-                            inode = None if tree.deleted else file_pairs.find(tree, path)
+                            inode = None if tree.deleted else find(ImageTree(tree), path)
                             yield from self._offer(*_guesses(tree, inode, want, use, seen))
                 yield None
                 if want.page_id not in self._wants:

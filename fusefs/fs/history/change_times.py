@@ -6,7 +6,7 @@ moved on. So a restored file gets the present time, and a file that stays as it 
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import groupby, islice
+from itertools import islice
 from typing import NamedTuple
 
 from fusefs.fs.batch.tree import FileTree
@@ -15,6 +15,7 @@ from fusefs.fs.history import drafts, snapshots
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import Inode, now_ns
+from fusefs.fs.tree.image import differing_inodes
 from fusefs.storage import BTree, PageId
 from fusefs.storage.errors import DamageError, is_no_space
 
@@ -66,7 +67,7 @@ def differ_in_more(old: BTree, new: BTree) -> bool:
 
 def _differing(old: BTree, new: BTree) -> Iterator[tuple[int, int | None]]:
     """Each inode that differs and may be in `new`, with its old change time if only that does."""
-    for number, group in groupby(old.differences(new), lambda item: items.split_key(item[0])[0]):
+    for number, group in differing_inodes(old, new):
         (key, before, after), *more = islice(group, 2)
         if after is not None or key != items.prefix(number, items.INODE):
             yield number, None if more else _only_difference_ns(key, before, after)

@@ -3,11 +3,11 @@
 from collections.abc import Generator, Iterable, Iterator
 from typing import NamedTuple
 
-from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.history.diff import Change
-from fusefs.fs.posix import namespace
-from fusefs.fs.records import items
-from fusefs.fs.records.inode import ROOT, Inode
+from fusefs.fs.tree.diff import PathChange
+from fusefs.fs.tree.image import ImageTree
+from fusefs.fs.tree.prefixes import TOP
+from fusefs.fs.tree.resolve import Finder, find
+from fusefs.fs.tree.walk import Walk
 
 _PATHS_PER_STEP = 256
 
@@ -17,69 +17,39 @@ class File(NamedTuple):
     number: int
 
 
-class Pair(NamedTuple):
+class FilePair(NamedTuple):
     old: File | None
     new: File | None
 
 
-def find(tree: FileTree, path: bytes) -> Inode | None:
-    """What has exactly this path from the top. No symlink is followed."""
-    inode: Inode | None = tree.inode(ROOT)
-    for name in path.split(b"/"):
-        if inode and name not in (b"", b"."):
-            inode = namespace.lookup(tree, inode, name) if inode.is_directory else None
-    return inode
-
-
 def pairs(
-    old: FileTree, new: FileTree, changes: Iterable[Change]
-) -> Generator[None, None, list[Pair]]:
+    old: ImageTree, new: ImageTree, changes: Iterable[PathChange]
+) -> Generator[None, None, list[FilePair]]:
     """All but folders, by path. Both ends of a rename are one pair, if nothing else had either."""
     before: dict[bytes, File] = {}
     after: dict[bytes, File] = {}
+    sides = (Finder(old), before), (Finder(new), after)
     for count, path in enumerate(_touched(old, new, changes)):
         if not count % _PATHS_PER_STEP:
             yield
-        for tree, side in ((old, before), (new, after)):
-            if (inode := find(tree, path)) and not inode.is_directory:
+        for finder, side in sides:
+            if (inode := finder.find(path)) and not inode.is_directory:
                 side[path] = File(path, inode.number)
     gone = {file.number: path for path, file in before.items() if path not in after}
     found = [
-        Pair(before.pop(path if path in before else gone.pop(file.number, b""), None), file)
+        FilePair(before.pop(path if path in before else gone.pop(file.number, b""), None), file)
         for path, file in after.items()
     ]
-    found += [Pair(file, None) for file in before.values()]
+    found += [FilePair(file, None) for file in before.values()]
     return sorted(found, key=lambda pair: pair.new or pair.old or ())
 
 
-def has_same_items(old: FileTree, before: Inode, new: FileTree, after: Inode, kind: int) -> bool:
-    """Whether two stored inodes have equal xattrs, or extents, without reading any data."""
-
-    def found(tree: FileTree, inode: Inode) -> list[tuple[bytes, bytes]]:
-        stored = tree.stored.items(*items.kind_range(inode.number, kind))
-        return [(key[items.PREFIX.size :], value) for key, value in stored]
-
-    return found(old, before) == found(new, after)
-
-
-def _touched(old: FileTree, new: FileTree, changes: Iterable[Change]) -> Iterator[bytes]:
+def _touched(old: ImageTree, new: ImageTree, changes: Iterable[PathChange]) -> Iterator[bytes]:
     for change in changes:
-        if change.old_path is None:
-            yield change.path
-        else:
-            yield from _walk(old, change.old_path)
-            yield from _walk(new, change.path)
-
-
-def _walk(tree: FileTree, top: bytes) -> Iterator[bytes]:
-    inode = find(tree, top)
-    stack = [(top, inode.number)] if inode else []
-    while stack:
-        path, number = stack.pop()
-        yield path
-        after = b""
-        while tree.inode(number).is_directory and (
-            found := namespace.entries(tree, tree.inode(number), after)
-        ):
-            stack += [(path + b"/" + name, child) for name, child in found]
-            after = found[-1][0]
+        yield change.path
+        if change.old_path:
+            yield change.old_path
+            for tree, top in ((old, change.old_path), (new, change.path)):
+                if node := find(tree, top):
+                    walk = Walk(tree, node, TOP.below(top))
+                    yield from (walk.path for _ in walk)

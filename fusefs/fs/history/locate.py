@@ -2,12 +2,14 @@
 
 import errno
 import re
+from collections.abc import Generator
 from contextlib import suppress
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
 from fusefs.fs.records.catalog import Kind
+from fusefs.fs.tree.diff import PathChange, diff_now
 from fusefs.quoting import printable
 
 FOLDER_OF_KIND = {Kind.SNAPSHOT: ".snapshots", Kind.BRANCH: ".branches"}
@@ -35,3 +37,10 @@ def named_tree(fs: FileSystem, name: bytes) -> FileTree:
         errno.ENOENT,
         f"no snapshot or branch is named '{printable(name)}': see `fusefs snapshot list`",
     )
+
+
+def diff_by_name(
+    fs: FileSystem, old: bytes, new: bytes | None
+) -> Generator[None, None, list[PathChange]]:
+    """For two snapshots or branches. None is the main tree."""
+    return diff_now(fs, named_tree(fs, old), fs.main if new is None else named_tree(fs, new))

@@ -7,18 +7,17 @@ that the branch has not touched has a change time from before the branch was mad
 import os
 import stat
 from collections.abc import Generator
-from itertools import groupby
 from typing import TypedDict
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
-from fusefs.fs.history.diff import Change, diff, frozen
-from fusefs.fs.history.file_pairs import find
 from fusefs.fs.history.selection import fold
-from fusefs.fs.records import items
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import Inode
+from fusefs.fs.tree.diff import PathChange, diff
+from fusefs.fs.tree.image import ImageTree, differing_inodes, frozen
+from fusefs.fs.tree.resolve import find
 
 _INODES_PER_STEP = 128
 _FATES = {
@@ -39,9 +38,9 @@ class Losses(TypedDict):
 def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
     with frozen(fs, tree) as branch, frozen(fs, fs.main) as main:
         since_ns = yield from _earliest_fork_ns(fs, branch)
-        work: list[Change] = []
-        deletions: list[Change] = []
-        for count, change in enumerate((yield from diff(fs, branch, main)), 1):
+        work: list[PathChange] = []
+        deletions: list[PathChange] = []
+        for count, change in enumerate((yield from diff(ImageTree(branch), ImageTree(main))), 1):
             if _is_main_work(branch, main, change, since_ns):
                 work.append(change)
             elif change.status == "A":
@@ -56,16 +55,16 @@ def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
     )
 
 
-def _is_main_work(branch: FileTree, main: FileTree, change: Change, since_ns: int) -> bool:
+def _is_main_work(branch: FileTree, main: FileTree, change: PathChange, since_ns: int) -> bool:
     """The change leads from the branch to the main tree."""
     fork = branch.record
-    ours = find(main, change.path)
+    ours = find(ImageTree(main), change.path)
     if change.status == "D" or ours is None:
-        theirs = find(branch, change.path)
+        theirs = find(ImageTree(branch), change.path)
         return theirs is not None and theirs.number < fork.tree_id
     if change.status == "A":
         return ours.number > fork.tree_id or ours.ctime_ns > since_ns
-    theirs = branch.find(ours.number) or find(branch, change.path)
+    theirs = branch.find(ours.number) or find(ImageTree(branch), change.path)
     return ours.ctime_ns > since_ns or (theirs is not None and _is_untouched(branch, theirs))
 
 
@@ -87,9 +86,7 @@ def _earliest_fork_ns(fs: FileSystem, branch: FileTree) -> Generator[None, None,
 
 
 def _may_be_fork_of(snapshot: FileTree, branch: FileTree) -> Generator[None, None, bool]:
-    differences = snapshot.stored.differences(branch.stored)
-    numbers = groupby(items.split_key(key)[0] for key, _, _ in differences)
-    for count, (number, _) in enumerate(numbers, 1):
+    for count, (number, _) in enumerate(differing_inodes(snapshot.stored, branch.stored), 1):
         if (inode := branch.find(number)) and _is_untouched(branch, inode):
             return False
         if inode and number < branch.record.tree_id and not snapshot.find(number):
@@ -99,7 +96,7 @@ def _may_be_fork_of(snapshot: FileTree, branch: FileTree) -> Generator[None, Non
     return True
 
 
-def _subject(change: Change, files: int) -> str:
+def _subject(change: PathChange, files: int) -> str:
     is_folder = stat.S_ISDIR(change.new_mode or change.old_mode or 0)
     within = f" with {files:,} file{'s' * (files != 1)}" if files else ""
     return os.fsdecode(change.path) + "/" * is_folder + within

@@ -7,22 +7,24 @@ data, so its other names, and whoever reads it, keep the file that was replaced.
 import errno
 import os
 from collections.abc import Callable, Collection, Generator, Iterator, Sequence
-from itertools import groupby
+from itertools import chain, groupby
 from typing import NamedTuple
 
 from fusefs import databases
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots, units
-from fusefs.fs.history.clone import Cloner
-from fusefs.fs.history.comparison import differs, entries_of, inode_differs
-from fusefs.fs.history.diff import frozen
-from fusefs.fs.history.file_pairs import find
 from fusefs.fs.history.selection import folders_above
 from fusefs.fs.history.versions import Place, newest_other, place_of
 from fusefs.fs.posix import attributes, namespace
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import ROOT, Inode, now_ns
+from fusefs.fs.tree.copy import Copier, remove
+from fusefs.fs.tree.image import ImageTree, Locator, frozen
+from fusefs.fs.tree.image_writer import ImageWriter
+from fusefs.fs.tree.resolve import find
+from fusefs.fs.tree.same import same, same_at
+from fusefs.fs.tree.walk import Walk
 from fusefs.quoting import printable
 
 _FILES_PER_STEP = 64
@@ -102,7 +104,7 @@ def restore(
     return Restored(name, warnings, cut_off)
 
 
-def _in_steps(files: Iterator[None]) -> Iterator[None]:
+def _in_steps(files: Iterator[object]) -> Iterator[None]:
     return (None for count, _ in enumerate(files, 1) if not count % _FILES_PER_STEP)
 
 
@@ -112,10 +114,10 @@ def _replaced_under_writers(
     """An open database is refused: its program finds side files by name, and would mix the two."""
 
     def is_replaced(path: bytes) -> bool:
-        before, after = find(kept, path), find(tree, path)
+        before, after = find(ImageTree(kept), path), find(ImageTree(tree), path)
         return (before and before.number) != (after and after.number)
 
-    for path in sorted(path for number in written for path in units.paths_of(kept, number)):
+    for path in sorted(path for number in written for path in Locator(kept).paths(number)):
         if any(map(is_replaced, files := units.database_files(path, kept, tree))):
             problem = "a program has this database open, and would damage it: stop that first"
             raise OSError(errno.EBUSY, problem, b"/" + files[0])
@@ -170,14 +172,15 @@ def _wish(
         except OSError as error:
             error.filename = snapshot
             raise
-        if not find(tree, place.path):
+        if not find(ImageTree(tree), place.path):
             name = printable(snapshot)
             raise OSError(errno.ENOENT, f"snapshot '{name}' lacks it: see `fusefs log`")
         source, is_needed, companions = tree.record, False, _companions_of(place, tree)
         with frozen(fs, tree) as old, frozen(fs, place.tree) as new:
+            trees = ImageTree(old), ImageTree(new)
             for each in (place.path, *companions):
-                is_needed = is_needed or (yield from differs(old, new, each))
-    existed = find(place.tree, place.path) is not None
+                is_needed = is_needed or not (yield from same_at(*trees, each))
+    existed = find(ImageTree(place.tree), place.path) is not None
     return Wish(path, place, source, is_needed, existed, companions)
 
 
@@ -231,9 +234,11 @@ class _Restorer:
         self._source = source
         self._kept = kept  # The tree as it was, all stored, which comparing needs.
         self._tree = tree
-        self._cloner = Cloner(source, tree, 0, 0)  # As root, so that owners stay.
+        self._reader, self._writer = ImageTree(source), ImageWriter(tree)
+        self._copier = Copier(self._reader, self._writer)
+        self._locators = Locator(source), Locator(kept)
 
-    def run(self, path: bytes) -> Iterator[None]:
+    def run(self, path: bytes) -> Iterator[object]:
         if path == b".":
             yield from self._fill(ROOT, ROOT)
             return
@@ -246,7 +251,7 @@ class _Restorer:
                 raise OSError(errno.ENOTDIR, "it is a folder no more: restore or move it", folder)
             if not present:
                 self._note_renames(old.number)
-            new = present.number if present else (yield from self._cloner.copy(old, new, name))
+            new = present.number if present else (yield from self._copy(old, new, name))
             made += [] if present else [(old.number, new)]
         name = path.rpartition(b"/")[2]
         if not namespace.lookup(self._source, old, name):  # A database's side file.
@@ -258,31 +263,30 @@ class _Restorer:
         if old.is_directory:
             yield from self._fill(old.number, new)
         for old_number, new in made:
-            self._cloner.copy_attributes(self._source.inode(old_number), self._tree.inode(new))
+            self._copier.copy_attributes(self._source.inode(old_number), self._tree.inode(new))
 
-    def _fill(self, old_number: int, new_number: int) -> Iterator[None]:
+    def _fill(self, old_number: int, new_number: int) -> Iterator[object]:
         source, tree = self._source, self._tree
         stack = [(old_number, new_number)]
         while stack:
             old_number, new_number = stack.pop()
-            old, after = source.inode(old_number), b""
-            while found := namespace.entries(tree, tree.inode(new_number), after):
-                for after, _ in found:
-                    if not namespace.lookup(source, old, after):
-                        yield from self._remove(new_number, after)
-            for name, _ in entries_of(source, old_number):
+            old = source.inode(old_number)
+            for name in self._writer.names(tree.inode(new_number)):
+                if not namespace.lookup(source, old, name):
+                    yield from self._remove(new_number, name)
+            for name in self._reader.names(old):
                 child = namespace.require(source, old, name)
                 number = yield from self._put(child, new_number, name)
                 if child.is_directory:
                     stack.append((child.number, number))
             if not (is_same := (yield from self._is_same(old, new_number))):
-                self._cloner.copy_attributes(old, tree.inode(new_number))
+                self._copier.copy_attributes(old, tree.inode(new_number))
             self._times.note(old, new_number, None, is_same=is_same)
 
-    def _put(self, old: Inode, directory: int, name: bytes) -> Generator[None, None, int]:
+    def _put(self, old: Inode, directory: int, name: bytes) -> Generator[object, None, int]:
         """Give a name its old file, or a folder that is yet to be filled."""
-        yield
-        tree, linked = self._tree, self._cloner.linked
+        yield None
+        tree, linked = self._tree, self._copier.linked
         present = namespace.lookup(tree, tree.inode(directory), name)
         replaced_ns = present.mtime_ns if present else None
         if not present or present.number != old.number:
@@ -303,30 +307,28 @@ class _Restorer:
             yield from self._remove(directory, name)
         if old.number in linked and not ((copy := tree.find(linked[old.number])) and copy.nlink):
             del linked[old.number]  # It had moved, and its new name has just been removed.
-        number = yield from self._cloner.copy(old, directory, name)
+        number = yield from self._copy(old, directory, name)
         if not old.is_directory:
             self._times.note(old, number, replaced_ns, is_same=False)
         return number
 
     def _note_renames(self, number: int) -> None:
-        self.renames.update(units.renames(self._source, self._kept, number))
+        self.renames.update(units.renames(*self._locators, number))
 
     def _is_same(self, old: Inode, number: int) -> Generator[None, None, bool]:
         stored = self._kept.find(number)
         if stored is None:
             return False
-        return not (yield from inode_differs(self._source, old, self._kept, stored))
+        return (yield from same(self._reader, old, ImageTree(self._kept), stored))
 
-    def _remove(self, directory: int, name: bytes) -> Iterator[None]:
-        tree, stack = self._tree, [(directory, name)]
-        while stack:
-            yield
-            directory, name = stack[-1]
-            inode = namespace.require(tree, tree.inode(directory), name)
-            if inode.is_directory and (found := namespace.entries(tree, inode)):
-                stack += [(inode.number, child) for child, _ in found]
-            else:
-                self._note_renames(inode.number)
-                remove = namespace.rmdir if inode.is_directory else namespace.unlink
-                remove(tree, tree.inode(directory), name)
-                stack.pop()
+    def _copy(self, old: Inode, directory: int, name: bytes) -> Generator[object, None, int]:
+        copy = yield from self._copier.copy_one(old, self._tree.inode(directory), name)
+        return copy.number if copy else 0
+
+    def _remove(self, directory: int, name: bytes) -> Iterator[object]:
+        folder = self._tree.inode(directory)
+        top = namespace.require(self._tree, folder, name)
+        for inode in chain([top], Walk(self._writer, top)):
+            self._note_renames(inode.number)
+            yield None
+        yield from remove(self._writer, folder, name)

@@ -8,7 +8,6 @@ from collections.abc import Callable, Generator
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
-from fusefs.fs.history.diff import frozen
 from fusefs.fs.history.held_space import Tally, settle
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
@@ -16,6 +15,7 @@ from fusefs.fs.records.inode import Inode
 from fusefs.fs.records.limits import refuse
 from fusefs.fs.records.policy import Policy, kept_by, parse_duration, parse_policy
 from fusefs.fs.records.settings import OFF
+from fusefs.fs.tree.image import frozen
 from fusefs.sizes import format_size
 from fusefs.storage import NO_PAGE
 

@@ -7,8 +7,8 @@ import stat
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from fusefs.fs.history.diff import Change
 from fusefs.fs.records.limits import refuse
+from fusefs.fs.tree.diff import PathChange
 from fusefs.patterns import without_backtracking
 
 
@@ -32,7 +32,7 @@ class Selection:
                 if regex := getattr(pattern, "regex", None):
                     pattern.regex = without_backtracking(regex)  # type: ignore[assignment]
 
-    def takes(self, change: Change) -> bool:
+    def takes(self, change: PathChange) -> bool:
         """A rename counts at both ends, and so does that of a folder above a chosen path."""
         if not (self.paths or self._excludes):
             return True
@@ -60,7 +60,7 @@ class Selection:
 
 
 def from_top(path: bytes) -> bytes:
-    """A path as a Change has it."""
+    """A path as a PathChange has it."""
     return posixpath.normpath(b"/" + path.lstrip(b"/"))[1:] or b"."
 
 
@@ -71,7 +71,7 @@ def folders_above(path: bytes) -> Iterator[bytes]:
         yield path[:end]
 
 
-def fold(changes: Sequence[Change], least: int = 1) -> list[tuple[Change, int]]:
+def fold(changes: Sequence[PathChange], least: int = 1) -> list[tuple[PathChange, int]]:
     """Each change, with how many files it stands for besides itself.
 
     An added or deleted folder stands for what was added or deleted in it, if that is at least
@@ -83,7 +83,7 @@ def fold(changes: Sequence[Change], least: int = 1) -> list[tuple[Change, int]]:
         if change.status in "AD" and stat.S_ISDIR(change.new_mode or change.old_mode or 0)
     }
 
-    def top_of(change: Change) -> tuple[str, bytes] | None:
+    def top_of(change: PathChange) -> tuple[str, bytes] | None:
         keys = ((change.status, folder) for folder in folders_above(change.path))
         return next((key for key in keys if key in folders), None)
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from fusefs import databases
 from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.history.file_pairs import find
-from fusefs.fs.posix import content, links, paths
+from fusefs.fs.posix import content
+from fusefs.fs.tree.image import ImageTree, Locator
+from fusefs.fs.tree.resolve import find
 
 
 class Rename(NamedTuple):
@@ -15,11 +16,12 @@ class Rename(NamedTuple):
     new_path: bytes
 
 
-def database_files(path: bytes, *trees: FileTree) -> list[bytes]:
+def database_files(path: bytes, *files: FileTree) -> list[bytes]:
     """Those that the trees have of the database that a path belongs to, if it belongs to one."""
     database, *sides = databases.unit_of(path)
+    trees = list(map(ImageTree, files))
     starts = [
-        bytes(content.read(tree, inode, 0, databases.START_BYTES))
+        bytes(content.read(tree.files, inode, 0, databases.START_BYTES))
         for tree in trees
         if (inode := find(tree, database)) and stat.S_ISREG(inode.mode)
     ]
@@ -34,21 +36,8 @@ def database_files(path: bytes, *trees: FileTree) -> list[bytes]:
     return [database, *sides] if is_one else []
 
 
-def renames(old: FileTree, new: FileTree, number: int) -> Iterator[Rename]:
+def renames(old: Locator, new: Locator, number: int) -> Iterator[Rename]:
     """How an inode itself has moved. What only lies in a renamed folder has not."""
-    before, after = _links(old, number), _links(new, number)
+    before, after = old.links(number), new.links(number)
     for source, target in zip(sorted(before - after), sorted(after - before), strict=False):
-        yield Rename(_path(old, *source), _path(new, *target))
-
-
-def paths_of(tree: FileTree, number: int) -> list[bytes]:
-    return [_path(tree, *link) for link in sorted(_links(tree, number))]
-
-
-def _links(tree: FileTree, number: int) -> set[tuple[int, bytes]]:
-    inode = tree.find(number)
-    return set(links.names_of(tree, inode)) if inode else set()
-
-
-def _path(tree: FileTree, directory: int, name: bytes) -> bytes:
-    return (paths.path_of(tree, directory) + b"/" + name).lstrip(b"/")
+        yield Rename(old.path(source), new.path(target))

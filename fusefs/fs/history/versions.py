@@ -10,20 +10,20 @@ from typing import NamedTuple
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
-from fusefs.fs.history.comparison import differs
-from fusefs.fs.history.diff import frozen
-from fusefs.fs.history.file_pairs import find
 from fusefs.fs.history.locate import split_tree
 from fusefs.fs.history.selection import from_top
 from fusefs.fs.posix import namespace, paths
 from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.fs.tree.image import ImageTree, frozen
+from fusefs.fs.tree.resolve import find, resolve
+from fusefs.fs.tree.same import same_at
 
 _MAX_LOOKALIKES = 4
 
 
 class Place(NamedTuple):
     tree: FileTree
-    path: bytes  # From the top, as a Change has it.
+    path: bytes  # From the top, as a diff has it.
 
 
 class Version(NamedTuple):
@@ -40,7 +40,7 @@ def place_of(fs: FileSystem, root: FileTree, path: bytes) -> Place:
     folder, rest = posixpath.split(inner.rstrip(b"/"))
     while folder.strip(b"/"):
         with suppress(FileNotFoundError, NotADirectoryError):
-            if (inode := paths.resolve(tree, folder)).is_directory:
+            if (inode := resolve(ImageTree(tree), folder)).is_directory:
                 folder = paths.path_of(tree, inode.number)
                 break
         folder, name = posixpath.split(folder)
@@ -54,22 +54,22 @@ def place_of(fs: FileSystem, root: FileTree, path: bytes) -> Place:
 def log(fs: FileSystem, place: Place) -> Generator[None, None, list[Version]]:
     """Newest first. A file that came back with its old time, as by a restore, is listed once."""
     versions: list[Version] = []
-    alike: dict[tuple[int, ...], list[FileTree]] = defaultdict(list)
+    alike: dict[tuple[int, ...], list[ImageTree]] = defaultdict(list)
     with ExitStack() as guards:
-        previous: list[FileTree] = []
+        previous: list[ImageTree] = []
         for tree in _guarded(fs, snapshots.records(fs, Kind.SNAPSHOT)[::-1], guards):
             yield
             if not (inode := find(tree, place.path)):
                 continue
             facts = (inode.mode, inode.size, inode.mtime_ns)
             for other in previous + ([] if inode.is_directory else alike[facts][-_MAX_LOOKALIKES:]):
-                if not (yield from differs(tree, other, place.path)):
+                if (yield from same_at(tree, other, place.path)):
                     break
             else:
-                versions.append(Version(tree.name, tree.record.created_ns, *facts))
+                versions.append(Version(tree.files.name, tree.files.record.created_ns, *facts))
                 alike[facts].append(tree)
             previous = [tree]
-    if not (versions or find(place.tree, place.path)):
+    if not (versions or find(ImageTree(place.tree), place.path)):
         problem = "neither the tree nor any snapshot has it: check the path"
         raise OSError(errno.ENOENT, problem, b"/" + place.path)
     return versions
@@ -86,21 +86,21 @@ def newest_other(
     records = snapshots.records(fs, Kind.SNAPSHOT)[::-1]
     records.sort(key=lambda record: (record.source_id != tree_id, bool(record.source_id)))
     with frozen(fs, place.tree) as present, ExitStack() as guards:
-        previous = present  # Each is the same as the present, and nearer to the next.
+        previous = ImageTree(present)  # Each is the same as the present, and nearer to the next.
         for tree in _guarded(fs, records, guards):
             yield
             if find(tree, place.path):
                 for path in unit or [place.path]:
-                    if (yield from differs(tree, previous, path)):
-                        return tree.record
+                    if not (yield from same_at(tree, previous, path)):
+                        return tree.files.record
                 previous, is_held = tree, True
     problem = "every snapshot that has it has it as it is now" if is_held else "no snapshot has it"
     raise OSError(errno.ENOENT, f"{problem}: check the path, or see `fusefs log`")
 
 
-def _guarded(fs: FileSystem, records: list[TreeRecord], guards: ExitStack) -> Iterator[FileTree]:
+def _guarded(fs: FileSystem, records: list[TreeRecord], guards: ExitStack) -> Iterator[ImageTree]:
     """The snapshots that are still there when their turn comes. Each then stays readable."""
     for record in records:
         if fs.batch.catalog.get(record.kind, record.name) == record:
             guards.enter_context(fs.store.guard(record.root))
-            yield FileTree(fs.batch, record)
+            yield ImageTree(FileTree(fs.batch, record))

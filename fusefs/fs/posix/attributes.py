@@ -29,7 +29,7 @@ def change(
     if mode is not None:
         mode = inode.mode & 0o170000 | mode & 0o7777
         if inode.xattr_bytes and (access := xattrs.get(tree, inode, acl.ACCESS)):
-            new_acl = xattrs.Change(tree, inode, acl.ACCESS, acl.Acl(access).with_mode(mode))
+            new_acl = xattrs.Edit(tree, inode, acl.ACCESS, acl.Acl(access).with_mode(mode))
     # A full image must let its owner make a directory writable, in order to empty it.
     tree.charge(new_acl.cost_bytes if new_acl else 0, inode, reserve=Reserve.SOME)
     if size is not None:
@@ -59,18 +59,18 @@ def set_xattr(tree: FileTree, inode: Inode, name: bytes, value: bytes) -> None:
         acl.Acl(stored)
         if not inode.is_directory:
             raise refuse(errno.EACCES, "only a directory can have a default ACL")
-    _apply(tree, inode, xattrs.Change(tree, inode, name, stored), Reserve.ALL)
+    _apply(tree, inode, xattrs.Edit(tree, inode, name, stored), Reserve.ALL)
     inode.mode = mode
 
 
 def remove_xattr(tree: FileTree, inode: Inode, name: bytes) -> None:
-    removal = xattrs.Change(tree, inode, name, None)
+    removal = xattrs.Edit(tree, inode, name, None)
     if not removal.existed and name not in (acl.ACCESS, acl.DEFAULT):
         raise refuse(ENODATA)
     _apply(tree, inode, removal, Reserve.SOME)
 
 
-def inherit_acls(tree: FileTree, directory: Inode, inode: Inode, umask: int) -> list[xattrs.Change]:
+def inherit_acls(tree: FileTree, directory: Inode, inode: Inode, umask: int) -> list[xattrs.Edit]:
     """Narrow a new inode's mode by the default ACL or else the umask, and return its ACLs."""
     default = xattrs.get(tree, directory, acl.DEFAULT)
     if not default:
@@ -78,13 +78,13 @@ def inherit_acls(tree: FileTree, directory: Inode, inode: Inode, umask: int) -> 
         return []
     access = acl.Acl(default)
     inode.mode &= ~0o777 | access.permissions
-    changes = [xattrs.Change(tree, inode, acl.DEFAULT, default)] if inode.is_directory else []
+    changes = [xattrs.Edit(tree, inode, acl.DEFAULT, default)] if inode.is_directory else []
     if not access.is_minimal:
-        changes.append(xattrs.Change(tree, inode, acl.ACCESS, access.with_mode(inode.mode)))
+        changes.append(xattrs.Edit(tree, inode, acl.ACCESS, access.with_mode(inode.mode)))
     return changes
 
 
-def _apply(tree: FileTree, inode: Inode, xattr: xattrs.Change, reserve: Reserve) -> None:
+def _apply(tree: FileTree, inode: Inode, xattr: xattrs.Edit, reserve: Reserve) -> None:
     tree.charge(xattr.cost_bytes, inode, reserve=reserve)
     xattr.apply()
     inode.ctime_ns = now_ns()

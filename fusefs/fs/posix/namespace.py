@@ -105,14 +105,14 @@ def create_unnamed(
 
 def draft_inode(
     tree: FileTree, directory: Inode, mode: int, uid: int, gid: int, target: bytes, umask: int
-) -> tuple[Inode, list[xattrs.Change], int]:
+) -> tuple[Inode, list[xattrs.Edit], int]:
     """A new inode with what it inherits, and its cost. Once that is charged, call `add_inode`."""
     inode = Inode(tree.batch.catalog.take_number(), mode, uid, gid, now_ns())
     if directory.mode & stat.S_ISGID:
         inode.gid = directory.gid
         if inode.is_directory:
             inode.mode |= stat.S_ISGID
-    acls: list[xattrs.Change] = []
+    acls: list[xattrs.Edit] = []
     cost_bytes = ITEM_BYTES
     if target:
         inode.inline, inode.size = target, len(target)
@@ -128,7 +128,7 @@ def draft_inode(
     return inode, acls, cost_bytes
 
 
-def add_inode(tree: FileTree, inode: Inode, acls: list[xattrs.Change]) -> None:
+def add_inode(tree: FileTree, inode: Inode, acls: list[xattrs.Edit]) -> None:
     for change in acls:
         change.apply()
     tree.mark_dirty(inode)

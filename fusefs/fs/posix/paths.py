@@ -1,41 +1,13 @@
-"""From a path to its inode, and back."""
+"""From an inode up to the root."""
 
 import errno
-import stat
 from collections.abc import Iterator
 
 from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.posix import links, namespace
+from fusefs.fs.posix import links
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.records.limits import refuse
 from fusefs.storage.errors import DamageError
-
-MAX_SYMLINKS = 40
-
-
-def resolve(tree: FileTree, path: bytes, *, follow: bool = True) -> Inode:
-    """The tree's root is the root for absolute symlinks and for "..", so no path leaves it."""
-    inode = tree.inode(ROOT)
-    names = path.split(b"/")[::-1]
-    symlinks = 0
-    while names:
-        name = names.pop()
-        if not inode.is_directory:
-            raise refuse(errno.ENOTDIR)
-        if name == b"..":
-            inode = tree.inode(inode.parent)
-        elif name not in (b"", b"."):
-            child = namespace.require(tree, inode, name)
-            if not stat.S_ISLNK(child.mode) or not (names or follow):
-                inode = child
-                continue
-            symlinks += 1
-            if symlinks > MAX_SYMLINKS:
-                raise refuse(errno.ELOOP)
-            names += child.inline.split(b"/")[::-1]
-            if child.inline.startswith(b"/"):
-                inode = tree.inode(ROOT)
-    return inode
 
 
 def path_of(tree: FileTree, number: int) -> bytes:

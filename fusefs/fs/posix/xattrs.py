@@ -25,7 +25,7 @@ def names(tree: FileTree, inode: Inode) -> list[bytes]:
     return [key[items.PREFIX.size : -2] for key, _ in found if key.endswith(b"\0\0")]
 
 
-class Change:
+class Edit:
     """Setting an xattr, or removing it for None. It is checked now, and `apply` cannot fail."""
 
     def __init__(self, tree: FileTree, inode: Inode, name: bytes, value: bytes | None) -> None:

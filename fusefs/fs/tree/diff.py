@@ -11,9 +11,11 @@ from itertools import chain, groupby
 from operator import itemgetter
 from typing import Literal, NamedTuple
 
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
 from fusefs.fs.records import items
 from fusefs.fs.records.limits import MAX_INLINE_BYTES
-from fusefs.fs.tree.image import ImageTree, Link, Locator, differing_inodes
+from fusefs.fs.tree.image import ImageTree, Link, Locator, differing_inodes, frozen
 from fusefs.fs.tree.prefixes import Prefix, SortedPaths, Spot
 from fusefs.fs.tree.protocol import M, N, Range, Tree
 from fusefs.fs.tree.same import Answer, Probes, in_one_image, probe
@@ -58,6 +60,14 @@ def diff(old: Tree[N], new: Tree[M]) -> Generator[None, None, list[PathChange]]:
         else:
             yield
     return found
+
+
+def diff_now(
+    fs: FileSystem, old: FileTree, new: FileTree
+) -> Generator[None, None, list[PathChange]]:
+    """Of an image's trees as they are now, though they change between the steps."""
+    with frozen(fs, old) as before, frozen(fs, new) as after:
+        return (yield from diff(ImageTree(before), ImageTree(after)))
 
 
 class _Finding(NamedTuple):
@@ -166,7 +176,7 @@ class _InodeDiffer:
 
     def _compare_inode(self, number: int, ranges: list[Range]) -> Iterator[None]:
         old, new = self._old.files.find(number), self._new.files.find(number)
-        old_links, new_links = self._before.links(old), self._after.links(new)
+        old_links, new_links = self._before.links(number), self._after.links(number)
         modes = old.mode if old else 0, new.mode if new else 0
         kept: set[Link] = set()
         if old and new and stat.S_IFMT(old.mode) == stat.S_IFMT(new.mode):

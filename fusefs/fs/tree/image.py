@@ -92,13 +92,16 @@ class Locator:
         self._prefixes = {ROOT: TOP}
         self._limit = _KEPT_PREFIXES
 
-    def links(self, inode: Inode | None) -> set[Link]:
+    def links(self, number: int) -> set[Link]:
+        inode = self._files.find(number)
         return set(links.names_of(self._files, inode)) if inode else set()
 
     def paths(self, number: int) -> list[bytes]:
         """The top's is empty."""
-        found = sorted(self.links(self._files.find(number)))
-        return [self.prefix(directory).path(name) for directory, name in found]
+        return [self.path(link) for link in sorted(self.links(number))]
+
+    def path(self, link: Link) -> bytes:
+        return self.prefix(link[0]).path(link[1])
 
     def prefix(self, directory: int) -> Prefix:
         """Climbing to the root for each directory of a deep tree would be quadratic."""

@@ -8,9 +8,11 @@ from contextlib import contextmanager
 
 from fusefs.fs.check import Mode, fsck
 from fusefs.fs.history import snapshots
-from fusefs.fs.posix import attributes, content, namespace, paths, xattrs
+from fusefs.fs.posix import attributes, content, namespace, xattrs
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import ROOT
+from fusefs.fs.tree.image import ImageTree
+from fusefs.fs.tree.resolve import resolve
 from fusefs.jobs import finish
 from fusefs.storage.check.carve import open_for_salvage
 from fusefs.storage.check.tables import sweep
@@ -31,7 +33,7 @@ def noise(size, seed=0):
 
 def make(tree, path, mode, **keywords):
     folder, _, name = path.encode().rpartition(b"/")
-    return namespace.create(tree, paths.resolve(tree, folder), name, mode, 7, 8, **keywords)
+    return namespace.create(tree, resolve(ImageTree(tree), folder), name, mode, 7, 8, **keywords)
 
 
 def mkdir(tree, path):
@@ -45,7 +47,7 @@ def put(tree, path, data):
 
 
 def at(tree, path):
-    return paths.resolve(tree, path.encode(), follow=False)
+    return resolve(ImageTree(tree), path.encode(), follow=False)
 
 
 def fill(volume, small_files, xattr_bytes=5000):

@@ -9,6 +9,7 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import clone, long_change
 from fusefs.fs.history.long_change import ClashError, LongChange
 from fusefs.fs.records.catalog import Kind
+from fusefs.fs.tree import copy
 from fusefs.jobs import finish
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from tests.crash.faulty_io import FaultyPageIO
@@ -23,7 +24,7 @@ SMALL = Scale(write_bytes=100_000, file_bytes=300_000, files=60, trees=3)
 @pytest.fixture(autouse=True)
 def _short_steps(monkeypatch):
     monkeypatch.setattr(long_change, "_ITEMS_PER_STEP", 4)
-    monkeypatch.setattr(clone, "_FILES_PER_STEP", 2)
+    monkeypatch.setattr(copy, "_STEP_BYTES", 2 * copy._WRITE_BYTES)
 
 
 class InDraft(Driver):

@@ -5,8 +5,10 @@ import random
 import pytest
 
 from fusefs.fs.history import snapshots
-from fusefs.fs.posix import content, namespace, paths
+from fusefs.fs.posix import content, namespace
 from fusefs.fs.records.inode import ROOT
+from fusefs.fs.tree.image import ImageTree
+from fusefs.fs.tree.resolve import resolve
 from fusefs.jobs import Held
 from fusefs.storage import MemoryPageIO
 from tests.commands.running import named, steps_on
@@ -31,8 +33,8 @@ def image():
     for number in range(4):
         for count in range(40):
             name = b"%d-%d" % (number, count)
-            namespace.create(tree, paths.resolve(tree, b"folder"), name, 0o100644, 0, 0)
-        content.write(tree, paths.resolve(tree, b"top"), 0, rng.randbytes(150_000))
+            namespace.create(tree, resolve(ImageTree(tree), b"folder"), name, 0o100644, 0, 0)
+        content.write(tree, resolve(ImageTree(tree), b"top"), 0, rng.randbytes(150_000))
         snapshots.take(fs, b"%d" % number, tree, if_changed=False, automatic=True)
     fs.close()
     return bytes(fs.store.io.data)

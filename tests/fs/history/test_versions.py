@@ -10,7 +10,7 @@ import pytest
 
 import fusefs
 from fusefs.cli import main
-from fusefs.fs.history import comparison
+from fusefs.fs.tree import same
 
 NAMES = "abc"
 
@@ -72,9 +72,8 @@ def without(tree, path):
 def test_log_and_restore_agree_with_the_model(seed, image, monkeypatch):
     rng = random.Random(seed)
     if seed % 2:  # Small trees would always be walked.
-        walk = comparison._by_walking
-        monkeypatch.setattr(comparison, "_STEPS_PER_TURN", 1)
-        monkeypatch.setattr(comparison, "_by_walking", lambda *both: after_a_while(walk(*both)))
+        walk = same._by_walking
+        monkeypatch.setattr(same, "_by_walking", lambda *both: after_a_while(walk(*both)))
     with fusefs.open(image) as fs:
         for _ in range(14):
             for _ in range(rng.randrange(12)):
@@ -98,8 +97,8 @@ def test_log_and_restore_agree_with_the_model(seed, image, monkeypatch):
 
 
 def after_a_while(steps):
-    yield from [None] * 500
-    return (yield from steps)
+    yield from [False] * 500
+    yield from steps
 
 
 def check_restore(fs, path, held, name):
