@@ -40,6 +40,17 @@ def own_descriptors() -> dict[int, str]:
     return {number: path for number in numbers for path in _links("self", [f"fd/{number}"])}
 
 
+def files_written(pids: Sequence[int], folder: str) -> list[str]:
+    """The paths, from a folder, of what these processes have open for writing in it."""
+    paths: set[str] = set()
+    for pid in pids:
+        for name in _all_links(pid, ["fd"]):
+            with contextlib.suppress(OSError):
+                if name.startswith("fd/") and os.lstat(f"/proc/{pid}/{name}").st_mode & 0o200:
+                    paths.update(_links(pid, [name]))
+    return sorted(os.path.relpath(path, folder) for path in paths if is_within(path, folder))
+
+
 def locked_nodes(folders: Sequence[str], device: str) -> set[int]:
     """The inode numbers of the files in a mount on which somebody holds a lock.
 

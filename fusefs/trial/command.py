@@ -3,14 +3,12 @@
 import errno
 import os
 import signal
-import stat
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import NamedTuple, NoReturn
 
-from fusefs.host import linux
-from fusefs.host.mount_table import is_within
+from fusefs.host import linux, namespaces
 from fusefs.trial import files, tools
 from fusefs.trial.state import Warn
 
@@ -63,7 +61,7 @@ def run(
     with _holding_signals() as mask, _keeping_the_terminal(), ExitStack() as stack:
         deputy, stand_ins = None, []
         if folder and os.geteuid():
-            from fusefs.trial.ids import Deputy
+            from fusefs.host.deputy import Deputy
 
             deputy = stack.enter_context(closing(Deputy(folder, warn)))
             stand_ins = tools.stand_ins(folder, words)
@@ -72,7 +70,7 @@ def run(
             if folder:
                 _enter_namespaces()
                 if stand_ins:
-                    _put_in_place(stand_ins, folder)
+                    namespaces.put_in_place(stand_ins, folder)
                 linux.mount(copy, folder, linux.MS_BIND)
             if deputy:
                 deputy.appoint()
@@ -117,37 +115,16 @@ def _start(work: Callable[[], None]) -> int:
 
 
 def _enter_namespaces() -> None:
-    """Root needs no user namespace, in which every other user's files would be nobody's."""
-    uid, gid = os.geteuid(), os.getegid()
-    maps = {"setgroups": "deny", "uid_map": f"{uid} {uid} 1", "gid_map": f"{gid} {gid} 1"}
     try:
-        linux.unshare(linux.CLONE_NEWNS | (linux.CLONE_NEWUSER if uid else 0))
-        for name, text in maps.items() if uid else ():
-            with open(f"/proc/self/{name}", "w") as file:
-                file.write(text)
-        linux.mount("none", "/", linux.MS_REC | linux.MS_SLAVE)  # No mount may leak out.
+        namespaces.enter()
     except OSError as error:
+        kind = "user" if os.geteuid() else "mount"
         raise NotRunError(
             1,
-            f"this system forbids {'user' if uid else 'mount'} namespaces ({error.strerror}), so "
+            f"this system forbids {kind} namespaces ({error.strerror}), so "
             "nothing was run: add --elsewhere to run in the copy's own path, where absolute "
             "paths still reach the real folder",
         ) from None
-
-
-def _put_in_place(stand_ins: list[tools.StandIn], folder: str) -> None:
-    """They lie in memory, which is mounted on the folder for a moment."""
-    try:
-        linux.mount("none", folder, 0, b"tmpfs")
-    except OSError:
-        return
-    for number, (path, data, mode) in enumerate(stand_ins):
-        with suppress(OSError):
-            with open(draft := os.path.join(folder, str(number)), "xb") as file:
-                file.write(data)
-            os.chmod(draft, mode)
-            linux.mount(draft, path, linux.MS_BIND)
-    linux.unmount(folder)
 
 
 def _execute(words: list[str], environment: dict[bytes, bytes], mask: set[int]) -> NoReturn:
@@ -264,7 +241,7 @@ def _end_the_rest(earlier: frozenset[int], folder: str, warn: Warn) -> str | Non
     cut_short = None
     if working := sorted(left.intersection(processes.using([folder], mappings=True))):
         cut_short = f"{processes.describe(working)} had not finished"
-        if written := _written_by(working, folder):
+        if written := processes.files_written(working, folder):
             cut_short += f" writing {', '.join(written)}"
     warn(f"ending what the command left running: {processes.describe(sorted(left))}")
     for number in (signal.SIGTERM, signal.SIGKILL, signal.SIGKILL):
@@ -275,17 +252,6 @@ def _end_the_rest(earlier: frozenset[int], folder: str, warn: Warn) -> str | Non
     if left:
         warn(f"could not end {processes.describe(sorted(left))}")
     return cut_short
-
-
-def _written_by(pids: list[int], folder: str) -> list[str]:
-    paths = set()
-    for pid in pids:
-        with suppress(OSError):
-            for name in os.listdir(f"/proc/{pid}/fd"):
-                link = f"/proc/{pid}/fd/{name}"
-                if os.lstat(link).st_mode & stat.S_IWUSR:
-                    paths.add(os.readlink(link))
-    return sorted(os.path.relpath(path, folder) for path in paths if is_within(path, folder))
 
 
 def _outlasting(earlier: frozenset[int], seconds: float) -> frozenset[int]:

@@ -13,7 +13,7 @@ from fusefs.commands.command import Request
 from fusefs.commands.trees import delete_tree, list_trees
 from fusefs.commands.trial import count_refusals, export_files
 from fusefs.control import target
-from fusefs.host import mount_table
+from fusefs.host import mount_table, namespaces
 from fusefs.jobs import Job, Output, Result
 from fusefs.passphrase import VARIABLE
 from fusefs.trial import files, places
@@ -77,7 +77,7 @@ class Image:
             return
         state = self._state
         # Root's command may turn into another user. The state's mode keeps others out.
-        options = ["-o", "allow_other,suid,dev"] if _is_real_root() else []
+        options = ["-o", "allow_other,suid,dev"] if namespaces.is_real_root() else []
         if state.own_folder != places.home():  # A log may name the files of the vault.
             options += [
                 "-o",
@@ -121,14 +121,16 @@ class Image:
         # A run marks its lock file, and empties it once all of its processes have ended.
         if not (entry and files.read(self._state.lock_path(trial.branch.decode()))):
             return []
+        import psutil
+
         from fusefs.host import processes
 
         found = set(processes.using([self.path_of(trial)], mappings=False))
-        bound = b" %s /.branches/%s " % (entry.device.encode(), trial.branch)
-        for pid in filter(str.isdigit, os.listdir("/proc")):
+        bound = entry.device, f"/.branches/{trial.branch.decode()}"
+        for pid in psutil.pids():
             with suppress(OSError):
-                if bound in (files.read(f"/proc/{pid}/mountinfo") or b""):
-                    found.add(int(pid))
+                if any((it.device, it.root) == bound for it in mount_table.entries(pid)):
+                    found.add(pid)
         return sorted(found)
 
     def sweep(self, record: Record) -> None:
@@ -144,10 +146,3 @@ class Image:
     def export(self, snapshot: bytes, paths: list[bytes]) -> Generator[bytes, None, None]:
         with Job(target.steps(self._state.image, export_files(snapshot, paths))) as job:
             yield from (step.data for step in job if isinstance(step, Output))
-
-
-def _is_real_root() -> bool:
-    """In a user namespace of a container, root may not ask for devices."""
-    return os.geteuid() == 0 and (files.read("/proc/self/uid_map") or b"").split()[-1:] == [
-        b"4294967295"
-    ]

@@ -15,7 +15,7 @@ from itertools import chain
 from fusefs.commands.trial import mirror_folder
 from fusefs.storage import Progress
 from fusefs.transfer.entry import ancestors
-from fusefs.trial import files, places
+from fusefs.trial import files
 from fusefs.trial.image import Image
 from fusefs.trial.scan import UNREADABLE, Scan, Status
 from fusefs.trial.state import State
@@ -40,7 +40,7 @@ class Refresh:
         self._state, self._top = state, top
         fields = (files.read(state.index) or b"").split(b"\0")
         self._index = dict(zip(fields[::2], fields[1::2], strict=False))
-        self.scan = Scan(state.folder, top, (places.home(), state.own_folder), absent)
+        self.scan = Scan(state.folder, top, state.own_folders, absent)
         self._alone, self._whole = set(alone), set(whole)
         self.scan.add(self._alone, self._whole)
         self._changed = self._find_changed()

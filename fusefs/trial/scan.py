@@ -41,7 +41,7 @@ class Scan:
     """The `absent` paths count as missing, though a host that ignores case would find them."""
 
     def __init__(
-        self, folder: str, top: int, ours: Iterable[str], absent: Collection[bytes] = ()
+        self, folder: str, top: int, ours: tuple[str, ...], absent: Collection[bytes] = ()
     ) -> None:
         self.signatures: dict[bytes, bytes] = {}
         self.left_out: dict[bytes, str] = {}  # Each with the reason.

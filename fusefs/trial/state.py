@@ -1,15 +1,15 @@
 """What is stored for one folder: where it lies, its locks, and the record of its trials."""
 
 import errno
-import fcntl
 import os
 import re
 import shlex
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import NamedTuple
 
 from fusefs.host import mount_table
+from fusefs.host.locks import Lock
 from fusefs.host.mount_table import is_within
 from fusefs.trial import files, places
 from fusefs.trial.mark import Mark
@@ -98,16 +98,19 @@ class State:
 
     @property
     def own_folder(self) -> str:
-        """All that is ours around the state, which no trial copies."""
+        """All that is ours around the state."""
         shelf = os.path.dirname(self.path)
         return places.home() if is_within(shelf, places.home()) else shelf
+
+    @property
+    def own_folders(self) -> tuple[str, ...]:
+        """Those that no trial copies."""
+        return places.home(), self.own_folder
 
     def follow(self, folder: int) -> None:
         """Note where the open folder is now, and what it is like. Hold the lock for this."""
         path = os.readlink(f"/proc/self/fd/{folder}")
-        self.is_gone = True
-        with suppress(OSError):
-            self.is_gone = not os.path.samestat(os.stat(path), os.fstat(folder))
+        self.is_gone = not _is_at(folder, path)
         if not self.is_gone and os.path.isdir(self.path):
             self.folder = path
             with suppress(OSError):  # A full disk must not stop what would make room.
@@ -201,23 +204,21 @@ class State:
             if create:
                 self.create()
             try:
-                lock = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
+                folder = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
             except FileNotFoundError:
                 if create:
                     continue
                 break
-            try:
-                if os.fstat(lock).st_uid != os.geteuid():
+            with closing(Lock(folder, self.path, across_machines=True)) as lock:
+                if os.fstat(folder).st_uid != os.geteuid():
                     remedy = "run this as that user, or set XDG_STATE_HOME"
                     raise OSError(errno.EACCES, f"it is another user's: {remedy}", self.path)
-                if not _try_lock(lock, fcntl.LOCK_EX):
+                if not lock.take():
                     warn("waiting for another fusefs command on this folder")
-                    fcntl.flock(lock, fcntl.LOCK_EX)
-                if os.fstat(lock).st_nlink:  # Else it was cleaned away meanwhile.
+                    lock.take(wait=True)
+                if _is_at(folder, self.path):  # Else it was cleaned away meanwhile.
                     yield True
                     return
-            finally:
-                os.close(lock)
         yield False
 
     def load(self) -> Record:
@@ -278,12 +279,15 @@ class State:
         place = [] if is_here else ["-C", self.path if self.is_gone else self.folder]
         return shlex.join(["fusefs", *action.split(), *words, *place])
 
-    def lock_file(self, name: str, kind: int) -> int | None:
-        """A descriptor that holds the lock, or None if somebody else does."""
-        lock = os.open(self.lock_path(name), os.O_RDWR | os.O_CREAT, 0o600)
-        if _try_lock(lock, kind):
-            return lock
-        os.close(lock)
+    def lock_file(self, name: str, *, shared: bool = False) -> Lock | None:
+        """None if somebody else has it."""
+        path = self.lock_path(name)
+        lock = Lock(os.open(path, os.O_RDWR | os.O_CREAT, 0o600), path, across_machines=True)
+        with ExitStack() as stack:
+            stack.callback(lock.close)
+            if lock.take(shared=shared):
+                stack.pop_all()
+                return lock
         return None
 
     def lock_path(self, name: str) -> str:
@@ -296,9 +300,8 @@ class State:
     def is_locked(self, name: str) -> bool:
         if not os.path.exists(self.lock_path(name)):
             return False
-        lock = self.lock_file(name, fcntl.LOCK_EX)
-        if lock is not None:
-            os.close(lock)
+        if lock := self.lock_file(name):
+            lock.close()
         return lock is None
 
     def size_bytes(self) -> int:
@@ -320,9 +323,7 @@ def _size_bytes(path: str) -> int:
     return total_bytes
 
 
-def _try_lock(file: int, kind: int) -> bool:
-    try:
-        fcntl.flock(file, kind | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
+def _is_at(file: int, path: str) -> bool:
+    with suppress(OSError):
+        return os.path.samestat(os.stat(path), os.fstat(file))
+    return False

@@ -9,9 +9,9 @@ import stat
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import pairwise
-from typing import NamedTuple
 
 from fusefs.host import mount_table
+from fusefs.host.namespaces import StandIn
 from fusefs.trial.surroundings import search
 
 _PRIVILEGED = ("sudo", "su", "doas", "pkexec", "newgrp", "sg")
@@ -22,14 +22,6 @@ _REFUSAL = (
 _SSH_CONFIGS = (("/etc/ssh/ssh_config", "/etc/ssh"), ("~/.ssh/config", "~/.ssh"))
 _PNPM_FILES = ("pnpm-lock.yaml", "pnpm-workspace.yaml")
 _STORE_VARIABLES = ("npm_config_store_dir", "pnpm_config_store_dir")
-
-
-class StandIn(NamedTuple):
-    """A file of the user's, which the command sees in place of one of root's."""
-
-    path: str
-    data: bytes
-    mode: int
 
 
 def variables(folder: str, words: list[str]) -> dict[str, str]:

@@ -1,7 +1,6 @@
 """A folder's trials, from start to end. This is the way in for the commands."""
 
 import errno
-import fcntl
 import os
 import shlex
 import sys
@@ -20,6 +19,8 @@ from typing import TYPE_CHECKING, Any
 from fusefs.commands.command import Request
 from fusefs.commands.trees import create_branch, create_snapshot
 from fusefs.commands.trial import has_changes, summarize_changes
+from fusefs.host.locks import Lock
+from fusefs.host.portable import O_PATH
 from fusefs.jobs import Result
 from fusefs.trial import command, files, places, surroundings
 from fusefs.trial.folder import Folder
@@ -57,11 +58,11 @@ class Trials:
         self.state.refuse_inside_trial()
         self.image = Image(self.state)
         # It may be renamed while a command runs, or a question waits.
-        self._folder = None if self.state.is_gone else os.open(self.state.folder, os.O_PATH)
+        self._folder = None if self.state.is_gone else os.open(self.state.folder, O_PATH)
         self._warn, self._progress_bar = warn, progress_bar
         self._holding_output = holding_output
         self._is_about_to_run = False
-        self._claims: dict[bytes, int] = {}
+        self._claims: dict[bytes, Lock] = {}
         self._use = ExitStack()
 
     @contextmanager
@@ -106,7 +107,7 @@ class Trials:
 
     def _release_claims(self) -> None:
         while self._claims and not self._is_about_to_run:
-            os.close(self._claims.popitem()[1])
+            self._claims.popitem()[1].close()
 
     def is_running(self, trial: Trial) -> bool:
         return self.state.is_locked(trial.branch.decode()) or bool(self.image.survivors(trial))
@@ -115,7 +116,7 @@ class Trials:
         """Until `working` or its run ends, no other command enters, keeps or discards the trial."""
         if trial.branch in self._claims:
             return
-        lock = self.state.lock_file(trial.branch.decode(), fcntl.LOCK_EX)
+        lock = self.state.lock_file(trial.branch.decode())
         if lock is None:
             raise OSError(
                 errno.EBUSY, f"trial '{trial.name}' is still running: end its `fusefs run` first"
@@ -156,8 +157,8 @@ class Trials:
         state.save(record.with_newest(trial._replace(command=words)))
         if name:
             image.sweep(state.load())
-        if (use := state.lock_file(USERS, fcntl.LOCK_SH)) is not None:
-            self._use.callback(os.close, use)
+        if use := state.lock_file(USERS, shared=True):
+            self._use.callback(use.close)
         self._is_about_to_run = True
         return trial._replace(command=words), is_new
 
@@ -179,7 +180,7 @@ class Trials:
 
     def run_in(self, trial: Trial, *, elsewhere: bool) -> int:
         """Return the command's exit code, or minus its signal."""
-        claim, mount = self._claims[trial.branch], self.image.live_mount()
+        claim, mount = self._claims[trial.branch].descriptor, self.image.live_mount()
         copy, folder = self.image.path_of(trial), self.state.folder
         refusals, earlier = self.image.count_refusals(), self._unfinished(trial)
         self._note(trial, earlier, "its run ended before the command did")

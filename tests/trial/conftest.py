@@ -1,4 +1,3 @@
-import fcntl
 import os
 import subprocess
 from contextlib import closing, suppress
@@ -59,13 +58,13 @@ class Project:
                 trials.image.create()
                 run_cli("mount", self.state.image, self.state.mount_point, "-o", "nopoll")
             trial, _ = trials.begin(name, ["test"])
-            self._use = self._use or self.state.lock_file(USERS, fcntl.LOCK_SH)
+            self._use = self._use or self.state.lock_file(USERS, shared=True)
             return Path(trials.image.path_of(trial))
 
     def release(self):
         """Unmount, as the end of the last run does."""
         if self._use:
-            os.close(self._use)
+            self._use.close()
             self._use = None
             unmount.unmount(self.state.mount_point)
 

@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+from contextlib import closing
 
 import pytest
 
@@ -13,6 +14,7 @@ from fusefs.trial.mark import Mark
 from fusefs.trial.state import State
 from tests import releases
 from tests.cli.running import command_line, run_cli
+from tests.host.pretending import pretend_no_flock
 from tests.trial.conftest import shell
 
 SECRET = b"the 4711th secret"
@@ -94,6 +96,16 @@ def test_the_trial_of_a_folder_that_is_gone_is_only_read_and_cleaned(project, tm
     assert project.trial("clean", "--force") == 0
     assert not os.path.exists(project.state.path)
     assert os.listdir(project.path) == ["other"]
+
+
+def test_a_state_is_locked_where_there_is_no_flock(project, monkeypatch):
+    pretend_no_flock(monkeypatch)
+    (project.begin() / "f").touch()
+    with closing(project.state.lock_file(project.state.find(None).branch.decode())):
+        assert project.trial("keep") == 1
+    assert project.trial("clean", "--force") == 1
+    assert project.trial("keep") == 0
+    assert os.listdir(project.path) == ["f"]
 
 
 @releases.since("1.1")

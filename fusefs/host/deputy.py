@@ -1,7 +1,7 @@
 """Groups and ACLs inside an ordinary user's namespace, which can map only that user's own ids.
 
-There the kernel refuses to name any other id. So `run`, which stays outside, makes those calls for
-the command. It has the user's own rights, and no more.
+There the kernel refuses to name any other id. So the parent, which stays outside, makes
+those calls for the command. It has the user's own rights, and no more.
 """
 
 import ctypes
@@ -16,8 +16,6 @@ from itertools import islice
 
 from fusefs.host import mount_table, seccomp
 from fusefs.host.seccomp import Call
-from fusefs.trial import files
-from fusefs.trial.state import Warn
 
 _ACLS = (b"system.posix_acl_access", b"system.posix_acl_default")
 _AT_CWD, _AT_NO_FOLLOW, _AT_EMPTY_PATH = -100, 0x100, 0x1000
@@ -29,13 +27,13 @@ _MAX_LOOKED_AT = 1000
 class Deputy:
     """Make it before the fork. The child calls `appoint`, and then the parent `start`."""
 
-    def __init__(self, folder: str, warn: Warn) -> None:
+    def __init__(self, folder: str, warn: Callable[[str], None]) -> None:
         self._folder, self._warn = folder, warn
         self._ours, self._theirs = socket.socketpair()
         self._thread: threading.Thread | None = None
         self._namespace = ""
         self._outer_mounts = {entry.mount_id for entry in mount_table.entries()}
-        self._nobody = int(files.read("/proc/sys/kernel/overflowgid") or 65534)
+        self._nobody = int(_read("/proc/sys/kernel/overflowgid") or 65534)
         self._unsure: set[str] = set()
         self._groups_in: dict[str, set[int]] = {}
 
@@ -125,7 +123,7 @@ class Deputy:
         for number in sorted(map(int, os.listdir(table)), reverse=True):
             if number > 2 and os.path.isfile(f"{table}/{number}"):
                 yield _other_groups([f"{table}/{number}"], subject)
-        words = map(os.fsdecode, (files.read(f"/proc/{pid}/cmdline") or b"").split(b"\0")[1:-1])
+        words = map(os.fsdecode, _read(f"/proc/{pid}/cmdline").split(b"\0")[1:-1])
         paths = (_reach(pid, word.removeprefix("--reference=")) for word in words)
         if len(named := _other_groups(paths, subject)) == 1:
             yield named
@@ -198,8 +196,14 @@ def _text_at(memory: int, address: int) -> bytes:
     return raw[: raw.index(0)]
 
 
+def _read(path: str) -> bytes:
+    with suppress(FileNotFoundError), open(path, "rb") as file:
+        return file.read()
+    return b""
+
+
 def _mount_id(file: int) -> int:
-    text = files.read(f"/proc/self/fdinfo/{file}") or b""
+    text = _read(f"/proc/self/fdinfo/{file}")
     return int(text.partition(b"mnt_id:")[2].partition(b"\n")[0])
 
 
