@@ -85,10 +85,16 @@ class LiveMount(Mount):
                 )
 
     def is_in_use(self, tree: FileTree) -> bool:
+        return bool(self.written(tree) or self._mount_points_in(tree))
+
+    def written(self, tree: FileTree) -> set[int]:
         view = self._nodes.view_of(tree)
-        return view is not None and bool(
-            _of_view(view, self._nodes.files.written_nodes()) or self._mount_points_in(tree)
-        )
+        nodes = _of_view(view, self._nodes.files.written_nodes()) if view else set()
+        return {node & NUMBER_MASK for node in nodes}
+
+    def cut_off(self, tree: FileTree, numbers: Iterable[int]) -> None:
+        if view := self._nodes.view_of(tree):
+            self._nodes.files.revoke_writers({view.node_of(number) for number in numbers})
 
     def open_nodes(self) -> list[int]:
         return [*self._nodes.files.all_nodes(), *self._listings.open_nodes()]

@@ -121,7 +121,11 @@ class Timers:
             due, kept_count = trio.current_time() + seconds, None
             await mount.invalidation.collect_mappings()
             async with _logging_failure("an automatic snapshot"):
-                if fs.writable:
+                seen_count = fs.change_count
+                work = retention.has_own_work(fs, mount.root_tree(fs))
+                if fs.writable and not await _between_requests(work):
+                    kept_count = seen_count
+                elif fs.writable:
                     kept_count = self._snapshot_and_prune(mount)
             self._look()
             async with _logging_failure("an automatic snapshot"):
@@ -143,7 +147,7 @@ class Timers:
         except OSError as error:
             if not is_no_space(error):  # That is reported apart.
                 raise
-        prune_by_policy(Context(fs, mount, ()))
+        prune_by_policy(Context(fs, mount, ()), retention.received_until_ns(fs))
         return kept_count
 
     async def maintain(self) -> None:

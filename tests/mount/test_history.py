@@ -4,10 +4,12 @@ import errno
 import json
 import os
 import shutil
+import sqlite3
 import subprocess
 import sys
 import time
 import warnings
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -64,6 +66,48 @@ def test_the_timer_keeps_changes_and_prunes_only_what_it_may(mounted, mounts):
     listed = json.loads(run_cli("snapshot", "list", root, "--json").stdout)
     assert [record["automatic"] for record in listed[:3]] == [False, False, True]
     assert "ERROR" not in mounts.log_text()
+
+
+def test_a_mounted_backup_keeps_what_it_received(image, mounts, tmp_path):
+    backup = tmp_path / "backup.img"
+
+    def back_up():
+        stream = run_cli("send", image, "--all", text=False).stdout
+        assert not run_cli("receive", backup, input=stream, text=False).stderr
+
+    with fusefs.open(image) as fs:
+        fs.set(auto_snapshot="1s", keep="last:1")
+        for name in "abc":
+            fs.snapshot(name, automatic=True)
+            (fs.root / "file").write_text(name)
+    back_up()
+    root = mounts.mount(backup).path
+    assert (root / "file").read_text() == "c"
+    back_up()
+    time.sleep(1.2)
+    assert snapshots_of(root) == [*"abc"]
+    for text in "12":
+        (root / "file").write_text(text)
+        eventually(lambda text=text: is_kept(root, text))
+    assert snapshots_of(root)[:-1] == [*"abc"]
+
+
+def test_a_restore_spares_an_open_database_and_loses_no_write_silently(mounted):
+    root = mounted.path
+    with closing(sqlite3.connect(root / "db", isolation_level=None)) as database:
+        database.executescript("pragma journal_mode=wal; create table t (x)")
+        (root / "log").write_text("1")
+        run_cli("snapshot", "create", root, "s")
+        database.execute("insert into t values (1)")
+        assert "has this database open" in refusal("restore", root / "db")
+    with (root / "log").open("ab", buffering=0) as log:
+        log.write(b"2")
+        assert "/log was open for writing" in run_cli("restore", "db", "log", cwd=root).stderr
+        with pytest.raises(OSError) as raised:
+            log.write(b"3")
+    assert raised.value.errno == errno.ESTALE and (root / "log").read_text() == "1"
+    with closing(sqlite3.connect(root / "db")) as database:
+        assert database.execute("select * from t").fetchall() == []
 
 
 def test_a_full_image_says_what_its_snapshots_hold_and_prunes_when_asked(mounts, tmp_path):
