@@ -14,7 +14,7 @@ from fusefs.commands.trees import open_tree
 from fusefs.fs.history.locate import diff_by_name, named_tree
 from fusefs.fs.records.catalog import Kind
 from fusefs.jobs import Output, Steps, exclusively
-from fusefs.mirror import changes, update
+from fusefs.mirror import changes, units, update
 from fusefs.mirror.merge import Merge
 from fusefs.mirror.summary import summarize
 from fusefs.mirror.view import View, check_paths
@@ -102,6 +102,12 @@ def merge_scope(
     paths = changes.touched(before, after) if paths is None else paths
     alone, whole = changes.scope(paths, before, after)
     return {"paths": paths, "alone": alone, "whole": whole}
+
+
+@command(Access.READ)
+def find_renames(context: Context, old: bytes, new: bytes) -> list[tuple[bytes, bytes]]:
+    before, after = _views(context, old, new)
+    return list(units.renames(changes.touched(before, after), before, after))
 
 
 @command(Access.READ)

@@ -33,18 +33,13 @@ def _is_touched(path: bytes, old: View, new: View) -> bool:
 def matters(path: bytes, old: View, new: View) -> bool:
     """It does not if a temporary file only moved a folder's time, or git refreshed its index."""
     before, after = old.find(path), new.find(path)
+    if repositories.is_shared_index(path):
+        return False
     if not is_same(path, old, new):
         return True
     if before is None or after is None or after.is_directory or repositories.is_index(path):
         return False
     return (before.mtime_ns, before.nlink) != (after.mtime_ns, after.nlink)
-
-
-def changes_history(path: bytes, old: View, new: View) -> bool:
-    """For a path in a repository."""
-    if repositories.is_fetch_head(path) or (repositories.is_object(path) and not old.find(path)):
-        return False
-    return not is_same(path, old, new)
 
 
 def scope(paths: list[bytes], old: View, new: View) -> tuple[list[bytes], list[bytes]]:
@@ -58,7 +53,7 @@ def scope(paths: list[bytes], old: View, new: View) -> tuple[list[bytes], list[b
         if inode and not inode.is_directory:
             numbers.add(inode.number)
         repository = repositories.repository_of(path)
-        if repository and repository not in whole and changes_history(path, old, new):
+        if repository and repository not in whole and not is_same(path, old, new):
             whole.add(repository)
     for number in numbers:
         alone.update(old.paths_of(number), new.paths_of(number))

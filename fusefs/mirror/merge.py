@@ -1,6 +1,8 @@
 """Deciding what to do to a folder, so that it takes the changes from one tree to another.
 
 `old` is what the changes were made to, `new` has them, and `host` mirrors the folder as it is now.
+Outside the paths that changed, only `new` is trusted: for an undo, `old` is a trial, of which a
+keep took only those.
 """
 
 import errno
@@ -10,9 +12,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from fusefs.fs.records.inode import Inode
-from fusefs.mirror import changes, repositories
-from fusefs.mirror.view import View, has_same_data, is_same
+from fusefs.mirror import changes, repositories, units
+from fusefs.mirror.view import View, has_same_contents, has_same_data, is_same
 from fusefs.transfer.entry import ancestors
+
+ADDED = "added in the folder"
+ATTRIBUTES_CHANGED = "its mode, owner or xattrs changed in the folder"
 
 
 class Merge:
@@ -22,6 +27,7 @@ class Merge:
         self._old, self._new, self._host = old, new, host
         self._left_out = set(left_out)
         self._holding_left_out = {above for path in self._left_out for above in ancestors(path)}
+        self._paths: set[bytes] = set()
         self._taken: set[bytes] = set()
         self._conflicts: dict[bytes, str] = {}
         self._staying: list[bytes] = []
@@ -31,6 +37,7 @@ class Merge:
     def plan(self, paths: list[bytes], chosen: list[bytes]) -> dict[str, Any]:
         """Take those of `paths` that lie in any of `chosen`."""
         old, new = self._old, self._new
+        self._paths = set(paths)
         tops, used = set(chosen), set()
         wanted: list[bytes] = []
         rest: list[bytes] = []
@@ -42,7 +49,8 @@ class Merge:
             raise OSError(errno.ENOENT, "the trial changed nothing there: see `trial diff`", path)
         for path in wanted:
             self._consider(path)
-        self._keep_histories_whole(wanted, rest)
+        self._keep_units_whole(wanted, rest)
+        self._keep_renames_whole(wanted)
         self._add_missing_folders()
         self._empty_removed_folders()
         self._spare_what_is_left_out()
@@ -75,37 +83,84 @@ class Merge:
         ):
             self._taken.add(path)
 
-    def _take(self, path: bytes) -> None:
-        old, new, host = self._old, self._new, self._host
-        self._taken.add(path)
-        if is_same(path, old, host) or is_same(path, new, host):
-            return
-        if not repositories.is_fetch_head(path):
-            verb = "changed" if old.find(path) else "added"
-            self._conflicts[path] = f"{verb if host.find(path) else 'deleted'} in the folder"
+    def _base(self, path: bytes) -> View:
+        return self._old if path in self._paths else self._new
 
-    def _keep_histories_whole(self, wanted: list[bytes], rest: list[bytes]) -> None:
+    def _take(self, path: bytes) -> None:
+        old, new, host = self._base(path), self._new, self._host
+        self._taken.add(path)
+        if is_same(path, old, host) or is_same(path, new, host) or repositories.is_cache(path):
+            return
+        if not host.find(path):
+            self._conflicts[path] = "deleted in the folder"
+        elif has_same_contents(path, old, host):
+            self._conflicts[path] = ATTRIBUTES_CHANGED
+        elif old.find(path):
+            self._conflicts[path] = "changed in the folder"
+        elif not (repositories.is_object(path) and new.find(path)):
+            self._conflicts[path] = ADDED
+
+    def _leave(self, paths: Iterable[bytes]) -> None:
+        for path in paths:
+            self._taken.discard(path)
+            self._conflicts.pop(path, None)
+
+    def _keep_units_whole(self, wanted: list[bytes], rest: list[bytes]) -> None:
         old, new, host = self._old, self._new, self._host
-        entered = {top for path in wanted if (top := repositories.repository_of(path))}
+        entered = {units.top_of(path) for path in wanted if not is_same(path, old, new)}
         for path in rest:
             top = repositories.repository_of(path)
             if top in entered and not is_same(path, old, new):
                 raise OSError(
                     errno.EINVAL, "a part of a repository would not be sound: keep all of it", top
                 )
-        changed = set()
-        for path in wanted:
-            top = repositories.repository_of(path)
-            if top and top not in changed and changes.changes_history(path, old, new):
-                changed.add(top)
-        for top in changed:
-            inside = {*old.below(top), *host.below(top)}
-            diverged = [path for path in inside if changes.changes_history(path, old, host)]
-            if any(not is_same(path, new, host) for path in diverged):
-                self._taken.update(diverged)
-                for path in inside:
-                    self._conflicts.pop(path, None)
-                self._conflicts[top] = "its history changed in the folder too"
+        for top in entered:
+            members = units.members(top, old, new, host)
+            diverged = {path for path in members if units.alters(path, self._base(path), host)}
+            if repositories.repository_of(top):
+                self._merge_repository(top, members, diverged)
+            else:
+                self._merge_database(top, members, diverged)
+
+    def _merge_repository(self, top: bytes, members: set[bytes], diverged: set[bytes]) -> None:
+        old, new, host = self._old, self._new, self._host
+        objects = set(filter(repositories.is_object, members))
+        if diverged or any(host.find(it) and not self._base(it).find(it) for it in objects):
+            # The folder's own commits may need any object.
+            self._leave(path for path in objects if not new.find(path))
+        is_altered = any(units.alters(path, old, new) for path in members & self._taken - objects)
+        if is_altered and any(not has_same_contents(path, new, host) for path in diverged):
+            self._overrule(top, diverged | members & self._taken, "its history")
+        for path in filter(repositories.is_shared_index, members):
+            if posixpath.join(posixpath.dirname(path), b"index") not in self._taken:
+                self._leave([path])
+            elif new.find(path) and not host.find(path):
+                self._taken.add(path)
+
+    def _merge_database(self, top: bytes, members: set[bytes], diverged: set[bytes]) -> None:
+        old, new, host = self._old, self._new, self._host
+        if any(units.alters(path, old, new) for path in members & self._paths):
+            differing = {path for path in members if not is_same(path, new, host)}
+            if diverged and any(units.alters(path, new, host) for path in differing):
+                self._overrule(top, differing, "the database or a side file of it")
+            else:  # At most, a reader has left its own side files.
+                spare = {it for it in differing - {top} if not units.alters(it, new, host)}
+                self._leave(spare)
+                self._taken |= spare
+        elif diverged:
+            self._leave(members - {top})
+
+    def _overrule(self, top: bytes, paths: set[bytes], what: str) -> None:
+        self._leave(paths)
+        self._taken |= paths
+        self._conflicts[top] = f"{what} changed in the folder too"
+
+    def _keep_renames_whole(self, wanted: list[bytes]) -> None:
+        """A file that the folder has deleted or renamed would come back under the new name."""
+        old, new, host = self._old, self._new, self._host
+        for source, path in units.renames(wanted, old, new):
+            if not (host.find(source) or host.find(path) or repositories.repository_of(source)):
+                self._conflicts.setdefault(source, "renamed or deleted in the folder")
 
     def _add_missing_folders(self) -> None:
         for path in [path for path in self._taken if self._new.find(path)]:

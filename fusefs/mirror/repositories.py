@@ -2,15 +2,18 @@
 
 import re
 import struct
+from collections.abc import Callable, Iterator
 
 _REPOSITORY = re.compile(rb"(?:[^/]+/)*?\.(?:git|hg|jj|svn|bzr)(?=/|\Z)")
 _GIT = rb"(?:[^/]+/)*?\.git/(?:(?:modules/.+|worktrees/[^/]+)/)?"
 _INDEX = re.compile(_GIT + rb"index", re.DOTALL)
-_OBJECT = re.compile(_GIT + rb"(?:objects/(?:[0-9a-f]{2}|pack)(?:/[^/]+)?|sharedindex\.\w+)")
-_FETCH_HEAD = re.compile(_GIT + rb"FETCH_HEAD")
+_OBJECT = re.compile(_GIT + rb"objects/(?:[0-9a-f]{2}|pack)(?:/[^/]+)?")
+_CACHE = re.compile(_GIT + rb"(?:FETCH_HEAD|sharedindex\.\w+)")
+_SHARED_INDEX = re.compile(_GIT + rb"sharedindex\.\w+")
 
 _HEADER = struct.Struct(">4sII")
 _EXTENSION = struct.Struct(">4sI")
+_BITMAP = struct.Struct(">II")
 _CACHES = (b"TREE", b"UNTR", b"FSMN", b"EOIE", b"IEOT")
 _MODE_AT, _HASH_AT = 24, 40
 _IS_EXTENDED = 0x40
@@ -31,42 +34,91 @@ def is_object(path: bytes) -> bool:
     return bool(_OBJECT.fullmatch(path))
 
 
-def is_fetch_head(path: bytes) -> bool:
-    """An editor that polls the remote rewrites it, even if nothing is fetched."""
-    return path.endswith(b"/FETCH_HEAD") and bool(_FETCH_HEAD.fullmatch(path))
+def is_cache(path: bytes) -> bool:
+    """An editor that polls the remote, or a `git status`, writes these though nothing changed."""
+    return bool(_CACHE.fullmatch(path))
 
 
-def staged(index: bytes) -> list[bytes] | None:
-    """What a git index says, less what it only caches. None if it is not understood."""
+def is_shared_index(path: bytes) -> bool:
+    """With core.splitIndex, an index holds only its differences from one of these."""
+    return bool(_SHARED_INDEX.fullmatch(path))
+
+
+def staged(read: Callable[[bytes], bytes]) -> list[tuple[bytes, bytes]] | None:
+    """What a git index says, less what it only caches. None if it is not understood.
+
+    `read` gives a file of the index's folder by its name.
+    """
+    index = read(b"index")
     for hash_bytes in (20, 32):
         try:
-            return _parse(index, hash_bytes)
+            entries, extensions = _parse(index, hash_bytes)
+            link = extensions.pop(b"link", b"")
+            if any(link[:hash_bytes]):
+                shared = read(b"sharedindex." + link[:hash_bytes].hex().encode())
+                entries = _join(_parse(shared, hash_bytes)[0], entries, link[hash_bytes:])
         except (ValueError, IndexError, struct.error):
             continue
+        return [*sorted(entries), *extensions.items()]
     return None
 
 
-def _parse(index: bytes, hash_bytes: int) -> list[bytes]:
+def _parse(index: bytes, hash_bytes: int) -> tuple[list[tuple[bytes, bytes]], dict[bytes, bytes]]:
+    """The entries, as names with their modes, hashes and flags, and the extensions."""
     magic, version, count = _HEADER.unpack_from(index)
     if magic != b"DIRC" or version not in (2, 3, 4):
         raise ValueError
-    found, at = [], _HEADER.size
+    entries, extensions, name, at = [], {}, b"", _HEADER.size
     for _ in range(count):
         flags_at = at + _HASH_AT + hash_bytes
-        name_at = flags_at + (4 if index[flags_at] & _IS_EXTENDED else 2)
+        start = name_at = flags_at + (4 if index[flags_at] & _IS_EXTENDED else 2)
+        dropped = len(name)
         if version == 4:  # A number says how much of the name before it to drop.
+            dropped = index[name_at] & 0x7F
             while index[name_at] & 0x80:
                 name_at += 1
+                dropped = (dropped + 1) << 7 | index[name_at] & 0x7F
             name_at += 1
         end = index.index(0, name_at)
-        found.append(index[at + _MODE_AT : at + _MODE_AT + 4] + index[at + _HASH_AT : end])
+        name = name[: len(name) - dropped] + index[name_at:end]
+        flags = bytes([index[flags_at] & 0xF0]) + index[flags_at + 2 : start]  # Less the length.
+        mode = index[at + _MODE_AT : at + _MODE_AT + 4]
+        entries.append((name, mode + index[at + _HASH_AT : flags_at] + flags))
         at = end + 1 if version == 4 else at + (end - at + 8) // 8 * 8
     while at < len(index) - hash_bytes:
         name, size_bytes = _EXTENSION.unpack_from(index, at)
-        end = at + _EXTENSION.size + size_bytes
+        at += _EXTENSION.size + size_bytes
         if name not in _CACHES:
-            found.append(index[at:end])
-        at = end
+            extensions[name] = index[at - size_bytes : at]
     if at != len(index) - hash_bytes:
         raise ValueError
-    return found
+    return entries, extensions
+
+
+def _join(
+    shared: list[tuple[bytes, bytes]], own: list[tuple[bytes, bytes]], bitmaps: bytes
+) -> list[tuple[bytes, bytes]]:
+    """Two bitmaps say which shared entries are deleted, and which the first of `own` replace."""
+    if not bitmaps:
+        return shared + own
+    second_at = _BITMAP.size + 8 * _BITMAP.unpack_from(bitmaps)[1] + 4
+    deleted = set(_set_bits(bitmaps, len(shared)))
+    replaced = list(_set_bits(bitmaps[second_at:], len(shared)))
+    for place, (_, value) in zip(replaced, own[: len(replaced)], strict=True):
+        shared[place] = shared[place][0], value
+    return [it for place, it in enumerate(shared) if place not in deleted] + own[len(replaced) :]
+
+
+def _set_bits(bitmap: bytes, limit: int) -> Iterator[int]:
+    """In git's EWAH form, a marker word counts a run of equal words, and the plain ones after."""
+    words = struct.unpack_from(f">{_BITMAP.unpack_from(bitmap)[1]}Q", bitmap, _BITMAP.size)
+    at = place = 0
+    while at < len(words):
+        run, plain = 64 * (words[at] >> 1 & 0xFFFFFFFF), words[at] >> 33
+        if words[at] & 1:
+            yield from range(place, min(place + run, limit))
+        place += run
+        for word in words[at + 1 : at + 1 + plain]:
+            yield from (place + bit for bit in range(64) if word >> bit & 1)
+            place += 64
+        at += 1 + plain

@@ -112,12 +112,22 @@ def is_same(path: bytes, one: View, other: View) -> bool:
     first, second = one.find(path), other.find(path)
     if first is None or second is None:
         return first is second
-    if repositories.is_index(path) and _has_same_index(one, first, other, second):
+    if repositories.is_index(path) and _has_same_index(path, one, other):
         return True
     ours, theirs = one.attributes(first), other.attributes(second)
     if first.uid != second.uid and os.geteuid():  # A keep could not give the file to its owner.
         ours, theirs = ours._replace(owner=None), theirs._replace(owner=None)
     return ours == theirs and has_same_data(one, first, other, second)
+
+
+def has_same_contents(path: bytes, one: View, other: View) -> bool:
+    """The same, whatever its mode, owner and xattrs."""
+    first, second = one.find(path), other.find(path)
+    if first is None or second is None:
+        return first is second
+    return has_same_data(one, first, other, second) or (
+        repositories.is_index(path) and _has_same_index(path, one, other)
+    )
 
 
 def has_same_data(one: View, first: Inode, other: View, second: Inode) -> bool:
@@ -143,8 +153,11 @@ def _extents(view: View, inode: Inode) -> list[tuple[bytes, bytes]]:
     return list(view.tree.items(inode, *items.kind_range(inode.number, items.EXTENT)))
 
 
-def _has_same_index(one: View, first: Inode, other: View, second: Inode) -> bool:
-    if not all(stat.S_ISREG(it.mode) and it.size < _MAX_INDEX_BYTES for it in (first, second)):
-        return False
-    staged = repositories.staged(one.read(first, 0, first.size))
-    return staged is not None and staged == repositories.staged(other.read(second, 0, second.size))
+def _has_same_index(path: bytes, one: View, other: View) -> bool:
+    def read(view: View, name: bytes) -> bytes:
+        inode = view.find(posixpath.join(posixpath.dirname(path), name))
+        is_fit = inode and stat.S_ISREG(inode.mode) and inode.size < _MAX_INDEX_BYTES
+        return view.read(inode, 0, inode.size) if inode and is_fit else b""
+
+    staged = repositories.staged(partial(read, one))
+    return staged is not None and staged == repositories.staged(partial(read, other))

@@ -227,7 +227,7 @@ def _set_owner(entry: Entry, file: int | bytes, where: dict[str, Any]) -> bool:
     try:
         os.chown(file, entry.uid, entry.gid, **where)
     except OSError as error:
-        if error.errno not in (errno.EPERM, errno.EINVAL, errno.ENOTSUP):
+        if error.errno not in (errno.EPERM, errno.EACCES, errno.EINVAL, errno.ENOTSUP):
             raise
         return False
     return NO_ID not in (entry.uid, entry.gid)

@@ -3,30 +3,32 @@
 import errno
 import os
 import stat
-from collections.abc import Callable, Generator
-from contextlib import closing, suppress
+import time
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from functools import partial
 from typing import NamedTuple
 
 from fusefs.host import linux
-from fusefs.storage import Progress
-from fusefs.transfer.entry import Notes
-from fusefs.transfer.folder_writer import write_folder
-from fusefs.transfer.tar_reader import read_tar
-from fusefs.trial.folder import Attributes, Folder, changed_meanwhile
-from fusefs.trial.journal import (
-    SPARE,
-    Journal,
-    Move,
-    Setting,
-    identity_of,
-    move_to_free_name,
-    settle,
+from fusefs.mirror import repositories, units
+from fusefs.transfer.entry import ancestors
+from fusefs.trial import times
+from fusefs.trial.folder import (
+    Attributes,
+    Folder,
+    changed_meanwhile,
+    folded,
+    same_but_for_case,
+    try_link,
 )
+from fusefs.trial.image import Image
+from fusefs.trial.journal import INTACT, SPARE, Journal, Move, Setting, move_to_free_name, settle
 from fusefs.trial.scan import Status, signature_of
+from fusefs.trial.signals import HeldSignals
+from fusefs.trial.staging import Report, Staging
 from fusefs.trial.state import Record, State, Warn
 
-Export = Callable[[list[bytes]], Generator[bytes, None, None]]
-Report = Callable[[Progress], object]
+_KERNEL_TICK_SECONDS = 0.01  # The clock that stamps files lags by up to this.
 
 
 class Action(NamedTuple):
@@ -36,39 +38,85 @@ class Action(NamedTuple):
     attributes: Attributes
 
 
+class Plan(NamedTuple):
+    verb: str  # "keep" or "undo"
+    actions: list[Action]
+    source: bytes  # The snapshot to copy from.
+    before: bytes  # A snapshot of the folder, with all that the actions replace.
+    seen: dict[bytes, bytes]  # The signatures that they were planned against.
+    aliases: set[bytes]  # Free names, though a host that ignores case finds a file by them.
+    is_forward: bool  # Whether times move forward.
+
+
+def tied_to(actions: Iterable[Action]) -> set[bytes]:
+    """The paths that get another file or none, and the rest of any database among them."""
+    paths = {action.path for action in actions if action.verb != "stay"}
+    return paths.union(*map(units.beside, paths))
+
+
+def refuse_if_written(folder: Folder, paths: dict[bytes, bytes], verb: str) -> None:
+    """What a program wrote to a replaced file would be lost. Each path has its name for users."""
+    if not (found := folder.being_written(paths)):
+        return
+    from fusefs.host.processes import describe
+
+    more = f" and {len(found) - 1:,} more" * (len(found) > 1)
+    writers = describe(sorted(set().union(*found.values())))
+    raise OSError(
+        errno.EBUSY,
+        f"it{more} is open for writing in {writers}, so nothing was done: end that first"
+        + ", or keep other paths with --path" * (verb == "keep"),
+        paths[min(found)],
+    )
+
+
 class Change:
-    """`seen` has the signatures that the actions were planned against."""
-
-    def __init__(
-        self,
-        state: State,
-        folder: Folder,
-        actions: list[Action],
-        seen: dict[bytes, bytes],
-        warn: Warn,
-    ) -> None:
-        self._state, self._folder, self._actions = state, folder, actions
-        self._seen, self._warn = seen, warn
+    def __init__(self, state: State, folder: Folder, plan: Plan, warn: Warn) -> None:
+        self._state, self._folder, self._plan, self._warn = state, folder, plan, warn
+        self._actions, self._seen = plan.actions, plan.seen
         self._slots: dict[bytes, bytes] = {}
+        self._ahead_ns = 0
 
-    def make(self, verb: str, export: Export, record: Record, progress: Report) -> None:
-        """Saving `record` is the instant at which the change stands."""
-        state, folder = self._state, self._folder
-        journal = Journal(os.urandom(6).hex(), verb, self._folder_settings(), [], [])
-        journal.save(state)
-        try:
-            with closing(self._make_staging(journal.staging)) as slots:
-                self._copy(self._with_verb("copy"), export, slots, progress)
-                self._check_nothing_changed()
-                self._copy(self._link(slots), export, slots, progress)
-                self._prepare(journal, slots)
-                slots.sync([b""])
-                folder.sync([b""])
-                journal.save(state)
-                self._carry_out(journal, slots)
-            state.save(record._replace(committed=journal.id))
-        finally:
-            settle(state, self._warn)
+    def make(self, record: Callable[[list[bytes]], Record], progress: Report) -> None:
+        """Saving the record is the instant at which the change stands.
+
+        `record` is given the paths whose attributes the host did not take.
+        """
+        state, folder, plan = self._state, self._folder, self._plan
+        name, settings = os.urandom(6).hex(), self._folder_settings()
+        journal = Journal(name, plan.verb, settings, [], [], plan.before, plan.source)
+        with HeldSignals() as held:
+            journal.save(state)
+            try:
+                with closing(Staging(folder, journal.staging, self._warn, self._cradle())) as slots:
+                    with held.interruptible():
+                        journal = self._stage(journal, slots, progress)
+                    journal.save(state)
+                    self._carry_out(journal, slots)
+                state.save(record(sorted(slots.inexact))._replace(committed=journal.id))
+            finally:
+                settle(state, self._warn)
+            if self._ahead_ns:  # An edit from now on must be later than every time that we gave.
+                time.sleep(self._ahead_ns / 1e9 + _KERNEL_TICK_SECONDS)
+            if held.received:
+                self._warn(
+                    f"the {plan.verb} was under way, and was finished in spite of the signal"
+                )
+
+    def _stage(self, journal: Journal, slots: Staging, progress: Report) -> Journal:
+        slots.touch(INTACT)
+        slots.is_native = slots.has_numbers(INTACT)
+        journal = journal._replace(has_numbers=slots.is_native)
+        self._copy(self._with_verb("copy"), slots, progress)
+        self._check_nothing_changed(journal)
+        self._copy(self._link(slots), slots, progress)
+        if self._plan.is_forward:
+            self._move_times_forward(slots)
+        slots.sync(self._slots[action.path] for action in self._with_verb("copy"))
+        self._prepare(journal, slots)
+        slots.sync([b""])
+        self._folder.sync([b""])
+        return journal
 
     def _was_folder(self, path: bytes) -> bool:
         return path in self._seen and stat.S_ISDIR(Status.of(self._seen[path]).mode)
@@ -76,84 +124,110 @@ class Change:
     def _folder_settings(self) -> list[Setting]:
         settings = []
         for path, verb, _, attributes in self._actions:
+            new = dict(attributes)
+            if self._plan.is_forward:
+                new.pop("mtime_ns", None)
             if self._was_folder(path):
                 old = self._folder.attributes(path)
-                new = {"mode": old["mode"], **attributes} if verb == "folder" else {}
+                new = {"mode": old["mode"], **new} if verb == "folder" else {}
                 settings.append(Setting(path, Status.of(self._seen[path]).number, old, new))
             elif verb == "folder":
-                settings.append(Setting(path, 0, {}, attributes))
+                settings.append(Setting(path, 0, {}, new))
         return settings
 
-    def _make_staging(self, name: bytes) -> Folder:
-        folder = self._folder
-        folder.open_up(b"")
-        with folder.naming(b""):
-            os.mkdir(name, stat.S_IRWXU, dir_fd=folder.top)
-        folder.open_up(name)
-        slots = Folder(os.path.join(folder.path, os.fsdecode(name)))
-        with suppress(OSError):  # Each file comes with its own ACL, and must inherit none.
-            os.removexattr(slots.top, "system.posix_acl_default")
-        return slots
+    def _cradle(self) -> bytes:
+        """A folder that gives new files a group which we are not in, and so could not give them."""
+        groups = {os.getegid(), *os.getgroups()}
+        gaining = {
+            os.path.dirname(action.path)
+            for action in self._actions
+            if action.verb in ("copy", "folder") and not self._was_folder(action.path)
+        }
+        for path in sorted(filter(self._was_folder, gaining)) if os.geteuid() else ():
+            status = self._folder.status(path)
+            if status and status.st_mode & stat.S_ISGID and status.st_gid not in groups:
+                return path
+        return b""
 
-    def _copy(self, actions: list[Action], export: Export, slots: Folder, progress: Report) -> None:
+    def _copy(self, actions: list[Action], slots: Staging, progress: Report) -> None:
         """Actions with one source get one file."""
         firsts: dict[bytes, bytes] = {}
         for action in actions:
             firsts.setdefault(action.source, action.path)
-        paths = {self._slot_for(path): path for path in firsts.values()}
-        if not paths:
-            return
-
-        def chunks() -> Generator[bytes, None, None]:
-            done_bytes = 0
-            with closing(export(list(paths.values()))) as source:
-                for chunk in source:
-                    done_bytes += len(chunk)
-                    progress(Progress(done_bytes, 0))
-                    yield chunk
-
-        notes = _Notes(paths, self._warn)
-        with closing(chunks()) as stream:
-            pairs = zip(read_tar(stream), paths, strict=True)
-            entries = (entry._replace(path=slot) for entry, slot in pairs)
-            try:
-                write_folder(entries, slots.top, b"", None, notes, force=False, is_new=False)
-            except OSError as error:
-                error.filename = paths.get(error.filename, error.filename)
-                raise
-        slots.sync(paths)
+        export = partial(Image(self._state).export, self._plan.source)
+        slots.fill({self._slot_for(path): path for path in firsts.values()}, export, progress)
         for path, _, source, _ in actions:
             if path != firsts[source]:
-                _link(slots.top, self._slots[firsts[source]], slots.top, self._slot_for(path))
+                if not try_link(
+                    slots.top, self._slots[firsts[source]], slots.top, self._slot_for(path)
+                ):
+                    remedy = "go back into the trial and make it a copy"
+                    raise OSError(errno.EPERM, f"no hard link can be made here: {remedy}", path)
+                if firsts[source] in slots.inexact:
+                    slots.inexact.add(path)
 
     def _link(self, slots: Folder) -> list[Action]:
         """Return those to copy instead, such as another user's file, which may not be linked."""
-        refused = []
+        copies = {}
+        leaving = {action.path for action in self._actions if action.verb != "stay"}
         for action in self._with_verb("link"):
             with self._folder.naming(action.source):
-                try:
-                    above, name = self._folder.reach(action.source)
-                    _link(above, name, slots.top, self._slot_for(action.path))
-                except PermissionError:
-                    refused.append(action._replace(verb="copy"))
-        copies = {action.path: action for action in refused}
+                above, name = self._folder.reach(action.source)
+                if not try_link(above, name, slots.top, self._slot_for(action.path)):
+                    copies[action.path] = action._replace(verb="copy")
+                    if action.source not in leaving:
+                        self._warn(f"{os.fsdecode(action.path)}: it is a copy, and no hard link")
         self._actions = [copies.get(action.path, action) for action in self._actions]
-        return refused
+        return list(copies.values())
+
+    def _move_times_forward(self, slots: Staging) -> None:
+        """A file that only gets a free name moves just where the order requires it."""
+        moving: dict[tuple[bool, bytes], int] = {}
+        renamed = {}
+        for path, verb, source, attributes in self._actions:
+            if repositories.is_object(path) or repositories.is_index(path):
+                continue
+            if verb == "copy":
+                moving[True, source] = os.lstat(self._slots[path], dir_fd=slots.top).st_mtime_ns
+            elif verb in ("link", "stay") and attributes:
+                is_retimed = attributes["mtime_ns"] != Status.of(self._seen[source]).mtime_ns
+                if is_retimed or (verb == "link" and path in self._seen):
+                    moving[False, source] = attributes["mtime_ns"]
+                elif verb == "link":
+                    renamed[False, source] = attributes["mtime_ns"]
+        if not moving:
+            return
+        oldest_ns, clock = min(moving.values()), slots.clock()
+        moving.update(item for item in renamed.items() if item[1] > oldest_ns)
+        later = times.forward(moving.values(), clock)
+        self._ahead_ns = max(later.values(), default=clock.now_ns) - clock.now_ns
+        for path, verb, source, attributes in self._actions:
+            old_ns = moving.get((verb == "copy", source))
+            if old_ns in later and verb == "copy":
+                slots.set_time(self._slots[path], later[old_ns])
+            elif old_ns in later:
+                attributes["mtime_ns"] = later[old_ns]
 
     def _with_verb(self, verb: str) -> list[Action]:
         return [action for action in self._actions if action.verb == verb]
 
-    def _check_nothing_changed(self) -> None:
+    def _check_nothing_changed(self, journal: Journal) -> None:
         """Copying may have taken long. From here on our own links move ctimes."""
         paths = {action.path for action in self._actions}
-        paths.update(action.source for action in self._actions if action.verb == "link")
+        paths.update(action.source for action in self._with_verb("link"))
+        paths.update(tied_to(it for it in self._actions if it.verb != "folder"))
+        aliases, first = self._plan.aliases, 0 if journal.has_numbers else 1
         for path in sorted(paths):
+            if aliases and not aliases.isdisjoint([path, *ancestors(path)]):
+                continue
             with self._folder.naming(path):
-                status = self._folder.status(path)
+                status, seen = self._folder.status(path), self._seen.get(path, b"")
                 if self._was_folder(path):
-                    if not status or status.st_ino != Status.of(self._seen[path]).number:
+                    if journal.identity_of(status) != self._identity_seen(journal, path):
                         raise changed_meanwhile()
-                elif (status and signature_of(status)) != self._seen.get(path):
+                elif (signature_of(status) if status else b"").split()[first:] != seen.split()[
+                    first:
+                ]:
                     raise changed_meanwhile()
 
     def _prepare(self, journal: Journal, slots: Folder) -> None:
@@ -164,7 +238,7 @@ class Change:
             path, verb = action.path, action.verb
             if verb == "folder" and self._was_folder(path):
                 continue
-            old = self._identity_seen(path)
+            old = self._identity_seen(journal, path)
             if old and (verb in ("remove", "folder") or self._was_folder(path)):
                 removals.append(Move(path, b"gone%d" % len(removals), old, None))
                 old = None
@@ -172,10 +246,9 @@ class Change:
                 with self._folder.naming(path):
                     slot = self._slot_for(path)
                     if verb == "folder":
-                        os.mkdir(slot, stat.S_IRWXU, dir_fd=slots.top)
-                        slots.open_up(slot)
-                    new = identity_of(os.lstat(slot, dir_fd=slots.top))
-                if new != old:
+                        _make_folder(slots, slot, action.attributes)
+                    new = journal.identity_of(os.lstat(slot, dir_fd=slots.top))
+                if new != old or not journal.has_numbers:
                     others.append(Move(path, slot, old, new))
             if verb in ("link", "stay") and action.attributes:
                 source = path if verb == "stay" else action.source
@@ -185,71 +258,76 @@ class Change:
                     journal.files.append(Setting(path, number, before, action.attributes))
         journal.moves.extend([*reversed(removals), *others])
 
-    def _identity_seen(self, path: bytes) -> list[int] | None:
+    def _identity_seen(self, journal: Journal, path: bytes) -> list[int] | None:
         if path not in self._seen:
             return None
         status = Status.of(self._seen[path])
-        rest = [] if stat.S_ISDIR(status.mode) else [status.size, status.mtime_ns]
-        return [status.number, *rest]
+        return journal.identity(status.number, status.mode, status.size, status.mtime_ns)
 
     def _slot_for(self, path: bytes) -> bytes:
         """Where what is to stand at this path waits."""
         return self._slots.setdefault(path, b"%d" % len(self._slots))
 
-    def _carry_out(self, journal: Journal, slots: Folder) -> None:
-        folder = self._folder
+    def _carry_out(self, journal: Journal, slots: Staging) -> None:
+        folder, displaced = self._folder, {}
         for setting in journal.folders:
             folder.open_up(setting.path)
         for move in journal.moves:
             with folder.naming(move.path):
-                self._move(move, slots)
+                if move.old is None:
+                    self._add(move, slots)
+                else:
+                    displaced[self._displace(journal, move, slots)] = move.path
+        # Only now can nobody open one by its name.
+        refuse_if_written(slots, displaced, journal.verb)
         # The top gets its attributes last of all, once the staging folder has left it.
-        for setting in [*journal.files, *reversed(journal.folders[1:])]:
-            for what in folder.set_attributes(setting.path, setting.new) if setting.new else ():
-                self._warn(f"{os.fsdecode(setting.path)}: its {what} cannot be set here")
+        for path, _, _, new in [*journal.files, *reversed(journal.folders[1:])]:
+            for what in folder.set_attributes(path, new) if new else ():
+                self._warn(f"{os.fsdecode(path)}: its {what} cannot be set here")
+            if "owner" in new:
+                made = folder.attributes(path)
+                if any(made[key] != new[key] for key in ("owner", "mode", "xattrs")):
+                    slots.inexact.add(path)
         slots.sync([b""])
         folder.sync(setting.path for setting in (*journal.folders, *journal.files))
 
-    def _move(self, move: Move, slots: Folder) -> None:
+    def _add(self, move: Move, slots: Folder) -> None:
+        try:
+            move_to_free_name(slots.top, move.slot, *self._folder.reach(move.path))
+        except FileExistsError:
+            spellings = sum(folded(action.path) == folded(move.path) for action in self._actions)
+            is_alias = spellings > 1 or move.path in self._plan.aliases
+            raise same_but_for_case() if is_alias else changed_meanwhile() from None
+
+    def _displace(self, journal: Journal, move: Move, slots: Folder) -> bytes:
+        """Return the slot in which the old file now lies."""
         above, name = self._folder.reach(move.path)
-        if move.old is None:
-            try:
-                return move_to_free_name(slots.top, move.slot, above, name)
-            except FileExistsError:
-                raise changed_meanwhile() from None
         saved = move.slot
         if move.new is None:
             os.rename(name, saved, src_dir_fd=above, dst_dir_fd=slots.top)
-        elif not linux.rename(slots.top, move.slot, above, name, linux.RENAME_EXCHANGE):
+        elif not (
+            journal.has_numbers
+            and linux.rename(slots.top, move.slot, above, name, linux.RENAME_EXCHANGE)
+        ):
             saved += SPARE
-            try:
-                _link(above, name, slots.top, saved)
-            except PermissionError:  # With no hard links either, the name is missing for a moment.
+            if journal.has_numbers and try_link(above, name, slots.top, saved):
+                os.rename(move.slot, name, src_dir_fd=slots.top, dst_dir_fd=above)
+            else:  # The name is missing for a moment.
                 os.rename(name, saved, src_dir_fd=above, dst_dir_fd=slots.top)
-            os.rename(move.slot, name, src_dir_fd=slots.top, dst_dir_fd=above)
+                self._add(move, slots)
         # Only now can nobody slip a change in by its name.
         status = os.lstat(saved, dir_fd=slots.top)
-        is_filled = stat.S_ISDIR(status.st_mode) and os.listdir(
-            b"/proc/self/fd/%d/%s" % (slots.top, saved)
-        )
-        if is_filled or identity_of(status) != move.old:
+        is_filled = stat.S_ISDIR(status.st_mode) and slots.names(saved)
+        if is_filled or journal.identity_of(status) != move.old:
             raise changed_meanwhile()
-        return None
+        return saved
 
 
-def _link(folder: int, name: bytes, new_folder: int, new_name: bytes) -> None:
-    os.link(name, new_name, src_dir_fd=folder, dst_dir_fd=new_folder, follow_symlinks=False)
-
-
-class _Notes(Notes):
-    """What an export may leave out for want of space, a keep may not."""
-
-    def __init__(self, paths: dict[bytes, bytes], warn: Warn) -> None:
-        super().__init__()
-        self._paths, self._warn = paths, warn
-
-    def add(self, path: bytes, message: str) -> None:
-        for code in (errno.ENOSPC, errno.EDQUOT, errno.EIO):
-            if os.strerror(code) in message:
-                raise OSError(code, os.strerror(code))
-        self._warn(f"{os.fsdecode(self._paths[path])}: {message}")
+def _make_folder(slots: Folder, slot: bytes, attributes: Attributes) -> None:
+    """With its mode if it can, since chmod drops the setgid bit of a group that we are not in."""
+    mode = 0 if attributes.get("xattrs") else attributes.get("mode", 0)
+    umask = os.umask(0)
+    try:
+        os.mkdir(slot, mode | stat.S_IRWXU, dir_fd=slots.top)
+    finally:
+        os.umask(umask)

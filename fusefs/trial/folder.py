@@ -3,16 +3,20 @@
 import errno
 import os
 import stat
+import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
-from fusefs.host import linux
+from fusefs.host import linux, portable
+from fusefs.transfer.entry import ancestors
 
 # Any of "owner", "xattrs", "mode" and "mtime_ns".
 Attributes = dict[str, Any]
 
-_HANDLE = os.O_PATH | os.O_NOFOLLOW
+_HANDLE = portable.O_PATH | os.O_NOFOLLOW
+_REFUSALS = (errno.EPERM, errno.EACCES, errno.ENOTSUP, errno.ENOSYS)
 _FEW_FILES = 64
 _LABEL = b"security.selinux"  # The host's policy sets it, and no program may remove it.
 
@@ -60,6 +64,42 @@ class Folder:
         except (FileNotFoundError, NotADirectoryError):
             return None
 
+    def names(self, path: bytes) -> list[bytes]:
+        with self._handle(path) as handle:
+            return os.listdir(os.fsencode(handle))
+
+    def aliases(self, paths: Iterable[bytes]) -> set[bytes]:
+        """Those that exist only as another spelling of one of the others, as case is ignored."""
+        spellings = defaultdict(set)
+        for path in {it for given in paths for it in (given, *ancestors(given))} - {b""}:
+            above, _, name = path.rpartition(b"/")
+            spellings[above, folded(name)].add(name)
+        found: set[bytes] = set()
+        listings: dict[bytes, set[bytes]] = {}
+        for (above, _), names in spellings.items():
+            with suppress(PermissionError):
+                if len(names) < 2 or not all(self.status(os.path.join(above, it)) for it in names):
+                    continue
+                listed = listings[above] = listings.get(above) or set(self.names(above))
+                if names.isdisjoint(listed):
+                    with self.naming(os.path.join(above, min(names))):
+                        raise same_but_for_case()
+                found.update(os.path.join(above, name) for name in names - listed)
+        return found
+
+    def being_written(self, paths: Iterable[bytes]) -> dict[bytes, set[int]]:
+        """Each with the processes that have it open for writing, as far as we may see them."""
+        from fusefs.host import writers
+
+        files = {
+            path: it for path in paths if (it := self.status(path)) and stat.S_ISREG(it.st_mode)
+        }
+        found = writers.processes_writing(files)
+        for path in sorted(files.keys() - found) if writers.has_leases(self.path) else ():
+            if writers.is_being_written(*self.reach(path)):
+                found[path] = set()
+        return found
+
     def attributes(self, path: bytes) -> Attributes:
         with self._handle(path) as handle:
             status = os.stat(handle)
@@ -76,12 +116,16 @@ class Folder:
             status = os.stat(handle)
             missed: list[str] = []
             if wanted.get("owner") not in (None, [status.st_uid, status.st_gid]):
+                with _noting(missed, "group"):  # A user may set this, but not the owner.
+                    os.chown(handle, -1, wanted["owner"][1])
                 with _noting(missed, "owner"):
-                    os.chown(handle, *wanted["owner"])
+                    os.chown(handle, wanted["owner"][0], -1)
             if "xattrs" in wanted:
                 _set_xattrs(handle, dict(wanted["xattrs"]), missed)
             if wanted.get("mode") not in (None, stat.S_IMODE(os.stat(handle).st_mode)):
-                os.chmod(handle, wanted["mode"])
+                is_ours = os.geteuid() in (0, status.st_uid)
+                with _noting(missed, "mode") if is_ours else nullcontext():
+                    os.chmod(handle, wanted["mode"])
             if wanted.get("mtime_ns") not in (None, status.st_mtime_ns):
                 with _noting([] if stat.S_ISDIR(status.st_mode) else missed, "time"):
                     os.utime(handle, ns=(status.st_atime_ns, wanted["mtime_ns"]))
@@ -141,6 +185,29 @@ def changed_meanwhile() -> OSError:
     return OSError(errno.EAGAIN, "it changed just now, so nothing was done: try again")
 
 
+def same_but_for_case() -> OSError:
+    return OSError(
+        errno.EEXIST,
+        "this file system takes it and another name for the same, so nothing was done: "
+        "go back into the trial and rename one",
+    )
+
+
+def folded(name: bytes) -> str:
+    return unicodedata.normalize("NFD", os.fsdecode(name)).casefold().rstrip(". ")
+
+
+def try_link(folder: int, name: bytes, new_folder: int, new_name: bytes) -> bool:
+    """False if the file is another user's, or the host has no hard links."""
+    try:
+        os.link(name, new_name, src_dir_fd=folder, dst_dir_fd=new_folder, follow_symlinks=False)
+    except OSError as error:
+        if error.errno not in (*_REFUSALS, errno.EMLINK):
+            raise
+        return False
+    return True
+
+
 def _xattrs(handle: str) -> dict[bytes, bytes]:
     try:
         names = set(map(os.fsencode, os.listxattr(handle))) - {_LABEL}
@@ -174,6 +241,6 @@ def _noting(missed: list[str], what: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno not in (errno.EPERM, errno.ENOTSUP, errno.EINVAL):
+        if error.errno not in (*_REFUSALS, errno.EINVAL):
             raise
         missed.append(what)

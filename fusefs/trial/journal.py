@@ -2,24 +2,32 @@
 
 New files wait in a staging folder at the top, each in a numbered slot. A move trades a path for its
 slot, so what it displaces is deleted only once the record says that the change stands. Inode
-numbers tell which moves were made, and every step here can be repeated.
+numbers tell which moves were made. Where the host has none to trust, the old file is moved aside
+first, so that the slots' names tell. Every step here can be repeated.
 """
 
 import errno
 import os
 import stat
+from collections.abc import Iterator
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 from fusefs.host import linux
+from fusefs.transfer.entry import ancestors
 from fusefs.trial import files
 from fusefs.trial.folder import Attributes, Folder
+from fusefs.trial.image import Image
+from fusefs.trial.signals import HeldSignals
 from fusefs.trial.state import State, Warn
 
 Identity = list[int]  # An inode number, and for all but a folder a size and an mtime.
 
 # Where the host cannot trade two names, the old file is linked to its slot's name with this added.
 SPARE = b".old"
+# A staging folder that lacks this file has been cleaned out, as by `git clean`.
+INTACT = b".intact"
 
 
 class Move(NamedTuple):
@@ -44,6 +52,9 @@ class Journal(NamedTuple):
     folders: list[Setting]  # From the top down.
     moves: list[Move]
     files: list[Setting]
+    before: bytes = b""  # A snapshot of what the moves displace. Version 1.1 names none.
+    source: bytes = b""  # And one of what they bring.
+    has_numbers: bool = True
 
     @property
     def staging(self) -> bytes:
@@ -52,11 +63,11 @@ class Journal(NamedTuple):
     def save(self, state: State) -> None:
         files.write_json(state.journal, self)
 
+    def identity(self, number: int, mode: int, size: int, mtime_ns: int) -> Identity:
+        return [number * self.has_numbers, *([] if stat.S_ISDIR(mode) else [size, mtime_ns])]
 
-def identity_of(status: os.stat_result | None) -> Identity | None:
-    if status is None or stat.S_ISDIR(status.st_mode):
-        return status and [status.st_ino]
-    return [status.st_ino, status.st_size, status.st_mtime_ns]
+    def identity_of(self, it: os.stat_result | None) -> Identity | None:
+        return it and self.identity(it.st_ino, it.st_mode, it.st_size, it.st_mtime_ns)
 
 
 def move_to_free_name(folder: int, name: bytes, new_folder: int, new_name: bytes) -> None:
@@ -75,29 +86,32 @@ def settle(state: State, warn: Warn) -> str | None:
     stored: Any = files.read_json(state.journal)
     if not stored:
         return None
-    name, verb, folders, moves, settings = stored
+    name, verb, folders, moves, settings, *rest = stored
     journal = Journal(
         name,
         verb,
         [Setting(*row) for row in folders],
         [Move(*row) for row in moves],
         [Setting(*row) for row in settings],
+        *rest,
     )
     stands = state.load().committed == journal.id
-    with closing(Folder(state.folder)) as folder:
-        settler = _Settler(folder, journal, warn)
+    with HeldSignals(), closing(Folder(state.folder)) as folder:
+        settler = _Settler(state, folder, journal, warn)
         if stands:
             settler.finish()
         else:
             settler.undo()
-    files.remove(state.journal)
+        files.remove(state.journal)
     return f"an interrupted {journal.verb} was {'finished' if stands else 'taken back'}"
 
 
 class _Settler:
-    def __init__(self, folder: Folder, journal: Journal, warn: Warn) -> None:
-        self._folder, self._journal, self._warn = folder, journal, warn
+    def __init__(self, state: State, folder: Folder, journal: Journal, warn: Warn) -> None:
+        self._state, self._folder, self._journal, self._warn = state, folder, journal, warn
         self._spared: set[bytes] = set()
+        self._not_put_back: set[bytes] = set()
+        self._remade: set[bytes] = set()
 
     def finish(self) -> None:
         self._folder.open_up(b"")
@@ -114,36 +128,95 @@ class _Settler:
             status = self._status_of(setting, stat.S_IFREG)
             if status and status.st_mtime_ns in (setting.old["mtime_ns"], setting.new["mtime_ns"]):
                 folder.set_attributes(setting.path, setting.old)
-        if folder.status(journal.staging):
-            with closing(Folder(os.path.join(folder.path, os.fsdecode(journal.staging)))) as slots:
-                for move in reversed(journal.moves):
-                    with folder.naming(move.path):
-                        self._take_back(move, slots)
+        if journal.moves:
+            self._take_back_moves()
             folder.sync(setting.path for setting in journal.folders)
+            self._set_aside()
         self._clear_staging()
         for setting in reversed(journal.folders):
-            if self._status_of(setting, stat.S_IFDIR):
+            if setting.path in self._remade or self._status_of(setting, stat.S_IFDIR):
                 folder.set_attributes(setting.path, setting.old)
         folder.sync(setting.path for setting in (*journal.folders, *journal.files))
 
     def _status_of(self, setting: Setting, kind: int) -> os.stat_result | None:
         """What took the place of a deleted file may have its number too."""
         status = self._folder.status(setting.path)
-        is_same = status and (status.st_ino, stat.S_IFMT(status.st_mode)) == (setting.number, kind)
-        return status if is_same else None
+        is_same = status and (status.st_ino == setting.number or not self._journal.has_numbers)
+        return status if status and is_same and stat.S_IFMT(status.st_mode) == kind else None
+
+    def _present(self, move: Move) -> Identity | None:
+        return self._journal.identity_of(self._folder.status(move.path))
+
+    def _take_back_moves(self) -> None:
+        from fusefs.trial.staging import Staging
+
+        folder, journal = self._folder, self._journal
+        with closing(Staging(folder, journal.staging, self._warn)) as slots:
+            for move in reversed(journal.moves):
+                with folder.naming(move.path):
+                    self._take_back(move, slots)
+            if slots.status(INTACT) or not journal.before:
+                return
+            lost = {move.slot + b".again": move for move in self._lost_originals()}
+            paths, slots.is_native = {}, journal.has_numbers
+            for slot, move in lost.items():
+                with suppress(FileNotFoundError):
+                    _remove(slots.top, slot)
+                if len(move.old or ()) == 1:
+                    os.mkdir(slot, stat.S_IRWXU, dir_fd=slots.top)
+                else:
+                    paths[slot] = move.path
+            slots.fill(paths, partial(Image(self._state).export, journal.before), lambda _: None)
+            slots.sync(paths)
+            for slot, move in lost.items():
+                with folder.naming(move.path):
+                    if self._put_back(move, self._present(move), slots, slot):
+                        self._remade.add(move.path)
+                    else:
+                        self._not_put_back.add(move.path)
+
+    def _lost_originals(self) -> Iterator[Move]:
+        for move in reversed(self._journal.moves):
+            if move.old and move.path not in self._not_put_back:
+                present = self._present(move)
+                if present in (None, move.new):
+                    yield move
+                elif present and present[1:] != move.old[1:]:
+                    self._not_put_back.add(move.path)
+
+    def _set_aside(self) -> None:
+        state, journal = self._state, self._journal
+        if not (self._not_put_back and journal.before):
+            return
+        from fusefs.trial.rescue import set_aside
+
+        paths = sorted({it for path in self._not_put_back for it in (path, *ancestors(path))})
+        since_ns = os.stat(state.journal).st_mtime_ns
+        trees = journal.before, journal.source
+        record = set_aside(Image(state), state.load(), *trees, paths, since_ns)
+        state.save(record)
+        name = record.trials[0].name
+        self._warn(
+            f"what could not be put back is in trial '{name}': see "
+            f"`{state.hint('trial diff', name)}`"
+        )
 
     def _take_back(self, move: Move, slots: Folder) -> None:
-        present = identity_of(self._folder.status(move.path))
+        journal, present = self._journal, self._present(move)
         if move.old is None:
             if present and not slots.status(move.slot):
-                self._remove_added(move, present)
+                self._withdraw(move, present, slots)
             return
         for slot in (move.slot, move.slot + SPARE):
-            saved = identity_of(slots.status(slot))
-            is_displaced = saved and not (move.new and saved[0] == move.new[0])
-            if is_displaced and saved != present and not self._put_back(move, present, slots, slot):
+            saved = journal.identity_of(slots.status(slot))
+            if saved and journal.has_numbers:
+                is_displaced = saved != present and not (move.new and saved[0] == move.new[0])
+            else:
+                is_displaced = bool(saved) and (slot != move.slot or not move.new)
+            if is_displaced and not self._put_back(move, present, slots, slot):
                 self._spared.add(slot)
-                place = os.fsdecode(os.path.join(self._journal.staging, slot))
+                self._not_put_back.add(move.path)
+                place = os.fsdecode(os.path.join(journal.staging, slot))
                 self._note(move.path, f"it has changed since, and stays: what it was is in {place}")
 
     def _put_back(self, move: Move, present: Identity | None, slots: Folder, slot: bytes) -> bool:
@@ -159,9 +232,11 @@ class _Settler:
             return False
         return True
 
-    def _remove_added(self, move: Move, present: Identity) -> None:
-        above, name = self._folder.reach(move.path)
-        if present == move.new and _remove(above, name):
+    def _withdraw(self, move: Move, present: Identity, slots: Folder) -> None:
+        """Back in its slot, it shows that the name is no longer ours, whatever that finds next."""
+        if present == move.new and not (len(present) == 1 and self._folder.names(move.path)):
+            above, name = self._folder.reach(move.path)
+            os.rename(name, move.slot, src_dir_fd=above, dst_dir_fd=slots.top)
             return
         # A file that became a folder has two moves, and an earlier undo may have made both.
         if not any(it.path == move.path and it.old == present for it in self._journal.moves):

@@ -41,6 +41,10 @@ def contents(top, *, times=True):
     return described
 
 
+def without_times(described):
+    return {path: (*item[:2], None, *item[3:]) for path, item in described.items()}
+
+
 def shake(top, seed, count):
     """The same seed does the same to equal folders."""
     rng, top = random.Random(seed), os.fsencode(top)

@@ -9,6 +9,8 @@ import subprocess
 import pytest
 
 from fusefs.host import linux
+from fusefs.trial.staging import Staging
+from fusefs.trial.state import State
 from tests.mount.mounts import need_root
 from tests.trial.conftest import Project, shell
 from tests.trial.operations import contents
@@ -22,13 +24,13 @@ CALLS = [
 ]
 
 
-def stop_at(step, stop, patch):
+def stop_at(step, stop, patch, *, is_repeated=False):
     """Call `stop` in place of that call among all that change something."""
     counter = itertools.count()
 
     def wrap(real):
         def call(*arguments, **options):
-            if next(counter) == step:
+            if (count := next(counter)) == step or (is_repeated and count > step):
                 stop()
             return real(*arguments, **options)
 
@@ -55,25 +57,38 @@ def prepare(project):
     shell(project.path, START)
     copy = project.begin()
     shell(copy, CHANGE)
-    return contents(project.path), contents(copy)
+    return contents(project.path, times=False), contents(copy, times=False)
 
 
-@pytest.mark.parametrize(("verb", "can_exchange"), [("keep", True), ("undo", False)])
-def test_a_kill_at_any_step_is_finished_or_taken_back(project, monkeypatch, verb, can_exchange):
+def check_all_or_nothing(project, was_waiting, start, before, after):
+    """What is taken back has its very times again."""
+    is_waiting = bool(project.names())
+    assert contents(project.path, times=False) == (before if is_waiting else after)
+    assert is_waiting != was_waiting or contents(project.path) == start
+    return is_waiting
+
+
+@pytest.mark.parametrize(
+    ("verb", "lacking"), [("keep", None), ("undo", "exchange"), ("keep", "inode numbers")]
+)
+def test_a_kill_at_any_step_is_finished_or_taken_back(project, monkeypatch, verb, lacking):
     before, after = prepare(project)
-    if not can_exchange:
+    if lacking:
         monkeypatch.setattr(linux, "rename", lambda *_: False)
+    if lacking == "inode numbers":
+        monkeypatch.setattr(Staging, "has_numbers", lambda *_: False)
     outcomes = set()
-    for step in itertools.count():
+    for step in itertools.count(step=5 if lacking == "inode numbers" else 1):
         if bool(project.names()) != (verb == "keep"):
             assert project.trial("undo" if verb == "keep" else "keep") == 0
+        start = contents(project.path)
         if not is_killed_at(step, project, verb):
             break
-        assert (project.path / "a").read_text() in ("old a\n", "new\n")
+        if lacking != "inode numbers":
+            assert (project.path / "a").read_text() in ("old a\n", "new\n")
         is_killed_at(step % 11, project, "list")
         assert project.trial("list") == 0
-        outcomes.add(is_waiting := bool(project.names()))
-        assert contents(project.path) == (before if is_waiting else after), step
+        outcomes.add(check_all_or_nothing(project, verb == "keep", start, before, after))
     assert outcomes == {True, False} and step > 25
 
 
@@ -84,6 +99,7 @@ def test_a_failure_at_any_step_leaves_all_or_nothing(project, monkeypatch):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     for step in itertools.count():
+        start = contents(project.path)
         with monkeypatch.context() as patch:
             counter = stop_at(step, fail, patch)
             code = project.trial("keep")
@@ -91,7 +107,7 @@ def test_a_failure_at_any_step_leaves_all_or_nothing(project, monkeypatch):
             break
         assert project.trial("list") == 0
         assert code or not project.names()
-        assert contents(project.path) == (before if project.names() else after), step
+        check_all_or_nothing(project, True, start, before, after)
         assert project.names() or project.trial("undo") == 0
     assert step > 25
 
@@ -108,7 +124,49 @@ def test_what_is_edited_after_a_kill_is_not_taken_back(project, capsys):
     assert project.trial("list") == 0
     assert "a: it has changed since" in capsys.readouterr().err
     assert shell(project.path, "cat a n/file z .fusefs-keep-*/*") == "new\nmine\nmine\nold\nold\n"
-    assert project.names() == ["1"]
+    assert project.names() == ["overwritten", "1"]
+    shell(project.path, "rm -r .fusefs-keep-*")
+    assert project.trial("keep", "overwritten", "--force") == 0
+    assert (project.path / "a").read_text() == "old\n"
+
+
+def test_the_originals_come_back_though_the_staging_folder_was_cleaned_away(project, monkeypatch):
+    before, _ = prepare(project)
+    for has_numbers in (True, False):
+        if not (pid := os.fork()):
+            monkeypatch.setattr(Staging, "has_numbers", lambda *_, answer=has_numbers: answer)
+            monkeypatch.setattr(State, "save", lambda *_: os._exit(0))
+            os._exit(1 + project.trial("keep"))
+        assert os.waitpid(pid, 0)[1] == 0
+        assert shell(project.path, "cat a; rm -r .fusefs-keep-*") == "new\n"
+        assert project.trial("list") == 0
+        found = contents(project.path, times=False)
+        assert found | {b"h": None} == before | {b"h": None}  # It is no longer linked to "a".
+        assert (project.path / "h").read_text() == "old a\n"
+        assert project.names() == ["1"]
+
+
+@pytest.mark.parametrize("first_step", [8, 30])
+def test_no_number_of_signals_leaves_half_a_keep(project, first_step):
+    before, after = prepare(project)
+    if not (pid := os.fork()):
+        try:
+            numbers = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+            def storm():
+                if os.path.exists(project.state.journal):
+                    for number in numbers:
+                        signal.raise_signal(number)
+
+            stop_at(first_step, storm, pytest.MonkeyPatch(), is_repeated=True)
+            project.trial("keep")
+        finally:
+            os._exit(99)
+    assert os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == -signal.SIGINT
+    assert not os.path.exists(project.state.journal)
+    assert project.names() == (["1"] if first_step == 8 else [])
+    assert contents(project.path, times=False) == (before if project.names() else after)
 
 
 def test_a_keep_that_fills_the_disk_changes_nothing_and_can_be_repeated(project, capsys):

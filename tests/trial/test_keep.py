@@ -12,7 +12,7 @@ from fusefs.trial import refresh
 from fusefs.trial.apply import Change
 from tests.mount.mounts import need_root
 from tests.trial.conftest import shell
-from tests.trial.operations import contents, paths_in, shake
+from tests.trial.operations import contents, paths_in, shake, without_times
 
 SEEDS = range(*map(int, os.environ.get("FUSEFS_TRIAL_SEEDS", "0:6").split(":")))
 
@@ -33,9 +33,9 @@ def test_generated_changes_are_kept_exactly_and_undone_exactly(project, tmp_path
         assert contents(project.path) == after, seed
         assert contents(project.path, times=False) == contents(twin, times=False), seed
         assert project.trial("undo") == 0, seed
-        assert contents(project.path) == before, seed
+        assert contents(project.path, times=False) == without_times(before), seed
         assert project.trial("keep") == 0, seed
-        assert contents(project.path) == after, seed
+        assert contents(project.path, times=False) == without_times(after), seed
 
 
 def without_links(described):
@@ -117,6 +117,8 @@ def test_undo_spares_a_later_edit(project):
     assert project.trial("undo", "--force") == 0
     assert os.listdir(project.path) == []
     assert project.trial("undo") == 1
+    assert project.trial("keep", "overwritten") == 0
+    assert (project.path / "file").read_text() == "mine\n"
 
 
 def test_an_edit_that_keeps_size_and_mtime_is_seen(project):

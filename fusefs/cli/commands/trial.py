@@ -46,11 +46,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="only this file or folder, and leave the rest in the trial; may be repeated",
     )
     add("discard", "throw a trial away", named=True)
-    undo = add("undo", "take back the last keep, and bring its trial back")
+    undo = add("undo", "take back the last keep, and bring its trial back; again, the one before")
     clean = add("clean", "remove all that is stored for the folder")
     for action, summary in (
         (keep, "overwrite what has changed in the folder too"),
-        (undo, "overwrite what has changed since the keep"),
+        (undo, "set aside, in a trial, what has changed since the keep"),
         (clean, "do not ask, even if trials are lost"),
     ):
         action.add_argument("--force", action="store_true", help=summary)
@@ -111,7 +111,7 @@ def _list(arguments: argparse.Namespace, trials: Trials) -> None:
         print_json(rows)
         return
     if size_bytes:
-        undo = ", with a keep to undo" if record.last_keep else ""
+        undo = f", with {counted(len(record.keeps), 'keep')} to undo" if record.keeps else ""
         print(f"{format_size(size_bytes)} is stored for this folder{undo}")
     for path, mark, other_bytes in state.others():
         gone = "" if mark.is_in_place() else ", which is gone"
