@@ -183,7 +183,7 @@ class Trials:
         claim, mount = self._claims[trial.branch].descriptor, self.image.live_mount()
         copy, folder = self.image.path_of(trial), self.state.folder
         refusals, earlier = self.image.count_refusals(), self._unfinished(trial)
-        self._note(trial, earlier, "its run ended before the command did")
+        self._note(trial, earlier, "its run was killed, or its disk filled")
         os.pwrite(claim, b"running", 0)
         try:
             code, cut_short = command.run(

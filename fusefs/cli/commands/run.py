@@ -113,7 +113,7 @@ def _conclude(arguments: argparse.Namespace, trials: Trials, trial: Trial, code:
         status = code or int(arguments.keep)
         if code > 0:
             warn(f"the command exited with {code}")
-        if cut_short:
+        if cut_short and (has_changes or arguments.keep):
             verdict = "nothing was kept" if arguments.keep else "the work may be half done"
             warn(f"{verdict}, since {cut_short}")
         if not has_changes:
