@@ -30,7 +30,7 @@ _MODULES_BY_PACKAGE = {
     "storage.file_block": "codec entry extent_map file_block free_pool key_table paged_table "
     "parts placer reader",
     "storage.check": "patient_cache",
-    "storage.pages": "block_cache latch layout page_cache",
+    "storage.pages": "block_cache latch layout page_cache read_ahead",
     "storage.pages.backends": "bulk",
 }
 MODULES = [

@@ -11,6 +11,7 @@ __all__ = [
     "IMPATIENCE",
     "NO_PAGE",
     "PLAIN",
+    "WINDOW_GROWTH",
     "BTree",
     "BTreeWriter",
     "BlockWriter",
@@ -22,6 +23,7 @@ __all__ = [
     "Progress",
     "PublishedPageIO",
     "Reserve",
+    "SequentialReader",
     "Settings",
     "SlowPageIO",
     "SparseBitmap",
@@ -42,6 +44,7 @@ if TYPE_CHECKING:
     from fusefs.storage.pages.backends.memory import MemoryPageIO
     from fusefs.storage.pages.disk_cache import FillingCache
     from fusefs.storage.pages.page_io import Buffer, PageIO
+    from fusefs.storage.pages.read_ahead import WINDOW_GROWTH, SequentialReader
     from fusefs.storage.pages.slow_io import IMPATIENCE, PublishedPageIO, SlowPageIO, WouldWait
     from fusefs.storage.progress import Progress
     from fusefs.storage.space.policy import Reserve, Usage
@@ -72,6 +75,8 @@ else:
         "Storing": "file_block.storing",
         "Transaction": "transactions.transaction",
         "FillingCache": "pages.disk_cache",
+        "WINDOW_GROWTH": "pages.read_ahead",
+        "SequentialReader": "pages.read_ahead",
         "IMPATIENCE": "pages.slow_io",
         "PublishedPageIO": "pages.slow_io",
         "SlowPageIO": "pages.slow_io",

@@ -109,7 +109,6 @@ def for_many_readers(
     """
     from fusefs.storage.pages.backends.disk_speed import is_slow
     from fusefs.storage.pages.backends.file import FilePageIO
-    from fusefs.storage.pages.slow_io import SlowPageIO
 
     try:
         if isinstance(io, FilePageIO):
@@ -121,11 +120,11 @@ def for_many_readers(
                 from fusefs.storage.pages.backends.slow_file import SlowFilePageIO
 
                 io = SlowFilePageIO(io)
-        if cache_dir and isinstance(io, SlowPageIO):
+        if cache_dir and io.slow:
             from fusefs.storage.pages.disk_cache import DiskCache
 
-            io.chunks.disk = DiskCache(cache_dir, cache_dir_bytes)
-            io.chunks.disk.prepare()
+            io.slow.chunks.disk = DiskCache(cache_dir, cache_dir_bytes)
+            io.slow.chunks.disk.prepare()
     except BaseException:
         io.close()
         raise
@@ -136,10 +135,9 @@ def reader_through(io: PageIO, disk: "DiskCache") -> "SlowPageIO":
     """An open image's synced pages, for a thread to read and close. Each passes through `disk`."""
     from fusefs.storage.pages.backends.file import FilePageIO
     from fusefs.storage.pages.backends.slow_file import SlowFilePageIO
-    from fusefs.storage.pages.slow_io import SlowPageIO
 
     if io.writable and not io.is_remote:
         raise ImageError("a cache on disk serves a file only read-only: mount it with -o ro")
-    slow = SlowFilePageIO(io) if isinstance(io, FilePageIO) else io
-    assert isinstance(slow, SlowPageIO)
+    slow = SlowFilePageIO(io) if isinstance(io, FilePageIO) else io.slow
+    assert slow
     return slow.reader_through(disk)

@@ -18,7 +18,6 @@ from fusefs.storage.page_id import PageId, describe
 from fusefs.storage.pages.block_cache import BlockCache
 from fusefs.storage.pages.page_cache import PageCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, PageIO, pages_for
-from fusefs.storage.pages.slow_io import SlowPageIO
 from fusefs.storage.progress import Progress
 from fusefs.storage.space.merger import Merger
 from fusefs.storage.space.reclaimer import cap_pages_for
@@ -132,13 +131,13 @@ class Store:
 
     def prefetch(self, page_ids: Iterable[PageId], *, is_guess: bool) -> None:
         """Start to fetch blocks side by side, if the image is slow to read."""
-        if isinstance(self.io, SlowPageIO):
+        if slow := self.io.slow:
             runs = [
                 (entry.offset // PAGE_SIZE, pages_for(entry.offset + entry.stored_bytes))
                 for entry in map(self.layers.blocks.find, page_ids)
                 if isinstance(entry, Entry) and is_plausible(entry)
             ]
-            self.io.prefetch(runs, is_guess=is_guess)
+            slow.prefetch(runs, is_guess=is_guess)
 
     def tree(self, root: PageId, owner: int) -> BTree:
         return BTree(self.layers.nodes, root, owner)

@@ -15,7 +15,6 @@ from fusefs.fs.check import check, lending
 from fusefs.fs.check.wants import Use, Want
 from fusefs.fs.records.limits import MAX_FILE_BYTES
 from fusefs.jobs import Input, Job, Output, Steps, Turn
-from fusefs.storage import SlowPageIO
 from fusefs.storage.check import Remaker
 from fusefs.storage.limits import BLOCK_BYTES
 
@@ -77,8 +76,8 @@ def mend(context: Context) -> Steps[int]:
 
 
 def _past_the_disk_cache(context: Context) -> AbstractContextManager[None]:
-    io = context.fs.store.io
-    return io.past_the_disk_cache() if isinstance(io, SlowPageIO) else nullcontext()
+    slow = context.fs.store.io.slow
+    return slow.past_the_disk_cache() if slow else nullcontext()
 
 
 def _want(page_id: int, checksum: int, raw_bytes: int, sent: list[_SentUse]) -> Want:

@@ -23,14 +23,13 @@ from fusefs.mount.handlers import Handlers
 from fusefs.mount.live_mount import LiveMount
 from fusefs.mount.operations import Operations
 from fusefs.mount.options import Options
-from fusefs.mount.read_ahead import ReadAhead
+from fusefs.mount.read_ahead import FileReadAhead
 from fusefs.mount.request_loop import RequestLoop
 from fusefs.mount.status import OWNERS
 from fusefs.mount.timers import Timers
 from fusefs.mount.tuning import tune_process
 from fusefs.mount.waiting import Waiting
 from fusefs.mount.write_watch import WriteWatch
-from fusefs.storage import SlowPageIO
 from fusefs.storage.location import is_remote
 
 _log = logging.getLogger(__name__)
@@ -145,8 +144,8 @@ class Daemon:
         io, front, seconds = fs.store.io, self._front, self._options.follow_seconds
         if seconds and not self._options.front:
             raise OSError(errno.ENOTSUP, "cannot follow with nofront: leave one of them out")
-        if self._options.front and isinstance(io, SlowPageIO):
-            ReadAhead(front, self._operations.nodes, io.chunks.capacity_bytes // 2)
+        if self._options.front and io.slow:
+            FileReadAhead(front, self._operations.nodes, io.slow.chunks.capacity_bytes // 2)
             self._follower = Follower(fs, front, self._operations, seconds) if seconds else None
             self._waiting = Waiting(front, self._loop.note_waiting)
 

@@ -3,6 +3,7 @@
 from collections import OrderedDict, deque
 from contextlib import suppress
 from time import monotonic
+from typing import Any
 
 from fusefs.fs.batch import extents
 from fusefs.fs.batch.tree import FileTree
@@ -13,10 +14,9 @@ from fusefs.mount.answers import Answer
 from fusefs.mount.front import Front, Method
 from fusefs.mount.nodes import Nodes
 from fusefs.mount.protocol import ARGUMENTS, Opcode
-from fusefs.storage import PageId, WouldWait
+from fusefs.storage import WINDOW_GROWTH, PageId, SequentialReader, WouldWait
 
 _FOLLOWED = 256  # Files, and folders.
-_GROWTH = 4  # A window is this many times what has been read in order.
 _FIRST_BYTES = 256 << 10  # A file that is read from its start is fetched this far at once.
 _MAX_WINDOW_BYTES = 32 << 20
 _ACTIVE_SECONDS = 2.0
@@ -27,7 +27,7 @@ _MAX_WINDOW_FILES = 256
 
 class _File:
     def __init__(self, offset: int) -> None:
-        self.start = self.position = self.fetched_to = offset
+        self.reader = SequentialReader(offset)
         self.guessed_at = -_ACTIVE_SECONDS
 
 
@@ -39,7 +39,7 @@ class _Folder:
         self.guessed_at = -_ACTIVE_SECONDS
 
 
-class ReadAhead:
+class FileReadAhead:
     def __init__(self, front: Front, nodes: Nodes, budget_bytes: int) -> None:
         """The windows share the budget, so that no guess is evicted by others before its use."""
         self._request = front.request
@@ -66,53 +66,41 @@ class ReadAhead:
     def _within_file(self, node: int, tree: FileTree, inode: Inode, start: int, end: int) -> None:
         if not inode.mapped_bytes:
             return
-        file = self._files.pop(node, None)
-        # A read that was set aside comes again, behind those that the kernel has sent since.
-        if (
-            file is None
-            or not max(file.start, file.position - _MAX_WINDOW_BYTES) <= start <= file.position
-        ):
+        file = self._files.get(node)
+        if file is None or not _follows(file.reader, start):
             file = _File(start)
-        self._files[node] = file
-        if len(self._files) > _FOLLOWED:
-            self._files.popitem(last=False)
-        file.position = max(file.position, end)
-        if file.fetched_to < end:
+        _remember(self._files, node, file)
+        reader, prefetch = file.reader, tree.batch.store.prefetch
+        reader.note_read(start, end)
+        if reader.fetched_to < end:
             wanted_to = max(end, 0 if start else _FIRST_BYTES)
-            tree.batch.store.prefetch(_blocks(tree, inode, start, wanted_to), is_guess=False)
-            file.fetched_to = wanted_to
-        if start == file.start or file.fetched_to >= inode.size:
+            prefetch(_blocks(tree, inode, start, wanted_to), is_guess=False)
+            reader.fetched_to = wanted_to
+        if start == reader.start or reader.fetched_to >= inode.size:
             return
-        window_bytes = min(_GROWTH * (file.position - file.start), _MAX_WINDOW_BYTES)
-        # Topping up only by halves keeps the requests large.
-        if file.fetched_to - end <= window_bytes // 2:
-            window_bytes = min(window_bytes, self._share_bytes())
-        if file.fetched_to - end <= window_bytes // 2:
-            file.guessed_at, step_bytes = monotonic(), max(_FIRST_BYTES, window_bytes // 4)
+        if reader.wanted(end, _MAX_WINDOW_BYTES) and (wanted := reader.wanted(end, self._share())):
+            file.guessed_at, step_bytes = monotonic(), max(_FIRST_BYTES, (wanted[1] - end) // 4)
             # What has been asked for stays so, if the rest must wait for a node.
-            while file.fetched_to < min(end + window_bytes, inode.size):
-                blocks = _blocks(tree, inode, file.fetched_to, file.fetched_to + step_bytes)
-                tree.batch.store.prefetch(blocks, is_guess=True)
-                file.fetched_to += step_bytes
+            for offset in range(wanted[0], min(wanted[1], inode.size), step_bytes):
+                prefetch(_blocks(tree, inode, offset, offset + step_bytes), is_guess=True)
+                reader.fetched_to = offset + step_bytes
 
     def _within_folder(self, node: int, tree: FileTree, inode: Inode) -> None:
         directory, name = tree.inode(inode.parent), inode.name
-        folder = self._folders.pop(node, None)
+        folder = self._folders.get(node)
         if folder is None or not _goes_on(folder, tree, directory, name):
             folder = _Folder(name)
-        self._folders[node] = folder
-        if len(self._folders) > _FOLLOWED:
-            self._folders.popitem(last=False)
+        _remember(self._folders, node, folder)
         if name > folder.last:
             folder.last, folder.count = name, folder.count + 1
         while folder.guessed and folder.guessed[0][0] <= name:
             folder.guessed.popleft()
-        window_files = min(_GROWTH * folder.count, _MAX_WINDOW_FILES)
+        window_files = min(WINDOW_GROWTH * folder.count, _MAX_WINDOW_FILES)
         if folder.count >= _EVIDENCE_FILES and len(folder.guessed) <= window_files // 2:
             self._guess_files(folder, tree, directory, window_files - len(folder.guessed))
 
     def _guess_files(self, folder: _Folder, tree: FileTree, directory: Inode, count: int) -> None:
-        share_bytes = min(self._share_bytes(), _MAX_WINDOW_BYTES)
+        share_bytes = self._share()
         left_bytes = share_bytes - sum(size_bytes for _, size_bytes in folder.guessed)
         if left_bytes < share_bytes // 2:
             return
@@ -131,16 +119,29 @@ class ReadAhead:
             folder.guessed_at = monotonic()
         folder.guessed += guessed
 
-    def _share_bytes(self) -> int:
+    def _share(self) -> int:
+        """The largest window that one reader may have now, in bytes."""
         since = monotonic() - _ACTIVE_SECONDS
         count = sum(
-            file.guessed_at > since and file.fetched_to > file.position + _FIRST_BYTES
+            file.guessed_at > since and file.reader.fetched_to > file.reader.position + _FIRST_BYTES
             for file in self._files.values()
         )
         count += sum(
             folder.guessed_at > since and bool(folder.guessed) for folder in self._folders.values()
         )
-        return self._budget_bytes // max(1, count)
+        return min(self._budget_bytes // max(1, count), _MAX_WINDOW_BYTES)
+
+
+def _remember(followed: OrderedDict[int, Any], node: int, reader: _File | _Folder) -> None:
+    followed[node] = reader
+    followed.move_to_end(node)
+    if len(followed) > _FOLLOWED:
+        followed.popitem(last=False)
+
+
+def _follows(reader: SequentialReader, start: int) -> bool:
+    """A read that was set aside comes again, behind those that the kernel has sent since."""
+    return max(reader.start, reader.position - _MAX_WINDOW_BYTES) <= start <= reader.position
 
 
 def _goes_on(folder: _Folder, tree: FileTree, directory: Inode, name: bytes) -> bool:

@@ -8,7 +8,6 @@ from typing import TypeVar, TypeVarTuple
 from fusefs.storage.errors import ImageError
 from fusefs.storage.pages.latch import Latch
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, PageIO
-from fusefs.storage.pages.slow_io import SlowPageIO
 
 _Arguments = TypeVarTuple("_Arguments")
 _Result = TypeVar("_Result")
@@ -116,12 +115,13 @@ class PageCache:
 
     def doubt(self, number: int, end: int) -> bool:
         """These pages have failed a checksum. Say whether a disk cache may be to blame."""
-        if not (isinstance(self.io, SlowPageIO) and self.io.chunks.disk):
+        slow = self.io.slow
+        if not (slow and slow.chunks.disk):
             return False
         for page in range(number, end):
             if page in self._unpinned and page not in self._dirty:
                 self.forget(page, 1)
-        self.io.doubt(number, end)
+        slow.doubt(number, end)
         return True
 
     def flush(self) -> None:

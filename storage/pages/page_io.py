@@ -1,6 +1,10 @@
 """PageIO, the bottom of the stack: where an image's pages are kept."""
 
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from fusefs.storage.pages.slow_io import SlowPageIO
 
 PAGE_SIZE = 4096
 
@@ -25,6 +29,11 @@ class PageIO(ABC):
     """If False, no changing method is called."""
     is_remote = False
     """If True, reading is slow or paid for, and blocks are not moved while writers wait."""
+
+    @property
+    def slow(self) -> "SlowPageIO | None":
+        """Itself, if its reads are so slow that threads fetch them."""
+        return None
 
     @abstractmethod
     def page_count(self) -> int:

@@ -5,16 +5,20 @@ from __future__ import annotations
 import threading
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from fusefs.storage.pages.page_io import PageIO
+from fusefs.storage.pages.read_ahead import ReadAhead
 
 if TYPE_CHECKING:
     from concurrent.futures import Future
 
     from fusefs.storage.pages.chunk_cache import ChunkCache
     from fusefs.storage.pages.disk_cache import DiskCache
+
+# A mount has many readers, and knows their files. It needs us only to get from folder to folder.
+_IMPATIENT_WINDOW_PAGES = 512
 
 
 class WouldWait(BaseException):
@@ -40,7 +44,23 @@ IMPATIENCE = _Impatience()
 
 
 class SlowPageIO(PageIO):
-    chunks: ChunkCache
+    def __init__(self, chunks: ChunkCache, max_window_pages: int) -> None:
+        self.chunks = chunks
+        self._max_window_pages = max_window_pages
+        self._read_ahead = ReadAhead(readers=16, near=256, evidence=64)
+
+    @property
+    def slow(self) -> SlowPageIO:
+        return self
+
+    def _look_ahead(self, page: int, end: int) -> None:
+        """Call after a read. Trouble ahead is for the read that gets there to report."""
+        window_pages = self._max_window_pages
+        if IMPATIENCE.awaited is not None:
+            window_pages = min(window_pages, _IMPATIENT_WINDOW_PAGES)
+        if wanted := self._read_ahead.after_read(page, end, window_pages):
+            with suppress(OSError, WouldWait):
+                self.prefetch([wanted], is_guess=True)
 
     @abstractmethod
     def prefetch(self, runs: Iterable[tuple[int, int]], *, is_guess: bool) -> None:

@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Final, NamedTuple, TypeVar
 
 from fusefs.storage.pages.page_io import Buffer
+from fusefs.storage.pages.read_ahead import ReadAhead
 
 Result = TypeVar("Result")
 
@@ -15,7 +16,7 @@ _THREAD_NAME: Final = "fusefs bulk"
 _MIN_WRITE_BYTES: Final = 256 << 10
 _MAX_WAITING_BYTES: Final = 16 << 20
 _WINDOW_BYTES: Final = 1 << 20
-_WINDOW_COUNT: Final = 4
+_AHEAD_BYTES: Final = 4 << 20
 _STREAK_BYTES: Final = 1 << 20  # Read in order, before more is fetched unasked.
 # Each window repeats this much of the next, so that a block lies in one.
 _OVERLAP_BYTES: Final = 80 << 10
@@ -56,7 +57,7 @@ class Bulk:
         self._waiting_bytes = 0
         self._windows: dict[int, Future[bytes]] = {}
         self._current_index, self._current = -1, _NOTHING
-        self._next_start = self._streak_bytes = 0
+        self._read_ahead = ReadAhead(readers=1, near=_OVERLAP_BYTES, evidence=_STREAK_BYTES)
 
     def write(self, start: int, data: Buffer) -> None:
         self.forget_reads()
@@ -82,12 +83,9 @@ class Bulk:
         """The range if it has been fetched ahead, and None if the caller must read it."""
         if self._writes:
             self.finish_writes(start, start + size_bytes)
-        is_next = abs(start - self._next_start) <= _OVERLAP_BYTES
-        self._streak_bytes = self._streak_bytes + size_bytes if is_next else 0
-        self._next_start = start + size_bytes
         index, skip = divmod(start, _WINDOW_BYTES)
-        if self._streak_bytes >= _STREAK_BYTES and index + _WINDOW_COUNT not in self._windows:
-            self._fetch_after(index)
+        if wanted := self._read_ahead.after_read(start, start + size_bytes, _AHEAD_BYTES):
+            self._fetch_after(index, wanted[1] // _WINDOW_BYTES)
         if index != self._current_index:
             window = self._windows.get(index)
             if window is None or window.exception():  # A bad sector may lie in another part of it.
@@ -102,18 +100,18 @@ class Bulk:
                 window.cancel()
             self._windows = {}
         self._current_index, self._current = -1, _NOTHING
-        self._streak_bytes = 0
+        self._read_ahead.readers.clear()
 
     def close(self) -> None:
         """What has not been written by now is dropped, as by a crash."""
         if os.getpid() == self._pid:
             self._thread.shutdown(cancel_futures=True)
 
-    def _fetch_after(self, index: int) -> None:
+    def _fetch_after(self, index: int, last: int) -> None:
         if self._writes:
             self.finish_writes()
         windows = {index: self._windows[index]} if index in self._windows else {}
-        for ahead in range(index + 1, index + 1 + _WINDOW_COUNT):
+        for ahead in range(index + 1, last + 1):
             place = _WINDOW_BYTES + _OVERLAP_BYTES, ahead * _WINDOW_BYTES
             if window := self._windows.get(ahead) or self._submit(os.pread, self._fd, *place):
                 windows[ahead] = window

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from fusefs.storage.pages.backends.file import FilePageIO
-from fusefs.storage.pages.backends.read_ahead import ReadAhead
 from fusefs.storage.pages.chunk_cache import CHUNK_BYTES, ChunkCache, Span
 from fusefs.storage.pages.disk_cache import DiskCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
@@ -27,14 +26,13 @@ class SlowFilePageIO(SlowPageIO):
 
     def __init__(self, file: FilePageIO) -> None:
         self.writable = file.writable
-        self.chunks = ChunkCache(_CACHE_BYTES)
+        super().__init__(ChunkCache(_CACHE_BYTES), _READ_AHEAD_PAGES)
         self._file = file
         self._page_count = file.page_count()
         status = os.fstat(file.descriptor)
         self._source = _File(
             f"file {status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
         )
-        self._read_ahead = ReadAhead(_READ_AHEAD_PAGES)
         self._can_ask_host = hasattr(os, "RWF_NOWAIT")  # Not in a Python for an old C library.
 
     def page_count(self) -> int:
@@ -104,8 +102,7 @@ class SlowFilePageIO(SlowPageIO):
             if error.errno != errno.EIO:
                 raise
             return os.pread(self._file.descriptor, span.end - span.start, span.start)
-        if wanted := self._read_ahead.after_read(page, end):
-            self.prefetch([wanted], is_guess=True)
+        self._look_ahead(page, end)
         return bytes(content)
 
     def _from_host(self, start: int, size_bytes: int) -> bytes | None:

@@ -5,8 +5,7 @@ import errno
 import threading
 from collections.abc import Iterable, Iterator
 
-from fusefs.storage.errors import DamageError, ImageError, StateGoneError, no_space
-from fusefs.storage.pages.backends.read_ahead import ReadAhead
+from fusefs.storage.errors import ImageError, StateGoneError, no_space
 from fusefs.storage.pages.backends.s3 import layout, removal
 from fusefs.storage.pages.backends.s3.buffer import WriteBuffer
 from fusefs.storage.pages.backends.s3.cache import ObjectCache
@@ -23,7 +22,7 @@ from fusefs.storage.pages.backends.s3.writer import Writer
 from fusefs.storage.pages.chunk_cache import ChunkCache, Span
 from fusefs.storage.pages.disk_cache import DiskCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
-from fusefs.storage.pages.slow_io import IMPATIENCE, PublishedPageIO, WouldWait
+from fusefs.storage.pages.slow_io import IMPATIENCE, PublishedPageIO
 
 _MAX_READ_AHEAD_BYTES = 32 << 20
 
@@ -63,9 +62,9 @@ class S3PageIO(PublishedPageIO):
         self._found, self._opened = found, found.head.state
         self._is_quiet = False  # The last look found no later state.
         cache_bytes = options.cache_mib << 20
-        self.chunks = chunks or ChunkCache(cache_bytes)
+        window_pages = min(cache_bytes // 4, _MAX_READ_AHEAD_BYTES) // PAGE_SIZE
+        super().__init__(chunks or ChunkCache(cache_bytes), window_pages)
         self._cache = ObjectCache(store, self.chunks, self._explain_missing)
-        self._read_ahead = ReadAhead(min(cache_bytes // 4, _MAX_READ_AHEAD_BYTES) // PAGE_SIZE)
         self._index = Index(self._cache, self._opened.tables)
         self._buffer = WriteBuffer(self._opened.inline)
         if writable:
@@ -95,7 +94,7 @@ class S3PageIO(PublishedPageIO):
             buffered = self._buffer.between(page, end)
             stored = [run for gap in gaps(buffered, page, end) for run in self._index.locate(*gap)]
             contents = self._cache.read([_span_of(run) for run in stored])
-            self._look_ahead(page, end)
+        self._look_ahead(page, end)
         contents += map(view_of, buffered)
         if len(contents) == 1 and len(contents[0]) == (end - page) * PAGE_SIZE:
             return bytes(contents[0])
@@ -184,12 +183,6 @@ class S3PageIO(PublishedPageIO):
         self.close()
         with contextlib.closing(self._store):
             removal.remove_image(self._store, self._hold.writer, before)
-
-    def _look_ahead(self, page: int, end: int) -> None:
-        if wanted := self._read_ahead.after_read(page, end):
-            # Trouble ahead is for the read that gets there to report.
-            with contextlib.suppress(ImageError, DamageError, WouldWait):
-                self._cache.prefetch(self._spans_of([wanted]))
 
     def _spans_of(self, runs: Iterable[tuple[int, int]]) -> list[Span]:
         return [_span_of(run) for page, end in runs for run in self._index.locate(page, end)]
