@@ -16,8 +16,9 @@ STAMP = "stamp" + EXTENSION_SUFFIXES[0] + ".txt"
 # Compiled code calls these directly and checks their annotations as it runs. So a class of theirs
 # has no subclass elsewhere, takes no attribute that it does not declare, and cannot be patched.
 _MODULES_BY_PACKAGE = {
-    "mount": "answers front late_times listings lookup_counts nodes open_files operations "
-    "privileges protocol status views",
+    "mount": "calls privileges",
+    "mount.wire": "answers front protocol",
+    "mount.cache": "late_times listings lookup_counts nodes open_files status views",
     "fs": "file_system",
     "fs.posix": "attributes content links namespace orphans xattrs",
     "fs.batch": "batch costs data_blocks extents orphan_set tree tree_state writeback",

@@ -59,7 +59,7 @@ def test_the_switch_turns_it_off(package):
 
 
 def test_none_is_used_once_any_of_its_source_has_changed(package):
-    with open(package / "mount/front.py", "a") as source:
+    with open(package / "mount/wire/front.py", "a") as source:
         source.write("\n")
     assert kinds_of_file_run(package, AS_THE_COMMAND) == "['py']"
 

@@ -1,258 +1,162 @@
-"""The FUSE requests, each mapped onto `fusefs.fs`. The kernel has already checked permissions.
+"""The pyfuse3 Operations class: pyfuse3's arguments in our terms, and our results in its own.
 
-This is the one place where calls meet the file system, whether the front or pyfuse3 decodes them.
+The work is done in `calls.py`. For speed, `wire/` decodes the frequent requests without pyfuse3,
+and has the same Calls answer them.
 """
 
-import contextlib
-import errno
-import mmap
-import os
-import stat
-from collections.abc import Callable
-from typing import Final, TypeVar, TypeVarTuple
+# The handlers are positional, as pyfuse3 calls them, and name their arguments in our own terms.
+# mypy: disable-error-code="override, assignment"
 
-from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.file_system import FileSystem
-from fusefs.fs.posix import attributes, content, holes, namespace, paths, xattrs
-from fusefs.fs.posix.copying import copy_range
-from fusefs.fs.posix.rename import rename
-from fusefs.fs.records.inode import ROOT, Inode
-from fusefs.fs.records.limits import refuse
-from fusefs.mount import privileges
-from fusefs.mount.echo import Echo
-from fusefs.mount.late_times import LateTimes
-from fusefs.mount.listings import AddEntry, Listings
-from fusefs.mount.nodes import Nodes
+import errno
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, ParamSpec
+
+import pyfuse3
+from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
+
+from fusefs.fs.posix import content
+from fusefs.fs.records.limits import MAX_NAME_BYTES
+from fusefs.mount.cache.status import OWNERS, PREFERRED_IO_BYTES, STATFS_BLOCK_BYTES, Status
+from fusefs.mount.calls import Calls
 from fusefs.mount.privileges import Caller
 from fusefs.mount.refusals import errno_for
-from fusefs.mount.status import MISSING, OWNERS, STATFS_BLOCK_BYTES, Status
-from fusefs.mount.tree_folders import KIND_OF_NODE, TreeFolders
-from fusefs.mount.views import NUMBER_MASK, View
-from fusefs.mount.write_watch import WriteWatch
-from fusefs.storage import Buffer, Usage
-from fusefs.storage.errors import DamageError
-from fusefs.storage.limits import BLOCK_BYTES
+from fusefs.storage import Buffer
 
-Arguments = TypeVarTuple("Arguments")
-Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
 
-# Holes are kept to the byte, but programs expect them in the blocks that statfs names.
-_HOLE_UNIT_BYTES: Final = STATFS_BLOCK_BYTES
-_DOTS: Final = (b".", b"..")
+# Inodes are not set aside in advance, so statfs offers as many as could fit at this size.
+_STATFS_INODE_BYTES = 256
+
+# pyfuse3 copies a reply before the next request starts, so one object serves them all.
+_reply = EntryAttributes()
+_reply.st_blksize = PREFERRED_IO_BYTES
 
 
-class Operations:
-    def __init__(
-        self, fs: FileSystem, root_tree: FileTree, watch: WriteWatch, *, sync_directories: bool
-    ) -> None:
-        self._fs = fs
-        self.watch = watch
-        self.echo = Echo()
-        self._late = LateTimes()
-        self.nodes = Nodes(root_tree)
-        self._files = self.nodes.files
-        self._stale = self.nodes.stale
-        self._folders = TreeFolders(fs, self.nodes)
-        self.listings = Listings(self.nodes, self._folders)
-        # The kernel follows -o sync for writes, and leaves the rest to us.
-        self.sync_directories = sync_directories
+def _attributes(status: Status) -> EntryAttributes:
+    """Good until the next call."""
+    reply = _reply
+    reply.st_ino, inode, reply.st_blocks, reply.entry_timeout, reply.attr_timeout = status
+    reply.st_mode = inode.mode
+    reply.st_nlink = inode.nlink
+    reply.st_uid = inode.uid if inode.uid < OWNERS.uid_limit else OWNERS.uid
+    reply.st_gid = inode.gid if inode.gid < OWNERS.gid_limit else OWNERS.gid
+    reply.st_rdev = inode.rdev
+    reply.st_size = inode.size
+    reply.st_atime_ns = inode.atime_ns
+    reply.st_mtime_ns = inode.mtime_ns
+    reply.st_ctime_ns = inode.ctime_ns
+    return reply
 
-    def move_to(self, fs: FileSystem) -> None:
-        """Serve a later state of a read-only image. Nothing of the earlier one may stay cached."""
-        self._fs = self._folders.fs = fs
-        self.nodes.move_to(fs)
-        self.listings.state_count += 1
 
-    def lookup(self, parent: int, name: bytes, caller: Caller) -> Status:
-        if name in _DOTS:
-            return self._find_by_handle(parent, name)
-        if parent in KIND_OF_NODE:
-            status = self._folders.root_of(parent, name)
-            self.nodes.counts.add(status[0])
-            return status
-        if parent == ROOT and name in self._folders.in_root:
-            return self._folders.status(self._folders.in_root[name])
-        if caller.pid == self.echo.pid and (ghost := self.echo.lookup(parent, name)):
-            return ghost
-        view, directory = self.nodes.resolve(parent)
-        inode = namespace.lookup(view.tree, directory, name)
-        if self._stale:
-            found = inode.number if inode else 0
-            self.nodes.note_lookup(view, directory.number, name, found, caller.pid)
-        return MISSING if inode is None else self.nodes.entry(view, inode)
+def _file_info(handle: int) -> FileInfo:
+    return FileInfo(fh=pyfuse3.FileHandleT(handle), keep_cache=True)
 
-    def _find_by_handle(self, node: int, name: bytes) -> Status:
-        """The kernel asks so for a node that it has forgotten, or for the directory above one."""
-        if name == b"..":
-            node = ROOT if node in KIND_OF_NODE else self._folders.above(*self.nodes.resolve(node))
-        if node in KIND_OF_NODE:
-            return self._folders.status(node)
-        self._folders.show_tree_of(node)
-        view, inode = self.nodes.resolve(node)
-        if not inode.nlink or view.node_of(node & NUMBER_MASK) != node:
-            raise refuse(errno.ESTALE)
-        return self.nodes.entry(view, inode)
 
-    def forget_node(self, node: int, count: int) -> None:
+def _caller(context: RequestContext) -> Caller:
+    return Caller(context.uid, context.gid, context.pid, context.umask)
+
+
+def _handler(method: Callable[Arguments, object]) -> Callable[Arguments, Awaitable[Any]]:
+    """Any exception but FUSEError would end pyfuse3's loop and leave the caller with no reply."""
+
+    async def handle(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> object:
         try:
-            self.nodes.forget(node, count)
+            return method(*arguments, **keywords)
+        except FUSEError:
+            raise
         except Exception as error:
-            # There is no reply to put it in. The orphan is freed at the next mount.
-            errno_for("forget", error)
+            raise FUSEError(errno_for(method.__name__, error)) from None
 
-    def getattr(self, node: int) -> Status:
-        if node in KIND_OF_NODE:
-            return self._folders.status(node)
-        view, inode = self.nodes.resolve(node)
-        return self.nodes.status(view, inode)
+    return handle
 
-    def change(
+
+class Operations(pyfuse3.Operations):
+    """`flush` is left to answer ENOSYS, which saves a request at each close."""
+
+    supports_dot_lookup = True
+    enable_writeback_cache = False
+    enable_acl = True
+
+    def __init__(self, calls: Calls) -> None:
+        self._calls = calls
+
+    @_handler
+    def lookup(self, parent: int, name: bytes, context: RequestContext) -> EntryAttributes:
+        return _attributes(self._calls.lookup(parent, name, _caller(context)))
+
+    @_handler
+    def forget(self, counts: Sequence[tuple[int, int]]) -> None:
+        for node, count in counts:
+            self._calls.forget_node(node, count)
+
+    @_handler
+    def getattr(self, node: int, context: RequestContext) -> EntryAttributes:
+        return _attributes(self._calls.getattr(node))
+
+    @_handler
+    def setattr(
         self,
         node: int,
+        wanted: EntryAttributes,
+        fields: pyfuse3.SetattrFields,
         handle: int | None,
-        caller: Caller,
-        *,
-        mode: int | None,
-        uid: int | None,
-        gid: int | None,
-        atime_ns: int | None,
-        mtime_ns: int | None,
-        size: int | None,
-        drops_set_id: bool = False,
-    ) -> Status:
-        if node in KIND_OF_NODE and mode is not None:
-            return self._folders.change_mode(node, mode)
-        view, inode = self.nodes.resolve(node if handle is None else self._files.node_of(handle))
-        if caller.pid == self.echo.pid:
-            self.echo.notice_call()
-            return self.nodes.status(view, inode)
-        if drops_set_id and mode is None:
-            mode = privileges.mode_without_set_id(inode, caller)
-            # The kernel lets anybody call chown(-1, -1), and leaves this check to us.
-            owner = OWNERS.uid_of(inode)
-            is_stranger = caller.uid not in (0, owner) and (size, uid, gid) == (None,) * 3
-            if mode is not None and is_stranger and node not in self._files.written_nodes():
-                raise refuse(errno.EPERM)
-        attributes.change(
-            view.tree,
-            inode,
-            mode=mode,
-            uid=uid,
-            gid=gid,
-            atime_ns=atime_ns,
-            mtime_ns=mtime_ns,
-            size=size,
+        context: RequestContext,
+    ) -> EntryAttributes:
+        status = self._calls.change(
+            node,
+            handle,
+            _caller(context),
+            mode=wanted.st_mode if fields.update_mode else None,
+            uid=wanted.st_uid if fields.update_uid else None,
+            gid=wanted.st_gid if fields.update_gid else None,
+            atime_ns=wanted.st_atime_ns if fields.update_atime else None,
+            mtime_ns=wanted.st_mtime_ns if fields.update_mtime else None,
+            size=wanted.st_size if fields.update_size else None,
         )
-        if mtime_ns is not None:
-            self._late.owed.pop(node, None)
-        return self.nodes.status(view, inode)
+        return _attributes(status)
 
-    def drop_set_id(self, handle: int, caller: Caller) -> None:
-        node = self._files.node_of(handle)
-        view, inode = self.nodes.resolve(node)
-        if mode := privileges.mode_without_set_id(inode, caller):
-            attributes.change(view.tree, inode, mode=mode)
-            self.nodes.notices.drop_attributes(node)
+    @_handler
+    def readlink(self, node: int, context: RequestContext) -> bytes:
+        return self._calls.readlink(node)
 
-    def readlink(self, node: int) -> bytes:
-        return bytes(self.nodes.resolve(node)[1].inline)
-
+    @_handler
     def create(
-        self, parent: int, name: bytes, mode: int, flags: int, caller: Caller
-    ) -> tuple[int, Status]:
-        if self._stale:
-            self.nodes.check_name(parent, name, caller.pid)
-        status = self._make(parent, name, mode, caller)
-        return self._files.open(status[0], flags), status
+        self, parent: int, name: bytes, mode: int, flags: int, context: RequestContext
+    ) -> tuple[FileInfo, EntryAttributes]:
+        handle, status = self._calls.create(parent, name, mode, flags, _caller(context))
+        return _file_info(handle), _attributes(status)
 
-    def tmpfile(self, parent: int, mode: int, flags: int, caller: Caller) -> tuple[int, Status]:
-        view, directory = self.nodes.resolve(parent)
-        inode = self._with_room(
-            namespace.create_unnamed,
-            view.tree,
-            directory,
-            mode,
-            caller.uid,
-            caller.gid,
-            caller.umask,
-        )
-        status = self.nodes.entry(view, inode)
-        return self._files.open(status[0], flags), status
+    @_handler
+    def mknod(
+        self, parent: int, name: bytes, mode: int, rdev: int, context: RequestContext
+    ) -> EntryAttributes:
+        return _attributes(self._calls.mknod(parent, name, mode, rdev, _caller(context)))
 
-    def mknod(self, parent: int, name: bytes, mode: int, rdev: int, caller: Caller) -> Status:
-        return self._make(parent, name, mode, caller, rdev)
+    @_handler
+    def mkdir(
+        self, parent: int, name: bytes, mode: int, context: RequestContext
+    ) -> EntryAttributes:
+        return _attributes(self._calls.mkdir(parent, name, mode, _caller(context)))
 
-    def mkdir(self, parent: int, name: bytes, mode: int, caller: Caller) -> Status:
-        return self._make(parent, name, mode, caller)
+    @_handler
+    def symlink(
+        self, parent: int, name: bytes, target: bytes, context: RequestContext
+    ) -> EntryAttributes:
+        return _attributes(self._calls.symlink(parent, name, target, _caller(context)))
 
-    def symlink(self, parent: int, name: bytes, target: bytes, caller: Caller) -> Status:
-        return self._make(parent, name, stat.S_IFLNK | 0o777, caller, 0, target)
+    @_handler
+    def link(self, node: int, parent: int, name: bytes, context: RequestContext) -> EntryAttributes:
+        return _attributes(self._calls.link(node, parent, name))
 
-    def _make(
-        self,
-        parent: int,
-        name: bytes,
-        mode: int,
-        caller: Caller,
-        rdev: int = 0,
-        target: bytes = b"",
-    ) -> Status:
-        if caller.pid == self.echo.pid:
-            return self.echo.make(mode)
-        view, directory = self.nodes.resolve(parent)
-        try:
-            inode = namespace.create(
-                view.tree, directory, name, mode, caller.uid, caller.gid, rdev, target, caller.umask
-            )
-        except OSError as error:
-            if not self._made_room(error):
-                raise
-            return self._make(parent, name, mode, caller, rdev, target)
-        self._changed_directory()
-        return self.nodes.entry(view, inode)
+    @_handler
+    def unlink(self, parent: int, name: bytes, context: RequestContext) -> None:
+        self._calls.unlink(parent, name, _caller(context))
 
-    def _changed_directory(self) -> None:
-        if self.sync_directories:
-            self._fs.sync()
+    @_handler
+    def rmdir(self, parent: int, name: bytes, context: RequestContext) -> None:
+        self._calls.rmdir(parent, name, _caller(context))
 
-    def _with_room(self, change: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
-        while True:
-            try:
-                return change(*arguments)
-            except OSError as error:
-                if not self._made_room(error):
-                    raise
-
-    def _made_room(self, error: OSError) -> bool:
-        return error.errno == errno.ENOSPC and self.nodes.release_closed_files()
-
-    def link(self, node: int, parent: int, name: bytes) -> Status:
-        view, inode, directory = self._resolve_both(node, parent)
-        # The kernel asks this of a file with no name only if it was made with O_TMPFILE.
-        namespace.link(view.tree, inode, directory, name, may_be_unnamed=True)
-        self._changed_directory()
-        return self.nodes.entry(view, inode)
-
-    def unlink(self, parent: int, name: bytes, caller: Caller) -> None:
-        if caller.pid == self.echo.pid:
-            self.echo.remove(parent, name)
-            return
-        if self._stale:
-            self.nodes.check_name(parent, name, caller.pid)
-        view, directory = self.nodes.resolve(parent)
-        namespace.unlink(view.tree, directory, name)
-        self._changed_directory()
-
-    def rmdir(self, parent: int, name: bytes, caller: Caller) -> None:
-        if caller.pid == self.echo.pid:
-            self.echo.remove(parent, name)
-            return
-        self._refuse_tree_folder(parent, name)
-        self.nodes.check_name(parent, name, caller.pid)
-        view, directory = self.nodes.resolve(parent)
-        namespace.rmdir(view.tree, directory, name)
-        self._changed_directory()
-
+    @_handler
     def rename(
         self,
         parent: int,
@@ -260,195 +164,77 @@ class Operations:
         new_parent: int,
         new_name: bytes,
         flags: int,
-        caller: Caller,
+        context: RequestContext,
     ) -> None:
-        self._refuse_tree_folder(parent, name)
-        self._refuse_tree_folder(new_parent, new_name)
-        if self._stale:
-            self.nodes.check_name(parent, name, caller.pid)
-            self.nodes.check_name(new_parent, new_name, caller.pid)
-        view, directory, new_directory = self._resolve_both(parent, new_parent)
-        owner = caller.uid, caller.gid
-        for moved in rename(view.tree, directory, name, new_directory, new_name, flags, owner):
-            if moved.is_directory and parent != new_parent:
-                self.nodes.moved_directories.add(view.node_of(moved.number))
-        self._changed_directory()
+        self._calls.rename(parent, name, new_parent, new_name, flags, _caller(context))
 
-    def _resolve_both(self, node: int, other_node: int) -> tuple[View, Inode, Inode]:
-        view, inode = self.nodes.resolve(node)
-        other_view, other_inode = self.nodes.resolve(other_node)
-        if other_view is not view:
-            raise refuse(errno.EXDEV)
-        return view, inode, other_inode
+    @_handler
+    def open(self, node: int, flags: int, context: RequestContext) -> FileInfo:
+        return _file_info(self._calls.open(node, flags, _caller(context)))
 
-    def _refuse_tree_folder(self, parent: int, name: bytes) -> None:
-        if parent == ROOT and name in self._folders.in_root:
-            raise refuse(errno.EPERM)
-
-    def open(self, node: int, flags: int, caller: Caller, drops_set_id: bool | None = None) -> int:
-        """`drops_set_id` is None if the kernel does not say whether the caller is privileged."""
-        view, inode = self.nodes.resolve(node)
-        if flags & (os.O_ACCMODE | os.O_TRUNC):
-            if caller.pid == self.echo.pid:
-                return self._files.open(node, os.O_RDONLY)
-            if not view.tree.writable:
-                raise refuse(errno.EROFS)
-            if self._stale:
-                self.nodes.check_pages(view, inode.number)
-            if flags & os.O_TRUNC:
-                drops_set_id = caller.uid != 0 if drops_set_id is None else drops_set_id
-                mode = privileges.mode_without_set_id(inode, caller) if drops_set_id else None
-                attributes.change(view.tree, inode, mode=mode, size=0)
-                if mode:
-                    self.nodes.notices.drop_attributes(node)
-            if flags & os.O_RDWR and inode.size and not inode.blocks:
-                self.nodes.notices.drop_attributes(node)  # It is about to show a block.
-        return self._files.open(node, flags)
-
+    @_handler
     def release(self, handle: int) -> None:
-        if (
-            self._late.owed
-            and self._late.owed.get(read := self._files.nodes.get(handle, 0)) == handle
-        ):
-            with contextlib.suppress(OSError):
-                view, inode = self.nodes.resolve(read)
-                self._late.stamp(read, view.tree, inode)
-                self.nodes.notices.drop_attributes(read)
-        if node := self._files.close(handle):
-            with contextlib.suppress(OSError):
-                inode = self.nodes.resolve(node)[1]
-                if inode.size and not inode.blocks:
-                    self.nodes.notices.drop_attributes(node)
+        self._calls.release(handle)
 
-    def read(self, handle: int, offset: int, size: int) -> list[Buffer]:
-        view, inode = self.nodes.resolve(self._files.node_of(handle))
-        try:
-            return content.read_pieces(view.tree, inode, offset, size)
-        except DamageError as error:
-            with contextlib.suppress(OSError):
-                error.filename = os.fsdecode(paths.path_of(view.tree, inode.number))
-            raise
+    @_handler
+    def read(self, handle: int, offset: int, size: int) -> Buffer:
+        return content.joined(self._calls.read(handle, offset, size))
 
-    def write(self, handle: int, offset: int, data: bytes, is_store: bool | None = None) -> int:
-        """`is_store` says whether it comes from a shared mapping, which pyfuse3 cannot tell."""
-        node = self._files.node_of(handle)
-        view, inode = self.nodes.resolve(node)
-        times_ns = (inode.mtime_ns, inode.ctime_ns) if is_store else None
-        if not offset and data.startswith(self.watch.image_start):
-            self.watch.refuse_live_copy()
-        try:
-            content.write(view.tree, inode, offset, data)
-        except OSError as error:
-            # A mapping is written back in whole pages, and never past the file's end.
-            is_inside = not offset % mmap.PAGESIZE and offset + len(data) <= inode.size
-            may_be_store = is_store is None and is_inside and self._files.may_be_mapped(handle)
-            try:
-                if not (self._made_room(error) or (is_store and error.errno == errno.ENOSPC)):
-                    raise
-                write = content.write_from_reserve if is_store else content.write
-                write(view.tree, inode, offset, data)
-            except OSError as last:
-                if is_store or may_be_store:
-                    self.watch.note_refused_store(view.tree, inode, last, is_certain=bool(is_store))
-                raise
-        if times_ns and node in self._late.seekers:
-            self._late.hold_back(node, inode, times_ns)
-        return len(data)
+    @_handler
+    def write(self, handle: int, offset: int, data: bytes) -> int:
+        return self._calls.write(handle, offset, data)
 
-    def work_ahead(self, end: int) -> None:
-        """Write the batch while a caller that has had its reply copies its next large write.
+    @_handler
+    def fsync(self, handle: int, data_only: bool) -> None:
+        self._calls.fsync(handle)
 
-        Not if the write ended inside a block, which the next one will fill.
-        """
-        if not end % BLOCK_BYTES:
-            try:
-                self._fs.flush()
-            except Exception as error:
-                errno_for("write", error)  # The changes still wait, and a later call is told.
+    @_handler
+    def opendir(self, node: int, context: RequestContext) -> int:
+        return self._calls.opendir(node)
 
-    def fallocate(self, handle: int, mode: int, offset: int, length: int) -> None:
-        view, inode = self.nodes.resolve(self._files.node_of(handle))
-        self._with_room(holes.fallocate, view.tree, inode, mode, offset, length)
-        self._changed_file(handle)
+    @_handler
+    def readdir(self, handle: int, cookie: int, token: pyfuse3.ReaddirToken) -> None:
+        def add(name: bytes, status: Status, next_cookie: int) -> bool:
+            return pyfuse3.readdir_reply(token, name, _attributes(status), next_cookie)
 
-    def lseek(self, handle: int, offset: int, whence: int) -> int:
-        node = self._files.node_of(handle)
-        self._late.seekers.pop(node, None)
-        view, inode = self.nodes.resolve(node)
-        seek = holes.seek_data if whence == os.SEEK_DATA else holes.seek_hole
-        return seek(view.tree, inode, offset, _HOLE_UNIT_BYTES)
+        self._calls.list_entries(handle, cookie, add)
 
-    def seek_needs_stores(self, handle: int, offset: int, whence: int) -> bool:
-        """Whether a store into a hole would change the answer. Call `lseek` once they have come."""
-        node = self._files.node_of(handle)
-        view, inode = self.nodes.resolve(node)
-        if whence == os.SEEK_DATA:
-            meets_hole = holes.is_hole(view.tree, inode, offset, _HOLE_UNIT_BYTES)
-        else:
-            meets_hole = holes.seek_hole(view.tree, inode, offset, _HOLE_UNIT_BYTES) < inode.size
-        if meets_hole and not self._files.may_be_mapped(handle):
-            self._late.seekers[node] = handle
-        return meets_hole
-
-    def copy_file_range(
-        self, source_handle: int, source_offset: int, handle: int, offset: int, length: int
-    ) -> int:
-        source_view, source = self.nodes.resolve(self._files.node_of(source_handle))
-        view, inode = self.nodes.resolve(self._files.node_of(handle))
-        copied_bytes = self._with_room(
-            copy_range, source_view.tree, source, source_offset, view.tree, inode, offset, length
-        )
-        self._changed_file(handle)
-        return copied_bytes
-
-    def _changed_file(self, handle: int) -> None:
-        """The kernel follows O_SYNC and -o sync only for plain writes."""
-        if self.sync_directories or self._files.is_synchronous(handle):
-            self._fs.sync()
-
-    def fsync(self, handle: int) -> None:
-        self.nodes.resolve(self._files.node_of(handle))
-        self._fs.sync()
-
-    def opendir(self, node: int) -> int:
-        return self.listings.open(node)
-
-    def list_entries(self, handle: int, cookie: int, add: AddEntry, holds: bool = True) -> None:
-        self.listings.fill(handle, cookie, add, holds)
-
+    @_handler
     def releasedir(self, handle: int) -> None:
-        self.listings.close(handle)
+        self._calls.releasedir(handle)
 
-    def fsyncdir(self) -> None:
-        self._fs.sync()
+    @_handler
+    def fsyncdir(self, handle: int, data_only: bool) -> None:
+        self._calls.fsyncdir()
 
-    def statfs(self) -> tuple[Usage, int]:
-        """The space, and the number of inodes in use."""
-        return self._fs.usage(is_brief=True), self._fs.main.files
+    @_handler
+    def statfs(self, context: RequestContext) -> pyfuse3.StatvfsData:
+        usage, file_count = self._calls.statfs()
+        reply = pyfuse3.StatvfsData()
+        reply.f_bsize = reply.f_frsize = STATFS_BLOCK_BYTES
+        reply.f_blocks = usage.total_bytes // STATFS_BLOCK_BYTES
+        reply.f_bfree = max(usage.total_bytes - usage.used_bytes, 0) // STATFS_BLOCK_BYTES
+        reply.f_bavail = usage.available_bytes // STATFS_BLOCK_BYTES
+        reply.f_ffree = reply.f_favail = usage.available_bytes // _STATFS_INODE_BYTES
+        reply.f_files = file_count + reply.f_ffree
+        reply.f_namemax = MAX_NAME_BYTES
+        return reply
 
-    def find_xattr(self, node: int, name: bytes) -> bytes | None:
-        if node in KIND_OF_NODE:
-            return None
-        view, inode = self.nodes.resolve(node)
-        return xattrs.get(view.tree, inode, name) if inode.xattr_bytes else None
+    @_handler
+    def getxattr(self, node: int, name: bytes, context: RequestContext) -> bytes:
+        value = self._calls.find_xattr(node, name)
+        if value is None:
+            raise FUSEError(errno.ENODATA)
+        return value
 
-    def listxattr(self, node: int, caller: Caller) -> list[bytes]:
-        if node in KIND_OF_NODE:
-            return []
-        view, inode = self.nodes.resolve(node)
-        return privileges.visible_xattrs(xattrs.names(view.tree, inode), caller)
+    @_handler
+    def listxattr(self, node: int, context: RequestContext) -> list[bytes]:
+        return self._calls.listxattr(node, _caller(context))
 
-    def setxattr(self, node: int, name: bytes, value: bytes, caller: Caller) -> None:
-        view, inode = self.nodes.resolve(node)
-        if (
-            name == privileges.ACCESS_ACL
-            and inode.mode & stat.S_ISGID
-            and not privileges.keeps_setgid(inode, caller)
-        ):
-            # The bit goes first, so that no crash leaves it beside the wider permissions.
-            attributes.change(view.tree, inode, mode=inode.mode & ~stat.S_ISGID)
-        attributes.set_xattr(view.tree, inode, name, value)
+    @_handler
+    def setxattr(self, node: int, name: bytes, value: bytes, context: RequestContext) -> None:
+        self._calls.setxattr(node, name, value, _caller(context))
 
-    def removexattr(self, node: int, name: bytes) -> None:
-        view, inode = self.nodes.resolve(node)
-        attributes.remove_xattr(view.tree, inode, name)
+    @_handler
+    def removexattr(self, node: int, name: bytes, context: RequestContext) -> None:
+        self._calls.removexattr(node, name)

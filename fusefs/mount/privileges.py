@@ -6,7 +6,7 @@ from typing import Final
 import pyfuse3
 
 from fusefs.fs.records.inode import Inode
-from fusefs.mount.status import OWNERS
+from fusefs.mount.cache.status import OWNERS
 
 ACCESS_ACL: Final = b"system.posix_acl_access"
 

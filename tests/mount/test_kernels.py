@@ -22,7 +22,7 @@ def mount_after(image, mounts, monkeypatch):
     """Mounts with a daemon that has first run some Python."""
 
     def mount(code):
-        head = "from fusefs.mount import front, protocol, operations; import pyfuse3"
+        head = "from fusefs.mount.wire import front, protocol; import pyfuse3"
         tail = "from fusefs.cli import main; raise SystemExit(main())"
         with monkeypatch.context() as patch:
             patch.setattr(running, "COMMAND", [sys.executable, "-c", f"{head}\n{code}\n{tail}"])

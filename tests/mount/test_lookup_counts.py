@@ -1,7 +1,7 @@
 import random
 from collections import Counter
 
-from fusefs.mount.lookup_counts import LookupCounts
+from fusefs.mount.cache.lookup_counts import LookupCounts
 
 
 def test_counts_agree_with_a_counter():

@@ -1,6 +1,6 @@
 import pytest
 
-from fusefs.mount.options import Options, parse_options
+from fusefs.mount.daemon.options import Options, parse_options
 
 
 def test_later_words_win():

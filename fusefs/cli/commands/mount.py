@@ -26,7 +26,7 @@ from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import warn
 from fusefs.cli.parser import UsageError
 from fusefs.failures import naming
-from fusefs.mount.options import parse_options
+from fusefs.mount.daemon.options import parse_options
 
 LISTING = Listing(Group.MOUNT, 2, "mount an image on a folder")
 
@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from fusefs.mount.launch import launch
+    from fusefs.mount.daemon.launch import launch
 
     try:
         options = parse_options(arguments.options)
@@ -59,7 +59,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.size and not arguments.create:
         raise UsageError("--size is for a new image: add --create, or use `fusefs resize`")
     if options.remount:
-        from fusefs.mount.remount import remount
+        from fusefs.mount.daemon.remount import remount
 
         with naming(arguments.folder):
             for line in remount(arguments.folder, options):

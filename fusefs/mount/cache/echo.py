@@ -20,8 +20,8 @@ import trio
 
 from fusefs.fs.records.inode import Inode
 from fusefs.host.mount_table import MountEntry, device_of
-from fusefs.mount.status import CACHE_SECONDS, Status
-from fusefs.mount.views import FOLDERS_SLOT, SLOT_SHIFT
+from fusefs.mount.cache.status import CACHE_SECONDS, Status
+from fusefs.mount.cache.views import FOLDERS_SLOT, SLOT_SHIFT
 
 _PATIENCE_SECONDS = 5.0  # For one call. A lease or another program's lock may hold it up.
 _POLL_SECONDS = 0.001

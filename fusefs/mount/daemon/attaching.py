@@ -12,8 +12,8 @@ import pyfuse3
 
 from fusefs.host import mount_table, processes
 from fusefs.host.mount_table import MountEntry
-from fusefs.mount.options import Options
-from fusefs.mount.protocol import DEVICE
+from fusefs.mount.cache.notices import DEVICE
+from fusefs.mount.daemon.options import Options
 
 _MAX_SOURCE_BYTES = 1024
 _TURN_SECONDS = 2

@@ -14,8 +14,8 @@ from fusefs.fs.history.rollback import changes_between
 from fusefs.fs.records import items
 from fusefs.fs.records.catalog import TreeRecord
 from fusefs.fs.records.inode import ROOT
-from fusefs.mount.lookup_counts import LookupCounts
-from fusefs.mount.views import View
+from fusefs.mount.cache.lookup_counts import LookupCounts
+from fusefs.mount.cache.views import View
 from fusefs.storage.errors import DamageError
 
 Change = tuple[int, bytes | None]

@@ -17,7 +17,7 @@ from types import SimpleNamespace
 import pyfuse3
 import trio
 
-from fusefs.mount.front import Front, Outcome
+from fusefs.mount.wire.front import Front, Outcome
 
 # Enough for a caller on a sleeping virtual core to wake and ask again.
 _SPIN_SECONDS = 0.0005

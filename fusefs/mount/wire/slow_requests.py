@@ -14,10 +14,10 @@ from typing import Any
 
 import trio
 
-from fusefs.mount import protocol as wire
-from fusefs.mount.answers import Answer
-from fusefs.mount.front import Front, Method
-from fusefs.mount.protocol import ARGUMENTS, REQUEST, Opcode
+from fusefs.mount.wire import protocol
+from fusefs.mount.wire.answers import Answer
+from fusefs.mount.wire.front import Front, Method
+from fusefs.mount.wire.protocol import ARGUMENTS, REQUEST, Opcode
 from fusefs.storage import IMPATIENCE, WouldWait
 
 _ONLY_READING = (
@@ -40,7 +40,7 @@ class _Aside:
         self.scope = trio.CancelScope()
 
 
-class Waiting:
+class SlowRequests:
     """Make it after any other wrappers of the front, which may then raise WouldWait too."""
 
     def __init__(self, front: Front, on_change: Callable[[bool], None]) -> None:
@@ -84,13 +84,13 @@ class Waiting:
         impatient = self._impatient(method)
 
         def answer(node: int, end: int) -> Answer:
-            flags, _ = wire.OPEN_IN.unpack_from(self._front.request, ARGUMENTS)
+            flags, _ = protocol.OPEN_IN.unpack_from(self._front.request, ARGUMENTS)
             return (method if flags & (os.O_ACCMODE | os.O_TRUNC) else impatient)(node, end)
 
         return answer
 
     def _interrupt(self, node: int, end: int) -> Answer:
-        (unique,) = wire.NUMBER_IN.unpack_from(self._front.request, ARGUMENTS)
+        (unique,) = protocol.NUMBER_IN.unpack_from(self._front.request, ARGUMENTS)
         if (aside := self._aside.get(unique)) and aside.scope.deadline == math.inf:
             aside.scope.deadline = trio.current_time() + _INTERRUPT_SECONDS
         return None

@@ -11,9 +11,9 @@ from fusefs.fs.history.folder_modes import folder_mode, set_folder_mode
 from fusefs.fs.history.locate import FOLDER_OF_KIND
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import ROOT, Inode
-from fusefs.mount.nodes import Nodes
-from fusefs.mount.status import CACHE_SECONDS, Status
-from fusefs.mount.views import FOLDERS_SLOT, SLOT_SHIFT, View, slot_of
+from fusefs.mount.cache.nodes import Nodes
+from fusefs.mount.cache.status import CACHE_SECONDS, Status
+from fusefs.mount.cache.views import FOLDERS_SLOT, SLOT_SHIFT, View, slot_of
 
 NODE_OF_KIND = {
     Kind.SNAPSHOT: FOLDERS_SLOT << SLOT_SHIFT | 1,

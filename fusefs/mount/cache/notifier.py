@@ -19,7 +19,7 @@ import threading
 MAX_MESSAGE_BYTES = 64 << 10
 # The kernel had nothing cached, or not that, or the file system has been unmounted.
 _NOTHING_TO_DROP = (errno.ENOENT, errno.ENOTDIR, errno.ENODEV, errno.EBUSY)
-_HEADER = struct.Struct("=IiQ")  # Of any message: its length, its kind or errno, and an id.
+HEADER = struct.Struct("=IiQ")  # Of any message: its length, its kind or errno, and an id.
 _REQUEST_BYTES = 2 << 20
 _POLL_SECONDS = 0.01
 
@@ -28,7 +28,7 @@ def write_notices(device: int, notices: bytes) -> int:
     """Return an errno, or 0."""
     start = 0
     while start < len(notices):
-        end = start + _HEADER.unpack_from(notices, start)[0]
+        end = start + HEADER.unpack_from(notices, start)[0]
         try:
             os.write(device, notices[start:end])
         except OSError as error:
@@ -55,8 +55,8 @@ def _serve() -> None:
     while devices := list(busy):
         with contextlib.suppress(OSError):
             for device in select.select(devices, [], [], _POLL_SECONDS)[0]:
-                unique = _HEADER.unpack_from(os.read(device, _REQUEST_BYTES))[2]
-                os.write(device, _HEADER.pack(_HEADER.size, -errno.ENOTCONN, unique))
+                unique = HEADER.unpack_from(os.read(device, _REQUEST_BYTES))[2]
+                os.write(device, HEADER.pack(HEADER.size, -errno.ENOTCONN, unique))
 
 
 if __name__ == "__main__":

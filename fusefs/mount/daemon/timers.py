@@ -12,7 +12,7 @@ from fusefs.commands.retention import prune_by_policy
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import held_space, retention, snapshots
 from fusefs.jobs import Job, Result, Steps
-from fusefs.mount.live_mount import LiveMount
+from fusefs.mount.daemon.live_mount import LiveMount
 from fusefs.sizes import format_size
 from fusefs.storage.errors import is_no_space
 

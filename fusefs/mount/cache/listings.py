@@ -18,9 +18,9 @@ from xxhash import xxh3_64_intdigest
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.posix import namespace
 from fusefs.fs.records.inode import ROOT, Inode
-from fusefs.mount.nodes import Nodes
-from fusefs.mount.status import Status
-from fusefs.mount.tree_folders import KIND_OF_NODE, TreeFolders
+from fusefs.mount.cache.nodes import Nodes
+from fusefs.mount.cache.status import Status
+from fusefs.mount.cache.tree_folders import KIND_OF_NODE, TreeFolders
 from fusefs.storage import WouldWait
 
 # Takes a name, its status and the cookie of the place after it. False if the reply is full.

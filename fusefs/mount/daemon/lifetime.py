@@ -15,20 +15,20 @@ from fusefs.control import address, incoming
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.records.catalog import Kind
-from fusefs.mount import log, session, temp_folders
-from fusefs.mount.control_server import ControlServer
-from fusefs.mount.follower import Follower
-from fusefs.mount.front import Front
-from fusefs.mount.handlers import Handlers
-from fusefs.mount.live_mount import LiveMount
+from fusefs.mount.cache.status import OWNERS
+from fusefs.mount.calls import Calls
+from fusefs.mount.daemon import attaching, log, temp_folders
+from fusefs.mount.daemon.control_server import ControlServer
+from fusefs.mount.daemon.follower import Follower
+from fusefs.mount.daemon.live_mount import LiveMount
+from fusefs.mount.daemon.options import Options
+from fusefs.mount.daemon.request_loop import RequestLoop
+from fusefs.mount.daemon.timers import Timers
+from fusefs.mount.daemon.tuning import tune_process
 from fusefs.mount.operations import Operations
-from fusefs.mount.options import Options
-from fusefs.mount.read_ahead import FileReadAhead
-from fusefs.mount.request_loop import RequestLoop
-from fusefs.mount.status import OWNERS
-from fusefs.mount.timers import Timers
-from fusefs.mount.tuning import tune_process
-from fusefs.mount.waiting import Waiting
+from fusefs.mount.wire.front import Front
+from fusefs.mount.wire.read_ahead import FileReadAhead
+from fusefs.mount.wire.slow_requests import SlowRequests
 from fusefs.mount.write_watch import WriteWatch
 from fusefs.storage.location import is_remote
 
@@ -45,7 +45,7 @@ class Daemon:
         self._stopping = trio.Event()
         self._early_signals: list[int] = []
         self._follower: Follower | None = None
-        self._waiting: Waiting | None = None
+        self._slow_requests: SlowRequests | None = None
 
     def run(
         self,
@@ -66,10 +66,10 @@ class Daemon:
         except BaseException:
             _log.critical("the daemon failed, which is a bug in fusefs", exc_info=True)
             failure = OSError(errno.EIO, "the daemon failed: see its log, and run `fusefs fsck`")
-        self._operations.watch.forget_deleted()
-        failure = self._close(fs) or failure or self._operations.watch.loss()
+        self._calls.watch.forget_deleted()
+        failure = self._close(fs) or failure or self._calls.watch.loss()
         self._front.step_out()
-        session.detach(self._mount.entry)
+        attaching.detach(self._mount.entry)
         if self._log_descriptor is not None:
             log.close_log(self._log_descriptor)
         self._server.close(failure)
@@ -85,7 +85,7 @@ class Daemon:
         key = address.image_key(self._image)
         source = self._image if is_remote(self._image) else os.path.realpath(self._image)
         OWNERS.show(options.uid, options.gid)
-        self._operations = Operations(
+        self._calls = Calls(
             fs,
             self._root_tree(fs),
             WriteWatch(source, fs.store.header.signature()),
@@ -97,7 +97,7 @@ class Daemon:
         self._log_descriptor = log_descriptor if log_path else None
         self._timers = Timers(fs, options.commit_seconds, is_remote=is_remote(self._image))
         self._front = Front(
-            self._operations,
+            self._calls,
             only_filters=not options.front,
             only_owner_and_root="allow_root" in options.kernel_flags,
         )
@@ -111,11 +111,11 @@ class Daemon:
                 signal.signal(number, lambda received, _: self._early_signals.append(received))
         temp_folders.choose(self._mount_point)
         os.chdir("/")
-        handlers = Handlers(self._operations)
-        entry, descriptor = session.attach(handlers, source, self._mount_point, options)
+        operations = Operations(self._calls)
+        entry, descriptor = attaching.attach(operations, source, self._mount_point, options)
         self._front.step_in(descriptor, entry.device)
         try:
-            self._mount = LiveMount(self._operations, entry, log_path)
+            self._mount = LiveMount(self._calls, entry, log_path)
             self._mount.follower = self._follower
             self._server = ControlServer(
                 fs,
@@ -129,7 +129,7 @@ class Daemon:
             (go_background or _log_in_foreground)(log_descriptor)
         except BaseException:
             self._front.step_out()
-            session.detach(entry)
+            attaching.detach(entry)
             raise
         log.log_to_standard_error()
         _log.info("mounted %s at %s", source, self._mount_point)
@@ -145,9 +145,9 @@ class Daemon:
         if seconds and not self._options.front:
             raise OSError(errno.ENOTSUP, "cannot follow with nofront: leave one of them out")
         if self._options.front and io.slow:
-            FileReadAhead(front, self._operations.nodes, io.slow.chunks.capacity_bytes // 2)
-            self._follower = Follower(fs, front, self._operations, seconds) if seconds else None
-            self._waiting = Waiting(front, self._loop.note_waiting)
+            FileReadAhead(front, self._calls.nodes, io.slow.chunks.capacity_bytes // 2)
+            self._follower = Follower(fs, front, self._calls, seconds) if seconds else None
+            self._slow_requests = SlowRequests(front, self._loop.note_waiting)
 
     def _root_tree(self, fs: FileSystem) -> FileTree:
         options = self._options
@@ -161,8 +161,8 @@ class Daemon:
         with trio.open_signal_receiver(*handled) as signals:
             # The kernel is served until the other tasks have ended, since they may wait for it.
             async with trio.open_nursery() as outer:
-                if self._waiting:
-                    self._waiting.start(outer)
+                if self._slow_requests:
+                    self._slow_requests.start(outer)
                 outer.start_soon(self._serve_kernel)
                 async with trio.open_nursery() as inner:
                     inner.start_soon(self._server.serve)
@@ -196,7 +196,7 @@ class Daemon:
                 if fs.writable and not fs.failure:
                     # An orphan that stays is freed at the next mount.
                     with contextlib.suppress(OSError):
-                        self._operations.nodes.release_all()
+                        self._calls.nodes.release_all()
             reason = fs.failure
         except Exception as error:
             reason = error.strerror if isinstance(error, OSError) else None

@@ -18,8 +18,8 @@ from fusefs.failures import malformed
 from fusefs.fs.file_system import FileSystem
 from fusefs.host import sockets
 from fusefs.jobs import Held, Input, Job, Mappings, Output, Pause, Step, Turn
-from fusefs.mount.channel import Channel, ClientGoneError
-from fusefs.mount.live_mount import LiveMount
+from fusefs.mount.daemon.channel import Channel, ClientGoneError
+from fusefs.mount.daemon.live_mount import LiveMount
 from fusefs.storage import Progress
 
 _log = logging.getLogger(__name__)

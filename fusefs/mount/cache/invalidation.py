@@ -13,11 +13,11 @@ import trio
 from fusefs.fs.history.locate import FOLDER_OF_KIND
 from fusefs.fs.posix import links, namespace, paths
 from fusefs.host.mount_table import MountEntry
-from fusefs.mount.echo import Echo, Event
-from fusefs.mount.nodes import Nodes
-from fusefs.mount.protocol import entry_notice, inode_notice
-from fusefs.mount.stale import Change, Stale
-from fusefs.mount.views import View
+from fusefs.mount.cache.echo import Echo, Event
+from fusefs.mount.cache.nodes import Nodes
+from fusefs.mount.cache.notices import entry_notice, inode_notice
+from fusefs.mount.cache.stale import Change, Stale
+from fusefs.mount.cache.views import View
 
 _log = logging.getLogger(__name__)
 

@@ -17,14 +17,15 @@ import trio
 
 from fusefs.fs.history.following import TreeChanges
 from fusefs.fs.records.inode import ROOT
-from fusefs.mount import protocol as wire
-from fusefs.mount.answers import Answer
-from fusefs.mount.front import Front, Method
-from fusefs.mount.invalidation import barrier
-from fusefs.mount.operations import Operations
-from fusefs.mount.protocol import Opcode
-from fusefs.mount.tree_folders import NODE_OF_KIND
-from fusefs.mount.views import NUMBER_MASK, View
+from fusefs.mount.cache.invalidation import barrier
+from fusefs.mount.cache.notices import entry_notice, inode_notice
+from fusefs.mount.cache.tree_folders import NODE_OF_KIND
+from fusefs.mount.cache.views import NUMBER_MASK, View
+from fusefs.mount.calls import Calls
+from fusefs.mount.wire import protocol
+from fusefs.mount.wire.answers import Answer
+from fusefs.mount.wire.front import Front, Method
+from fusefs.mount.wire.protocol import Opcode
 from fusefs.storage import WouldWait
 
 _PATIENCE_SECONDS = 0.5
@@ -36,16 +37,18 @@ _LISTED_HEAD = struct.Struct("=144xI4x")  # An entry of READDIRPLUS, with its na
 
 
 class Transitions:
-    def __init__(self, front: Front, operations: Operations) -> None:
-        self._nodes = operations.nodes
-        self._listings = operations.listings
+    def __init__(self, front: Front, calls: Calls) -> None:
+        self._nodes = calls.nodes
+        self._listings = calls.listings
         self._is_under_way = False
         self._is_abandoned = False
         self._changing: set[int] = set()
         self._held: tuple[Opcode, ...] = ()
         self._release: Future[None] = Future()
         self._lingering: set[int] = set()  # Handles that have outlasted our patience before.
-        front.flags |= wire.AUTO_INVAL_DATA  # A read first asks for attributes that were dropped.
+        front.flags |= (
+            protocol.AUTO_INVAL_DATA
+        )  # A read first asks for attributes that were dropped.
         front.intercept(Opcode.LOOKUP, partial(self._uncached, _ENTRY_TIMES))
         front.intercept(Opcode.GETATTR, partial(self._uncached, _ATTRIBUTE_TIME))
         front.intercept(Opcode.READDIRPLUS, self._uncached_listing)
@@ -84,11 +87,11 @@ class Transitions:
         counts = self._nodes.counts
         for view, changed in changes.items():
             if changed is None:
-                yield wire.entry_notice(NODE_OF_KIND[view.tree.kind], view.tree.name, 0)
+                yield entry_notice(NODE_OF_KIND[view.tree.kind], view.tree.name, 0)
                 continue
             for directory, name in changed.names:
                 if view.node_of(directory) in counts:
-                    yield wire.entry_notice(view.node_of(directory), name, 0)
+                    yield entry_notice(view.node_of(directory), name, 0)
             parents = {
                 view.node_of(parent)
                 for number, parent in changed.parents.items()
@@ -116,7 +119,7 @@ class Transitions:
         return [node for node in nodes if node in self._nodes.counts]
 
     async def _drop_attributes(self, nodes: Iterable[int]) -> None:
-        await self._nodes.notices.send(wire.inode_notice(node, -1) for node in self._held_of(nodes))
+        await self._nodes.notices.send(inode_notice(node, -1) for node in self._held_of(nodes))
 
     async def _let_readers_finish(self, nodes: set[int]) -> None:
         with trio.move_on_after(_PATIENCE_SECONDS):

@@ -17,7 +17,7 @@ from fusefs.control import unmount
 from fusefs.control.new_folders import make_folders
 from fusefs.failures import naming
 from fusefs.host import mount_table, processes
-from fusefs.mount.options import Options
+from fusefs.mount.daemon.options import Options
 from fusefs.passphrase import PassphraseSource, erase_from_environment
 from fusefs.storage.location import for_many_readers, is_remote
 
@@ -64,7 +64,7 @@ def launch(
             os.close(ready_reader)
             terminal = _Terminal(ready_writer, inherited)
 
-        from fusefs.mount.daemon import Daemon
+        from fusefs.mount.daemon.lifetime import Daemon
         from fusefs.storage.limits import PAGE_SIZE
 
         def on_mounted() -> None:

@@ -8,11 +8,8 @@ from enum import IntEnum
 from struct import Struct
 from typing import Final
 
-from fusefs.mount.status import OWNERS, PREFERRED_IO_BYTES, Status
+from fusefs.mount.cache.status import OWNERS, PREFERRED_IO_BYTES, Status
 
-DEVICE = "/dev/fuse"
-CLONE_DEVICE = 0x8004E500  # An ioctl that joins a new descriptor to the connection of another.
-CLONE_IN = Struct("=I")
 MAJOR, MINOR = 7, 38
 _NS: Final = 10**9
 
@@ -123,11 +120,6 @@ _ENTRY_HEAD: Final = Struct("=Q8xQ")  # Node, and the seconds that the name hold
 _DIRENT: Final = Struct("=QQII")  # Number, the cookie of the next, the name's length, type.
 _PADDING: Final = [bytes(-length % 8) for length in range(8)]
 
-_NOTIFY_INVAL_INODE, _NOTIFY_INVAL_ENTRY, _NOTIFY_DELETE = 2, 3, 6
-_INVAL_INODE: Final = Struct("=Qqq")  # Node, offset, length.
-_INVAL_ENTRY: Final = Struct("=QI4x")  # Directory, the name's length.
-_DELETE: Final = Struct("=QQI4x")  # Directory, node, the name's length.
-
 
 def encode_attributes(status: Status) -> bytes:
     node, inode, blocks, _, seconds = status
@@ -167,18 +159,3 @@ def encode_name(name: bytes, status: Status, cookie: int) -> bytes:
 def encode_listed(name: bytes, status: Status, cookie: int) -> bytes:
     """One entry of a reply to READDIRPLUS."""
     return encode_entry(status) + encode_name(name, status, cookie)
-
-
-def inode_notice(node: int, offset: int) -> bytes:
-    """Drop the attributes, and the pages from `offset` on unless it is negative."""
-    return _notice(_NOTIFY_INVAL_INODE, _INVAL_INODE.pack(node, offset, 0))
-
-
-def entry_notice(directory: int, name: bytes, deleted: int) -> bytes:
-    if deleted:
-        return _notice(_NOTIFY_DELETE, _DELETE.pack(directory, deleted, len(name)) + name + b"\0")
-    return _notice(_NOTIFY_INVAL_ENTRY, _INVAL_ENTRY.pack(directory, len(name)) + name + b"\0")
-
-
-def _notice(code: int, body: bytes) -> bytes:
-    return REPLY.pack(REPLY.size + len(body), code, 0) + body

@@ -9,14 +9,38 @@ import socket
 import subprocess
 import sys
 from collections.abc import Iterable
+from struct import Struct
 
 import trio
 
 from fusefs.control import address
-from fusefs.mount import notifier, protocol
+from fusefs.mount.cache import notifier
+
+DEVICE = "/dev/fuse"
+_CLONE_DEVICE = 0x8004E500  # An ioctl that joins a new descriptor to the connection of another.
+_CLONE_IN = Struct("=I")
+_NOTIFY_INVAL_INODE, _NOTIFY_INVAL_ENTRY, _NOTIFY_DELETE = 2, 3, 6
+_INVAL_INODE = Struct("=Qqq")  # Node, offset, length.
+_INVAL_ENTRY = Struct("=QI4x")  # Directory, the name's length.
+_DELETE = Struct("=QQI4x")  # Directory, node, the name's length.
 
 _SOURCE = inspect.getsource(notifier)  # An upgrade may take the file away from a running daemon.
 _START = "import os; exec(os.environ['NOTIFIER'])"
+
+
+def inode_notice(node: int, offset: int) -> bytes:
+    """Drop the attributes, and the pages from `offset` on unless it is negative."""
+    return _notice(_NOTIFY_INVAL_INODE, _INVAL_INODE.pack(node, offset, 0))
+
+
+def entry_notice(directory: int, name: bytes, deleted: int) -> bytes:
+    if deleted:
+        return _notice(_NOTIFY_DELETE, _DELETE.pack(directory, deleted, len(name)) + name + b"\0")
+    return _notice(_NOTIFY_INVAL_ENTRY, _INVAL_ENTRY.pack(directory, len(name)) + name + b"\0")
+
+
+def _notice(code: int, body: bytes) -> bytes:
+    return notifier.HEADER.pack(notifier.HEADER.size + len(body), code, 0) + body
 
 
 class Notices:
@@ -29,11 +53,11 @@ class Notices:
 
     def drop_attributes(self, node: int) -> None:
         """This is the one notice that never waits for a request."""
-        os.write(self.device, protocol.inode_notice(node, -1))
+        os.write(self.device, inode_notice(node, -1))
 
     async def drop_pages(self, nodes: Iterable[int]) -> None:
         """And the attributes. The kernel first writes the dirty pages, and waits for that."""
-        await self.send(protocol.inode_notice(node, 0) for node in nodes)
+        await self.send(inode_notice(node, 0) for node in nodes)
 
     async def send(self, notices: Iterable[bytes]) -> None:
         """Requests must be served meanwhile. It needs the device, so it cannot be cancelled."""
@@ -66,10 +90,10 @@ class Notices:
         with open(reader, "rb", buffering=0) as outcome:
             with contextlib.ExitStack() as sent:
                 sent.callback(os.close, writer)
-                clone = os.open(protocol.DEVICE, os.O_RDWR | os.O_NONBLOCK)
+                clone = os.open(DEVICE, os.O_RDWR | os.O_NONBLOCK)
                 sent.callback(os.close, clone)
                 # Unlike a duplicate, a clone lets the requests that we have read fail as we die.
-                fcntl.ioctl(clone, protocol.CLONE_DEVICE, protocol.CLONE_IN.pack(self.device))
+                fcntl.ioctl(clone, _CLONE_DEVICE, _CLONE_IN.pack(self.device))
                 socket.send_fds(connection, [message], [clone, writer])
             await trio.lowlevel.wait_readable(outcome)
             if code := outcome.read(1):

@@ -7,7 +7,7 @@ import os
 from fusefs.commands import remount as remounting
 from fusefs.control import target
 from fusefs.host import mount_table, processes
-from fusefs.mount.options import Options
+from fusefs.mount.daemon.options import Options
 
 _MS_RDONLY, _MS_REMOUNT, _MS_NOATIME = 1, 32, 1024
 _MS_OF_FLAG = {"nosuid": 2, "nodev": 4, "noexec": 8, "sync": 16}

@@ -14,23 +14,23 @@ from fusefs.fs.records.catalog import TreeRecord
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.host import mount_table, processes
 from fusefs.host.mount_table import MountEntry
-from fusefs.mount.follower import Follower
-from fusefs.mount.invalidation import Invalidation
-from fusefs.mount.operations import Operations
-from fusefs.mount.stale import Stale, StaleTree
-from fusefs.mount.tree_folders import NODE_OF_KIND
-from fusefs.mount.views import NUMBER_MASK, View
+from fusefs.mount.cache.invalidation import Invalidation
+from fusefs.mount.cache.stale import Stale, StaleTree
+from fusefs.mount.cache.tree_folders import NODE_OF_KIND
+from fusefs.mount.cache.views import NUMBER_MASK, View
+from fusefs.mount.calls import Calls
+from fusefs.mount.daemon.follower import Follower
 from fusefs.quoting import printable
 
 
 class LiveMount(Mount):
-    def __init__(self, operations: Operations, entry: MountEntry, log_path: str | None) -> None:
+    def __init__(self, calls: Calls, entry: MountEntry, log_path: str | None) -> None:
         self.entry = entry
-        self.invalidation = Invalidation(operations.nodes, operations.echo, entry)
-        self.watch = operations.watch
-        self._operations = operations
-        self._nodes = operations.nodes
-        self._listings = operations.listings
+        self.invalidation = Invalidation(calls.nodes, calls.echo, entry)
+        self.watch = calls.watch
+        self._calls = calls
+        self._nodes = calls.nodes
+        self._listings = calls.listings
         self._log_path = log_path
         self.follower: Follower | None = None
 
@@ -47,7 +47,7 @@ class LiveMount(Mount):
         }
 
     def set_synchronous(self, is_synchronous: bool) -> None:
-        self._operations.sync_directories = is_synchronous
+        self._calls.sync_directories = is_synchronous
 
     def changed(self, tree: FileTree, changes: Changes, old: FileTree | None = None) -> None:
         if view := self._nodes.view_of(tree):

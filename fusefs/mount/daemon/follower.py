@@ -13,10 +13,10 @@ import trio
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history.following import TreeChanges, changes_of, same_tree
 from fusefs.fs.records.catalog import TreeRecord
-from fusefs.mount.front import Front
-from fusefs.mount.operations import Operations
-from fusefs.mount.transition import Transitions
-from fusefs.mount.views import SLOT_SHIFT, View
+from fusefs.mount.cache.views import SLOT_SHIFT, View
+from fusefs.mount.calls import Calls
+from fusefs.mount.daemon.transition import Transitions
+from fusefs.mount.wire.front import Front
 from fusefs.quoting import printable
 from fusefs.storage import PublishedPageIO
 from fusefs.storage.errors import ImageError, StateGoneError
@@ -41,15 +41,13 @@ class _CannotFollowError(ImageError):
 
 
 class Follower:
-    def __init__(
-        self, fs: FileSystem, front: Front, operations: Operations, seconds: float
-    ) -> None:
+    def __init__(self, fs: FileSystem, front: Front, calls: Calls, seconds: float) -> None:
         """`fs` owns the connection, so its caller closes it last. The later states borrow that."""
         self._fs = fs
         self._on_move: Callable[[FileSystem], None] = lambda _: None
-        self._operations = operations
-        self._nodes = operations.nodes
-        self._transitions = Transitions(front, operations)
+        self._calls = calls
+        self._nodes = calls.nodes
+        self._transitions = Transitions(front, calls)
         self._seconds = seconds
         self._current_at = time.time()
         self._failure: str | None = None
@@ -133,7 +131,7 @@ class Follower:
 
     def _serve(self, fs: FileSystem) -> None:
         self._fs = fs
-        self._operations.move_to(fs)
+        self._calls.move_to(fs)
         self._on_move(fs)
 
     def _io(self) -> PublishedPageIO:

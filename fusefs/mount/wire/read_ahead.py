@@ -9,11 +9,11 @@ from fusefs.fs.batch import extents
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.posix import namespace
 from fusefs.fs.records.inode import Inode
-from fusefs.mount import protocol as wire
-from fusefs.mount.answers import Answer
-from fusefs.mount.front import Front, Method
-from fusefs.mount.nodes import Nodes
-from fusefs.mount.protocol import ARGUMENTS, Opcode
+from fusefs.mount.cache.nodes import Nodes
+from fusefs.mount.wire import protocol
+from fusefs.mount.wire.answers import Answer
+from fusefs.mount.wire.front import Front, Method
+from fusefs.mount.wire.protocol import ARGUMENTS, Opcode
 from fusefs.storage import WINDOW_GROWTH, PageId, SequentialReader, WouldWait
 
 _FOLLOWED = 256  # Files, and folders.
@@ -51,7 +51,7 @@ class FileReadAhead:
 
     def _guessing(self, method: Method) -> Method:
         def answer(node: int, end: int) -> Answer:
-            _, offset, size, _ = wire.IO_IN.unpack_from(self._request, ARGUMENTS)
+            _, offset, size, _ = protocol.IO_IN.unpack_from(self._request, ARGUMENTS)
             view, inode = self._nodes.resolve(node)
             # Trouble is for the read that gets there to report, and a later one guesses again.
             with suppress(OSError, WouldWait):

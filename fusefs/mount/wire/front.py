@@ -21,12 +21,12 @@ from typing import Final
 import trio
 
 from fusefs.control.unmount import notifier_key
-from fusefs.mount import protocol as wire
-from fusefs.mount.answers import Answer, Answers, StoresFirst
-from fusefs.mount.operations import Operations
+from fusefs.mount.calls import Calls
 from fusefs.mount.privileges import Caller
-from fusefs.mount.protocol import ARGUMENTS, REPLY, REQUEST, Opcode
 from fusefs.mount.refusals import errno_for
+from fusefs.mount.wire import protocol
+from fusefs.mount.wire.answers import Answer, Answers, StoresFirst
+from fusefs.mount.wire.protocol import ARGUMENTS, REPLY, REQUEST, Opcode
 
 _log = logging.getLogger(__name__)
 
@@ -38,20 +38,20 @@ _MINOR_WITHOUT_SPLICE: Final = 13  # libfuse would splice from a kernel that is 
 # Not AUTO_INVAL_DATA, with which each read after a write asks for the attributes, and not
 # ASYNC_DIO, with which a buffered read can miss a direct write that has finished.
 _FLAGS: Final = (
-    wire.ASYNC_READ
-    | wire.ATOMIC_O_TRUNC
-    | wire.EXPORT_SUPPORT
-    | wire.BIG_WRITES
-    | wire.DONT_MASK
-    | wire.DO_READDIRPLUS
-    | wire.PARALLEL_DIROPS
-    | wire.POSIX_ACL
-    | wire.MAX_PAGES
-    | wire.CACHE_SYMLINKS
-    | wire.HANDLE_KILLPRIV_V2
+    protocol.ASYNC_READ
+    | protocol.ATOMIC_O_TRUNC
+    | protocol.EXPORT_SUPPORT
+    | protocol.BIG_WRITES
+    | protocol.DONT_MASK
+    | protocol.DO_READDIRPLUS
+    | protocol.PARALLEL_DIROPS
+    | protocol.POSIX_ACL
+    | protocol.MAX_PAGES
+    | protocol.CACHE_SYMLINKS
+    | protocol.HANDLE_KILLPRIV_V2
 )
 # Without these the kernel does for pyfuse3 what it would not know to do.
-_OWN_DUTIES: Final = wire.DONT_MASK | wire.HANDLE_KILLPRIV_V2
+_OWN_DUTIES: Final = protocol.DONT_MASK | protocol.HANDLE_KILLPRIV_V2
 _ALWAYS_PASSED_ON: Final = (
     *(Opcode.INIT, Opcode.STATFS),
     *(Opcode.SETXATTR, Opcode.LISTXATTR, Opcode.REMOVEXATTR),
@@ -83,18 +83,16 @@ class Outcome(Enum):
 
 
 class Front:
-    def __init__(
-        self, operations: Operations, *, only_filters: bool, only_owner_and_root: bool
-    ) -> None:
+    def __init__(self, calls: Calls, *, only_filters: bool, only_owner_and_root: bool) -> None:
         """With `only_filters`, pyfuse3 answers all that it can, and the rest is refused."""
         self.flags = _FLAGS & ~_OWN_DUTIES if only_filters else _FLAGS
         self._max_write_bytes = _PASSED_BYTES if only_filters else _MAX_WRITE_BYTES
         self.max_background = 0  # How many reads the kernel may have waiting. Its default is 12.
-        self._notices = operations.nodes.notices
+        self._notices = calls.nodes.notices
         self._request = bytearray(_REQUEST_BYTES)
         self._caller = Caller()
         self._has_spare_core = len(os.sched_getaffinity(0)) > 1
-        self._answers = Answers(operations, self._request, self._caller)
+        self._answers = Answers(calls, self._request, self._caller)
         self._by_opcode = self._answers.by_opcode()
         self._passed_on: set[int] = set(_ALWAYS_PASSED_ON)
         if only_filters:
@@ -222,7 +220,9 @@ class Front:
         _, failure, unique = REPLY.unpack_from(reply)
         if self._init_reply:
             if not failure:
-                reply = REPLY.pack(REPLY.size + wire.INIT_OUT.size, 0, unique) + self._init_reply
+                reply = (
+                    REPLY.pack(REPLY.size + protocol.INIT_OUT.size, 0, unique) + self._init_reply
+                )
             self._init_reply = None
         try:
             os.write(self.device, reply)
@@ -231,11 +231,13 @@ class Front:
 
     def _pass_on(self, opcode: int, end: int) -> None:
         if opcode == Opcode.INIT:
-            major, minor, readahead, offered = wire.INIT_IN.unpack_from(self._request, ARGUMENTS)
-            self._answers.is_told_of_set_id = bool(offered & wire.HANDLE_KILLPRIV_V2)
-            self._init_reply = wire.INIT_OUT.pack(
-                wire.MAJOR,
-                min(minor, wire.MINOR),
+            major, minor, readahead, offered = protocol.INIT_IN.unpack_from(
+                self._request, ARGUMENTS
+            )
+            self._answers.is_told_of_set_id = bool(offered & protocol.HANDLE_KILLPRIV_V2)
+            self._init_reply = protocol.INIT_OUT.pack(
+                protocol.MAJOR,
+                min(minor, protocol.MINOR),
                 readahead,
                 offered & self.flags,
                 self.max_background,
@@ -245,8 +247,13 @@ class Front:
                 self._max_write_bytes // mmap.PAGESIZE,
             )
             # pyfuse3 insists on READDIRPLUS.
-            shown = major, _MINOR_WITHOUT_SPLICE, readahead, offered & _FLAGS | wire.DO_READDIRPLUS
-            wire.INIT_IN.pack_into(self._request, ARGUMENTS, *shown)
+            shown = (
+                major,
+                _MINOR_WITHOUT_SPLICE,
+                readahead,
+                offered & _FLAGS | protocol.DO_READDIRPLUS,
+            )
+            protocol.INIT_IN.pack_into(self._request, ARGUMENTS, *shown)
         self.pair.send(self._request[:end])
 
     def _guarded(self, method: Method) -> Method:

@@ -9,13 +9,19 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.posix import namespace
 from fusefs.fs.records.inode import Inode
-from fusefs.mount.lookup_counts import LookupCounts
-from fusefs.mount.notices import Notices
-from fusefs.mount.open_files import OpenFiles
-from fusefs.mount.protocol import entry_notice, inode_notice
-from fusefs.mount.stale import Stale
-from fusefs.mount.status import CACHE_SECONDS, Status
-from fusefs.mount.views import FOLDERS_SLOT, NUMBER_MASK, SLOT_SHIFT, SPARE_SLOTS, View, slot_of
+from fusefs.mount.cache.lookup_counts import LookupCounts
+from fusefs.mount.cache.notices import Notices, entry_notice, inode_notice
+from fusefs.mount.cache.open_files import OpenFiles
+from fusefs.mount.cache.stale import Stale
+from fusefs.mount.cache.status import CACHE_SECONDS, Status
+from fusefs.mount.cache.views import (
+    FOLDERS_SLOT,
+    NUMBER_MASK,
+    SLOT_SHIFT,
+    SPARE_SLOTS,
+    View,
+    slot_of,
+)
 
 
 class Nodes:

@@ -1,0 +1,1 @@
+"""Speaking FUSE to the kernel: the front, which answers most requests without pyfuse3."""
