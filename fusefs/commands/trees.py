@@ -142,9 +142,16 @@ def rollback_branch(context: Context, name: bytes, branch: bytes | None) -> Step
 
 
 @command(Access.READ)
-def plan_promotion(context: Context, name: bytes) -> Steps[promotion.Losses]:
+def plan_promotion(
+    context: Context, name: bytes, is_meant: bool = False
+) -> Steps[promotion.Losses]:
+    """If the promotion `is_meant` to follow, what would refuse that refuses this."""
     yield Mappings()
-    return (yield from promotion.losses(context.fs, open_tree(context.fs, Kind.BRANCH, name)))
+    branch = open_tree(context.fs, Kind.BRANCH, name)
+    if is_meant:
+        context.mount.check_unused(branch)
+        context.mount.check_replaceable(context.fs.main, branch)
+    return (yield from promotion.losses(context.fs, branch))
 
 
 @command(Access.WRITE)

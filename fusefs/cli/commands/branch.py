@@ -54,7 +54,7 @@ def _promote(arguments: argparse.Namespace) -> None:
     if scope.kind == "main" and scope.folder:
         doubts.append(f"this replaces all of the main tree, not only {scope.folder}")
     try:
-        losses = run_request(arguments, plan_promotion(arguments.name))
+        losses = run_request(arguments, plan_promotion(arguments.name, not arguments.dry_run))
     except OSError as error:
         if error.errno not in (errno.ENOSYS, errno.EIO) or arguments.dry_run:
             raise

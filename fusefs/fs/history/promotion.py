@@ -21,10 +21,10 @@ from fusefs.fs.tree.resolve import find
 
 _INODES_PER_STEP = 128
 _FATES = {
-    "A": "which the main tree has gained, is deleted",
-    "M": "which the main tree has changed, loses that change",
-    "D": "which the main tree has deleted, comes back",
-    "R": "which the main tree has renamed, gets its old name",
+    "A": "gained, is deleted",
+    "M": "changed, loses that change",
+    "D": "deleted, comes back",
+    "R": "renamed, gets its old name",
 }
 
 
@@ -39,16 +39,23 @@ def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
     with frozen(fs, tree) as branch, frozen(fs, fs.main) as main:
         since_ns = yield from _earliest_fork_ns(fs, branch)
         work: list[PathChange] = []
+        doubtful: list[PathChange] = []
         deletions: list[PathChange] = []
         for count, change in enumerate((yield from diff(ImageTree(branch), ImageTree(main))), 1):
-            if _is_main_work(branch, main, change, since_ns):
+            if _is_main_work(branch, main, change, branch.record.created_ns):
                 work.append(change)
+            elif _is_main_work(branch, main, change, since_ns):
+                doubtful.append(change)
             elif change.status == "A":
                 deletions.append(change)
             if not count % _INODES_PER_STEP:
                 yield
     return Losses(
-        work=[f"{_subject(*item)}, {_FATES[item[0].status]}" for item in fold(work)],
+        work=[
+            f"{_subject(*item)}, which the main tree {verb} {_FATES[item[0].status]}"
+            for verb, changes in (("has", work), ("may have", doubtful))
+            for item in fold(changes)
+        ],
         deletions=[
             f"{_subject(*item)}, which the branch lacks, is deleted" for item in fold(deletions)
         ],

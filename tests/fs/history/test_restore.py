@@ -135,4 +135,4 @@ def test_promoting_a_fork_of_a_snapshot_names_what_came_after_that(fs):
     fs.snapshot("s")
     write(fs.root, both=b"2", added=b"2")
     write(fs.branch("b", snapshot="s"), both=b"3", more=b"3")
-    assert said(fs.promote, "b").count("which the main tree has") == 2
+    assert said(fs.promote, "b").count("which the main tree may have") == 2
