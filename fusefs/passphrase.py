@@ -80,6 +80,8 @@ class PassphraseSource:
             passphrase = _doubtful(passphrase, "it has a space at its start or end, which counts")
         elif "\n" in words:
             passphrase = _doubtful(passphrase, "it has several lines, which all count")
+        elif not words.lstrip("\ufeff").isprintable():
+            passphrase = _doubtful(passphrase, "it has an invisible character, which counts")
         if self.confirm and isinstance(passphrase, Doubtful):
             with suppress(OSError):
                 os.write(2, f"fusefs: the new passphrase: {passphrase.doubt}\n".encode())

@@ -75,6 +75,7 @@ def test_a_key_that_was_wrapped_under_an_unclean_passphrase_still_opens(made_wit
     ("raw", "cause"),
     [
         (b"secret \r\n", "a space"),
+        ("open\xa0sesame".encode(), "invisible"),
         (b"secret\nlogin: me\n", "several lines"),
         ("длинные секретные слова\r\n".encode("cp1251"), "not UTF-8"),
         ("длинные секретные слова".encode("utf-16-le"), "not UTF-8"),
