@@ -44,7 +44,7 @@ _BUCKETS: Final = (*range(1, BLOCK_BYTES // PAGE_SIZE + 2), 32, 64, 256, 1024)
 # More than enough for the garbage that writers make between two steps of a job.
 _CATCH_UP_STEPS: Final = 4
 _PAUSING_RESIZES: Final = 2
-_NO_MAIN_TREE: Final = "the image has lost its main tree: run `fusefs fsck -y`"
+_NO_MAIN_TREE: Final = "the image has lost its main tree: run `fusefs fsck -y` on a copy"
 
 
 class FileSystem:

@@ -199,7 +199,7 @@ class FilePageIO(PageIO):
         if self.page_count() < self._least_pages:
             raise ImageError(
                 "another program has cut its file short: copy out what can still be read, then "
-                "run `fusefs fsck -y`"
+                "run `fusefs fsck -y` on a copy"
             )
         start = self._read_start(0)
         if start == self._start:
