@@ -131,9 +131,12 @@ def lzop(reader: ChunkReader) -> Iterator[bytes]:
 
 def deflate64(reader: ChunkReader) -> Iterator[bytes]:
     decoder = library("inflate64", "Deflate64").Inflater()
+    # The library never lets go of what it is given, so it is given the same buffer each time.
+    buffer = bytearray(_DEFLATE64_INPUT_BYTES)
     while not decoder.eof and (data := reader.read_some(_DEFLATE64_INPUT_BYTES)):
+        buffer[: len(data)] = data
         try:
-            yield decoder.inflate(data)
+            yield decoder.inflate(buffer if len(data) == len(buffer) else data)
         except ValueError as error:
             raise _undecodable(error) from None
 

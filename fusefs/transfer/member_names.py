@@ -1,20 +1,18 @@
 """The names in an archive, made into paths that stay below the destination."""
 
-import re
-
 from fusefs.quoting import printable
 from fusefs.transfer import tar_header
 from fusefs.transfer.chunks import ArchiveError
-
-_UNCLEAN = re.compile(rb"/\.{0,2}/")
 
 
 def relative(name: bytes) -> bytes:
     """An absolute name lands below the destination too, as tar has it."""
     if len(name) > tar_header.MAX_PATH_BYTES:
         raise ArchiveError("a path is over 1 MiB long: make the archive without it")
-    if not _UNCLEAN.search(b"/%s/" % name):
-        return name
+    plain = name.removeprefix(b"./").removesuffix(b"/")
+    framed = b"/%s/" % plain
+    if not (b"//" in framed or b"/./" in framed or b"/../" in framed):
+        return plain
     parts = [part for part in name.split(b"/") if part not in (b"", b".")]
     if b".." in parts:
         raise ArchiveError(

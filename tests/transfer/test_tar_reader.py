@@ -14,10 +14,11 @@ from itertools import chain, repeat
 import pytest
 import zstandard
 
-from fusefs.transfer import tar_header
-from fusefs.transfer.chunks import ArchiveError
+from fusefs.transfer import decoders, tar_header
+from fusefs.transfer.chunks import ArchiveError, ChunkReader
 from fusefs.transfer.compression import decompress
 from fusefs.transfer.entry import Entry
+from fusefs.transfer.exclusions import Exclusions
 from fusefs.transfer.tar_reader import read_tar
 from fusefs.transfer.tar_writer import write_tar
 from tests.transfer.trees import member, tar_of
@@ -113,6 +114,20 @@ def test_memory_does_not_follow_how_far_the_input_expands(method):
 def test_memory_does_not_follow_the_number_of_entries():
     chunks = chain(repeat(member("name")[0].tobuf(), 5000), [bytes(1024)])
     assert peak_bytes(lambda: all(read_tar(chunks))) < 100_000
+
+
+def test_memory_does_not_follow_the_square_of_an_excluded_paths_depth():
+    exclusions = Exclusions([b"/top/"])
+    assert peak_bytes(lambda: exclusions.leaves_out(b"d/" * 3000 + b"f", False)) < 500_000
+    paths = (b"top/a/b", b"top/c", b"topmost/a", b"d/top/a", b"top/a")
+    assert [exclusions.leaves_out(path, False) for path in paths] == [1, 1, 0, 0, 1]
+
+
+def test_deflate64_keeps_none_of_its_input():
+    encoder = pytest.importorskip("inflate64").Deflater()
+    data = random.Random(0).randbytes(1 << 20)
+    reader = ChunkReader([encoder.deflate(data) + encoder.flush()])
+    assert peak_bytes(lambda: sum(map(len, decoders.deflate64(reader)))) < 1 << 19
 
 
 def sparse_tar(ranges, size):

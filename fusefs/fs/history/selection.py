@@ -17,7 +17,8 @@ class Selection:
 
     def __init__(self, paths: Sequence[bytes], excludes: Sequence[bytes]) -> None:
         self.paths = [from_top(path) for path in paths]
-        self._excluded_folders: dict[bytes, bool] = {}
+        # The folder that was last looked at, with a slash. None above it is excluded.
+        self._folder, self._is_folder_excluded = b"", False
         self._excludes = None
         if excludes:
             from pathspec import GitIgnoreSpec
@@ -45,18 +46,20 @@ class Selection:
         )
 
     def takes_path(self, path: bytes, is_folder: bool = False) -> bool:
-        above = list(folders_above(path))
-        if self.paths and not any(chosen in (b".", path, *above) for chosen in self.paths):
+        if self.paths and not any(
+            chosen in (b".", path) or path.startswith(chosen + b"/") for chosen in self.paths
+        ):
             return False
         if self._excludes is None or path == b".":
             return True
-        known, matches = self._excluded_folders, self._excludes.match_file
-        for folder in above:
-            if folder not in known:
-                known[folder] = matches(os.fsdecode(folder) + "/")
-            if known[folder]:
-                return False
-        return not matches(os.fsdecode(path) + "/" * is_folder)
+        matches = self._excludes.match_file
+        while not path.startswith(self._folder):
+            self._folder = self._folder[: self._folder.rfind(b"/", 0, -1) + 1]
+            self._is_folder_excluded = False
+        while not self._is_folder_excluded and (end := path.find(b"/", len(self._folder)) + 1):
+            self._folder = path[:end]
+            self._is_folder_excluded = matches(os.fsdecode(self._folder))
+        return not (self._is_folder_excluded or matches(os.fsdecode(path) + "/" * is_folder))
 
 
 def from_top(path: bytes) -> bytes:
