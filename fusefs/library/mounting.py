@@ -57,19 +57,20 @@ def mounted(
         elif create:
             make_folders(os.path.realpath(dir), unless_mounted)
         folder = os.path.realpath(dir, strict=True)
-        earlier = mount_table.at(folder)
+        earlier, pid = mount_table.at(folder), os.getpid()
         try:
             _mount(location, folder, options, passphrase)
             unless_mounted.pop_all()
             yield pathlib.Path(folder)
         except BaseException as error:
             try:
-                if mount_table.at(folder) != earlier:
+                if os.getpid() == pid and mount_table.at(folder) != earlier:
                     _unmount(folder)
             except OSError as failure:
                 error.add_note(f"Unmounting failed too: {failure}")
             raise
-        _unmount(folder)
+        if os.getpid() == pid:  # A forked child leaves its parent's mount alone.
+            _unmount(folder)
 
 
 def _mount(location: str, folder: str, options: list[str], passphrase: str | None) -> None:

@@ -10,7 +10,6 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from dataclasses import replace
 from typing import Any, TypeVar, TypeVarTuple
 
 from fusefs.commands.command import Access, Request
@@ -23,9 +22,10 @@ from fusefs.jobs import Held, Job, Output, Step, Steps
 from fusefs.library import interpreter, workers
 from fusefs.library.commit_timer import CommitTimer
 from fusefs.library.handles import Handle, Handles
+from fusefs.library.open_image import OpenImage
 from fusefs.library.source import Source
 from fusefs.library.transactions import Scope, Transactions, out_of_turn
-from fusefs.storage.location import disown_file, is_on_backend_thread, is_remote, name_by_descriptor
+from fusefs.storage.location import is_on_backend_thread, is_remote
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
@@ -42,20 +42,14 @@ class Session:
     """Take `lock` before any file object's own lock, and before holding signals."""
 
     def __init__(self, source: Source, fs: FileSystem | None = None) -> None:
-        self.source = source
         self.location = source.name
         self.handles = Handles()
         self.transactions = Transactions(self.handles)
         self.closed = False
         self.is_parents = False  # A forked copy, which would write over its parent's work.
         self.umask = this_process.umask()
-        self._fs = fs
+        self.image = OpenImage(source, fs, self.handles)
         self._lock = threading.RLock()
-        place = source.place
-        self._image_file = (
-            _status(place) if isinstance(place, str) and not is_remote(place) else None
-        )
-        self._is_writable = fs is not None and fs.store.io.writable
         self._is_busy = False
         self._timer = CommitTimer(self._commit_if_free, is_remote=is_remote(source.name))
         self._deferred: deque[Callable[[], object]] = deque()
@@ -69,15 +63,14 @@ class Session:
 
         An error in unpickling would kill a pool's worker, and the pool would wait for ever.
         """
-        return self._fs or self._reopen(writable=False)
+        return self.image.fs or self._reopen(writable=False)
 
     @property
     def lock(self) -> "threading.RLock":
         """Threads wait for a transaction here, and not in the lock, where they might for ever."""
-        if self.transactions.open and (
-            scope := self.transactions.of_another_thread(shared_too=False)
-        ):
-            self.transactions.wait_for(scope)
+        transactions = self.transactions
+        if transactions.open and (scope := transactions.of_another_thread(shared_too=False)):
+            transactions.wait_for(scope)
         return self._lock
 
     def __del__(self) -> None:
@@ -90,25 +83,22 @@ class Session:
         return _unpickled, (self.source_for_copy(),)
 
     def source_for_copy(self) -> Source:
-        if self._is_writable or not isinstance(self.source.place, str):
+        if self.image.is_writable or not isinstance(self.image.source.place, str):
             raise TypeError(
                 "an open image cannot be pickled or copied, unless it was opened by name with "
                 "readonly=True: do that, or pass on its name and str(path)"
             )
         if self.closed:
             raise ValueError("the image is closed")
-        return self.source
+        return self.image.source
 
     def is_like(self, other: "Session") -> bool:
         """Whether they are one, or copies of one."""
-        return self.source.token == other.source.token
+        return self.image.source.token == other.image.source.token
 
     def make_writable(self) -> None:
-        """Open files carry on. After a failure it is read-only still."""
-        if not self._is_writable:
-            with self.lock:
-                if not self._is_writable:
-                    self._reopen(writable=True)
+        if not self.image.is_writable:
+            self._reopen(writable=True)
 
     def call(
         self,
@@ -210,10 +200,6 @@ class Session:
     def split(self, path: bytes) -> tuple[FileTree, bytes]:
         return split_tree(self.fs, self.fs.main, path)
 
-    def is_image(self, host_path: str) -> bool:
-        other = _status(host_path)
-        return bool(self._image_file and other and os.path.samestat(self._image_file, other))
-
     def commit_in_worker(self) -> None:
         """A worker may be killed, or call `os._exit`, as soon as it has reported its result."""
         if workers.is_worker() and self.fs.has_unsynced_changes:
@@ -264,7 +250,7 @@ class Session:
         with self.lock, interpreter.signals_held:
             if self.closed or self.is_parents:
                 return
-            if self._fs:
+            if self.image.fs:
                 self._catch_up()
             if self.transactions.open:
                 raise OSError(errno.EBUSY, "a transaction is open: leave it before closing")
@@ -290,48 +276,25 @@ class Session:
         self._lock = threading.RLock()
         self._timer = CommitTimer(self._commit_if_free, is_remote=False)
         self._is_busy = False
-        self.is_parents = self._is_writable
-        _parents_state.append((self._fs, self.transactions))
+        self.is_parents = self.image.is_writable
+        _parents_state.append((self.image.fs, self.transactions))
         self.transactions = Transactions(self.handles)
         for _, file in self.handles.files():
             if after_fork := getattr(file, "after_fork", None):
                 after_fork()
-        if self.closed or self._fs is None:
-            return
-        io = self._fs.store.io
-        if self.is_parents:
-            self._fs.store.latch.trip("the image belongs to the parent process")
-        else:
-            self._fs = None
-            self.handles.loosen()
-        if self._image_file:
-            if self.is_parents or self.is_image(str(self.source.place)):
-                disown_file(io)  # Our copy of the descriptor would keep the image locked.
-            else:  # It was deleted or moved.
-                self.source = replace(self.source, place=name_by_descriptor(io))
+        if not self.closed:
+            self.image.after_fork()
 
     def _reopen(self, *, writable: bool) -> FileSystem:
         with self.lock, workers.delaying_forks():
             self._check_usable()
-            if self._fs and not writable:  # Another thread was quicker.
-                return self._fs
-            with interpreter.signals_held:
-                old, self._fs = self._fs, None
-                self.handles.loosen()
-                if old:
-                    old.close()
+            if self.image.fs and (self.image.is_writable or not writable):
+                return self.image.fs  # Another thread was quicker.
             try:
                 self._is_busy = True  # A finalizer must not start to open it too.
-                fs = self.source.reopen(writable=writable)
-                with interpreter.signals_held:
-                    self._fs, self._is_writable = fs, writable
-                    self.handles.fasten(fs)
-            except OSError as error:
-                error.filename = self.location
-                raise
+                return self.image.reopen(writable=writable)
             finally:
                 self._is_busy = False
-            return fs
 
     def _close(self) -> None:
         with ExitStack() as closing:
@@ -341,8 +304,8 @@ class Session:
 
     def _close_volume(self) -> None:
         try:
-            if self._fs and not self.closed:
-                self.run(self._fs.close)
+            if self.image.fs and not self.closed:
+                self.run(self.image.fs.close)
         finally:
             self.closed = True
             self._timer.stop()
@@ -394,7 +357,7 @@ class Session:
             return False
 
     def _commit_if_free(self) -> None:
-        self._if_free(lambda: self.closed or not self._fs or self.run(self._commit_unasked))
+        self._if_free(lambda: self.closed or not self.image.fs or self.run(self._commit_unasked))
 
     def _commit_unasked(self) -> None:
         """The changes still wait after a failure, so the next `sync` or `close` reports it."""
@@ -466,13 +429,6 @@ def _close_dropped_file(close: Callable[[], object]) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
-def _status(host_path: str) -> os.stat_result | None:
-    try:
-        return os.stat(host_path)
-    except OSError:
-        return None
-
-
 def _naming(steps: Steps[Result], names: tuple[str, ...]) -> Steps[Result]:
     try:
         return (yield from steps)
@@ -487,7 +443,7 @@ def _naming(steps: Steps[Result], names: tuple[str, ...]) -> Steps[Result]:
 def _unpickled(source: Source) -> Session:
     """Paths share a session, whichever pickles they came in."""
     for session in list(_sessions):
-        if session.source.token == source.token and not session.closed:
+        if session.image.source.token == source.token and not session.closed:
             return session
     return Session(source)
 

@@ -18,7 +18,7 @@ READ_IN_CHILDREN = """
     def read(volume, path, file):
         assert file.read() == DATA[3 << 20 :]
         assert path.read_bytes() == DATA and path.parent == volume.root
-        assert sorted(contents.name for contents in volume.root.iterdir()) == ["a"]
+        assert sorted(child.name for child in volume.root.iterdir()) == ["a"]
 
     if __name__ == "__main__":
         image, passphrase = sys.argv[1], sys.argv[2] or None
@@ -167,6 +167,17 @@ def test_workers_take_turns_through_fsspec(tmp_path, image):
     """
     run_program(tmp_path, code, image)
     assert len(contents_after_a_kill(image)) == 12
+
+
+def test_a_child_that_leaves_the_block_does_not_unmount(tmp_path, image, mounts):
+    code = """
+        with fusefs.mounted(sys.argv[1]) as folder:
+            if not os.fork():
+                sys.exit()
+            os.wait()
+            print(os.path.ismount(folder))
+    """
+    assert run_program(tmp_path, code, image) == "True\n"
 
 
 def test_unpickling_never_fails_and_a_changed_file_is_stale(location):

@@ -101,7 +101,8 @@ def test_a_refused_stream_leaves_no_new_image(tmp_path):
 def test_a_refused_stream_leaves_an_empty_place_empty(is_bucket, tmp_path, monkeypatch):
     data, bucket = send(two_snapshots().volume, b"one"), MemoryBucket()
     monkeypatch.setattr(
-        "fusefs.storage.pages.backends.s3.open_url", lambda _, **options: bucket.open(**options)
+        "fusefs.storage.pages.backends.s3.open_url",
+        lambda _, state, **options: bucket.open(**options),
     )
     (tmp_path / "empty").touch()
     location = "s3://bucket/new" if is_bucket else str(tmp_path / "empty")

@@ -14,6 +14,7 @@ from typing import IO, Any, cast
 from fsspec import AbstractFileSystem, FSMap
 from fsspec.callbacks import DEFAULT_CALLBACK
 from fsspec.implementations.local import LocalFileSystem
+from fsspec.spec import make_instance
 from fsspec.utils import isfilelike, stringify_path
 
 from fusefs.library.fsspec import get_put, move_copy, paths, storage_options, wrappers
@@ -69,6 +70,13 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if isinstance(self._image, str) and os.path.exists(self._image):
             self._options.setdefault("readonly", not os.access(self._image, os.W_OK))
         self._started = ExitStack()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The copy names the same image in any working directory, and is equal to this one."""
+        options = {**self.storage_options, "fo": self._image}
+        if isinstance(self._image, Volume):
+            options.pop("passphrase", None)  # The volume decides where that may go.
+        return make_instance, (type(self), (), options), {"_fs_token_": self._fs_token}
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:

@@ -36,7 +36,7 @@ def put(fs: Any, root: Path, found: list[Pair], callback: Any, options: dict[str
 
 
 def refuse_image(root: Path, host_path: Any) -> None:
-    if root._session.is_image(host_path):
+    if root._session.image.is_at(host_path):
         reason = "that file is the image itself: leave it out, or choose another name"
         raise OSError(errno.EINVAL, reason, os.fspath(host_path))
 

@@ -72,6 +72,15 @@ def test_reading_lets_other_readers_in_and_a_failed_write_leaves_it_reading(fs, 
     assert contents_after_a_kill(image) == {}
 
 
+def test_a_pickle_names_the_same_image_from_another_folder(image, monkeypatch):
+    monkeypatch.chdir(image.parent)
+    fs = fsspec.filesystem("fusefs", fo=image.name)
+    fs.pipe("/a", b"a")
+    monkeypatch.chdir("/")
+    copy = pickle.loads(pickle.dumps(fs))
+    assert copy == fs and copy.cat("/a") == b"a"
+
+
 @pytest.mark.parametrize("fails", [False, True])
 def test_helper_threads_join_a_transaction(fs, image, fails):
     def write(name):
