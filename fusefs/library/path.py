@@ -167,7 +167,8 @@ class Path(PurePath):
         self._sibling(target)._call_towards(calls.link, self)
 
     def rename(self, target: Segment) -> Self:
-        return self._call_towards(calls.rename, target)
+        self._call_towards(calls.rename, target)
+        return self._sibling(target)
 
     def replace(self, target: Segment) -> Self:
         return self.rename(target)
@@ -176,21 +177,18 @@ class Path(PurePath):
         """Copy a file or folder to a new name, sharing its data. All of it or none."""
         with self._session.lock:
             self._session.flush_files()
-            return self._call_towards(calls.clone, target)
+            self._call_towards(calls.clone, target)
+        return self._sibling(target)
 
     def copy_range(
         self, target: Segment, length: int | None = None, *, offset: int = 0, target_offset: int = 0
     ) -> int:
         """Copy bytes into a file that exists, sharing their blocks, and return how many."""
-        other, session = self._sibling(target), self._session
         length = MAX_FILE_BYTES if length is None else length
-        numbers = operator.index(offset), operator.index(target_offset), operator.index(length)
-        arguments = (bytes(self), bytes(other), *numbers)
-        with session.lock:
-            session.flush_files()
-            copied_bytes: int = session.call(
-                calls.copy_range, session, *arguments, names=(str(self), str(other))
-            )
+        numbers = map(operator.index, (offset, target_offset, length))
+        with self._session.lock:
+            self._session.flush_files()
+            copied_bytes: int = self._call_towards(calls.copy_range, target, *numbers)
         return copied_bytes
 
     def fallocate(self, offset: int, length: int) -> None:
@@ -265,10 +263,10 @@ class Path(PurePath):
         session = self._session
         return session.run(function, session, bytes(self), *arguments, names=(str(self),))
 
-    def _call_towards(self, function: Callable[..., None], target: Segment) -> Self:
+    def _call_towards(self, function: Callable[..., Any], target: Segment, *more: object) -> Any:
         other, session = self._sibling(target), self._session
-        session.call(function, session, bytes(self), bytes(other), names=(str(self), str(other)))
-        return other
+        names = str(self), str(other)
+        return session.call(function, session, bytes(self), bytes(other), *more, names=names)
 
     def _listing(self) -> list[tuple[str, int]]:
         found: list[tuple[str, int]] = self._read(calls.list_folder)

@@ -33,6 +33,7 @@ Arguments = TypeVarTuple("Arguments")
 _EXIT_WAIT_SECONDS = 5.0
 
 _sessions: "weakref.WeakSet[Session]" = weakref.WeakSet()
+_sessions_for_paths: "weakref.WeakValueDictionary[bytes, Session]" = weakref.WeakValueDictionary()
 # The collector finalizes in any order, and a session must not go before its files have flushed.
 _sessions_with_files: set["Session"] = set()
 _parents_state: list[object] = []  # Kept, so that no finalizer undoes or closes any of it.
@@ -54,6 +55,8 @@ class Session:
         self._timer = CommitTimer(self._commit_if_free, is_remote=is_remote(source.name))
         self._deferred: deque[Callable[[], object]] = deque()
         _sessions.add(self)
+        if fs:
+            _sessions_for_paths[source.token] = self
         if fs and workers.is_worker():
             workers.at_exit(_close_all)
 
@@ -442,10 +445,10 @@ def _naming(steps: Steps[Result], names: tuple[str, ...]) -> Steps[Result]:
 
 def _unpickled(source: Source) -> Session:
     """Paths share a session, whichever pickles they came in."""
-    for session in list(_sessions):
-        if session.image.source.token == source.token and not session.closed:
-            return session
-    return Session(source)
+    session = _sessions_for_paths.get(source.token)
+    if session is None or session.closed:
+        session = _sessions_for_paths[source.token] = Session(source)
+    return session
 
 
 @atexit.register

@@ -16,6 +16,7 @@ from fusefs.fs.records.catalog import Kind
 from fusefs.jobs import Result
 from fusefs.library.path import Path
 from fusefs.library.session import Session
+from fusefs.library.source import Source
 from fusefs.quoting import printable
 from fusefs.sizes import parse_size
 from fusefs.storage.errors import DamageError
@@ -66,6 +67,13 @@ class Volume:
 
     def __repr__(self) -> str:
         return f"<fusefs.Volume {self._session.location!r}>"
+
+    def __copy__(self) -> "Volume":
+        return Volume(self._session)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The copy is opened and closed by itself, even in this process."""
+        return _unpickled, (self._session.source_for_copy(),)
 
     @property
     def root(self) -> Path:
@@ -236,7 +244,7 @@ class Volume:
         return {name: self._root_of(kind, name) for name in names}
 
     def _raw(self, path: AnyPath) -> bytes:
-        if isinstance(path, Path) and path._session is not self._session:
+        if isinstance(path, Path) and not self._session.is_like(path._session):
             raise OSError(errno.EXDEV, "it lies in another image", str(path))
         raw = bytes(path) if isinstance(path, Path) else os.fsencode(path)
         if not raw:
@@ -267,6 +275,10 @@ class Volume:
         for line in lines:
             warnings.warn(os.fsdecode(line), stacklevel=3)
         return os.fsdecode(kept_as)
+
+
+def _unpickled(source: Source) -> Volume:
+    return Volume(Session(source))
 
 
 def to_bytes(size: int | str) -> int:

@@ -2,6 +2,8 @@
 
 import errno
 import pickle
+import subprocess
+import sys
 
 import pytest
 
@@ -139,6 +141,20 @@ def test_a_worker_that_is_terminated_keeps_what_it_did(tmp_path, location, metho
     assert contents_after_a_kill(location) == {"whole": b"result"}
 
 
+def test_a_child_that_imports_the_library_after_fork_is_a_worker(location):
+    code = """if True:
+        import os, sys
+        if not os.fork():
+            import fusefs
+            volume = fusefs.open(sys.argv[1], create=True)
+            (volume.root / "a").write_text("result")
+            os._exit(0)
+        os.wait()
+    """
+    subprocess.run([sys.executable, "-c", code, location], check=True, timeout=120)
+    assert contents_after_a_kill(location) == {"a": b"result"}
+
+
 def test_a_worker_that_returns_closes_its_files_after_its_threads(tmp_path, location):
     code = """
         def work():
@@ -186,7 +202,10 @@ def test_unpickling_never_fails_and_a_changed_file_is_stale(location):
             (volume.root / name).write_text("old")
     with fusefs.open(location, readonly=True) as volume:
         pickled = pickle.dumps([volume.root, *((volume.root / n).open("rb") for n in "ab")])
-        assert pickle.loads(pickle.dumps(volume.root)) == volume.root
+        copy, root = pickle.loads(pickle.dumps((volume, volume.root)))
+        with copy:
+            assert root == volume.root == copy.root and copy.log(root / "a") == []
+        assert root.is_dir()
     with fusefs.open(location) as volume:
         (volume.root / "b").write_text("new")
         root, same, changed = pickle.loads(pickled)
