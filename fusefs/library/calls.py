@@ -5,6 +5,7 @@ import operator
 import os
 import stat
 from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
 from fusefs.fs.batch.tree import FileTree
@@ -13,7 +14,7 @@ from fusefs.fs.posix import attributes, content, copying, holes, namespace, path
 from fusefs.fs.posix import rename as renaming
 from fusefs.fs.records.inode import Inode, now_ns
 from fusefs.fs.records.limits import refuse
-from fusefs.fs.tree.copy import in_steps, remove
+from fusefs.fs.tree.copy import remove
 from fusefs.fs.tree.image import ImageTree
 from fusefs.fs.tree.image_writer import ImageWriter
 from fusefs.fs.tree.resolve import MAX_SYMLINKS, resolve
@@ -24,6 +25,7 @@ from fusefs.library.session import Session
 from fusefs.storage.limits import BLOCK_BYTES
 
 _NOT_NAMES = (b"", b".", b"..")
+_NAMES_PER_STEP = 64  # A Ctrl-C deletes no more than so many.
 
 
 def find(session: Session, path: bytes, follow: bool = True) -> tuple[FileTree, Inode]:
@@ -180,7 +182,7 @@ def remove_tree(session: Session, path: bytes) -> Steps[None]:
         raise refuse(errno.EBUSY)
     if not namespace.require(tree, directory, name).is_directory:
         raise refuse(errno.ENOTDIR)
-    for _ in in_steps(remove(ImageWriter(tree), directory, name)):
+    for _ in islice(remove(ImageWriter(tree), directory, name), 0, None, _NAMES_PER_STEP):
         yield None
 
 
