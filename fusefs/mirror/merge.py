@@ -139,7 +139,8 @@ class Merge:
 
     def _merge_database(self, top: bytes, members: set[bytes], diverged: set[bytes]) -> None:
         old, new, host = self._old, self._new, self._host
-        if any(units.alters(path, old, new) for path in members & self._paths):
+        is_disputed = top in diverged and top in self._conflicts
+        if is_disputed or any(units.alters(path, old, new) for path in members & self._paths):
             differing = {path for path in members if not is_same(path, new, host)}
             if diverged and any(units.alters(path, new, host) for path in differing):
                 self._overrule(top, differing, "the database or a side file of it")

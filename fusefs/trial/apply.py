@@ -46,6 +46,7 @@ class Plan(NamedTuple):
     seen: dict[bytes, bytes]  # The signatures that they were planned against.
     aliases: set[bytes]  # Free names, though a host that ignores case finds a file by them.
     is_forward: bool  # Whether times move forward.
+    notes: list[str]  # To say once the change stands.
 
 
 def tied_to(actions: Iterable[Action]) -> set[bytes]:
@@ -96,6 +97,8 @@ class Change:
                 state.save(record(sorted(slots.inexact))._replace(committed=journal.id))
             finally:
                 settle(state, self._warn)
+            for note in plan.notes:
+                self._warn(note)
             if self._ahead_ns:  # An edit from now on must be later than every time that we gave.
                 time.sleep(self._ahead_ns / 1e9 + _KERNEL_TICK_SECONDS)
             if held.received:

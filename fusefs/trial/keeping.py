@@ -45,7 +45,7 @@ class Keeper:
         self._seen: dict[bytes, bytes] = {}
         self._aliases: set[bytes] = set()
         self._left_out: list[bytes] = []
-        self._notes: list[str] = []  # To say once the change stands.
+        self._notes: list[str] = []
 
     def keep(self, trial: Trial, chosen: list[bytes], force: bool) -> dict[str, Any]:
         """Return the plan, in which "matters" and "rest" say what was kept and is left."""
@@ -225,13 +225,14 @@ class Keeper:
         record: Callable[[list[bytes]], Record],
     ) -> None:
         if actions:
-            plan = Plan(verb, actions, source, self._before, self._seen, self._aliases, is_forward)
+            seen, aliases, notes = self._seen, self._aliases, self._notes
+            plan = Plan(verb, actions, source, self._before, seen, aliases, is_forward, notes)
             with self._progress_bar("writing") as progress:
                 Change(self._state, folder, plan, self._warn).make(record, progress)
         else:
             self._state.save(record([]))
-        for note in self._notes:
-            self._warn(note)
+            for note in self._notes:
+                self._warn(note)
 
 
 def _overwritten(plan: dict[str, Any]) -> list[bytes]:

@@ -109,6 +109,8 @@ class Staging(Folder):
         made = self.status(slot)
         if made and (made.st_mode, made.st_uid, made.st_gid) != (entry.mode, entry.uid, entry.gid):
             self.inexact.add(path)
+            if made.st_uid != entry.uid and entry.uid != os.geteuid():
+                self._warn(f"{os.fsdecode(path)}: it is now yours, as only root can give it away")
             if made.st_gid != entry.gid and entry.gid != os.getegid():
                 self._warn(f"{os.fsdecode(path)}: its group cannot be set here")
 
