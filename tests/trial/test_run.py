@@ -285,12 +285,13 @@ def test_groups_and_acls_come_out_as_they_do_directly(run_isolated):  # noqa: F8
         mkdir shared open; touch two three acl moved plain shared/a open/a; ln -s two link
         chown -hR 1:1 .; chgrp -R 2 two moved shared; chgrp 3 three; chmod 2775 shared
         chmod 600 acl moved; setfacl -m u:5:rw,g:6:r acl moved; setfacl -dm u:5:rwx open
+        install -d -o 1 -g 9 -m 2775 foreign
         cd ..; cp -a direct tried
         line='sed -i s/a/b/ two three acl shared/a open/a; cp -p three copy
             cp -a shared open acl new
             echo > fresh; mv fresh moved; chgrp 3 plain; chgrp -h 2 link; setfacl -m u:7:r acl plain
             mkdir shared/d open/d; touch shared/d/f open/d/f; chgrp 4 two || echo refused
-            getfacl -cn acl'
+            mkdir foreign/d; touch foreign/f foreign/d/f; getfacl -cn acl'
         for how in direct tried; do
             cd $how; member mkdir new; run=
             [ $how = direct ] || run="$FUSEFS run --keep --"
