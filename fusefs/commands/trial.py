@@ -13,6 +13,7 @@ from fusefs.commands.context import Context
 from fusefs.commands.trees import open_tree
 from fusefs.fs.history.locate import diff_by_name, named_tree
 from fusefs.fs.records.catalog import Kind
+from fusefs.fs.tree.entry import entry_of
 from fusefs.jobs import Output, Steps, exclusively
 from fusefs.mirror import changes, units, update
 from fusefs.mirror.merge import Merge
@@ -132,10 +133,10 @@ def export_files(context: Context, snapshot: bytes, paths: list[bytes]) -> Steps
 
     def entries() -> Iterator[Entry]:
         for index, path in enumerate(paths):
-            inode = None if view.tree.deleted else view.find(path)
+            inode = None if view.files.deleted else view.find(path)
             if inode is None or inode.is_directory:
                 raise OSError(errno.ENOENT, "the snapshot has no such file", path)
-            yield view.entry(inode, b"%d" % index)
+            yield entry_of(view, inode, b"%d" % index)
 
     for chunk in write_tar(entries()):
         yield Output(chunk)

@@ -3,16 +3,15 @@
 Unlike a diff, this counts times and hard links, and spells out what a renamed folder holds.
 """
 
-from fusefs.fs.records import items
+from fusefs.fs.tree.image import differing_inodes
 from fusefs.mirror import repositories
 from fusefs.mirror.view import View, is_same
 
 
 def touched(old: View, new: View) -> list[bytes]:
-    differences = old.tree.stored.differences(new.tree.stored)
     found: set[bytes] = set()
     moved: list[tuple[View, bytes]] = []
-    for number in {items.split_key(key)[0] for key, *_ in differences}:
+    for number, _ in differing_inodes(old.files.stored, new.files.stored):
         before, after = old.paths_of(number), new.paths_of(number)
         found.update(before, after)
         if before and after and before != after and old.is_folder(before[0]):

@@ -6,8 +6,10 @@ import stat
 from collections.abc import Iterable, Iterator
 
 from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.posix import attributes, namespace
-from fusefs.fs.tree.image_writer import Report
+from fusefs.fs.posix import attributes
+from fusefs.fs.tree import copy as copying
+from fusefs.fs.tree.entry import entry_of
+from fusefs.fs.tree.image_writer import ImageWriter, Report
 from fusefs.mirror.view import View
 from fusefs.transfer.entry import Entry, Notes
 from fusefs.transfer.tree_writer import TreeWriter
@@ -26,17 +28,9 @@ def update(
 def remove(tree: FileTree, top: bytes, report: Report) -> Iterator[int]:
     if not top:
         raise OSError(errno.EINVAL, "the top of a tree cannot be removed")
-    view = View(tree)
-    if view.find(top) is None:
-        return
-    # Children go first, so the view is never asked about a folder that has gone.
-    for path in reversed([top, *view.below(top)]):
-        above, name = posixpath.split(path)
-        folder = view.find(above)
-        if folder and (inode := namespace.lookup(tree, folder, name)):
-            (namespace.rmdir if inode.is_directory else namespace.unlink)(tree, folder, name)
-            report([(folder.number, name), (folder.number, None), (inode.number, None)])
-        yield 0
+    view, (above, name) = View(tree), posixpath.split(top)
+    if view.find(top) and (folder := view.find(above)):
+        yield from copying.remove(ImageWriter(tree, report=report), folder, name)
 
 
 def copy(source: FileTree, tree: FileTree, paths: list[bytes], report: Report) -> Iterator[int]:
@@ -52,7 +46,7 @@ def copy(source: FileTree, tree: FileTree, paths: list[bytes], report: Report) -
             if inode := view.find(path):
                 first = firsts.setdefault(inode.number, path)
                 if first == path:
-                    yield view.entry(inode, path)
+                    yield entry_of(view, inode, path)
                 else:
                     yield Entry(path, stat.S_IFREG, 0, 0, 0, 0, same_as=first)
 

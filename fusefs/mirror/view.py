@@ -6,16 +6,17 @@ import posixpath
 import stat
 from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import chain
 from typing import NamedTuple
 
 from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.posix import content, links, namespace, paths, xattrs
-from fusefs.fs.records import devices, items
-from fusefs.fs.records.inode import ROOT, Inode
+from fusefs.fs.records.inode import Inode
 from fusefs.fs.records.limits import is_valid_name
+from fusefs.fs.tree.image import ImageTree, Locator
+from fusefs.fs.tree.prefixes import TOP
+from fusefs.fs.tree.resolve import Finder
+from fusefs.fs.tree.same import probe_data
+from fusefs.fs.tree.walk import Walk
 from fusefs.mirror import repositories
-from fusefs.transfer.entry import PIECE_BYTES, Entry
 
 _MAX_INDEX_BYTES = 256 << 20
 
@@ -32,79 +33,31 @@ class Attributes(NamedTuple):
     xattrs: dict[bytes, bytes]
 
 
-class View:
+class View(ImageTree):
     """The tree must not change while this is in use. A socket counts as nothing."""
 
-    def __init__(self, tree: FileTree) -> None:
-        self.tree = tree
-        self._folders = {b"": ROOT}
-        self._paths = {ROOT: b""}
+    def __init__(self, files: FileTree) -> None:
+        super().__init__(files)
+        self.paths_of = Locator(files).paths
+        self._finder = Finder(self)
 
     def find(self, path: bytes) -> Inode | None:
-        names = []
-        while path not in self._folders:
-            path, _, name = path.rpartition(b"/")
-            names.append(name)
-        inode = self.tree.inode(self._folders[path])
-        for name in reversed(names):
-            child = namespace.lookup(self.tree, inode, name) if inode.is_directory else None
-            if child is None or stat.S_ISSOCK(child.mode):
-                return None
-            inode, path = child, posixpath.join(path, name)
-            if inode.is_directory:
-                self._folders[path] = inode.number
-        return inode
+        inode = self._finder.find(path)
+        return None if inode and stat.S_ISSOCK(inode.mode) else inode
 
     def is_folder(self, path: bytes) -> bool:
         inode = self.find(path)
         return inode is not None and inode.is_directory
 
-    def paths_of(self, number: int) -> list[bytes]:
-        inode = self.tree.find(number)
-        if inode is None or not inode.nlink:
-            return []
-        if number == ROOT:
-            return [b""]
-        found = []
-        for folder, name in links.names_of(self.tree, inode):
-            if folder not in self._paths:
-                self._paths[folder] = paths.path_of(self.tree, folder)[1:]
-            found.append(posixpath.join(self._paths[folder], name))
-        return found
-
     def below(self, top: bytes) -> Iterator[bytes]:
-        waiting = [top]
-        while waiting:
-            path, after = waiting.pop(), b""
-            inode = self.find(path)
-            while inode and inode.is_directory:
-                found = namespace.entries(self.tree, inode, after)
-                if not found:
-                    break
-                after = found[-1][0]
-                children = [posixpath.join(path, name) for name, _ in found]
-                yield from children
-                waiting += children
-
-    def xattrs(self, inode: Inode) -> dict[bytes, bytes]:
-        tree = self.tree
-        return {name: xattrs.get(tree, inode, name) or b"" for name in xattrs.names(tree, inode)}
+        if inode := self.find(top):
+            walk = Walk(self, inode, TOP.below(top) if top else TOP)
+            yield from (walk.path for _ in walk)
 
     def attributes(self, inode: Inode) -> Attributes:
         values = self.xattrs(inode)
         values.pop(b"security.selinux", None)  # The host's policy sets it.
         return Attributes(inode.mode, (inode.uid, inode.gid), values)
-
-    def read(self, inode: Inode, offset: int, size_bytes: int) -> bytes:
-        return bytes(content.read(self.tree, inode, offset, size_bytes))
-
-    def entry(self, inode: Inode, path: bytes) -> Entry:
-        times_ns = inode.atime_ns, inode.mtime_ns
-        entry = Entry(path, inode.mode, inode.uid, inode.gid, *times_ns, self.xattrs(inode))
-        if not stat.S_ISREG(inode.mode):
-            return entry._replace(target=inode.inline, device=devices.unpack(inode.rdev))
-        ranges = list(content.data_ranges(self.tree, inode))
-        return entry._replace(size=inode.size, ranges=ranges, read=partial(self.read, inode))
 
 
 def is_same(path: bytes, one: View, other: View) -> bool:
@@ -131,26 +84,7 @@ def has_same_contents(path: bytes, one: View, other: View) -> bool:
 
 
 def has_same_data(one: View, first: Inode, other: View, second: Inode) -> bool:
-    if (stat.S_IFMT(first.mode), first.rdev) != (stat.S_IFMT(second.mode), second.rdev):
-        return False
-    if not stat.S_ISREG(first.mode):
-        return first.inline == second.inline
-    if first.size != second.size:
-        return False
-    if first.inline == second.inline and _extents(one, first) == _extents(other, second):
-        return True
-    ranges = chain(content.data_ranges(one.tree, first), content.data_ranges(other.tree, second))
-    return all(
-        one.read(first, offset, PIECE_BYTES) == other.read(second, offset, PIECE_BYTES)
-        for start, length in set(ranges)
-        for offset in range(start, start + length, PIECE_BYTES)
-    )
-
-
-def _extents(view: View, inode: Inode) -> list[tuple[bytes, bytes]]:
-    if not inode.mapped_bytes:
-        return []
-    return list(view.tree.items(inode, *items.kind_range(inode.number, items.EXTENT)))
+    return not any(probe_data(one, first, other, second))
 
 
 def _has_same_index(path: bytes, one: View, other: View) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from fusefs.fs.tree.entry import NO_ID, PIECE_BYTES, Entry
 from fusefs.fs.tree.protocol import Range
 
-__all__ = ["NO_ID", "PIECE_BYTES", "Entry", "Notes", "Range", "ancestors", "parent_prefix"]
+__all__ = ["NO_ID", "PIECE_BYTES", "Entry", "Notes", "Range", "ancestors"]
 
 
 class Notes:
@@ -31,11 +31,6 @@ class Notes:
         more = self.count - len(self.kept)
         lines = [(path or b".") + b": " + message.encode() for path, message in self.kept]
         return lines + ([b"and %d more warnings" % more] if more else []) + self._overall
-
-
-def parent_prefix(prefix: bytes) -> bytes:
-    """From "a/b/" to "a/", and from there to the empty prefix of the top."""
-    return prefix[: prefix.rfind(b"/", 0, -1) + 1]
 
 
 def ancestors(path: bytes) -> Iterator[bytes]:

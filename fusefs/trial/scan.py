@@ -3,12 +3,13 @@
 import os
 import stat
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing
 from typing import NamedTuple
 
+from fusefs.fs.tree.walk import Walk
 from fusefs.host import mount_table
-from fusefs.transfer import host
+from fusefs.host.folder import HostFile, HostFolder, path_for_xattrs
 from fusefs.transfer.entry import ancestors
 
 # The top of an image cannot hold these.
@@ -62,40 +63,21 @@ class Scan:
                 names[above].add(path[len(above) :].lstrip(b"/"))
                 path = above
         self.signatures[b""] = signature_of(os.fstat(self._top))
-        with closing(host.Cursor(self._top)) as cursor:
+        with closing(HostFolder(self._top)) as host:
+            top = _Folder(host.top(), b"", b"" in tops)
+            walk = Walk(_Folders(self, host, names, tops), top)
             try:
-                self._walk(cursor, names, tops)
+                for _ in walk:
+                    continue
             except OSError as error:
-                error.filename = os.path.join(self._label, cursor.prefix)
+                error.filename = os.path.join(self._label, walk.path)
                 raise
 
-    def _walk(self, cursor: host.Cursor, names: dict[bytes, set[bytes]], tops: set[bytes]) -> None:
-        is_whole = b"" in tops
-        waiting = [(self._look(cursor, None if is_whole else names[b""]), is_whole)]
-        while waiting:
-            folders, is_whole = waiting[-1]
-            if not folders:
-                waiting.pop()
-                if waiting:
-                    cursor.up()
-                continue
-            name = folders.pop()
-            path = cursor.prefix + name
-            try:
-                cursor.down(name)
-            except (PermissionError, FileNotFoundError, NotADirectoryError) as error:
-                del self.signatures[path]
-                if isinstance(error, PermissionError):
-                    self.left_out[path] = UNREADABLE
-                continue
-            is_whole = is_whole or path in tops
-            waiting.append((self._look(cursor, None if is_whole else names[path]), is_whole))
-
-    def _look(self, cursor: host.Cursor, names: Iterable[bytes] | None) -> list[bytes]:
-        """Return the folders among the names, which are all of the cursor's folder if None."""
-        folder, prefix, folders = cursor.folder, cursor.prefix, []
+    def look(self, folder: int, prefix: bytes, names: Iterable[bytes] | None) -> list[bytes]:
+        """Return the folders among the names, which are all of the folder's if None."""
+        folders = []
         signatures, barred = self.signatures, self._barred
-        for name in os.listdir(host.path_for_xattrs(folder, b"")) if names is None else names:
+        for name in os.listdir(path_for_xattrs(folder, b"")) if names is None else names:
             path = prefix + name
             if path in self._absent:
                 continue
@@ -118,3 +100,39 @@ class Scan:
             if kind == stat.S_IFDIR:
                 folders.append(name)
         return folders
+
+
+class _Folder(NamedTuple):
+    file: HostFile
+    prefix: bytes
+    is_whole: bool
+    is_directory: bool = True
+
+
+class _Folders(NamedTuple):
+    """The folders of a scan, as a tree. Listing one looks at its files, which need no nodes."""
+
+    scan: Scan
+    host: HostFolder
+    chosen: dict[bytes, set[bytes]]
+    tops: set[bytes]
+
+    def names(self, folder: _Folder) -> Iterator[bytes]:
+        names = None if folder.is_whole else self.chosen[folder.prefix[:-1]]
+        yield from sorted(self.scan.look(self.host.descriptor(folder.file), folder.prefix, names))
+
+    def lookup(self, folder: _Folder, name: bytes) -> _Folder | None:
+        path = folder.prefix + name
+        try:
+            if (file := self.host.lookup(folder.file, name)) and file.is_directory:
+                self.host.descriptor(file)
+                return _Folder(file, path + b"/", folder.is_whole or path in self.tops)
+        except PermissionError:
+            self.scan.left_out[path] = UNREADABLE
+        except (FileNotFoundError, NotADirectoryError):
+            pass
+        del self.scan.signatures[path]
+        return None
+
+    def current(self, node: _Folder) -> _Folder:
+        return node
