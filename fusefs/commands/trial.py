@@ -13,14 +13,13 @@ from fusefs.commands.context import Context
 from fusefs.commands.trees import open_tree
 from fusefs.fs.history.locate import diff_by_name, named_tree
 from fusefs.fs.records.catalog import Kind
-from fusefs.fs.tree.entry import entry_of
+from fusefs.fs.tree.entry import Entry, entry_of
 from fusefs.jobs import Output, Steps, exclusively
 from fusefs.mirror import changes, units, update
 from fusefs.mirror.merge import Merge
+from fusefs.mirror.path_tree import PathTree, check_paths
 from fusefs.mirror.summary import summarize
-from fusefs.mirror.view import View, check_paths
 from fusefs.storage import Progress
-from fusefs.transfer.entry import Entry
 from fusefs.transfer.folder_reader import read_paths
 from fusefs.transfer.tar_writer import write_tar
 
@@ -122,14 +121,14 @@ def plan_merge(
 ) -> dict[str, Any]:
     check_paths([*paths, *chosen, *left_out])
     before, after = _views(context, old, new)
-    return Merge(before, after, View(context.fs.main), left_out).plan(paths, chosen)
+    return Merge(before, after, PathTree(context.fs.main), left_out).plan(paths, chosen)
 
 
 @command(Access.READ)
 def export_files(context: Context, snapshot: bytes, paths: list[bytes]) -> Steps[None]:
     """Output a tar file, in which each of these files is named after its place in the list."""
     check_paths(paths)
-    view = View(open_tree(context.fs, Kind.SNAPSHOT, snapshot))
+    view = PathTree(open_tree(context.fs, Kind.SNAPSHOT, snapshot))
 
     def entries() -> Iterator[Entry]:
         for index, path in enumerate(paths):
@@ -142,6 +141,6 @@ def export_files(context: Context, snapshot: bytes, paths: list[bytes]) -> Steps
         yield Output(chunk)
 
 
-def _views(context: Context, *names: bytes) -> list[View]:
+def _views(context: Context, *names: bytes) -> list[PathTree]:
     context.fs.flush()
-    return [View(named_tree(context.fs, name)) for name in names]
+    return [PathTree(named_tree(context.fs, name)) for name in names]

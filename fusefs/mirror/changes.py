@@ -5,12 +5,12 @@ Unlike a diff, this counts times and hard links, and spells out what a renamed f
 
 from fusefs.fs.tree.image import differing_inodes
 from fusefs.mirror import repositories
-from fusefs.mirror.view import View, is_same
+from fusefs.mirror.path_tree import PathTree, is_same
 
 
-def touched(old: View, new: View) -> list[bytes]:
+def touched(old: PathTree, new: PathTree) -> list[bytes]:
     found: set[bytes] = set()
-    moved: list[tuple[View, bytes]] = []
+    moved: list[tuple[PathTree, bytes]] = []
     for number, _ in differing_inodes(old.files.stored, new.files.stored):
         before, after = old.paths_of(number), new.paths_of(number)
         found.update(before, after)
@@ -21,7 +21,7 @@ def touched(old: View, new: View) -> list[bytes]:
     return sorted(path for path in found if _is_touched(path, old, new))
 
 
-def _is_touched(path: bytes, old: View, new: View) -> bool:
+def _is_touched(path: bytes, old: PathTree, new: PathTree) -> bool:
     before, after = old.find(path), new.find(path)
     if before is None or after is None:
         return before is not after
@@ -29,7 +29,7 @@ def _is_touched(path: bytes, old: View, new: View) -> bool:
     return is_replaced or before.mtime_ns != after.mtime_ns or not is_same(path, old, new)
 
 
-def matters(path: bytes, old: View, new: View) -> bool:
+def matters(path: bytes, old: PathTree, new: PathTree) -> bool:
     """It does not if a temporary file only moved a folder's time, or git refreshed its index."""
     before, after = old.find(path), new.find(path)
     if repositories.is_shared_index(path):
@@ -41,7 +41,7 @@ def matters(path: bytes, old: View, new: View) -> bool:
     return (before.mtime_ns, before.nlink) != (after.mtime_ns, after.nlink)
 
 
-def scope(paths: list[bytes], old: View, new: View) -> tuple[list[bytes], list[bytes]]:
+def scope(paths: list[bytes], old: PathTree, new: PathTree) -> tuple[list[bytes], list[bytes]]:
     """What a merge of these paths reads of the folder: paths alone, and paths with all below."""
     alone, whole = set(paths), set()
     numbers = set()

@@ -13,7 +13,7 @@ from typing import Any
 
 from fusefs.fs.records.inode import Inode
 from fusefs.mirror import changes, repositories, units
-from fusefs.mirror.view import View, has_same_contents, has_same_data, is_same
+from fusefs.mirror.path_tree import PathTree, has_same_contents, has_same_data, is_same
 from fusefs.transfer.entry import ancestors
 
 ADDED = "added in the folder"
@@ -23,7 +23,9 @@ ATTRIBUTES_CHANGED = "its mode, owner or xattrs changed in the folder"
 class Merge:
     """Conflicts are listed, and the actions are those of a merge that overrules them."""
 
-    def __init__(self, old: View, new: View, host: View, left_out: Iterable[bytes]) -> None:
+    def __init__(
+        self, old: PathTree, new: PathTree, host: PathTree, left_out: Iterable[bytes]
+    ) -> None:
         self._old, self._new, self._host = old, new, host
         self._left_out = set(left_out)
         self._holding_left_out = {above for path in self._left_out for above in ancestors(path)}
@@ -83,7 +85,7 @@ class Merge:
         ):
             self._taken.add(path)
 
-    def _base(self, path: bytes) -> View:
+    def _base(self, path: bytes) -> PathTree:
         return self._old if path in self._paths else self._new
 
     def _take(self, path: bytes) -> None:

@@ -5,11 +5,11 @@ from collections import Counter
 from fusefs.fs.history.selection import fold
 from fusefs.fs.tree.diff import PathChange
 from fusefs.mirror import repositories
-from fusefs.mirror.view import View, is_same
+from fusefs.mirror.path_tree import PathTree, is_same
 
 
 def summarize(
-    changes: list[PathChange], old: View, new: View, least_folded: int
+    changes: list[PathChange], old: PathTree, new: PathTree, least_folded: int
 ) -> list[tuple[str, list[bytes], int]]:
     """Each row is a status, one or two paths, and how many files of a folder it stands for.
 

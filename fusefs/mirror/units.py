@@ -11,7 +11,7 @@ from fusefs import databases
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.records.limits import is_valid_name
 from fusefs.mirror import repositories
-from fusefs.mirror.view import View, has_same_contents, has_same_data
+from fusefs.mirror.path_tree import PathTree, has_same_contents, has_same_data
 from fusefs.transfer.entry import ancestors
 
 
@@ -28,7 +28,7 @@ def beside(path: bytes) -> list[bytes]:
     return [it for it in unit if it != path and is_valid_name(it.rpartition(b"/")[2])]
 
 
-def members(top: bytes, *views: View) -> set[bytes]:
+def members(top: bytes, *views: PathTree) -> set[bytes]:
     """What any of the trees holds of a unit. A file on its own is none."""
     if repositories.repository_of(top):
         return {path for view in views for path in view.below(top)}
@@ -41,7 +41,7 @@ def members(top: bytes, *views: View) -> set[bytes]:
     return {top, *sides} if sides and is_file(top) else set()
 
 
-def alters(path: bytes, old: View, new: View) -> bool:
+def alters(path: bytes, old: PathTree, new: PathTree) -> bool:
     """Whether the change of a member alters what its unit says. What a reader leaves does not."""
     if repositories.repository_of(path):
         if repositories.is_cache(path) or (repositories.is_object(path) and not old.find(path)):
@@ -53,7 +53,7 @@ def alters(path: bytes, old: View, new: View) -> bool:
     return not has_same_contents(path, old, new)
 
 
-def renames(paths: list[bytes], old: View, new: View) -> Iterator[tuple[bytes, bytes]]:
+def renames(paths: list[bytes], old: PathTree, new: PathTree) -> Iterator[tuple[bytes, bytes]]:
     """Each old name with its new one. A copy with the original's time counts, as `mv` makes one."""
     left: dict[bytes, Inode] = {}
     by_number: defaultdict[int, list[bytes]] = defaultdict(list)

@@ -8,10 +8,10 @@ from collections.abc import Iterable, Iterator
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.posix import attributes
 from fusefs.fs.tree import copy as copying
-from fusefs.fs.tree.entry import entry_of
+from fusefs.fs.tree.entry import Entry, entry_of
 from fusefs.fs.tree.image_writer import ImageWriter, Report
-from fusefs.mirror.view import View
-from fusefs.transfer.entry import Entry, Notes
+from fusefs.mirror.path_tree import PathTree
+from fusefs.transfer.entry import Notes
 from fusefs.transfer.tree_writer import TreeWriter
 
 
@@ -28,14 +28,14 @@ def update(
 def remove(tree: FileTree, top: bytes, report: Report) -> Iterator[int]:
     if not top:
         raise OSError(errno.EINVAL, "the top of a tree cannot be removed")
-    view, (above, name) = View(tree), posixpath.split(top)
+    view, (above, name) = PathTree(tree), posixpath.split(top)
     if view.find(top) and (folder := view.find(above)):
         yield from copying.remove(ImageWriter(tree, report=report), folder, name)
 
 
 def copy(source: FileTree, tree: FileTree, paths: list[bytes], report: Report) -> Iterator[int]:
     """The folders above the paths keep their times."""
-    view, target = View(source), View(tree)
+    view, target = PathTree(source), PathTree(tree)
     paths = sorted(paths, key=lambda path: path.split(b"/"))
     above = map(target.find, set(map(posixpath.dirname, paths)).difference(paths))
     times_ns = {folder.number: folder.mtime_ns for folder in above if folder}

@@ -7,8 +7,8 @@ import re
 import struct
 from collections.abc import Callable, Iterator
 
+from fusefs.fs.tree.entry import NO_ID
 from fusefs.transfer.chunks import damaged
-from fusefs.transfer.entry import NO_ID
 
 _ENTRY = struct.Struct("<HHI")
 _VERSION = struct.pack("<I", 2)

@@ -2,11 +2,6 @@
 
 from collections.abc import Iterator
 
-from fusefs.fs.tree.entry import NO_ID, PIECE_BYTES, Entry
-from fusefs.fs.tree.protocol import Range
-
-__all__ = ["NO_ID", "PIECE_BYTES", "Entry", "Notes", "Range", "ancestors"]
-
 
 class Notes:
     """What was left out or went amiss without stopping the work. Only the first few are kept."""

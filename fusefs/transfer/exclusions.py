@@ -6,9 +6,9 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
 from fusefs.fs.history.selection import Selection
+from fusefs.fs.tree.entry import Entry
 from fusefs.quoting import printable
 from fusefs.transfer.chunks import ArchiveError
-from fusefs.transfer.entry import Entry
 
 
 def _spellings(pattern: bytes) -> list[bytes]:

@@ -4,9 +4,10 @@ import stat
 
 from fusefs.fs.records import acl
 from fusefs.fs.records.limits import MAX_NAME_BYTES, MAX_XATTR_BYTES, TIMES_NS
+from fusefs.fs.tree.entry import NO_ID, Entry
 from fusefs.quoting import printable
 from fusefs.transfer import acl_text
-from fusefs.transfer.entry import NO_ID, Entry, Notes
+from fusefs.transfer.entry import Notes
 
 
 def fitted(entry: Entry, notes: Notes) -> Entry:

@@ -7,12 +7,13 @@ from contextlib import ExitStack, closing
 from typing import NamedTuple
 
 from fusefs.failures import naming
+from fusefs.fs.tree.entry import Entry
 from fusefs.storage import Progress
 from fusefs.transfer import tar_header, zip_reader
 from fusefs.transfer.archive_names import USTAR_MARKS, refuse_foreign
 from fusefs.transfer.chunks import ChunkReader, read_chunks
 from fusefs.transfer.compression import decoder_of, decompress
-from fusefs.transfer.entry import Entry, Notes
+from fusefs.transfer.entry import Notes
 from fusefs.transfer.exclusions import Exclusions
 from fusefs.transfer.fitting import fitted
 from fusefs.transfer.folder_reader import read_file, read_folder

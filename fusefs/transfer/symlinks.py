@@ -8,8 +8,9 @@ from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 
+from fusefs.fs.tree.entry import Entry
 from fusefs.quoting import printable
-from fusefs.transfer.entry import Entry, Notes
+from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_reader import LeavesOut, read_file, read_folder
 
 OUTSIDE = "symlinks that lead outside SOURCE came without their data"

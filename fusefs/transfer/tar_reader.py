@@ -11,6 +11,8 @@ from array import array
 from collections.abc import Iterable, Iterator
 from functools import partial
 
+from fusefs.fs.tree.entry import Entry
+from fusefs.fs.tree.protocol import Range
 from fusefs.quoting import printable
 from fusefs.transfer import pax, tar_header
 from fusefs.transfer.chunks import (
@@ -20,7 +22,7 @@ from fusefs.transfer.chunks import (
     TrailingBytesError,
     damaged,
 )
-from fusefs.transfer.entry import Entry, Notes, Range
+from fusefs.transfer.entry import Notes
 from fusefs.transfer.member_names import is_utf8, recoded, relative
 from fusefs.transfer.tar_header import BLOCK_BYTES, padding_bytes, parse_number
 

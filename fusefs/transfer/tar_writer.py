@@ -5,9 +5,10 @@ import stat
 from array import array
 from collections.abc import Iterable, Iterator
 
+from fusefs.fs.tree.entry import Entry
+from fusefs.fs.tree.protocol import Range
 from fusefs.transfer import pax, tar_header
 from fusefs.transfer.chunks import gathered
-from fusefs.transfer.entry import Entry, Range
 from fusefs.transfer.member_names import is_utf8
 from fusefs.transfer.tar_header import BLOCK_BYTES, NAME_BYTES, padding_bytes
 

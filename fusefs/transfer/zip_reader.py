@@ -15,10 +15,11 @@ from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from functools import partial
 
+from fusefs.fs.tree.entry import Entry
 from fusefs.quoting import printable
 from fusefs.transfer import compression, decoders, zip_fields
 from fusefs.transfer.chunks import CHUNK_BYTES, ArchiveError, ChunkReader, damaged
-from fusefs.transfer.entry import Entry, Notes
+from fusefs.transfer.entry import Notes
 from fusefs.transfer.member_names import relative
 
 MARKS = (b"PK\3\4", b"PK\5\6", b"PK\7\x08", b"PK00PK")

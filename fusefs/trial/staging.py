@@ -7,8 +7,9 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, suppress
 from typing import NamedTuple
 
+from fusefs.fs.tree.entry import Entry
 from fusefs.storage import Progress
-from fusefs.transfer.entry import Entry, Notes
+from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_writer import write_folder
 from fusefs.transfer.tar_reader import read_tar
 from fusefs.trial.folder import Folder, try_link

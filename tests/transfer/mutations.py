@@ -9,8 +9,8 @@ import tarfile
 
 import zstandard
 
+from fusefs.fs.tree.entry import Entry
 from fusefs.transfer import pax, tar_header
-from fusefs.transfer.entry import Entry
 from fusefs.transfer.tar_header import BLOCK_BYTES, padding_bytes, with_checksum
 from fusefs.transfer.tar_writer import write_tar
 from tests.transfer.trees import ACL, folder, hard_link, member, symlink, tar_of

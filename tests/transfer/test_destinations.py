@@ -10,8 +10,9 @@ import pytest
 import fusefs as library
 from fusefs.cli import places
 from fusefs.fs.posix import content
+from fusefs.fs.tree.entry import Entry
 from fusefs.storage.errors import DamageError
-from fusefs.transfer.entry import Entry, Notes
+from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_writer import write_folder
 from tests.transfer.trees import ACL, IS_ROOT, NOBODY, folder, fusefs, member
 

@@ -9,13 +9,14 @@ import pytest
 
 import fusefs as library
 from fusefs.fs.file_system import FileSystem
+from fusefs.fs.tree.entry import NO_ID
 from fusefs.fs.tree.image import ImageTree
 from fusefs.fs.tree.resolve import resolve
 from fusefs.storage.location import open_page_io
 from fusefs.transfer import pax
 from fusefs.transfer.chunks import ArchiveError
 from fusefs.transfer.compression import decompress
-from fusefs.transfer.entry import NO_ID, Notes
+from fusefs.transfer.entry import Notes
 from fusefs.transfer.tar_header import with_checksum
 from fusefs.transfer.tar_reader import read_tar
 from fusefs.transfer.tar_writer import write_tar

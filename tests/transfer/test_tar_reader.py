@@ -14,10 +14,10 @@ from itertools import chain, repeat
 import pytest
 import zstandard
 
+from fusefs.fs.tree.entry import Entry
 from fusefs.transfer import decoders, tar_header
 from fusefs.transfer.chunks import ArchiveError, ChunkReader
 from fusefs.transfer.compression import decompress
-from fusefs.transfer.entry import Entry
 from fusefs.transfer.exclusions import Exclusions
 from fusefs.transfer.tar_reader import read_tar
 from fusefs.transfer.tar_writer import write_tar

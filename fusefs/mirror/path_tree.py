@@ -33,7 +33,7 @@ class Attributes(NamedTuple):
     xattrs: dict[bytes, bytes]
 
 
-class View(ImageTree):
+class PathTree(ImageTree):
     """The tree must not change while this is in use. A socket counts as nothing."""
 
     def __init__(self, files: FileTree) -> None:
@@ -60,7 +60,7 @@ class View(ImageTree):
         return Attributes(inode.mode, (inode.uid, inode.gid), values)
 
 
-def is_same(path: bytes, one: View, other: View) -> bool:
+def is_same(path: bytes, one: PathTree, other: PathTree) -> bool:
     """Whether a path holds the same in two trees, apart from times and from what a folder holds."""
     first, second = one.find(path), other.find(path)
     if first is None or second is None:
@@ -73,7 +73,7 @@ def is_same(path: bytes, one: View, other: View) -> bool:
     return ours == theirs and has_same_data(one, first, other, second)
 
 
-def has_same_contents(path: bytes, one: View, other: View) -> bool:
+def has_same_contents(path: bytes, one: PathTree, other: PathTree) -> bool:
     """The same, whatever its mode, owner and xattrs."""
     first, second = one.find(path), other.find(path)
     if first is None or second is None:
@@ -83,12 +83,12 @@ def has_same_contents(path: bytes, one: View, other: View) -> bool:
     )
 
 
-def has_same_data(one: View, first: Inode, other: View, second: Inode) -> bool:
+def has_same_data(one: PathTree, first: Inode, other: PathTree, second: Inode) -> bool:
     return not any(probe_data(one, first, other, second))
 
 
-def _has_same_index(path: bytes, one: View, other: View) -> bool:
-    def read(view: View, name: bytes) -> bytes:
+def _has_same_index(path: bytes, one: PathTree, other: PathTree) -> bool:
+    def read(view: PathTree, name: bytes) -> bytes:
         inode = view.find(posixpath.join(posixpath.dirname(path), name))
         is_fit = inode and stat.S_ISREG(inode.mode) and inode.size < _MAX_INDEX_BYTES
         return view.read(inode, 0, inode.size) if inode and is_fit else b""
