@@ -1,6 +1,8 @@
 """What the import contract cannot see."""
 
 import ast
+import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -20,6 +22,29 @@ def test_nothing_above_the_store_reaches_into_its_layers():
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.Attribute) and node.attr in ("layers", "account", "reclaimer")
     ]
+
+
+def files_with(pattern):
+    package = Path(fusefs.__file__).parent
+    return {
+        os.path.relpath(os.path.join(folder, name), package)
+        for folder, _, names in os.walk(package, followlinks=True)
+        for name in names
+        if name.endswith(".py") and re.search(pattern, Path(folder, name).read_text())
+    }
+
+
+def test_there_is_one_loader_of_libc_and_one_reader_of_the_mount_table():
+    assert files_with(r"CDLL|cdll|PyDLL") == {"host/libc.py"}
+    assert files_with(r"/(mountinfo|mounts|mtab)\"|disk_partitions") == {"host/mount_table.py"}
+
+
+def test_only_host_reads_proc_or_enters_a_namespace():
+    found = files_with(r"[\"']/proc\b|\b(unshare|setns)\(")
+    assert {path for path in found if not path.startswith("host/")} == {
+        "storage/pages/backends/file.py",  # It tells the user how to save a deleted image.
+        "transfer/archive_names.py",  # It knows a pipe by the name that the shell gave.
+    }
 
 
 def test_a_program_may_have_a_module_named_storage(tmp_path):

@@ -7,6 +7,7 @@ or the memory map of a process that is waiting for it.
 import contextlib
 import os
 import re
+import stat
 from collections.abc import Iterator, Sequence
 
 import psutil
@@ -40,15 +41,15 @@ def own_descriptors() -> dict[int, str]:
     return {number: path for number in numbers for path in _links("self", [f"fd/{number}"])}
 
 
-def files_written(pids: Sequence[int], folder: str) -> list[str]:
-    """The paths, from a folder, of what these processes have open for writing in it."""
-    paths: set[str] = set()
-    for pid in pids:
+def files_written(pids: Sequence[int] | None, folder: str) -> Iterator[tuple[int, str]]:
+    """What these processes, or all, have open for writing in a folder, by its path from there."""
+    for pid in psutil.pids() if pids is None else pids:
         for name in _all_links(pid, ["fd"]):
             with contextlib.suppress(OSError):
-                if name.startswith("fd/") and os.lstat(f"/proc/{pid}/{name}").st_mode & 0o200:
-                    paths.update(_links(pid, [name]))
-    return sorted(os.path.relpath(path, folder) for path in paths if is_within(path, folder))
+                link = f"/proc/{pid}/{name}"
+                is_written = name.startswith("fd/") and os.lstat(link).st_mode & stat.S_IWUSR
+                if is_written and is_within(path := os.readlink(link), folder):
+                    yield pid, os.path.relpath(path, folder)
 
 
 def locked_nodes(folders: Sequence[str], device: str) -> set[int]:

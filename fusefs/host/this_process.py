@@ -25,6 +25,18 @@ def is_forked() -> bool:
     return False
 
 
+def path_of(descriptor: int) -> str:
+    """A link to an open file, for the calls that take no descriptor. Only Linux has it."""
+    return f"/proc/self/fd/{descriptor}"
+
+
+def first_environment() -> dict[bytes, bytes]:
+    """As this process received it, whatever has been set since."""
+    with suppress(OSError), open("/proc/self/environ", "rb") as file:
+        return dict(item.partition(b"=")[::2] for item in file.read().split(b"\0") if item)
+    return {}
+
+
 def erase_variable(name: str) -> None:
     """Hide an environment variable from child processes and from /proc/PID/environ.
 

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import NamedTuple, NoReturn
 
-from fusefs.host import linux, namespaces
-from fusefs.trial import files, tools
+from fusefs.host import linux, namespaces, this_process
+from fusefs.trial import tools
 from fusefs.trial.state import Warn
 
 VARIABLE = "FUSEFS_TRIAL"
@@ -146,9 +146,9 @@ def _execute(words: list[str], environment: dict[bytes, bytes], mask: set[int]) 
 def _first_environment() -> dict[bytes, bytes]:
     """Python sets LC_CTYPE for itself as it starts."""
     environment = dict(os.environb)
-    first = (files.read("/proc/self/environ") or b"").split(b"\0")
     environment.pop(b"LC_CTYPE", None)
-    environment.update((b"LC_CTYPE", it[9:]) for it in first if it.startswith(b"LC_CTYPE="))
+    if (first := this_process.first_environment().get(b"LC_CTYPE")) is not None:
+        environment[b"LC_CTYPE"] = first
     return environment
 
 
@@ -241,7 +241,7 @@ def _end_the_rest(earlier: frozenset[int], folder: str, warn: Warn) -> str | Non
     cut_short = None
     if working := sorted(left.intersection(processes.using([folder], mappings=True))):
         cut_short = f"{processes.describe(working)} had not finished"
-        if written := processes.files_written(working, folder):
+        if written := sorted({path for _, path in processes.files_written(working, folder)}):
             cut_short += f" writing {', '.join(written)}"
     warn(f"ending what the command left running: {processes.describe(sorted(left))}")
     for number in (signal.SIGTERM, signal.SIGKILL, signal.SIGKILL):

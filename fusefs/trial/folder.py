@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
-from fusefs.host import linux, portable
+from fusefs.host import linux, portable, this_process
 from fusefs.transfer.entry import ancestors
 
 # Any of "owner", "xattrs", "mode" and "mtime_ns".
@@ -171,7 +171,7 @@ class Folder:
             try:
                 if stat.S_ISLNK(os.fstat(file).st_mode):
                     raise changed_meanwhile()
-                yield f"/proc/self/fd/{file}"
+                yield this_process.path_of(file)
             finally:
                 os.close(file)
 

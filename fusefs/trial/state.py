@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import NamedTuple
 
-from fusefs.host import mount_table
+from fusefs.host import mount_table, this_process
 from fusefs.host.locks import Lock
 from fusefs.host.mount_table import is_within
 from fusefs.trial import files, places
@@ -109,7 +109,7 @@ class State:
 
     def follow(self, folder: int) -> None:
         """Note where the open folder is now, and what it is like. Hold the lock for this."""
-        path = os.readlink(f"/proc/self/fd/{folder}")
+        path = os.readlink(this_process.path_of(folder))
         self.is_gone = not _is_at(folder, path)
         if not self.is_gone and os.path.isdir(self.path):
             self.folder = path

@@ -7,16 +7,13 @@ snapshot, whose name is printed.
 import argparse
 import os
 import shlex
-import stat
 from collections.abc import Iterator
-from contextlib import suppress
 
 from fusefs.cli.arguments import run_request
 from fusefs.cli.image_paths import add_image_option, located
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import warn
 from fusefs.commands.history import Restoration, restore
-from fusefs.host import mount_table
 from fusefs.quoting import printable
 
 LISTING = Listing(Group.HISTORY, 6, "bring back a file or folder from a snapshot")
@@ -85,12 +82,9 @@ def _operands(paths: list[str]) -> list[str]:
 
 
 def _writers_of_deleted_files(folder: str) -> Iterator[tuple[int, str]]:
-    for pid in filter(str.isdigit, os.listdir("/proc") if os.path.isdir(folder) else ()):
-        with suppress(OSError):  # The process may have ended, or be another user's.
-            for name in os.listdir(f"/proc/{pid}/fd"):
-                with suppress(OSError):
-                    link = f"/proc/{pid}/fd/{name}"
-                    path = os.readlink(link)
-                    is_gone = path.endswith(_DELETED) and mount_table.is_within(path, folder)
-                    if is_gone and os.lstat(link).st_mode & stat.S_IWUSR:
-                        yield int(pid), path.removesuffix(_DELETED)
+    if os.path.isdir(folder):  # Nobody has a file of an unmounted image open.
+        from fusefs.host import processes
+
+        for pid, path in processes.files_written(None, folder):
+            if path.endswith(_DELETED):
+                yield pid, os.path.join(folder, path.removesuffix(_DELETED))

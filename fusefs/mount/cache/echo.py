@@ -19,6 +19,7 @@ from typing import NamedTuple, NoReturn
 import trio
 
 from fusefs.fs.records.inode import Inode
+from fusefs.host import libc, processes
 from fusefs.host.mount_table import MountEntry, device_of
 from fusefs.mount.cache.status import CACHE_SECONDS, Status
 from fusefs.mount.cache.views import FOLDERS_SLOT, SLOT_SHIFT
@@ -29,7 +30,7 @@ _FIRST_GHOST = FOLDERS_SLOT << SLOT_SHIFT | 16
 _AT_SYMLINK_NOFOLLOW = 0x100
 # UTIME_OMIT and UTIME_NOW. A change of the second time alone counts as a modification.
 _ONLY_MODIFIED = (ctypes.c_long * 4)(0, (1 << 30) - 2, 0, (1 << 30) - 1)
-_utimensat = ctypes.CDLL(None).utimensat
+_utimensat = libc.function("utimensat")
 
 
 class Event(NamedTuple):
@@ -114,7 +115,7 @@ class Echo:
 def _repeat_all(mount: MountEntry, events: Iterable[Event]) -> NoReturn:
     try:
         signal.set_wakeup_fd(-1)
-        os.closerange(3, max(map(int, os.listdir("/proc/self/fd"))) + 1)
+        os.closerange(3, max(processes.own_descriptors()) + 1)
         for path, group in itertools.groupby(events, lambda event: event.folder_path):
             with suppress(OSError):
                 folder = os.open(os.fsencode(mount.path) + path, os.O_PATH | os.O_DIRECTORY)

@@ -1,12 +1,11 @@
 """`-o remount`: changing a mount's flags, with the kernel and the daemon kept in step."""
 
-import ctypes
 import errno
 import os
 
 from fusefs.commands import remount as remounting
 from fusefs.control import target
-from fusefs.host import mount_table, processes
+from fusefs.host import linux, mount_table, processes
 from fusefs.mount.daemon.options import Options
 
 _MS_RDONLY, _MS_REMOUNT, _MS_NOATIME = 1, 32, 1024
@@ -43,14 +42,14 @@ def _tell_daemon(path: str, read_only: bool | None, sync: bool | None = None) ->
 def _set_flags(path: str, options: Options) -> None:
     flags = _MS_REMOUNT | _MS_NOATIME | _MS_RDONLY * options.read_only
     flags |= sum(bit for word, bit in _MS_OF_FLAG.items() if word in _with_defaults(options))
-    libc = ctypes.CDLL(None, use_errno=True)
-    if not libc.mount(None, os.fsencode(path), None, ctypes.c_ulong(flags), None):
-        return
-    code = ctypes.get_errno()
-    if code == errno.EBUSY:
-        users = processes.describe(processes.using([path], mappings=True))
-        raise OSError(code, f"a file is open for writing, or deleted and open: see to {users}")
-    raise OSError(code, f"cannot remount ({os.strerror(code)}): unmount, and mount it again")
+    try:
+        linux.mount("none", path, flags)
+    except OSError as error:
+        message = f"cannot remount ({error.strerror}): unmount, and mount it again"
+        if error.errno == errno.EBUSY:
+            users = processes.describe(processes.using([path], mappings=True))
+            message = f"a file is open for writing, or deleted and open: see to {users}"
+        raise OSError(error.errno, message) from None
 
 
 def _with_defaults(options: Options) -> set[str]:

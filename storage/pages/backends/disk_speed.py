@@ -5,6 +5,7 @@ import os
 import time
 from contextlib import suppress
 
+from fusefs.host import this_process
 from fusefs.storage.pages.page_io import PAGE_SIZE
 
 _PLACES = (3, 7, 1, 5, 9)  # In tenths of the file.
@@ -15,7 +16,7 @@ def is_slow(descriptor: int) -> bool:
     """Read a few scattered pages past the host's cache. Two quick ones settle it."""
     quick_count = 0
     with suppress(OSError), mmap.mmap(-1, PAGE_SIZE) as aligned:
-        direct = os.open(f"/proc/self/fd/{descriptor}", os.O_RDONLY | getattr(os, "O_DIRECT", 0))
+        direct = os.open(this_process.path_of(descriptor), os.O_RDONLY | getattr(os, "O_DIRECT", 0))
         try:
             size_bytes = os.lseek(direct, 0, os.SEEK_END)
             for tenths in _PLACES:

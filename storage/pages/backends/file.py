@@ -7,7 +7,7 @@ import stat
 import sys
 from contextlib import suppress
 
-from fusefs.host import portable
+from fusefs.host import portable, this_process
 from fusefs.host.locks import Lock
 from fusefs.storage.errors import ImageBusyError, ImageError, ImageGoneError, no_space
 from fusefs.storage.pages.backends.bulk import Bulk, write_all
@@ -187,7 +187,7 @@ class FilePageIO(PageIO):
         """NFS and libfuse hide a file that is deleted while open, under a name of their own."""
         if self._claim and self._claim.is_on_network:
             with suppress(OSError):
-                if _HIDDEN_NAME.search(os.readlink(f"/proc/self/fd/{self._fd}")):
+                if _HIDDEN_NAME.search(os.readlink(this_process.path_of(self._fd))):
                     return False
         return os.fstat(self._fd).st_nlink > 0
 
