@@ -8,6 +8,8 @@ from fusefs.host import libc
 
 CLONE_NEWNS = 0x20000
 CLONE_NEWUSER = 0x10000000
+MS_RDONLY, MS_NOSUID, MS_NODEV, MS_NOEXEC, MS_SYNCHRONOUS = 1, 2, 4, 8, 16
+MS_REMOUNT, MS_NOATIME = 32, 1024
 MS_BIND = 0x1000
 MS_REC = 0x4000
 MS_SLAVE = 0x80000
@@ -36,6 +38,12 @@ def prctl(option: int, value: int) -> None:
 
 def syncfs(file: int) -> None:
     libc.call("syncfs", file)
+
+
+def mark_modified(folder: int, name: bytes) -> None:
+    """Set only the modification time, to now, which alone counts as a modification to inotify."""
+    omit, now, no_follow = (1 << 30) - 2, (1 << 30) - 1, 0x100
+    libc.call("utimensat", folder, name, (ctypes.c_long * 4)(0, omit, 0, now), no_follow)
 
 
 def rename(folder: int, name: bytes, new_folder: int, new_name: bytes, flags: int) -> bool:

@@ -1,11 +1,19 @@
 """What this process can learn or change of itself only through the kernel or the C library."""
 
+import gc
 import os
 from contextlib import suppress
 
 from fusefs.host import libc
 
 _FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC
+
+# The caches are large and hold few cycles, so frequent collections would only rescan them.
+_GC_THRESHOLDS = (50_000, 20, 100)
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_KEPT_BYTES = 48 << 20
+_LARGEST_KEPT_BYTES = 8 << 20
 
 
 def umask() -> int:
@@ -35,6 +43,17 @@ def first_environment() -> dict[bytes, bytes]:
     with suppress(OSError), open("/proc/self/environ", "rb") as file:
         return dict(item.partition(b"=")[::2] for item in file.read().split(b"\0") if item)
     return {}
+
+
+def tune_for_serving() -> None:
+    """Suit Python and the C library to long-lived caches and large buffers."""
+    gc.freeze()
+    gc.set_threshold(*_GC_THRESHOLDS)
+    # glibc would return each large buffer to the kernel, and pay a fault a page for the next.
+    if mallopt := libc.function("mallopt"):
+        mallopt(_M_MMAP_THRESHOLD, _LARGEST_KEPT_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
+        mallopt(_M_ARENA_MAX, 1)
 
 
 def erase_variable(name: str) -> None:

@@ -21,9 +21,9 @@ from fusefs.fs.records.limits import refuse
 from fusefs.mount import privileges
 from fusefs.mount.cache.echo import Echo
 from fusefs.mount.cache.late_times import LateTimes
-from fusefs.mount.cache.listings import AddEntry, Listings
+from fusefs.mount.cache.listings import Listings
 from fusefs.mount.cache.nodes import Nodes
-from fusefs.mount.cache.status import MISSING, OWNERS, STATFS_BLOCK_BYTES, Status
+from fusefs.mount.cache.status import OWNERS, STATFS_BLOCK_BYTES, Status
 from fusefs.mount.cache.tree_folders import KIND_OF_NODE, TreeFolders
 from fusefs.mount.cache.views import NUMBER_MASK, View
 from fusefs.mount.privileges import Caller
@@ -68,7 +68,7 @@ class Calls:
             return self._find_by_handle(parent, name)
         if parent in KIND_OF_NODE:
             status = self._folders.root_of(parent, name)
-            self.nodes.counts.add(status[0])
+            self.nodes.hold(status[0])
             return status
         if parent == ROOT and name in self._folders.in_root:
             return self._folders.status(self._folders.in_root[name])
@@ -79,7 +79,7 @@ class Calls:
         if self._stale:
             found = inode.number if inode else 0
             self.nodes.note_lookup(view, directory.number, name, found, caller.pid)
-        return MISSING if inode is None else self.nodes.entry(view, inode)
+        return self.nodes.missing() if inode is None else self.nodes.entry(view, inode)
 
     def _find_by_handle(self, node: int, name: bytes) -> Status:
         """The kernel asks so for a node that it has forgotten, or for the directory above one."""
@@ -271,7 +271,7 @@ class Calls:
         owner = caller.uid, caller.gid
         for moved in rename(view.tree, directory, name, new_directory, new_name, flags, owner):
             if moved.is_directory and parent != new_parent:
-                self.nodes.moved_directories.add(view.node_of(moved.number))
+                self.nodes.note_moved_directory(view.node_of(moved.number))
         self._changed_directory()
 
     def _resolve_both(self, node: int, other_node: int) -> tuple[View, Inode, Inode]:
@@ -409,15 +409,6 @@ class Calls:
     def fsync(self, handle: int) -> None:
         self.nodes.resolve(self._files.node_of(handle))
         self._fs.sync()
-
-    def opendir(self, node: int) -> int:
-        return self.listings.open(node)
-
-    def list_entries(self, handle: int, cookie: int, add: AddEntry, holds: bool = True) -> None:
-        self.listings.fill(handle, cookie, add, holds)
-
-    def releasedir(self, handle: int) -> None:
-        self.listings.close(handle)
 
     def fsyncdir(self) -> None:
         self._fs.sync()

@@ -190,18 +190,18 @@ class Operations(pyfuse3.Operations):
 
     @_handler
     def opendir(self, node: int, context: RequestContext) -> int:
-        return self._calls.opendir(node)
+        return self._calls.listings.open(node)
 
     @_handler
     def readdir(self, handle: int, cookie: int, token: pyfuse3.ReaddirToken) -> None:
         def add(name: bytes, status: Status, next_cookie: int) -> bool:
             return pyfuse3.readdir_reply(token, name, _attributes(status), next_cookie)
 
-        self._calls.list_entries(handle, cookie, add)
+        self._calls.listings.fill(handle, cookie, add, holds=True)
 
     @_handler
     def releasedir(self, handle: int) -> None:
-        self._calls.releasedir(handle)
+        self._calls.listings.close(handle)
 
     @_handler
     def fsyncdir(self, handle: int, data_only: bool) -> None:

@@ -6,7 +6,7 @@ import threading
 import pytest
 
 import fusefs
-from fusefs.library import commit_timer
+from fusefs.fs.batch import commit_schedule
 from tests.library.images import contents, contents_after_a_kill
 
 
@@ -14,7 +14,7 @@ from tests.library.images import contents, contents_after_a_kill
 def clock(monkeypatch):
     """The time, in a list of one. It stands still."""
     now = [0.0]
-    monkeypatch.setattr(commit_timer, "monotonic", lambda: now[0])
+    monkeypatch.setattr(commit_schedule, "monotonic", lambda: now[0])
     return now
 
 

@@ -5,7 +5,6 @@ an ordinary call, and the mount reports success to that process alone, and does 
 process because a thread that waited for its own daemon could never be killed.
 """
 
-import ctypes
 import errno
 import itertools
 import os
@@ -19,7 +18,7 @@ from typing import NamedTuple, NoReturn
 import trio
 
 from fusefs.fs.records.inode import Inode
-from fusefs.host import libc, processes
+from fusefs.host import libc, linux, processes
 from fusefs.host.mount_table import MountEntry, device_of
 from fusefs.mount.cache.status import CACHE_SECONDS, Status
 from fusefs.mount.cache.views import FOLDERS_SLOT, SLOT_SHIFT
@@ -27,10 +26,6 @@ from fusefs.mount.cache.views import FOLDERS_SLOT, SLOT_SHIFT
 _PATIENCE_SECONDS = 5.0  # For one call. A lease or another program's lock may hold it up.
 _POLL_SECONDS = 0.001
 _FIRST_GHOST = FOLDERS_SLOT << SLOT_SHIFT | 16
-_AT_SYMLINK_NOFOLLOW = 0x100
-# UTIME_OMIT and UTIME_NOW. A change of the second time alone counts as a modification.
-_ONLY_MODIFIED = (ctypes.c_long * 4)(0, (1 << 30) - 2, 0, (1 << 30) - 1)
-_utimensat = libc.function("utimensat")
 
 
 class Event(NamedTuple):
@@ -63,6 +58,7 @@ class Echo:
             (e.folder_node, e.name): e.removed_type for e in events if e.removed_type
         }
         self._to_make = {(e.folder_node, e.name) for e in events if e.is_new}
+        libc.function("utimensat")  # The child must not need the loader's lock.
         try:
             with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
                 pid = os.fork()  # The child takes no lock that one of our threads could hold.
@@ -143,7 +139,8 @@ def _repeat(mount: MountEntry, folder: int, event: Event) -> None:
     with suppress(OSError):
         status = os.lstat(name, dir_fd=folder)
         if device_of(status) == mount.device:
-            _utimensat(folder, name, _ONLY_MODIFIED, _AT_SYMLINK_NOFOLLOW)
+            with suppress(OSError):
+                linux.mark_modified(folder, name)
             if stat.S_ISREG(status.st_mode):
                 flags = os.O_WRONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
                 os.close(os.open(name, flags, dir_fd=folder))

@@ -2,15 +2,13 @@
 
 import functools
 import logging
-import os
 import stat
 from collections.abc import AsyncIterator, Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from itertools import islice
 
 import trio
 
-from fusefs.fs.history.locate import FOLDER_OF_KIND
 from fusefs.fs.posix import links, namespace, paths
 from fusefs.host.mount_table import MountEntry
 from fusefs.mount.cache.echo import Echo, Event
@@ -50,7 +48,7 @@ class Invalidation:
         nodes, failure = self._nodes, None
         with trio.CancelScope(shield=True):
             async with self._lock:
-                reports = list(nodes.stale)
+                reports = nodes.take_stale()
                 await nodes.notices.send(nodes.take_unsent())
                 for stage in (self._drop_names, self._drop_pages, self._tell_watchers):
                     for stale in reports:
@@ -60,8 +58,7 @@ class Invalidation:
                             _log.error("the kernel may show old contents: %s", error)
                             failure = error
                 for stale in reports:
-                    with closing(stale):
-                        nodes.stale.remove(stale)
+                    nodes.note_told(stale)
                 await nodes.notices.send(nodes.take_unsent())
         if failure:
             raise failure
@@ -141,7 +138,4 @@ class Invalidation:
                     yield directory, link, None
 
     def _path_of(self, view: View, number: int) -> bytes:
-        tree, top = view.tree, b""
-        if view is not self._nodes.root:
-            top = b"/%s/%s" % (os.fsencode(FOLDER_OF_KIND[tree.kind]), tree.name)
-        return top + paths.path_of(tree, number)
+        return self._nodes.top_of(view.tree) + paths.path_of(view.tree, number)

@@ -73,9 +73,8 @@ class Listings:
 
         Two handles that began at different times would mix their entries in it.
         """
-        node, moved = self._open[handle].node, self._nodes.moved_directories
-        may_keep = node not in moved
-        moved.discard(node)
+        node = self._open[handle].node
+        may_keep = self._nodes.may_keep_listing(node)
         return node not in KIND_OF_NODE and self._open_counts[node] == 1, may_keep
 
     def close(self, handle: int) -> None:
@@ -106,7 +105,6 @@ class Listings:
             after = self._place_of(cookie, listing)
         if after is None:
             return
-        hold = self._nodes.counts.add
         given: dict[int, bytes] = {}
         try:
             for name, status in self._entries(listing, after):
@@ -114,7 +112,7 @@ class Listings:
                 if not add(name, status, cookie):
                     break
                 if holds:
-                    hold(status[0])
+                    self._nodes.hold(status[0])
                 given[cookie] = name
         except (OSError, WouldWait):
             # The entries so far are counted as held, so they must arrive. The next call will fail.

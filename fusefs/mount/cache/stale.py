@@ -22,9 +22,9 @@ Change = tuple[int, bytes | None]
 
 
 class Stale:
-    """The changes that one report lists."""
+    """The changes that commands have listed."""
 
-    def __init__(self, view: View, changes: Changes) -> None:
+    def __init__(self, view: View) -> None:
         self.view = view
         self.fresh = LookupCounts()
         """The nodes that the kernel has come to hold only since."""
@@ -32,7 +32,12 @@ class Stale:
         """The threads that have looked each name up anew. None once the names are dropped."""
         self.dropped_to = 0
         """The pages of the inodes up to this number are dropped."""
-        self._listed = set(changes)
+        self._listed: set[Change] = set()
+
+    def extend(self, changes: Changes) -> None:
+        """What the kernel has learnt since the earlier ones may be stale again."""
+        self._listed.update(changes)
+        self.fresh, self.informed = LookupCounts(), {}
 
     def __iter__(self) -> Iterator[Change]:
         """In the order of their numbers."""
@@ -53,7 +58,7 @@ class StaleTree(Stale):
     """All that differs between an earlier state of a tree and its stored one."""
 
     def __init__(self, view: View, old: TreeRecord) -> None:
-        super().__init__(view, ())
+        super().__init__(view)
         batch = view.tree.batch
         self._old, self._new = FileTree(batch, old).stored, FileTree(batch, view.tree.record).stored
         self._was_empty = old.files == 1

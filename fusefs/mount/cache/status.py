@@ -36,5 +36,3 @@ OWNERS: Final = _Owners()  # A process has one mount.
 # The node, its inode, its 512-byte blocks, and for how many seconds the kernel may keep its name
 # and its attributes. Most requests make one, and a plain tuple is the quickest to make.
 Status = tuple[int, Inode, int, int, int]
-
-MISSING: Status = (0, Inode(0, 0, 0, 0, 0), 0, CACHE_SECONDS, 0)

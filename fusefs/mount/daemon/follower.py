@@ -13,7 +13,7 @@ import trio
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history.following import TreeChanges, changes_of, same_tree
 from fusefs.fs.records.catalog import TreeRecord
-from fusefs.mount.cache.views import SLOT_SHIFT, View
+from fusefs.mount.cache.views import View
 from fusefs.mount.calls import Calls
 from fusefs.mount.daemon.transition import Transitions
 from fusefs.mount.wire.front import Front
@@ -121,12 +121,9 @@ class Follower:
         move.changes.update(zip(records, found, strict=True))
 
     def _move(self, move: _Move) -> None:
-        nodes, open_nodes = self._nodes, self._nodes.files.all_nodes()
-        nodes.departed = {node: view for node, view in nodes.departed.items() if node in open_nodes}
         for view, changes in move.changes.items():
             if changes and changes.deleted and (tree := same_tree(move.earlier, view.tree.record)):
-                gone = open_nodes.intersection(map(view.node_of, changes.deleted))
-                nodes.departed |= dict.fromkeys(gone, View(tree, view.base >> SLOT_SHIFT))
+                self._nodes.keep_open_files(view, changes.deleted, tree)
         self._serve(move.later)
 
     def _serve(self, fs: FileSystem) -> None:

@@ -55,7 +55,7 @@ def launch(
         _fill_standard_descriptors()
         terminal = None
         if not foreground:
-            inherited = _open_descriptors()
+            inherited = list(filter(os.get_inheritable, processes.own_descriptors()))
             ready_reader, ready_writer = os.pipe()
             if pid := os.fork():
                 unless_mounted.pop_all()
@@ -211,10 +211,6 @@ def _fill_standard_descriptors() -> None:
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         os.set_inheritable(descriptor, True)
     os.close(descriptor)
-
-
-def _open_descriptors() -> list[int]:
-    return list(filter(os.get_inheritable, processes.own_descriptors()))
 
 
 def _wait_until_usable(pid: int, ready_reader: int, mount_point: str) -> int:

@@ -12,9 +12,11 @@ import trio
 from fusefs import compiled
 from fusefs.commands.trees import open_tree
 from fusefs.control import address, incoming
+from fusefs.fs.batch.commit_schedule import CommitSchedule
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.records.catalog import Kind
+from fusefs.host.this_process import tune_for_serving
 from fusefs.mount.cache.status import OWNERS
 from fusefs.mount.calls import Calls
 from fusefs.mount.daemon import attaching, log, temp_folders
@@ -24,7 +26,6 @@ from fusefs.mount.daemon.live_mount import LiveMount
 from fusefs.mount.daemon.options import Options
 from fusefs.mount.daemon.request_loop import RequestLoop
 from fusefs.mount.daemon.timers import Timers
-from fusefs.mount.daemon.tuning import tune_process
 from fusefs.mount.operations import Operations
 from fusefs.mount.wire.front import Front
 from fusefs.mount.wire.read_ahead import FileReadAhead
@@ -89,13 +90,14 @@ class Daemon:
             fs,
             self._root_tree(fs),
             WriteWatch(source, fs.store.header.signature()),
-            sync_directories=not options.kernel_flags.isdisjoint(("sync", "dirsync")),
+            sync_directories=options.is_synchronous,
         )
         log_descriptor, log_path = (
             log.open_log(options.log) if go_background or options.log else (2, None)
         )
         self._log_descriptor = log_descriptor if log_path else None
-        self._timers = Timers(fs, options.commit_seconds, is_remote=is_remote(self._image))
+        schedule = CommitSchedule(is_remote=is_remote(self._image), seconds=options.commit_seconds)
+        self._timers = Timers(fs, schedule)
         self._front = Front(
             self._calls,
             only_filters=not options.front,
@@ -137,7 +139,7 @@ class Daemon:
             _log.info("serving through pyfuse3 alone, without fallocate and its like")
         if reason := compiled.why_not_used():
             _log.info("running more slowly, without machine code: %s", reason)
-        tune_process()
+        tune_for_serving()
 
     def _wrap_front(self, fs: FileSystem) -> None:
         """An image on a quick disk gets none of this, and pays nothing for it."""

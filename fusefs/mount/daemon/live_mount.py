@@ -8,16 +8,14 @@ from typing import Any
 from fusefs.commands.context import Changes, Mount
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history.locate import FOLDER_OF_KIND
 from fusefs.fs.posix import namespace, paths
 from fusefs.fs.records.catalog import TreeRecord
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.host import mount_table, processes
 from fusefs.host.mount_table import MountEntry
 from fusefs.mount.cache.invalidation import Invalidation
-from fusefs.mount.cache.stale import Stale, StaleTree
 from fusefs.mount.cache.tree_folders import NODE_OF_KIND
-from fusefs.mount.cache.views import NUMBER_MASK, View
+from fusefs.mount.cache.views import View
 from fusefs.mount.calls import Calls
 from fusefs.mount.daemon.follower import Follower
 from fusefs.quoting import printable
@@ -42,7 +40,7 @@ class LiveMount(Mount):
             "pid": os.getpid(),
             "mount_point": os.fsencode(self.entry.path),
             "log": self._log_path and os.fsencode(self._log_path),
-            "kernel_inodes": len(self._nodes.counts),
+            "kernel_inodes": self._nodes.held_count(),
             **(self.follower.describe() if self.follower else {}),
         }
 
@@ -50,30 +48,20 @@ class LiveMount(Mount):
         self._calls.sync_directories = is_synchronous
 
     def changed(self, tree: FileTree, changes: Changes, old: FileTree | None = None) -> None:
-        if view := self._nodes.view_of(tree):
-            self._nodes.stale.append(StaleTree(view, old.record) if old else Stale(view, changes))
+        view = self._nodes.view_of(tree)
+        if view and old:
+            self._nodes.note_changed_tree(view, old.record)
+        elif view:
+            self._nodes.note_changes(view, changes)
 
     def replaced(self, tree: FileTree, old: TreeRecord, orphans: Iterable[int]) -> list[str]:
         view = self._nodes.view_of(tree)
         if view is None:
             return []
-        before, files = FileTree(tree.batch, old), self._nodes.files
-        open_nodes, written = (
-            _of_view(view, files.all_nodes()),
-            _of_view(view, files.written_nodes()),
-        )
-        locked = self._locked_nodes() & open_nodes if open_nodes else set()
-        # The kernel keeps locks by node, so what is or may be a lock file stays the node that it
-        # is. Any other file moves to a new one, out of reach of its writers' mappings.
-        staying = locked | {node for node in written if _is_empty(node, before, tree)}
-        # An orphan may be back in the tree, while the kernel still knows its inode as deleted.
-        retired = {*orphans, *(node & NUMBER_MASK for node in written - staying)}
-        files.revoke_writers(written)
-        self._nodes.retire(view, retired)
-        self._nodes.stale.append(StaleTree(view, old))
-        for node in staying:
-            self._nodes.keep_in_place(node)
-        return [line for node in sorted(locked) if (line := _lost_lock(node, before, tree))]
+        before, locked = FileTree(tree.batch, old), self._locked_in(view)
+        may_be_locks = {number for number in self.written(tree) if _is_empty(number, before, tree)}
+        self._nodes.note_replaced_tree(view, old, orphans, locked | may_be_locks)
+        return [line for number in sorted(locked) if (line := _lost_lock(number, before, tree))]
 
     def check_replaceable(self, tree: FileTree, source: FileTree) -> None:
         for path, names in self._mount_points_in(tree):
@@ -89,12 +77,11 @@ class LiveMount(Mount):
 
     def written(self, tree: FileTree) -> set[int]:
         view = self._nodes.view_of(tree)
-        nodes = _of_view(view, self._nodes.files.written_nodes()) if view else set()
-        return {node & NUMBER_MASK for node in nodes}
+        return self._nodes.numbers_in(view, self._nodes.files.written_nodes()) if view else set()
 
     def cut_off(self, tree: FileTree, numbers: Iterable[int]) -> None:
         if view := self._nodes.view_of(tree):
-            self._nodes.files.revoke_writers({view.node_of(number) for number in numbers})
+            self._nodes.cut_off(view, numbers)
 
     def open_nodes(self) -> list[int]:
         return [*self._nodes.files.all_nodes(), *self._listings.open_nodes()]
@@ -119,17 +106,18 @@ class LiveMount(Mount):
 
     def deleted(self, tree: FileTree) -> None:
         if view := self._nodes.view_of(tree):
-            self._nodes.drop(view)
-            self._nodes.drop_name(NODE_OF_KIND[tree.kind], tree.name)
+            self._nodes.note_deleted_tree(view, NODE_OF_KIND[tree.kind])
 
-    def _locked_nodes(self) -> set[int]:
+    def _locked_in(self, view: View) -> set[int]:
+        open_nodes = self._nodes.files.all_nodes()
+        if not self._nodes.numbers_in(view, open_nodes):
+            return set()
         folders = [entry.path for entry in mount_table.of_device(self.entry.device)]
-        return processes.locked_nodes(folders, self.entry.device)
+        locked = processes.locked_nodes(folders, self.entry.device)
+        return self._nodes.numbers_in(view, locked & open_nodes)
 
     def _top_of(self, tree: FileTree) -> str:
-        if tree is self._nodes.root.tree:
-            return "/"
-        return f"/{FOLDER_OF_KIND[tree.kind]}/{os.fsdecode(tree.name)}"
+        return os.fsdecode(self._nodes.top_of(tree)) or "/"
 
     def _mount_points_in(self, tree: FileTree) -> list[tuple[str, list[bytes]]]:
         """Each as its path on the host, and its names from the top of the tree."""
@@ -155,17 +143,12 @@ class LiveMount(Mount):
         return found
 
 
-def _of_view(view: View, nodes: set[int]) -> set[int]:
-    return {node for node in nodes if view.node_of(node & NUMBER_MASK) == node}
-
-
-def _is_empty(node: int, *trees: FileTree) -> bool:
-    found = [tree.find(node & NUMBER_MASK) for tree in trees]
+def _is_empty(number: int, *trees: FileTree) -> bool:
+    found = [tree.find(number) for tree in trees]
     return all(inode and not inode.size for inode in found)
 
 
-def _lost_lock(node: int, before: FileTree, after: FileTree) -> str | None:
-    number = node & NUMBER_MASK
+def _lost_lock(number: int, before: FileTree, after: FileTree) -> str | None:
     if after.find(number) or not before.find(number):
         return None
     path = os.fsdecode(paths.path_of(before, number))

@@ -59,6 +59,10 @@ class Options:
     remount: bool = False
     kernel_flags: set[str] = field(default_factory=set)
 
+    @property
+    def is_synchronous(self) -> bool:
+        return not self.kernel_flags.isdisjoint(("sync", "dirsync"))
+
 
 def parse_options(lists: Iterable[str]) -> Options:
     """Later words win, as with mount(8). Raises ValueError."""

@@ -8,8 +8,12 @@ from fusefs.control import target
 from fusefs.host import linux, mount_table, processes
 from fusefs.mount.daemon.options import Options
 
-_MS_RDONLY, _MS_REMOUNT, _MS_NOATIME = 1, 32, 1024
-_MS_OF_FLAG = {"nosuid": 2, "nodev": 4, "noexec": 8, "sync": 16}
+_MS_OF_FLAG = {
+    "nosuid": linux.MS_NOSUID,
+    "nodev": linux.MS_NODEV,
+    "noexec": linux.MS_NOEXEC,
+    "sync": linux.MS_SYNCHRONOUS,
+}
 
 
 def remount(folder: str, options: Options) -> list[str]:
@@ -26,8 +30,7 @@ def remount(folder: str, options: Options) -> list[str]:
     except OSError:
         _tell_daemon(entry.path, was_read_only or None)
         raise
-    is_synchronous = not options.kernel_flags.isdisjoint(("sync", "dirsync"))
-    _tell_daemon(entry.path, options.read_only, is_synchronous)
+    _tell_daemon(entry.path, options.read_only, options.is_synchronous)
     fixed = {"cache": options.cache_bytes, "commit": options.commit_seconds, "log": options.log}
     fixed |= {"nofront": not options.front, "nopoll": not options.poll}
     fixed |= {"follow": options.follow_seconds, "cache_dir": options.cache_dir}
@@ -40,7 +43,7 @@ def _tell_daemon(path: str, read_only: bool | None, sync: bool | None = None) ->
 
 
 def _set_flags(path: str, options: Options) -> None:
-    flags = _MS_REMOUNT | _MS_NOATIME | _MS_RDONLY * options.read_only
+    flags = linux.MS_REMOUNT | linux.MS_NOATIME | linux.MS_RDONLY * options.read_only
     flags |= sum(bit for word, bit in _MS_OF_FLAG.items() if word in _with_defaults(options))
     try:
         linux.mount("none", path, flags)

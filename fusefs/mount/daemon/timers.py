@@ -9,6 +9,7 @@ import trio
 
 from fusefs.commands.context import Context
 from fusefs.commands.retention import prune_by_policy
+from fusefs.fs.batch.commit_schedule import CommitSchedule
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import held_space, retention, snapshots
 from fusefs.jobs import Job, Result, Steps
@@ -18,19 +19,16 @@ from fusefs.storage.errors import is_no_space
 
 _log = logging.getLogger(__name__)
 
-_COMMIT_SECONDS = 5.0
-_QUIET_SECONDS = 0.1
 _IDLE_SECONDS = 1.0
 _RETRY_SECONDS = 5.0
 _FULL_REPORT_SECONDS = 60.0
 
 
 class Timers:
-    def __init__(self, fs: FileSystem, commit_seconds: float | None, *, is_remote: bool) -> None:
+    def __init__(self, fs: FileSystem, schedule: CommitSchedule) -> None:
         self._fs = fs
-        self._commit_seconds = commit_seconds or _COMMIT_SECONDS
-        # Each sync of a bucket is paid for.
-        self._syncs_when_quiet = commit_seconds is None and not is_remote
+        self._schedule = schedule
+        self._seen_count = fs.change_count
         self._last_activity = monotonic()
         self._activity: trio.Event | None = None  # While the snapshot timer waits for some.
         self._dirty = trio.Event()
@@ -56,6 +54,9 @@ class Timers:
                 self._reported_failure = True
                 _log.critical("the mount turned read-only: %s", fs.failure)
         elif fs.writable:
+            if self._seen_count != fs.change_count:
+                self._seen_count = fs.change_count
+                self._schedule.note_change()
             if not self._dirty.is_set() and fs.dirty:
                 self._dirty.set()
             if not self._work_waiting.is_set() and fs.needs_maintenance:
@@ -70,21 +71,23 @@ class Timers:
     async def commit_on_a_timer(self) -> None:
         while True:
             await self._dirty.wait()
-            with trio.move_on_after(self._commit_seconds):
-                await (self._sync_when_quiet() if self._syncs_when_quiet else trio.sleep_forever())
+            await self._sync_at_pauses()
             if self._fs.dirty:
                 async with _logging_failure("commit"):
                     await _between_requests(self._fs.checkpoint_in_steps())
             self._dirty = trio.Event()
             self._look()
 
-    async def _sync_when_quiet(self) -> None:
-        fs, synced_count = self._fs, -1
-        while True:
-            seen_count = fs.change_count
-            await trio.sleep(_QUIET_SECONDS)
-            if synced_count != seen_count == fs.change_count and fs.writable:
-                synced_count = seen_count
+    async def _sync_at_pauses(self) -> None:
+        """Return when a checkpoint is due."""
+        fs, schedule, synced_count = self._fs, self._schedule, -1
+        schedule.note_commit()  # What was noted before may have left nothing to commit.
+        schedule.note_change()
+        while not schedule.is_overdue:
+            await trio.sleep(schedule.seconds_to_next_look())
+            self._look()
+            if schedule.is_quiet and synced_count != fs.change_count and fs.writable:
+                synced_count = fs.change_count
                 async with _logging_failure("commit"):
                     fs.sync()
                 self._look()

@@ -8,7 +8,6 @@
 """
 
 import errno
-import struct
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from functools import partial
@@ -31,16 +30,11 @@ from fusefs.storage import WouldWait
 _PATIENCE_SECONDS = 0.5
 _POLL_SECONDS = 0.005
 
-# Where replies say for how long the kernel may keep a name and its attributes.
-_ATTRIBUTE_TIME, _ENTRY_TIMES = slice(0, 8), slice(16, 32)
-_LISTED_HEAD = struct.Struct("=144xI4x")  # An entry of READDIRPLUS, with its name's length.
-
 
 class Transitions:
     def __init__(self, front: Front, calls: Calls) -> None:
         self._nodes = calls.nodes
         self._listings = calls.listings
-        self._is_under_way = False
         self._is_abandoned = False
         self._changing: set[int] = set()
         self._held: tuple[Opcode, ...] = ()
@@ -49,9 +43,6 @@ class Transitions:
         front.flags |= (
             protocol.AUTO_INVAL_DATA
         )  # A read first asks for attributes that were dropped.
-        front.intercept(Opcode.LOOKUP, partial(self._uncached, _ENTRY_TIMES))
-        front.intercept(Opcode.GETATTR, partial(self._uncached, _ATTRIBUTE_TIME))
-        front.intercept(Opcode.READDIRPLUS, self._uncached_listing)
         for opcode in (Opcode.LOOKUP, Opcode.GETATTR, Opcode.OPEN, Opcode.OPENDIR):
             front.intercept(opcode, partial(self._gated, opcode))
 
@@ -60,7 +51,7 @@ class Transitions:
 
         Return False, and stay in the earlier state, if a tree is shown that `changes` lacks.
         """
-        self._is_under_way = True
+        self._nodes.allow_caching(False)
         try:
             self._changing = self._nodes_in(changes)
             await self._nodes.notices.send(list(self._name_notices(changes)))
@@ -74,7 +65,8 @@ class Transitions:
             await self._nodes.notices.drop_pages(self._held_of(self._changing))
             return True
         finally:
-            self._is_under_way, self._changing, self._held = False, set(), ()
+            self._nodes.allow_caching(True)
+            self._changing, self._held = set(), ()
             released, self._release = self._release, Future()
             released.set_result(None)
 
@@ -84,18 +76,18 @@ class Transitions:
         await self._drop_attributes(view.node_of(ROOT) for view in self._nodes.views())
 
     def _name_notices(self, changes: dict[View, TreeChanges | None]) -> Iterator[bytes]:
-        counts = self._nodes.counts
+        holds = self._nodes.holds
         for view, changed in changes.items():
             if changed is None:
                 yield entry_notice(NODE_OF_KIND[view.tree.kind], view.tree.name, 0)
                 continue
             for directory, name in changed.names:
-                if view.node_of(directory) in counts:
+                if holds(view.node_of(directory)):
                     yield entry_notice(view.node_of(directory), name, 0)
             parents = {
                 view.node_of(parent)
                 for number, parent in changed.parents.items()
-                if parent and view.node_of(number) in counts
+                if parent and holds(view.node_of(number))
             }
             yield from map(barrier, self._held_of(parents))
 
@@ -116,7 +108,7 @@ class Transitions:
         }
 
     def _held_of(self, nodes: Iterable[int]) -> list[int]:
-        return [node for node in nodes if node in self._nodes.counts]
+        return list(filter(self._nodes.holds, nodes))
 
     async def _drop_attributes(self, nodes: Iterable[int]) -> None:
         await self._nodes.notices.send(inode_notice(node, -1) for node in self._held_of(nodes))
@@ -146,28 +138,5 @@ class Transitions:
             if opcode in self._held and node in self._changing:
                 raise WouldWait([self._release])
             return method(node, end)
-
-        return answer
-
-    def _uncached(self, times: slice, method: Method) -> Method:
-        def answer(node: int, end: int) -> Answer:
-            reply = method(node, end)
-            if self._is_under_way and isinstance(reply, bytes):
-                return reply[: times.start] + bytes(times.stop - times.start) + reply[times.stop :]
-            return reply
-
-        return answer
-
-    def _uncached_listing(self, method: Method) -> Method:
-        def answer(node: int, end: int) -> Answer:
-            reply = method(node, end)
-            if not (self._is_under_way and isinstance(reply, list)):
-                return reply
-            listed, start = bytearray().join(reply), 0
-            while start < len(listed):
-                listed[start + _ENTRY_TIMES.start : start + _ENTRY_TIMES.stop] = bytes(16)
-                (length,) = _LISTED_HEAD.unpack_from(listed, start)
-                start += _LISTED_HEAD.size + length + -length % 8
-            return bytes(listed)
 
         return answer

@@ -227,7 +227,7 @@ class Answers:
         return value if len(value) <= room else errno.ERANGE
 
     def opendir(self, node: int, end: int) -> Answer:
-        handle = self._calls.opendir(node)
+        handle = self._calls.listings.open(node)
         may_cache, may_keep = self._calls.listings.caching(handle)
         flags = may_cache * protocol.FOPEN_CACHE_DIR | may_keep * protocol.FOPEN_KEEP_CACHE
         return protocol.OPEN_OUT.pack(handle, flags)
@@ -253,11 +253,11 @@ class Answers:
             listed.extend(entry)
             return True
 
-        self._calls.list_entries(handle, cookie, add, is_plus)
+        self._calls.listings.fill(handle, cookie, add, is_plus)
         return [memoryview(listed)]
 
     def releasedir(self, node: int, end: int) -> Answer:
-        self._calls.releasedir(self._first_number())
+        self._calls.listings.close(self._first_number())
         return _DONE
 
     def fsyncdir(self, node: int, end: int) -> Answer:
