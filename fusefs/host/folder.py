@@ -53,7 +53,9 @@ class HostFolder:
         self._file: tuple[HostFile, int] | None = None
 
     def close(self) -> None:
-        self._close_file()
+        if self._file:
+            self._way.append(self._file[1])
+            self._file = None
         while self._way:
             if isinstance(folder := self._way.pop(), int):
                 os.close(folder)
@@ -70,11 +72,11 @@ class HostFolder:
             return None
 
     def names(self, folder: HostFile) -> Iterator[bytes]:
-        names = SortedRecords()
+        names, encoding = SortedRecords(), sys.getfilesystemencoding()
         with os.scandir(self.descriptor(folder)) as found:
             for item in found:
-                names.add(os.fsencode(item.name))
-        yield from names
+                names.add(item.name.encode(encoding, "surrogateescape"))
+        return iter(names)
 
     def current(self, node: HostFile) -> HostFile:
         return node
@@ -92,7 +94,10 @@ class HostFolder:
             if error.errno in (errno.ENOTSUP, errno.ENOENT):  # The second: /proc is missing.
                 return {}
             raise
-        return {os.fsencode(it): os.getxattr(file, it, follow_symlinks=is_open) for it in names}
+        values = {}
+        for name in names:
+            values[os.fsencode(name)] = os.getxattr(file, name, follow_symlinks=is_open)
+        return values
 
     def target(self, node: HostFile) -> bytes:
         return os.readlink(node.name, dir_fd=self.beside(node)) if stat.S_ISLNK(node.mode) else b""
@@ -124,15 +129,14 @@ class HostFolder:
         if node.is_directory:
             self._go_to(node)
             return self._folder
-        if self._file is None or self._file[0] is not node:
-            self._close_file()
-            self._file = node, os.open(node.name, _FILE_FLAGS, dir_fd=self.beside(node))
-        return self._file[1]
-
-    def _close_file(self) -> None:
-        file, self._file = self._file, None
-        if file:
-            os.close(file[1])
+        if self._file and self._file[0] is node:
+            return self._file[1]
+        folder = self._folder if node.folder is self._here else self.beside(node)
+        file = os.open(node.name, _FILE_FLAGS, dir_fd=folder)
+        last, self._file = self._file, (node, file)
+        if last:
+            os.close(last[1])
+        return file
 
     def _go_to(self, goal: HostFile) -> None:
         below = []

@@ -24,14 +24,16 @@ class TreeReader(Generic[N]):
     def entries(self, top: N, name: bytes = b"") -> Iterator[Entry]:
         """A folder and then all that it holds, in order of name. A lone file is called `name`."""
         if top.is_directory:
-            return self.walked(Walk(self._tree, top), lambda path, node: False)
+            return self.walked(Walk(self._tree, top), None)
         return self.entry(top, TOP, name)
 
-    def walked(self, walk: Walk[N], leaves_out: Callable[[bytes, N], bool]) -> Iterator[Entry]:
+    def walked(
+        self, walk: Walk[N], leaves_out: Callable[[bytes, N], bool] | None
+    ) -> Iterator[Entry]:
         try:
             yield entry_of(self._tree, walk.folder)
             for node in walk:
-                if leaves_out(walk.path, node):
+                if leaves_out and leaves_out(walk.prefix.path(walk.name), node):
                     walk.skip()
                 else:
                     yield from self.entry(node, walk.prefix, walk.name)

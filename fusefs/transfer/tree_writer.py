@@ -39,11 +39,8 @@ class TreeWriter:
                 if not (entry.path or stat.S_ISDIR(entry.mode)):
                     raise ArchiveError("an entry that is not a folder has no name: leave it out")
                 if entry.path or takes_top:
-                    try:
-                        _check_acls(entry)
-                    except OSError as error:
-                        blame(error, entry.path)
-                        raise
+                    if entry.xattrs:
+                        _check_acls(entry, entry.path or destination)
                     yield entry
 
         try:
@@ -80,7 +77,12 @@ class TreeWriter:
         return inode
 
 
-def _check_acls(entry: Entry) -> None:
-    for name in (acl.ACCESS, acl.DEFAULT) if entry.xattrs else ():
-        if (value := entry.xattrs.get(name)) and acl.Acl(value) and acl_text.names_no_one(value):
-            raise OSError(errno.EINVAL, f"its ACL names {NO_ID}, which is no one: remove that")
+def _check_acls(entry: Entry, path: bytes) -> None:
+    try:
+        for value in filter(None, map(entry.xattrs.get, (acl.ACCESS, acl.DEFAULT))):
+            acl.Acl(value)
+            if acl_text.names_no_one(value):
+                raise OSError(errno.EINVAL, f"its ACL names {NO_ID}, which is no one: remove that")
+    except OSError as error:
+        error.filename = path
+        raise

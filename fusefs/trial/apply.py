@@ -71,7 +71,7 @@ def refuse_if_written(folder: Folder, paths: dict[bytes, bytes], verb: str) -> N
     )
 
 
-class Change:
+class FolderEdit:
     def __init__(self, state: State, folder: Folder, plan: Plan, warn: Warn) -> None:
         self._state, self._folder, self._plan, self._warn = state, folder, plan, warn
         self._actions, self._seen = plan.actions, plan.seen

@@ -15,7 +15,7 @@ from fusefs.mirror.merge import ADDED, ATTRIBUTES_CHANGED
 from fusefs.storage import Progress
 from fusefs.transfer.entry import ancestors
 from fusefs.trial import times
-from fusefs.trial.apply import Action, Change, Plan, refuse_if_written, tied_to
+from fusefs.trial.apply import Action, FolderEdit, Plan, refuse_if_written, tied_to
 from fusefs.trial.folder import Folder
 from fusefs.trial.image import Image
 from fusefs.trial.refresh import Refresh
@@ -228,7 +228,7 @@ class Keeper:
             seen, aliases, notes = self._seen, self._aliases, self._notes
             plan = Plan(verb, actions, source, self._before, seen, aliases, is_forward, notes)
             with self._progress_bar("writing") as progress:
-                Change(self._state, folder, plan, self._warn).make(record, progress)
+                FolderEdit(self._state, folder, plan, self._warn).make(record, progress)
         else:
             self._state.save(record([]))
             for note in self._notes:

@@ -17,7 +17,7 @@ from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree.diff import PathChange, diff
 from fusefs.fs.tree.image import ImageTree, differing_inodes, frozen
-from fusefs.fs.tree.resolve import find
+from fusefs.fs.tree.resolve import Finder
 
 _INODES_PER_STEP = 128
 _FATES = {
@@ -41,10 +41,13 @@ def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
         work: list[PathChange] = []
         doubtful: list[PathChange] = []
         deletions: list[PathChange] = []
-        for count, change in enumerate((yield from diff(ImageTree(branch), ImageTree(main))), 1):
-            if _is_main_work(branch, main, change, branch.record.created_ns):
+        trees = ImageTree(branch), ImageTree(main)
+        finders = list(map(Finder, trees))
+        for count, change in enumerate((yield from diff(*trees)), 1):
+            theirs, ours = (finder.find(change.path) for finder in finders)
+            if _is_main_work(branch, theirs, ours, change, branch.record.created_ns):
                 work.append(change)
-            elif _is_main_work(branch, main, change, since_ns):
+            elif _is_main_work(branch, theirs, ours, change, since_ns):
                 doubtful.append(change)
             elif change.status == "A":
                 deletions.append(change)
@@ -62,16 +65,16 @@ def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
     )
 
 
-def _is_main_work(branch: FileTree, main: FileTree, change: PathChange, since_ns: int) -> bool:
-    """The change leads from the branch to the main tree."""
+def _is_main_work(
+    branch: FileTree, theirs: Inode | None, ours: Inode | None, change: PathChange, since_ns: int
+) -> bool:
+    """The change leads from the branch to the main tree, which have these at its path."""
     fork = branch.record
-    ours = find(ImageTree(main), change.path)
     if change.status == "D" or ours is None:
-        theirs = find(ImageTree(branch), change.path)
         return theirs is not None and theirs.number < fork.tree_id
     if change.status == "A":
         return ours.number > fork.tree_id or ours.ctime_ns > since_ns
-    theirs = branch.find(ours.number) or find(ImageTree(branch), change.path)
+    theirs = branch.find(ours.number) or theirs
     return ours.ctime_ns > since_ns or (theirs is not None and _is_untouched(branch, theirs))
 
 

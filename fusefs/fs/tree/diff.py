@@ -13,10 +13,11 @@ from typing import Literal, NamedTuple
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
+from fusefs.fs.posix.links import names_of
 from fusefs.fs.records import items
 from fusefs.fs.records.limits import MAX_INLINE_BYTES
 from fusefs.fs.tree.image import ImageTree, Link, Locator, differing_inodes, frozen
-from fusefs.fs.tree.prefixes import Prefix, SortedPaths, Spot
+from fusefs.fs.tree.prefixes import SortedPaths, Spot
 from fusefs.fs.tree.protocol import M, N, Range, Tree
 from fusefs.fs.tree.same import Answer, Probes, in_one_image, probe
 from fusefs.fs.tree.walk import Both, Pair, Walk
@@ -81,9 +82,6 @@ class _Finding(NamedTuple):
 
 
 class _Findings(SortedPaths):
-    def at(self, prefix: Prefix, name: bytes) -> Spot:
-        return self.spot(prefix, name or b".")
-
     def note(self, spot: Spot, finding: _Finding) -> None:
         if 0 in spot[1] or spot[1].endswith(b"/"):
             raise DamageError(f"inode {finding.number} has an impossible name")
@@ -129,7 +127,7 @@ def _by_walking(old: Tree[N], new: Tree[M]) -> Iterator[PathChange | None]:
             kinds = [_EDITED] * (yield from _differs(probe(old, before, new, after)))
         modes = before.mode if before else 0, after.mode if after else 0
         for kind in kinds:
-            findings.note(findings.at(walk.prefix, walk.name), _Finding(kind, 0, *modes))
+            findings.note(findings.spot(walk.prefix, walk.name or b"."), _Finding(kind, 0, *modes))
     for spot, found in findings.by_path():
         yield from findings.changes_at(spot, found)
 
@@ -172,17 +170,19 @@ class _InodeDiffer:
             yield from self._findings.changes_at(spot, found)
 
     def _spot(self, locator: Locator, link: Link) -> Spot:
-        return self._findings.at(locator.prefix(link[0]), link[1])
+        return self._findings.spot(locator.prefix(link[0]), link[1] or b".")
 
     def _compare_inode(self, number: int, ranges: list[Range]) -> Iterator[None]:
         old, new = self._old.files.find(number), self._new.files.find(number)
-        old_links, new_links = self._before.links(number), self._after.links(number)
-        modes = old.mode if old else 0, new.mode if new else 0
-        kept: set[Link] = set()
+        old_links = set(names_of(self._old.files, old)) if old else set()
+        new_links = set(names_of(self._new.files, new)) if new else set()
+        modes, note = (old.mode if old else 0, new.mode if new else 0), self._findings.note
         if old and new and stat.S_IFMT(old.mode) == stat.S_IFMT(new.mode):
             ranges += [(0, MAX_INLINE_BYTES)] * (old.inline != new.inline)
             is_edited = yield from _differs(probe(self._old, old, self._new, new, sorted(ranges)))
-            kept = old_links & new_links if is_edited else kept
+            for link in old_links & new_links if is_edited else ():
+                note(self._spot(self._after, link), _Finding(_EDITED, number, *modes))
+                yield
             old_links, new_links = old_links - new_links, new_links - old_links
             for source, target in zip(sorted(old_links), sorted(new_links), strict=False):
                 old_links.remove(source)
@@ -190,15 +190,10 @@ class _InodeDiffer:
                 ends = self._spot(self._before, source), self._spot(self._after, target)
                 self._moves.append(_Move(*ends, number, *modes, is_edited))
                 yield
-        for kind, locator, links in (
-            (_EDITED, self._after, kept),
-            (_ONLY_OLD, self._before, old_links),
-            (_ONLY_NEW, self._after, new_links),
-        ):
-            for count, link in enumerate(links):
-                self._findings.note(self._spot(locator, link), _Finding(kind, number, *modes))
-                if count:
-                    yield
+        for link in old_links:
+            note(self._spot(self._before, link), _Finding(_ONLY_OLD, number, *modes))
+        for link in new_links:
+            note(self._spot(self._after, link), _Finding(_ONLY_NEW, number, *modes))
 
     def _judge_moves(self) -> Iterator[None]:
         """A file moved over another, or replaced after moving, is an edit of that path."""

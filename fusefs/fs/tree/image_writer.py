@@ -51,10 +51,17 @@ class ImageWriter(ImageTree):
             self._note(first)
             return first
         inode = self.create(folder, name, entry.mode, devices.pack(*entry.device), entry.target)
-        if entry.size:
-            yield from self._fill(inode, entry)
-        if not inode.is_directory:
-            self.set_attributes(inode, entry)
+        tree, source = entry.origin or (None, inode)
+        if isinstance(tree, ImageTree) and tree.is_beside(self) and tree.is_stored(source):
+            yield from self._share(tree, source, inode)
+        else:
+            for offset, data in entry.pieces():
+                content.write(files, inode, offset, data)
+                yield len(data)
+            if entry.size > inode.size:
+                content.truncate(files, inode, entry.size)
+        if not stat.S_ISDIR(entry.mode):
+            self._set_attributes(inode, entry)
         return inode
 
     def create(
@@ -64,8 +71,24 @@ class ImageWriter(ImageTree):
         return namespace.create(self.files, folder, name, mode, *self._owner, rdev, target)
 
     def set_attributes(self, node: Inode, entry: Entry) -> None:
+        self._set_attributes(self.files.inode(node.number), entry)
+        self._note(node)
+
+    def unlink(self, folder: Inode, name: bytes, node: Inode) -> None:
+        remove = namespace.rmdir if node.is_directory else namespace.unlink
+        remove(self.files, self.files.inode(folder.number), name)
+        self._note(folder, name)
+        self._note(node)
+
+    def bookmark(self, node: Inode) -> int:
+        return node.number
+
+    def bookmarked(self, number: int) -> Inode:
+        return self.files.inode(number)
+
+    def _set_attributes(self, inode: Inode, entry: Entry) -> None:
         """Exactly the entry's, whatever the inode had or took from its folder."""
-        files, inode = self.files, self.files.inode(node.number)
+        files = self.files
         for name in xattrs.names(files, inode):
             attributes.remove_xattr(files, inode, name)
         attributes.change(
@@ -80,33 +103,6 @@ class ImageWriter(ImageTree):
         # An ACL wins over the mode, where bsdtar puts the owning group's bits and not the mask.
         for name, value in entry.xattrs.items():
             attributes.set_xattr(files, inode, name, value)
-        self._note(inode)
-
-    def unlink(self, folder: Inode, name: bytes, node: Inode) -> None:
-        remove = namespace.rmdir if node.is_directory else namespace.unlink
-        remove(self.files, self.files.inode(folder.number), name)
-        self._note(folder, name)
-        self._note(node)
-
-    def bookmark(self, node: Inode) -> int:
-        return node.number
-
-    def bookmarked(self, number: int) -> Inode:
-        return self.files.inode(number)
-
-    def _fill(self, inode: Inode, entry: Entry) -> Iterator[int]:
-        if entry.origin:
-            tree, source = entry.origin
-            if isinstance(tree, ImageTree) and tree.is_beside(self) and tree.is_stored(source):
-                return self._share(tree, source, inode)
-        return self._write(inode, entry)
-
-    def _write(self, inode: Inode, entry: Entry) -> Iterator[int]:
-        for offset, data in entry.pieces():
-            content.write(self.files, inode, offset, data)
-            yield len(data)
-        if entry.size > inode.size:
-            content.truncate(self.files, inode, entry.size)
 
     def _share(self, tree: ImageTree, source: Inode, copy: Inode) -> Iterator[int]:
         self.files.charge(3 * len(source.inline), copy)
