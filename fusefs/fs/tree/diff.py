@@ -192,8 +192,12 @@ class _InodeDiffer:
                 yield
         for link in old_links:
             note(self._spot(self._before, link), _Finding(_ONLY_OLD, number, *modes))
+            if len(old_links) > 1:
+                yield
         for link in new_links:
             note(self._spot(self._after, link), _Finding(_ONLY_NEW, number, *modes))
+            if len(new_links) > 1:
+                yield
 
     def _judge_moves(self) -> Iterator[None]:
         """A file moved over another, or replaced after moving, is an edit of that path."""

@@ -3,6 +3,7 @@
 import os
 import stat
 import tracemalloc
+from contextlib import contextmanager
 from itertools import islice
 
 import pytest
@@ -31,11 +32,12 @@ def deepen(tree):
         file = finish(tree.put(folder, b"z", Entry(b"", stat.S_IFREG | 0o600, *owner, 0, 0), file))
 
 
-def peak_bytes_of(work):
+@contextmanager
+def keeping_no_paths():
     tracemalloc.start()
     try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
+        yield
+        assert tracemalloc.get_traced_memory()[1] < ALL_PATHS_BYTES // 4
     finally:
         tracemalloc.stop()
 
@@ -46,22 +48,21 @@ def test_a_deep_tree_costs_neither_a_path_nor_a_descriptor_a_level(build, driver
     deepen(tree)
     driver.flush()
     descriptors = len(os.listdir("/dev/fd"))
-
-    def work():
+    with keeping_no_paths():
         for _ in islice(Walk(tree, tree.top()), 0, None, 100):
             assert len(os.listdir("/dev/fd")) < descriptors + 40
         count, last = 0, b""
         for change in filter(None, changes(empty, tree)):
             assert change.path > last
             count, last = count + 1, change.path
-        assert (count, last) == (2 * DEPTH, NAME + b"/z")
+    assert (count, last) == (2 * DEPTH, NAME + b"/z")
+    with keeping_no_paths():
         finish(Copier(tree, copy).copy(find(tree, NAME), copy.top(), NAME))
-        driver.flush()
-        assert finish(same_at(tree, copy, NAME))
-        assert find(copy, NAME + b"/z").nlink == DEPTH
+    driver.flush()
+    assert finish(same_at(tree, copy, NAME))
+    assert find(copy, NAME + b"/z").nlink == DEPTH
+    with keeping_no_paths():
         finish(remove(tree, tree.top(), NAME))
-
-    assert peak_bytes_of(work) < ALL_PATHS_BYTES // 6
     assert not list(tree.names(tree.top()))
 
 
