@@ -112,11 +112,8 @@ class Nodes:
             self._listed[view] = Stale(view)
             self.stale.append(self._listed[view])
         # A file that is not held may still lie in a watched directory.
-        self._listed[view].extend(
-            (number, name)
-            for number, name in changes
-            if name is None or view.node_of(number) in self._counts
-        )
+        held = [each for each in changes if each[1] is None or self.holds(view.node_of(each[0]))]
+        self._listed[view].extend(held)
 
     def note_changed_tree(self, view: View, old: TreeRecord) -> None:
         self.stale.append(StaleTree(view, old))
