@@ -120,11 +120,11 @@ def for_many_readers(
                 from fusefs.storage.pages.backends.slow_file import SlowFilePageIO
 
                 io = SlowFilePageIO(io)
-        if cache_dir and io.slow:
+        if cache_dir and io._as_slow:
             from fusefs.storage.pages.disk_cache import DiskCache
 
-            io.slow.chunks.disk = DiskCache(cache_dir, cache_dir_bytes)
-            io.slow.chunks.disk.prepare()
+            io._as_slow.chunks.disk = DiskCache(cache_dir, cache_dir_bytes)
+            io._as_slow.chunks.disk.prepare()
     except BaseException:
         io.close()
         raise
@@ -138,6 +138,6 @@ def reader_through(io: PageIO, disk: "DiskCache") -> "SlowPageIO":
 
     if io.writable and not io.is_remote:
         raise ImageError("a cache on disk serves a file only read-only: mount it with -o ro")
-    slow = SlowFilePageIO(io) if isinstance(io, FilePageIO) else io.slow
+    slow = SlowFilePageIO(io) if isinstance(io, FilePageIO) else io._as_slow
     assert slow
     return slow.reader_through(disk)

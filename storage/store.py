@@ -131,7 +131,7 @@ class Store:
 
     def prefetch(self, page_ids: Iterable[PageId], *, is_guess: bool) -> None:
         """Start to fetch blocks side by side, if the image is slow to read."""
-        if slow := self.io.slow:
+        if slow := self.io._as_slow:
             runs = [
                 (entry.offset // PAGE_SIZE, pages_for(entry.offset + entry.stored_bytes))
                 for entry in map(self.layers.blocks.find, page_ids)

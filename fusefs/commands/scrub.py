@@ -76,7 +76,7 @@ def mend(context: Context) -> Steps[int]:
 
 
 def _past_the_disk_cache(context: Context) -> AbstractContextManager[None]:
-    slow = context.fs.store.io.slow
+    slow = context.fs.store.io._as_slow
     return slow.past_the_disk_cache() if slow else nullcontext()
 
 

@@ -65,7 +65,7 @@ def warm(
 def _cache_of(context: Context, folder: bytes | None, limit_bytes: int | None) -> FillingCache:
     """A daemon writes only to the folder that it was mounted with."""
     io, given = context.fs.store.io, None if folder is None else os.fsdecode(folder)
-    own = io.slow and io.slow.chunks.disk
+    own = io._as_slow and io._as_slow.chunks.disk
     if own and given in (None, own.folder):
         disk = FillingCache(own.folder, limit_bytes or own.limit_bytes)
     elif own:

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, closing, suppress
 from typing import Any
 
 from fusefs.commands.trees import create_snapshot
-from fusefs.commands.trial import find_renames, merge_scope, plan_merge
+from fusefs.commands.trial import merge_scope, plan_merge
 from fusefs.host.mount_table import is_within
 from fusefs.mirror import repositories, units
 from fusefs.mirror.merge import ADDED, ATTRIBUTES_CHANGED
@@ -151,12 +151,12 @@ class Keeper:
         self, record: Record, trial: Trial, after: bytes, chosen: list[bytes], paths: list[bytes]
     ) -> list[bytes]:
         """Keeping a part gave the rest new inode numbers, so the earlier bases are asked too."""
-        renames = self._image.ask(find_renames(trial.base, after))
+        renames = self._image.renames(trial.base, after)
         kept: set[bytes] = set()
         for keep in reversed(record.keeps):
             if keep.trial.branch == trial.branch:
                 kept.update(keep.paths)
-                earlier = self._image.ask(find_renames(keep.trial.base, after))
+                earlier = self._image.renames(keep.trial.base, after)
                 renames += [ends for ends in earlier if ends[0] not in kept]
         return units.completing(chosen, paths, renames)
 

@@ -31,8 +31,11 @@ class PageIO(ABC):
     """If True, reading is slow or paid for, and blocks are not moved while writers wait."""
 
     @property
-    def slow(self) -> "SlowPageIO | None":
-        """Itself, if its reads are so slow that threads fetch them."""
+    def _as_slow(self) -> "SlowPageIO | None":
+        """Itself, if its reads are so slow that threads fetch them.
+
+        It is the stack's own affair. The underscore keeps it clear of the names in users' classes.
+        """
         return None
 
     @abstractmethod

@@ -50,7 +50,7 @@ class SlowPageIO(PageIO):
         self._read_ahead = ReadAhead(readers=16, near=256, evidence=64)
 
     @property
-    def slow(self) -> SlowPageIO:
+    def _as_slow(self) -> SlowPageIO:
         return self
 
     def _look_ahead(self, page: int, end: int) -> None:

@@ -146,8 +146,8 @@ class Daemon:
         io, front, seconds = fs.store.io, self._front, self._options.follow_seconds
         if seconds and not self._options.front:
             raise OSError(errno.ENOTSUP, "cannot follow with nofront: leave one of them out")
-        if self._options.front and io.slow:
-            FileReadAhead(front, self._calls.nodes, io.slow.chunks.capacity_bytes // 2)
+        if self._options.front and io._as_slow:
+            FileReadAhead(front, self._calls.nodes, io._as_slow.chunks.capacity_bytes // 2)
             self._follower = Follower(fs, front, self._calls, seconds) if seconds else None
             self._slow_requests = SlowRequests(front, self._loop.note_waiting)
 
