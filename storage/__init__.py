@@ -29,6 +29,7 @@ __all__ = [
     "SparseBitmap",
     "Store",
     "Storing",
+    "Sync",
     "Transaction",
     "Usage",
     "WouldWait",
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
     from fusefs.storage.pages.page_io import Buffer, PageIO
     from fusefs.storage.pages.read_ahead import WINDOW_GROWTH, SequentialReader
     from fusefs.storage.pages.slow_io import IMPATIENCE, PublishedPageIO, SlowPageIO, WouldWait
+    from fusefs.storage.pages.syncs import Sync
     from fusefs.storage.progress import Progress
     from fusefs.storage.space.policy import Reserve, Usage
     from fusefs.storage.store import Store
@@ -73,6 +75,7 @@ else:
         "SparseBitmap": "trees.sparse_bitmap",
         "Store": "store",
         "Storing": "file_block.storing",
+        "Sync": "pages.syncs",
         "Transaction": "transactions.transaction",
         "FillingCache": "pages.disk_cache",
         "WINDOW_GROWTH": "pages.read_ahead",

@@ -18,6 +18,7 @@ from fusefs.storage.page_id import PageId, describe
 from fusefs.storage.pages.block_cache import BlockCache
 from fusefs.storage.pages.page_cache import PageCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, PageIO, pages_for
+from fusefs.storage.pages.syncs import Sync
 from fusefs.storage.progress import Progress
 from fusefs.storage.space.merger import Merger
 from fusefs.storage.space.reclaimer import cap_pages_for
@@ -183,16 +184,34 @@ class Store:
 
     def sync(self) -> None:
         """Make every transaction durable, by one journal record if they fit in one."""
-        had_journal = not self.layers.manager.needs_checkpoint
-        if not self.layers.checkpointer.sync():
-            if had_journal:
-                self.space.account.grow_journal()
-            self.checkpoint()
+        self._seal_record()
+        self.layers.checkpointer.finish()
+        self.verify()
 
     def checkpoint(self) -> None:
+        self._seal_checkpoint()
+        self.layers.checkpointer.finish()
+        self.verify()
+
+    def commit_aside(self, *, is_checkpoint: bool) -> Iterator[Sync]:
+        """Either of those, less the verifying. It yields each sync, for a thread to wait for."""
+        if is_checkpoint:
+            self._seal_checkpoint()
+        else:
+            self._seal_record()
+        return self.layers.checkpointer.syncs()
+
+    def _seal_record(self) -> None:
+        had_journal = not self.layers.manager.needs_checkpoint
+        if not self.layers.checkpointer.seal_record():
+            if had_journal:
+                self.space.account.grow_journal()
+            self._seal_checkpoint()
+
+    def _seal_checkpoint(self) -> None:
         self.latch.require_writable()
         self.space.mend_data()
-        self.layers.checkpointer.checkpoint()
+        self.layers.checkpointer.seal_checkpoint()
 
     def write_back(self) -> Iterator[Progress]:
         """Write most dirty nodes a few at a time, so that the next checkpoint is short."""

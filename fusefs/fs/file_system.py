@@ -31,6 +31,7 @@ from fusefs.storage import (
     Settings,
     Store,
     Storing,
+    Sync,
     Usage,
 )
 from fusefs.storage.errors import DamageError, ImageGoneError, is_no_space
@@ -57,6 +58,8 @@ class FileSystem:
         self.settings_count = 0  # It rises with each change of the settings.
         self._users: Counter[FileTree] = Counter()
         self._synced_count = 0
+        # Whoever sets the first must sync before reporting on any work that has set the second.
+        self.postpones_commits = self.owes_commit = False
         self._closed = False
         self._recover()
         main = self.tree(Kind.MAIN, b"")
@@ -232,6 +235,26 @@ class FileSystem:
             self.store.verify()
         self._synced_count = self.batch.change_count
 
+    def commit_aside(self, *, is_checkpoint: bool) -> Iterator[Sync]:
+        """`sync` or `checkpoint`, yielding each sync of the image for a thread to wait for.
+
+        Any other work may go on at a yield. It covers the changes that came before its first step.
+        """
+        count = self.batch.change_count
+        if self._has_changes():
+            self.flush()
+            self._require_main_tree()
+            yield from self.store.commit_aside(is_checkpoint=is_checkpoint)
+            if self.failure:
+                raise OSError(errno.EIO, self.failure)
+        if self.writable:
+            try:
+                self.store.io.verify()
+            except OSError:
+                # This fails too, but a file that is gone first gets what was accepted meanwhile.
+                self.sync()
+        self._synced_count = max(self._synced_count, count)
+
     def peril(self) -> str | None:
         """How to save an image whose file is gone. It then holds every change."""
         try:
@@ -284,8 +307,13 @@ class FileSystem:
         self.commit()
 
     def commit(self) -> None:
-        """Sync, unless a transaction is open, whose end will."""
-        if not self._transactions:
+        """Sync, unless the end of an open transaction will, or whoever postpones commits."""
+        if self._transactions:
+            return
+        if self.postpones_commits and not self.failure:
+            self.flush()
+            self.owes_commit = True
+        else:
             self.sync()
 
     def compact(self) -> Iterator[Progress]:

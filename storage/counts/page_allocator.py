@@ -129,14 +129,12 @@ class PageAllocator:
         self.log_slot += 1
         return [page for page in updates.changes if counts[page & KEY_MASK] == COLLECTABLE]
 
-    def sync(self, min_slot: int, flush: Callable[[], bool]) -> bool:
-        """Make the log durable up to `min_slot`. False if it is not, and `flush` could not."""
-        if min_slot > self._durable_slot and flush():
-            self.mark_durable()
-        return min_slot <= self._durable_slot
+    def sync(self, min_slot: int, seal: Callable[[], bool]) -> bool:
+        """Have the log sealed, unless it is durable up to `min_slot`. False if `seal` could not."""
+        return min_slot <= self._durable_slot or seal()
 
-    def mark_durable(self) -> None:
-        self._durable_slot = self.log_slot
+    def mark_durable(self, slot: int) -> None:
+        self._durable_slot = slot
 
     def halt(self) -> None:
         if self.phase is Phase.NORMAL:

@@ -54,9 +54,11 @@ class ExtentMap:
     def __init__(self, table: PagedTable, live_bytes: int) -> None:
         self.table = table
         self.live_bytes = live_bytes
-        # Pages freed since the last durable checkpoint, which may still need them.
+        # Pages freed since the last checkpoint was sealed, which may still need them.
         self.quarantine = PageSet()
-        self.quarantined_bytes = 0
+        # Pages freed before that, which an earlier one may need until that one is durable.
+        self._sealed = PageSet()
+        self.quarantined_bytes = self._sealed_bytes = 0  # In both, and in the latter.
         # Maps of earlier checkpoints that are being read. Their pages stay, unless space runs out.
         self.held: list[ExtentMap] = []
 
@@ -75,10 +77,19 @@ class ExtentMap:
         self.quarantine.add(first, pages_for(offset + size_bytes) - first)
         self.quarantined_bytes += size_bytes
 
+    def seal_quarantine(self) -> None:
+        """Call as a checkpoint is sealed. What is freed later has to wait for the next."""
+        for group, mask in self.quarantine.masks.items():
+            earlier = int.from_bytes(self._sealed.masks.get(group, b""))  # Of one that failed.
+            both = int.from_bytes(mask) | earlier
+            self._sealed.masks[group] = bytearray(both.to_bytes(GROUP_PAGES))
+        self.quarantine, self._sealed_bytes = PageSet(), self.quarantined_bytes
+
     def end_quarantine(self) -> set[int]:
-        """Call once a checkpoint is durable. Returns the groups that gained free space."""
-        groups = set(self.quarantine.masks)
-        self.quarantine, self.quarantined_bytes = PageSet(), 0
+        """Call once that checkpoint is durable. Returns the groups that gained free space."""
+        groups = set(self._sealed.masks)
+        self.quarantined_bytes -= self._sealed_bytes
+        self._sealed, self._sealed_bytes = PageSet(), 0
         return groups
 
     def counts(self, group: int) -> tuple[int, ...]:
@@ -90,7 +101,7 @@ class ExtentMap:
         for extent_map in (self, *self.held):
             page = extent_map.table.page(leaf_name(group))
             busy |= int.from_bytes(page[::2]) | int.from_bytes(page[1::2])
-        for pages in (self.quarantine, *excluded):
+        for pages in (self.quarantine, self._sealed, *excluded):
             busy |= int.from_bytes(pages.masks.get(group, b""))
         first = group * GROUP_PAGES
         runs = _CLEAR_RUN.finditer(busy.to_bytes(GROUP_PAGES), 0, max(0, end_page - first))

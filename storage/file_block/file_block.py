@@ -44,6 +44,7 @@ from fusefs.storage.page_id import KEY_BITS, KEY_MASK, PageId, describe
 from fusefs.storage.pages.block_cache import BlockCache
 from fusefs.storage.pages.layout import FAR_PAGES, FIXED_PAGES, HOME_JOURNAL
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, pages_for
+from fusefs.storage.pages.syncs import Commit
 
 _STAGE_BYTES: Final = 1 << 20
 _MAX_WEAK_DATA: Final = 1 << 16
@@ -261,6 +262,11 @@ class FileBlock:
         self.codec.compress = bool(storing.level)
         self.placer.keeps_far_apart = storing.copies > 1
 
+    @property
+    def has_new_storing(self) -> bool:
+        stored = self.superblock.storing
+        return self.storing != (self.header.settings.storing if stored is None else stored)
+
     def occupy_fixed_pages(self) -> None:
         """Enter them in an empty extent map."""
         self.extent_map.add(0, FIXED_PAGES * PAGE_SIZE)
@@ -412,9 +418,10 @@ class FileBlock:
             zeros = bytes(self._journal[1] * PAGE_SIZE)
             self.cache.write_uncached(self._journal[0], [zeros], len(zeros))
 
-    def switch_superblock(self) -> None:
-        """Call once all that it points to is synced. It frees what only the older one needed."""
-        superblock = Superblock(
+    def seal_superblock(self) -> Superblock:
+        """Call once all that it points to is written. Later changes leave all of that alone."""
+        self.extent_map.seal_quarantine()
+        return Superblock(
             self._sequence,
             self.pool.page_count,
             self.pool.cap_pages,
@@ -429,9 +436,12 @@ class FileBlock:
             self.storing if self.header.version > 1 else None,
             self.has_far_pages,
         )
-        self.slots.store(superblock)
+
+    def switching_to(self, superblock: Superblock) -> Commit:
+        """Start once all that it points to is synced. It frees what only the older one needed."""
+        yield from self.slots.replacing_older(superblock)
         if not self.superblock.sequence:
-            self.slots.store(superblock)
+            yield from self.slots.replacing_older(superblock)
             store_header(self.cache, self.header, far=self.has_far_pages)
         self.superblock = superblock
         self._note_freed(self.extent_map.end_quarantine())

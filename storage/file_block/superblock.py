@@ -21,6 +21,7 @@ from fusefs.storage.pages.layout import (
     SECTOR_BYTES,
     SUPERBLOCK_PAGES,
 )
+from fusefs.storage.pages.syncs import Commit
 
 MAX_JOURNAL_PAGES = 2048
 
@@ -149,12 +150,11 @@ class SuperblockSlots:
                     self._cache.put(page, best.encode(self._codec))
                     self._cache.sync()
 
-    def store(self, superblock: Superblock) -> None:
-        """Replace the older slot, durably."""
+    def replacing_older(self, superblock: Superblock) -> Commit:
         encoded = superblock.encode(self._codec)
         for page in self.pages[1 - self._newest_slot]:
             self._cache.put(page, encoded)
-        self._cache.sync()
+        yield
         self._newest_slot = 1 - self._newest_slot
         if superblock.has_far_pages and self.pages != _ALL_PAGES:
             self.pages = _ALL_PAGES  # Only now, so that no far copy claims a free page.

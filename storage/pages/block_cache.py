@@ -6,6 +6,7 @@ from typing import Final, Self
 
 from fusefs.storage.pages.page_cache import Page, PageCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, pages_for
+from fusefs.storage.pages.syncs import Sync
 
 _SMALL_READ_BYTES: Final = 8 << 10  # Nearly every node, once it is compressed.
 _SMALL_WRITE_BYTES: Final = 32 << 10
@@ -116,6 +117,10 @@ class BlockCache:
     def sync(self) -> None:
         self.flush()
         self.pages.sync()
+
+    def begin_sync(self) -> Sync:
+        self.flush()
+        return self.pages.begin_sync()
 
     def _refuse_overlap(self, offset: int, end: int) -> None:
         for block in self._held:

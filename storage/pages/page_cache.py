@@ -8,6 +8,7 @@ from typing import TypeVar, TypeVarTuple
 from fusefs.storage.errors import ImageError
 from fusefs.storage.pages.latch import Latch
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, PageIO
+from fusefs.storage.pages.syncs import AsidePageIO, Sync
 
 _Arguments = TypeVarTuple("_Arguments")
 _Result = TypeVar("_Result")
@@ -40,6 +41,8 @@ class PageCache:
         self._pages: dict[int, Page] = {}
         self._unpinned: OrderedDict[int, Page] = OrderedDict()
         self._dirty: set[int] = set()
+        self._unsynced_bytes = 0
+        self._sync: Sync | None = None
 
     def __len__(self) -> int:
         return len(self._pages)
@@ -137,11 +140,37 @@ class PageCache:
 
     def sync(self) -> None:
         """Flush and sync. A failed sync may have lost pages, so nothing is written after one."""
+        self._before_sync()
+        self._syncing(self.io.sync)
+
+    def begin_sync(self) -> Sync:
+        """The same, but for the waiting. Only `finish_sync` says that it has succeeded."""
+        io = self.io
+        if not isinstance(io, AsidePageIO):
+            self.sync()
+            return Sync(None)
+        size_bytes = self._before_sync()
+        sync = self._sync = Sync(self._syncing(io.begin_sync), size_bytes)
+        return sync
+
+    def finish_sync(self) -> None:
+        """Wait for the sync that was begun, if any. If it failed, each later call says so too."""
+        if self._sync is not None:
+            self._syncing(self._sync.finish)
+            self._sync = None
+
+    def _before_sync(self) -> int:
+        """Return how much it will have to cover."""
         self.flush()
         self.latch.require_writable()
+        self.finish_sync()  # Of two syncs at once, the host would tell only one of a failure.
         self.io_counters["syncs"] += 1
+        size_bytes, self._unsynced_bytes = self._unsynced_bytes, 0
+        return size_bytes
+
+    def _syncing(self, call: Callable[[], _Result]) -> _Result:
         try:
-            self._change(self.io.sync)
+            return self._change(call)
         except OSError as error:
             self.latch.trip(
                 f"the image could not be synced ({error.strerror or error}), so it is now "
@@ -169,6 +198,8 @@ class PageCache:
 
     def close(self) -> None:
         self.latch.writable = False
+        if self._sync is not None:
+            self._sync.wait()  # A thread may be using the image.
         self.io.close()
 
     def _evict(self, keep_pages: int) -> None:
@@ -197,6 +228,7 @@ class PageCache:
         counters = self.io_counters
         counters["writes"] += 1
         counters["written_bytes"] += len(data)
+        self._unsynced_bytes += len(data)
         self._change(self.io.write, number, data)
 
     def _change(self, call: Callable[[*_Arguments], _Result], *arguments: *_Arguments) -> _Result:

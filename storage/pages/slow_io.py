@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
-from fusefs.storage.pages.page_io import PageIO
 from fusefs.storage.pages.read_ahead import ReadAhead
+from fusefs.storage.pages.syncs import AsidePageIO
 
 if TYPE_CHECKING:
     from concurrent.futures import Future
@@ -43,7 +43,7 @@ class _Impatience(threading.local):
 IMPATIENCE = _Impatience()
 
 
-class SlowPageIO(PageIO):
+class SlowPageIO(AsidePageIO):
     def __init__(self, chunks: ChunkCache, max_window_pages: int) -> None:
         self.chunks = chunks
         self._max_window_pages = max_window_pages

@@ -18,6 +18,7 @@ from fusefs.storage.file_block.codec import Domain
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.pages.layout import FAR_APART_PAGES
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, pages_for
+from fusefs.storage.pages.syncs import Commit
 
 _MAGIC: Final = b"fusefsJR"
 _CHECKSUM: Final = struct.Struct("<8sQ")  # Magic number, and the checksum of all that follows.
@@ -59,7 +60,7 @@ class Journal:
             return False
         return self._used_pages + 2 * pages <= self.page_count
 
-    def append(self, body: bytes) -> None:
+    def appending(self, body: bytes) -> Commit:
         sealed = self._blocks.codec.seal(body, Domain.JOURNAL, self._seed ^ self._index)
         checked = _FIELDS.pack(self._seed, self._predecessor, self._index, len(sealed)) + sealed
         checksum = xxh3_64_intdigest(checked)
@@ -73,7 +74,7 @@ class Journal:
         else:
             both = record.ljust(pages * PAGE_SIZE, b"\0") * 2
             cache.write_uncached(self._first_page + self._used_pages, [both], len(both))
-        cache.sync()
+        yield
         self._used_pages += 2 * pages
         self._predecessor, self._index = checksum, self._index + 1
         self.counters["records"] += 1

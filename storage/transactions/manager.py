@@ -16,6 +16,7 @@ from fusefs.storage.errors import DamageError, JournalDamageError
 from fusefs.storage.file_block.entry import Encoded, Entry
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.page_id import KEY_MASK, NO_PAGE, PageId
+from fusefs.storage.pages.syncs import Commit
 from fusefs.storage.transactions.cached_extent import CachedExtent
 from fusefs.storage.transactions.journal import Journal
 from fusefs.storage.transactions.journal_record import (
@@ -95,10 +96,13 @@ class TransactionManager:
         self.needs_checkpoint = True
         self._unlogged, self._unlogged_blocks, self._unlogged_bytes = [], [], 0
 
-    def write_record(self) -> bool:
-        """Make every transaction durable through the journal. False if a checkpoint must do it."""
+    def seal_record(self) -> Commit | None:
+        """A record of the unlogged transactions, or None if only a checkpoint can hold them.
+
+        The journal stays abandoned until the caller has undertaken to write it.
+        """
         if self.needs_checkpoint:
-            return False
+            return None
         blocks = self._find_unlogged_blocks()
         staged = [block for block in blocks.values() if isinstance(block, Encoded)]
         if sum(len(block.stored) for block in staged) > _MAX_EMBEDDED_BYTES:
@@ -106,13 +110,14 @@ class TransactionManager:
             blocks, staged = self._find_unlogged_blocks(), []
         body = encode_record(self._unlogged, blocks)
         if not self.journal.has_room(len(body)):
-            return False
-        self.abandon_journal()  # A write that fails may still have reached the disk.
-        if len(staged) < len(blocks):
-            self.blocks.cache.sync()  # The blocks, and the file's growth, come first.
-        self.journal.append(body)
-        self.needs_checkpoint = False
-        return True
+            return None
+        self.abandon_journal()
+        return self._logging(body, len(staged) < len(blocks))
+
+    def _logging(self, body: bytes, has_placed_blocks: bool) -> Commit:
+        if has_placed_blocks:
+            yield  # They, and the file's growth, come first.
+        yield from self.journal.appending(body)
 
     def encode_anchor(self) -> bytes:
         """All that `__init__` needs of a checkpoint, once the nodes and counts are saved."""

@@ -13,9 +13,11 @@ import errno
 import os
 import random
 from enum import Enum, auto
+from functools import partial
 from typing import NamedTuple
 
-from fusefs.storage.pages.page_io import PAGE_SIZE, PageIO
+from fusefs.storage.pages.page_io import PAGE_SIZE
+from fusefs.storage.pages.syncs import AsidePageIO
 
 SECTOR_BYTES = 512
 
@@ -23,7 +25,7 @@ SECTOR_BYTES = 512
 class Event(NamedTuple):
     kind: str  # write, resize, reserve, discard, sync or failed sync.
     page: int = 0  # For a resize, the new page count.
-    count: int = 0
+    count: int = 0  # For a sync, how many of the latest changes came after it had begun.
     data: bytes = b""
 
 
@@ -57,15 +59,16 @@ def cuts_of(image, events):
     durable, pending = bytearray(image), []
     for position, event in enumerate(events, 1):
         if event.kind == "sync":
-            for earlier in pending:
+            covered = len(pending) - event.count
+            for earlier in pending[:covered]:
                 _apply(durable, earlier)
-            pending.clear()
+            del pending[:covered]
         elif event.kind != "failed sync":
             pending.append(event)
         yield Cut(position, durable, tuple(pending))
 
 
-class FaultyPageIO(PageIO):
+class FaultyPageIO(AsidePageIO):
     """A sparse file on a host disk of `host_bytes`, which a test may change at any time.
 
     `fail(kind, number)` is asked before each read, write, sync, resize, reserve and discard, which
@@ -92,6 +95,7 @@ class FaultyPageIO(PageIO):
         self.calls = 0
         self.failures = []  # The kind of each call that `fail` chose.
         self.events = []
+        self._is_syncing = False
         self._first_image = image if record else None
         self._backed = bytearray(b"\1" * self.page_count())  # Which pages take host space.
 
@@ -131,13 +135,19 @@ class FaultyPageIO(PageIO):
         if backed < count:
             raise _error(errno.ENOSPC)
 
-    def sync(self):
+    def begin_sync(self):
+        assert not self._is_syncing, "one sync at a time, or a failure may go to the wrong one"
+        self._is_syncing = True
+        return partial(self._end_sync, len(self.events))
+
+    def _end_sync(self, position):
+        self._is_syncing = False
         try:
             self._begin("sync")
         except OSError:
             self._do(Event("failed sync"))
             raise
-        self._do(Event("sync"))
+        self._do(Event("sync", count=len(self.events) - position))
 
     def resize(self, page_count):
         self._begin("resize")

@@ -5,8 +5,8 @@ from collections import Counter
 from typing import NamedTuple
 
 from fusefs.storage.errors import PassphraseError
+from tests.crash.aside import DURABLE, AsideDriver
 from tests.crash.faulty_io import Fate, FaultyPageIO, cuts_of
-from tests.crash.history import HistoryDriver
 from tests.model.driver import PASSPHRASE, Data, attempt, open_volume, problems_in, problems_of
 from tests.model.state import differences, volume_state
 
@@ -40,7 +40,7 @@ class Step(NamedTuple):
     operation: tuple
     end: int  # How many events had been issued when it returned.
     state: State
-    is_durable: bool
+    promised: int  # The latest step that must survive from then on.
 
 
 class Recording:
@@ -56,23 +56,31 @@ class Recording:
             if cut.position == len(unsynced):
                 image = cut.image(None, Fate.KEEP_ALL)
         self.io = FaultyPageIO(image)
-        self.driver = HistoryDriver(
+        self.driver = AsideDriver(
             open_volume(self.io, passphrase, cache_bytes=CACHE_BYTES), passphrase
         )
         self.steps = []
-        self._note(("open",), True)
+        self._promised = self._sealing_step = 0
+        self._note(("open",))
 
     def apply(self, operation):
         """Returns False if it was refused."""
-        was_done = not isinstance(attempt(self.driver, operation), str)
+        result = attempt(self.driver, operation)
+        was_done = not isinstance(result, str)
         commits = operation[0] in _DURABLE or (operation[0] == "transaction" and operation[2])
-        self._note(operation, commits and was_done)
+        if operation[0] == "seal":
+            self._sealing_step = len(self.steps)
+        if commits and was_done:
+            self._promised = len(self.steps)
+        elif result is DURABLE:
+            self._promised = max(self._promised, self._sealing_step)
+        self._note(operation)
         return was_done
 
     def allowed_states(self, position):
         """From the last operation that was durable by then, to the one that was under way."""
         steps = self.steps
-        done = [at for at, step in enumerate(steps) if step.is_durable and step.end <= position]
+        done = [step.promised for step in steps if step.end <= position]
         running = next(at for at, step in enumerate(steps) if step.end >= position)
         first = max(done, default=0)
         states = [step.state for step in steps[first : max(first, running) + 1]]
@@ -99,9 +107,9 @@ class Recording:
             oldest = allowed[0]
         return counts
 
-    def _note(self, operation, is_durable):
+    def _note(self, operation):
         state = State(self.driver.passphrase, volume_state(self.driver.volume))
-        self.steps.append(Step(operation, len(self.io.events), state, is_durable))
+        self.steps.append(Step(operation, len(self.io.events), state, self._promised))
 
     def _describe(self, position, fate):
         at, step = next(pair for pair in enumerate(self.steps) if pair[1].end >= position)

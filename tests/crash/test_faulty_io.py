@@ -33,6 +33,17 @@ def test_a_synced_write_always_survives():
     assert outcomes(io) == {FIRST}
 
 
+def test_a_sync_covers_only_what_came_before_it_began_and_only_once_it_has_ended():
+    io = FaultyPageIO(OLD * 2)
+    io.write(0, FIRST)
+    end_sync = io.begin_sync()
+    io.write(1, SECOND)
+    assert {OLD + OLD, OLD + SECOND} < outcomes(io)
+    end_sync()
+    assert {FIRST + OLD, FIRST + SECOND} < outcomes(io)
+    assert all(image.startswith(FIRST) for image in outcomes(io))
+
+
 @pytest.mark.parametrize(
     ("change", "changed"),
     [

@@ -1,10 +1,12 @@
-"""The power-cut test can fail: it catches each missing sync, and early reuse of freed space."""
+"""The power-cut test can fail: it catches each missing sync, early reuse and a broken order."""
 
 import inspect
 import random
 
 import pytest
 
+from fusefs.storage.counts.page_allocator import PageAllocator
+from fusefs.storage.file_block.extent_map import ExtentMap
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.pages.page_cache import PageCache
 from tests.crash import recording, test_power_cuts, workloads
@@ -16,10 +18,10 @@ WRITE = workloads.SMALL_SET["write"]
 OPERATIONS = [WRITE, ("sync",), ("unlink", b"", b"file"), ("reopen", "new")]
 
 SYNCS = [
-    "Checkpointer.checkpoint",
-    "SuperblockSlots.store",
-    "TransactionManager.write_record",
-    "Journal.append",
+    "Checkpointer._switching",
+    "SuperblockSlots.replacing_older",
+    "TransactionManager._logging",
+    "Journal.appending",
     "Checkpointer.replay",
 ]
 
@@ -40,7 +42,10 @@ def skip_syncs(monkeypatch, is_skipped):
         frame = inspect.currentframe().f_back
         while frame.f_code.co_name == "sync":
             frame = frame.f_back
-        if is_skipped(frame.f_code.co_qualname):
+        code, commit = frame.f_code, frame.f_locals.get("commit")
+        while commit:  # The sync is for whatever has yielded.
+            code, commit = commit.gi_code, commit.gi_yieldfrom
+        if is_skipped(code.co_qualname):
             self.flush()
         else:
             real_sync(self)
@@ -85,6 +90,7 @@ def test_reusing_freed_space_before_the_checkpoint_is_caught(monkeypatch):
 
     def apply_frees(self):
         real_apply_frees(self)
+        self.extent_map.seal_quarantine()
         self.extent_map.end_quarantine()
         self.pool.reset()
 
@@ -99,5 +105,59 @@ def test_reusing_freed_space_before_the_checkpoint_is_caught(monkeypatch):
     ]
     cut(operations, may_crash_again=False)
     monkeypatch.setattr(FileBlock, "apply_frees", apply_frees)
+    with pytest.raises(CrashError):
+        cut(operations, may_crash_again=False)
+
+
+def free_at_the_seal(real):
+    return lambda self: (real(self), self.end_quarantine())
+
+
+def free_what_came_after_the_seal(real):
+    return lambda self: (self.seal_quarantine(), real(self))[1]
+
+
+def call_later_work_durable(real):
+    return lambda self, _: real(self, self.log_slot)
+
+
+def write_on_before_the_sync_has_ended(real):
+    """A sync is still made, but only as the next one begins."""
+
+    def finish_sync(self):
+        if inspect.currentframe().f_back.f_code.co_name != "_advance":
+            real(self)
+
+    return finish_sync
+
+
+UNLINK = [("unlink", b"", b"file"), ("flush",), ("maintain", 1)]
+OVERWRITE = [("write", b"", b"folder/large", 0, Data("noise", 300_000, 2)), ("scatter",)]
+SEAL, RESUME = ("seal", "checkpoint"), [("resume",)] * 2
+BROKEN_ORDERS = {
+    free_at_the_seal: (
+        (ExtentMap, "seal_quarantine"),
+        [WRITE, ("checkpoint",), *UNLINK, SEAL, *OVERWRITE, *RESUME],
+    ),
+    free_what_came_after_the_seal: (
+        (ExtentMap, "end_quarantine"),
+        [WRITE, SEAL, *UNLINK, *RESUME, *OVERWRITE],
+    ),
+    call_later_work_durable: (
+        (PageAllocator, "mark_durable"),
+        [WRITE, ("seal", "record"), *UNLINK, *RESUME, ("sync",), *OVERWRITE],
+    ),
+    write_on_before_the_sync_has_ended: (
+        (PageCache, "finish_sync"),
+        [WRITE, SEAL, *UNLINK, *RESUME, *OVERWRITE],
+    ),
+}
+
+
+@pytest.mark.parametrize("mutate", BROKEN_ORDERS)
+def test_a_broken_order_beside_a_commit_in_flight_is_caught(mutate, monkeypatch):
+    place, operations = BROKEN_ORDERS[mutate]
+    cut(operations, may_crash_again=False)
+    monkeypatch.setattr(*place, mutate(getattr(*place)))
     with pytest.raises(CrashError):
         cut(operations, may_crash_again=False)

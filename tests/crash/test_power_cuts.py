@@ -56,6 +56,16 @@ def test_an_upgrade_mending_a_restore_pruning_and_a_long_clone_survive_a_cut_at_
     assert workloads.run(workloads.history_name(0, 1))["cuts"] > 100
 
 
+def test_work_beside_commits_in_flight_survives_a_cut_at_every_io():
+    assert workloads.run(workloads.aside_name(0, 0))["cuts"] > 200
+
+
+def test_a_change_of_how_blocks_are_stored_is_durable_by_itself():
+    io = FaultyPageIO(workloads.starting_image(Options()))
+    open_volume(io).change_settings({"compress": "none"})
+    assert open_volume(FaultyPageIO(io.cut_now())).settings()["compress"] == "none"
+
+
 def test_a_name_replays_the_same_bytes_in_another_process():
     script = (
         "import hashlib, random; from tests.crash import workloads as w\n"

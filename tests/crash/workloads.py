@@ -41,6 +41,8 @@ SMALL_SET = {
 _SCALE = Scale(write_bytes=200_000, file_bytes=250_000, files=12, trees=3)
 _WEIGHTS = {"sync": 14, "read": 0, "unlink": 9}
 _PHASE_OPERATIONS = 20
+_ASIDE_WEIGHTS = {"sync": 2, "checkpoint": 1, "read": 0, "unlink": 12, "maintain": 12}
+_ASIDE_COMMITS = 16
 _FORMAT_1_IMAGE = Path(__file__).parents[1] / "samples/format-1/snapshots.img"
 
 
@@ -58,6 +60,10 @@ def history_name(seed, index):
     return f"history:{seed}:{index}"
 
 
+def aside_name(seed, index):
+    return f"aside:{seed}:{index}"
+
+
 def run(name):
     """Record a workload and cut it everywhere. Returns the counts of cuts."""
     rng = random.Random(name)
@@ -73,6 +79,8 @@ def record(name, rng):
         return _record_long(ALL_OPTIONS[(int(seed) + int(detail)) % len(ALL_OPTIONS)], rng), 0
     if kind == "history":
         return _record_history(int(seed) + int(detail), rng)
+    if kind == "aside":
+        return _record_aside(ALL_OPTIONS[(int(seed) + int(detail)) % len(ALL_OPTIONS)], rng), 0
     sequence = [SMALL_SET[word] for word in detail.split("+")]
     # A sequence's options follow its first operation, so that its prefixes are cut with the same.
     options = ALL_OPTIONS[(int(seed) + list(SMALL_SET.values()).index(sequence[0])) % 8]
@@ -109,6 +117,27 @@ def _record_long(options, rng):
     wanted |= {"compact", "resize", "fork", "restore", "transaction", "import_tar", "receive"}
     wanted |= {"publish", "copy_range", "fallocate", "whiteout", "set", "rewrite"}
     assert wanted <= crossed.keys(), f"the workload missed {wanted - crossed.keys()}"
+    return recording
+
+
+def _record_aside(options, rng):
+    """Random operations go on while commits are in flight, and some of them take one over."""
+    recording = Recording(starting_image(options))
+    driver, crossed = recording.driver, Counter()
+    generator = Generator(rng, driver, _SCALE, _ASIDE_WEIGHTS)
+    for _ in range(_ASIDE_COMMITS):
+        for _ in range(rng.randrange(1, 4)):
+            recording.apply(generator.operation())
+        recording.apply(("seal", rng.choice(("record", "record", "checkpoint"))))
+        while driver.commit:
+            before = len(recording.io.events)
+            for _ in range(rng.randrange(5)):
+                recording.apply(rng.choice((generator.operation(),) * 9 + (("end_sync",),)))
+            recording.apply(rng.choice((("flush",), ("scatter",), ("end_sync",))))
+            crossed.update(event.kind for event in recording.io.events[before:])
+            recording.apply(("resume",))
+    recording.apply(("reopen",))
+    assert crossed["write"], "the workload wrote nothing beside a commit"
     return recording
 
 

@@ -28,10 +28,11 @@ class Batch:
         self.change_count = 0
         self.refusal_count = 0  # Of changes that found no room, which a daemon logs.
         self._left_bytes = 0
+        self._latch = store.latch  # A sync may fail while a grant is being spent.
 
     def charge(self, cost_bytes: int, reserve: Reserve = Reserve.ALL) -> None:
         """This may write the batch, so read an inode's unstored fields only afterwards."""
-        if cost_bytes > self._left_bytes:
+        if cost_bytes > self._left_bytes or not self._latch.writable:
             self._renew(cost_bytes, reserve)
         self._left_bytes -= cost_bytes
         self.change_count += 1

@@ -5,7 +5,9 @@ import os
 import re
 import stat
 import sys
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 from fusefs.host import portable, this_process
 from fusefs.host.locks import Lock
@@ -13,7 +15,8 @@ from fusefs.storage.errors import ImageBusyError, ImageError, ImageGoneError, no
 from fusefs.storage.pages.backends.bulk import Bulk, write_all
 from fusefs.storage.pages.backends.claim import Claim
 from fusefs.storage.pages.layout import HEADER_PAGES, SECTOR_BYTES
-from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, PageIO
+from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
+from fusefs.storage.pages.syncs import AsidePageIO
 
 _UNKNOWN_FREE_BYTES = 1 << 40
 _ZERO_RUN_PAGES = 256
@@ -22,7 +25,7 @@ _START_PAGES = 3
 _HIDDEN_NAME = re.compile(r"/\.(nfs|fuse_hidden)[0-9a-f]{8,}$")
 
 
-class FilePageIO(PageIO):
+class FilePageIO(AsidePageIO):
     """A PageIO over a file or block device, locked for one writer or any number of readers.
 
     The lock is on the inode, so it holds by whatever path the image is reached.
@@ -121,10 +124,10 @@ class FilePageIO(PageIO):
             self._unsynced_bytes = 0
             portable.start_writeback(self._fd)  # So that the next sync is short.
 
-    def sync(self) -> None:
+    def begin_sync(self) -> Callable[[], None]:
         self._bulk.finish_writes()
         self._unsynced_bytes = 0
-        portable.sync_data(self._fd)
+        return partial(portable.sync_data, self._fd)
 
     def resize(self, page_count: int) -> None:
         if not self._is_device:

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from fusefs.storage.pages.backends.file import FilePageIO
@@ -70,8 +70,8 @@ class SlowFilePageIO(SlowPageIO):
         self._file.resize(page_count)
         self._page_count = self._file.page_count()
 
-    def sync(self) -> None:
-        self._file.sync()
+    def begin_sync(self) -> Callable[[], None]:
+        return self._file.begin_sync()
 
     def reserve(self, page: int, count: int) -> None:
         self.chunks.forget(self._span(page, page + count))

@@ -76,26 +76,27 @@ def test_clients_must_attach_and_their_number_is_capped(allocator):
         allocator.update_page_ref_counts(1, 1, RefUpdates())
 
 
-def test_sync_flushes_only_what_is_not_durable(allocator):
-    flush = Mock(return_value=True)
+def test_sync_seals_only_what_is_not_durable(allocator):
+    seal = Mock(return_value=True)
     born(allocator)
     first = allocator.log_slot
-    assert allocator.sync(first, flush) and allocator.sync(first, flush)
+    assert allocator.sync(first, seal)
     born(allocator)
-    assert allocator.sync(first, flush)
-    assert flush.call_count == 1
-    assert allocator.sync(allocator.log_slot, flush)
-    assert flush.call_count == 2
+    allocator.mark_durable(first)
+    assert allocator.sync(first, seal)
+    assert seal.call_count == 1
+    assert allocator.sync(allocator.log_slot, seal)
+    assert seal.call_count == 2
 
 
-def test_a_flush_that_fails_makes_nothing_durable(allocator):
-    flush = Mock(side_effect=[False, OSError("no disk"), True])
+def test_sealing_alone_makes_nothing_durable(allocator):
+    seal = Mock(side_effect=[False, OSError("no disk"), True, True])
     born(allocator)
-    assert not allocator.sync(allocator.log_slot, flush)
+    assert not allocator.sync(allocator.log_slot, seal)
     with pytest.raises(OSError, match="no disk"):
-        allocator.sync(allocator.log_slot, flush)
-    assert allocator.sync(allocator.log_slot, flush)
-    assert flush.call_count == 3
+        allocator.sync(allocator.log_slot, seal)
+    assert allocator.sync(allocator.log_slot, seal) and allocator.sync(allocator.log_slot, seal)
+    assert seal.call_count == 4
 
 
 def test_halting_refuses_updates_and_joining_backs_out_of_allocations(allocator):

@@ -22,7 +22,8 @@ def checkpoint(blocks, anchor):
     blocks.write_anchor(anchor)
     blocks.placer.save_extent_map()
     blocks.cache.sync()
-    blocks.switch_superblock()
+    for _ in blocks.switching_to(blocks.seal_superblock()):
+        blocks.cache.sync()
 
 
 def create(passphrase=None, **keywords):

@@ -51,7 +51,8 @@ def replayed_with(store, *transactions):
             node.splice(0, 1, [b"key"], [value])
         slot = manager.allocator.last_slot(Client.OWNER) + step
         encoded.append(encode_transaction(Client.OWNER, slot, manager.roots, RefUpdates(), nodes))
-    manager.journal.append(encode_record(encoded, {}))
+    for _ in manager.journal.appending(encode_record(encoded, {})):
+        manager.blocks.cache.sync()
     return contents(after_power_cut(forged))[b"key"]
 
 

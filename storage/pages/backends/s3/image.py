@@ -3,7 +3,7 @@
 import contextlib
 import errno
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from fusefs.storage.errors import ImageError, StateGoneError, no_space
 from fusefs.storage.pages.backends.s3 import layout, removal
@@ -145,6 +145,10 @@ class S3PageIO(PublishedPageIO):
     def sync(self) -> None:
         with self._writing() as writer:
             writer.sync()
+
+    def begin_sync(self) -> Callable[[], None]:
+        with self._writing() as writer:
+            return writer.begin_sync()
 
     def resize(self, page_count: int) -> None:
         if page_count > layout.MAX_PAGES:

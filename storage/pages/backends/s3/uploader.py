@@ -23,7 +23,7 @@ class Uploader:
 
     def add(self, data: bytes) -> Reference:
         """Start storing an object, which can be read at once. It may wait for earlier ones."""
-        self._settle(_IN_FLIGHT_BYTES - len(data))
+        self.settle(_IN_FLIGHT_BYTES - len(data))
         reference = Reference(self._writer, self.next_serial, len(data), checksum_of(data))
         self.next_serial += 1
         self._cache.pin(reference, data)
@@ -39,17 +39,16 @@ class Uploader:
     def retired_count(self) -> int:
         return len(self._retired)
 
-    def finish(self) -> list[Retired]:
-        """Wait until everything is stored, and hand over what was retired meanwhile."""
-        self._settle(0)
+    def seal(self) -> tuple[list[Future[None]], list[Retired]]:
+        """The uploads that the next head must wait for, and what was retired since the last."""
         retired, self._retired = self._retired, []
-        return retired
+        return [upload for _, upload in self._in_flight], retired
 
     def close(self) -> None:
         self._workers.close()
 
-    def _settle(self, limit_bytes: int) -> None:
-        """A failed upload raises and stays pinned, so that its pages can still be read."""
+    def settle(self, limit_bytes: int = _IN_FLIGHT_BYTES) -> None:
+        """Unpin what is stored. A failed upload raises and stays pinned, so it can be read."""
         flying_bytes = sum(reference.size_bytes for reference, _ in self._in_flight)
         while self._in_flight:
             reference, upload = self._in_flight[0]

@@ -2,7 +2,9 @@
 
 import contextlib
 import errno
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from functools import partial
 
 from fusefs.storage.errors import ImageError
 from fusefs.storage.pages.backends.s3.buffer import PACK_BYTES, WriteBuffer
@@ -10,12 +12,13 @@ from fusefs.storage.pages.backends.s3.cache import ObjectCache
 from fusefs.storage.pages.backends.s3.collector import record_retired
 from fusefs.storage.pages.backends.s3.hold import Hold
 from fusefs.storage.pages.backends.s3.index import Index
-from fusefs.storage.pages.backends.s3.layout import State
+from fusefs.storage.pages.backends.s3.layout import Retired, State
 from fusefs.storage.pages.backends.s3.packer import Packer
 from fusefs.storage.pages.backends.s3.runs import Run
 from fusefs.storage.pages.backends.s3.store import ObjectStore
 from fusefs.storage.pages.backends.s3.uploader import Uploader
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
+from fusefs.storage.pages.syncs import Sync
 
 _MAX_UNPUBLISHED_OBJECTS = 512
 _MAX_RETIRED_OBJECTS = 4096  # A head that named too many could not be read.
@@ -31,6 +34,7 @@ class Writer:
         self._uploader = Uploader(store, cache, hold.writer)
         self._packer = Packer(self._uploader, cache)
         self._failure: ImageError | None = None
+        self._publishing: Sync | None = None
         self._has_written = self._has_freed = False
         self.page_count = hold.head.state.page_count
 
@@ -60,10 +64,17 @@ class Writer:
         self.page_count = page_count
 
     def sync(self) -> None:
+        self.begin_sync()
         with self._changing():
+            self._finish_publishing()
+
+    def begin_sync(self) -> Callable[[], None]:
+        with self._changing():
+            self._finish_publishing()
             resized = self.page_count != self._hold.head.state.page_count
             if self._has_written or self._has_freed or resized:
-                self._publish()
+                return self._seal().finish
+        return lambda: None
 
     def publish_freed(self) -> None:
         """Nobody owes a sync after a discard, but only a sync lets the space go."""
@@ -86,16 +97,33 @@ class Writer:
             self._packer.tidy(region)
         self._index.save(self._uploader)
 
-    def _publish(self) -> None:
+    def _seal(self) -> Sync:
+        """Settle the next state. Heads must keep their order, so the last one has been written."""
         if not self._buffer.fits_head:
             self._pack()
         self._save_index()
-        retired = self._uploader.finish()
         state = State(self.page_count, dict(self._index.tables), tuple(self._buffer.runs))
-        if len(self._hold.head.retired) > _MAX_RETIRED_OBJECTS:  # The housekeeper is behind.
-            record_retired(self._store, self._hold)
-        self._hold.publish(state, self._uploader.next_serial, retired)
+        publish = partial(self._publish, state, self._uploader.next_serial, *self._uploader.seal())
+        self._publishing = Sync(publish)
         self._has_written = self._has_freed = False
+        return self._publishing
+
+    def _publish(
+        self, state: State, next_serial: int, uploads: list[Future[None]], retired: list[Retired]
+    ) -> None:
+        """Any thread may run this, beside later changes."""
+        with self._changing():
+            for upload in uploads:
+                upload.result()
+            if len(self._hold.head.retired) > _MAX_RETIRED_OBJECTS:  # The housekeeper is behind.
+                record_retired(self._store, self._hold)
+            self._hold.publish(state, next_serial, retired)
+
+    def _finish_publishing(self) -> None:
+        if self._publishing:
+            self._publishing.finish()
+            self._publishing = None
+            self._uploader.settle()
 
     def _bound_memory(self) -> None:
         """An early sync is one of the states that a power cut could leave, so it is allowed."""
@@ -105,7 +133,9 @@ class Writer:
             self._uploader.next_serial - self._hold.head.next_serial > _MAX_UNPUBLISHED_OBJECTS
             or self._uploader.retired_count > _MAX_RETIRED_OBJECTS
         ):
-            self._publish()
+            self._finish_publishing()
+            self._seal()
+            self._finish_publishing()
 
     @contextlib.contextmanager
     def _changing(self) -> Iterator[None]:

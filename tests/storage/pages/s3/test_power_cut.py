@@ -20,6 +20,7 @@ class Model:
     def __init__(self, generator, page_count, pages):
         self.generator, self.page_count, self.pages = generator, page_count, dict(pages)
         self.allowed = [self.state()]
+        self.end_sync, self.sealed_at = None, 0  # Of a sync that has begun.
 
     def state(self):
         return self.page_count, dict(self.pages)
@@ -28,7 +29,7 @@ class Model:
         generator = self.generator
         page = generator.choice(SPOTS) + generator.randrange(600)
         count = generator.choice((1, 1, 1, 2, 33, 300))
-        action = generator.choices("wrsdt", (10, 4, 4, 2, 0.2))[0]
+        action = generator.choices("wrsbdt", (10, 4, 2, 4, 2, 0.2))[0]
         if action == "t" or page + count > self.page_count:
             self.resize(io, page + count)
         if action == "w":
@@ -43,6 +44,12 @@ class Model:
                 self.pages.pop(number, None)
             self.allowed.append(self.state())  # Freed space is published without being asked.
             io.discard(page, count)
+        elif action in "sb" and self.end_sync:
+            self.end_sync()
+            self.end_sync, self.allowed = None, self.allowed[self.sealed_at :]
+        elif action == "b":
+            self.allowed.append(self.state())
+            self.end_sync, self.sealed_at = io.begin_sync(), len(self.allowed) - 1
         elif action == "s":
             self.allowed.append(self.state())
             io.sync()
