@@ -32,7 +32,10 @@ class Mount:
         """Whether each change to a directory is to be durable before its call returns."""
 
     def changed(self, tree: FileTree, changes: Changes, old: FileTree | None = None) -> None:
-        """These entries and inodes changed. A directory that gained an entry is both."""
+        """These entries and inodes changed. A directory that gained an entry is both.
+
+        Given `old`, flush first: the mount then compares the two trees itself, in bounded memory.
+        """
 
     def replaced(self, tree: FileTree, old: TreeRecord, orphans: Iterable[int]) -> list[str]:
         """The tree was `old` and had these orphans. Returns warnings for the user."""

@@ -45,6 +45,13 @@ def first_environment() -> dict[bytes, bytes]:
     return {}
 
 
+def has_spare_core() -> bool:
+    cores = (
+        os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    )
+    return len(cores) > 1
+
+
 def tune_for_serving() -> None:
     """Suit Python and the C library to long-lived caches and large buffers."""
     gc.freeze()

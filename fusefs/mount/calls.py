@@ -162,7 +162,7 @@ class Calls:
     ) -> tuple[int, Status]:
         if self._stale:
             self.nodes.check_name(parent, name, caller.pid)
-        status = self._make(parent, name, mode, caller)
+        status = self.make(parent, name, mode, caller)
         return self._files.open(status[0], flags), status
 
     def tmpfile(self, parent: int, mode: int, flags: int, caller: Caller) -> tuple[int, Status]:
@@ -179,16 +179,10 @@ class Calls:
         status = self.nodes.entry(view, inode)
         return self._files.open(status[0], flags), status
 
-    def mknod(self, parent: int, name: bytes, mode: int, rdev: int, caller: Caller) -> Status:
-        return self._make(parent, name, mode, caller, rdev)
-
-    def mkdir(self, parent: int, name: bytes, mode: int, caller: Caller) -> Status:
-        return self._make(parent, name, mode, caller)
-
     def symlink(self, parent: int, name: bytes, target: bytes, caller: Caller) -> Status:
-        return self._make(parent, name, stat.S_IFLNK | 0o777, caller, 0, target)
+        return self.make(parent, name, stat.S_IFLNK | 0o777, caller, 0, target)
 
-    def _make(
+    def make(
         self,
         parent: int,
         name: bytes,
@@ -197,6 +191,7 @@ class Calls:
         rdev: int = 0,
         target: bytes = b"",
     ) -> Status:
+        """A new file of any type."""
         if caller.pid == self.echo.pid:
             return self.echo.make(mode)
         view, directory = self.nodes.resolve(parent)
@@ -207,7 +202,7 @@ class Calls:
         except OSError as error:
             if not self._made_room(error):
                 raise
-            return self._make(parent, name, mode, caller, rdev, target)
+            return self.make(parent, name, mode, caller, rdev, target)
         self._changed_directory()
         return self.nodes.entry(view, inode)
 

@@ -130,13 +130,13 @@ class Operations(pyfuse3.Operations):
     def mknod(
         self, parent: int, name: bytes, mode: int, rdev: int, context: RequestContext
     ) -> EntryAttributes:
-        return _attributes(self._calls.mknod(parent, name, mode, rdev, _caller(context)))
+        return _attributes(self._calls.make(parent, name, mode, _caller(context), rdev))
 
     @_handler
     def mkdir(
         self, parent: int, name: bytes, mode: int, context: RequestContext
     ) -> EntryAttributes:
-        return _attributes(self._calls.mkdir(parent, name, mode, _caller(context)))
+        return _attributes(self._calls.make(parent, name, mode, _caller(context)))
 
     @_handler
     def symlink(

@@ -86,9 +86,6 @@ class Listings:
     def open_handles(self) -> dict[int, int]:
         return {handle: listing.node for handle, listing in self._open.items()}
 
-    def open_nodes(self) -> list[int]:
-        return list(self._open_counts)
-
     def fill(self, handle: int, cookie: int, add: AddEntry, holds: bool) -> None:
         """Reply with the entries after `cookie` that fit. `holds`: the kernel will hold them."""
         listing = self._open[handle]

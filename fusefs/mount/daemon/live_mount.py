@@ -84,7 +84,7 @@ class LiveMount(Mount):
             self._nodes.cut_off(view, numbers)
 
     def open_nodes(self) -> list[int]:
-        return [*self._nodes.files.all_nodes(), *self._listings.open_nodes()]
+        return [*self._nodes.files.all_nodes(), *self._listings.open_handles().values()]
 
     def check_unused(self, tree: FileTree) -> None:
         view = self._nodes.view_of(tree)

@@ -17,6 +17,7 @@ from types import SimpleNamespace
 import pyfuse3
 import trio
 
+from fusefs.host.this_process import has_spare_core
 from fusefs.mount.wire.front import Front, Outcome
 
 # Enough for a caller on a sleeping virtual core to wake and ask again.
@@ -42,7 +43,7 @@ class _NoLock:
 class RequestLoop:
     def __init__(self, front: Front, *, poll: bool, after_requests: Callable[[], None]) -> None:
         """Make it before mounting. `after_requests` is called when it gives way to other tasks."""
-        self._spin_seconds = _SPIN_SECONDS if poll and len(os.sched_getaffinity(0)) > 1 else 0.0
+        self._spin_seconds = _SPIN_SECONDS if poll and has_spare_core() else 0.0
         self._linger_milliseconds = _LINGER_MILLISECONDS if poll else 0
         self._after_requests = after_requests
         self._poller = select.poll()

@@ -118,13 +118,13 @@ class Answers:
     def mknod(self, node: int, end: int) -> Answer:
         mode, rdev, self._caller.umask = protocol.MKNOD_IN.unpack_from(self._request, ARGUMENTS)
         name = self._name(ARGUMENTS + protocol.MKNOD_IN.size, end)
-        return encode_entry(self._calls.mknod(node, name, mode, rdev, self._caller))
+        return encode_entry(self._calls.make(node, name, mode, self._caller, rdev))
 
     def mkdir(self, node: int, end: int) -> Answer:
         mode, self._caller.umask = protocol.MKDIR_IN.unpack_from(self._request, ARGUMENTS)
         name = self._name(ARGUMENTS + protocol.MKDIR_IN.size, end)
         return encode_entry(
-            self._calls.mkdir(node, name, stat.S_IFDIR | mode & 0o7777, self._caller)
+            self._calls.make(node, name, stat.S_IFDIR | mode & 0o7777, self._caller)
         )
 
     def symlink(self, node: int, end: int) -> Answer:

@@ -21,6 +21,7 @@ from typing import Final
 import trio
 
 from fusefs.control.unmount import notifier_key
+from fusefs.host.this_process import has_spare_core
 from fusefs.mount.calls import Calls
 from fusefs.mount.privileges import Caller
 from fusefs.mount.refusals import errno_for
@@ -91,7 +92,7 @@ class Front:
         self._notices = calls.nodes.notices
         self._request = bytearray(_REQUEST_BYTES)
         self._caller = Caller()
-        self._has_spare_core = len(os.sched_getaffinity(0)) > 1
+        self._has_spare_core = has_spare_core()
         self._answers = Answers(calls, self._request, self._caller)
         self._by_opcode = self._answers.by_opcode()
         self._passed_on: set[int] = set(_ALWAYS_PASSED_ON)

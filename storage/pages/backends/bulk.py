@@ -7,6 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Final, NamedTuple, TypeVar
 
+from fusefs.host.this_process import has_spare_core
 from fusefs.storage.pages.page_io import Buffer
 from fusefs.storage.pages.read_ahead import ReadAhead
 
@@ -21,13 +22,6 @@ _STREAK_BYTES: Final = 1 << 20  # Read in order, before more is fetched unasked.
 # Each window repeats this much of the next, so that a block lies in one.
 _OVERLAP_BYTES: Final = 80 << 10
 _NOTHING: Final = memoryview(b"")
-
-
-def has_spare_core() -> bool:
-    cores = (
-        os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
-    )
-    return len(cores) > 1
 
 
 def is_current_thread() -> bool:
