@@ -8,6 +8,7 @@ pyfuse3 is known to answer, and any other is refused here.
 
 import contextlib
 import errno
+import fcntl
 import logging
 import math
 import mmap
@@ -21,6 +22,7 @@ from typing import Final
 import trio
 
 from fusefs.control.unmount import notifier_key
+from fusefs.host import processes
 from fusefs.host.this_process import has_spare_core
 from fusefs.mount.calls import Calls
 from fusefs.mount.privileges import Caller
@@ -138,7 +140,11 @@ class Front:
     def step_in(self, descriptor: int, mount_device: str) -> None:
         """Take the kernel's end from pyfuse3's descriptor."""
         self._notices.key = notifier_key(mount_device)
-        self._notices.device = self.device = os.dup(descriptor)
+        # A killed process lets go of its highest descriptors first. With auto_unmount, the mount
+        # must be dead by the time that fusermount3 sees its own socket close.
+        above_all = max(processes.own_descriptors()) + 1
+        self.device = fcntl.fcntl(descriptor, fcntl.F_DUPFD_CLOEXEC, above_all)
+        self._notices.device = self.device
         self._pyfuse3_descriptor = descriptor
         # A read that blocked would hold up commits and signals until the next request.
         os.set_blocking(self.device, False)
