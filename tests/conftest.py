@@ -1,8 +1,15 @@
 """Fixtures for tests that run the command or mount an image."""
 
+import os
+
 import pytest
 
 from tests import releases
+
+STORES = [
+    pytest.param(name, marks=[pytest.mark.real_store, pytest.mark.xdist_group(name)])
+    for name in ("ceph", "seaweedfs")
+]
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -52,3 +59,17 @@ def mounted(image, mounts):
 def release(request, tmp_path_factory):
     """Each released version in turn: `run_cli(..., **release)` runs it."""
     return releases.unpacked(request.param, tmp_path_factory)
+
+
+@pytest.fixture(scope="session", params=STORES)
+def gateway(request):
+    """A real object store, which is started once for all who use it."""
+    from tests.storage.pages.s3.ceph import Ceph
+    from tests.storage.pages.s3.seaweed import Seaweed
+
+    store = {"ceph": Ceph, "seaweedfs": Seaweed}[request.param]
+    if missing := store.missing_programs():
+        stop = pytest.fail if os.environ.get("CI") else pytest.skip
+        stop(f"{', '.join(missing)} not installed: run scripts/test --s3")
+    with store() as gateway:
+        yield gateway

@@ -17,7 +17,7 @@ import fusefs
 from fusefs.control import unmount
 from fusefs.host import mount_table
 from tests.cli.running import COMMAND, TIMEOUT_SECONDS, run_cli
-from tests.mount.test_ordinary_user import run_isolated  # noqa: F401
+from tests.mount.isolated import run_isolated  # noqa: F401
 from tests.storage.pages.s3.conftest import point_at, server  # noqa: F401
 
 ROOT = Path(__file__).parents[1]

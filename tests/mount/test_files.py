@@ -8,32 +8,16 @@ import random
 import socket
 import sqlite3
 import stat
-import struct
 import subprocess
 from contextlib import closing, contextmanager
 
 import pytest
 
 import fusefs
+from tests.mount.helpers import EXCHANGE, NOREPLACE, WHITEOUT, acl, libc, rename_with
 from tests.mount.mounts import fails_with, need_root
 
 pytestmark = pytest.mark.both_ways
-
-NOREPLACE, EXCHANGE, WHITEOUT = 1, 2, 4
-AT_FDCWD = -100
-libc = ctypes.CDLL(None, use_errno=True)
-
-
-def rename_with(flags, old, new):
-    if libc.renameat2(AT_FDCWD, bytes(old), AT_FDCWD, bytes(new), flags):
-        raise OSError(ctypes.get_errno(), "renameat2")
-
-
-def acl(owner, user_1000, group, mask, other):
-    nobody = 0xFFFFFFFF
-    rows = [(1, owner, nobody), (2, user_1000, 1000), (4, group, nobody)]
-    rows += [(16, mask, nobody), (32, other, nobody)]
-    return struct.pack("<I", 2) + b"".join(struct.pack("<HHI", *row) for row in rows)
 
 
 def test_writes_appends_and_truncates_match_a_host_file_across_a_remount(mounted, tmp_path):

@@ -1,27 +1,13 @@
 """Caps, a full host, and giving space back."""
 
-import errno
 import os
-import random
 import subprocess
 
 import pytest
 
 from tests.cli.running import refusal, run_cli
+from tests.mount.helpers import MIB, fill
 from tests.mount.mounts import need_root, wait_until, write_durably
-
-MIB = 1 << 20
-
-
-def fill(path, seed):
-    """Write incompressible bytes until the file system is full, and return those it accepted."""
-    generator, accepted = random.Random(seed), bytearray()
-    with open(path, "wb", buffering=0) as file, pytest.raises(OSError) as raised:
-        while len(accepted) < 200 * MIB:
-            data = generator.randbytes(MIB // 4)
-            accepted += data[: file.write(data)]
-    assert raised.value.errno == errno.ENOSPC
-    return accepted
 
 
 def available_bytes(path):

@@ -24,7 +24,7 @@ from fusefs.trial import surroundings, tools
 from fusefs.trial.trials import Trials
 from tests import linux
 from tests.cli.running import COMMAND, TIMEOUT_SECONDS, command_line, refusal, run_cli
-from tests.mount.test_ordinary_user import run_isolated  # noqa: F401
+from tests.mount.isolated import run_isolated  # noqa: F401
 from tests.trial.conftest import shell
 from tests.trial.operations import contents
 

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import fcntl
 import inspect
+import logging
 import os
 import socket
 import subprocess
@@ -15,6 +16,8 @@ import trio
 
 from fusefs.control import address
 from fusefs.mount.cache import notifier
+
+_log = logging.getLogger(__name__)
 
 DEVICE = "/dev/fuse"
 _CLONE_DEVICE = 0x8004E500  # An ioctl that joins a new descriptor to the connection of another.
@@ -79,7 +82,8 @@ class Notices:
     async def _send(self, message: bytes) -> None:
         try:
             code = await self._through_notifier(message)
-        except OSError:  # No process or descriptor is to be had. Stale caches would be worse.
+        except OSError as error:  # Stale caches would be worse than the risk.
+            _log.warning("telling the kernel from a thread, for want of a notifier: %s", error)
             code = await trio.to_thread.run_sync(notifier.write_notices, self.device, message)
         if code:
             raise OSError(code, f"the kernel may show old contents ({os.strerror(code)}): remount")

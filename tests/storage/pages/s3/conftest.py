@@ -1,20 +1,12 @@
-import os
 import uuid
 
 import pytest
 
-from tests.storage.pages.s3.ceph import Ceph
 from tests.storage.pages.s3.gateway import aws_environment, closed_port, inherited_settings
 from tests.storage.pages.s3.loopback_store import LoopbackStore
 from tests.storage.pages.s3.memory_store import MemoryBucket
 from tests.storage.pages.s3.proxy import Proxy
 from tests.storage.pages.s3.readers import Gate
-from tests.storage.pages.s3.seaweed import Seaweed
-
-STORES = [
-    pytest.param(store, id=name, marks=[pytest.mark.real_store, pytest.mark.xdist_group(name)])
-    for name, store in (("ceph", Ceph), ("seaweedfs", Seaweed))
-]
 
 
 @pytest.fixture(autouse=True)
@@ -37,15 +29,6 @@ def bucket():
     bucket = MemoryBucket()
     yield bucket
     bucket.close()
-
-
-@pytest.fixture(scope="session", params=STORES)
-def gateway(request):
-    if missing := request.param.missing_programs():
-        stop = pytest.fail if os.environ.get("CI") else pytest.skip
-        stop(f"{', '.join(missing)} not installed: run scripts/test --s3")
-    with request.param() as gateway:
-        yield gateway
 
 
 @pytest.fixture

@@ -13,9 +13,8 @@ import time
 import pytest
 
 from tests.cli.running import refusal, run_cli
+from tests.mount.helpers import command, contents, fill
 from tests.mount.mounts import fails_with, need_root
-from tests.mount.test_snapshots import command, contents
-from tests.mount.test_space import fill
 
 pytestmark = pytest.mark.both_ways
 

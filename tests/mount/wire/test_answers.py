@@ -12,8 +12,8 @@ import pytest
 
 from tests import linux
 from tests.cli.running import run_cli
+from tests.mount.helpers import AT_FDCWD, WHITEOUT, acl, libc, rename_with
 from tests.mount.mounts import fails_with, need_root, wait_until
-from tests.mount.test_files import AT_FDCWD, WHITEOUT, acl, libc, rename_with
 
 MIB = 1 << 20
 KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 1, 2, 8, 16

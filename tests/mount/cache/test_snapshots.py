@@ -11,23 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from fusefs.cli import main
 from fusefs.control import target
 from tests.cli.running import TIMEOUT_SECONDS, refusal, run_cli
 from tests.commands.running import named
+from tests.mount.helpers import command, contents
 from tests.mount.mounts import fails_with
-
-
-def command(*words):
-    """In this process, which is quicker, and leaves less time for a late invalidation."""
-    assert main([os.fsdecode(word) for word in words]) == 0
-
-
-def contents(root):
-    return {
-        str(path.relative_to(root)): (path.lstat().st_mode, path.is_file() and path.read_bytes())
-        for path in root.rglob("*")
-    }
 
 
 @pytest.mark.both_ways

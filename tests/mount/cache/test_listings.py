@@ -8,7 +8,7 @@ import struct
 import pytest
 
 from tests.cli.running import run_cli
-from tests.mount.test_files import libc
+from tests.mount.helpers import libc
 
 pytestmark = pytest.mark.both_ways
 

@@ -180,7 +180,7 @@ def test_a_restore_warns_of_a_writer_and_refuses_honest_mistakes(mounted, tmp_pa
 
 
 def test_an_image_of_format_1_is_upgraded_only_by_what_needs_it(tmp_path):
-    image = shutil.copy(Path(__file__).parents[1] / "samples/format-1/snapshots.img", tmp_path)
+    image = shutil.copy(Path(__file__).parents[2] / "samples/format-1/snapshots.img", tmp_path)
     run_cli("set", image, "auto_snapshot=off")
     with fusefs.open(image) as fs, warnings.catch_warnings(action="error"):
         fs.branch("side")
@@ -234,7 +234,7 @@ def test_mounted_lasts_for_its_block(mounts, tmp_path):
 
 
 def test_the_manual_s_fixtures_give_each_test_a_fresh_tree(mounts, tmp_path):
-    page = (Path(__file__).parents[2] / "docs/library.md").read_text()
+    page = (Path(__file__).parents[3] / "docs/library.md").read_text()
     (tmp_path / "data").mkdir()
     (tmp_path / "data/file").touch()
     test = "@pytest.mark.parametrize('_', 'ab')\ndef test(tree, _): (tree / 'file').unlink()"

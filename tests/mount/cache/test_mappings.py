@@ -8,8 +8,8 @@ from contextlib import suppress
 import pytest
 
 from tests.cli.running import run_cli
+from tests.mount.helpers import MIB, fill
 from tests.mount.mounts import wait_until
-from tests.mount.test_space import MIB, fill
 
 
 @pytest.mark.both_ways
