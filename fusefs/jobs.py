@@ -43,16 +43,10 @@ class Pause(NamedTuple):
     seconds: float
 
 
-class Held(NamedTuple):
-    """A step after which nothing else may run: see `exclusively`."""
-
-    progress: Progress | None
-
-
 Result = TypeVar("Result")
 Yielded = TypeVar("Yielded")
 Other = TypeVar("Other")
-Step = Progress | Output | Input | Turn | Mappings | Pause | Held | None
+Step = Progress | Output | Input | Turn | Mappings | Pause | None
 Steps = Generator[Step, Any, Result]
 
 
@@ -108,8 +102,6 @@ def finish(
     """Run work to its end, where nothing else runs beside it."""
     with Job(steps) as job:
         for step in job:
-            if isinstance(step, Held):
-                step = step.progress
             if isinstance(step, Input):
                 job.answer(read(step.size_bytes) if read else b"")
             elif isinstance(step, Pause):
@@ -129,8 +121,3 @@ def translated(
         for step in job:
             job.answer((yield translate(step)))
     return job.result
-
-
-def exclusively(steps: Generator[Progress | None, None, Result]) -> Generator[Held, Any, Result]:
-    """Work with nothing in between, as a transaction needs. The mount stands still meanwhile."""
-    return translated(steps, Held)

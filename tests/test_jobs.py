@@ -2,7 +2,7 @@
 
 import pytest
 
-from fusefs.jobs import Held, Input, Job, Output, Turn, exclusively, finish, translated
+from fusefs.jobs import Input, Job, Output, Turn, finish, translated
 from fusefs.storage import Progress
 
 
@@ -49,19 +49,3 @@ def test_a_failure_of_the_driver_cancels_the_work():
     with pytest.raises(ZeroDivisionError):
         finish(copying(log), read=lambda _: 1 / 0)
     assert log == ["ended"]
-
-
-def test_exclusive_work_still_shows_its_progress_and_fails_where_it_was_called():
-    def inner():
-        yield Progress(1, 2)
-        raise OSError("refused")
-
-    def outer():
-        try:
-            yield from exclusively(inner())
-        except OSError as error:
-            return str(error)
-
-    assert list(outer()) == [Held(Progress(1, 2))]
-    seen = []
-    assert (finish(outer(), seen.append), seen) == ("refused", [(1, 2)])

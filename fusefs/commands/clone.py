@@ -3,9 +3,7 @@
 import errno
 import os
 import posixpath
-from collections.abc import Generator
 
-from fusefs.commands.clashes import until_done
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.failures import naming
@@ -29,16 +27,8 @@ def clone(
     folder, name = posixpath.split(destination.rstrip(b"/"))
     if name in (b"", b".", b".."):
         raise OSError(errno.EEXIST, "it exists: give the name of the copy", destination)
-
-    def steps() -> Generator[None, None, None]:
-        source_tree, inode = _resolve(context, root, source)
-        tree, directory = _resolve(context, root, folder)
-        number = directory.number
-        yield from clone_inode(fs, source_tree, inode, tree, directory, name, uid, gid)
-        context.mount.changed(tree, [(number, name), (number, None)])
-
-    yield from until_done(steps)
-    fs.commit()
+    places = *_resolve(context, root, source), *_resolve(context, root, folder)
+    yield from clone_inode(fs, *places, name, uid, gid, context.mount)
 
 
 def _resolve(context: Context, root: FileTree, path: bytes) -> tuple[FileTree, Inode]:

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+from fusefs.fs.tree.users import Users
 
 if TYPE_CHECKING:
     from fusefs.fs.batch.tree import FileTree
     from fusefs.fs.file_system import FileSystem
-    from fusefs.fs.records.catalog import TreeRecord
-
-# (directory number, name) for an entry, and (inode number, None) for an inode.
-Changes = Iterable[tuple[int, bytes | None]]
 
 
-class Mount:
+class Mount(Users):
     """What a command tells and asks the mount. This base class stands for an unmounted image.
 
     Report a change before the next yield. The kernel drops what it cached before the client hears
@@ -31,33 +29,6 @@ class Mount:
     def set_synchronous(self, is_synchronous: bool) -> None:
         """Whether each change to a directory is to be durable before its call returns."""
 
-    def changed(self, tree: FileTree, changes: Changes, old: FileTree | None = None) -> None:
-        """These entries and inodes changed. A directory that gained an entry is both.
-
-        Given `old`, flush first: the mount then compares the two trees itself, in bounded memory.
-        """
-
-    def replaced(self, tree: FileTree, old: TreeRecord, orphans: Iterable[int]) -> list[str]:
-        """The tree was `old` and had these orphans. Returns warnings for the user."""
-        return []
-
-    def check_replaceable(self, tree: FileTree, source: FileTree) -> None:
-        """Raise EBUSY if taking the state of `source` would remove or move a mount point."""
-
-    def is_in_use(self, tree: FileTree) -> bool:
-        """Whether a file of the tree is open for writing, or something is mounted on one."""
-        return False
-
-    def written(self, tree: FileTree) -> set[int]:
-        """The inodes that are open for writing."""
-        return set()
-
-    def cut_off(self, tree: FileTree, numbers: Iterable[int]) -> None:
-        """Writes to these inodes would be lost, so they are to fail."""
-
-    def check_unused(self, tree: FileTree) -> None:
-        """Raise EBUSY if a snapshot or branch holds an open file, a process or a mount point."""
-
     def is_busy(self, tree: FileTree) -> bool:
         """Whether pruning is to spare a snapshot."""
         try:
@@ -65,9 +36,6 @@ class Mount:
         except OSError:
             return True
         return False
-
-    def deleted(self, tree: FileTree) -> None:
-        """A snapshot or branch is gone. A new one needs no report."""
 
 
 class Context(NamedTuple):

@@ -1,18 +1,15 @@
 """The past of single paths, which start at the main tree's root or at the mount point."""
 
 import os
-from collections.abc import Generator
-from functools import partial
 from typing import TypedDict, cast
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.failures import naming
 from fusefs.fs.history import restore as restoring
-from fusefs.fs.history import snapshots, versions
-from fusefs.fs.history.rollback import changes_between
+from fusefs.fs.history import versions
 from fusefs.fs.records.catalog import Kind
-from fusefs.jobs import Mappings, Steps, exclusively
+from fusefs.jobs import Mappings, Steps
 
 
 class PathVersion(TypedDict):
@@ -59,23 +56,9 @@ def restore(
     root = mount.root_tree(fs) if from_mount_point else fs.main
     wishes = yield from restoring.plan(fs, root, paths, snapshot)
     tree = wishes[0].place.tree
-    warnings: list[str] = []
-
-    def steps() -> Generator[None, None, bytes | None]:
-        written, check = mount.written(tree), partial(mount.check_replaceable, tree)
-        kept_as, lines, lost = yield from restoring.restore(fs, wishes, written, check, touch=touch)
-        warnings.extend(lines)
-        if kept_as is not None:
-            kept = snapshots.open_tree(fs, Kind.SNAPSHOT, kept_as)
-            if mount.is_in_use(tree):  # `replaced` would cut off the writers of every other file.
-                mount.changed(tree, changes_between(kept.stored, tree.stored), kept)
-                mount.cut_off(tree, lost)
-            else:
-                warnings.extend(mount.replaced(tree, kept.record, ()))
-        return kept_as
-
+    kept_as, warnings = yield from restoring.restore(fs, wishes, mount, touch=touch)
     return {
-        "kept_as": (yield from exclusively(steps())),
+        "kept_as": kept_as or None,
         "branch": tree.name if tree.kind is Kind.BRANCH else None,
         "warnings": warnings,
         "paths": [

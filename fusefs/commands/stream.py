@@ -58,13 +58,10 @@ def receive_all(context: Context, keep_secret: bool) -> Steps[list[str]]:
 
 @command(Access.WRITE)
 def receive(context: Context, keep_secret: bool) -> Steps[Receipt]:
-    fs, mount = context.fs, context.mount
-    _check_secrecy(fs, keep_secret)
-    received = yield from _fed(receiver.receive(fs, lambda: not mount.is_in_use(fs.main)))
-    old = received.old_main
-    warnings = context.mount.replaced(fs.main, old, ()) if old else []
-    fs.commit()
-    return {"name": received.name, "moved_main": old is not None, "warnings": warnings}
+    _check_secrecy(context.fs, keep_secret)
+    name, moved_main, warnings = yield from _fed(receiver.receive(context.fs, context.mount))
+    context.fs.commit()
+    return {"name": name, "moved_main": moved_main, "warnings": warnings}
 
 
 def _check_secrecy(fs: FileSystem, keep_secret: bool) -> None:

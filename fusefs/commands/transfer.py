@@ -4,21 +4,19 @@ import errno
 import os
 import posixpath
 import stat
-from collections.abc import Generator
 from contextlib import closing
 from typing import Any
 
 from fusefs.commands.browse import find_tree
-from fusefs.commands.clashes import until_done
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.failures import naming
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.history import snapshots
-from fusefs.fs.history.long_change import LongChange
 from fusefs.fs.posix import namespace
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.tree.copy import in_steps
+from fusefs.fs.tree.draft import Draft, edit
 from fusefs.fs.tree.image import ImageTree
 from fusefs.fs.tree.resolve import resolve
 from fusefs.jobs import Mappings, Output, Steps
@@ -66,29 +64,28 @@ def import_tree(
     is_archive = unpack and not stat.S_ISDIR(os.fstat(file).st_mode)
     ends_in_slash = path.endswith(b"/")
 
-    def steps() -> Generator[Progress | None, None, None]:
-        changes: list[tuple[int, bytes | None]] = []
+    def work(draft: Draft) -> Steps[bytes]:
         source.rewind()
         found = source.members(uid, gid) if is_archive else source.files()
-        with LongChange(context.fs, tree) as change, closing(found):
-            writer = TreeWriter(change.draft, uid, gid, changes.extend, source.notes)
-            if is_one_file and not (ends_in_slash or _is_folder(tree, inner)):
+        with closing(found):
+            writer = TreeWriter(draft.files, uid, gid, source.notes)
+            if is_one_file and not (ends_in_slash or _is_folder(draft.base, inner)):
                 folder, name = posixpath.split(inner)
                 sizes = writer.write((entry._replace(path=name) for entry in found), folder)
             else:
                 sizes = writer.write(found, inner)
             yield from map(source.progress, in_steps(sizes))
-            yield from change.merge()
-            context.mount.changed(tree, changes)
-            yield from change.free_replaced()
+        yield from draft.catch_up()
+        keep_as = "before-import-" if draft.has_clashed else ""
+        return draft.publish(tree, context.mount, keep_as=keep_as).kept_as
 
     try:
-        yield from until_done(steps)
+        kept_as = yield from edit(context.fs, tree, work)
     except ArchiveError as error:
         error.filename = label
         raise
-    context.fs.commit()
-    return {"warnings": source.warnings()}
+    kept = f"a program kept changing the same files: snapshot '{kept_as.decode()}' has its work"
+    return {"warnings": source.warnings() + [kept] * bool(kept_as)}
 
 
 def _is_folder(tree: FileTree, path: bytes) -> bool:

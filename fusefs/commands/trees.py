@@ -1,9 +1,8 @@
 """Requests about snapshots and branches. A kind is "snapshot" or "branch"."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import NotRequired, TypedDict
 
 from fusefs.commands.command import Access, command
@@ -12,9 +11,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import promotion, snapshots
 from fusefs.fs.history.held_space import exclusive_bytes
-from fusefs.fs.history.rollback import NOT_MARKED, Replaced
-from fusefs.fs.history.rollback import promote as promote_branch
-from fusefs.fs.history.rollback import rollback as roll_tree_back
+from fusefs.fs.history.rollback import replace
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.jobs import Mappings, Output, Steps
 
@@ -137,8 +134,7 @@ def rollback_branch(context: Context, name: bytes, branch: bytes | None) -> Step
     yield Mappings()
     fs = context.fs
     tree = fs.main if branch is None else open_tree(fs, Kind.BRANCH, branch)
-    context.mount.check_replaceable(tree, open_tree(fs, Kind.SNAPSHOT, name))
-    return (yield from _replace(context, tree, partial(roll_tree_back, fs, name, tree)))
+    return (yield from _replace(context, tree, open_tree(fs, Kind.SNAPSHOT, name)))
 
 
 @command(Access.READ)
@@ -158,30 +154,11 @@ def plan_promotion(
 def promote(context: Context, name: bytes) -> Steps[bytes]:
     yield Mappings()
     fs = context.fs
-    branch = open_tree(fs, Kind.BRANCH, name)
-    context.mount.check_unused(branch)
-    context.mount.check_replaceable(fs.main, branch)
-
-    def replace() -> Replaced:
-        with _reporting_deletions(context, [branch]):
-            return promote_branch(fs, name)
-
-    return (yield from _replace(context, fs.main, replace))
+    return (yield from _replace(context, fs.main, open_tree(fs, Kind.BRANCH, name)))
 
 
-def _replace(context: Context, tree: FileTree, replace: Callable[[], Replaced]) -> Steps[bytes]:
-    context.fs.flush()
-    old, orphans = tree.record, list(tree.orphans)
-    try:
-        replaced = replace()
-    except OSError:
-        if tree.record.root != old.root:  # It failed only in making the change durable.
-            context.mount.replaced(tree, old, orphans)
-        raise
-    kept = snapshots.open_tree(context.fs, Kind.SNAPSHOT, replaced.kept_as)
-    warnings = context.mount.replaced(tree, kept.record, orphans)
-    if not replaced.is_marked:
-        warnings.append(NOT_MARKED)
+def _replace(context: Context, tree: FileTree, source: FileTree) -> Steps[bytes]:
+    kept_as, warnings = yield from replace(context.fs, tree, source, context.mount)
     for line in warnings:
         yield Output(os.fsencode(line))
-    return replaced.kept_as
+    return kept_as

@@ -3,18 +3,21 @@
 import errno
 import os
 import stat
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
-from functools import partial
 from typing import Any
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.commands.trees import open_tree
+from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.history.locate import diff_by_name, named_tree
 from fusefs.fs.records.catalog import Kind
+from fusefs.fs.tree.copy import in_steps
+from fusefs.fs.tree.draft import Draft, edit
 from fusefs.fs.tree.entry import Entry, entry_of
-from fusefs.jobs import Output, Steps, exclusively
+from fusefs.fs.tree.image import frozen
+from fusefs.jobs import Output, Steps
 from fusefs.mirror import changes, units, update
 from fusefs.mirror.merge import Merge
 from fusefs.mirror.path_tree import PathTree, check_paths
@@ -22,8 +25,6 @@ from fusefs.mirror.summary import summarize
 from fusefs.storage import Progress
 from fusefs.transfer.folder_reader import read_paths
 from fusefs.transfer.tar_writer import write_tar
-
-_WRITES_PER_STEP = 256
 
 
 @command(Access.WRITE, file_count=1)
@@ -35,17 +36,16 @@ def mirror_folder(
     if not stat.S_ISDIR(os.fstat(top).st_mode):
         raise OSError(errno.ENOTDIR, "only a folder can be mirrored")
     check_paths([*removed, *paths])
-    tree = context.fs.main
-    report = partial(context.mount.changed, tree)
     failures: list[tuple[bytes, int]] = []
 
-    def writes() -> Generator[int, None, None]:
+    def writes(tree: FileTree) -> Iterator[int]:
+        failures.clear()
         with closing(read_paths(top, label, paths, failures)) as entries:
-            yield from update.update(tree, removed, entries, report)
+            yield from update.update(tree, removed, entries)
         for path, _ in failures:
-            yield from update.remove(tree, path, report)
+            yield from update.remove(tree, path)
 
-    yield from exclusively(_in_transaction(context, writes(), total_bytes))
+    yield from _edit(context, context.fs.main, writes, total_bytes)
     return failures
 
 
@@ -55,19 +55,19 @@ def copy_paths(context: Context, source: bytes, branch: bytes, paths: list[bytes
     check_paths(paths)
     fs = context.fs
     snapshot, tree = open_tree(fs, Kind.SNAPSHOT, source), open_tree(fs, Kind.BRANCH, branch)
-    writes = update.copy(snapshot, tree, paths, partial(context.mount.changed, tree))
-    yield from exclusively(_in_transaction(context, writes, 0))
+    with frozen(fs, snapshot) as files:
+        yield from _edit(context, tree, lambda draft: update.copy(files, draft, paths), 0)
 
 
-def _in_transaction(
-    context: Context, writes: Iterator[int], total_bytes: int
-) -> Generator[Progress, None, None]:
-    done_bytes = 0
-    with context.fs.transaction():
-        for count, size_bytes in enumerate(writes):
-            done_bytes += size_bytes
-            if not count % _WRITES_PER_STEP or size_bytes >> 20:
-                yield Progress(done_bytes, total_bytes)
+def _edit(
+    context: Context, tree: FileTree, writes: Callable[[FileTree], Iterator[int]], total_bytes: int
+) -> Steps[None]:
+    def work(draft: Draft) -> Steps[None]:
+        yield from (Progress(done, total_bytes) for done in in_steps(writes(draft.files)))
+        yield from draft.catch_up()
+        draft.publish(tree, context.mount, keep_as="before-refresh-" if draft.has_clashed else "")
+
+    return edit(context.fs, tree, work)
 
 
 @command(Access.READ)

@@ -19,7 +19,7 @@ from fusefs.fs.tree.image import ImageTree
 from fusefs.fs.tree.image_writer import ImageWriter
 from fusefs.fs.tree.resolve import MAX_SYMLINKS, resolve
 from fusefs.host.portable import ENODATA
-from fusefs.jobs import Steps
+from fusefs.jobs import Steps, finish
 from fusefs.library.handles import Handle
 from fusefs.library.session import Session
 from fusefs.storage.limits import BLOCK_BYTES
@@ -135,9 +135,7 @@ def link(session: Session, source: bytes, path: bytes) -> None:
 def clone(session: Session, source: bytes, path: bytes) -> None:
     source_tree, inode = find(session, source)
     tree, directory, name = _new_place(*session.split(path))
-    for _ in cloning.clone(session.fs, source_tree, inode, tree, directory, name, 0, 0):
-        continue
-    session.fs.commit()
+    finish(cloning.clone(session.fs, source_tree, inode, tree, directory, name, 0, 0))
 
 
 def fallocate(session: Session, path: bytes, mode: int, offset: int, length: int) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from io import IOBase
 from typing import Any, NamedTuple
 
-from fusefs.commands.context import Changes, Mount
+from fusefs.commands.context import Mount
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.posix import namespace
@@ -102,10 +102,11 @@ class Handles(Mount):
     def describe(self) -> dict[str, Any]:
         return {}
 
-    def changed(self, tree: FileTree, changes: Changes, old: FileTree | None = None) -> None:
+    def changed(self, tree: FileTree, old: TreeRecord, below: int) -> None:
         for handle in self.open:
-            if old and handle.tree is tree and handle.number in tree.orphans:
-                handle.is_stale |= old.find(handle.number) is not None
+            if handle.tree is tree and handle.number in tree.orphans:
+                inode = FileTree(tree.batch, old).find(handle.number)
+                handle.is_stale |= bool(inode and inode.nlink)
 
     def replaced(self, tree: FileTree, old: TreeRecord, orphans: Iterable[int]) -> list[str]:
         for handle in self.open:

@@ -10,6 +10,7 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any, TypeVar, TypeVarTuple
 
 from fusefs.commands.command import Access, Request
@@ -18,7 +19,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history.locate import split_tree
 from fusefs.host import this_process
-from fusefs.jobs import Held, Job, Output, Step, Steps
+from fusefs.jobs import Job, Output, Steps
 from fusefs.library import interpreter, workers
 from fusefs.library.commit_timer import CommitTimer
 from fusefs.library.handles import Handle, Handles
@@ -177,13 +178,13 @@ class Session:
         """Run long work. Signals are handled between its steps, and other threads wait."""
         job, operate = Job(steps), self.call if may_change else self.run
 
-        def advance() -> Step:
-            return next((step for step in job if not isinstance(step, Held)), None)
-
         with self.lock:
             try:
                 while not job.is_done:
-                    if isinstance(step := operate(advance, names=names), Output) and write:
+                    if (
+                        isinstance(step := operate(partial(next, job, None), names=names), Output)
+                        and write
+                    ):
                         write(step.data)
             except BaseException:
                 if not (self.closed or self.is_parents or self._is_busy):

@@ -14,3 +14,11 @@ def cut_short() -> StreamError:
 
 def damaged(reason: str) -> StreamError:
     return StreamError(f"the stream is damaged ({reason}): send it again")
+
+
+def missing_base() -> StreamError:
+    return StreamError(
+        "the stream holds the changes since a snapshot that is not here (one of the same name "
+        "is not enough): receive that first, or send without --since",
+        errno.ENOENT,
+    )

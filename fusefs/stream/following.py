@@ -9,11 +9,10 @@ import struct
 from collections.abc import Container, Generator, Iterator
 from contextlib import ExitStack
 from itertools import count
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from xxhash import xxh3_64
 
-from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
@@ -21,7 +20,9 @@ from fusefs.fs.history.change_times import differ_in_more
 from fusefs.fs.history.retention import RECEIVED_MARK
 from fusefs.fs.records import roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.fs.tree.draft import Draft
 from fusefs.fs.tree.image import frozen
+from fusefs.fs.tree.users import Users
 from fusefs.storage import NO_PAGE
 from fusefs.stream.records import History
 
@@ -30,16 +31,8 @@ _STEP_ITEMS = 512
 _STEM_BYTES = 230
 
 
-class Users(Protocol):
-    """Whoever has the trees open."""
-
-    def is_in_use(self, tree: FileTree) -> bool: ...
-
-    def replaced(self, tree: FileTree, old: TreeRecord, orphans: tuple[()]) -> list[str]: ...
-
-
 class Arrived(NamedTuple):
-    draft: FileTree
+    draft: Draft
     name: bytes  # Empty for the main tree.
     tree_id: int  # For a branch that is new here.
     created_ns: int
@@ -50,7 +43,7 @@ def put_in_place(
     fs: FileSystem, users: Users, history: History, arrived: Arrived, taken: Container[bytes]
 ) -> Generator[None, None, tuple[bytes, list[str]]]:
     """Returns the name that it got, which is none of `taken` unless it is its own, and warnings."""
-    digest = yield from _digest(fs, arrived.draft, arrived.near_id, history.origin)
+    digest = yield from _digest(fs, arrived.draft.files, arrived.near_id, history.origin)
     for name in _names(arrived.name, taken):
         kind = Kind.BRANCH if name else Kind.MAIN
         with ExitStack() as stack:
@@ -58,21 +51,16 @@ def put_in_place(
             seen = stack.enter_context(frozen(fs, tree)) if tree else None
             if seen and not (yield from _may_go(fs, seen, history)):
                 continue
-            fs.prepare(3 * LEAF_BYTES)
+            fs.flush()
             old = fs.batch.catalog.get(kind, name)
             # A write to a frozen tree gives it a new root.
             if old != (seen and seen.record) or (tree and users.is_in_use(tree)):
                 continue
-            record = old or _new_branch(fs, arrived, name)
-            built = arrived.draft.record
-            record = record._replace(root=built.root, files=built.files)
+            record = arrived.draft.filling(old or _new_branch(fs, arrived, name))
             if fs.store.header.version > 1:
                 mark = RECEIVED_MARK.pack(history.sent_ns, digest)
                 record = record._replace(source_id=arrived.near_id, spare=mark)
-            with fs.store.transaction() as transaction:
-                fs.batch.catalog.update(transaction, {built.key: None, record.key: record})
-            fs.refresh_trees()
-            return name, users.replaced(tree, old, ()) if tree and old else []
+            return name, arrived.draft.publish(tree, users, records={record.key: record}).warnings
     raise AssertionError("the names never end")
 
 
@@ -100,9 +88,10 @@ def _may_go(fs: FileSystem, tree: FileTree, history: History) -> Generator[None,
     ):
         return True
     for record in reversed(snapshots.records(fs, Kind.SNAPSHOT)):
-        snapshot = fs.tree(Kind.SNAPSHOT, record.name)
-        if snapshot and not differ_in_more(tree.stored, snapshot.stored):
-            return True
+        if snapshot := fs.tree(Kind.SNAPSHOT, record.name):
+            with frozen(fs, snapshot) as seen:
+                if not ((yield from differ_in_more(tree.stored, seen.stored)) or snapshot.deleted):
+                    return True
         yield
     return False
 

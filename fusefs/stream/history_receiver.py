@@ -9,18 +9,26 @@ from typing import TypeVar
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.records.catalog import AUTOMATIC, Kind
+from fusefs.fs.records.catalog import AUTOMATIC, Kind, TreeRecord
 from fusefs.fs.records.limits import is_valid_name
 from fusefs.fs.records.settings import from_stored, tidied
+from fusefs.fs.tree.draft import Draft
+from fusefs.fs.tree.users import NOBODY, Users
 from fusefs.jobs import translated
 from fusefs.quoting import printable
 from fusefs.storage import Progress
 from fusefs.stream import records
 from fusefs.stream.builder import Earlier
-from fusefs.stream.draft import check_name_is_free, find_snapshot, missing_base, open_draft, publish
-from fusefs.stream.errors import cut_short, damaged
-from fusefs.stream.following import Arrived, Users, put_in_place
-from fusefs.stream.receiver import Incoming, build, check_begin
+from fusefs.stream.errors import cut_short, damaged, missing_base
+from fusefs.stream.following import Arrived, put_in_place
+from fusefs.stream.receiver import (
+    Incoming,
+    build,
+    check_begin,
+    check_name_is_free,
+    find_snapshot,
+    snapshot_of,
+)
 from fusefs.stream.scratch import NumberMap, open_scratch
 
 Result = TypeVar("Result")
@@ -111,19 +119,21 @@ class _Receiver:
         else:
             check_name_is_free(fs, begin)
             base = self._base_of(begin)
-            with open_draft(fs, base) as draft:
-                yield from self._build(begin, draft, base)
-                marks = self._marks(tree) if fs.store.header.version > 1 else {}
-                publish(fs, draft, begin, base, may_move_main=False, **marks)
+            with Draft(fs, base) as draft:
+                yield from self._build(begin, draft.files, base)
+                record = snapshot_of(fs, draft, begin)
+                if fs.store.header.version > 1:
+                    record = self._marked(record, tree)
+                draft.publish(None, NOBODY, records={record.key: record})
         fs.commit()
         yield begin.name
 
-    def _marks(self, tree: records.Tree) -> dict[str, int]:
+    def _marked(self, record: TreeRecord, tree: records.Tree) -> TreeRecord:
         is_gone = tree.line >= len(self._lines)
         if is_gone and not self._gone_id:
             self._gone_id = self._fs.batch.catalog.take_number()
         source_id = self._gone_id if is_gone else self._lines[tree.line][1]
-        return {"flags": AUTOMATIC * bool(tree.is_automatic), "source_id": source_id}
+        return record._replace(flags=AUTOMATIC * bool(tree.is_automatic), source_id=source_id)
 
     def _living(self, tree: records.Tree, begin: records.Begin) -> Steps[None]:
         is_next = tree.line == len(self._arrived) < len(self._lines)
@@ -131,8 +141,8 @@ class _Receiver:
             raise damaged("a record is out of place")
         base, like = self._base_of(begin), self._arrived.get(begin.base_uuid)
         near_id = like.near_id if like else base.record.tree_id if base else 0
-        draft = self._stack.enter_context(open_draft(self._fs, base))
-        yield from self._build(begin, draft, base)
+        draft = self._stack.enter_context(Draft(self._fs, base))
+        yield from self._build(begin, draft.files, base)
         self._fs.flush()
         name, tree_id = self._lines[tree.line]
         self._arrived[begin.uuid] = Arrived(draft, name, tree_id, begin.created_ns, near_id)
@@ -151,7 +161,7 @@ class _Receiver:
 
     def _find_tree(self, uuid: bytes) -> FileTree:
         if arrived := self._arrived.get(uuid):
-            return arrived.draft
+            return arrived.draft.files
         if snapshot := find_snapshot(self._fs, uuid):
             return snapshot
         raise missing_base()

@@ -1,15 +1,24 @@
 """Turning records into a snapshot, all or nothing, in short steps."""
 
-from collections.abc import Callable, Generator, Iterator
+import errno
+from collections.abc import Generator, Iterator
+from typing import NamedTuple
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import snapshots
+from fusefs.fs.history.change_times import differ_in_more
+from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.limits import is_valid_name
-from fusefs.storage import Progress
+from fusefs.fs.tree.draft import Draft, has_moved
+from fusefs.fs.tree.image import frozen
+from fusefs.fs.tree.users import NOBODY, Users
+from fusefs.jobs import translated
+from fusefs.quoting import printable
+from fusefs.storage import NO_PAGE, Progress
 from fusefs.stream import records
 from fusefs.stream.builder import Builder, Earlier
-from fusefs.stream.draft import Received, check_name_is_free, find_base, open_draft, publish
-from fusefs.stream.errors import cut_short, damaged
+from fusefs.stream.errors import StreamError, cut_short, damaged, missing_base
 from fusefs.stream.records import Begin, Record
 from fusefs.stream.scratch import open_scratch
 from fusefs.stream.sender import require_present
@@ -19,22 +28,61 @@ _STEP_RECORDS = 128
 _MAY_BE_SLOW = (records.Copy, records.Hole, records.Share, records.Source)
 
 
+class Received(NamedTuple):
+    name: bytes
+    moved_main: bool
+    warnings: list[str]
+
+
 def receive(
-    fs: FileSystem, may_move_main: Callable[[], bool]
+    fs: FileSystem, users: Users = NOBODY
 ) -> Generator[Progress | None, bytes | None, Received]:
     """Yielding None asks for more of the records' bytes, or for b"" at their end.
 
-    The image may change between steps. The caller commits.
+    The main tree moves to the new snapshot too, if that loses nothing. The caller commits.
     """
     source = Incoming()
     begin = check_begin((yield from source.take()))
     check_name_is_free(fs, begin)
-    base = find_base(fs, begin)
-    with open_draft(fs, base) as draft:
-        yield from build(fs, source, begin, draft, base)
+    base = None if begin.base_uuid == records.NO_BASE else find_snapshot(fs, begin.base_uuid)
+    if begin.base_uuid != records.NO_BASE and not base:
+        raise missing_base()
+    with Draft(fs, base) as draft:
+        yield from build(fs, source, begin, draft.files, base)
         yield from source.require_end()
+        moves = snapshots.is_as_made(fs.main)
+        if base and not moves:
+            with frozen(fs, fs.main) as seen:
+                comparing = differ_in_more(seen.stored, draft.base.stored)
+                whole = Progress(begin.data_bytes, begin.data_bytes)
+                differs = yield from translated(comparing, lambda _: whole)
+                moves = not (differs or has_moved(fs, fs.main, seen))
         require_present(base)
-        return publish(fs, draft, begin, base, may_move_main=may_move_main())
+        main = fs.main if moves and not users.is_in_use(fs.main) else None
+        snapshot = snapshot_of(fs, draft, begin)
+        published = draft.publish(main, users, records={snapshot.key: snapshot})
+        return Received(begin.name, main is not None, published.warnings)
+
+
+def snapshot_of(fs: FileSystem, draft: Draft, begin: Begin) -> TreeRecord:
+    check_name_is_free(fs, begin)
+    identity = fs.batch.catalog.take_number(), 0, begin.created_ns, begin.uuid
+    return draft.filling(TreeRecord(Kind.SNAPSHOT, begin.name, NO_PAGE, *identity))
+
+
+def find_snapshot(fs: FileSystem, uuid: bytes) -> FileTree | None:
+    for record in fs.batch.catalog.records(Kind.SNAPSHOT):
+        if record.uuid == uuid:
+            return fs.tree(Kind.SNAPSHOT, record.name)
+    return None
+
+
+def check_name_is_free(fs: FileSystem, begin: Begin) -> None:
+    if record := fs.batch.catalog.get(Kind.SNAPSHOT, begin.name):
+        name = printable(begin.name)
+        if record.uuid == begin.uuid:
+            raise StreamError(f"snapshot '{name}' is here already: send a newer one", errno.EEXIST)
+        raise StreamError(f"another snapshot is named '{name}': delete it first", errno.EEXIST)
 
 
 def build(

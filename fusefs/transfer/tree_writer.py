@@ -9,7 +9,7 @@ from fusefs.fs.records import acl
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree.copy import Writes, unpack
 from fusefs.fs.tree.entry import NO_ID, Entry
-from fusefs.fs.tree.image_writer import ImageWriter, Report
+from fusefs.fs.tree.image_writer import ImageWriter
 from fusefs.fs.tree.resolve import resolve
 from fusefs.transfer import acl_text
 from fusefs.transfer.chunks import ArchiveError
@@ -19,9 +19,9 @@ from fusefs.transfer.entry import Notes
 class TreeWriter:
     """Entries come in any order. Folders merge, and anything else replaces what has its name."""
 
-    def __init__(self, tree: FileTree, uid: int, gid: int, report: Report, notes: Notes) -> None:
+    def __init__(self, tree: FileTree, uid: int, gid: int, notes: Notes) -> None:
         """The owner is for folders that have no entry, and for entries that name no owner."""
-        self._tree = ImageWriter(tree, uid, gid, report)
+        self._tree = ImageWriter(tree, uid, gid)
         self._owner = (uid, gid)
         self._notes = notes
 

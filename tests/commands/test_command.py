@@ -30,10 +30,9 @@ def test_a_default_is_not_sent():
     assert request.arguments["unpack"] is False
 
 
-@pytest.mark.parametrize("is_held", [False, True])
-def test_endless_work_ends_when_its_client_does(is_held, image, mounts):
+def test_endless_work_ends_when_its_client_does(image, mounts):
     mounted = mounts.mount(image, **sample_requests.OPTIONS)
-    with Job(target.steps(str(image), named("spin", {"is_held": is_held}))) as job:
+    with Job(target.steps(str(image), named("spin"))) as job:
         assert isinstance(next(job), Progress)
     target.run(str(image), named("hold_turn"))  # It waits for the turn that `spin` took.
     (mounted.path / "file").write_text("served")

@@ -9,7 +9,7 @@ from pathlib import Path
 from fusefs.cli import main
 from fusefs.commands.command import Access, command
 from fusefs.commands.trees import rollback
-from fusefs.jobs import Input, Output, Turn, exclusively
+from fusefs.jobs import Input, Output, Turn
 from fusefs.storage.progress import Progress
 
 
@@ -22,13 +22,10 @@ def echo(context, last):
 
 @command(Access.WRITE)
 def measure(context):
-    def steps():
-        yield Progress(0, 1)
-        if not context.files:
-            raise OSError(errno.EBADF, "no file was given")
-        return os.fstat(context.files[0]).st_size
-
-    return (yield from exclusively(steps()))
+    yield Progress(0, 1)
+    if not context.files:
+        raise OSError(errno.EBADF, "no file was given")
+    return os.fstat(context.files[0]).st_size
 
 
 @command(Access.WRITE)
@@ -38,10 +35,9 @@ def flood(context):
 
 
 @command(Access.WRITE)
-def spin(context, is_held):
+def spin(context):
     yield Turn()
-    steps = (Progress(done, 0) for done in itertools.count())
-    yield from exclusively(steps) if is_held else steps
+    yield from (Progress(done, 0) for done in itertools.count())
 
 
 @command(Access.WRITE)

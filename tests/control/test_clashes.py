@@ -9,7 +9,7 @@ import pytest
 
 from fusefs.commands.context import Context, Mount
 from fusefs.fs.file_system import FileSystem
-from fusefs.jobs import Held
+from fusefs.storage import Progress
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from tests.commands.running import named
 from tests.model.driver import Data, Driver, problems_of
@@ -29,7 +29,7 @@ def archive(tmp_path):
 
 
 @pytest.mark.parametrize(("name", "clashes"), [(b"beside", False), (b"0999", True)])
-def test_only_a_clash_makes_an_import_run_again_and_alone(archive, name, clashes):
+def test_only_a_clash_makes_an_import_run_again(archive, name, clashes):
     arguments = {"path": b"/", "from_mount_point": False, "label": b"in", "image": None}
     with FileSystem.create(MemoryPageIO()) as fs, open(archive, "rb") as file:
         driver, context = Driver(fs), Context(fs, Mount(), [file.fileno()])
@@ -38,7 +38,8 @@ def test_only_a_clash_makes_an_import_run_again_and_alone(archive, name, clashes
         assert fs.main.files == 1
         driver.create(b"", name)
         driver.write(b"", name, 0, Data("text", 3))
-        assert any([isinstance(step, Held) for step in steps]) == clashes  # noqa: C419 (run all)
+        done = [step.done for step in steps if isinstance(step, Progress)]
+        assert (done != sorted(done)) == clashes
         assert fs.main.files == 1 + len({name.decode(), *NAMES})
         assert fs.main.inode(driver.inode(b"", b"0999")[1].number).inline == b"0999"
         assert not problems_of(fs)

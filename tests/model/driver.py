@@ -14,7 +14,7 @@ from typing import NamedTuple
 from fusefs.fs.check import Mode, check, fsck
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import clone, snapshots
-from fusefs.fs.history.rollback import promote, rollback
+from fusefs.fs.history.rollback import replace
 from fusefs.fs.posix import attributes, content, copying, holes, namespace, rename
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.rewriting import rewrite
@@ -206,7 +206,6 @@ class Driver:
         original = self.inode(source_tree, source, follow=False)
         owner = os.geteuid(), os.getegid()
         list(clone.clone(self.volume, *original, *self.entry(tree, path), *owner))
-        self.volume.commit()
 
     def fork(self, source, tree):
         snapshots.create(self.volume, *kind_and_name(tree), self.tree(source))
@@ -215,11 +214,10 @@ class Driver:
         snapshots.delete(self.volume, *kind_and_name(tree))
         self.release_all()
 
-    def restore(self, tree):
+    def restore(self, tree, into=b""):
         """Roll back to a snapshot, or promote a branch."""
-        kind, name = kind_and_name(tree)
-        replace = rollback if kind is Kind.SNAPSHOT else promote
-        kept_as = replace(self.volume, name).kept_as
+        source = snapshots.open_tree(self.volume, *kind_and_name(tree))
+        kept_as = finish(replace(self.volume, self.tree(into), source)).kept_as
         self.release_all()
         return kept_as
 

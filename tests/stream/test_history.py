@@ -11,7 +11,6 @@ import pytest
 from fusefs.control import target
 from fusefs.control.images import open_io
 from fusefs.fs.history import snapshots
-from fusefs.fs.history.rollback import rollback
 from fusefs.fs.records.catalog import Kind
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from fusefs.stream import records
@@ -58,7 +57,7 @@ def add(driver, tree, name, size=10_000):
 def test_everything_arrives_and_shares_what_it_shared():
     source, replica = history(), new_driver(Options(encrypt=True)).volume
     snapshots.take(source.volume, None, source.tree(b"old"), if_changed=False, automatic=True)
-    rollback(source.volume, b"three", source.tree(b"early"))
+    source.restore(b"@three", b"early")
     data = send_all(source.volume)
     assert receive_all(replica, data, 70_000) == []
     assert list(all_looks(replica).items()) == list(all_looks(source.volume).items())
@@ -78,7 +77,7 @@ def test_a_file_that_returns_by_a_rollback_is_the_same_file():
     for number in range(40):
         add(source, b"", b"%d" % number, 10)
         source.fork(b"", b"@%d" % number)
-    rollback(source.volume, b"with")
+    source.restore(b"@with")
     data = send_all(source.volume)
     receive_all(replica.volume, data)
     assert data_bytes(data) == 10_400
@@ -124,7 +123,7 @@ def test_nobodys_work_is_discarded():
     for data, name in ((older, "main.received"), (send_all(stranger.volume), "main.received-2")):
         assert f"'{name}'" in receive_all(replica.volume, data)[0]
         assert all_looks(replica.volume)[MAIN] == before[MAIN]
-    rollback(replica.volume, b"one")
+    replica.restore(b"@one")
     assert len(receive_all(replica.volume, send_all(source.volume))) == 1
     assert all_looks(replica.volume)[MAIN] == before[MAIN]
 

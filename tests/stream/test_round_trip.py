@@ -8,7 +8,6 @@ import struct
 import pytest
 
 from fusefs.fs.history import snapshots
-from fusefs.fs.history.rollback import rollback
 from fusefs.fs.posix import attributes, content, namespace
 from fusefs.fs.records import acl
 from fusefs.fs.records.catalog import Kind
@@ -196,6 +195,6 @@ def test_the_main_tree_stops_following_when_edited_and_follows_again_after_a_rol
     before = tree_state(target.volume.main)
     assert not copy(source, target, b"two", b"one")[1]
     assert tree_state(target.volume.main) == before
-    rollback(target.volume, b"two")
+    target.restore(b"@two")
     assert copy(source, target, b"three", b"two")[1]
     assert not snapshots.records(target.volume, Kind.DRAFT)

@@ -89,7 +89,7 @@ def test_an_import_is_whole_or_leaves_no_trace(image, import_tar, spoil):
 
         def write(data, path):
             with volume.transaction():
-                writer = TreeWriter(volume.main, 0, 0, lambda _: None, Notes())
+                writer = TreeWriter(volume.main, 0, 0, Notes())
                 for _ in writer.write(entries_of(data), path):
                     pass
 

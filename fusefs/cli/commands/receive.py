@@ -29,7 +29,7 @@ from fusefs.jobs import Result, finish
 from fusefs.passphrase import PassphraseSource
 from fusefs.storage.location import is_remote
 from fusefs.stream import records
-from fusefs.stream.draft import missing_base
+from fusefs.stream.errors import missing_base
 from fusefs.stream.frames import FrameReader
 from fusefs.stream.history_receiver import settings_of
 from fusefs.stream.receiver import check_begin

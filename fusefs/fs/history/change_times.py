@@ -4,73 +4,77 @@ Incremental backups, git and rsync-like indexes take a file for unchanged unless
 moved on. So a restored file gets the present time, and a file that stays as it is keeps its own.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack
 from itertools import islice
-from typing import NamedTuple
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import drafts, snapshots
-from fusefs.fs.records import items, roots
-from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.fs.records import items
 from fusefs.fs.records.inode import Inode, now_ns
-from fusefs.fs.tree.image import differing_inodes
-from fusefs.storage import BTree, PageId
+from fusefs.fs.tree.draft import Draft, has_moved, paced, step_sizes
+from fusefs.fs.tree.image import differing_inodes, frozen
+from fusefs.jobs import Mappings, Steps
+from fusefs.storage import BTree
 from fusefs.storage.errors import DamageError, is_no_space
 
-
-class Marked(NamedTuple):
-    root: PageId
-    draft_keys: list[bytes]  # What holds that root, for the caller to take out of the catalog.
-    is_whole: bool
+_ITEMS_PER_STEP = 512
 
 
-@contextmanager
-def marking_changes(fs: FileSystem, old: TreeRecord, new: TreeRecord) -> Iterator[Marked]:
-    """A fork of `new`, with the change times that suit it as the successor of `old`.
+def mark_changes(fs: FileSystem, tree: FileTree, draft: Draft) -> Steps[bool]:
+    """Give a draft the change times that suit it as the tree's successor, and catch up with both.
 
-    A full or damaged image must still roll back, so there the marking stops where it has to.
+    A full or damaged image must still roll back, so there it stops, and returns False.
     """
-    draft: FileTree | None = None
-    is_whole = True
+    with ExitStack() as guards:
+        seen = guards.enter_context(frozen(fs, tree))
+        is_whole = yield from _if_possible(paced(_mark_differing(draft, seen.stored)))
+        yield Mappings()
+        for size in step_sizes():
+            yield from draft.catch_up()
+            if not (has_moved(fs, tree, seen) and is_whole):
+                break
+            old, seen = seen, guards.enter_context(frozen(fs, tree))
+            keys = (key for key, _, _ in old.stored.differences(seen.stored))
+            marks = (_mark(draft, items.split_key(key)[0], None) for key in keys)
+            is_whole = yield from _if_possible(paced(marks, size))
+    return is_whole
+
+
+def differ_in_more(old: BTree, new: BTree) -> Generator[None, None, bool]:
+    """Whether two frozen trees differ in anything but change times."""
+    for count, difference in enumerate(old.differences(new), 1):
+        if _only_difference_ns(*difference) is None:
+            return True
+        if not count % _ITEMS_PER_STEP:
+            yield
+    return False
+
+
+def _if_possible(steps: Iterator[None]) -> Generator[None, None, bool]:
     try:
-        try:
-            trees, time_ns = [fs.store.tree(it.root, roots.FILES) for it in (old, new)], now_ns()
-            for number, kept_ns in _differing(*trees):
-                if draft is None:
-                    draft = snapshots.open_tree(fs, Kind.DRAFT, drafts.add(fs, new).name)
-                if inode := draft.find(number):
-                    draft.charge(0, inode)
-                    inode.ctime_ns = time_ns if kept_ns is None else kept_ns
-        except OSError as error:
-            if not (is_no_space(error) or isinstance(error, DamageError)):
-                raise
-            is_whole = False
-        fs.flush()
-        record = draft.record if draft else new
-        yield Marked(record.root, [record.key] if draft else [], is_whole)
-    except Exception:
-        if draft:
-            draft.reset(draft.record)
-            drafts.drop(fs, draft.record)
-        raise
+        yield from steps
+    except OSError as error:
+        if not (is_no_space(error) or isinstance(error, DamageError)):
+            raise
+        return False
+    return True
 
 
-def differ_in_more(old: BTree, new: BTree) -> bool:
-    """Whether two trees differ in anything but change times."""
-    return any(
-        _only_difference_ns(key, before, after) is None
-        for key, before, after in old.differences(new)
-    )
-
-
-def _differing(old: BTree, new: BTree) -> Iterator[tuple[int, int | None]]:
-    """Each inode that differs and may be in `new`, with its old change time if only that does."""
-    for number, group in differing_inodes(old, new):
+def _mark_differing(draft: Draft, old: BTree) -> Iterator[object]:
+    for number, group in differing_inodes(old, draft.base.stored):
         (key, before, after), *more = islice(group, 2)
         if after is not None or key != items.prefix(number, items.INODE):
-            yield number, None if more else _only_difference_ns(key, before, after)
+            _mark(draft, number, None if more else _only_difference_ns(key, before, after))
+        yield None
+        yield from group
+
+
+def _mark(draft: Draft, number: int, kept_ns: int | None) -> object:
+    if inode := draft.files.find(number):
+        draft.files.charge(0, inode)
+        inode.ctime_ns = now_ns() if kept_ns is None else kept_ns
+    return inode
 
 
 def _only_difference_ns(key: bytes, before: bytes | None, after: bytes | None) -> int | None:

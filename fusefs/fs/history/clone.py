@@ -1,18 +1,19 @@
 """Copying a file or a directory so that the copy shares its data."""
 
 import errno
-from collections.abc import Generator
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history.long_change import LongChange
 from fusefs.fs.posix import namespace, paths
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.records.limits import refuse
 from fusefs.fs.tree.copy import Copier, in_steps
+from fusefs.fs.tree.draft import Draft, edit
 from fusefs.fs.tree.entry import NO_ID, Entry
 from fusefs.fs.tree.image import ImageTree, frozen
 from fusefs.fs.tree.image_writer import ImageWriter
+from fusefs.fs.tree.users import NOBODY, Users
+from fusefs.jobs import Steps
 
 _SET_ID_BITS = 0o6000
 _USER_XATTRS = (b"user.", b"system.")
@@ -27,11 +28,11 @@ def clone(
     name: bytes,
     uid: int,
     gid: int,
-) -> Generator[None, None, None]:
+    users: Users = NOBODY,
+) -> Steps[None]:
     """As `cp -a` would for that user: only root keeps other users as owners.
 
-    The source is copied as it is now, and the copy shows after the last step, whole. The caller
-    commits it.
+    The source is copied as it is now, and the copy shows after the last step, whole.
     """
     namespace.check_free(tree, directory, name)
     if source_tree is tree and source.is_directory and paths.is_within(tree, directory, source):
@@ -45,9 +46,14 @@ def clone(
             return entry._replace(xattrs=xattrs)
         return entry._replace(xattrs=xattrs, mode=entry.mode & ~_SET_ID_BITS, uid=NO_ID, gid=NO_ID)
 
-    with frozen(fs, source_tree) as original, LongChange(fs, tree) as change:
-        trees = ImageTree(original), ImageWriter(change.draft, uid, gid)
+    def copy(draft: Draft) -> Steps[None]:
+        trees = ImageTree(original), ImageWriter(draft.files, uid, gid)
         copier = Copier(*trees, as_user) if uid else Copier(*trees)
-        place = change.draft.inode(directory.number), name
+        place = draft.files.inode(directory.number), name
         yield from (None for _ in in_steps(copier.copy(original.inode(source.number), *place)))
-        yield from change.merge()
+        yield from draft.catch_up()
+        namespace.check_free(tree, tree.inode(directory.number), name)  # So it replaces nothing.
+        draft.publish(tree, users)
+
+    with frozen(fs, source_tree) as original:
+        yield from edit(fs, tree, copy)

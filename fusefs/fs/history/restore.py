@@ -6,7 +6,8 @@ data, so its other names, and whoever reads it, keep the file that was replaced.
 
 import errno
 import os
-from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterator, Sequence
+from contextlib import ExitStack
 from itertools import chain, groupby
 from typing import NamedTuple
 
@@ -20,11 +21,14 @@ from fusefs.fs.posix import attributes, namespace
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import ROOT, Inode, now_ns
 from fusefs.fs.tree.copy import Copier, remove
+from fusefs.fs.tree.draft import Draft, Published, edit, paced
 from fusefs.fs.tree.image import ImageTree, Locator, frozen
 from fusefs.fs.tree.image_writer import ImageWriter
 from fusefs.fs.tree.resolve import find
 from fusefs.fs.tree.same import same, same_at
+from fusefs.fs.tree.users import NOBODY, Users
 from fusefs.fs.tree.walk import Walk
+from fusefs.jobs import Mappings, Steps
 from fusefs.quoting import printable
 
 _FILES_PER_STEP = 64
@@ -37,12 +41,6 @@ class Wish(NamedTuple):
     is_needed: bool  # Whether the path differs from the snapshot's.
     existed: bool
     companions: list[bytes]  # The other files of its database, which come and go with it.
-
-
-class Restored(NamedTuple):
-    kept_as: bytes | None  # The snapshot of what was replaced, if anything was.
-    warnings: list[str]
-    cut_off: list[int]  # Written inodes that have no name now. The caller makes their writes fail.
 
 
 def plan(
@@ -62,50 +60,40 @@ def plan(
 
 
 def restore(
-    fs: FileSystem,
-    wishes: list[Wish],
-    written: Collection[int] = (),
-    check: Callable[[FileTree], None] = lambda _: None,
-    *,
-    touch: bool = False,
-) -> Generator[None, None, Restored]:
-    """All or nothing, so nothing else may run between the steps.
-
-    `written` has the inodes that are open for writing. `check` is given the snapshot of what was
-    replaced at the end, and may still refuse. With `touch`, no modification time goes back.
-    """
+    fs: FileSystem, wishes: list[Wish], users: Users = NOBODY, *, touch: bool = False
+) -> Steps[Published]:
+    """All or nothing, keeping what it replaces. With `touch`, no modification time goes back."""
     if not any(wish.is_needed for wish in wishes):
-        return Restored(None, [], [])
+        return Published(b"", [])
     tree = wishes[0].place.tree
-    for wish in wishes:
-        if fs.batch.catalog.get(Kind.SNAPSHOT, wish.source.name) != wish.source:
-            raise OSError(errno.EAGAIN, "its snapshot was deleted meanwhile: try again", wish.given)
-    with fs.transaction():
-        name = snapshots.free_name(fs, "before-restore-")
-        snapshots.create(fs, Kind.SNAPSHOT, name, tree)
-        kept = snapshots.open_tree(fs, Kind.SNAPSHOT, name)
-        restorers: dict[TreeRecord, _Restorer] = {}
-        times = _Times(tree, touch)
+    chosen = {path for wish in wishes for path in (wish.place.path, *wish.companions)}
+
+    def work(draft: Draft) -> Steps[Published]:
+        times = _Times(draft.files, touch)
+        restorers = {it: _Restorer(sources[it], draft.base, draft.files, times) for it in sources}
         # A folder goes before what lies in it.
         for wish in sorted(wishes, key=lambda wish: (wish.place.path != b".", wish.place.path)):
-            if wish.source not in restorers:
-                source = FileTree(fs.batch, wish.source)
-                restorers[wish.source] = _Restorer(source, kept, tree, times)
             for path in (wish.place.path, *wish.companions):
-                yield from _in_steps(restorers[wish.source].run(path))
-        yield from _in_steps(times.move_forward())
-        warnings = [*_replaced_under_writers(kept, tree, written)]
-        check(kept)
-        chosen = {path for wish in wishes for path in (wish.place.path, *wish.companions)}
-        for source_record, restorer in restorers.items():
-            warnings += _split_renames(restorer.renames, chosen, source_record.name)
-        warnings += _companions(wishes, chosen) + times.warnings()
-        cut_off = [number for number in written if kept.find(number) and number in tree.orphans]
-    return Restored(name, warnings, cut_off)
+                yield from paced(restorers[wish.source].run(path), _FILES_PER_STEP)
+        lines = []
+        for source, restorer in restorers.items():
+            lines += _split_renames(restorer.renames, chosen, source.name)
+        yield from paced(times.move_forward(), _FILES_PER_STEP)
+        yield Mappings()
+        yield from draft.catch_up()
+        lines[:0] = _replaced_under_writers(tree, draft.files, users.written(tree))
+        users.check_replaceable(tree, draft.files)
+        kept_as, more = draft.publish(tree, users, keep_as="before-restore-", cuts_off=True)
+        return Published(kept_as, lines + _companions(wishes, chosen) + times.warnings() + more)
 
-
-def _in_steps(files: Iterator[object]) -> Iterator[None]:
-    return (None for count, _ in enumerate(files, 1) if not count % _FILES_PER_STEP)
+    with ExitStack() as guards:
+        sources = {}
+        for wish in wishes:
+            if fs.batch.catalog.get(Kind.SNAPSHOT, wish.source.name) != wish.source:
+                problem = "its snapshot was deleted meanwhile: try again"
+                raise OSError(errno.EAGAIN, problem, wish.given)
+            sources[wish.source] = guards.enter_context(frozen(fs, FileTree(fs.batch, wish.source)))
+        return (yield from edit(fs, tree, work))
 
 
 def _replaced_under_writers(
@@ -274,6 +262,7 @@ class _Restorer:
             for name in self._writer.names(tree.inode(new_number)):
                 if not namespace.lookup(source, old, name):
                     yield from self._remove(new_number, name)
+                yield None
             for name in self._reader.names(old):
                 child = namespace.require(source, old, name)
                 number = yield from self._put(child, new_number, name)

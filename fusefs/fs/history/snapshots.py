@@ -1,23 +1,19 @@
 """Making and deleting snapshots and branches. Each changes the catalog, and copies no tree."""
 
 import errno
-import os
 import time
-from collections.abc import Sequence
-from itertools import chain, count
 from typing import NamedTuple
 
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.posix import orphans
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import AUTOMATIC, Kind, TreeRecord
 from fusefs.fs.records.inode import ROOT, now_ns
 from fusefs.fs.records.limits import MAX_NAME_BYTES, is_valid_name, refuse
-from fusefs.storage import BTreeWriter, Reserve, Transaction
+from fusefs.fs.tree import forks
+from fusefs.storage import Reserve
 
-_COST_BYTES = 2 * LEAF_BYTES
 _MAX_TICK_MS = 20
 
 
@@ -56,13 +52,6 @@ def is_as_made(main: FileTree) -> bool:
     return main.files == 1 and main.inode(ROOT).ctime_ns == main.record.created_ns
 
 
-def free_name(fs: FileSystem, prefix: str) -> bytes:
-    """A name for a snapshot, after the time."""
-    stem = (prefix + time.strftime("%Y%m%d-%H%M%S")).encode()
-    names = chain([stem], (b"%s-%d" % (stem, number) for number in count(2)))
-    return next(name for name in names if not fs.batch.catalog.get(Kind.SNAPSHOT, name))
-
-
 def create(fs: FileSystem, kind: Kind, name: bytes, source: FileTree) -> None:
     record = _add(fs, kind, name, source, 0)
     fs.commit()
@@ -83,7 +72,7 @@ def take(
     # One that will be pruned cannot stand in for one that a person named.
     if last and (name is None or automatic or not last.is_automatic):
         return Taken(last.name, False)
-    name = free_name(fs, "auto-" * automatic) if name is None else name
+    name = forks.free_name(fs, "auto-" * automatic) if name is None else name
     _add(fs, Kind.SNAPSHOT, name, source, AUTOMATIC * automatic)
     return Taken(name, True)
 
@@ -94,7 +83,7 @@ def rename(fs: FileSystem, old: bytes, new: bytes) -> None:
     if new != old:
         _check_free(fs, Kind.SNAPSHOT, new)
     renamed = record._replace(name=new, flags=record.flags & ~AUTOMATIC)
-    fs.prepare(_COST_BYTES, Reserve.SOME)
+    fs.prepare(2 * LEAF_BYTES, Reserve.SOME)
     with fs.store.transaction() as transaction:
         fs.batch.catalog.update(transaction, {record.key: None, renamed.key: renamed})
     fs.refresh_trees()
@@ -102,61 +91,20 @@ def rename(fs: FileSystem, old: bytes, new: bytes) -> None:
 
 
 def delete(fs: FileSystem, kind: Kind, *names: bytes) -> None:
-    """All or none. This only unlinks the trees' roots, and the recycler does the rest."""
-    keys = [open_tree(fs, kind, name).record.key for name in names]
-    if keys:
-        fs.prepare(_deletion_cost(fs, keys), Reserve.NONE)
-        with fs.store.transaction() as transaction:
-            fs.batch.catalog.update(transaction, dict.fromkeys(keys))
-        fs.refresh_trees()
-        fs.commit()
-
-
-def prepare(fs: FileSystem, reserve: Reserve, *sources: FileTree) -> None:
-    fs.flush()
-    costs = (orphans.removal_cost(fs.store, source.record) for source in sources)
-    fs.prepare(_COST_BYTES + sum(costs), reserve)
-
-
-def fork(
-    fs: FileSystem,
-    transaction: Transaction,
-    source: TreeRecord,
-    kind: Kind,
-    name: bytes,
-    flags: int = 0,
-) -> TreeRecord:
-    tree_id = fs.batch.catalog.take_number()
-    record = TreeRecord(
-        kind, name, source.root, tree_id, source.files, time.time_ns(), os.urandom(16)
-    )
-    if kind is Kind.SNAPSHOT:
-        record = record._replace(flags=flags, source_id=_source_id(fs, source))
-    return store_without_orphans(fs, transaction, record, source)
-
-
-def store_without_orphans(
-    fs: FileSystem, transaction: Transaction, record: TreeRecord, source: TreeRecord
-) -> TreeRecord:
-    """Link a tree under a record. The source's unlinked but open files are left out of it."""
-    catalog = fs.batch.catalog
-    catalog.update(transaction, {record.key: record})
-    writer = BTreeWriter(transaction, record.root, roots.FILES)
-    if removed := orphans.remove_from(fs.store, writer, source):
-        record = record._replace(root=writer.root, files=max(0, record.files - removed))
-        catalog.update(transaction, {record.key: record})
-    return record
+    """All or none."""
+    if keys := [open_tree(fs, kind, name).record.key for name in names]:
+        forks.drop(fs, keys)
 
 
 def _add(fs: FileSystem, kind: Kind, name: bytes, source: FileTree, flags: int) -> TreeRecord:
     _check_free(fs, kind, name)
     if source.deleted:
         raise refuse(errno.ESTALE)
-    prepare(fs, Reserve.ALL, source)
+    forks.prepare(fs, Reserve.ALL, [source])
     if flags:
         fs.require_format_2()
     with fs.store.transaction() as transaction:
-        return fork(fs, transaction, source.record, kind, name, flags)
+        return forks.fork(fs, transaction, source.record, kind, name, flags)
 
 
 def _check_free(fs: FileSystem, kind: Kind, name: bytes) -> None:
@@ -166,23 +114,13 @@ def _check_free(fs: FileSystem, kind: Kind, name: bytes) -> None:
         raise refuse(errno.EEXIST, f"a {noun} of that name exists: delete it, or choose another")
 
 
-def _deletion_cost(fs: FileSystem, keys: Sequence[bytes]) -> int:
-    """Every grant has room for one leaf of the catalog."""
-    catalog = fs.store.tree(fs.batch.catalog.root, roots.CATALOG)
-    return LEAF_BYTES * (len({catalog.path_to(key)[-1] for key in keys}) - 1)
-
-
 def _last_if_same(fs: FileSystem, tree: FileTree) -> TreeRecord | None:
     """A tree's last snapshot, if only its orphans, which no snapshot has, tell the two apart."""
     fs.flush()
-    source_id, orphans = _source_id(fs, tree.record), tree.orphans | tree.released
+    source_id, orphans = forks.source_id_of(fs, tree.record), tree.orphans | tree.released
     own = [record for record in records(fs, Kind.SNAPSHOT) if record.source_id == source_id]
     if not own:
         return None
     differences = fs.store.tree(own[-1].root, roots.FILES).differences(tree.stored)
     is_same = all(old is None and items.split_key(key)[0] in orphans for key, old, _ in differences)
     return own[-1] if is_same else None
-
-
-def _source_id(fs: FileSystem, source: TreeRecord) -> int:
-    return source.tree_id if source.kind is Kind.BRANCH and fs.store.header.version > 1 else 0

@@ -1,7 +1,7 @@
 """One of an image's trees, as the toolkit writes it. Use it in a transaction or a draft."""
 
 import stat
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 
 from fusefs.fs.batch.costs import ITEM_BYTES
 from fusefs.fs.batch.tree import FileTree
@@ -12,21 +12,14 @@ from fusefs.fs.tree.entry import NO_ID, Entry
 from fusefs.fs.tree.image import ImageTree
 from fusefs.fs.tree.protocol import Range
 
-# It hears of each (directory, name) and (inode, None) that was there before and has changed.
-Report = Callable[[list[tuple[int, bytes | None]]], None]
-
 _EXTENTS_PER_FILE = 16  # That take as long to copy as a small file does.
 
 
 class ImageWriter(ImageTree):
-    def __init__(
-        self, files: FileTree, uid: int = 0, gid: int = 0, report: Report = lambda _: None
-    ) -> None:
+    def __init__(self, files: FileTree, uid: int = 0, gid: int = 0) -> None:
         """An entry with no owner gets what a new file of this user and group would."""
         super().__init__(files)
         self._owner = (uid, gid)
-        self._report = report
-        self._first_number = files.batch.catalog.next_number
 
     def ranges(self, node: Inode) -> Iterable[Range]:
         self._store_extents(node)
@@ -46,9 +39,7 @@ class ImageWriter(ImageTree):
                 return old
             self.unlink(folder, name, old)
         if first:
-            self._note(folder, name)
             namespace.link(files, first, folder, name)
-            self._note(first)
             return first
         inode = self.create(folder, name, entry.mode, devices.pack(*entry.device), entry.target)
         tree, source = entry.origin or (None, inode)
@@ -67,18 +58,14 @@ class ImageWriter(ImageTree):
     def create(
         self, folder: Inode, name: bytes, mode: int, rdev: int = 0, target: bytes = b""
     ) -> Inode:
-        self._note(folder, name)
         return namespace.create(self.files, folder, name, mode, *self._owner, rdev, target)
 
     def set_attributes(self, node: Inode, entry: Entry) -> None:
         self._set_attributes(self.files.inode(node.number), entry)
-        self._note(node)
 
     def unlink(self, folder: Inode, name: bytes, node: Inode) -> None:
         remove = namespace.rmdir if node.is_directory else namespace.unlink
         remove(self.files, self.files.inode(folder.number), name)
-        self._note(folder, name)
-        self._note(node)
 
     def bookmark(self, node: Inode) -> int:
         return node.number
@@ -117,7 +104,3 @@ class ImageWriter(ImageTree):
         """Readers look for extents only in the B+tree, where shared ones come with the batch."""
         if node.pending and node.mapped_bytes:
             self.files.batch.write()
-
-    def _note(self, inode: Inode, name: bytes | None = None) -> None:
-        if (number := inode.number) < self._first_number:
-            self._report([(number, name), (number, None)] if name else [(number, None)])

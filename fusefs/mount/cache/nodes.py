@@ -9,7 +9,6 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Final
 
-from fusefs.commands.context import Changes
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history.locate import FOLDER_OF_KIND
@@ -19,7 +18,7 @@ from fusefs.fs.records.inode import Inode
 from fusefs.mount.cache.lookup_counts import LookupCounts
 from fusefs.mount.cache.notices import Notices, entry_notice, inode_notice
 from fusefs.mount.cache.open_files import OpenFiles
-from fusefs.mount.cache.stale import Stale, StaleTree
+from fusefs.mount.cache.stale import Stale
 from fusefs.mount.cache.status import CACHE_SECONDS, Status
 from fusefs.mount.cache.views import (
     FOLDERS_SLOT,
@@ -41,7 +40,6 @@ class Nodes:
         self._moved_directories: set[int] = set()
         """Those whose listing the kernel may have cached with another `..`."""
         self.stale: list[Stale] = []
-        self._listed: dict[View, Stale] = {}  # Those of `stale` that may still grow.
         self._unsent: list[bytes] = []
         self.cache_seconds = CACHE_SECONDS
         """For how long the kernel may keep what we reply."""
@@ -107,16 +105,8 @@ class Nodes:
         self._moved_directories.discard(node)
         return not has_moved
 
-    def note_changes(self, view: View, changes: Changes) -> None:
-        if view not in self._listed:
-            self._listed[view] = Stale(view)
-            self.stale.append(self._listed[view])
-        # A file that is not held may still lie in a watched directory.
-        held = [each for each in changes if each[1] is None or self.holds(view.node_of(each[0]))]
-        self._listed[view].extend(held)
-
-    def note_changed_tree(self, view: View, old: TreeRecord) -> None:
-        self.stale.append(StaleTree(view, old))
+    def note_changed_tree(self, view: View, old: TreeRecord, below: int = NUMBER_MASK + 1) -> None:
+        self.stale.append(Stale(view, old, below))
 
     def note_replaced_tree(
         self, view: View, old: TreeRecord, orphans: Iterable[int], lock_files: set[int]
@@ -146,8 +136,7 @@ class Nodes:
         return {node & NUMBER_MASK for node in nodes if view.node_of(node & NUMBER_MASK) == node}
 
     def take_stale(self) -> list[Stale]:
-        """They grow no more. Give each to `note_told`."""
-        self._listed = {}
+        """Give each to `note_told`."""
         return list(self.stale)
 
     def note_told(self, stale: Stale) -> None:

@@ -17,7 +17,7 @@ from fusefs.control.wire import Kind
 from fusefs.failures import malformed
 from fusefs.fs.file_system import FileSystem
 from fusefs.host import sockets
-from fusefs.jobs import Held, Input, Job, Mappings, Output, Pause, Step, Turn
+from fusefs.jobs import Input, Job, Mappings, Output, Pause, Step, Turn
 from fusefs.mount.daemon.channel import Channel, ClientGoneError
 from fusefs.mount.daemon.live_mount import LiveMount
 from fusefs.storage import Progress
@@ -145,9 +145,6 @@ class ControlServer:
             elif isinstance(step, Input):
                 await channel.send(wire.encode(Kind.INPUT, step.size_bytes))
                 job.answer((await channel.receive(Kind.DATA))[1])
-            elif isinstance(step, Held):
-                channel.report(step.progress)
-                continue
             elif isinstance(step, Mappings):
                 await self._mount.invalidation.collect_mappings()
             elif isinstance(step, Pause):

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
-from fusefs.commands.context import Changes, Mount
+from fusefs.commands.context import Mount
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.posix import namespace, paths
@@ -47,12 +47,9 @@ class LiveMount(Mount):
     def set_synchronous(self, is_synchronous: bool) -> None:
         self._calls.sync_directories = is_synchronous
 
-    def changed(self, tree: FileTree, changes: Changes, old: FileTree | None = None) -> None:
-        view = self._nodes.view_of(tree)
-        if view and old:
-            self._nodes.note_changed_tree(view, old.record)
-        elif view:
-            self._nodes.note_changes(view, changes)
+    def changed(self, tree: FileTree, old: TreeRecord, below: int) -> None:
+        if view := self._nodes.view_of(tree):
+            self._nodes.note_changed_tree(view, old, below)
 
     def replaced(self, tree: FileTree, old: TreeRecord, orphans: Iterable[int]) -> list[str]:
         view = self._nodes.view_of(tree)

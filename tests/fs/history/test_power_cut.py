@@ -9,7 +9,6 @@ from fusefs.fs.posix import content, namespace
 from fusefs.fs.records.inode import ROOT
 from fusefs.fs.tree.image import ImageTree
 from fusefs.fs.tree.resolve import resolve
-from fusefs.jobs import Held
 from fusefs.storage import MemoryPageIO
 from tests.commands.running import named, steps_on
 from tests.crash.faulty_io import Fate, FaultyPageIO
@@ -49,8 +48,8 @@ def test_a_cut_at_any_io_leaves_all_or_nothing(image, name):
     io, rng = FaultyPageIO(image), random.Random(0)
     fs = open_volume(io)
     before = state_of(fs)
-    for step in steps_on(fs, named(name, REQUESTS[name])):
-        if isinstance(step, Held):
+    for _ in steps_on(fs, named(name, REQUESTS[name])):
+        if name == "restore":
             fs.checkpoint()  # As a large one does, which makes half of it durable.
     promised_at, after = len(io.events), state_of(fs)
     fs.close()

@@ -6,10 +6,15 @@ import stat
 import pytest
 
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import clone, long_change
-from fusefs.fs.history.long_change import ClashError, LongChange
+from fusefs.fs.history import clone
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.tree import copy
+from fusefs.fs.tree import draft as drafting
+from fusefs.fs.tree.catching_up import ClashError
+from fusefs.fs.tree.draft import Draft
+from fusefs.fs.tree.image_writer import ImageWriter
+from fusefs.fs.tree.resolve import find
+from fusefs.fs.tree.users import NOBODY
 from fusefs.jobs import finish
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from tests.crash.faulty_io import FaultyPageIO
@@ -23,17 +28,22 @@ SMALL = Scale(write_bytes=100_000, file_bytes=300_000, files=60, trees=3)
 
 @pytest.fixture(autouse=True)
 def _short_steps(monkeypatch):
-    monkeypatch.setattr(long_change, "_ITEMS_PER_STEP", 4)
+    monkeypatch.setattr(drafting, "_ITEMS_PER_STEP", 4)
     monkeypatch.setattr(copy, "_STEP_BYTES", 2 * copy._WRITE_BYTES)
 
 
 class InDraft(Driver):
     def __init__(self, volume, change):
         super().__init__(volume)
-        self._draft = change.draft
+        self._draft = change.files
 
     def tree(self, tree):
         return self._draft
+
+
+def merge(change, **options):
+    finish(change.catch_up())
+    return change.publish(change._source, NOBODY, **options)
 
 
 def looks(tree):
@@ -85,7 +95,7 @@ def test_random_work_on_both_sides_merges_soundly_or_changes_nothing(new_driver)
         for _ in range(60):
             attempt(driver, generator.operation())
         base = looks(driver.volume.main)
-        with LongChange(driver.volume, driver.volume.main) as change:
+        with Draft(driver.volume, driver.volume.main) as change:
             inside = InDraft(driver.volume, change)
             for _ in range(12):
                 name = (operation := generator.operation())[0]
@@ -93,9 +103,9 @@ def test_random_work_on_both_sides_merges_soundly_or_changes_nothing(new_driver)
                     attempt(inside, operation)
             for _ in range(6):
                 attempt(driver, generator.operation())
-            ours, theirs = looks(change.draft), looks(driver.volume.main)
+            ours, theirs = looks(change.files), looks(driver.volume.main)
             try:
-                finish(change.merge())
+                merge(change)
             except ClashError:
                 outcomes.append("clash")
                 assert looks(driver.volume.main) == theirs
@@ -108,6 +118,39 @@ def test_random_work_on_both_sides_merges_soundly_or_changes_nothing(new_driver)
         assert not drafts_of(driver.volume) and not problems_of(driver.volume)
         driver.release_all()
     assert outcomes.count("merged") > 30 and outcomes.count("clash") > 5
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_any_clash_is_settled_soundly_with_the_old_state_kept(new_driver, seed):
+    rng, driver, clashes = random.Random(seed), new_driver(), 0
+    weights = dict.fromkeys([*TREE_WEIGHTS, "reopen", "copy_range"], 0)
+    weights |= {"mkdir": 10, "rename": 15}
+    generator = Generator(rng, driver, Scale(5000, 20_000, 25, 1), weights)
+    main = driver.volume.main
+    for _ in range(10):
+        for _ in range(30):
+            attempt(driver, generator.operation())
+        base = looks(main)
+        with Draft(driver.volume, main, settles=True) as change:
+            inside = InDraft(driver.volume, change)
+            for path in rng.sample(sorted(base.keys() - {b"."}), min(2, len(base) - 1)):
+                folder, _, name = path.rpartition(b"/")
+                if find(writer := ImageWriter(change.files), path):
+                    finish(copy.remove(writer, find(writer, folder), name))
+            for _ in range(30):
+                if (operation := generator.operation())[0] in ("create", "make", "link", "chmod"):
+                    attempt(inside, operation)
+            for _ in range(3):
+                for _ in range(10):
+                    attempt(driver, generator.operation())
+                finish(change.catch_up())
+            theirs = looks(main)
+            kept = merge(change, keep_as="kept-").kept_as
+            clashes += change.has_clashed
+        assert looks(driver.tree(b"@" + kept)) == theirs
+        assert not drafts_of(driver.volume) and not problems_of(driver.volume)
+    driver.release_all()
+    assert clashes
 
 
 @pytest.fixture
@@ -133,22 +176,22 @@ def folder(driver):
     ids=str,
 )
 def test_a_change_of_the_same_thing_clashes(folder, ours, theirs):
-    with LongChange(folder.volume, folder.volume.main) as change:
+    with Draft(folder.volume, folder.volume.main) as change:
         getattr(InDraft(folder.volume, change), ours[0])(b"", *ours[1:])
         getattr(folder, theirs[0])(b"", *theirs[1:])
         expected = tree_state(folder.volume.main)
         with pytest.raises(ClashError):
-            finish(change.merge())
+            merge(change)
     assert tree_state(folder.volume.main) == expected
 
 
 def test_a_replaced_file_lives_while_someone_who_opened_it_meanwhile_holds_it(folder):
     main = folder.volume.main
     number = folder.inode(b"", b"d/file")[1].number
-    with LongChange(folder.volume, main) as change:
+    with Draft(folder.volume, main) as change:
         InDraft(folder.volume, change).unlink(b"", b"d/file")
         folder.hold(b"", b"d/file", 1)
-        finish(change.merge())
+        merge(change)
     assert main.inode(number).size == 100_000 and b"d/file" not in looks(main)
     folder.release(1)
     assert main.find(number) is None
@@ -159,13 +202,13 @@ def test_a_crash_leaves_all_of_it_or_none_and_no_litter(new_driver, is_merged):
     io = FaultyPageIO(record=False)
     driver = new_driver(io=io)
     driver.create(b"", b"old")
-    with LongChange(driver.volume, driver.volume.main) as change:
+    with Draft(driver.volume, driver.volume.main) as change:
         inside = InDraft(driver.volume, change)
         inside.unlink(b"", b"old")
         inside.create(b"", b"new")
         driver.create(b"", b"beside")
         if is_merged:
-            finish(change.merge())
+            merge(change)
         driver.sync()
         image = bytes(io.data)
     with FileSystem.open(MemoryPageIO(image)) as volume:
