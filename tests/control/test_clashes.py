@@ -9,7 +9,7 @@ import pytest
 
 from fusefs.commands.context import Context, Mount
 from fusefs.fs.file_system import FileSystem
-from fusefs.storage import Progress
+from fusefs.jobs import finish
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from tests.commands.running import named
 from tests.model.driver import Data, Driver, problems_of
@@ -38,8 +38,9 @@ def test_only_a_clash_makes_an_import_run_again(archive, name, clashes):
         assert fs.main.files == 1
         driver.create(b"", name)
         driver.write(b"", name, 0, Data("text", 3))
-        done = [step.done for step in steps if isinstance(step, Progress)]
-        assert (done != sorted(done)) == clashes
+        numbers = fs.batch.catalog.next_number
+        assert finish(steps) == {"warnings": []}
+        assert (fs.batch.catalog.next_number - numbers) // len(NAMES) == clashes
         assert fs.main.files == 1 + len({name.decode(), *NAMES})
         assert fs.main.inode(driver.inode(b"", b"0999")[1].number).inline == b"0999"
         assert not problems_of(fs)

@@ -13,7 +13,7 @@ from fusefs.fs.batch.costs import ITEM_BYTES, LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.posix import links
 from fusefs.fs.records import items
-from fusefs.fs.records.inode import Inode, now_ns
+from fusefs.fs.records.inode import ROOT, Inode, now_ns
 from fusefs.fs.tree.image import ImageTree, differing_inodes
 
 _Link = tuple[int, bytes, int]  # A directory, a name in it, and the inode that it names.
@@ -41,11 +41,12 @@ class Replay:
         self._old, self._new, self._draft, self._clash = old, new, draft, clash
         self._removed: list[_Link] = []
         self._added: list[_Link] = []
+        self._moved: list[int] = []  # Directories.
         self._loose: list[int] = []  # Inodes that may end with no name.
 
     def run(self) -> Iterator[None]:
         """It yields after each little piece of work."""
-        return chain(self._copy(), self._unlink(), self._link(), self._sweep())
+        return chain(self._copy(), self._unlink(), self._link(), self._check(), self._sweep())
 
     def _copy(self) -> Iterator[None]:
         draft = self._draft
@@ -73,6 +74,8 @@ class Replay:
             is_folder = new and new.is_directory
             if not (is_folder and _apart_from_entries(new) == _apart_from_entries(old)):
                 self._clash()
+        if old and new and new.is_directory and new.parent not in (0, old.parent):
+            self._moved.append(number)
         if not (old and new and new.nlink):
             self._loose.append(number)
         if new is None:
@@ -125,6 +128,17 @@ class Replay:
                     orphans.remove(number)
                     lots.append(_links_in(self._new, number))
             yield
+
+    def _check(self) -> Iterator[None]:
+        """If the draft moves directories too, two moves may have made a cycle."""
+        for number in self._moved:
+            seen = set()
+            while number > ROOT:
+                if number in seen:
+                    raise ClashError
+                seen.add(number)
+                number = self._draft.inode(number).parent
+                yield
 
     def _sweep(self) -> Iterator[None]:
         draft = self._draft

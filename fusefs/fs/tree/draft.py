@@ -190,11 +190,13 @@ class Draft:
         return kept
 
 
-def edit(fs: FileSystem, tree: FileTree, work: Callable[[Draft], Steps[Result]]) -> Steps[Result]:
+def edit(
+    fs: FileSystem, tree: FileTree, work: Callable[[Draft], Steps[Result]], *, settles: bool = True
+) -> Steps[Result]:
     """Change a tree, all or nothing and durably. `work` builds, catches up and publishes.
 
-    It moves no directory, and replaces a file rather than writing to it. After a clash it runs once
-    more, in a draft that settles clashes its own way: keep the old state if that `has_clashed`.
+    After a clash it runs once more, in a draft that `settles` clashes its own way: keep the old
+    state if that `has_clashed`. Work that moves a directory or writes to an old file cannot settle.
     """
 
     def attempt(*, settles: bool) -> Steps[Result]:
@@ -205,9 +207,10 @@ def edit(fs: FileSystem, tree: FileTree, work: Callable[[Draft], Steps[Result]])
         fs.commit()
         return result
 
-    with suppress(ClashError):
-        return (yield from attempt(settles=False))
-    return (yield from attempt(settles=True))
+    for _ in range(1 if settles else 2):
+        with suppress(ClashError):
+            return (yield from attempt(settles=False))
+    return (yield from attempt(settles=settles))
 
 
 def has_moved(fs: FileSystem, tree: FileTree, seen: FileTree) -> bool:
