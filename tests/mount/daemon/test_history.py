@@ -238,7 +238,8 @@ def test_the_manual_s_fixtures_give_each_test_a_fresh_tree(mounts, tmp_path):
     (tmp_path / "data").mkdir()
     (tmp_path / "data/file").touch()
     test = "@pytest.mark.parametrize('_', 'ab')\ndef test(tree, _): (tree / 'file').unlink()"
-    (tmp_path / "test_recipe.py").write_text(page.split("```py\n")[1].split("```")[0] + test)
+    (recipe,) = (block for block in page.split("```") if "import pytest" in block)
+    (tmp_path / "test_recipe.py").write_text(recipe.removeprefix("py\n") + test)
     command = [sys.executable, "-m", "pytest", "--basetemp=scratch", "test_recipe.py"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert "2 passed" in done.stdout, done.stdout
