@@ -37,16 +37,21 @@ def add_passfile(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_excludes(parser: argparse.ArgumentParser) -> None:
+def add_repeated(parser: argparse.ArgumentParser, flag: str, metavar: str, help: str) -> None:
+    """Its values, as bytes, go into a list that is named in the plural."""
     parser.add_argument(
-        "--exclude",
-        dest="excludes",
-        metavar="PATTERN",
+        flag,
+        dest=flag.removeprefix("--") + "s",
+        metavar=metavar,
         action="append",
         default=[],
         type=os.fsencode,
-        help="leave out what matches, as in .gitignore; may be repeated",
+        help=f"{help}; may be repeated",
     )
+
+
+def add_excludes(parser: argparse.ArgumentParser) -> None:
+    add_repeated(parser, "--exclude", "PATTERN", "leave out what matches, as in .gitignore")
 
 
 SOURCE_OPTIONS = (

@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Protocol
 
-from fusefs.cli.arguments import add_excludes, add_json
+from fusefs.cli.arguments import add_excludes, add_json, add_repeated
 from fusefs.cli.output import counted, flush_standard_output, standard_output, warn
 from fusefs.commands.command import Request
 from fusefs.commands.diff import diff, review
@@ -39,14 +39,8 @@ class Ask(Protocol):
 
 
 def add_diff_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--path",
-        dest="paths",
-        metavar="PATH",
-        help="only this file or folder, named from the top of the tree; may be repeated",
-        action="append",
-        default=[],
-        type=os.fsencode,
+    add_repeated(
+        parser, "--path", "PATH", "only this file or folder, named from the top of the tree"
     )
     add_excludes(parser)
     views = parser.add_mutually_exclusive_group()

@@ -9,14 +9,15 @@ from contextlib import contextmanager
 from fusefs.cli.arguments import add_passfile
 from fusefs.control.target import refuse_covered
 from fusefs.host import mount_table
+from fusefs.host.paths import nearest
 
 
-def add_image_option(parser: argparse.ArgumentParser) -> None:
+def add_image_option(parser: argparse.ArgumentParser, what: str = "PATH is a path") -> None:
     parser.add_argument(
         "--image",
         dest="target",
         metavar="IMAGE",
-        help="PATH is a path inside this image, which need not be mounted",
+        help=f"{what} inside this image, which need not be mounted",
     )
     add_passfile(parser)
 
@@ -49,10 +50,7 @@ def located(arguments: argparse.Namespace, paths: Sequence[str]) -> Iterator[lis
 def _locate(path: str) -> tuple[mount_table.MountEntry, str]:
     """A symlink at the end is not followed, unless a slash comes after it."""
     folder, name = os.path.split(path)
-    existing = folder
-    while existing and not os.path.isdir(existing):
-        existing = os.path.dirname(existing)
-    refuse_covered(existing or ".")
+    refuse_covered(nearest(folder, os.path.isdir)[0])
     real_path = os.path.normpath(os.path.join(os.path.realpath(folder), name))
     entry = mount_table.containing(real_path)
     if entry is None:

@@ -54,16 +54,26 @@ def flush_standard_output() -> None:
 
 
 def warn(message: str) -> None:
-    """A message that cannot be shown must change neither the output nor the exit code."""
+    say(f"fusefs: {printable(message)}")
+
+
+def say(line: str) -> None:
+    """On standard error. What cannot be shown must change neither the output nor the exit code."""
     try:
         if sys.stderr:
-            print(f"fusefs: {printable(message)}", file=sys.stderr, flush=True)
+            print(line, file=sys.stderr, flush=True)
     except OSError:
         sys.stderr = None
 
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def local_time(time_ns: int) -> str:
+    from datetime import UTC, datetime
+
+    return datetime.fromtimestamp(time_ns // 10**9, UTC).astimezone().isoformat()
 
 
 def print_json(value: Any) -> None:

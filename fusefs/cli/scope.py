@@ -1,11 +1,8 @@
 """Saying which tree a command acts on, where the folder that names its TARGET suggests another."""
 
-import argparse
-import errno
 import os
 import re
 import shlex
-import sys
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -52,21 +49,3 @@ def scope_of(location: str) -> Scope:
     if kind == "main" and (found := _OTHER_TREE.match(inner)):
         kind, name, inner = "snapshot" if found[1] else "branch", found[2], inner[found.end() :]
     return Scope(kind, name, inner.strip("/"))
-
-
-def add_yes(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-y", "--yes", action="store_true", help="do not ask first")
-
-
-def can_ask(arguments: argparse.Namespace) -> bool:
-    return not arguments.yes and bool(sys.stdin and sys.stdin.isatty() and os.isatty(2))
-
-
-def confirm(arguments: argparse.Namespace, warning: str) -> None:
-    """Warn, and on a terminal go on only if the user agrees."""
-    warn(warning)
-    if not can_ask(arguments):
-        return
-    print("Go on? [y/N] ", end="", file=sys.stderr, flush=True)
-    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
-        raise OSError(errno.ECANCELED, "nothing was changed: add --yes to go on unasked")

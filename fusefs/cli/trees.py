@@ -5,7 +5,7 @@ import os
 from typing import Any
 
 from fusefs.cli.arguments import add_json, add_target, run_request
-from fusefs.cli.output import counted, print_json, warn
+from fusefs.cli.output import counted, local_time, print_json, warn
 from fusefs.commands.command import Request
 from fusefs.commands.trees import delete_tree, delete_trees, list_sizes, list_trees
 from fusefs.quoting import printable
@@ -59,9 +59,3 @@ def show_list(arguments: argparse.Namespace, *, with_sizes: bool = False) -> Non
         fields = [printable(record["name"]), created, files]
         fields += [format_size(record["exclusive_bytes"])] if with_sizes else []
         print(*fields, *["automatic"] * record.get("automatic", False), sep="\t")
-
-
-def local_time(time_ns: int) -> str:
-    from datetime import UTC, datetime
-
-    return datetime.fromtimestamp(time_ns // 10**9, UTC).astimezone().isoformat()

@@ -4,11 +4,10 @@ import argparse
 import errno
 import io
 import os
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 
-from fusefs.cli.output import counted, progress_bar, warn
+from fusefs.cli.output import counted, progress_bar, say, warn
 from fusefs.quoting import quote_path
 from fusefs.trial.state import Trial
 from fusefs.trial.trials import Trials
@@ -46,35 +45,6 @@ def _holding_output() -> Iterator[None]:
             say(errors.getvalue().removesuffix("\n"))
         if output.tell():
             print(output.getvalue(), end="")
-
-
-def say(line: str) -> None:
-    """A line of a list, on standard error."""
-    try:
-        if sys.stderr:
-            print(line, file=sys.stderr, flush=True)
-    except OSError:
-        sys.stderr = None
-
-
-def can_ask() -> bool:
-    return os.isatty(0) and os.isatty(2)
-
-
-def ask(question: str) -> str | None:
-    """None at the end of input. What was typed ahead was meant for something else."""
-    import termios
-
-    try:
-        termios.tcflush(0, termios.TCIFLUSH)
-        os.write(2, f"{question} ".encode())
-        line = os.read(0, 1024)
-    except (OSError, termios.error):
-        return None
-    if not line.endswith(b"\n"):
-        say("")
-        return None
-    return os.fsdecode(line).strip().lower()
 
 
 def summarize(trials: Trials, trial: Trial) -> None:

@@ -9,8 +9,8 @@ import tempfile
 from collections.abc import Callable
 
 from fusefs.control.images import is_missing, open_io
+from fusefs.host.paths import sync_name
 from fusefs.storage.location import is_remote
-from fusefs.transfer.archive_file import sync_folder
 from fusefs.transfer.spooling import spool_folder
 
 # It makes and fills an image at a location, with a cap. The flag says that it will be called again.
@@ -60,7 +60,7 @@ def _replace_file(image: str, max_bytes: int | None, build: Build) -> bool:
     finally:
         with contextlib.suppress(OSError):
             os.unlink(aside)
-    sync_folder(folder)
+    sync_name(path)
     return True
 
 

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from itertools import islice
 
-from fusefs.host import mount_table, seccomp
+from fusefs.host import mount_table, proc, seccomp
 from fusefs.host.seccomp import Call
 
 _ACLS = (b"system.posix_acl_access", b"system.posix_acl_default")
@@ -33,7 +33,7 @@ class Deputy:
         self._thread: threading.Thread | None = None
         self._namespace = ""
         self._outer_mounts = {entry.mount_id for entry in mount_table.entries()}
-        self._nobody = int(_read("/proc/sys/kernel/overflowgid") or 65534)
+        self._nobody = int(proc.read("sys/kernel/overflowgid") or 65534)
         self._unsure: set[str] = set()
         self._groups_in: dict[str, set[int]] = {}
 
@@ -123,7 +123,7 @@ class Deputy:
         for number in sorted(map(int, os.listdir(table)), reverse=True):
             if number > 2 and os.path.isfile(f"{table}/{number}"):
                 yield _other_groups([f"{table}/{number}"], subject)
-        words = map(os.fsdecode, _read(f"/proc/{pid}/cmdline").split(b"\0")[1:-1])
+        words = map(os.fsdecode, proc.read(f"{pid}/cmdline").split(b"\0")[1:-1])
         paths = (_reach(pid, word.removeprefix("--reference=")) for word in words)
         if len(named := _other_groups(paths, subject)) == 1:
             yield named
@@ -196,14 +196,8 @@ def _text_at(memory: int, address: int) -> bytes:
     return raw[: raw.index(0)]
 
 
-def _read(path: str) -> bytes:
-    with suppress(FileNotFoundError), open(path, "rb") as file:
-        return file.read()
-    return b""
-
-
 def _mount_id(file: int) -> int:
-    text = _read(f"/proc/self/fdinfo/{file}")
+    text = proc.read(f"self/fdinfo/{file}")
     return int(text.partition(b"mnt_id:")[2].partition(b"\n")[0])
 
 

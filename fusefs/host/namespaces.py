@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from fusefs.host import linux
+from fusefs.host import linux, proc
 
 
 class StandIn(NamedTuple):
@@ -44,6 +44,4 @@ def put_in_place(stand_ins: Sequence[StandIn], folder: str) -> None:
 
 def is_real_root() -> bool:
     """In a user namespace of a container, root may not ask for devices."""
-    with suppress(FileNotFoundError), open("/proc/self/uid_map") as file:
-        return os.geteuid() == 0 and file.read().split()[-1:] == ["4294967295"]
-    return False
+    return os.geteuid() == 0 and proc.read("self/uid_map").split()[-1:] == [b"4294967295"]

@@ -1,8 +1,9 @@
 """Naming a process so that another, here or on another machine, can ask whether it has ended."""
 
 import os
-from contextlib import suppress
 from typing import NamedTuple
+
+from fusefs.host import proc
 
 
 class ProcessId(NamedTuple):
@@ -36,25 +37,14 @@ class ProcessId(NamedTuple):
 def this_process() -> ProcessId:
     import socket
 
-    pids = ""
-    with suppress(OSError):
-        pids = os.readlink("/proc/self/ns/pid")
-    boot = _read("/proc/sys/kernel/random/boot_id").strip()
+    boot, pids = proc.read("sys/kernel/random/boot_id").decode().strip(), proc.link("self/ns/pid")
     return ProcessId(socket.gethostname(), boot, pids, os.getpid(), _start_of(os.getpid()) or "")
 
 
 def _start_of(pid: int) -> str | None:
     """None for a process that has ended, and only waits for its parent."""
-    fields = _read(f"/proc/{pid}/stat").rpartition(")")[2].split()
+    fields = proc.read(f"{pid}/stat").rpartition(b")")[2].decode().split()
     if not fields:
         return ""
     # The first thread turns into a zombie while the others may still be writing.
     return None if fields[0] == "Z" and fields[17] == "1" else fields[19]
-
-
-def _read(path: str) -> str:
-    try:
-        with open(path, errors="replace", newline="\n") as file:
-            return file.read()
-    except OSError:
-        return ""

@@ -4,17 +4,15 @@ import re
 import socket
 import struct
 
+from fusefs.host import proc
+
 _CREDENTIALS = struct.Struct("iII")
 _LISTED = re.compile(rb" @(\S+)$", re.MULTILINE)
 
 
 def abstract_names() -> set[bytes]:
     """Each without its first byte, which is zero. Other systems have none."""
-    try:
-        with open("/proc/net/unix", "rb") as table:
-            return set(_LISTED.findall(table.read()))
-    except OSError:
-        return set()
+    return set(_LISTED.findall(proc.read("net/unix")))
 
 
 def peer_uid(connection: socket.socket) -> int:

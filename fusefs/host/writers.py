@@ -8,12 +8,11 @@ import fcntl
 import os
 import re
 import signal
-import stat
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
-from fusefs.host import mount_table
+from fusefs.host import mount_table, proc
 
 _NUMBER = re.compile(rb"^ino:\s*(\d+)$", re.MULTILINE)
 _MAPPING = re.compile(rb"^\S+ .w.s \S+ (\w+):(\w+) (\d+) +(.*)$", re.MULTILINE)
@@ -24,35 +23,27 @@ def processes_writing(files: Mapping[bytes, os.stat_result]) -> dict[bytes, set[
     names = {(status.st_dev, status.st_ino): name for name, status in files.items()}
     by_number = {number: name for (_, number), name in names.items()}
     found = defaultdict(set)
-    for pid in map(int, filter(str.isdigit, os.listdir("/proc") if files else ())):
-        with suppress(OSError):
-            for status in _open_for_writing(pid, by_number):
-                if name := names.get((status.st_dev, status.st_ino)):
-                    found[name].add(pid)
-            for major, minor, number, path in _MAPPING.findall(_read(f"/proc/{pid}/maps")):
-                # Btrfs and overlayfs show another device here than stat does.
-                if (name := by_number.get(int(number))) and (
-                    files[name].st_dev == os.makedev(int(major, 16), int(minor, 16))
-                    or path.endswith(b"/" + name)
-                ):
-                    found[name].add(pid)
+    for pid in proc.pids() if files else ():
+        for status in _open_for_writing(pid, by_number):
+            if name := names.get((status.st_dev, status.st_ino)):
+                found[name].add(pid)
+        for major, minor, number, path in _MAPPING.findall(proc.read(f"{pid}/maps")):
+            # Btrfs and overlayfs show another device here than stat does.
+            if (name := by_number.get(int(number))) and (
+                files[name].st_dev == os.makedev(int(major, 16), int(minor, 16))
+                or path.endswith(b"/" + name)
+            ):
+                found[name].add(pid)
     return found
 
 
 def _open_for_writing(pid: int, numbers: Mapping[int, bytes]) -> Iterator[os.stat_result]:
-    for file in os.listdir(f"/proc/{pid}/fd"):
-        link = f"/proc/{pid}/fd/{file}"
-        with suppress(OSError):
-            if os.lstat(link).st_mode & stat.S_IWUSR:
-                # Asking about every file could hang on somebody's dead mount.
-                number = _NUMBER.search(_read(f"/proc/{pid}/fdinfo/{file}"))
-                if number is None or int(number[1]) in numbers:
-                    yield os.stat(link)
-
-
-def _read(path: str) -> bytes:
-    with open(path, "rb") as file:
-        return file.read()
+    for link in proc.open_for_writing(pid):
+        # Asking about every file could hang on somebody's dead mount.
+        number = _NUMBER.search(proc.read(link.replace("fd", "fdinfo")))
+        if number is None or int(number[1]) in numbers:
+            with suppress(OSError):
+                yield os.stat(f"/proc/{link}")
 
 
 def has_leases(folder: str) -> bool:

@@ -12,12 +12,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from fusefs.control.new_folders import make_folders, remove_if_empty
 from fusefs.control.unmount import detach, unmount
 from fusefs.failures import naming
 from fusefs.fs.history.snapshots import open_tree
 from fusefs.fs.records.catalog import Kind
 from fusefs.host import mount_table
+from fusefs.host.paths import make_folders, remove_if_empty
 from fusefs.library import opening
 from fusefs.passphrase import VARIABLE
 

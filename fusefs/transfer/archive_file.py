@@ -9,6 +9,7 @@ from contextlib import suppress
 from functools import partial
 
 from fusefs.fs.records import acl
+from fusefs.host.paths import replacing
 from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_writer import exists_error
 
@@ -20,10 +21,9 @@ def check_free(path: str, *, force: bool) -> None:
 
 def save_archive(chunks: Iterable[bytes], path: str, notes: Notes, *, force: bool) -> None:
     """A file that it replaces passes on its owner, mode and ACL."""
-    folder = os.path.dirname(path) or "."
-    draft = os.path.join(folder, f".fusefs-{os.urandom(8).hex()}")
+    draft = os.path.join(os.path.dirname(path), f".fusefs-{os.urandom(8).hex()}")
     mode = 0o600 if os.path.exists(path) else 0o666
-    try:
+    with replacing(path, draft):
         with open(draft, "xb", opener=partial(os.open, mode=mode)) as output:
             output.writelines(chunks)
             output.flush()
@@ -31,15 +31,6 @@ def save_archive(chunks: Iterable[bytes], path: str, notes: Notes, *, force: boo
                 _pass_on_access(path, output.fileno(), notes)
             os.fsync(output.fileno())
         check_free(path, force=force)
-        os.replace(draft, path)
-        sync_folder(folder)
-    except OSError as error:
-        if error.filename in (None, draft) or isinstance(error.filename, int):
-            error.filename = path
-        raise
-    finally:
-        with suppress(OSError):
-            os.unlink(draft)
 
 
 def _pass_on_access(path: str, file: int, notes: Notes) -> None:
@@ -63,18 +54,3 @@ def _pass_on_access(path: str, file: int, notes: Notes) -> None:
                 os.removexattr(file, acl.ACCESS)
     if stat.S_IMODE(os.fstat(file).st_mode) != mode:
         os.chmod(file, mode)
-
-
-def sync_folder(path: str) -> None:
-    try:
-        folder = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
-    except PermissionError:  # It may be written but not read.
-        os.sync()
-        return
-    try:
-        os.fsync(folder)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some file systems have no such call.
-            raise
-    finally:
-        os.close(folder)

@@ -9,7 +9,7 @@ from fusefs.fs.tree.entry import Entry, entry_of
 from fusefs.fs.tree.prefixes import TOP
 from fusefs.fs.tree.resolve import Finder
 from fusefs.fs.tree.walk import Walk
-from fusefs.host.folder import HostFile, HostFolder, Identity
+from fusefs.host.folder import HostFile, HostFolder, Identity, identity_of
 from fusefs.transfer.entry import Notes
 from fusefs.transfer.tree_reader import TreeReader
 
@@ -25,7 +25,7 @@ def read_folder(
     def is_left_out(path: bytes, file: HostFile) -> bool:
         if leaves_out(path, file.is_directory):
             return True
-        if is_image := (file.status.st_dev, file.status.st_ino) == image:
+        if is_image := identity_of(file.status) == image:
             notes.add(path, "left out, since it is the image itself")
         return is_image
 

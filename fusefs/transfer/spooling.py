@@ -12,8 +12,7 @@ from fusefs.host import mount_table
 
 def lies_in_a_mount(file: int | str) -> bool:
     """In any image's, since that image may itself lie in the mount that matters."""
-    device = os.stat(file).st_dev
-    entries = mount_table.of_device(f"{os.major(device)}:{os.minor(device)}")
+    entries = mount_table.of_device(mount_table.device_of(os.stat(file)))
     return any(entry.is_fusefs for entry in entries)
 
 

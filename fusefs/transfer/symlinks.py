@@ -9,12 +9,12 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 
 from fusefs.fs.tree.entry import Entry
+from fusefs.host.folder import Identity, identity_of
 from fusefs.quoting import printable
 from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_reader import LeavesOut, read_file, read_folder
 
 OUTSIDE = "symlinks that lead outside SOURCE came without their data"
-_Identity = tuple[int, int]
 
 
 def noting_outside(entries: Iterable[Entry], notes: Notes, *, is_archive: bool) -> Iterator[Entry]:
@@ -37,11 +37,11 @@ class Follower:
     """Reads a folder as `cp -L` does. A symlink that cannot be followed stays, with a warning."""
 
     label: bytes
-    image: _Identity | None
+    image: Identity | None
     notes: Notes
     leaves_out: LeavesOut
     prefix: bytes = b""  # The symlink that led to this folder, with a slash.
-    above: frozenset[_Identity] = frozenset()  # The folders that hold the symlinks on the way.
+    above: frozenset[Identity] = frozenset()  # The folders that hold the symlinks on the way.
 
     def entries(self, top: int) -> Generator[Entry, None, None]:
         def leaves_out(path: bytes, is_folder: bool) -> bool:
@@ -77,9 +77,9 @@ class Follower:
             raise
         path, is_folder = self.prefix + link, stat.S_ISDIR(status.st_mode)
         above = self.above.union(_folders_above(top, link) if is_folder else ())
-        if (status.st_dev, status.st_ino) in above:
+        if identity_of(status) in above:
             return "it leads to a folder that holds it"
-        if (status.st_dev, status.st_ino) == self.image:
+        if identity_of(status) == self.image:
             return "it leads to the image itself"
         if not (is_folder or stat.S_ISREG(status.st_mode)):
             return "it leads to neither a file nor a folder"
@@ -95,15 +95,15 @@ class Follower:
         return None
 
 
-def _folders_above(top: int, link: bytes) -> set[_Identity]:
-    found: set[_Identity] = set()
+def _folders_above(top: int, link: bytes) -> set[Identity]:
+    found: set[Identity] = set()
     path = os.path.dirname(link) or b"."
     while True:
         try:
             status = os.stat(path, dir_fd=top)
         except PermissionError:
             return found
-        if (status.st_dev, status.st_ino) in found:
+        if identity_of(status) in found:
             return found
-        found.add((status.st_dev, status.st_ino))
+        found.add(identity_of(status))
         path += b"/.."

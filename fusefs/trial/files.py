@@ -5,21 +5,15 @@ import os
 from contextlib import suppress
 from typing import Any
 
+from fusefs.host.paths import replacing, sync_name
+
 
 def write(path: str, data: bytes) -> None:
-    draft = path + ".new"
-    try:
-        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.rename(draft, path)
-    except OSError as error:
-        with suppress(OSError):
-            os.unlink(draft)
-        error.filename = path
-        raise
-    sync_folder_of(path)
+    draft, flags = path + ".new", os.O_WRONLY | os.O_CREAT | os.O_TRUNC
+    with replacing(path, draft), open(os.open(draft, flags, 0o600), "wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def read(path: str) -> bytes | None:
@@ -33,19 +27,7 @@ def read(path: str) -> bytes | None:
 def remove(path: str) -> None:
     with suppress(FileNotFoundError):
         os.unlink(path)
-        sync_folder_of(path)
-
-
-def sync_folder_of(path: str) -> None:
-    sync(os.path.dirname(path))
-
-
-def sync(path: str) -> None:
-    file = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(file)
-    finally:
-        os.close(file)
+        sync_name(path)
 
 
 def write_json(path: str, value: Any) -> None:

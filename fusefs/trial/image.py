@@ -14,7 +14,8 @@ from fusefs.commands.diff import diff
 from fusefs.commands.trees import delete_tree, list_trees
 from fusefs.commands.trial import count_refusals, export_files, find_renames
 from fusefs.control import target
-from fusefs.host import mount_table, namespaces
+from fusefs.host import mount_table, namespaces, proc
+from fusefs.host.paths import sync_name
 from fusefs.jobs import Job, Output, Result
 from fusefs.passphrase import VARIABLE
 from fusefs.trial import files, places
@@ -71,7 +72,7 @@ class Image:
         state.save(Record())
         make_image(state.image + ".new", Settings(), force=True)
         os.rename(state.image + ".new", state.image)
-        files.sync_folder_of(state.image)
+        sync_name(state.image)
 
     def path_of(self, trial: Trial) -> str:
         return os.path.join(self._state.mount_point, ".branches", trial.branch.decode())
@@ -132,13 +133,11 @@ class Image:
         # A run marks its lock file, and empties it once all of its processes have ended.
         if not (entry and files.read(self._state.lock_path(trial.branch.decode()))):
             return []
-        import psutil
-
         from fusefs.host import processes
 
         found = set(processes.using([self.path_of(trial)], mappings=False))
         bound = entry.device, f"/.branches/{trial.branch.decode()}"
-        for pid in psutil.pids():
+        for pid in proc.pids():
             with suppress(OSError):
                 if any((it.device, it.root) == bound for it in mount_table.entries(pid)):
                     found.add(pid)

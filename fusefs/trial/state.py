@@ -11,6 +11,7 @@ from typing import NamedTuple
 from fusefs.host import mount_table, this_process
 from fusefs.host.locks import Lock
 from fusefs.host.mount_table import is_within
+from fusefs.host.paths import nearest, remove_if_empty, sync, sync_name
 from fusefs.trial import files, places
 from fusefs.trial.mark import Mark
 
@@ -138,10 +139,10 @@ class State:
                     old, draft := f"{new}.new", ignore=lambda *_: ["mount"], dirs_exist_ok=True
                 )
                 for name in os.listdir(draft):
-                    files.sync(os.path.join(draft, name))
-                files.sync(draft)
+                    sync(os.path.join(draft, name))
+                sync(draft)
                 os.rename(draft, new)
-                files.sync(shelf)
+                sync(shelf)
                 self.remove()
         self._use(places.find(self.folder, self.shelves))
 
@@ -153,9 +154,8 @@ class State:
             os.rmdir(self.mount_point)
         os.rmdir(self.path)
         if self.own_folder != places.home():
-            for path in (self.own_folder, os.path.dirname(self.mount_point)):
-                with suppress(OSError):
-                    os.rmdir(path)
+            remove_if_empty(self.own_folder)
+            remove_if_empty(os.path.dirname(self.mount_point))
 
     def refuse_inside_trial(self) -> None:
         """There the folder's path leads to the copy, and a keep would go into that."""
@@ -180,22 +180,19 @@ class State:
         return is_new
 
     def _make(self, path: str) -> None:
-        missing = []
-        while not (os.path.lexists(path) or mount_table.at(path)):
-            missing.append(path)
-            path = os.path.dirname(path)
+        path, missing = nearest(path, lambda it: os.path.lexists(it) or mount_table.at(it))
         if not missing:
             return
-        if is_within(missing[0], places.home()):
+        if is_within(missing[-1], places.home()):
             owner, is_shared = os.stat(path).st_uid, os.stat(path).st_mode & 0o002
             if owner != os.geteuid() and (is_within(path, places.home()) or not is_shared):
                 remedy = "set XDG_STATE_HOME to a folder of your own"
                 raise OSError(errno.EACCES, f"it is another user's: {remedy}", path)
         elif not os.access(path, os.W_OK):
             raise places.no_room_in_vault(self.shelves[0])
-        for path in reversed(missing):
+        for path in missing:
             os.makedirs(path, 0o700, exist_ok=True)
-            files.sync_folder_of(path)
+            sync_name(path)
 
     @contextmanager
     def locked(self, warn: Warn, *, create: bool) -> Iterator[bool]:

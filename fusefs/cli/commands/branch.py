@@ -8,7 +8,8 @@ from fusefs.cli import trees
 from fusefs.cli.arguments import run_request
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import counted, warn
-from fusefs.cli.scope import add_yes, confirm, scope_of
+from fusefs.cli.questions import add_yes, confirm
+from fusefs.cli.scope import scope_of
 from fusefs.commands.trees import create_branch, plan_promotion, promote
 
 LISTING = Listing(Group.HISTORY, 2, "create, delete, promote or list writable forks")

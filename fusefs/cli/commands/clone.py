@@ -7,7 +7,8 @@ import argparse
 import errno
 import os
 
-from fusefs.cli.arguments import add_passfile, run_request
+from fusefs.cli.arguments import run_request
+from fusefs.cli.image_paths import add_image_option
 from fusefs.cli.listing import Group, Listing
 from fusefs.commands.clone import clone
 from fusefs.control.target import refuse_covered
@@ -19,13 +20,7 @@ LISTING = Listing(Group.HISTORY, 7, "copy a file or folder, sharing its data")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="SOURCE")
     parser.add_argument("destination", metavar="DEST")
-    parser.add_argument(
-        "--image",
-        dest="target",
-        metavar="IMAGE",
-        help="SOURCE and DEST are paths inside this image, which need not be mounted",
-    )
-    add_passfile(parser)
+    add_image_option(parser, "SOURCE and DEST are paths")
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -22,6 +22,7 @@ from fusefs.cli.parser import UsageError
 from fusefs.commands.transfer import export_tree
 from fusefs.control import target
 from fusefs.failures import naming
+from fusefs.host.paths import nearest
 from fusefs.jobs import Job, Output
 from fusefs.storage import Progress
 from fusefs.transfer import spooling
@@ -102,7 +103,7 @@ class _Export:
         real_path = os.path.realpath(path)  # "missing/.." is a folder that exists.
         is_new = not os.path.isdir(real_path)
         names = [] if is_new or force else os.listdir(real_path)
-        chunks = self._tar(_nearest_folder(path), names)
+        chunks = self._tar(nearest(real_path, os.path.isdir)[0], names)
         os.makedirs(path, exist_ok=True)
         top = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
         self._stack.callback(os.close, top)
@@ -149,10 +150,3 @@ def _is_stream(path: str) -> bool:
     except OSError:
         return False
     return stat.S_ISFIFO(mode) or stat.S_ISCHR(mode)
-
-
-def _nearest_folder(path: str) -> str:
-    path = os.path.realpath(path)
-    while not os.path.isdir(path):
-        path = os.path.dirname(path)
-    return path

@@ -10,8 +10,7 @@ import stat
 from fusefs.cli.arguments import add_json, run_request
 from fusefs.cli.image_paths import add_image_option, located
 from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import counted, print_json, warn
-from fusefs.cli.trees import local_time
+from fusefs.cli.output import counted, local_time, print_json, warn
 from fusefs.commands.history import log
 from fusefs.quoting import printable
 from fusefs.sizes import format_size

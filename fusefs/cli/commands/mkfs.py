@@ -8,7 +8,6 @@ import stat
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from copy import copy
-from functools import partial
 
 from fusefs.cli.arguments import SOURCE_OPTIONS, add_image, add_source_options, passphrase_of, size
 from fusefs.cli.listing import Group, Listing
@@ -132,12 +131,12 @@ class _Maker:
 
     @contextmanager
     def _rewinding(self) -> Iterator[None]:
+        from fusefs.transfer.chunks import read_chunks
         from fusefs.transfer.spooling import spool
 
         mode = os.fstat(self._file).st_mode
         if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
-            chunks = iter(partial(os.read, self._file, 1 << 20), b"")
-            self._file = self._stack.enter_context(spool(chunks)).fileno()
+            self._file = self._stack.enter_context(spool(read_chunks(self._file))).fileno()
         start = os.lseek(self._file, 0, os.SEEK_CUR)
         yield
         os.lseek(self._file, start, os.SEEK_SET)

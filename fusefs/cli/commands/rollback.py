@@ -10,7 +10,8 @@ import os
 from fusefs.cli import trees
 from fusefs.cli.arguments import add_target
 from fusefs.cli.listing import Group, Listing
-from fusefs.cli.scope import add_yes, confirm, scope_of
+from fusefs.cli.questions import add_yes, confirm
+from fusefs.cli.scope import scope_of
 from fusefs.commands.trees import rollback, rollback_branch
 
 LISTING = Listing(Group.HISTORY, 3, "return the main tree to a snapshot")

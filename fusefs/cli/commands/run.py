@@ -19,7 +19,8 @@ from contextlib import closing, redirect_stdout, suppress
 
 from fusefs.cli import trial_review
 from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import warn
+from fusefs.cli.output import say, warn
+from fusefs.cli.questions import YES, ask, can_ask
 from fusefs.quoting import printable
 from fusefs.trial import command
 from fusefs.trial.state import Trial
@@ -68,7 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
             trial, is_new = trials.begin(arguments.name, words)
         if arguments.elsewhere:
             warn(f"running elsewhere: absolute paths reach the real {trials.state.folder}")
-        if not given and trial_review.can_ask():
+        if not given and can_ask():
             warn(f"this shell is in trial '{trial.name}': exit it to review the changes")
         try:
             code = trials.run_in(trial, elsewhere=arguments.elsewhere)
@@ -123,7 +124,7 @@ def _conclude(arguments: argparse.Namespace, trials: Trials, trial: Trial, code:
                 return status
         reviewed_ns = trials.last_run_ns(trial)
     is_told_to_end = -code in (signal.SIGHUP, signal.SIGTERM)
-    if has_changes and not (arguments.keep or is_told_to_end) and trial_review.can_ask():
+    if has_changes and not (arguments.keep or is_told_to_end) and can_ask():
         _ask(trials, trial, reviewed_ns)
     else:
         _leave(trials, trial)
@@ -133,9 +134,9 @@ def _conclude(arguments: argparse.Namespace, trials: Trials, trial: Trial, code:
 def _ask(trials: Trials, trial: Trial, reviewed_ns: int | None) -> None:
     while True:
         try:
-            answer = trial_review.ask(_QUESTION)
+            answer = ask(_QUESTION)
         except KeyboardInterrupt:
-            trial_review.say("")
+            say("")
             _leave(trials, trial)
             raise
         if answer in (None, "l", "later"):
@@ -147,7 +148,7 @@ def _ask(trials: Trials, trial: Trial, reviewed_ns: int | None) -> None:
                     f"another command has used trial '{trial.name}' meanwhile, so nothing was "
                     f"done: see `{trials.state.hint('trial list')}`",
                 )
-            if answer in ("y", "yes"):
+            if answer in YES:
                 return _keep(trials, trial)
             if answer in ("n", "no"):
                 return trials.discard(trial)
@@ -180,7 +181,7 @@ def _leave(trials: Trials, trial: Trial) -> None:
         warn(f"{count} trials take space: see `{state.hint('trial list')}`")
     warn(f"trial '{trial.name}' is left for later. To review it, keep it or throw it away:")
     for action in ("diff", "keep", "discard"):
-        trial_review.say(f"  {printable(state.hint(f'trial {action}', trial.name))}")
+        say(f"  {printable(state.hint(f'trial {action}', trial.name))}")
 
 
 def _die_of(number: int) -> int:

@@ -16,7 +16,7 @@ from fusefs.cli.arguments import add_json, add_target, run_request
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import counted, print_json, warn
 from fusefs.cli.parser import UsageError
-from fusefs.cli.scope import can_ask, confirm
+from fusefs.cli.questions import add_yes, can_ask, confirm
 from fusefs.cli.trees import UPGRADED
 from fusefs.commands.retention import change_settings, plan_pruning, settings
 from fusefs.quoting import printable
@@ -27,9 +27,7 @@ LISTING = Listing(Group.UPKEEP, 2, "change compression, dedup, copies or the sna
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_target(parser)
     parser.add_argument("pairs", metavar="KEY=VALUE", nargs="*", default=[])
-    parser.add_argument(
-        "-y", "--yes", action="store_true", help="do not ask before a policy deletes snapshots"
-    )
+    add_yes(parser, "do not ask before a policy deletes snapshots")
     add_json(parser)
 
 
@@ -55,7 +53,7 @@ def _parse(pairs: list[str]) -> dict[str, str]:
 
 
 def _change(arguments: argparse.Namespace, values: dict[str, str]) -> None:
-    if "keep" in values and can_ask(arguments):
+    if "keep" in values and can_ask() and not arguments.yes:
         doomed = run_request(arguments, plan_pruning(values["keep"], None))
         if doomed:
             confirm(arguments, f"this policy deletes {counted(len(doomed), 'automatic snapshot')}")

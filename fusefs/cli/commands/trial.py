@@ -8,13 +8,13 @@ import errno
 import os
 import shlex
 from contextlib import closing
-from datetime import UTC, datetime
 
 from fusefs.cli import trial_review
-from fusefs.cli.arguments import add_json
+from fusefs.cli.arguments import add_json, add_repeated
 from fusefs.cli.diff_view import add_diff_options, show_diff
 from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import counted, print_json, warn
+from fusefs.cli.output import counted, local_time, print_json, warn
+from fusefs.cli.questions import YES, ask, can_ask
 from fusefs.quoting import printable
 from fusefs.sizes import format_size
 from fusefs.trial.trials import Trials
@@ -36,14 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_json(add("list", "list the folder's trials, newest last, and the space they take"))
     add_diff_options(add("diff", "list the paths that a trial changed", named=True))
     keep = add("keep", "apply a trial's changes to the folder: all, or none", named=True)
-    keep.add_argument(
-        "--path",
-        dest="paths",
-        metavar="PATH",
-        action="append",
-        default=[],
-        type=os.fsencode,
-        help="only this file or folder, and leave the rest in the trial; may be repeated",
+    add_repeated(
+        keep, "--path", "PATH", "only this file or folder, and leave the rest in the trial"
     )
     add("discard", "throw a trial away", named=True)
     undo = add("undo", "take back the last keep, and bring its trial back; again, the one before")
@@ -92,7 +86,7 @@ def _list(arguments: argparse.Namespace, trials: Trials) -> None:
     record, size_bytes = state.load(), state.size_bytes()
     rows = []
     for trial in record.trials:
-        created = datetime.fromtimestamp(trial.created_ns // 10**9, UTC).astimezone().isoformat()
+        created = local_time(trial.created_ns)
         is_running = trials.is_running(trial)
         rows.append(
             {
@@ -137,9 +131,9 @@ def _clean(arguments: argparse.Namespace, trials: Trials) -> None:
     agreed = () if arguments.force else trials.state.load().trials
     if agreed:
         loss = f"{counted(len(agreed), 'trial')} would be lost"
-        if not trial_review.can_ask():
+        if not can_ask():
             raise OSError(errno.ENOTEMPTY, f"{loss}: see `fusefs trial list`, or add --force")
-        if trial_review.ask(f"{loss}. Go on? [y/N]") not in ("y", "yes"):
+        if ask(f"{loss}. Go on? [y/N]") not in YES:
             raise OSError(errno.ECANCELED, "nothing was removed")
     with trials.working(giving_up=arguments.force):
         if not arguments.force and trials.state.load().trials != agreed:

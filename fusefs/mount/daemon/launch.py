@@ -14,9 +14,9 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from fusefs.control import unmount
-from fusefs.control.new_folders import make_folders
 from fusefs.failures import naming
 from fusefs.host import mount_table, processes
+from fusefs.host.paths import make_folders
 from fusefs.mount.daemon.options import Options
 from fusefs.passphrase import PassphraseSource, erase_from_environment
 from fusefs.storage.location import for_many_readers, is_remote

@@ -6,6 +6,7 @@ import os
 import tempfile
 import time
 
+from fusefs.host.paths import nearest
 from fusefs.quoting import printable
 
 _ROTATE_BYTES = 1 << 20
@@ -19,7 +20,7 @@ def open_log(chosen_path: str | None) -> tuple[int, str]:
         return os.open(chosen_path, _APPEND, 0o600), os.path.abspath(chosen_path)
     state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
     # Under sudo, HOME may be another user's, where root must not leave files or follow links.
-    if os.path.isabs(state) and _is_ours(state):
+    if os.path.isabs(state) and os.stat(nearest(state, os.path.exists)[0]).st_uid == os.geteuid():
         with contextlib.suppress(OSError):
             return _open_shared_log(os.path.join(state, "fusefs"))
     return tempfile.mkstemp(prefix="fusefs-", suffix=".log")
@@ -31,12 +32,6 @@ def close_log(descriptor: int) -> None:
     for each in (descriptor, 2):
         os.dup2(null, each)
     os.close(null)
-
-
-def _is_ours(path: str) -> bool:
-    while not os.path.exists(path):
-        path = os.path.dirname(path)
-    return os.stat(path).st_uid == os.geteuid()
 
 
 def _open_shared_log(folder: str) -> tuple[int, str]:

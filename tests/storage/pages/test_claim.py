@@ -66,7 +66,7 @@ def test_a_lock_that_reaches_every_machine_proves_that_its_holder_has_ended(path
 
 
 def test_a_dead_writer_is_known_for_one_without_proc(path, monkeypatch):
-    monkeypatch.setattr(process_id, "_read", lambda _: "")
+    monkeypatch.setattr(process_id.proc, "read", lambda _: b"")
     leave_claim(path)
     writer = FilePageIO(path)
     with pytest.raises(ImageBusyError):
