@@ -64,8 +64,8 @@ def release(request, tmp_path_factory):
 @pytest.fixture(scope="session", params=STORES)
 def gateway(request):
     """A real object store, which is started once for all who use it."""
-    from tests.storage.pages.s3.ceph import Ceph
-    from tests.storage.pages.s3.seaweed import Seaweed
+    from tests.storage.pages.backends.s3.ceph import Ceph
+    from tests.storage.pages.backends.s3.seaweed import Seaweed
 
     store = {"ceph": Ceph, "seaweedfs": Seaweed}[request.param]
     if missing := store.missing_programs():

@@ -53,3 +53,11 @@ def test_a_program_may_have_a_module_named_storage(tmp_path):
         "import storage, fusefs\nfusefs.open('a.img', create=True).close()\nassert storage.OWN"
     )
     subprocess.run([sys.executable, "program.py"], cwd=tmp_path, check=True)
+
+
+def test_no_test_file_imports_another():
+    imported = re.compile(
+        r"^ *(from tests\S* import .*\btest_|(from|import) tests\S*\.test_)", re.M
+    )
+    tests = Path(__file__).parent.rglob("*.py")
+    assert not [path for path in tests if imported.search(path.read_text())]

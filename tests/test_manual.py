@@ -18,7 +18,7 @@ from fusefs.control import unmount
 from fusefs.host import mount_table
 from tests.cli.running import COMMAND, TIMEOUT_SECONDS, run_cli
 from tests.mount.isolated import run_isolated  # noqa: F401
-from tests.storage.pages.s3.conftest import point_at, server  # noqa: F401
+from tests.storage.pages.backends.s3.conftest import point_at, server  # noqa: F401
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}

@@ -9,8 +9,7 @@ from fusefs.jobs import finish
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from tests.commands.running import steps_on
 from tests.crash.transfers import TransferDriver
-from tests.fs.check.images import entries_of, ruined
-from tests.fs.check.test_mending import starting
+from tests.fs.check.images import entries_of, ruined, starting
 from tests.model.driver import open_volume
 
 

@@ -9,7 +9,7 @@ from fusefs.storage.counts.page_allocator import PageAllocator
 from fusefs.storage.file_block.extent_map import ExtentMap
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.pages.page_cache import PageCache
-from tests.crash import recording, test_power_cuts, workloads
+from tests.crash import passwd, recording, workloads
 from tests.crash.recording import CrashError, Recording
 from tests.model.determinism import deterministic
 from tests.model.driver import Data, Options
@@ -76,7 +76,7 @@ def test_leaving_out_a_sync_is_caught(caller, monkeypatch):
 def test_leaving_out_the_sync_of_the_header_is_caught(monkeypatch):
     skip_syncs(monkeypatch, lambda name: name == "store_header")
     with pytest.raises(AssertionError):
-        test_power_cuts.test_a_cut_passwd_leaves_one_passphrase_and_then_no_trace_of_the_other()
+        passwd.cut_passwd_everywhere()
 
 
 def keep_an_unsynced_superblock(cut, more_is_promised, fates=recording._fates):

@@ -9,15 +9,14 @@ from pathlib import Path
 
 import pytest
 
-from fusefs.storage.errors import PassphraseError
-from fusefs.storage.file_block.header import change_passphrase
-from fusefs.storage.pages.layout import HEADER_PAGES, HOME_JOURNAL
+from fusefs.storage.pages.layout import HOME_JOURNAL
 from fusefs.storage.pages.page_io import PAGE_SIZE
 from tests.crash import workloads
 from tests.crash.faulty_io import FaultyPageIO
+from tests.crash.passwd import cut_passwd_everywhere
 from tests.crash.recording import Recording
 from tests.model.determinism import deterministic
-from tests.model.driver import PASSPHRASE, Data, Options, open_volume
+from tests.model.driver import Data, Options, open_volume
 
 ROOT = Path(__file__).parents[2]
 SHARES = 4
@@ -111,31 +110,5 @@ def test_two_copies_survive_every_cut_in_a_split_journal_and_a_rewrite():
         assert recording.cut_everywhere(random.Random(0), 20, may_crash_again=False)["cuts"] > 50
 
 
-def opens(image, passphrase):
-    try:
-        open_volume(FaultyPageIO(image, writable=False), passphrase).close()
-    except PassphraseError:
-        return False
-    return True
-
-
-def either_copy_opens(image, passphrase):
-    def without(page):
-        return image[: page * PAGE_SIZE] + bytes(PAGE_SIZE) + image[(page + 1) * PAGE_SIZE :]
-
-    return any(opens(without(page), passphrase) for page in HEADER_PAGES)
-
-
 def test_a_cut_passwd_leaves_one_passphrase_and_then_no_trace_of_the_other():
-    io = FaultyPageIO(workloads.starting_image(Options(encrypt=True)))
-    change_passphrase(io, lambda: PASSPHRASE, lambda: "new")
-    winners, rng = set(), random.Random(0)
-    for cut in io.cuts():
-        for _ in range(12):
-            after = FaultyPageIO(cut.image(rng))
-            winner, loser = sorted((PASSPHRASE, "new"), key=lambda p: not opens(after.data, p))
-            open_volume(after, winner).close()
-            assert not either_copy_opens(after.cut_now(rng), loser)
-            winners.add(winner)
-    assert winners == {PASSPHRASE, "new"}
-    assert not any(either_copy_opens(io.cut_now(rng), PASSPHRASE) for _ in range(12))
+    cut_passwd_everywhere()

@@ -3,19 +3,16 @@
 import errno
 import random
 import stat
-from contextlib import contextmanager
 from itertools import count
 
 import pytest
 
 from tests.crash.faulty_io import Fate, FaultyPageIO
+from tests.fs.filling import CHUNK_BYTES, MIB, chunk, fill, running_out, write_chunks
 from tests.model.determinism import deterministic
 from tests.model.driver import Data, Driver, Options, attempt, open_volume, problems_of
 from tests.model.generator import Generator, Scale
 from tests.model.state import digest_of, volume_state
-
-MIB = 1 << 20
-CHUNK_BYTES = 128 << 10
 
 
 @pytest.fixture(params=["cap", "host", "host without fallocate"])
@@ -32,33 +29,9 @@ def limited(request, new_driver):
     return make
 
 
-@contextmanager
-def running_out():
-    with pytest.raises(OSError) as caught:
-        yield
-    assert caught.value.errno == errno.ENOSPC, caught.value
-
-
-def chunk(path, index):
-    return Data("noise", CHUNK_BYTES, int.from_bytes(path) << 20 | index)
-
-
-def write_chunks(driver, path, indexes):
-    for index in indexes:
-        driver.write(b"", path, index * CHUNK_BYTES, chunk(path, index))
-
-
 def put(driver, path, size_bytes):
     driver.create(b"", path)
     write_chunks(driver, path, range(size_bytes // CHUNK_BYTES))
-
-
-def fill(driver, path):
-    """Write until ENOSPC, and return the size that was accepted."""
-    driver.create(b"", path)
-    with running_out():
-        write_chunks(driver, path, count())
-    return driver.inode(b"", path)[1].size
 
 
 def assert_holds(driver, path, size_bytes, tree=b""):

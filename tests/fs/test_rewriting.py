@@ -1,10 +1,8 @@
 """Settings that change, and bringing old data into line with them."""
 
-import argparse
 import errno
 import itertools
 import random
-from pathlib import Path
 
 import pytest
 
@@ -21,6 +19,7 @@ from tests.fs.check.images import (
     contents,
     editing,
     entries_of,
+    interleaved,
     noise,
     problems,
     put,
@@ -28,15 +27,10 @@ from tests.fs.check.images import (
     ruined,
     sample,
 )
-from tests.fs.check.test_scrub import interleaved
+from tests.fs.contents import prose
 from tests.model.driver import Options, open_volume
 
 MIB = 1 << 20
-
-
-def prose(size):
-    text = Path(argparse.__file__).read_bytes()[:99_991]
-    return (text * (size // len(text) + 1))[:size]
 
 
 def used(volume):

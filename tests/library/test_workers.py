@@ -10,8 +10,8 @@ import pytest
 import fusefs
 from tests.library.images import assert_clean, contents, contents_after_a_kill
 from tests.library.programs import run_program
-from tests.storage.pages.s3.gateway import aws_environment, inherited_settings
-from tests.storage.pages.s3.loopback_store import LoopbackStore
+from tests.storage.pages.backends.s3.gateway import aws_environment, inherited_settings
+from tests.storage.pages.backends.s3.loopback_store import LoopbackStore
 
 READ_IN_CHILDREN = """
     import random

@@ -13,7 +13,7 @@ from fusefs.stream import records
 from fusefs.stream.frames import FrameReader, FrameWriter
 from tests.commands.running import named, steps_on
 from tests.model.driver import PASSPHRASE, Data, Driver, Options
-from tests.model.state import tree_state
+from tests.model.state import digest_of, tree_state
 
 SETTINGS = Settings(kdf=KdfCost(8, 1, 1))
 _DEFAULT_OPTIONS = Options()
@@ -163,3 +163,18 @@ def all_looks(volume):
             seen = looks(volume.tree(kind, record.name))
             found[kind, record.name] = (seen, more if kind is Kind.SNAPSHOT else None)
     return found
+
+
+def assert_same(root, tree):
+    found, stack = {}, [(b".", root)]
+    while stack:
+        path, node = stack.pop()
+        found[path] = (node.mode, digest_of(node.data), node.xattrs, node.stamps)
+        stack += [
+            ((path + b"/" + name).removeprefix(b"./"), child)
+            for name, child in node.children.items()
+        ]
+    assert found == {
+        path: (seen.mode, seen.digest, dict(seen.xattrs), seen.stamps)
+        for path, seen in tree_state(tree).items()
+    }

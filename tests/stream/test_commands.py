@@ -4,54 +4,19 @@ import io
 import os
 import pty
 import subprocess
-from contextlib import closing
 
 import pytest
 
 from fusefs.cli import main
-from fusefs.control import target
 from fusefs.control.images import open_io
-from fusefs.storage.file_block.header import load_header
-from fusefs.storage.store import open_cache
 from tests.cli.running import TIMEOUT_SECONDS, command_line, refusal, run_cli
-from tests.commands.running import named
 from tests.model.driver import PASSPHRASE, Data, Options, open_volume, problems_in
-from tests.storage.pages.s3.memory_store import MemoryBucket
+from tests.storage.pages.backends.s3.memory_store import MemoryBucket
+from tests.stream.piping import is_encrypted, names_in, received, refused, save, sent
 from tests.stream.streams import looks, new_driver, send, snapshot_looks, two_snapshots, wrap
 
 SECRET = bytes(Data("noise", 5000))
 WITH_PASSPHRASE = {"FUSEFS_PASSPHRASE": PASSPHRASE}
-
-
-def save(driver, path):
-    driver.reopen()
-    path.write_bytes(driver.volume.store.io.data)
-    return path
-
-
-def sent(*arguments, **options):
-    return run_cli("send", *arguments, text=False, **options).stdout
-
-
-def received(stream, *arguments, **options):
-    return run_cli("receive", *arguments, input=stream, text=False, **options).stderr.decode()
-
-
-def refused(stream, *arguments, **options):
-    message = received(stream, *arguments, code=1, **options)
-    assert message.startswith("fusefs: ") and message.count("\n") == 1, message
-    return message
-
-
-def names_in(place):
-    return [
-        tree["name"] for tree in target.run(str(place), named("list_trees", {"kind": "snapshot"}))
-    ]
-
-
-def is_encrypted(path):
-    with closing(open_io(str(path), writable=False)) as pages:
-        return load_header(open_cache(pages, 0))[0].encrypted
 
 
 @pytest.fixture

@@ -7,24 +7,8 @@ import pytest
 
 from fusefs.stream.records import NO_BASE, Attributes, Begin, Copy, Data, End, Hole, Link
 from tests.model.driver import problems_of
-from tests.model.state import digest_of, tree_state
 from tests.stream.documented_reader import read_stream
-from tests.stream.streams import encode, new_driver, receive, send, two_snapshots, wrap
-
-
-def assert_same(root, tree):
-    found, stack = {}, [(b".", root)]
-    while stack:
-        path, node = stack.pop()
-        found[path] = (node.mode, digest_of(node.data), node.xattrs, node.stamps)
-        stack += [
-            ((path + b"/" + name).removeprefix(b"./"), child)
-            for name, child in node.children.items()
-        ]
-    assert found == {
-        path: (seen.mode, seen.digest, dict(seen.xattrs), seen.stamps)
-        for path, seen in tree_state(tree).items()
-    }
+from tests.stream.streams import assert_same, encode, new_driver, receive, send, two_snapshots, wrap
 
 
 @pytest.mark.parametrize("passphrase", [None, "sample"])

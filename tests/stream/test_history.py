@@ -22,8 +22,10 @@ from tests.model.determinism import deterministic
 from tests.model.driver import PASSPHRASE, Data, Options, open_volume, problems_in, problems_of
 from tests.stream.documented_reader import read_history
 from tests.stream.mutations import mutate_records
+from tests.stream.piping import is_encrypted, names_in, received, refused, save, sent
 from tests.stream.streams import (
     all_looks,
+    assert_same,
     decode,
     history,
     looks,
@@ -34,8 +36,6 @@ from tests.stream.streams import (
     send_all,
     wrap,
 )
-from tests.stream.test_commands import is_encrypted, names_in, received, refused, save, sent
-from tests.stream.test_format import assert_same
 
 MAIN = (Kind.MAIN, b"")
 

@@ -21,8 +21,8 @@ from scripts.benchmark.systems.buckets import FusefsReader, InBucket, Rclone, rc
 from scripts.benchmark.systems.fusefs import fusefs
 from scripts.benchmark.systems.system import remove
 from scripts.benchmark.table import Table
-from tests.storage.pages.s3.gateway import aws_environment, inherited_settings
-from tests.storage.pages.s3.seaweed import Seaweed
+from tests.storage.pages.backends.s3.gateway import aws_environment, inherited_settings
+from tests.storage.pages.backends.s3.seaweed import Seaweed
 
 _DELAY_SECONDS = 0.03
 _FILE_BYTES, _FILES_PER_FOLDER = 100_000, 100

@@ -12,9 +12,9 @@ from scripts.benchmark.processes import MIB, timed
 from scripts.benchmark.source_tree import SourceTree
 from scripts.benchmark.systems.buckets import FusefsInBucket, InBucket, Rclone
 from scripts.benchmark.table import Table
-from tests.storage.pages.s3.ceph import Ceph
-from tests.storage.pages.s3.gateway import aws_environment, inherited_settings
-from tests.storage.pages.s3.proxy import Proxy
+from tests.storage.pages.backends.s3.ceph import Ceph
+from tests.storage.pages.backends.s3.gateway import aws_environment, inherited_settings
+from tests.storage.pages.backends.s3.proxy import Proxy
 
 _DELAYS_MS = (0, 20)
 _SYSTEMS = {"fusefs": FusefsInBucket, "rclone": Rclone}

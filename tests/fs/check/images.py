@@ -17,9 +17,14 @@ from fusefs.jobs import finish
 from fusefs.storage.check.carve import open_for_salvage
 from fusefs.storage.check.tables import sweep
 from fusefs.storage.file_block.paged_table import level_of
+from fusefs.storage.page_id import KEY_MASK
 from fusefs.storage.pages.backends.memory import MemoryPageIO
+from tests.commands.running import steps_on
 from tests.model.determinism import deterministic
 from tests.model.driver import PASSPHRASE, Options, open_volume
+
+BOTH = [Options(), Options(False, True, True)]
+
 
 DEFAULT = Options()
 UNREADABLE = "unreadable"
@@ -170,3 +175,24 @@ def flipped(image, *offsets):
 
 def ruined(image, *entries):
     return flipped(image, *(offset for entry in entries for offset in entry.places))
+
+
+def starting(volume):
+    return lambda request: steps_on(volume, request)
+
+
+def opened(image):
+    return open_volume(MemoryPageIO(image, writable=False))
+
+
+def node_entries(image, *pages):
+    return [entries_of(image)["metadata", page_id & KEY_MASK] for page_id in pages]
+
+
+def interleaved(job, between):
+    while True:
+        try:
+            next(job)
+        except StopIteration as stop:
+            return stop.value
+        between()

@@ -11,7 +11,6 @@ from fusefs.fs.posix import content, rename
 from fusefs.fs.records.catalog import Kind
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from tests.cli.running import refusal, run_cli
-from tests.commands.running import steps_on
 from tests.crash.faulty_io import Fate, FaultyPageIO
 from tests.fs.check.images import (
     UNREADABLE,
@@ -25,16 +24,13 @@ from tests.fs.check.images import (
     put,
     ruined,
     sample,
+    starting,
 )
-from tests.fs.test_rewriting import prose
+from tests.fs.contents import prose
 from tests.model.driver import PASSPHRASE, Options, open_volume
 from tests.stream.streams import receive, send
 
 SEALED = Options(encrypt=True)
-
-
-def starting(volume):
-    return lambda request: steps_on(volume, request)
 
 
 def mend(io, source):

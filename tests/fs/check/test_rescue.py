@@ -18,11 +18,14 @@ from fusefs.storage.trees.btree_writer import BTreeWriter
 from fusefs.storage.trees.tree_node import TreeNode
 from tests.crash.faulty_io import Fate, FaultyPageIO
 from tests.fs.check.images import (
+    BOTH,
     at,
     contents,
     editing,
     entries_of,
+    node_entries,
     noise,
+    opened,
     problems,
     put,
     repaired,
@@ -30,7 +33,6 @@ from tests.fs.check.images import (
     run_fsck,
     sample,
 )
-from tests.fs.check.test_salvage import BOTH, node_entries, opened
 from tests.model.driver import PASSPHRASE, Options, open_volume
 
 MAIN_KEY = bytes([Kind.MAIN])

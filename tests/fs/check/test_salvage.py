@@ -10,13 +10,14 @@ import pytest
 from fusefs.fs.check import Mode
 from fusefs.fs.records import roots
 from fusefs.storage.file_block.extent_map import ExtentMap
-from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_MASK
+from fusefs.storage.page_id import FIRST_DATA_KEY
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from fusefs.storage.pages.layout import FIXED_PAGES, HOME_JOURNAL, SUPERBLOCK_PAGES
 from fusefs.storage.pages.page_io import PAGE_SIZE, pages_for
 from fusefs.storage.trees.tree_node import TreeNode
 from tests.crash.faulty_io import Fate, FaultyPageIO
 from tests.fs.check.images import (
+    BOTH,
     UNREADABLE,
     checkpoint_of,
     contents,
@@ -24,7 +25,9 @@ from tests.fs.check.images import (
     entries_of,
     flipped,
     mkdir,
+    node_entries,
     noise,
+    opened,
     problems,
     put,
     repaired,
@@ -32,17 +35,7 @@ from tests.fs.check.images import (
     run_fsck,
     sample,
 )
-from tests.model.driver import ALL_OPTIONS, Options, open_volume
-
-BOTH = [Options(), Options(False, True, True)]
-
-
-def opened(image):
-    return open_volume(MemoryPageIO(image, writable=False))
-
-
-def node_entries(image, *pages):
-    return [entries_of(image)["metadata", page_id & KEY_MASK] for page_id in pages]
+from tests.model.driver import ALL_OPTIONS, Options
 
 
 def without_first_block(image):

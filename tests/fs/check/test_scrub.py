@@ -11,17 +11,18 @@ from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import ROOT
 from fusefs.jobs import finish
 from fusefs.storage.pages.backends.memory import MemoryPageIO
-from tests.fs.check.images import at, contents, editing, entries_of, noise, problems, put, sample
+from tests.fs.check.images import (
+    at,
+    contents,
+    editing,
+    entries_of,
+    interleaved,
+    noise,
+    problems,
+    put,
+    sample,
+)
 from tests.model.driver import Options, open_volume
-
-
-def interleaved(job, between):
-    while True:
-        try:
-            next(job)
-        except StopIteration as stop:
-            return stop.value
-        between()
 
 
 @pytest.mark.parametrize("options", [Options(), Options(False, True, True)], ids=str)

@@ -11,7 +11,7 @@ from fusefs.storage.page_id import KEY_MASK
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from fusefs.storage.trees.tree_node import TreeNode
 from tests.fs.check.images import contents, entries_of, put, repaired, ruined
-from tests.fs.test_full_disks import MIB, fill, running_out
+from tests.fs.filling import MIB, fill, running_out
 from tests.model.driver import Data, Driver, Options, open_volume
 
 FILES = 5000

@@ -1,6 +1,6 @@
 """Mounts of images in a bucket use the stores that the backend's own tests use."""
 
-from tests.storage.pages.s3.conftest import (  # noqa: F401
+from tests.storage.pages.backends.s3.conftest import (  # noqa: F401
     bucket_name,
     gate,
     point_at,

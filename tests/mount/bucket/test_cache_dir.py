@@ -11,7 +11,7 @@ import pytest
 from fusefs.storage.pages.disk_cache import DiskCache
 from tests.cli.running import refusal, run_cli
 from tests.mount.mounts import need_root, write_durably
-from tests.storage.pages.s3.readers import MIB, URL, noise, publish
+from tests.storage.pages.backends.s3.readers import MIB, URL, noise, publish
 
 FILES = {f"{folder}/{name}": noise((folder, name), MIB) for folder in "ab" for name in "123"}
 

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from tests.cli.running import TIMEOUT_SECONDS, run_cli
 from tests.mount.mounts import wait_until, write_durably
-from tests.storage.pages.s3.gateway import aws_environment
+from tests.storage.pages.backends.s3.gateway import aws_environment
 
 READERS = 8
 GRACE_SECONDS = 10

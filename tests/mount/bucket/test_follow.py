@@ -19,7 +19,7 @@ from fusefs.fs.records import items
 from fusefs.fs.records.inode import ROOT
 from tests.cli.running import refusal, run_cli
 from tests.mount.mounts import fails_with, wait_until
-from tests.storage.pages.s3.readers import MIB, URL, noise, publish
+from tests.storage.pages.backends.s3.readers import MIB, URL, noise, publish
 
 FOLLOW = ("-o", "ro,follow=0.05")
 

@@ -13,9 +13,9 @@ from fusefs.cli import main
 from scripts.benchmark.source_tree import SourceTree
 from tests.cli.running import refusal, run_cli
 from tests.mount.mounts import wait_until, write_durably
-from tests.storage.pages.s3.documented_reader import read_bucket
-from tests.storage.pages.s3.gateway import aws_environment
-from tests.storage.pages.s3.proxy import FAULTS
+from tests.storage.pages.backends.s3.documented_reader import read_bucket
+from tests.storage.pages.backends.s3.gateway import aws_environment
+from tests.storage.pages.backends.s3.proxy import FAULTS
 
 MIB = 1 << 20
 

@@ -14,7 +14,7 @@ from fusefs.storage.file_block.entry import BLOCK_BYTES
 from scripts.benchmark.systems.system import drop_from_cache
 from tests.cli.running import TIMEOUT_SECONDS, run_cli
 from tests.mount.mounts import wait_until, write_durably
-from tests.storage.pages.s3.readers import MIB, URL, noise, publish, read_at
+from tests.storage.pages.backends.s3.readers import MIB, URL, noise, publish, read_at
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.parts import PART_BYTES
-from tests.storage.file_block.test_file_block import checkpoint, create
+from tests.storage.file_block.blocks import checkpoint, create
 
 
 def stored(data, blocks=None):

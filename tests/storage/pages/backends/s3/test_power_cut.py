@@ -7,8 +7,8 @@ import pytest
 from fusefs.storage.errors import ImageError
 from fusefs.storage.pages.backends.s3.layout import REGION_PAGES, TABLE_REGIONS
 from fusefs.storage.pages.page_io import PAGE_SIZE
-from tests.storage.pages.s3.documented_reader import read_bucket
-from tests.storage.pages.s3.memory_store import GRACE_SECONDS, Connection
+from tests.storage.pages.backends.s3.documented_reader import read_bucket
+from tests.storage.pages.backends.s3.memory_store import GRACE_SECONDS, Connection
 
 SPOTS = (0, REGION_PAGES - 300, REGION_PAGES * TABLE_REGIONS - 300)
 ZEROS = bytes(PAGE_SIZE)

@@ -4,7 +4,7 @@ import subprocess
 import uuid
 from typing import ClassVar
 
-from tests.storage.pages.s3.gateway import START_SECONDS, USERS, Gateway, free_port
+from tests.storage.pages.backends.s3.gateway import START_SECONDS, USERS, Gateway, free_port
 
 _CAPACITY_BYTES = 8 << 30
 _CONFIGURATION = """

@@ -4,7 +4,7 @@ import contextlib
 import json
 from pathlib import Path
 
-from tests.storage.pages.s3.gateway import USERS, Gateway, closed_port
+from tests.storage.pages.backends.s3.gateway import USERS, Gateway, closed_port
 
 _PORTS = ("master.port", "volume.port", "filer.port")
 

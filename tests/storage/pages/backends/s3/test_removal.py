@@ -10,7 +10,7 @@ from fusefs.control.images import make_image
 from fusefs.storage.file_block.header import Settings
 from fusefs.storage.location import open_page_io
 from tests.cli.running import refusal, run_cli
-from tests.storage.pages.s3.memory_store import pages
+from tests.storage.pages.backends.s3.memory_store import pages
 
 URL = "s3://data/image"
 EARLIER = {

@@ -5,19 +5,9 @@ import pytest
 
 from fusefs.storage.pages.backends.s3.layout import MAX_PAGES, REGION_PAGES, TABLE_REGIONS
 from fusefs.storage.pages.page_io import PAGE_SIZE
-from tests.storage.pages.s3.documented_reader import read_bucket
-from tests.storage.pages.s3.memory_store import pages
-
-MIB_PAGES = 256
-
-
-def filled(bucket, mib, **options):
-    io = bucket.open(create=True, **options)
-    io.resize(mib * MIB_PAGES)
-    for number in range(mib):
-        io.write(number * MIB_PAGES, pages(number + 1) * MIB_PAGES)
-    io.sync()
-    return io
+from tests.storage.pages.backends.s3.documented_reader import read_bucket
+from tests.storage.pages.backends.s3.filling import MIB_PAGES, filled
+from tests.storage.pages.backends.s3.memory_store import pages
 
 
 @pytest.mark.parametrize("writable", [True, False])

@@ -6,9 +6,9 @@ import pytest
 from fusefs.storage.errors import ImageBusyError, ImageError
 from fusefs.storage.pages.backends.s3 import layout
 from fusefs.storage.pages.layout import HEADER_PAGES, SUPERBLOCK_PAGES
-from tests.storage.pages.s3.documented_reader import read_bucket
-from tests.storage.pages.s3.memory_store import GRACE_SECONDS, Connection, pages
-from tests.storage.pages.s3.test_image import MIB_PAGES, filled
+from tests.storage.pages.backends.s3.documented_reader import read_bucket
+from tests.storage.pages.backends.s3.filling import MIB_PAGES, filled
+from tests.storage.pages.backends.s3.memory_store import GRACE_SECONDS, Connection, pages
 
 
 def overwrite(bucket, value):

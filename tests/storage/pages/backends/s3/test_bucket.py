@@ -14,9 +14,9 @@ import pytest
 from fusefs.storage.errors import ImageBusyError, ImageError
 from fusefs.storage.location import open_page_io
 from tests.cli.running import refusal as cli_refusal
-from tests.storage.pages.s3.documented_reader import read_bucket
-from tests.storage.pages.s3.gateway import closed_port
-from tests.storage.pages.s3.proxy import FAULTS
+from tests.storage.pages.backends.s3.documented_reader import read_bucket
+from tests.storage.pages.backends.s3.gateway import closed_port
+from tests.storage.pages.backends.s3.proxy import FAULTS
 
 DATA = random.Random(0).randbytes(512 * 4096)
 

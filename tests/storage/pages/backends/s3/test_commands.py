@@ -8,7 +8,7 @@ import pytest
 
 from fusefs.cli import main
 from tests.cli.running import TIMEOUT_SECONDS, command_line, refusal, run_cli
-from tests.storage.pages.s3.documented_reader import read_bucket
+from tests.storage.pages.backends.s3.documented_reader import read_bucket
 
 DATA = random.Random(0).randbytes(3 << 20)
 

@@ -9,8 +9,8 @@ from fusefs.storage.pages.page_io import PAGE_SIZE
 from tests.crash import workloads
 from tests.crash.recording import judge
 from tests.model.determinism import deterministic
-from tests.storage.pages.s3.documented_reader import read_bucket
-from tests.storage.pages.s3.memory_store import Connection, MemoryBucket
+from tests.storage.pages.backends.s3.documented_reader import read_bucket
+from tests.storage.pages.backends.s3.memory_store import Connection, MemoryBucket
 
 SYNCS_PER_WRITER = 7
 SHORT_NAMES = random.Random(0).sample(workloads.short_names(0), 12)

@@ -2,11 +2,11 @@ import uuid
 
 import pytest
 
-from tests.storage.pages.s3.gateway import aws_environment, closed_port, inherited_settings
-from tests.storage.pages.s3.loopback_store import LoopbackStore
-from tests.storage.pages.s3.memory_store import MemoryBucket
-from tests.storage.pages.s3.proxy import Proxy
-from tests.storage.pages.s3.readers import Gate
+from tests.storage.pages.backends.s3.gateway import aws_environment, closed_port, inherited_settings
+from tests.storage.pages.backends.s3.loopback_store import LoopbackStore
+from tests.storage.pages.backends.s3.memory_store import MemoryBucket
+from tests.storage.pages.backends.s3.proxy import Proxy
+from tests.storage.pages.backends.s3.readers import Gate
 
 
 @pytest.fixture(autouse=True)

@@ -5,8 +5,8 @@ import pytest
 
 from fusefs.storage.errors import DamageError, ImageError
 from fusefs.storage.pages.backends.s3 import layout
-from tests.storage.pages.s3.memory_store import pages
-from tests.storage.pages.s3.test_image import MIB_PAGES, filled
+from tests.storage.pages.backends.s3.filling import MIB_PAGES, filled
+from tests.storage.pages.backends.s3.memory_store import pages
 
 
 def sealed(body):

@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from fusefs.storage.errors import ImageError
 from fusefs.storage.pages.backends.s3.bucket import Bucket
 from fusefs.storage.pages.backends.s3.retry import BadReplyError, Retrier
-from tests.storage.pages.s3.loopback_store import LoopbackStore
+from tests.storage.pages.backends.s3.loopback_store import LoopbackStore
 
 
 @pytest.fixture
