@@ -18,6 +18,13 @@ def unit_of(path: bytes) -> list[bytes]:
     return [database, *(database + suffix for suffix in _SIDE_SUFFIXES)]
 
 
+def is_unit(database: bytes, sides: list[bytes], starts: list[bytes]) -> bool:
+    """Given the side files that exist, and the first bytes of each version of the database."""
+    # A person's "travel" and "travel-journal" are no database.
+    is_plain = b"." not in database.rpartition(b"/")[2] and sides == [database + b"-journal"]
+    return any(map(is_database, starts)) or bool(starts and sides and not is_plain)
+
+
 def is_database(start: bytes) -> bool:
     """By a file's first bytes. An encrypted one shows only by its side files."""
     return start.startswith(_SQLITE_START)

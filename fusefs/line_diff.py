@@ -39,15 +39,53 @@ def line_edits(old: Sequence[bytes], new: Sequence[bytes]) -> list[Edit]:
         [at for at, line in enumerate(text) if line in numbers] for text in (old, new)
     )
     a, b = [numbers[old[at]] for at in old_at], [numbers[new[at]] for at in new_at]
-    old_at.append(len(old))
-    new_at.append(len(new))
-    edits, old_done, new_done = [], 0, 0
-    for matches in (_matches(a, b, _RUN_LINES), [(len(a), len(b))]):
-        for x, y in matches:
-            if (old_done, new_done) != (old_at[x], new_at[y]):
-                edits.append(Edit(old_done, old_at[x], new_done, new_at[y]))
-            old_done, new_done = old_at[x] + 1, new_at[y] + 1
+    is_old, is_new = bytearray([1]) * len(old) + b"\0", bytearray([1]) * len(new) + b"\0"
+    for x, y in _matches(a, b, _RUN_LINES):
+        is_old[old_at[x]] = is_new[new_at[y]] = 0
+    _slide(old, is_old, is_new)
+    _slide(new, is_new, is_old)
+    gone, come = ({kept: (start, end) for kept, start, end in _runs(it)} for it in (is_old, is_new))
+    edits, old_count, new_count = [], 0, 0
+    for kept in sorted({*gone, *come}):
+        old_run = gone.get(kept, (kept + old_count,) * 2)
+        new_run = come.get(kept, (kept + new_count,) * 2)
+        edits.append(Edit(old_run[0], old_run[1], new_run[0], new_run[1]))
+        old_count, new_count = old_run[1] - kept, new_run[1] - kept
     return edits
+
+
+def _runs(is_edited: bytearray) -> Iterator[tuple[int, int, int]]:
+    """For each run of edited lines, the number of unedited ones before it, its start and end."""
+    kept = end = 0
+    while (start := is_edited.find(1, end)) >= 0:
+        kept += start - end
+        end = is_edited.find(0, start)
+        yield kept, start, end
+
+
+def _slide(lines: Sequence[bytes], is_edited: bytearray, is_other_edited: bytearray) -> None:
+    """Among repeated lines, a run may lie in several places. Choose as git does, or merges differ.
+
+    It joins the runs that it can reach, and lies opposite an edit of the other text, or else last.
+    """
+    opposite = {kept for kept, _, _ in _runs(is_other_edited)}
+    kept = end = 0
+    while (start := is_edited.find(1, end)) >= 0:
+        kept += start - end
+        end, size = is_edited.find(0, start), 0
+        while size != end - start:
+            size = end - start
+            while start and lines[start - 1] == lines[end - 1]:
+                is_edited[start - 1], is_edited[end - 1] = 1, 0
+                start, end, kept = is_edited.rfind(0, 0, start) + 1, end - 1, kept - 1
+            best = end if kept in opposite else None
+            while end < len(lines) and lines[start] == lines[end]:
+                is_edited[start], is_edited[end] = 0, 1
+                start, end, kept = start + 1, is_edited.find(0, end), kept + 1
+                best = end if kept in opposite else best
+        while best and end > best:
+            start, end, kept = start - 1, end - 1, kept - 1
+            is_edited[start], is_edited[end] = 1, 0
 
 
 def _matches(a: list[int], b: list[int], runs: Sequence[int]) -> Iterator[_Match]:

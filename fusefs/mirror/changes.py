@@ -3,8 +3,8 @@
 Unlike a diff, this counts times and hard links, and spells out what a renamed folder holds.
 """
 
+from fusefs.fs.tree import repositories
 from fusefs.fs.tree.image import differing_inodes
-from fusefs.mirror import repositories
 from fusefs.mirror.path_tree import PathTree, is_same
 
 

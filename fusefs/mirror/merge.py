@@ -12,7 +12,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from fusefs.fs.records.inode import Inode
-from fusefs.mirror import changes, repositories, units
+from fusefs.fs.tree import repositories
+from fusefs.mirror import changes, units
 from fusefs.mirror.path_tree import PathTree, has_same_contents, has_same_data, is_same
 from fusefs.transfer.entry import ancestors
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.records.limits import is_valid_name
+from fusefs.fs.tree import repositories
 from fusefs.fs.tree.image import ImageTree, Locator
 from fusefs.fs.tree.prefixes import TOP
 from fusefs.fs.tree.resolve import Finder
 from fusefs.fs.tree.same import probe_data
 from fusefs.fs.tree.walk import Walk
-from fusefs.mirror import repositories
 
 _MAX_INDEX_BYTES = 256 << 20
 

@@ -3,8 +3,8 @@
 from collections import Counter
 
 from fusefs.fs.history.selection import fold
+from fusefs.fs.tree import repositories
 from fusefs.fs.tree.diff import PathChange
-from fusefs.mirror import repositories
 from fusefs.mirror.path_tree import PathTree, is_same
 
 

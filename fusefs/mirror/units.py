@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from fusefs import databases
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.records.limits import is_valid_name
-from fusefs.mirror import repositories
+from fusefs.fs.tree import repositories
 from fusefs.mirror.path_tree import PathTree, has_same_contents, has_same_data
 from fusefs.transfer.entry import ancestors
 

@@ -9,8 +9,9 @@ from contextlib import closing
 from functools import partial
 from typing import NamedTuple
 
+from fusefs.fs.tree import repositories
 from fusefs.host import linux
-from fusefs.mirror import repositories, units
+from fusefs.mirror import units
 from fusefs.transfer.entry import ancestors
 from fusefs.trial import times
 from fusefs.trial.folder import (

@@ -9,8 +9,9 @@ from typing import Any
 
 from fusefs.commands.trees import create_snapshot
 from fusefs.commands.trial import merge_scope, plan_merge
+from fusefs.fs.tree import repositories
 from fusefs.host.mount_table import is_within
-from fusefs.mirror import repositories, units
+from fusefs.mirror import units
 from fusefs.mirror.merge import ADDED, ATTRIBUTES_CHANGED
 from fusefs.storage import Progress
 from fusefs.transfer.entry import ancestors

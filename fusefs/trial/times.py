@@ -3,7 +3,7 @@
 import stat
 from collections.abc import Iterable, Mapping
 
-from fusefs.mirror import repositories
+from fusefs.fs.tree import repositories
 from fusefs.trial.scan import Status
 from fusefs.trial.staging import Clock
 

@@ -10,8 +10,8 @@ from functools import partial
 
 import pytest
 
+from fusefs.fs.tree import repositories
 from fusefs.host import writers
-from fusefs.mirror import repositories
 from fusefs.trial.apply import FolderEdit
 from tests.trial.conftest import shell
 from tests.trial.operations import contents

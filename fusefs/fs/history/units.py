@@ -30,10 +30,7 @@ def database_files(path: bytes, *files: FileTree) -> list[bytes]:
         for side in sides
         if any((inode := find(tree, side)) and stat.S_ISREG(inode.mode) for tree in trees)
     ]
-    # A person's "travel" and "travel-journal" are no database.
-    is_plain = b"." not in database.rpartition(b"/")[2] and sides == [database + b"-journal"]
-    is_one = any(map(databases.is_database, starts)) or (starts and sides and not is_plain)
-    return [database, *sides] if is_one else []
+    return [database, *sides] if databases.is_unit(database, sides, starts) else []
 
 
 def renames(old: Locator, new: Locator, number: int) -> Iterator[Rename]:

@@ -1,0 +1,145 @@
+"""From three trees to a plan, at a cost that follows what the two sides changed."""
+
+import errno
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterator
+
+from fusefs.fs.records.inode import ROOT
+from fusefs.fs.records.limits import INODE_BITS
+from fusefs.fs.tree.image import ImageTree
+from fusefs.fs.tree.merge import shape, units
+from fusefs.fs.tree.merge.files import merge_file
+from fusefs.fs.tree.merge.outcome import Decision, Outcome
+from fusefs.fs.tree.merge.plan import Change, Plan, Rules, Side
+from fusefs.fs.tree.merge.sides import Changed, Deeds, State, Work, data_differs
+from fusefs.jobs import Job
+
+_PAUSES_PER_STEP = 64
+
+
+def merge(
+    base: ImageTree, ours: ImageTree, theirs: ImageTree, rules: Rules | None = None
+) -> Generator[None, None, Plan]:
+    """What to do to ours, so that it has their changes too. Freeze the trees first."""
+    with Job(_plan(State(base), ours, theirs, rules or Rules())) as job:
+        for count, _ in enumerate(job, 1):
+            if not count % _PAUSES_PER_STEP:
+                yield
+    return job.result
+
+
+def _plan(
+    base: State, our_tree: ImageTree, their_tree: ImageTree, rules: Rules
+) -> Generator[None, None, Plan]:
+    ours, theirs = Changed(Side.OURS, base, our_tree), Changed(Side.THEIRS, base, their_tree)
+    yield from theirs.match(None)
+    yield from ours.match(theirs)
+    for side, other in ((ours, theirs), (theirs, ours)):
+        yield from side.match_copies(other)
+    for side in (ours, theirs):
+        yield from side.judge(rules.owners)
+    outcome = Outcome(base, ours, theirs, rules)
+    repositories = yield from units.find_repositories(outcome)
+    databases = yield from units.find_databases(outcome, theirs.changed())
+    rest = []
+    if rules.chosen:
+        rest = yield from _choose(outcome, rules.chosen, repositories, databases)
+    for top, members in repositories.items():
+        yield from units.merge_repository(outcome, top, members)
+    for database in databases:
+        if any(file in theirs.touched for file in database):
+            yield from units.merge_database(outcome, database)
+    for file in theirs.touched:
+        if file not in outcome.decisions:
+            yield from merge_file(outcome, file)
+        yield
+    yield from shape.settle(outcome)
+    if rules.strict:
+        yield from _refuse_moved_work(outcome)
+    yield from outcome.place_seconds()
+    changes = []
+    for file, decision in outcome.decisions.items():
+        changes += yield from _change(outcome, file, decision)
+        yield
+    return Plan(changes, sorted(outcome.conflicts.values()), rest)
+
+
+def _choose(
+    outcome: Outcome,
+    chosen: Callable[[bytes], bool],
+    repositories: dict[int, dict[int, bytes]],
+    databases: list[list[int]],
+) -> Generator[None, None, list[bytes]]:
+    """Forget their other changes, and return the paths of those."""
+    base, theirs = outcome.base, outcome.theirs
+    needs: defaultdict[int, list[int]] = defaultdict(list)
+    for database in databases:
+        needs.update(dict.fromkeys(database, database))
+    waiting = []
+    for file in theirs.touched:
+        for folder, _ in base.places(file) - theirs.places(file):
+            needs[folder] = needs[folder] if theirs.node(folder) else [*needs[folder], file]
+        if any(map(chosen, base.paths(file) + theirs.paths(file))):
+            waiting.append(file)
+        yield
+    taken = set()
+    for file in waiting:
+        if file not in taken:
+            taken.add(file)
+            waiting += needs[file] + [base.at(place) for place in theirs.places(file)]
+            waiting += _moved_above(theirs, file)
+        yield
+    rest = {file for file in theirs.changed() if file not in taken}
+    for top, members in repositories.items():
+        if rest & members.keys() and any(any(theirs.did(it)) for it in taken & members.keys()):
+            problem = "a part of a repository would not be sound: keep all of it"
+            raise OSError(errno.EINVAL, problem, outcome.known_path(top))
+    theirs.touched = {file: deeds for file, deeds in theirs.touched.items() if file in taken}
+    return sorted({path for file in rest for path in base.paths(file) + theirs.paths(file)})
+
+
+def _moved_above(side: Changed, file: int) -> Iterator[int]:
+    """For each of its names, the nearest folder above that is new or has moved."""
+    for folder, _ in side.places(file):
+        while folder != ROOT and not side.did(folder).places:
+            folder = min(side.places(folder))[0]
+        if folder != ROOT:
+            yield folder
+
+
+def _refuse_moved_work(outcome: Outcome) -> Work:
+    ours, theirs = outcome.ours, outcome.theirs
+    for side, other in ((ours, theirs), (theirs, ours)):
+        if any(other.did(file).places and other.base.node(file) for file in other.touched):
+            for file in side.changed():
+                is_apart = other.did(file) == Deeds() and file not in outcome.disputed
+                if (
+                    is_apart
+                    and side.node(file)
+                    and outcome.paths(file) not in ([], side.paths(file))
+                ):
+                    deeds = side.describe(file), "renamed a folder that holds it"
+                    outcome.conflict(file, "renamed", deeds if side is ours else deeds[::-1])
+                yield
+
+
+def _change(outcome: Outcome, file: int, decision: Decision) -> Generator[None, None, list[Change]]:
+    ours, theirs = outcome.ours, outcome.theirs
+    mine = ours.node(file)
+    other = theirs.node((decision.data is Side.THEIRS and decision.origin) or file)
+    data, attributes, mtime_ns = decision.data, decision.attributes, decision.mtime_ns
+    if mine and data is Side.THEIRS and not (yield from data_differs(ours, file, theirs)):
+        data = Side.OURS
+    is_edited = data is not Side.OURS or attributes != ours.attributes(file)
+    is_moved = decision.places != ours.places(file)
+    is_timed = mine and mtime_ns not in (None, mine.mtime_ns)
+    if not (attributes and (is_moved or (mine and (is_edited or is_timed)))):
+        return []
+
+    def key_of(file: int) -> int:
+        return node.number if (node := ours.node(file)) else 8 << INODE_BITS | file
+
+    links = frozenset((key_of(folder), name) for folder, name in decision.places)
+    paths = ours.paths(file), outcome.paths(file)
+    becomes = data, attributes, is_edited, mtime_ns
+    return [Change(key_of(file), mine, other, links, *paths, is_moved, *becomes)]
