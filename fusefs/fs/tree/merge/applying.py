@@ -84,6 +84,7 @@ def _create(files: FileTree, entry: Entry, number: int) -> int:
     if not number or files.find(number):
         number = files.batch.catalog.take_number()
     inode = Inode(number, entry.mode, entry.uid, entry.gid, now_ns())
+    inode.nlink = 2 * inode.is_directory
     inode.rdev = devices.pack(*entry.device)
     inode.inline, inode.size = entry.target, len(entry.target)
     files.probe(items.prefix(number, items.INODE))
@@ -97,4 +98,7 @@ def _relink(files: FileTree, folder: int, name: bytes, number: int, *, is_attach
     directory, inode = files.inode(folder), files.inode(number)
     links.probe_name(files, inode, directory, name)
     files.charge(links.entry_cost(directory) + links.name_cost(inode), directory, inode)
+    nlink = inode.nlink
     (links.attach if is_attached else links.detach)(directory, name, inode, now_ns())
+    if inode.is_directory:  # Its count follows only the folders in it, which come in any order.
+        inode.nlink = nlink

@@ -12,7 +12,6 @@ from functools import partial
 
 from fusefs.fs.tree import repositories
 from fusefs.fs.tree.merge.outcome import Outcome
-from fusefs.fs.tree.merge.plan import Side
 from fusefs.fs.tree.merge.sides import Changed, State
 
 _MAX_FILE_BYTES = 256 << 20
@@ -120,17 +119,14 @@ class Repository:
 
     def _report(self, ref: bytes) -> None:
         outcome, (base, ours, theirs) = self._outcome, self._states
-        deeds = [
-            f"{'moved it to' if self._value(base, ref) else 'made it at'} {value[:8].decode('latin1')}"
-            if (value := self._value(side, ref))
-            else "deleted it"
-            for side in (ours, theirs)
-        ]
-        # Beside a ref, a second file is another git branch, but a note would be a broken one.
-        file = self._find(theirs, ref)
+        verb = "moved it to " if self._value(base, ref) else "made it at "
+        mine, other = (self._value(side, ref) for side in (ours, theirs))
+        we, they = (verb + it[:8].decode("latin1") if it else "deleted it" for it in (mine, other))
+        # A second file beside a ref is another ref, which git can merge. A note must lie elsewhere.
+        file = self._find(theirs, ref) or self._find(ours, ref)
+        shown = other + b"\n" if file and other else b""
         path = outcome.known_path(self._top) + b"/" + ref
-        shown = Side.THEIRS if file else b""
-        outcome.conflict(file or self._top, "ref", (deeds[0], deeds[1]), path=path, shown=shown)
+        outcome.conflict(file if shown else self._top, "ref", (we, they), path=path, shown=shown)
 
     def _checkout(self, state: State) -> tuple[bytes, bytes]:
         """The branch, if HEAD names one, and the commit."""

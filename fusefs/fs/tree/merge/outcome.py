@@ -99,7 +99,10 @@ class Outcome:
 
     def place_seconds(self) -> Iterator[None]:
         for serial, (file, data) in enumerate(self._seconds.items()):
-            known = [self.places(file), *(it.places(file) for it in (self.theirs, self.base))]
+            known = [
+                self.places(file),
+                *(it.places(file) for it in (self.theirs, self.ours, self.base)),
+            ]
             folder, name = next((min(places) for places in known if places), (ROOT, b""))
             place = self.second_place((folder if self.places(folder) else ROOT, name))
             attributes = self.theirs.attributes(file) or self.base.attributes(file)

@@ -202,7 +202,8 @@ class Changed(State):
                 old = state.node(file)
                 if not old or old.is_directory != node.is_directory:
                     continue
-                if not self.node(file):
+                is_moved_here = state is other and self.base.node(file)
+                if not self.node(file) and (node.is_directory or not is_moved_here):
                     return file
                 if state is self.base and not node.is_directory:
                     if file not in self._numbers and not self.places(file) & state.places(file):

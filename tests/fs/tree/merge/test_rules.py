@@ -7,8 +7,8 @@ from fusefs.fs.tree.merge import Side, lines, unsettled
 from fusefs.jobs import finish
 
 BASE = (
-    "mkdir d; mkdir d/s; mkdir e; put a; put d/f; put d/s/g gee; put bin x^@; put h aitch; ln h e/h;"
-    "put x.db db^@; put x.db-wal wal^@; symlink a link"
+    "mkdir d; mkdir d/s; mkdir e; put a; put d/f; put d/s/g gee; put bin x^@; put h aitch;"
+    "ln h e/h; put x.db db^@; put x.db-wal wal^@; symlink a link"
 )
 LABELS = b"mine", b"yours"
 
@@ -81,7 +81,7 @@ def test_a_conflict_takes_a_side_or_is_left_to_settle(bench, ours, theirs, path,
 def test_a_conflict_says_what_each_side_did(bench):
     base = bench.fork(None, BASE)
     ours = bench.fork(base, "mv a b; edit b 1 X; rm e")
-    plan, _ = bench.merge(base, ours, bench.fork(base, "rm a; put e/n"))
+    plan, _ = bench.merge(base, ours, bench.fork(base, "rm a; put e/n new"))
     assert plan.conflicts == [
         (b"b", "deleted", "changed it and renamed it to b", "deleted it"),
         (b"e/n", "deleted", "deleted e, which holds it", "added it"),
