@@ -32,7 +32,8 @@ def apply(plan: Plan, theirs: ImageTree, target: ImageWriter) -> Iterator[int]:
     for change in plan.changes:
         if change.ours and change.key not in numbers:
             files.charge(links.removal_cost(files, inode := files.inode(change.key)), inode)
-            links.delete(files, inode)
+            inode.nlink = 0
+            links.delete_if_unlinked(files, inode)
         elif change.ours and change.data is not Side.OURS:
             content.truncate(files, files.inode(change.key), 0)
         yield 0
