@@ -42,18 +42,22 @@ class ImageWriter(ImageTree):
             namespace.link(files, first, folder, name)
             return first
         inode = self.create(folder, name, entry.mode, devices.pack(*entry.device), entry.target)
+        yield from self.fill(inode, entry)
+        if not stat.S_ISDIR(entry.mode):
+            self._set_attributes(inode, entry)
+        return inode
+
+    def fill(self, inode: Inode, entry: Entry) -> Iterator[int]:
+        """Give the entry's data to a file that has none."""
         tree, source = entry.origin or (None, inode)
         if isinstance(tree, ImageTree) and tree.is_beside(self) and tree.is_stored(source):
             yield from self._share(tree, source, inode)
         else:
             for offset, data in entry.pieces():
-                content.write(files, inode, offset, data)
+                content.write(self.files, inode, offset, data)
                 yield len(data)
             if entry.size > inode.size:
-                content.truncate(files, inode, entry.size)
-        if not stat.S_ISDIR(entry.mode):
-            self._set_attributes(inode, entry)
-        return inode
+                content.truncate(self.files, inode, entry.size)
 
     def create(
         self, folder: Inode, name: bytes, mode: int, rdev: int = 0, target: bytes = b""
