@@ -89,7 +89,9 @@ def _merge_attributes(outcome: Outcome, file: int, decision: Decision) -> None:
         return
     is_disputed = False
 
-    def pick(before: object, ours: object, theirs: object, may_conflict: bool = True) -> Attributes:
+    def pick(
+        before: object, ours: object, theirs: object, *, may_conflict: bool = True
+    ) -> Attributes:
         nonlocal is_disputed
         if theirs in (before, ours):
             return mine
@@ -101,7 +103,9 @@ def _merge_attributes(outcome: Outcome, file: int, decision: Decision) -> None:
     three = old, mine, other
     # An ACL holds the mode's bits too.
     access = pick(*(it and (it.permissions, it.xattrs.get(acl.ACCESS)) for it in three))
-    owner = pick(old and old.owner, mine.owner, other.owner, outcome.rules.owners).owner
+    owner = pick(
+        old and old.owner, mine.owner, other.owner, may_conflict=outcome.rules.owners
+    ).owner
     xattrs = {}
     for name in sorted({*mine.xattrs, *other.xattrs}):
         source = (

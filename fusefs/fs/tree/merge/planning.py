@@ -140,6 +140,8 @@ def _change(outcome: Outcome, file: int, decision: Decision) -> Generator[None, 
         return node.number if (node := ours.node(file)) else 8 << INODE_BITS | file
 
     links = frozenset((key_of(folder), name) for folder, name in decision.places)
-    paths = ours.paths(file), outcome.paths(file)
-    becomes = data, attributes, is_edited, mtime_ns
-    return [Change(key_of(file), mine, other, links, *paths, is_moved, *becomes)]
+    old, new = ours.paths(file), outcome.paths(file)
+    key = key_of(file)
+    return [
+        Change(key, mine, other, links, old, new, is_moved, data, attributes, is_edited, mtime_ns)
+    ]

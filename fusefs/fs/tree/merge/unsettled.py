@@ -12,7 +12,8 @@ from fusefs.fs.tree.merge.sides import State
 
 def unsettled(base: ImageTree, tree: ImageTree) -> Generator[None, None, list[bytes]]:
     """Their paths. Only what differs from the base is read."""
-    found, state = {}, State(tree)
+    found: dict[bytes, None] = {}
+    state = State(tree)
     for change in changes(base, tree):
         if change and change.new_mode:
             is_second = SECOND_SUFFIX in change.path.rpartition(b"/")[2]
