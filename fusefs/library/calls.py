@@ -87,10 +87,7 @@ def real_path(session: Session, path: bytes, strict: bool) -> bytes:
 def open_file(session: Session, path: bytes, flags: int, mode: int) -> Handle:
     tree, inner = session.split(path)
     inode = _find_or_make(session, tree, inner, flags, mode)
-    if inode.is_directory:
-        raise refuse(errno.EISDIR)
-    if not stat.S_ISREG(inode.mode):
-        raise refuse(errno.ENXIO, "a device, FIFO or socket can be opened only in a mount")
+    _require_file(inode)
     if flags & os.O_ACCMODE != os.O_RDONLY and not tree.writable:
         raise refuse(errno.EROFS, session.fs.failure)
     if flags & os.O_TRUNC:
@@ -99,6 +96,13 @@ def open_file(session: Session, path: bytes, flags: int, mode: int) -> Handle:
     if flags & os.O_TRUNC:
         session.handles.note_write(tree, inode.number)
     return handle
+
+
+def read_file(session: Session, path: bytes) -> bytes:
+    """Nothing can come between finding and reading it, so it needs no handle."""
+    tree, inode = find(session, path)
+    _require_file(inode)
+    return b"".join(content.read_pieces(tree, inode, 0, inode.size))
 
 
 def touch(session: Session, path: bytes, mode: int, exist_ok: bool) -> None:
@@ -217,6 +221,13 @@ def on_inode(
     session: Session, path: bytes, follow: bool, function: Callable[..., Any], *arguments: bytes
 ) -> Any:
     return function(*find(session, path, follow), *arguments)
+
+
+def _require_file(inode: Inode) -> None:
+    if not stat.S_ISREG(inode.mode):
+        if inode.is_directory:
+            raise refuse(errno.EISDIR)
+        raise refuse(errno.ENXIO, "a device, FIFO or socket can be opened only in a mount")
 
 
 def _place(tree: FileTree, path: bytes) -> tuple[FileTree, Inode, bytes]:

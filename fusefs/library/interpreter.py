@@ -15,6 +15,7 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack
+from itertools import compress
 from time import monotonic
 from types import FrameType
 from typing import Any
@@ -80,10 +81,8 @@ class _SignalHold:
 
     def _exchange(self) -> None:
         self._exchanged = []
-        for number in _NUMBERS:
+        for number in compress(_NUMBERS, map(callable, map(_signal.getsignal, _NUMBERS))):
             handler = _signal.getsignal(number)
-            if not callable(handler):
-                continue
             if handler is not self._stand_in:  # Else a signal cut into `_put_back`.
                 self._handlers[number] = handler
             self._exchanged.append(number)

@@ -108,16 +108,15 @@ class Path(PurePath):
         )
 
     def read_bytes(self) -> bytes:
-        with self._session.lock, self.open("rb", buffering=0) as file:
-            data: bytes = file.read()
-        return data
+        session = self._session
+        return session.run(calls.read_file, session, bytes(self), names=(self._text,))
 
     def read_text(
         self, encoding: str | None = None, errors: str | None = None, newline: str | None = None
     ) -> str:
-        with self._session.lock, self.open("r", -1, encoding, errors, newline) as file:
-            text: str = file.read()
-        return text
+        data = io.BytesIO(self.read_bytes())
+        with io.TextIOWrapper(data, io.text_encoding(encoding), errors, newline) as text:
+            return text.read()
 
     def write_bytes(self, data: "ReadableBuffer") -> int:
         view = memoryview(data)

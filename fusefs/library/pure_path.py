@@ -3,6 +3,7 @@
 import errno
 import os
 import pathlib
+import re
 from functools import total_ordering
 from pathlib import PurePosixPath
 from typing import Self, TypeAlias
@@ -11,33 +12,45 @@ from fusefs.library.session import Session
 
 Segment: TypeAlias = "str | os.PathLike[str] | PurePath"
 
+# A relative path that pathlib would leave as it is: none of its names is empty or ".".
+_is_plain = re.compile(r"(?!\.?(?:/|\Z))[^/]+(?:/(?!\.?(?:/|\Z))[^/]+)*").fullmatch
+
 
 @total_ordering
 class PurePath:
     """It is not an `os.PathLike`, or `open` and `shutil` would take it for a path of the host."""
 
-    __slots__ = ("_pure", "_session")
+    __slots__ = ("_parsed", "_session", "_text")
 
-    def __init__(self, session: Session, pure: PurePosixPath) -> None:
+    def __init__(self, session: Session, path: str | PurePosixPath) -> None:
+        """Text must be as pathlib would write it."""
         self._session = session
-        self._pure = pure
+        self._text = str(path)
+        self._parsed = None if isinstance(path, str) else path
+
+    @property
+    def _pure(self) -> PurePosixPath:
+        """Made at need, since that costs a fifth as much as reading a small file."""
+        if self._parsed is None:
+            self._parsed = PurePosixPath(self._text)
+        return self._parsed
 
     def __str__(self) -> str:
-        return str(self._pure)
+        return self._text
 
     def __bytes__(self) -> bytes:
-        return encode(str(self._pure))
+        return encode(self._text)
 
     def __repr__(self) -> str:
         return f"<fusefs.Path {str(self)!r} in {self._session.location!r}>"
 
     def __hash__(self) -> int:
-        return hash(self._pure)
+        return hash(self._text)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, PurePath):
             return NotImplemented
-        return self._session.is_like(other._session) and self._pure == other._pure
+        return self._session.is_like(other._session) and self._text == other._text
 
     def __lt__(self, other: Self) -> bool:
         return self._pure < other._pure if isinstance(other, PurePath) else NotImplemented
@@ -47,6 +60,8 @@ class PurePath:
         return self
 
     def __truediv__(self, segment: Segment) -> Self:
+        if type(segment) is str and _is_plain(segment):
+            return type(self)(self._session, f"{self._text.removesuffix('/')}/{segment}")
         return self.joinpath(segment)
 
     @property

@@ -132,9 +132,10 @@ class Session:
             try:
                 self._is_busy = True
                 result = function(*arguments)
-                self._recycle()
-                if self._timer.is_overdue and not self.transactions.open:
-                    self._commit_unasked()
+                if self.image.is_writable:
+                    self._recycle()
+                    if self._timer.is_overdue and not self.transactions.open:
+                        self._commit_unasked()
                 return result
             except OSError as error:
                 error.filename = names[0] if names else error.filename or self.location
@@ -148,12 +149,14 @@ class Session:
             finally:
                 if self.transactions.open:
                     self.transactions.used_at = time.monotonic()
-                if fs.has_unsynced_changes:
-                    self._timer.note_change()
-                else:
-                    self._timer.note_commit()
+                if self.image.is_writable:
+                    if fs.has_unsynced_changes:
+                        self._timer.note_change()
+                    else:
+                        self._timer.note_commit()
                 self._is_busy = False
-                self._run_deferred()
+                if self._deferred:
+                    self._run_deferred()
 
     def perform(
         self,

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
-from pathlib import PurePosixPath
 from typing import Any, Literal, Self
 
 from fusefs.commands import diff, history, image, retention, trees
@@ -77,7 +76,7 @@ class Volume:
 
     @property
     def root(self) -> Path:
-        return Path(self._session, PurePosixPath("/"))
+        return Path(self._session, "/")
 
     @property
     def closed(self) -> bool:
