@@ -15,6 +15,7 @@ from fusefs.storage.file_block.reader import is_plausible
 from fusefs.storage.file_block.storing import Storing
 from fusefs.storage.layers import Layers
 from fusefs.storage.page_id import PageId, describe
+from fusefs.storage.pages.backends.file import FilePageIO
 from fusefs.storage.pages.block_cache import BlockCache
 from fusefs.storage.pages.page_cache import PageCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, PageIO, pages_for
@@ -244,6 +245,18 @@ class Store:
     def verify(self) -> None:
         """Raise if somebody else has deleted, shortened or overwritten the image."""
         self.layers.pages.verify()
+
+    def suspend(self) -> bool:
+        """A reader of a file lets writers in, and keeps its caches. False if it cannot.
+
+        A writer's first commit is a checkpoint, or else the first record of an empty journal.
+        """
+        first_page, _ = self.layers.blocks.superblock.journal
+        return isinstance(self.io, FilePageIO) and self.io.suspend(first_page)
+
+    def resume(self) -> bool:
+        """Whether it may read again, since nothing has changed. If not, it must be closed."""
+        return isinstance(self.io, FilePageIO) and self.io.resume()
 
     def close(self) -> None:
         """Release the image. What was not made durable is dropped, as by a crash."""

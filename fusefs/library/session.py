@@ -102,6 +102,7 @@ class Session:
 
     def make_writable(self) -> None:
         if not self.image.is_writable:
+            self.umask = this_process.umask()
             self._reopen(writable=True)
 
     def call(
@@ -252,6 +253,13 @@ class Session:
         except BaseException as error:
             self._leave(scope, error)
             raise
+
+    def suspend(self) -> bool:
+        """Unlock an image that was only read, and keep what was decoded. False if it cannot."""
+        fs = self.image.fs
+        if not fs or fs.failure or self.closed or self._is_busy or self.handles.open:
+            return False
+        return fs.store.suspend()
 
     def close(self) -> None:
         with self.lock, interpreter.signals_held:

@@ -94,7 +94,7 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         with self._volume(to_change) as volume:
             if to_change and self._options.get("readonly"):  # An open Volume may not know it.
                 raise OSError(errno.EROFS, os.strerror(errno.EROFS), path)
-            yield volume.root / self._strip_protocol(path)
+            yield volume.root / self._strip_protocol(path)[1:]
 
     @property
     @contextmanager
@@ -290,6 +290,9 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         self, path: str, start: int | None = None, end: int | None = None, **options: Any
     ) -> bytes:
         """As a slice, so a range that ends before its start is empty."""
+        if start is None and end is None and not options:
+            with self._volume() as volume:
+                return (volume.root / self._strip_protocol(path)[1:]).read_bytes()
         if start is not None and end is not None and not options.get("compression"):
             start, end, _ = slice(start, end).indices(self.size(path))
             end = max(start, end)

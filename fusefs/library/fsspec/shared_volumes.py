@@ -1,6 +1,7 @@
-"""Images that are open only while somebody in this process is using them.
+"""Images that are locked only while somebody in this process is using them.
 
 fsspec makes file systems freely and never closes one, while an image takes only one writer.
+Between uses a reader is suspended: it has no descriptor and no lock, and keeps its caches.
 """
 
 import os
@@ -14,6 +15,7 @@ from typing import Any, TypeVar
 
 from fusefs.library import interpreter, opening, workers
 from fusefs.library.volume import Volume
+from fusefs.passphrase import VARIABLE
 from fusefs.storage.errors import ImageBusyError, ImageError
 from fusefs.storage.location import is_remote
 
@@ -21,16 +23,22 @@ Result = TypeVar("Result")
 
 _IDLE_HOLDER_SECONDS = 2.0
 _BUSY_HOLDER_SECONDS = 60.0
+_MAX_SUSPENDED = 3  # Each may hold a full cache.
+
+
+_Key = tuple[object, ...]
 
 
 @dataclass
 class _Shared:
     volume: Volume
+    passphrase: str | None  # The environment's, when it was opened.
     users: int = 0
 
 
 _lock = threading.RLock()
-_volumes: dict[tuple[object, ...], _Shared] = {}
+_volumes: dict[_Key, _Shared] = {}
+_suspended: dict[_Key, _Shared] = {}  # Least recently used first.
 
 
 @contextmanager
@@ -39,19 +47,21 @@ def shared_volume(
 ) -> Iterator[Volume]:
     """It is read-only, so that other processes may read too, until a user wants to change it.
 
-    The last user to leave closes the image, which makes it durable and unlocks it.
+    The last user to leave unlocks the image, and if it was changed closes it, durably.
     """
-    key = (os.getpid(), location, options.get("readonly", False), options.get("passphrase"))
-    to_change = to_change and not options.get("readonly")
+    is_readonly = options.get("readonly", False)
+    key = (os.getpid(), location, is_readonly, options.get("passphrase"))
+    to_change = to_change and not is_readonly
     shared = None
     try:
         with _lock:
-            found = _volumes.get(key) or _Shared(
-                _in_turn(location, partial(_open, location, options, to_change))
-            )
             with interpreter.signals_held:
-                shared = _volumes[key] = found
-                shared.users += 1
+                if shared := _volumes.get(key) or _resume(key, to_change):
+                    shared.users += 1
+            if not shared:
+                volume = _in_turn(location, partial(_open, location, options, to_change))
+                with interpreter.signals_held:
+                    shared = _volumes[key] = _Shared(volume, os.environ.get(VARIABLE), users=1)
         if to_change:
             _in_turn(location, shared.volume._session.make_writable)
         yield shared.volume
@@ -60,8 +70,28 @@ def shared_volume(
             with _lock, interpreter.signals_held:
                 shared.users -= 1
                 if not shared.users:
-                    del _volumes[key]
-                    shared.volume.close()
+                    _put_aside(key)
+
+
+def _resume(key: _Key, to_change: bool) -> _Shared | None:
+    if shared := _suspended.pop(key, None):
+        fs = shared.volume._session.image.fs
+        if fs and not to_change and shared.passphrase == os.environ.get(VARIABLE):
+            with workers.delaying_forks():
+                if fs.store.resume():
+                    return _volumes.setdefault(key, shared)
+        shared.volume.close()
+    return None
+
+
+def _put_aside(key: _Key) -> None:
+    shared = _volumes.pop(key)
+    if not shared.volume._session.suspend():
+        shared.volume.close()
+        return
+    _suspended[key] = shared
+    if len(_suspended) > _MAX_SUSPENDED:
+        _suspended.pop(next(iter(_suspended))).volume.close()
 
 
 def _open(location: str, options: Mapping[str, Any], to_change: bool) -> Volume:
@@ -93,9 +123,9 @@ def _in_turn(location: str, attempt: Callable[[], Result]) -> Result:
                 raise
 
 
-def _renew_lock() -> None:
+def _after_fork() -> None:
     global _lock
     _lock = threading.RLock()
 
 
-os.register_at_fork(after_in_child=_renew_lock)
+os.register_at_fork(after_in_child=_after_fork)

@@ -45,6 +45,7 @@ class Bulk:
         self._fd = fd
         self._start_writeback = start_writeback
         self._is_on = has_spare_core()
+        self._may_be_busy = False
         self._pid = os.getpid()
         self._thread = ThreadPoolExecutor(1, _THREAD_NAME)
         self._writes: deque[_Write] = deque()
@@ -96,6 +97,17 @@ class Bulk:
         self._current_index, self._current = -1, _NOTHING
         self._read_ahead.readers.clear()
 
+    def suspend(self) -> None:
+        """Return once the thread has finished with the descriptor."""
+        if self._may_be_busy:
+            self.forget_reads()
+            if last := self._submit(int):
+                last.result()
+            self._may_be_busy = False
+
+    def resume(self, fd: int) -> None:
+        self._fd = fd
+
     def close(self) -> None:
         """What has not been written by now is dropped, as by a crash."""
         if os.getpid() == self._pid:
@@ -125,6 +137,7 @@ class Bulk:
 
     def _submit(self, job: Callable[..., Result], *arguments: object) -> Future[Result] | None:
         if self._is_on:
+            self._may_be_busy = True
             try:
                 return self._thread.submit(job, *arguments)
             except RuntimeError:  # Python is exiting, or may start no more threads.

@@ -43,6 +43,15 @@ class Claim:
         if writable and self.is_on_network:
             self._write(folder)
 
+    @property
+    def rests_on_flock(self) -> bool:
+        """Whether every writer, wherever it runs, has to wait for a reader's flock."""
+        return self._reach is not Reach.THIS_MOUNT
+
+    def is_made(self) -> bool:
+        """Whether anybody's file is there."""
+        return os.access(self._path, os.F_OK, follow_symlinks=False)
+
     def verify(self) -> None:
         """Somebody may have deleted our claim by mistake, and so let another writer in."""
         if self._folder is not None and (holder := self._read()) and holder != self._ours:

@@ -14,7 +14,7 @@ from fusefs.host.locks import Lock
 from fusefs.storage.errors import ImageBusyError, ImageError, ImageGoneError, no_space
 from fusefs.storage.pages.backends.bulk import Bulk, write_all
 from fusefs.storage.pages.backends.claim import Claim
-from fusefs.storage.pages.layout import HEADER_PAGES, SECTOR_BYTES
+from fusefs.storage.pages.layout import HEADER_PAGES, SECTOR_BYTES, SUPERBLOCK_PAGES
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
 from fusefs.storage.pages.syncs import AsidePageIO
 
@@ -22,6 +22,7 @@ _UNKNOWN_FREE_BYTES = 1 << 40
 _ZERO_RUN_PAGES = 256
 _WRITEBACK_BYTES = 8 << 20
 _START_PAGES = 3
+_FIRST_SUPERBLOCKS = tuple(first for first, _ in SUPERBLOCK_PAGES)
 _HIDDEN_NAME = re.compile(r"/\.(nfs|fuse_hidden)[0-9a-f]{8,}$")
 
 
@@ -40,6 +41,8 @@ class FilePageIO(AsidePageIO):
         self._fd = _open(path, writable, create)
         self._bulk = Bulk(self._fd, self._start_writeback)
         status, real_path = os.fstat(self._fd), os.path.realpath(path)
+        self._real_path, self._stamp = real_path, _stamp_of(status)
+        self._watched: list[tuple[int, bytes]] = []  # Places, and what they held at `suspend`.
         self._lock = Lock(self._fd, os.path.join(os.path.dirname(real_path), str(status.st_ino)))
         try:
             self._is_device = stat.S_ISBLK(status.st_mode)
@@ -168,12 +171,45 @@ class FilePageIO(AsidePageIO):
             raise ImageGoneError(f"while it is open, save it with `cp {source} saved.img`")
 
     def close(self) -> None:
+        self._bulk.close()
         if self._fd >= 0:
-            self._bulk.close()
             self._fd = -1
             if self._claim:
                 self._claim.release()
             self._lock.close()
+
+    def suspend(self, page: int) -> bool:
+        """A reader gives up its descriptor and its lock, unless it could not tell of a change.
+
+        No writer may commit without changing a superblock or `page`. Times alone are too coarse.
+        """
+        if self.writable or not (self._claim and self._claim.rests_on_flock):
+            return False
+        if not self._watched:
+            places = (PAGE_SIZE * each for each in (*_FIRST_SUPERBLOCKS, page))
+            try:
+                self._watched = [(at, os.pread(self._fd, SECTOR_BYTES, at)) for at in places]
+            except OSError:
+                return False
+        self._bulk.suspend()
+        self._fd = -1
+        self._lock.close()
+        return True
+
+    def resume(self) -> bool:
+        """Whether it has the same file again, locked and unchanged. If not, it must be closed."""
+        assert self._claim
+        try:
+            fd = self._fd = self._lock.descriptor = os.open(self._real_path, os.O_RDONLY | os.O_NONBLOCK)
+            self._bulk.resume(fd)
+            if not self._lock.take(shared=True) or _stamp_of(os.fstat(fd)) != self._stamp:
+                return False
+            for at, data in self._watched:
+                if os.pread(fd, SECTOR_BYTES, at) != data:
+                    return False
+        except OSError:
+            return False
+        return not self._claim.is_made()
 
     def disown(self) -> None:
         """Close a forked child's copy, and leave the image locked and claimed by the parent."""
@@ -225,6 +261,10 @@ class FilePageIO(AsidePageIO):
             if error.errno != errno.EIO:
                 raise
             return b""
+
+
+def _stamp_of(status: os.stat_result) -> tuple[int, ...]:
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _open(path: str | os.PathLike[str], writable: bool, create: bool) -> int:
