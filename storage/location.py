@@ -1,7 +1,8 @@
 """From the IMAGE that a user names to the PageIO that keeps it."""
 
+from __future__ import annotations
+
 import errno
-import importlib.util
 import os
 import stat
 import sys
@@ -9,17 +10,17 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
 
 from fusefs.storage.errors import ImageError
-from fusefs.storage.pages.page_io import PageIO
 
 if TYPE_CHECKING:
     from fusefs.storage.pages.backends.file import FilePageIO
     from fusefs.storage.pages.backends.s3.hold import StoredHead
     from fusefs.storage.pages.disk_cache import DiskCache
+    from fusefs.storage.pages.page_io import PageIO
     from fusefs.storage.pages.slow_io import SlowPageIO
 
 S3_SCHEME = "s3://"
 
-Undo = Callable[[PageIO], None]  # It takes the last PageIO that had the image, open or closed.
+Undo = Callable[["PageIO"], None]  # It takes the last that had the image, open or closed.
 
 
 def is_remote(location: str) -> bool:
@@ -56,7 +57,7 @@ def plan_undo(location: str, io: PageIO, *, is_new_file: bool) -> Undo:
 
 
 def open_page_io(
-    location: str, *, writable: bool, create: bool = False, state: "StoredHead | None" = None
+    location: str, *, writable: bool, create: bool = False, state: StoredHead | None = None
 ) -> PageIO:
     """Open a file, a block device or `s3://bucket/prefix`.
 
@@ -68,6 +69,8 @@ def open_page_io(
         from fusefs.storage.pages.backends.file import FilePageIO
 
         return FilePageIO(location, writable=writable, create=create)
+    import importlib.util
+
     if importlib.util.find_spec("boto3") is None:
         raise ImageError(
             "an s3:// image needs boto3: install the s3 extra, or run `pip install boto3`",
@@ -78,7 +81,7 @@ def open_page_io(
     return open_url(location, writable=writable, create=create, state=state)
 
 
-def state_of(location: str, io: PageIO) -> "StoredHead | None":
+def state_of(location: str, io: PageIO) -> StoredHead | None:
     """Which state of a bucket was opened. A file has only one."""
     if not is_remote(location):
         return None
@@ -131,7 +134,7 @@ def for_many_readers(
     return io
 
 
-def reader_through(io: PageIO, disk: "DiskCache") -> "SlowPageIO":
+def reader_through(io: PageIO, disk: DiskCache) -> SlowPageIO:
     """An open image's synced pages, for a thread to read and close. Each passes through `disk`."""
     from fusefs.storage.pages.backends.file import FilePageIO
     from fusefs.storage.pages.backends.slow_file import SlowFilePageIO

@@ -5,23 +5,23 @@ import json
 import os
 import posixpath
 import stat
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.failures import naming
-from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.history.locate import split_tree
-from fusefs.fs.posix import content, namespace
-from fusefs.fs.records.inode import Inode
-from fusefs.fs.tree.image import ImageTree
-from fusefs.fs.tree.resolve import resolve
 from fusefs.jobs import Mappings, Output, Steps
+
+if TYPE_CHECKING:
+    from fusefs.fs.batch.tree import FileTree
+    from fusefs.fs.records.inode import Inode
 
 _READ_BYTES = 512 << 10
 
 
-def find_tree(context: Context, path: bytes, from_mount_point: bool) -> tuple[FileTree, bytes]:
+def find_tree(context: Context, path: bytes, from_mount_point: bool) -> "tuple[FileTree, bytes]":
+    from fusefs.fs.history.locate import split_tree
+
     fs = context.fs
     root = context.mount.root_tree(fs) if from_mount_point else fs.main
     with naming(os.fsdecode(path)):
@@ -31,6 +31,10 @@ def find_tree(context: Context, path: bytes, from_mount_point: bool) -> tuple[Fi
 @command(Access.READ)
 def list_folder(context: Context, path: bytes, from_mount_point: bool) -> Steps[None]:
     """Each Output is a JSON list of entries, in order of name. A file lists as itself."""
+    from fusefs.fs.posix import namespace
+    from fusefs.fs.tree.image import ImageTree
+    from fusefs.fs.tree.resolve import resolve
+
     tree, inner = find_tree(context, path, from_mount_point)
     with naming(os.fsdecode(path)), context.fs.using(tree):
         inode = resolve(ImageTree(tree), inner, follow=False)
@@ -49,6 +53,10 @@ def list_folder(context: Context, path: bytes, from_mount_point: bool) -> Steps[
 
 @command(Access.READ)
 def read_file(context: Context, path: bytes, from_mount_point: bool) -> Steps[None]:
+    from fusefs.fs.posix import content
+    from fusefs.fs.tree.image import ImageTree
+    from fusefs.fs.tree.resolve import resolve
+
     yield Mappings()
     tree, inner = find_tree(context, path, from_mount_point)
     with naming(os.fsdecode(path)), context.fs.using(tree):
@@ -63,13 +71,13 @@ def read_file(context: Context, path: bytes, from_mount_point: bool) -> Steps[No
             yield Output(bytes(data))
 
 
-def _still_there(tree: FileTree, number: int) -> Inode:
+def _still_there(tree: "FileTree", number: int) -> "Inode":
     if inode := tree.find(number):
         return inode
     raise OSError(errno.ESTALE, "it was deleted meanwhile, so the output is not whole")
 
 
-def _describe(name: bytes, inode: Inode) -> dict[str, Any]:
+def _describe(name: bytes, inode: "Inode") -> dict[str, Any]:
     return {
         "name": os.fsdecode(name),
         "mode": inode.mode,

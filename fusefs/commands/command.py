@@ -9,6 +9,9 @@ A long one is a generator of `fusefs.jobs` steps, and is cancelled if its client
 name, arguments and result cross the control socket as JSON, in which bytes may stand too, so
 released daemons and clients fix them: a result is a plain value or a TypedDict, and a new argument
 has a default. Defaults are not sent, so an older daemon takes whatever it can do.
+
+A client imports these modules too, and must not wait for the file system to load. So a command
+imports what does its work inside its function, and its arguments' types are plain and unquoted.
 """
 
 import enum

@@ -1,34 +1,16 @@
 """Comparing two trees, while the mount goes on changing them."""
 
-import errno
-import json
-import os
-import stat
-from collections import Counter
-from contextlib import closing
-from itertools import chain
 from typing import Any
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
-from fusefs.fs.history import file_pairs
-from fusefs.fs.history.file_pairs import FilePair
-from fusefs.fs.history.locate import diff_by_name, named_tree
-from fusefs.fs.history.selection import Selection, fold
-from fusefs.fs.records.inode import Inode
-from fusefs.fs.tree.diff import PathChange, changes
-from fusefs.fs.tree.image import ImageTree, frozen
-from fusefs.fs.tree.resolve import find
-from fusefs.fs.tree.same import unshared_ranges
-from fusefs.jobs import Mappings, Output, Steps
-
-_READ_BYTES = 512 << 10
-_MAX_COUNTED_BYTES = 8 << 20  # A summary counts no lines of a larger file.
-_LEAST_FOLDED = 10
+from fusefs.jobs import Mappings, Steps
 
 
 @command(Access.READ)
 def diff(context: Context, old: bytes, new: bytes | None) -> Steps[list[dict[str, Any]]]:
+    from fusefs.fs.history.locate import diff_by_name
+
     yield Mappings()
     found = yield from diff_by_name(context.fs, old, new)
     return [change._asdict() for change in found]
@@ -43,89 +25,7 @@ def review(
     excludes: list[bytes],
     view: str,
 ) -> Steps[dict[str, Any]]:
-    """A part of a diff. For "stat" and "patch" it outputs the files too, as `_output` does.
+    from fusefs.fs.history import review as reviewing
 
-    For "names" it outputs the changes as they come, in JSON lists, and returns none of them.
-    """
     yield Mappings()
-    fs, selection = context.fs, Selection(paths, excludes)
-    old_tree, new_tree = named_tree(fs, old), fs.main if new is None else named_tree(fs, new)
-    with frozen(fs, old_tree) as old_files, frozen(fs, new_tree) as new_files:
-        before, after = ImageTree(old_files), ImageTree(new_files)
-        for given, path in zip(paths, selection.paths, strict=True):
-            if not (find(before, path) or find(after, path)):
-                remedy = "give a path from the top of the tree, as `fusefs diff` prints them"
-                raise OSError(errno.ENOENT, f"neither tree has this path: {remedy}", given)
-        chosen: list[PathChange] = []
-        left_out: Counter[str] = Counter()
-        with closing(changes(before, after)) as steps:
-            for change in chain(steps, [None]):
-                if change and selection.takes(change):
-                    chosen.append(change)
-                elif change:
-                    left_out[change.status] += 1
-                elif chosen and view == "names":
-                    yield Output(json.dumps(chosen, default=os.fsdecode).encode())
-                    chosen.clear()
-                else:
-                    yield None
-        result: dict[str, Any] = {
-            "changes": [change._asdict() for change in chosen],
-            "left_out": left_out.total(),
-            "deletions_left_out": left_out["D"],
-        }
-        if view == "stat":
-            result["summary"] = yield from _summary(before, after, chosen)
-        elif view == "patch":
-            for pair in (yield from file_pairs.pairs(before, after, chosen)):
-                if any(file and selection.takes_path(file.path) for file in pair):
-                    yield from _output(before, after, pair, None)
-        return result
-
-
-def _summary(
-    old: ImageTree, new: ImageTree, chosen: list[PathChange]
-) -> Steps[list[dict[str, Any]]]:
-    folded = fold(chosen, _LEAST_FOLDED)
-    kept = [change for change, _ in folded]
-    edited = {(change.status == "D", change.path) for change in kept if change.status != "R"}
-    for pair in (yield from file_pairs.pairs(old, new, kept)):
-        if (file := pair.new or pair.old) and (not pair.new, file.path) in edited:
-            yield from _output(old, new, pair, _MAX_COUNTED_BYTES)
-    return [{**change._asdict(), "files": files} for change, files in folded]
-
-
-def _output(old: ImageTree, new: ImageTree, pair: FilePair, max_bytes: int | None) -> Steps[None]:
-    """A JSON object, and then if its `has_data` is true the old bytes and the new ones."""
-    trees = (old, new)
-    inodes = [
-        file and tree.files.inode(file.number) for tree, file in zip(trees, pair, strict=True)
-    ]
-    before, after = inodes
-    is_same = bool(
-        before
-        and after
-        and stat.S_IFMT(before.mode) == stat.S_IFMT(after.mode)
-        and before.size == after.size
-        and not any(length for _, length in unshared_ranges(old, before, new, after))
-    )
-    is_small = max_bytes is None or all(inode.size <= max_bytes for inode in inodes if inode)
-    sides = [
-        {"path": os.fsdecode(file.path), "mode": inode.mode, "size": inode.size}
-        if file and inode
-        else None
-        for file, inode in zip(pair, inodes, strict=True)
-    ]
-    has_data = is_small and not is_same
-    yield Output(json.dumps({"sides": sides, "is_same": is_same, "has_data": has_data}).encode())
-    for tree, inode in zip(trees, inodes, strict=True):
-        if inode and has_data:
-            yield from _data(tree, inode)
-
-
-def _data(tree: ImageTree, inode: Inode) -> Steps[None]:
-    if stat.S_ISLNK(inode.mode):
-        yield Output(inode.inline)
-        return
-    for offset in range(0, inode.size, _READ_BYTES):
-        yield Output(tree.read(inode, offset, min(_READ_BYTES, inode.size - offset)))
+    return (yield from reviewing.review(context.fs, old, new, paths, excludes, view))

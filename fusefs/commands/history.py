@@ -6,9 +6,6 @@ from typing import TypedDict, cast
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.failures import naming
-from fusefs.fs.history import restore as restoring
-from fusefs.fs.history import versions
-from fusefs.fs.records.catalog import Kind
 from fusefs.jobs import Mappings, Steps
 
 
@@ -36,6 +33,8 @@ class Restoration(TypedDict):
 
 @command(Access.READ)
 def log(context: Context, path: bytes, from_mount_point: bool) -> Steps[list[PathVersion]]:
+    from fusefs.fs.history import versions
+
     fs = context.fs
     root = context.mount.root_tree(fs) if from_mount_point else fs.main
     with naming(os.fsdecode(path)):
@@ -51,6 +50,9 @@ def restore(
     from_mount_point: bool,
     touch: bool = False,
 ) -> Steps[Restoration]:
+    from fusefs.fs.history import restore as restoring
+    from fusefs.fs.records.catalog import Kind
+
     yield Mappings()
     fs, mount = context.fs, context.mount
     root = mount.root_tree(fs) if from_mount_point else fs.main

@@ -1,12 +1,13 @@
 """Requests about the image as a whole."""
 
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, Any, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
-from fusefs.fs import rewriting
-from fusefs.fs.history.held_space import snapshot_bytes
 from fusefs.jobs import Steps, Turn
+
+if TYPE_CHECKING:
+    from fusefs.fs import rewriting
 
 
 class Shrinkage(TypedDict):
@@ -16,6 +17,8 @@ class Shrinkage(TypedDict):
 
 @command(Access.READ, about_image=True)
 def info(context: Context) -> Steps[dict[str, Any]]:
+    from fusefs.fs.history.held_space import snapshot_bytes
+
     held_bytes = yield from snapshot_bytes(context.fs)
     return {**context.fs.describe(), "snapshot_bytes": held_bytes, **context.mount.describe()}
 
@@ -36,7 +39,9 @@ def compact(context: Context) -> Steps[Shrinkage]:
 
 
 @command(Access.WRITE, about_image=True)
-def rewrite(context: Context) -> Steps[rewriting.Outcome]:
+def rewrite(context: Context) -> "Steps[rewriting.Outcome]":
+    from fusefs.fs import rewriting
+
     yield Turn()
     return (yield from rewriting.rewrite(context.fs))
 

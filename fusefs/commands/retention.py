@@ -6,8 +6,6 @@ from typing import TypedDict
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.commands.trees import delete_all
-from fusefs.fs.history import retention
-from fusefs.fs.records.settings import split_off_storing, tidied
 from fusefs.jobs import Steps, Turn
 
 
@@ -24,6 +22,8 @@ def settings(context: Context) -> dict[str, str]:
 @command(Access.WRITE)
 def change_settings(context: Context, values: dict[str, str]) -> Steps[ChangedSettings]:
     """A new policy is applied at once."""
+    from fusefs.fs.records.settings import split_off_storing, tidied
+
     fs, old_version = context.fs, context.fs.store.header.version
     values = tidied(values)
     storing, _ = split_off_storing(fs.store.storing, values)
@@ -38,6 +38,8 @@ def change_settings(context: Context, values: dict[str, str]) -> Steps[ChangedSe
 @command(Access.READ)
 def plan_pruning(context: Context, keep: str | None, free_bytes: int | None) -> Steps[list[bytes]]:
     """With neither argument, the stored policy decides."""
+    from fusefs.fs.history import retention
+
     fs, is_busy = context.fs, context.mount.is_busy
     if free_bytes is None:
         chosen = retention.expired(fs, retention.policy_of(fs, keep), is_busy)
@@ -60,6 +62,8 @@ def prune(context: Context, keep: str | None, free_bytes: int | None) -> Steps[l
 
 
 def prune_by_policy(context: Context, after_ns: int | None = None) -> list[bytes]:
+    from fusefs.fs.history import retention
+
     fs = context.fs
     expired = retention.expired(fs, retention.policy_of(fs), context.mount.is_busy, after_ns)
     names = [record.name for record in expired]

@@ -6,20 +6,17 @@ is the second's input, and each verdict goes back the same way.
 
 import struct
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.failures import malformed
-from fusefs.fs.check import check, lending
-from fusefs.fs.check.wants import Use, Want
-from fusefs.fs.records.limits import MAX_FILE_BYTES
 from fusefs.jobs import Input, Job, Output, Steps, Turn
-from fusefs.storage.check import Remaker
-from fusefs.storage.limits import BLOCK_BYTES
+
+if TYPE_CHECKING:
+    from fusefs.fs.check.wants import Want
 
 _OFFER = struct.Struct("<Q?I")
-_MAX_BLOCK_BYTES = 4 * BLOCK_BYTES
 _MENDED, _REFUSED = b"y", b"n"
 
 _SentUse = tuple[list[bytes], list[tuple[int, int]], int, int, int]
@@ -27,6 +24,8 @@ _SentUse = tuple[list[bytes], list[tuple[int, int]], int, int, int]
 
 @command(Access.WRITE_IF_POSSIBLE, about_image=True)
 def scrub(context: Context) -> Steps[dict[str, Any]]:
+    from fusefs.fs.check import check
+
     yield Turn()
     with _past_the_disk_cache(context):
         report = yield from check(context.fs, heal=context.fs.writable)
@@ -35,6 +34,9 @@ def scrub(context: Context) -> Steps[dict[str, Any]]:
 
 @command(Access.WRITE, about_image=True)
 def scrub_for_wants(context: Context) -> Steps[dict[str, Any]]:
+    from fusefs.fs.check import check
+    from fusefs.fs.check.wants import Want
+
     yield Turn()
     wants: list[Want] = []
     with _past_the_disk_cache(context):
@@ -44,6 +46,8 @@ def scrub_for_wants(context: Context) -> Steps[dict[str, Any]]:
 
 @command(Access.READ, about_image=True)
 def lend(context: Context, wants: list[tuple[int, int, int, list[_SentUse]]]) -> Steps[None]:
+    from fusefs.fs.check import lending
+
     with Job(lending.lend(context.fs, [_want(*want) for want in wants])) as offers:
         for offer in offers:
             if offer is None:
@@ -56,9 +60,12 @@ def lend(context: Context, wants: list[tuple[int, int, int, list[_SentUse]]]) ->
 @command(Access.WRITE, about_image=True)
 def mend(context: Context) -> Steps[int]:
     """Returns how many blocks it has mended."""
+    from fusefs.fs.check import lending
+    from fusefs.storage.check import Remaker
+
     fs, count = context.fs, 0
     remaker = Remaker(fs.store)
-    while offer := (yield Input(_OFFER.size + _MAX_BLOCK_BYTES)):
+    while offer := (yield Input(_OFFER.size + lending.MAX_BLOCK_BYTES)):
         if len(offer) <= _OFFER.size:
             raise malformed("an offer is too short")
         (page_id, is_stored, skip), data = _OFFER.unpack_from(offer), offer[_OFFER.size :]
@@ -80,8 +87,12 @@ def _past_the_disk_cache(context: Context) -> AbstractContextManager[None]:
     return slow.past_the_disk_cache() if slow else nullcontext()
 
 
-def _want(page_id: int, checksum: int, raw_bytes: int, sent: list[_SentUse]) -> Want:
-    if not (0 <= page_id < 1 << 64 and 0 <= raw_bytes <= _MAX_BLOCK_BYTES):
+def _want(page_id: int, checksum: int, raw_bytes: int, sent: list[_SentUse]) -> "Want":
+    from fusefs.fs.check import lending
+    from fusefs.fs.check.wants import Use, Want
+    from fusefs.fs.records.limits import MAX_FILE_BYTES
+
+    if not (0 <= page_id < 1 << 64 and 0 <= raw_bytes <= lending.MAX_BLOCK_BYTES):
         raise malformed("a block is impossible")
     uses = [
         Use(paths, [(size, time_ns) for size, time_ns in stamps], start, end, skip)

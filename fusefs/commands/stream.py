@@ -3,16 +3,16 @@
 import errno
 from collections.abc import Generator
 from contextlib import closing
-from typing import NotRequired, TypedDict
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
-from fusefs.fs.file_system import FileSystem
 from fusefs.jobs import Input, Mappings, Output, Result, Step, Steps, translated
 from fusefs.storage import Progress
-from fusefs.storage.sealing import describe_sender
-from fusefs.stream import history_receiver, history_sender, receiver, sender
-from fusefs.stream.frames import MAX_FRAME_BYTES
+
+if TYPE_CHECKING:
+    from fusefs.fs.file_system import FileSystem
+    from fusefs.stream import history_receiver
 
 
 class Receipt(TypedDict):
@@ -24,6 +24,8 @@ class Receipt(TypedDict):
 @command(Access.READ)
 def send(context: Context, snapshot: bytes, since: bytes | None) -> Steps[None]:
     """The first output describes the image, which tells the client how to wrap the rest."""
+    from fusefs.stream import sender
+
     fs = context.fs
     tree = sender.open_snapshot(fs, snapshot)
     base = None if since is None else sender.open_snapshot(fs, since)
@@ -33,13 +35,17 @@ def send(context: Context, snapshot: bytes, since: bytes | None) -> Steps[None]:
 
 @command(Access.READ)
 def send_all(context: Context, since: bytes | None) -> Steps[None]:
+    from fusefs.stream import history_sender, sender
+
     yield Mappings()
     fs = context.fs
     base = None if since is None else sender.open_snapshot(fs, since)
     yield from _output(fs, history_sender.send_all(fs, base))
 
 
-def _output(fs: FileSystem, steps: Generator[bytes | Progress, None, None]) -> Steps[None]:
+def _output(fs: "FileSystem", steps: Generator[bytes | Progress, None, None]) -> Steps[None]:
+    from fusefs.storage.sealing import describe_sender
+
     with closing(steps):
         yield Output(describe_sender(fs.store.header, fs.store.storing))
         for step in steps:
@@ -49,6 +55,8 @@ def _output(fs: FileSystem, steps: Generator[bytes | Progress, None, None]) -> S
 @command(Access.WRITE)
 def receive_all(context: Context, keep_secret: bool) -> Steps[list[str]]:
     """It outputs the name of each snapshot that is here for good, and returns warnings."""
+    from fusefs.stream import history_receiver
+
     fs = context.fs
     _check_secrecy(fs, keep_secret)
     warnings = yield from _fed(history_receiver.receive_all(fs, context.mount))
@@ -58,13 +66,15 @@ def receive_all(context: Context, keep_secret: bool) -> Steps[list[str]]:
 
 @command(Access.WRITE)
 def receive(context: Context, keep_secret: bool) -> Steps[Receipt]:
+    from fusefs.stream import receiver
+
     _check_secrecy(context.fs, keep_secret)
     name, moved_main, warnings = yield from _fed(receiver.receive(context.fs, context.mount))
     context.fs.commit()
     return {"name": name, "moved_main": moved_main, "warnings": warnings}
 
 
-def _check_secrecy(fs: FileSystem, keep_secret: bool) -> None:
+def _check_secrecy(fs: "FileSystem", keep_secret: bool) -> None:
     if keep_secret and not fs.store.header.encrypted:
         raise OSError(
             errno.EPERM,
@@ -72,7 +82,9 @@ def _check_secrecy(fs: FileSystem, keep_secret: bool) -> None:
         )
 
 
-def _fed(steps: history_receiver.Steps[Result]) -> Steps[Result]:
+def _fed(steps: "history_receiver.Steps[Result]") -> Steps[Result]:
+    from fusefs.stream.frames import MAX_FRAME_BYTES
+
     def translate(step: bytes | Progress | None) -> Step:
         return Output(step) if isinstance(step, bytes) else step or Input(MAX_FRAME_BYTES)
 

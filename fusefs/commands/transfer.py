@@ -5,29 +5,17 @@ import os
 import posixpath
 import stat
 from contextlib import closing
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fusefs.commands.browse import find_tree
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.failures import naming
-from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.history import snapshots
-from fusefs.fs.posix import namespace
-from fusefs.fs.records.catalog import Kind
-from fusefs.fs.tree.copy import in_steps
-from fusefs.fs.tree.draft import Draft, edit
-from fusefs.fs.tree.image import ImageTree
-from fusefs.fs.tree.resolve import resolve
 from fusefs.jobs import Mappings, Output, Steps
 from fusefs.storage import Progress
-from fusefs.transfer.chunks import ArchiveError
-from fusefs.transfer.entry import Notes
-from fusefs.transfer.folder_writer import exists_error
-from fusefs.transfer.source import Reading, Source
-from fusefs.transfer.tar_writer import write_tar
-from fusefs.transfer.tree_reader import TreeReader
-from fusefs.transfer.tree_writer import TreeWriter
+
+if TYPE_CHECKING:
+    from fusefs.fs.batch.tree import FileTree
 
 
 @command(Access.WRITE, file_count=1)
@@ -52,6 +40,13 @@ def import_tree(
 
     One file may come in a tar file too. As with cp, `path` is its folder or else its new name.
     """
+    from fusefs.fs.records.catalog import Kind
+    from fusefs.fs.tree.copy import in_steps
+    from fusefs.fs.tree.draft import Draft, edit
+    from fusefs.transfer.chunks import ArchiveError
+    from fusefs.transfer.source import Reading, Source
+    from fusefs.transfer.tree_writer import TreeWriter
+
     (file,) = context.files
     if context.mount.describe()["pid"] and not stat.S_ISREG(os.fstat(file).st_mode):
         # Reading anything else could wait for ever, or for this very mount.
@@ -88,7 +83,10 @@ def import_tree(
     return {"warnings": source.warnings() + [kept] * bool(kept_as)}
 
 
-def _is_folder(tree: FileTree, path: bytes) -> bool:
+def _is_folder(tree: "FileTree", path: bytes) -> bool:
+    from fusefs.fs.tree.image import ImageTree
+    from fusefs.fs.tree.resolve import resolve
+
     try:
         return resolve(ImageTree(tree), path).is_directory
     except FileNotFoundError:
@@ -104,6 +102,16 @@ def export_tree(
     taken: dict[str, bytes],
 ) -> Steps[dict[str, Any]]:
     """Output a plain tar file. `taken` has the host's path of each name that is in the way."""
+    from fusefs.fs.history import snapshots
+    from fusefs.fs.posix import namespace
+    from fusefs.fs.records.catalog import Kind
+    from fusefs.fs.tree.image import ImageTree
+    from fusefs.fs.tree.resolve import resolve
+    from fusefs.transfer.entry import Notes
+    from fusefs.transfer.folder_writer import exists_error
+    from fusefs.transfer.tar_writer import write_tar
+    from fusefs.transfer.tree_reader import TreeReader
+
     yield Mappings()
     if snapshot is None:
         tree, inner = find_tree(context, path, from_mount_point)

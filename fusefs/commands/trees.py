@@ -3,17 +3,17 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NotRequired, TypedDict
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
-from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import promotion, snapshots
-from fusefs.fs.history.held_space import exclusive_bytes
-from fusefs.fs.history.rollback import replace
-from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.jobs import Mappings, Output, Steps
+
+if TYPE_CHECKING:
+    from fusefs.fs.batch.tree import FileTree
+    from fusefs.fs.file_system import FileSystem
+    from fusefs.fs.history import promotion
+    from fusefs.fs.records.catalog import Kind, TreeRecord
 
 
 class TreeFacts(TypedDict):
@@ -30,8 +30,10 @@ class TakenSnapshot(TypedDict):
     is_upgraded: bool
 
 
-def open_tree(fs: FileSystem, kind: Kind, name: bytes) -> FileTree:
+def open_tree(fs: "FileSystem", kind: "Kind", name: bytes) -> "FileTree":
     """The error for a missing tree names it."""
+    from fusefs.fs.history import snapshots
+
     try:
         return snapshots.open_tree(fs, kind, name)
     except FileNotFoundError as error:
@@ -41,16 +43,23 @@ def open_tree(fs: FileSystem, kind: Kind, name: bytes) -> FileTree:
 
 @command(Access.READ, about_image=True)
 def list_trees(context: Context, kind: str) -> list[TreeFacts]:
+    from fusefs.fs.history import snapshots
+    from fusefs.fs.records.catalog import Kind
+
     return [_describe(record) for record in snapshots.records(context.fs, Kind[kind.upper()])]
 
 
 @command(Access.WRITE_IF_POSSIBLE)
 def list_sizes(context: Context) -> Steps[list[TreeFacts]]:
+    from fusefs.fs.history.held_space import exclusive_bytes
+
     sizes = yield from exclusive_bytes(context.fs)
     return [{**_describe(record), "exclusive_bytes": size} for record, size in sizes.items()]
 
 
-def _describe(record: TreeRecord) -> TreeFacts:
+def _describe(record: "TreeRecord") -> TreeFacts:
+    from fusefs.fs.records.catalog import Kind
+
     facts = TreeFacts(name=record.name, created_ns=record.created_ns, files=record.files)
     return {**facts, "automatic": record.is_automatic} if record.kind is Kind.SNAPSHOT else facts
 
@@ -59,6 +68,9 @@ def _describe(record: TreeRecord) -> TreeFacts:
 def take_snapshot(
     context: Context, name: bytes | None, branch: bytes | None, if_changed: bool, automatic: bool
 ) -> Steps[TakenSnapshot]:
+    from fusefs.fs.history import snapshots
+    from fusefs.fs.records.catalog import Kind
+
     yield Mappings()
     fs, old_version = context.fs, context.fs.store.header.version
     source = fs.main if branch is None else open_tree(fs, Kind.BRANCH, branch)
@@ -70,6 +82,9 @@ def take_snapshot(
 
 @command(Access.WRITE)
 def rename_snapshot(context: Context, old: bytes, new: bytes) -> None:
+    from fusefs.fs.history import snapshots
+    from fusefs.fs.records.catalog import Kind
+
     tree = open_tree(context.fs, Kind.SNAPSHOT, old)
     if new != old:
         context.mount.check_unused(tree)
@@ -79,6 +94,9 @@ def rename_snapshot(context: Context, old: bytes, new: bytes) -> None:
 
 @command(Access.WRITE)
 def create_snapshot(context: Context, name: bytes, branch: bytes | None) -> Steps[None]:
+    from fusefs.fs.history import snapshots
+    from fusefs.fs.records.catalog import Kind
+
     yield Mappings()
     fs = context.fs
     source = fs.main if branch is None else open_tree(fs, Kind.BRANCH, branch)
@@ -87,6 +105,9 @@ def create_snapshot(context: Context, name: bytes, branch: bytes | None) -> Step
 
 @command(Access.WRITE)
 def create_branch(context: Context, name: bytes, snapshot: bytes | None) -> Steps[None]:
+    from fusefs.fs.history import snapshots
+    from fusefs.fs.records.catalog import Kind
+
     yield Mappings()
     fs = context.fs
     source = fs.main if snapshot is None else open_tree(fs, Kind.SNAPSHOT, snapshot)
@@ -105,6 +126,9 @@ def delete_trees(context: Context, kind: str, names: list[bytes]) -> None:
 
 
 def delete_all(context: Context, kind: str, names: list[bytes]) -> None:
+    from fusefs.fs.history import snapshots
+    from fusefs.fs.records.catalog import Kind
+
     trees = [open_tree(context.fs, Kind[kind.upper()], name) for name in dict.fromkeys(names)]
     for tree in trees:
         context.mount.check_unused(tree)
@@ -113,7 +137,7 @@ def delete_all(context: Context, kind: str, names: list[bytes]) -> None:
 
 
 @contextmanager
-def _reporting_deletions(context: Context, trees: list[FileTree]) -> Iterator[None]:
+def _reporting_deletions(context: Context, trees: "list[FileTree]") -> Iterator[None]:
     """Even after a failure, which may have been only in making them durable."""
     try:
         yield
@@ -131,6 +155,8 @@ def rollback(context: Context, name: bytes) -> Steps[bytes]:
 
 @command(Access.WRITE)
 def rollback_branch(context: Context, name: bytes, branch: bytes | None) -> Steps[bytes]:
+    from fusefs.fs.records.catalog import Kind
+
     yield Mappings()
     fs = context.fs
     tree = fs.main if branch is None else open_tree(fs, Kind.BRANCH, branch)
@@ -140,8 +166,11 @@ def rollback_branch(context: Context, name: bytes, branch: bytes | None) -> Step
 @command(Access.READ)
 def plan_promotion(
     context: Context, name: bytes, is_meant: bool = False
-) -> Steps[promotion.Losses]:
+) -> "Steps[promotion.Losses]":
     """If the promotion `is_meant` to follow, what would refuse that refuses this."""
+    from fusefs.fs.history import promotion
+    from fusefs.fs.records.catalog import Kind
+
     yield Mappings()
     branch = open_tree(context.fs, Kind.BRANCH, name)
     if is_meant:
@@ -152,12 +181,16 @@ def plan_promotion(
 
 @command(Access.WRITE)
 def promote(context: Context, name: bytes) -> Steps[bytes]:
+    from fusefs.fs.records.catalog import Kind
+
     yield Mappings()
     fs = context.fs
     return (yield from _replace(context, fs.main, open_tree(fs, Kind.BRANCH, name)))
 
 
-def _replace(context: Context, tree: FileTree, source: FileTree) -> Steps[bytes]:
+def _replace(context: Context, tree: "FileTree", source: "FileTree") -> Steps[bytes]:
+    from fusefs.fs.history.rollback import replace
+
     kept_as, warnings = yield from replace(context.fs, tree, source, context.mount)
     for line in warnings:
         yield Output(os.fsencode(line))

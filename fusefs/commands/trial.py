@@ -5,26 +5,17 @@ import os
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.commands.trees import open_tree
-from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.history.locate import diff_by_name, named_tree
-from fusefs.fs.records.catalog import Kind
-from fusefs.fs.tree.copy import in_steps
-from fusefs.fs.tree.draft import Draft, edit
-from fusefs.fs.tree.entry import Entry, entry_of
-from fusefs.fs.tree.image import frozen
 from fusefs.jobs import Output, Steps
-from fusefs.mirror import changes, units, update
-from fusefs.mirror.merge import Merge
-from fusefs.mirror.path_tree import PathTree, check_paths
-from fusefs.mirror.summary import summarize
 from fusefs.storage import Progress
-from fusefs.transfer.folder_reader import read_paths
-from fusefs.transfer.tar_writer import write_tar
+
+if TYPE_CHECKING:
+    from fusefs.fs.batch.tree import FileTree
+    from fusefs.mirror.path_tree import PathTree
 
 
 @command(Access.WRITE, file_count=1)
@@ -32,6 +23,11 @@ def mirror_folder(
     context: Context, label: bytes, removed: list[bytes], paths: list[bytes], total_bytes: int
 ) -> Steps[list[tuple[bytes, int]]]:
     """Copy paths from the client's folder. Returns those that could not be, each with an errno."""
+    from fusefs.fs.batch.tree import FileTree
+    from fusefs.mirror import update
+    from fusefs.mirror.path_tree import check_paths
+    from fusefs.transfer.folder_reader import read_paths
+
     (top,) = context.files
     if not stat.S_ISDIR(os.fstat(top).st_mode):
         raise OSError(errno.ENOTDIR, "only a folder can be mirrored")
@@ -52,6 +48,11 @@ def mirror_folder(
 @command(Access.WRITE)
 def copy_paths(context: Context, source: bytes, branch: bytes, paths: list[bytes]) -> Steps[None]:
     """Make these paths of a branch equal to those of a snapshot."""
+    from fusefs.fs.records.catalog import Kind
+    from fusefs.fs.tree.image import frozen
+    from fusefs.mirror import update
+    from fusefs.mirror.path_tree import check_paths
+
     check_paths(paths)
     fs = context.fs
     snapshot, tree = open_tree(fs, Kind.SNAPSHOT, source), open_tree(fs, Kind.BRANCH, branch)
@@ -60,8 +61,14 @@ def copy_paths(context: Context, source: bytes, branch: bytes, paths: list[bytes
 
 
 def _edit(
-    context: Context, tree: FileTree, writes: Callable[[FileTree], Iterator[int]], total_bytes: int
+    context: Context,
+    tree: "FileTree",
+    writes: "Callable[[FileTree], Iterator[int]]",
+    total_bytes: int,
 ) -> Steps[None]:
+    from fusefs.fs.tree.copy import in_steps
+    from fusefs.fs.tree.draft import Draft, edit
+
     def work(draft: Draft) -> Steps[None]:
         yield from (Progress(done, total_bytes) for done in in_steps(writes(draft.files)))
         yield from draft.catch_up()
@@ -79,6 +86,8 @@ def count_refusals(context: Context) -> int:
 @command(Access.READ)
 def has_changes(context: Context, old: bytes, new: bytes) -> bool:
     """Whether anything changed that is worth a question."""
+    from fusefs.mirror import changes
+
     before, after = _views(context, old, new)
     return any(changes.matters(path, before, after) for path in changes.touched(before, after))
 
@@ -87,6 +96,9 @@ def has_changes(context: Context, old: bytes, new: bytes) -> bool:
 def summarize_changes(
     context: Context, old: bytes, new: bytes, least_folded: int
 ) -> Steps[list[tuple[str, list[bytes], int]]]:
+    from fusefs.fs.history.locate import diff_by_name
+    from fusefs.mirror.summary import summarize
+
     found = yield from diff_by_name(context.fs, old, new)
     before, after = _views(context, old, new)
     return summarize(found, before, after, least_folded)
@@ -97,6 +109,9 @@ def merge_scope(
     context: Context, old: bytes, new: bytes, paths: list[bytes] | None
 ) -> dict[str, list[bytes]]:
     """The paths to merge, which are all that changed unless given, and what must be mirrored."""
+    from fusefs.mirror import changes
+    from fusefs.mirror.path_tree import check_paths
+
     check_paths(paths or ())
     before, after = _views(context, old, new)
     paths = changes.touched(before, after) if paths is None else paths
@@ -106,6 +121,8 @@ def merge_scope(
 
 @command(Access.READ)
 def find_renames(context: Context, old: bytes, new: bytes) -> list[tuple[bytes, bytes]]:
+    from fusefs.mirror import changes, units
+
     before, after = _views(context, old, new)
     return list(units.renames(changes.touched(before, after), before, after))
 
@@ -119,6 +136,9 @@ def plan_merge(
     chosen: list[bytes],
     left_out: list[bytes],
 ) -> dict[str, Any]:
+    from fusefs.mirror.merge import Merge
+    from fusefs.mirror.path_tree import PathTree, check_paths
+
     check_paths([*paths, *chosen, *left_out])
     before, after = _views(context, old, new)
     return Merge(before, after, PathTree(context.fs.main), left_out).plan(paths, chosen)
@@ -127,6 +147,11 @@ def plan_merge(
 @command(Access.READ)
 def export_files(context: Context, snapshot: bytes, paths: list[bytes]) -> Steps[None]:
     """Output a tar file, in which each of these files is named after its place in the list."""
+    from fusefs.fs.records.catalog import Kind
+    from fusefs.fs.tree.entry import Entry, entry_of
+    from fusefs.mirror.path_tree import PathTree, check_paths
+    from fusefs.transfer.tar_writer import write_tar
+
     check_paths(paths)
     view = PathTree(open_tree(context.fs, Kind.SNAPSHOT, snapshot))
 
@@ -141,6 +166,9 @@ def export_files(context: Context, snapshot: bytes, paths: list[bytes]) -> Steps
         yield Output(chunk)
 
 
-def _views(context: Context, *names: bytes) -> list[PathTree]:
+def _views(context: Context, *names: bytes) -> "list[PathTree]":
+    from fusefs.fs.history.locate import named_tree
+    from fusefs.mirror.path_tree import PathTree
+
     context.fs.flush()
     return [PathTree(named_tree(context.fs, name)) for name in names]

@@ -6,7 +6,7 @@ import inspect
 import pkgutil
 from collections.abc import Callable, Container, Mapping
 from types import NoneType, UnionType
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import Any, get_args, get_origin
 
 from fusefs.commands.command import COMMANDS, Access, Request
 from fusefs.failures import malformed
@@ -53,13 +53,13 @@ def accept(message: Any, file_count: int, fs: FileSystem) -> Request[Any]:
 
 def _check_arguments(function: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
     """The function's first parameter is its context, which no client gives."""
+    signature = inspect.signature(function)
     try:
-        inspect.signature(function).bind(None, **arguments)
+        signature.bind(None, **arguments)
     except TypeError:
         raise malformed("an argument is missing or unknown") from None
-    types = get_type_hints(function)
     for name, value in arguments.items():
-        is_typed = has_type(value, types.get(name))
+        is_typed = has_type(value, signature.parameters[name].annotation)
         if not is_typed or (name in _VALUES and value not in _VALUES[name]):
             raise malformed(f"'{name}' has an impossible value")
 

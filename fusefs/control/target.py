@@ -6,7 +6,6 @@ import shlex
 from collections.abc import Callable, Sequence
 
 from fusefs.commands.command import Access, Request
-from fusefs.commands.context import Context, Mount
 from fusefs.control import client
 from fusefs.control.client import Daemon
 from fusefs.failures import naming
@@ -96,6 +95,8 @@ def _run_here(
     image: str, request: Request[Result], passphrase: Passphrase, files: Sequence[int]
 ) -> Steps[Result]:
     # The storage stack loads only when no daemon does the work.
+    from fusefs.commands.context import Context
+    from fusefs.commands.users import Mount
     from fusefs.control.images import open_io, open_io_writable_if_possible
     from fusefs.fs.file_system import FileSystem
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from io import IOBase
 from typing import Any, NamedTuple
 
-from fusefs.commands.context import Mount
+from fusefs.commands.users import Mount
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.posix import namespace

@@ -1,7 +1,8 @@
 """Running a command by its name, as it comes over the socket."""
 
 from fusefs.commands.command import COMMANDS
-from fusefs.commands.context import Context, Mount
+from fusefs.commands.context import Context
+from fusefs.commands.users import Mount
 from fusefs.control.incoming import load_commands
 
 load_commands()

@@ -7,7 +7,8 @@ import threading
 
 import pytest
 
-from fusefs.commands.context import Context, Mount
+from fusefs.commands.context import Context
+from fusefs.commands.users import Mount
 from fusefs.fs.file_system import FileSystem
 from fusefs.jobs import finish
 from fusefs.storage.pages.backends.memory import MemoryPageIO

@@ -151,8 +151,9 @@ def as_ordinary_user(tmp_path, monkeypatch):
     import fusefs.cli.commands.export
     import fusefs.cli.commands.import_
     import fusefs.cli.commands.mkfs
-    import fusefs.commands.transfer  # noqa: F401
+    import fusefs.control.incoming
 
+    fusefs.control.incoming.load_commands()
     monkeypatch.chdir(tmp_path)
     if IS_ROOT:
         os.chown(tmp_path, 4321, 4321)

@@ -24,6 +24,9 @@ from fusefs.fs.tree.resolve import find
 from fusefs.storage import Buffer, PageId
 from fusefs.storage.check import stored_with
 from fusefs.storage.errors import DamageError
+from fusefs.storage.limits import BLOCK_BYTES
+
+MAX_BLOCK_BYTES = 4 * BLOCK_BYTES  # That a want or an offer may have.
 
 _STEP_ITEMS = 512
 _MAX_LOOKALIKES = 16
