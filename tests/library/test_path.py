@@ -121,6 +121,14 @@ def test_the_pure_half_is_pathlibs(volume):
     assert {path, volume.root / pure} == {path}
 
 
+def test_joining_text_gives_what_pathlib_does(volume):
+    rng = random.Random(0)
+    for _ in range(3000):
+        first, second = ("".join(rng.choices("a./\n", k=rng.randrange(6))) for _ in "12")
+        ours, theirs = volume.root / first / second, pathlib.PurePosixPath("/") / first / second
+        assert (str(ours), ours.parts) == (str(theirs), theirs.parts)
+
+
 def test_a_path_is_never_taken_for_one_of_the_host(volume, tmp_path):
     path = volume.root / "file"
     path.touch()

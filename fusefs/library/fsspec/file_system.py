@@ -292,7 +292,8 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         """As a slice, so a range that ends before its start is empty."""
         if start is None and end is None and not options:
             with self._volume() as volume:
-                return (volume.root / self._strip_protocol(path)[1:]).read_bytes()
+                place: Path = volume.root / self._strip_protocol(path)[1:]
+                return place.read_bytes()
         if start is not None and end is not None and not options.get("compression"):
             start, end, _ = slice(start, end).indices(self.size(path))
             end = max(start, end)

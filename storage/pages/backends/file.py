@@ -200,9 +200,8 @@ class FilePageIO(AsidePageIO):
         """Whether it has the same file again, locked and unchanged. If not, it must be closed."""
         assert self._claim
         try:
-            fd = self._fd = self._lock.descriptor = os.open(
-                self._real_path, os.O_RDONLY | os.O_NONBLOCK
-            )
+            fd = os.open(self._real_path, os.O_RDONLY | os.O_NONBLOCK)
+            self._fd = self._lock.descriptor = fd
             self._bulk.resume(fd)
             if not self._lock.take(shared=True) or _stamp_of(os.fstat(fd)) != self._stamp:
                 return False
