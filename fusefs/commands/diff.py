@@ -10,10 +10,11 @@ from fusefs.jobs import Mappings, Steps
 @command(Access.READ)
 def diff(context: Context, old: bytes, new: bytes | None) -> Steps[list[dict[str, Any]]]:
     from fusefs.fs.history.locate import diff_by_name
+    from fusefs.fs.history.review import as_dicts
 
     yield Mappings()
     found = yield from diff_by_name(context.fs, old, new)
-    return [change._asdict() for change in found]
+    return (yield from as_dicts(found))
 
 
 @command(Access.READ)

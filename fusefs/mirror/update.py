@@ -48,7 +48,7 @@ def copy(source: FileTree, tree: FileTree, paths: list[bytes]) -> Iterator[int]:
                 else:
                     yield Entry(path, stat.S_IFREG, 0, 0, 0, 0, same_as=first)
 
-    yield from update(tree, [path for path in paths if not view.is_folder(path)], entries())
+    yield from update(tree, (path for path in paths if not view.is_folder(path)), entries())
     for number, mtime_ns in times_ns.items():
         if folder := tree.find(number):
             attributes.change(tree, folder, mtime_ns=mtime_ns)

@@ -5,6 +5,7 @@ from collections import defaultdict
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.batch.tree_state import TreeState
 from fusefs.fs.records import roots
+from fusefs.fs.records.catalog import Kind
 from fusefs.storage import NO_PAGE, Store, Transaction
 from fusefs.storage.errors import DamageError
 from fusefs.storage.limits import BITS_PER_LEAF
@@ -12,6 +13,8 @@ from fusefs.storage.limits import BITS_PER_LEAF
 
 def update(tree: TreeState, transaction: Transaction) -> set[int]:
     """Bring the stored set up to date, and return the tree's part of it."""
+    if tree.record.kind is Kind.DRAFT:  # A crash drops all of it.
+        return set()
     orphans = tree.orphans | tree.released
     if orphans == tree.stored_orphans:
         return tree.stored_orphans
@@ -25,7 +28,7 @@ def update(tree: TreeState, transaction: Transaction) -> set[int]:
 
 
 def cost_of(numbers: set[int]) -> int:
-    """Of moving these orphans from one tree's part of the set to another's."""
+    """Of adding these to a tree's part of the set."""
     return 2 * LEAF_BYTES * len({number // BITS_PER_LEAF for number in numbers})
 
 

@@ -16,6 +16,7 @@ from fusefs.fs.history.locate import named_tree
 from fusefs.fs.history.selection import Selection, fold
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree.diff import PathChange, changes
+from fusefs.fs.tree.draft import paced
 from fusefs.fs.tree.image import ImageTree, frozen
 from fusefs.fs.tree.resolve import find
 from fusefs.fs.tree.same import unshared_ranges
@@ -60,7 +61,7 @@ def review(
                 else:
                     yield None
         result: dict[str, Any] = {
-            "changes": [change._asdict() for change in chosen],
+            "changes": (yield from as_dicts(chosen)),
             "left_out": left_out.total(),
             "deletions_left_out": left_out["D"],
         }
@@ -71,6 +72,12 @@ def review(
                 if any(file and selection.takes_path(file.path) for file in pair):
                     yield from _output(before, after, pair, None)
         return result
+
+
+def as_dicts(found: list[PathChange]) -> Steps[list[dict[str, Any]]]:
+    dicts: list[dict[str, Any]] = []
+    yield from paced(map(dicts.append, map(PathChange._asdict, found)))
+    return dicts
 
 
 def _summary(
@@ -97,8 +104,11 @@ def _output(old: ImageTree, new: ImageTree, pair: FilePair, max_bytes: int | Non
         and after
         and stat.S_IFMT(before.mode) == stat.S_IFMT(after.mode)
         and before.size == after.size
-        and not any(length for _, length in unshared_ranges(old, before, new, after))
     )
+    for _, length in unshared_ranges(old, before, new, after) if before and after else ():
+        if not (is_same := is_same and not length):
+            break
+        yield None
     is_small = max_bytes is None or all(inode.size <= max_bytes for inode in inodes if inode)
     sides = [
         {"path": os.fsdecode(file.path), "mode": inode.mode, "size": inode.size}

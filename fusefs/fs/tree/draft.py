@@ -170,9 +170,6 @@ class Draft:
                     forks.store_without_orphans(fs, transaction, record, promoted.record)
                     del records[record.key]
                 fs.batch.catalog.update(transaction, records)
-                if draft:
-                    draft.orphans = set()
-                    orphan_set.update(draft, transaction)
                 if edited and draft:
                     # A clash may have left a name to what the tree had unlinked.
                     nameless = {n for n in before if not ((it := draft.find(n)) and it.nlink)}
