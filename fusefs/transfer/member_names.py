@@ -5,12 +5,15 @@ from fusefs.transfer import tar_header
 from fusefs.transfer.chunks import ArchiveError
 
 
-def relative(name: bytes) -> bytes:
-    """An absolute name lands below the destination too, as tar has it."""
+def relative(name: bytes, earlier: bytes = b"") -> bytes:
+    """An absolute name lands below the destination too, as tar has it.
+
+    The folder of an `earlier` result is not searched again, or a deep tree would cost its square.
+    """
     if len(name) > tar_header.MAX_PATH_BYTES:
         raise ArchiveError("a path is over 1 MiB long: make the archive without it")
     plain = name.removeprefix(b"./").removesuffix(b"/")
-    framed = b"/%s/" % plain
+    framed = b"/%s/" % plain.removeprefix(earlier[: earlier.rfind(b"/") + 1])
     if not (b"//" in framed or b"/./" in framed or b"/../" in framed):
         return plain
     parts = [part for part in name.split(b"/") if part not in (b"", b".")]

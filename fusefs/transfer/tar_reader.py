@@ -61,6 +61,7 @@ class _TarReader:
         self._encoding = encoding
         self._globals: pax.Records = {}
         self._left_bytes = 0  # Of the current entry's data.
+        self._path = b""  # The last entry's.
 
     def entries(self, ignore_zeros: bool, no_end_mark: bool) -> Iterator[Entry]:
         reader = self._reader
@@ -175,7 +176,7 @@ class _TarReader:
         name = (
             records.get(b"GNU.sparse.name") or records.get(b"path") or recoded(name, self._encoding)
         )
-        path = relative(name)
+        path = self._path = relative(name, self._path)
         file_type = _file_type(flag, name)
         if flag not in _TYPE_OF_FLAG:
             self._notes.add(path, f"it has the unknown type '{printable(flag)}', and is now a file")

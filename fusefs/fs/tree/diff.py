@@ -15,6 +15,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.posix.links import names_of
 from fusefs.fs.records import items
+from fusefs.fs.records.inode import Inode
 from fusefs.fs.records.limits import MAX_INLINE_BYTES
 from fusefs.fs.tree.image import ImageTree, Link, Locator, differing_inodes, frozen
 from fusefs.fs.tree.prefixes import SortedPaths, Spot
@@ -27,6 +28,7 @@ _INODES_PER_STEP = 256
 _ITEMS_PER_INODE = 8  # That take as long to pass over as an inode takes to compare.
 
 _MOVED, _ONLY_OLD, _ONLY_NEW, _EDITED = range(4)
+_INODE_KEY = bytes([items.INODE])  # After its number.
 _FINDING = struct.Struct("<BQIII")
 
 
@@ -151,14 +153,17 @@ class _InodeDiffer:
     def run(self) -> Iterator[PathChange | None]:
         """It yields at least once an inode."""
         for number, group in differing_inodes(self._old.files.stored, self._new.files.stored):
-            ranges = []
+            ranges, inodes = [], None
             for count, (key, *values) in enumerate(group):
-                if key[8] == items.EXTENT:
+                if key[8:] == _INODE_KEY:
+                    inodes = [None if it is None else Inode.decode(number, it) for it in values]
+                elif key[8] == items.EXTENT:
                     extents = (items.decode_extent(key, value) for value in values if value)
                     ranges += [(extent.start, extent.end - extent.start) for extent in extents]
                 if not count % _ITEMS_PER_INODE:
                     yield None
-            yield from self._compare_inode(number, ranges)
+            old, new = inodes or (self._old.files.find(number), self._new.files.find(number))
+            yield from self._compare_inode(number, old, new, ranges)
         yield from self._judge_moves()
         for spot, found in self._findings.by_path():
             gone, come = found.get(_ONLY_OLD), found.get(_ONLY_NEW)
@@ -172,8 +177,9 @@ class _InodeDiffer:
     def _spot(self, locator: Locator, link: Link) -> Spot:
         return self._findings.spot(locator.prefix(link[0]), link[1] or b".")
 
-    def _compare_inode(self, number: int, ranges: list[Range]) -> Iterator[None]:
-        old, new = self._old.files.find(number), self._new.files.find(number)
+    def _compare_inode(
+        self, number: int, old: Inode | None, new: Inode | None, ranges: list[Range]
+    ) -> Iterator[None]:
         old_links = set(names_of(self._old.files, old)) if old else set()
         new_links = set(names_of(self._new.files, new)) if new else set()
         modes, note = (old.mode if old else 0, new.mode if new else 0), self._findings.note

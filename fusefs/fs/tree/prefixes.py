@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 from fusefs.sorted_records import SortedRecords
 
@@ -25,13 +26,16 @@ class Prefix:
         return Prefix(prefix, b"") if len(prefix.tail) > _TAIL_BYTES else prefix
 
     def path(self, name: bytes) -> bytes:
-        if self.stem is None:
-            return self.tail + name
-        parts, prefix = [name, self.tail], self
-        while prefix.stem:
-            prefix = prefix.stem
-            parts.append(prefix.tail)
-        return b"".join(reversed(parts))
+        return _spelt_out(self.stem) + self.tail + name if self.stem else self.tail + name
+
+
+@lru_cache(4)  # A walk stays long below one stem.
+def _spelt_out(stem: Prefix | None) -> bytes:
+    parts = []
+    while stem:
+        parts.append(stem.tail)
+        stem = stem.stem
+    return b"".join(reversed(parts))
 
 
 TOP = Prefix(None, b"")
