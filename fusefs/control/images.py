@@ -106,3 +106,8 @@ def is_missing(location: str) -> bool:
             return is_empty(location, io)
     except FileNotFoundError:
         return True
+
+
+def holds_nothing(location: str) -> bool:
+    """It is missing, or is an empty file."""
+    return is_missing(location) or (os.path.isfile(location) and not os.path.getsize(location))

@@ -8,7 +8,7 @@ import stat
 import tempfile
 from collections.abc import Callable
 
-from fusefs.control.images import is_missing, open_io
+from fusefs.control.images import holds_nothing, open_io
 from fusefs.host.paths import sync_name
 from fusefs.storage.location import is_remote
 from fusefs.transfer.spooling import spool_folder
@@ -31,10 +31,8 @@ def remake(image: str, max_bytes: int | None, build: Build) -> None:
 
 
 def _holds_nothing(image: str) -> bool:
-    if not is_remote(image):
-        return not os.path.exists(image) or (os.path.isfile(image) and not os.path.getsize(image))
     with contextlib.suppress(OSError):  # A damaged image is something.
-        return is_missing(image)
+        return holds_nothing(image) or not (is_remote(image) or os.path.exists(image))
     return False
 
 

@@ -22,12 +22,11 @@ from fusefs.commands.command import Request
 from fusefs.commands.retention import change_settings
 from fusefs.commands.stream import receive, receive_all
 from fusefs.control import target
-from fusefs.control.images import open_io
+from fusefs.control.images import holds_nothing
 from fusefs.control.new_image import new_image
 from fusefs.failures import naming
 from fusefs.jobs import Result, finish
 from fusefs.passphrase import PassphraseSource
-from fusefs.storage.location import is_remote
 from fusefs.stream import records
 from fusefs.stream.errors import missing_base
 from fusefs.stream.frames import FrameReader
@@ -60,7 +59,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise UsageError("a stream is needed on standard input: pipe `fusefs send` into this")
     image = arguments.image
     with naming(image):
-        is_missing = _is_missing(image)
+        is_missing = holds_nothing(image)
     if arguments.encrypt and not is_missing:
         raise UsageError("--encrypt makes a new image, and IMAGE exists: name another, or drop it")
     is_shared = arguments.stream_passfile is None
@@ -129,14 +128,3 @@ def _peek(reader: FrameReader) -> tuple[records.Begin | records.History, Iterato
     if reader.is_history and isinstance(first, records.History):
         return first, chain(seen, pieces)
     return check_begin(first), chain(seen, pieces)
-
-
-def _is_missing(image: str) -> bool:
-    """An empty file or location counts too, as it does for `mkfs`."""
-    if not is_remote(image):
-        return not os.path.lexists(image) or (os.path.isfile(image) and not os.path.getsize(image))
-    try:
-        with contextlib.closing(open_io(image, writable=False)) as io:
-            return not io.page_count()
-    except FileNotFoundError:
-        return True
