@@ -12,6 +12,11 @@ def read(path: str) -> bytes:
     return b""
 
 
+def stat_fields(pid: int | str) -> list[str]:
+    """Those after the process's name, which may hold anything."""
+    return read(f"{pid}/stat").rpartition(b")")[2].decode().split()
+
+
 def link(path: str) -> str:
     with suppress(OSError):
         return os.readlink(f"/proc/{path}")

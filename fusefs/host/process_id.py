@@ -43,7 +43,7 @@ def this_process() -> ProcessId:
 
 def _start_of(pid: int) -> str | None:
     """None for a process that has ended, and only waits for its parent."""
-    fields = proc.read(f"{pid}/stat").rpartition(b")")[2].decode().split()
+    fields = proc.stat_fields(pid)
     if not fields:
         return ""
     # The first thread turns into a zombie while the others may still be writing.

@@ -2,9 +2,8 @@
 
 import gc
 import os
-from contextlib import suppress
 
-from fusefs.host import libc
+from fusefs.host import libc, proc
 
 _FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC
 
@@ -17,10 +16,9 @@ _LARGEST_KEPT_BYTES = 8 << 20
 
 
 def umask() -> int:
-    with suppress(OSError), open("/proc/self/status", "rb") as status:
-        for line in status:
-            if line.startswith(b"Umask:"):
-                return int(line.split()[1], 8)
+    for line in proc.read("self/status").splitlines():
+        if line.startswith(b"Umask:"):
+            return int(line.split()[1], 8)
     mask = os.umask(0o077)  # Elsewhere it can only be read by setting it.
     os.umask(mask)
     return mask
@@ -28,9 +26,8 @@ def umask() -> int:
 
 def is_forked() -> bool:
     """Whether it still runs its parent's program. Only Linux tells."""
-    with suppress(OSError, IndexError, ValueError), open("/proc/self/stat", "rb") as status:
-        return bool(int(status.read().rpartition(b")")[2].split()[6]) & _FORKED_WITHOUT_EXEC)
-    return False
+    fields = proc.stat_fields("self")
+    return bool(fields and int(fields[6]) & _FORKED_WITHOUT_EXEC)
 
 
 def path_of(descriptor: int) -> str:
@@ -40,9 +37,9 @@ def path_of(descriptor: int) -> str:
 
 def first_environment() -> dict[bytes, bytes]:
     """As this process received it, whatever has been set since."""
-    with suppress(OSError), open("/proc/self/environ", "rb") as file:
-        return dict(item.partition(b"=")[::2] for item in file.read().split(b"\0") if item)
-    return {}
+    return dict(
+        item.partition(b"=")[::2] for item in proc.read("self/environ").split(b"\0") if item
+    )
 
 
 def has_spare_core() -> bool:
