@@ -20,7 +20,7 @@ from fusefs.fs.records.limits import MAX_INLINE_BYTES
 from fusefs.fs.tree.image import ImageTree, Link, Locator, differing_inodes, frozen
 from fusefs.fs.tree.prefixes import SortedPaths, Spot
 from fusefs.fs.tree.protocol import M, N, Range, Tree
-from fusefs.fs.tree.same import Answer, Probes, in_one_image, probe
+from fusefs.fs.tree.same import differs, in_one_image, probe
 from fusefs.fs.tree.walk import Both, Pair, Walk
 from fusefs.storage.errors import DamageError
 
@@ -111,14 +111,6 @@ class _Findings(SortedPaths):
             yield PathChange("M", path, None, edited.old_mode, edited.new_mode)
 
 
-def _differs(probes: Probes) -> Answer:
-    for differs in probes:
-        if differs:
-            return True
-        yield
-    return False
-
-
 def _by_walking(old: Tree[N], new: Tree[M]) -> Iterator[PathChange | None]:
     findings, top = _Findings(), Pair(old.top(), new.top())
     walk = Walk(Both(old, new), top)
@@ -126,7 +118,7 @@ def _by_walking(old: Tree[N], new: Tree[M]) -> Iterator[PathChange | None]:
         yield None
         kinds = [_ONLY_OLD] * bool(before) + [_ONLY_NEW] * bool(after)
         if before and after and before.is_directory == after.is_directory:
-            kinds = [_EDITED] * (yield from _differs(probe(old, before, new, after)))
+            kinds = [_EDITED] * (yield from differs(probe(old, before, new, after), 1))
         modes = before.mode if before else 0, after.mode if after else 0
         for kind in kinds:
             findings.note(findings.spot(walk.prefix, walk.name or b"."), _Finding(kind, 0, *modes))
@@ -170,7 +162,7 @@ class _InodeDiffer:
             if gone and come and stat.S_ISDIR(gone.old_mode) == stat.S_ISDIR(come.new_mode):
                 del found[_ONLY_OLD], found[_ONLY_NEW]  # It was replaced, perhaps by its like.
                 old, new = self._old.files.inode(gone.number), self._new.files.inode(come.number)
-                if (yield from _differs(probe(self._old, old, self._new, new))):
+                if (yield from differs(probe(self._old, old, self._new, new), 1)):
                     found[_EDITED] = _Finding(_EDITED, new.number, old.mode, new.mode)
             yield from self._findings.changes_at(spot, found)
 
@@ -185,7 +177,7 @@ class _InodeDiffer:
         modes, note = (old.mode if old else 0, new.mode if new else 0), self._findings.note
         if old and new and stat.S_IFMT(old.mode) == stat.S_IFMT(new.mode):
             ranges += [(0, MAX_INLINE_BYTES)] * (old.inline != new.inline)
-            is_edited = yield from _differs(probe(self._old, old, self._new, new, sorted(ranges)))
+            is_edited = yield from differs(probe(self._old, old, self._new, new, sorted(ranges), 1))
             for link in old_links & new_links if is_edited else ():
                 note(self._spot(self._after, link), _Finding(_EDITED, number, *modes))
                 yield

@@ -26,7 +26,7 @@ _PROBE_BYTES = 64 << 10
 
 def same(old: Tree[N], before: N, new: Tree[M], after: M) -> Answer:
     """Leaving aside what a folder holds."""
-    return _answer(probe(old, before, new, after))
+    return not (yield from differs(probe(old, before, new, after)))
 
 
 def same_at(old: Tree[N], new: Tree[M], path: bytes) -> Answer:
@@ -41,7 +41,7 @@ def same_at(old: Tree[N], new: Tree[M], path: bytes) -> Answer:
     probes = _by_walking(old, before, new, after)
     if before.number == after.number and (images := in_one_image(old, new)):
         probes = map(any, zip(probes, _by_changes(*images, path), strict=False))
-    return (yield from _answer(probes))
+    return not (yield from differs(probes))
 
 
 def probe(
@@ -107,13 +107,13 @@ def _in_doubt(old: Tree[Any], before: Any, new: Tree[Any], after: Any) -> Iterab
     return merge(old.ranges(before), new.ranges(after))
 
 
-def _answer(probes: Probes) -> Answer:
-    for count, differs in enumerate(probes, 1):
-        if differs:
-            return False
-        if not count % _PROBES_PER_STEP:
+def differs(probes: Probes, per_step: int = _PROBES_PER_STEP) -> Answer:
+    for count, is_found in enumerate(probes, 1):
+        if is_found:
+            return True
+        if not count % per_step:
             yield
-    return True
+    return False
 
 
 def _by_walking(old: Tree[N], before: N, new: Tree[M], after: M) -> Probes:
