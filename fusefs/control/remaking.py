@@ -32,7 +32,8 @@ def remake(image: str, max_bytes: int | None, build: Build) -> None:
 
 def _holds_nothing(image: str) -> bool:
     with contextlib.suppress(OSError):  # A damaged image is something.
-        return holds_nothing(image) or not (is_remote(image) or os.path.exists(image))
+        is_dangling = os.path.islink(image) and not os.path.exists(image)
+        return is_dangling or holds_nothing(image)
     return False
 
 

@@ -177,7 +177,7 @@ class _InodeDiffer:
         modes, note = (old.mode if old else 0, new.mode if new else 0), self._findings.note
         if old and new and stat.S_IFMT(old.mode) == stat.S_IFMT(new.mode):
             ranges += [(0, MAX_INLINE_BYTES)] * (old.inline != new.inline)
-            is_edited = yield from differs(probe(self._old, old, self._new, new, sorted(ranges), 1))
+            is_edited = yield from differs(probe(self._old, old, self._new, new, sorted(ranges)), 1)
             for link in old_links & new_links if is_edited else ():
                 note(self._spot(self._after, link), _Finding(_EDITED, number, *modes))
                 yield
