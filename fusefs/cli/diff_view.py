@@ -21,7 +21,7 @@ from fusefs.quoting import printable, quote_path
 from fusefs.sizes import format_size
 
 if TYPE_CHECKING:
-    from fusefs.cli.patches import Pair
+    from fusefs.cli.patches import Sides
 
 Change = dict[str, Any]
 
@@ -129,11 +129,11 @@ class _Stat(_Names):
         self._details: dict[tuple[bool, bytes], str] = {}  # By whether it is deleted, and path.
 
     def receiver(self) -> Callable[[bytes], None]:
-        from fusefs.cli.patches import Receiver
+        from fusefs.cli.patches import SidesReader
 
-        return Receiver(self._take).write
+        return SidesReader(self._take).write
 
-    def _take(self, pair: Pair) -> None:
+    def _take(self, pair: Sides) -> None:
         from fusefs.cli.patches import edits_of
 
         if pair.is_binary:
@@ -182,11 +182,11 @@ class _Patch(_Names):
         self._shown: set[bytes] = set()  # Paths in the patch, and the folders above them.
 
     def receiver(self) -> Callable[[bytes], None]:
-        from fusefs.cli.patches import Receiver
+        from fusefs.cli.patches import SidesReader
 
-        return Receiver(self._take).write
+        return SidesReader(self._take).write
 
-    def _take(self, pair: Pair) -> None:
+    def _take(self, pair: Sides) -> None:
         from fusefs.cli.patches import patch
 
         output, is_shown = standard_output(), False

@@ -46,7 +46,7 @@ class Side:
         return iter(partial(self.data.read, 1 << 20), b"")
 
 
-class Pair(NamedTuple):
+class Sides(NamedTuple):
     old: Side | None
     new: Side | None
     is_same: bool  # In contents, which are then not sent.
@@ -60,12 +60,12 @@ class Pair(NamedTuple):
         return not self.is_same and any(side.lines is None for side in self.sides)
 
 
-class Receiver:
-    """Its `write` takes the request's output, and hands on each Pair once that is whole."""
+class SidesReader:
+    """Its `write` takes the request's output, and hands on each Sides once that is whole."""
 
-    def __init__(self, take: Callable[[Pair], None]) -> None:
+    def __init__(self, take: Callable[[Sides], None]) -> None:
         self._take = take
-        self._pair = Pair(None, None, False)
+        self._pair = Sides(None, None, False)
         self._awaited: list[Side] = []
 
     def write(self, data: bytes) -> None:
@@ -74,7 +74,7 @@ class Receiver:
         else:
             header = json.loads(data)
             old, new = (side and Side(**side) for side in header["sides"])
-            self._pair = Pair(old, new, header["is_same"])
+            self._pair = Sides(old, new, header["is_same"])
             self._awaited = self._pair.sides if header["has_data"] else []
         self._awaited = [side for side in self._awaited if side.data.tell() < side.size]
         if not self._awaited:
@@ -87,13 +87,13 @@ def git_takes(path: bytes, mode: int) -> bool:
     return (stat.S_ISREG(mode) or stat.S_ISLNK(mode)) and b".git" not in path.lower().split(b"/")
 
 
-def patch(pair: Pair, *, with_binary: bool) -> Iterator[tuple[str, bytes]]:
+def patch(pair: Sides, *, with_binary: bool) -> Iterator[tuple[str, bytes]]:
     """Each line with its role: "header", "hunk", "added", "deleted" or "plain"."""
     old, new = (side if side and git_takes(side.path, side.mode) else None for side in pair[:2])
     if old and new and stat.S_IFMT(old.mode) != stat.S_IFMT(new.mode):
-        yield from patch(Pair(old, None, False), with_binary=with_binary)
+        yield from patch(Sides(old, None, False), with_binary=with_binary)
         old = None
-    pair = Pair(old, new, pair.is_same)
+    pair = Sides(old, new, pair.is_same)
     if not pair.sides or (pair.is_same and not (old and new)):
         return
     names = [quote_path(b"a/" + pair.sides[0].path), quote_path(b"b/" + pair.sides[-1].path)]
@@ -123,15 +123,15 @@ def patch(pair: Pair, *, with_binary: bool) -> Iterator[tuple[str, bytes]]:
     yield from body
 
 
-def edits_of(pair: Pair) -> list[Edit]:
+def edits_of(pair: Sides) -> list[Edit]:
     return line_edits(*_lines_of(pair))
 
 
-def _lines_of(pair: Pair) -> list[list[bytes]]:
+def _lines_of(pair: Sides) -> list[list[bytes]]:
     return [(side and side.lines) or [] for side in pair[:2]]
 
 
-def _hunks(pair: Pair) -> Iterator[tuple[str, bytes]]:
+def _hunks(pair: Sides) -> Iterator[tuple[str, bytes]]:
     before, after = _lines_of(pair)
     groups: list[list[Edit]] = []
     for edit in edits_of(pair):
@@ -154,7 +154,7 @@ def _hunks(pair: Pair) -> Iterator[tuple[str, bytes]]:
         yield from _marked("plain", b" ", before[done : done + below])
 
 
-def _header(pair: Pair) -> list[str]:
+def _header(pair: Sides) -> list[str]:
     old, new = pair[:2]
     if not (old and new):
         return [f"{'new' if new else 'deleted'} file mode {pair.sides[0].git_mode}"]

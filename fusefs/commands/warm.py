@@ -37,15 +37,15 @@ def warm(
     tree, inner = find_tree(context, path, from_mount_point)
     if fs.writable and fs.store.io.is_remote:
         fs.checkpoint()
-    job = Warming(reader_through(fs.store.io, disk), disk)
-    threading.Thread(target=job.run, args=(fs, tree, inner, path), daemon=True).start()
+    filler = Warming(reader_through(fs.store.io, disk), disk)
+    threading.Thread(target=filler.run, args=(fs, tree, inner, path), daemon=True).start()
     try:
-        while not job.outcome.done():
-            yield job.progress
+        while not filler.outcome.done():
+            yield filler.progress
             yield _PAUSE
     finally:
-        job.is_wanted = False
-    job.outcome.result()
+        filler.is_wanted = False
+    filler.outcome.result()
     return {"cache_dir": os.fsencode(disk.folder), "cached_bytes": disk.wanted_bytes}
 
 

@@ -7,7 +7,7 @@ from fusefs.storage import Store
 from fusefs.stream.scratch import Scratch, signed
 
 
-class Place(NamedTuple):
+class BlockPlace(NamedTuple):
     number: int
     offset: int
     tree_id: int
@@ -35,13 +35,13 @@ class Places:
                 (*_part_of_block(extent), number, extent.start, tree_id),
             )
 
-    def find(self, extent: Extent) -> Place | None:
+    def find(self, extent: Extent) -> BlockPlace | None:
         row = self._execute(
             "SELECT number, start - skip, tree FROM places"
             " WHERE block = ? AND skip <= ? AND stop >= ? ORDER BY skip DESC LIMIT 1",
             _part_of_block(extent),
         ).fetchone()
-        return Place(row[0], row[1] + extent.skip, row[2]) if row else None
+        return BlockPlace(row[0], row[1] + extent.skip, row[2]) if row else None
 
 
 def _part_of_block(extent: Extent) -> tuple[int, int, int]:

@@ -18,7 +18,7 @@ from fusefs.transfer.exclusions import Exclusions
 from fusefs.transfer.fitting import fitted
 from fusefs.transfer.folder_reader import read_file, read_folder
 from fusefs.transfer.spooling import spool
-from fusefs.transfer.symlinks import Follower, noting_outside
+from fusefs.transfer.symlinks import Dereferencer, noting_outside
 from fusefs.transfer.tar_reader import read_tar
 
 _PROGRAM_MARKS = (b"#!", b"MZ", b"\x7fELF")
@@ -62,7 +62,7 @@ class Source:
         if self._is_regular:
             found = read_file(self._file, self._label)
         elif self._reading.dereference:
-            found = Follower(*context).entries(self._file)
+            found = Dereferencer(*context).entries(self._file)
         else:
             found = read_folder(self._file, *context)
         with closing(found):

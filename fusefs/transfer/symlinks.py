@@ -33,7 +33,7 @@ def noting_outside(entries: Iterable[Entry], notes: Notes, *, is_archive: bool) 
 
 
 @dataclass(frozen=True)
-class Follower:
+class Dereferencer:
     """Reads a folder as `cp -L` does. A symlink that cannot be followed stays, with a warning."""
 
     label: bytes

@@ -30,7 +30,7 @@ def extras_of(data: bytes) -> Extras:
     return extras
 
 
-class Names:
+class NameDecoder:
     """Unix keeps a name's bytes. Windows writes an old code page, and may part with backslashes."""
 
     def __init__(self, encoding: str | None) -> None:

@@ -51,7 +51,7 @@ def read_zip(
     same_owner: bool = False,
 ) -> Generator[Entry, None, None]:
     """As with unzip, the entries get the given owner, and no set-user-ID or set-group-ID bit."""
-    notes, names = notes or Notes(), zip_fields.Names(encoding)
+    notes, names = notes or Notes(), zip_fields.NameDecoder(encoding)
     with open(file, "rb", closefd=False) as stream:
         with _blaming_the_file():
             archive = zipfile.ZipFile(stream)
