@@ -68,7 +68,7 @@ def why_not_usable() -> str | None:
         with open(os.path.join(_HERE, FOLDER, STAMP)) as stamp:
             is_current = stamp.read() == fingerprint()
     except OSError:
-        return "it was installed without a C compiler"
+        return "it is still being compiled, or was installed without a C compiler"
     return None if is_current else "its source has changed since it was installed"
 
 

@@ -3,6 +3,7 @@
 #
 #   want PACKAGE TEST...   note that the Debian package is missing unless the command TEST passes
 #   set_up [EXTRA...]      install what is missing, then the project with these extras into $venv
+#   set_up_quickly [...]   the same, but the machine code is compiled in the background
 #
 # $venv is a virtual environment. Where pyfuse3 cannot be compiled, and the user cannot install what
 # that takes, it is a conda environment instead, since conda-forge has pyfuse3 built.
@@ -13,6 +14,9 @@ set -euo pipefail
 
 root=$(cd -- "$(dirname -- "${BASH_SOURCE[0]}")/.." && pwd -P)
 venv=$root/.venv
+# While machine code is owed, this links to the scratch folder that compile.sh has, or had, locked.
+compiling=$venv/compiling
+compiles_later=
 missing=()
 conda=
 # Debian keeps mke2fs, zpool and ldconfig off an ordinary user's path.
@@ -154,6 +158,7 @@ fingerprint() { printf '%s\n%s' "$root" "$(<"$root/pyproject.toml")"; }
 is_ready() {
     local extra
     [[ -x $venv/bin/python && ! -e $venv/unfinished ]] || return 1
+    [[ ! -L $compiling || $compiles_later || ${FUSEFS_COMPILED-} == 0 ]] || return 1
     for extra in base "$@"; do
         [[ -f $venv/ready-$extra && $(<"$venv/ready-$extra") == "$(fingerprint)" ]] || return 1
     done
@@ -164,15 +169,22 @@ is_reusable() {
         [[ $(<"$venv/ready-base") == "$root"$'\n'* ]]
 }
 
+is_compiled() { "$venv/bin/python" -Ic 'import fusefs.compiled as c; exit(bool(c.why_not_usable()))'; }
+
 install_project() {
-    local extra extras installed
+    local extra extras installed choice=${FUSEFS_COMPILED-}
     extras=$(IFS=,; echo "$*")
     installed=$(fingerprint)
     [[ -w $root && (! -e $venv || -w $venv) ]] ||
         fail "cannot write $venv: run this as its owner, or in a clone of your own"
     say "installing the project${extras:+ with its extras ($extras)} into $venv"
-    [[ ${FUSEFS_COMPILED-} == 0 ]] || ! have gcc ||
-        say "compiling it takes a few minutes: FUSEFS_COMPILED=0 skips that, and runs more slowly"
+    if [[ $compiles_later ]]; then
+        choice=0
+    elif [[ $choice != 0 ]]; then
+        rm -f -- "$compiling"  # This stops compile.sh, whose priority is too low to wait for.
+        ! have gcc ||
+            say "compiling it takes a few minutes: FUSEFS_COMPILED=0 skips that, and runs more slowly"
+    fi
     if ! is_reusable; then
         rm -rf -- "$venv"
         if [[ $conda ]]; then
@@ -183,9 +195,13 @@ install_project() {
         fi
     fi
     touch "$venv/unfinished"
-    (cd "$root" && "$venv/bin/python" -Im pip install --quiet --disable-pip-version-check \
-        --prefer-binary --editable ".${extras:+[$extras]}") ||
+    (cd "$root" && FUSEFS_COMPILED=$choice "$venv/bin/python" -Im pip install --quiet \
+        --disable-pip-version-check --prefer-binary --editable ".${extras:+[$extras]}") ||
         fail "pip could not install the project: mend the error above, then run this again"
+    if [[ $compiles_later && ! -L $compiling ]] && have gcc && ! is_compiled; then
+        say "compiling it in the background: mounts that start after that will be quicker"
+        ln -s not-started "$compiling"
+    fi
     for extra in base "$@"; do printf '%s' "$installed" >"$venv/ready-$extra"; done
     rm "$venv/unfinished"
 }
@@ -200,6 +216,35 @@ set_up() {
         install_missing
         is_ready "$@" || install_project "$@" </dev/null
     } >&2 9<"$root/scripts"
+}
+
+set_up_quickly() {
+    if [[ ! ${FUSEFS_COMPILED-} ]] && have flock && have setsid; then compiles_later=1; fi
+    set_up "$@"
+    # The command runs all the same if this fails, or if another is seeing to it.
+    if [[ $compiles_later && -L $compiling && -O $venv ]]; then
+        (flock -n 9 && start_compiling) 9<"$root/scripts" </dev/null &>/dev/null || :
+    fi
+}
+
+# Run it in a subshell. What it starts has none of the user's descriptors, folders or passphrases.
+start_compiling() {
+    local scratch descriptor
+    scratch=$(readlink -- "$compiling") || return
+    if [[ $scratch == /*/fusefs-compiling.* && -O $scratch ]]; then
+        flock -n 8 8<"$scratch" || return 0
+        rm -rf -- "$scratch"  # It was killed.
+    fi
+    scratch=$(mktemp -d -t fusefs-compiling.XXXXXXXXXX) && cd -P -- "$scratch" &&
+        exec 8<. && flock 8 && ln -sfn -- "$PWD" "$compiling" && mkdir source &&
+        cp -RP -- "$root"/{fusefs,storage,scripts,setup.py,pyproject.toml,README.md} source &&
+        rm -rf source/fusefs/_machine_code || return
+    for descriptor in /proc/self/fd/*; do
+        descriptor=${descriptor##*/}
+        if ((descriptor > 2 && descriptor != 8)); then exec {descriptor}<&-; fi
+    done
+    unset FUSEFS_PASSPHRASE FUSEFS_NEW_PASSPHRASE
+    setsid nice -n 19 "$BASH" source/scripts/compile.sh "$root" &>log &
 }
 
 # Under PYTHONDONTWRITEBYTECODE each of the many commands that follow would compile everything anew.
