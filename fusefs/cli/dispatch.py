@@ -3,7 +3,6 @@
 import errno
 import gc
 import os
-import signal
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,7 +12,7 @@ from fusefs.cli.arguments import check_standard_input, warn_of_unused_passphrase
 from fusefs.cli.command_list import NAMES, build_parser, module_of
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import flush_standard_output, take_over_standard_output, warn
-from fusefs.cli.parser import UsageError
+from fusefs.cli.parser import UsageError, keep_to_english
 from fusefs.cli.report import MEND_FIRST
 from fusefs.cli.signals import ending_on_signals, raise_if_interrupted
 
@@ -39,6 +38,7 @@ _REMEDIES = {
 
 def run_as_process() -> int:
     compiled.prefer()
+    keep_to_english()
     gc.freeze()  # What is loaded by now stays to the end, so no collection need visit it.
     gc.enable()
     with ending_on_signals():
@@ -70,7 +70,9 @@ def run(argv: Sequence[str]) -> int:
         warn(str(error))
         return listing.usage_code
     except BrokenPipeError:
-        return 128 + signal.SIGPIPE
+        from signal import SIGPIPE
+
+        return 128 + SIGPIPE
     except OSError as error:
         from fusefs.file_kinds import explain_foreign
 

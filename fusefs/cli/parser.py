@@ -20,6 +20,11 @@ class UsageError(Exception):
     """The command line makes no sense."""
 
 
+def keep_to_english() -> None:
+    """For the whole process. argparse would search the disk for a translation of each phrase."""
+    vars(argparse)["_"] = lambda phrase: phrase
+
+
 class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         options["allow_abbrev"] = False

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -24,7 +23,7 @@ class Scope(NamedTuple):
     @property
     def word(self) -> str:
         """The tree's name, for a command that the user may paste."""
-        return shlex.quote(self.name)
+        return _quoted(self.name)
 
 
 def scope_of(location: str) -> Scope:
@@ -38,7 +37,7 @@ def scope_of(location: str) -> Scope:
     with suppress(OSError):
         here = mount_table.containing(os.getcwd())
         if here and here.device == daemon.device and mount_table.covers(here, "."):
-            remedy = f"enter the mount with `cd {shlex.quote(here.path)}`"
+            remedy = f"enter the mount with `cd {_quoted(here.path)}`"
             warn(f"this shell stands beneath the mount, so its files are not in it: {remedy}")
     real_path = os.path.realpath(location)
     entry = mount_table.containing(real_path)
@@ -49,3 +48,9 @@ def scope_of(location: str) -> Scope:
     if kind == "main" and (found := _OTHER_TREE.match(inner)):
         kind, name, inner = "snapshot" if found[1] else "branch", found[2], inner[found.end() :]
     return Scope(kind, name, inner.strip("/"))
+
+
+def _quoted(word: str) -> str:
+    import shlex
+
+    return shlex.quote(word)

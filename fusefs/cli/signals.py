@@ -1,7 +1,7 @@
 """Ending on a signal: a command first cleans up, as it does after any failure."""
 
+import _signal as signal  # type: ignore[import-not-found]  # Unlike `signal`, it is loaded.
 import os
-import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager

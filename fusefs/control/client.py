@@ -1,8 +1,9 @@
 """The client's end of the control socket."""
 
+import _socket  # All that a client needs of `socket`, which takes long to load.
 import errno
 import os
-import socket
+import struct
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
@@ -17,6 +18,7 @@ from fusefs.storage import Progress
 from fusefs.storage.location import is_remote
 
 _CONNECT_SECONDS = 5.0
+_PART_BYTES = 1 << 20
 
 
 class DaemonGoneError(OSError):
@@ -29,10 +31,9 @@ class DaemonGoneError(OSError):
 class Daemon:
     """A connection to a running daemon, good for one request."""
 
-    def __init__(self, connection: socket.socket) -> None:
+    def __init__(self, connection: _socket.socket) -> None:
         """Wait for the greeting. A daemon that is closing sends none, and hangs up when done."""
         self._socket = connection
-        self._reader = connection.makefile("rb")
         try:
             hello = self.receive()[1]
             if hello["version"] != wire.VERSION:
@@ -58,13 +59,13 @@ class Daemon:
         self.close()
 
     def close(self) -> None:
-        self._reader.close()
         self._socket.close()
 
     def send(self, kind: Kind, value: Any = None, files: Sequence[int] = ()) -> None:
         frame = wire.encode(kind, value)
+        rights = (_socket.SOL_SOCKET, _socket.SCM_RIGHTS, struct.pack(f"{len(files)}i", *files))
         try:
-            sent_bytes = socket.send_fds(self._socket, [frame], files) if files else 0
+            sent_bytes = self._socket.sendmsg([frame], [rights]) if files else 0
             self._socket.sendall(memoryview(frame)[sent_bytes:])
         except ConnectionError:
             pass  # The daemon's last words are still there for `receive`.
@@ -81,13 +82,16 @@ class Daemon:
         return kind, value
 
     def _read(self, size_bytes: int) -> bytes:
+        parts = []
         try:
-            data = self._reader.read(size_bytes)
+            while size_bytes and (part := self._socket.recv(min(size_bytes, _PART_BYTES))):
+                parts.append(part)
+                size_bytes -= len(part)
         except ConnectionError:
             raise DaemonGoneError from None
-        if len(data) < size_bytes:
+        if size_bytes:
             raise DaemonGoneError
-        return data
+        return b"".join(parts)
 
     def steps(self, request: Request[Result], files: Sequence[int]) -> Steps[Result]:
         for file in files:
@@ -112,7 +116,7 @@ class Daemon:
 
 def _connect(name: bytes, owner_uid: int, wait_seconds: float | None = None) -> Daemon | None:
     """None if nobody whom we trust serves there, or once a daemon that was closing has closed."""
-    connection = socket.socket(socket.AF_UNIX)
+    connection = _socket.socket(_socket.AF_UNIX)
     connection.settimeout(_CONNECT_SECONDS)
     trusted_uids = (0, os.geteuid() or owner_uid)
     if connection.connect_ex(name) or sockets.peer_uid(connection) not in trusted_uids:

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import shlex
 from collections.abc import Callable, Sequence
 
 from fusefs.commands.command import Access, Request
@@ -68,6 +67,8 @@ def find_daemon(target: str) -> Daemon | None:
 def refuse_covered(path: str) -> None:
     entry = None if is_remote(path) else mount_table.containing(os.path.realpath(path))
     if entry and os.path.isdir(path) and mount_table.covers(entry, path):
+        import shlex
+
         raise OSError(
             errno.EXDEV,
             "this folder lies beneath the mount, so none of its files is in the image: enter the "

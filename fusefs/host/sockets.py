@@ -1,7 +1,7 @@
 """Linux's abstract Unix sockets, which have a name but no file."""
 
+import _socket
 import re
-import socket
 import struct
 
 from fusefs.host import proc
@@ -15,7 +15,7 @@ def abstract_names() -> set[bytes]:
     return set(_LISTED.findall(proc.read("net/unix")))
 
 
-def peer_uid(connection: socket.socket) -> int:
-    raw = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+def peer_uid(connection: _socket.socket) -> int:
+    raw = connection.getsockopt(_socket.SOL_SOCKET, _socket.SO_PEERCRED, _CREDENTIALS.size)
     uid: int = _CREDENTIALS.unpack(raw)[1]
     return uid

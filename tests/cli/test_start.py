@@ -35,3 +35,14 @@ def test_no_command_loads_the_file_system_to_make_its_request():
     loaded = [line.split() for line in output.splitlines()]
     assert {name for name, _ in loaded} == set(names)
     assert next(([name, module] for name, module in loaded if _is_heavy(module)), None) is None
+
+
+def test_a_snapshot_of_a_mount_loads_nothing_slow(mounted):
+    program = (
+        "import sys; before = set(sys.modules); from fusefs.cli import main; assert main() == 0; "
+        "print(*sys.modules.keys() - before)"
+    )
+    words = ["snapshot", "create", mounted.path, "one"]
+    loaded = subprocess.check_output([sys.executable, "-c", program, *words], text=True).split()
+    slow = {"ctypes", "pathlib", "shlex", "signal", "socket", "threading"}
+    assert [name for name in loaded if name in slow or _is_heavy(name)] == []

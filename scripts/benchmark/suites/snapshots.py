@@ -1,13 +1,12 @@
 """Snapshot, diff and rollback of a source tree, beside zfs-fuse and cp -a."""
 
-import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from scripts.benchmark.bench import Bench
 from scripts.benchmark.errors import require
-from scripts.benchmark.processes import Argument, run, timed
-from scripts.benchmark.systems.fusefs import PROGRAM, Fusefs, fusefs
+from scripts.benchmark.processes import run, timed
+from scripts.benchmark.systems.fusefs import Fusefs, fusefs
 from scripts.benchmark.systems.peers import ZfsFuse, runnable
 from scripts.benchmark.systems.system import remove
 from scripts.benchmark.table import Table
@@ -20,26 +19,6 @@ def measure(bench: Bench) -> Iterator[Table]:
     table = Table("Milliseconds, for the whole command")
     table.note = "zfs-fuse has no diff, so it runs `diff -rq` against a clone, as `cp -a` does."
     yield bench.interleave(table, runnable(list(ways)), lambda name: ways[name](bench))
-    yield _start_up(bench)
-
-
-def _start_up(bench: Bench) -> Table:
-    """Tools take a snapshot before every step, and most of its time is starting the command."""
-    table, row = Table("Milliseconds"), "After one edit, on a mount"
-    with Fusefs(bench.new_folder()) as system:
-        for number in range(10 * bench.rounds):
-            (system.root / "edited").write_text(str(number))
-            commands: dict[str, list[Argument]] = {
-                "`snapshot create`": [PROGRAM, "snapshot", "create", system.root, str(number)],
-                "`python -c pass`": [sys.executable, "-c", "pass"],
-            }
-            for column, command in commands.items():
-                figures: dict[str, float] = {}
-                with timed(figures, row, 1000):
-                    run(*command)
-                table.add(column, figures)
-    table.add_ratio("Ratio", "`snapshot create`", "`python -c pass`")
-    return table
 
 
 def _fusefs(bench: Bench) -> dict[str, float]:
