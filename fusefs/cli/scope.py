@@ -13,7 +13,7 @@ from fusefs.host import mount_table
 _OTHER_TREE = re.compile(r"/\.(?:(snapshots)|branches)/([^/]+)")
 
 
-class Scope(NamedTuple):
+class TargetScope(NamedTuple):
     """Where TARGET lies. An image or the top of the main tree is ("main", "", "")."""
 
     kind: str = "main"
@@ -26,13 +26,13 @@ class Scope(NamedTuple):
         return _quoted(self.name)
 
 
-def scope_of(location: str) -> Scope:
+def scope_of(location: str) -> TargetScope:
     """It warns a shell that stands beneath the mount, whose work is in no tree at all."""
     with naming(location):
         target.refuse_covered(location)
         daemon = target.find_daemon(location)
     if daemon is None:
-        return Scope()
+        return TargetScope()
     daemon.close()
     with suppress(OSError):
         here = mount_table.containing(os.getcwd())
@@ -42,12 +42,12 @@ def scope_of(location: str) -> Scope:
     real_path = os.path.realpath(location)
     entry = mount_table.containing(real_path)
     if entry is None or entry.device != daemon.device:
-        return Scope()
+        return TargetScope()
     kind, name = daemon.tree[0], os.fsdecode(daemon.tree[1])
     inner = entry.inner_path(real_path)
     if kind == "main" and (found := _OTHER_TREE.match(inner)):
         kind, name, inner = "snapshot" if found[1] else "branch", found[2], inner[found.end() :]
-    return Scope(kind, name, inner.strip("/"))
+    return TargetScope(kind, name, inner.strip("/"))
 
 
 def _quoted(word: str) -> str:
