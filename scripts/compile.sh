@@ -20,8 +20,9 @@ clean_up() {
 }
 
 build() {
+    export TMPDIR=$scratch
     "$venv/bin/python" -Im venv tools &&
-        TMPDIR=$scratch FUSEFS_COMPILED=1 tools/bin/python -Im pip install --quiet \
+        FUSEFS_COMPILED=1 tools/bin/python -Im pip install --quiet \
             --disable-pip-version-check --no-deps --no-compile --target built ./source
 }
 

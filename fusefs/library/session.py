@@ -261,6 +261,11 @@ class Session:
             return False
         return fs.store.suspend()
 
+    def resume(self) -> bool:
+        """Lock it again. False if it has changed or is held, and then it must be closed."""
+        with workers.delaying_forks():
+            return not self.closed and self.image.fs is not None and self.image.fs.store.resume()
+
     def close(self) -> None:
         with self.lock, interpreter.signals_held:
             if self.closed or self.is_parents:

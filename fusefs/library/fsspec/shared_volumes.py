@@ -75,11 +75,9 @@ def shared_volume(
 
 def _resume(key: _Key, to_change: bool) -> _Shared | None:
     if shared := _suspended.pop(key, None):
-        fs = shared.volume._session.image.fs
-        if fs and not to_change and shared.passphrase == os.environ.get(VARIABLE):
-            with workers.delaying_forks():
-                if fs.store.resume():
-                    return _volumes.setdefault(key, shared)
+        is_suitable = not to_change and shared.passphrase == os.environ.get(VARIABLE)
+        if is_suitable and shared.volume._session.resume():
+            return _volumes.setdefault(key, shared)
         shared.volume.close()
     return None
 
@@ -123,9 +121,9 @@ def _in_turn(location: str, attempt: Callable[[], Result]) -> Result:
                 raise
 
 
-def _after_fork() -> None:
+def _renew_lock() -> None:
     global _lock
     _lock = threading.RLock()
 
 
-os.register_at_fork(after_in_child=_after_fork)
+os.register_at_fork(after_in_child=_renew_lock)

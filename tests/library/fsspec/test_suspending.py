@@ -85,3 +85,19 @@ def test_a_passphrase_that_is_taken_back_opens_nothing(tmp_path, monkeypatch):
     monkeypatch.delenv(VARIABLE)
     with pytest.raises(fusefs.PassphraseError):
         fs.cat_file("a")
+
+
+def test_a_child_and_an_exit_handler_read_what_the_program_has_read(tmp_path):
+    make(tmp_path / "x.img", b"old")
+    program = """
+        import atexit, fsspec
+        atexit.register(lambda: print(fs.cat_file("a")))  # It runs after the library's own.
+        fs = fsspec.filesystem("fusefs", fo="x.img")
+        print(fs.cat_file("a"), flush=True)
+        if not os.fork():
+            fs.pipe_file("a", fs.cat_file("a") + b"er")
+            os._exit(0)
+        os.wait()
+        print(fs.cat_file("a"))
+    """
+    assert run_program(tmp_path, program).split() == ["b'old'", "b'older'", "b'older'"]
