@@ -214,7 +214,7 @@ class Store:
         self.space.mend_data()
         self.layers.checkpointer.seal_checkpoint()
 
-    def write_back(self) -> Iterator[Progress]:
+    def write_back(self) -> Generator[Progress, None, None]:
         """Write most dirty nodes a few at a time, so that the next checkpoint is short."""
         step_count = len(self.layers.nodes.dirty) // _NODES_PER_STEP
         for step in range(step_count):

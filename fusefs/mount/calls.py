@@ -56,6 +56,8 @@ class Calls:
         self.listings = Listings(self.nodes, self._folders)
         # The kernel follows -o sync for writes, and leaves the rest to us.
         self.sync_directories = sync_directories
+        self.needs_sync = False
+        """A call sets it if its reply must wait until every change so far is durable."""
 
     def move_to(self, fs: FileSystem) -> None:
         """Serve a later state of a read-only image. Nothing of the earlier one may stay cached."""
@@ -208,7 +210,7 @@ class Calls:
 
     def _changed_directory(self) -> None:
         if self.sync_directories:
-            self._fs.sync()
+            self.needs_sync = True
 
     def _with_room(self, change: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
         while True:
@@ -399,14 +401,14 @@ class Calls:
     def _changed_file(self, handle: int) -> None:
         """The kernel follows O_SYNC and -o sync only for plain writes."""
         if self.sync_directories or self._files.is_synchronous(handle):
-            self._fs.sync()
+            self.needs_sync = True
 
     def fsync(self, handle: int) -> None:
         self.nodes.resolve(self._files.node_of(handle))
-        self._fs.sync()
+        self.needs_sync = True
 
     def fsyncdir(self) -> None:
-        self._fs.sync()
+        self.needs_sync = True
 
     def statfs(self) -> tuple[Usage, int]:
         """The space, and the number of inodes in use."""

@@ -20,6 +20,7 @@ from fusefs.host import sockets
 from fusefs.jobs import Input, Job, Mappings, Output, Pause, Step, Turn
 from fusefs.mount.daemon.channel import Channel, ClientGoneError
 from fusefs.mount.daemon.live_mount import LiveMount
+from fusefs.mount.wire.committer import Committer
 from fusefs.storage import Progress
 
 _log = logging.getLogger(__name__)
@@ -32,6 +33,7 @@ class ControlServer:
         self,
         fs: FileSystem,
         mount: LiveMount,
+        committer: Committer,
         image_key: str,
         *,
         is_unmounted: Callable[[], bool],
@@ -40,6 +42,7 @@ class ControlServer:
     ) -> None:
         self._fs = fs
         self._mount = mount
+        self._committer = committer
         self._is_unmounted = is_unmounted
         self._after_step = after_step
         self._stop = stop
@@ -135,11 +138,15 @@ class ControlServer:
                 self._turn.release()  # The next one wakes only once this one has ended.
             job.cancel()
             self._after_step()
-            await self._mount.invalidation.finish()
+            try:
+                await self._committer.commit_if_postponed()
+            finally:
+                await self._mount.invalidation.finish()
 
     async def _run(self, job: Job[Step, Any], channel: Channel) -> Any:
         for step in job:
             self._after_step()
+            await self._committer.commit_if_postponed()
             if isinstance(step, Output):
                 await channel.send(wire.encode(Kind.DATA, step.data))
             elif isinstance(step, Input):

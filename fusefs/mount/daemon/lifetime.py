@@ -27,6 +27,7 @@ from fusefs.mount.daemon.options import Options
 from fusefs.mount.daemon.request_loop import RequestLoop
 from fusefs.mount.daemon.timers import Timers
 from fusefs.mount.operations import Operations
+from fusefs.mount.wire.committer import Committer
 from fusefs.mount.wire.front import Front
 from fusefs.mount.wire.read_ahead import FileReadAhead
 from fusefs.mount.wire.slow_requests import SlowRequests
@@ -97,14 +98,16 @@ class Daemon:
         )
         self._log_descriptor = log_descriptor if log_path else None
         schedule = CommitSchedule(is_remote=is_remote(self._image), seconds=options.commit_seconds)
-        self._timers = Timers(fs, schedule)
+        committer = self._committer = Committer(fs)
+        self._timers = Timers(fs, committer, schedule)
         self._front = Front(
             self._calls,
+            committer,
             only_filters=not options.front,
             only_owner_and_root="allow_root" in options.kernel_flags,
         )
         self._loop = RequestLoop(
-            self._front, poll=options.poll, after_requests=self._timers.notice_activity
+            self._front, committer, poll=options.poll, after_requests=self._timers.notice_activity
         )
         self._wrap_front(fs)
         # From here to the last commit, a signal only asks for an orderly end.
@@ -122,6 +125,7 @@ class Daemon:
             self._server = ControlServer(
                 fs,
                 self._mount,
+                committer,
                 key,
                 is_unmounted=self._loop.is_unmounted,
                 after_step=self._timers.notice_activity,
@@ -166,6 +170,7 @@ class Daemon:
                 if self._slow_requests:
                     self._slow_requests.start(outer)
                 outer.start_soon(self._serve_kernel)
+                outer.start_soon(self._committer.run, self._timers.notice_activity)
                 async with trio.open_nursery() as inner:
                     inner.start_soon(self._server.serve)
                     inner.start_soon(self._timers.commit_on_a_timer)

@@ -18,6 +18,7 @@ import pyfuse3
 import trio
 
 from fusefs.host.this_process import has_spare_core
+from fusefs.mount.wire.committer import Committer
 from fusefs.mount.wire.front import Front, Outcome
 
 # Enough for a caller on a sleeping virtual core to wake and ask again.
@@ -41,12 +42,16 @@ class _NoLock:
 
 
 class RequestLoop:
-    def __init__(self, front: Front, *, poll: bool, after_requests: Callable[[], None]) -> None:
+    def __init__(
+        self, front: Front, committer: Committer, *, poll: bool, after_requests: Callable[[], None]
+    ) -> None:
         """Make it before mounting. `after_requests` is called when it gives way to other tasks."""
         self._spin_seconds = _SPIN_SECONDS if poll and has_spare_core() else 0.0
         self._linger_milliseconds = _LINGER_MILLISECONDS if poll else 0
         self._after_requests = after_requests
         self._poller = select.poll()
+        self._poller.register(committer.bell, select.POLLIN)
+        committer.on_ring = self._end_slice
         self._front = front
         self._has_request = front.receive
         self._slice_end = self._company_end = 0.0
@@ -120,6 +125,9 @@ class RequestLoop:
         self._after_requests()
         await trio.lowlevel.checkpoint()
         self._start_slice()
+
+    def _end_slice(self) -> None:
+        self._slice_end = 0.0
 
     def _start_slice(self) -> None:
         now = monotonic()

@@ -14,6 +14,7 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import held_space, retention, snapshots
 from fusefs.jobs import Job, Result, Steps
 from fusefs.mount.daemon.live_mount import LiveMount
+from fusefs.mount.wire.committer import Committer
 from fusefs.sizes import format_size
 from fusefs.storage.errors import is_no_space
 
@@ -25,8 +26,9 @@ _FULL_REPORT_SECONDS = 60.0
 
 
 class Timers:
-    def __init__(self, fs: FileSystem, schedule: CommitSchedule) -> None:
+    def __init__(self, fs: FileSystem, committer: Committer, schedule: CommitSchedule) -> None:
         self._fs = fs
+        self._committer = committer
         self._schedule = schedule
         self._seen_count = fs.change_count
         self._last_activity = monotonic()
@@ -74,7 +76,8 @@ class Timers:
             await self._sync_at_pauses()
             if self._fs.dirty:
                 async with _logging_failure("commit"):
-                    await _between_requests(self._fs.checkpoint_in_steps())
+                    await _between_requests(self._fs.store.write_back())
+                    await self._committer.commit(is_checkpoint=True)
             self._dirty = trio.Event()
             self._look()
 
@@ -89,7 +92,7 @@ class Timers:
             if schedule.is_quiet and synced_count != fs.change_count and fs.writable:
                 synced_count = fs.change_count
                 async with _logging_failure("commit"):
-                    fs.sync()
+                    await self._committer.commit()
                 self._look()
 
     async def report_lack_of_space(self) -> None:
@@ -130,6 +133,7 @@ class Timers:
                     kept_count = seen_count
                 elif fs.writable:
                     kept_count = self._snapshot_and_prune(mount)
+                    await self._committer.commit_if_postponed()
             self._look()
             async with _logging_failure("an automatic snapshot"):
                 await mount.invalidation.finish()

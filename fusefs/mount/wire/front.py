@@ -16,6 +16,7 @@ import os
 import socket
 from collections.abc import Callable
 from enum import Enum, auto
+from functools import partial
 from io import FileIO
 from typing import Final
 
@@ -29,6 +30,7 @@ from fusefs.mount.privileges import Caller
 from fusefs.mount.refusals import errno_for
 from fusefs.mount.wire import protocol
 from fusefs.mount.wire.answers import Answer, Answers, StoresFirst
+from fusefs.mount.wire.committer import Committer
 from fusefs.mount.wire.protocol import ARGUMENTS, REPLY, REQUEST, Opcode
 
 _log = logging.getLogger(__name__)
@@ -86,11 +88,15 @@ class Outcome(Enum):
 
 
 class Front:
-    def __init__(self, calls: Calls, *, only_filters: bool, only_owner_and_root: bool) -> None:
+    def __init__(
+        self, calls: Calls, committer: Committer, *, only_filters: bool, only_owner_and_root: bool
+    ) -> None:
         """With `only_filters`, pyfuse3 answers all that it can, and the rest is refused."""
         self.flags = _FLAGS & ~_OWN_DUTIES if only_filters else _FLAGS
         self._max_write_bytes = _PASSED_BYTES if only_filters else _MAX_WRITE_BYTES
         self.max_background = 0  # How many reads the kernel may have waiting. Its default is 12.
+        self._calls = calls
+        self._committer = committer
         self._notices = calls.nodes.notices
         self._request = bytearray(_REQUEST_BYTES)
         self._caller = Caller()
@@ -194,6 +200,13 @@ class Front:
             return Outcome.PUT_OFF
         except Exception as error:
             answer = errno_for(Opcode(opcode).name.lower(), error)
+        if self._calls.needs_sync:
+            self._calls.needs_sync = False
+            if not isinstance(answer, int):
+                assert isinstance(answer, bytes)
+                reply = REPLY.pack(REPLY.size + len(answer), 0, unique) + answer
+                self._committer.request(partial(self._reply, unique, reply))
+                return None
         try:
             if isinstance(answer, bytes):
                 os.write(self.device, REPLY.pack(REPLY.size + len(answer), 0, unique) + answer)
@@ -231,6 +244,17 @@ class Front:
                     REPLY.pack(REPLY.size + protocol.INIT_OUT.size, 0, unique) + self._init_reply
                 )
             self._init_reply = None
+        needs_sync, self._calls.needs_sync = self._calls.needs_sync, False
+        if needs_sync and not failure:
+            self._committer.request(partial(self._reply, unique, reply))
+        else:
+            self._reply(unique, reply, None)
+
+    def _reply(self, unique: int, reply: bytes, failure: Exception | None) -> None:
+        """Send it, unless the commit that it waited for has failed."""
+        if failure is not None:
+            self.refuse(unique, errno_for("fsync", failure))
+            return
         try:
             os.write(self.device, reply)
         except OSError as error:

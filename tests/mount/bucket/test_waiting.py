@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -208,3 +209,31 @@ def test_a_writer_on_a_slow_disk_reads_what_it_wrote(image, mounts, pool):
     run_cli("compact", mounted.path)
     for each in churning:
         each.result()
+
+
+def test_reads_and_writes_go_on_while_an_fsync_waits_for_the_bucket(server, mounts, pool):
+    publish({"old": b"cached"})
+    mounted = mounts.mount(URL, "-o", "commit=1000")
+    has_begun, may_end = threading.Event(), threading.Event()
+
+    def hold_back_the_head(request):
+        if request.command == "PUT" and request.key.endswith("head"):
+            has_begun.set()
+            may_end.wait(2 * TIMEOUT_SECONDS)
+
+    def work():
+        (mounted.path / "later").write_bytes(noise(0, 2 * MIB))
+        return read_at(mounted.path / "old", 0)
+
+    server.answer = hold_back_the_head
+    syncing = pool.submit(write_durably, mounted.path / "new", b"durable")
+    try:
+        assert has_begun.wait(TIMEOUT_SECONDS)
+        assert pool.submit(work).result(TIMEOUT_SECONDS) == b"cached"
+        assert not syncing.done()
+    finally:
+        may_end.set()
+    syncing.result()
+    assert run_cli("cat", URL, "new").stdout == "durable"
+    mounted.remount()
+    assert (mounted.path / "later").read_bytes() == noise(0, 2 * MIB)
