@@ -40,6 +40,7 @@ def import_tree(
 
     One file may come in a tar file too. As with cp, `path` is its folder or else its new name.
     """
+    from fusefs.fs.history import units
     from fusefs.fs.records.catalog import Kind
     from fusefs.fs.tree.copy import in_steps
     from fusefs.fs.tree.draft import Draft, edit
@@ -59,7 +60,7 @@ def import_tree(
     is_archive = unpack and not stat.S_ISDIR(os.fstat(file).st_mode)
     ends_in_slash = path.endswith(b"/")
 
-    def work(draft: Draft) -> Steps[bytes]:
+    def work(draft: Draft) -> Steps[list[str]]:
         source.rewind()
         found = source.members(uid, gid) if is_archive else source.files()
         with closing(found):
@@ -70,17 +71,22 @@ def import_tree(
             else:
                 sizes = writer.write(found, inner)
             yield from map(source.progress, in_steps(sizes))
+        sides = yield from units.remove_old_side_files(draft.base, draft.files)
         yield from draft.catch_up()
-        keep_as = "before-import-" if draft.has_clashed else ""
-        return draft.publish(tree, context.mount, keep_as=keep_as).kept_as
+        lines = list(units.replaced_under_writers(tree, draft.files, context.mount.written(tree)))
+        is_cut_off = bool(lines)
+        lines += [f"/{os.fsdecode(side)} is deleted with the old database" for side in sides]
+        lines += ["a program kept changing the same files"] * draft.has_clashed
+        keep_as = "before-import-" if lines else ""
+        kept_as, _ = draft.publish(tree, context.mount, keep_as=keep_as, cuts_off=is_cut_off)
+        return lines + [f"snapshot '{kept_as.decode()}' has what was replaced"] * bool(lines)
 
     try:
-        kept_as = yield from edit(context.fs, tree, work)
+        lines = yield from edit(context.fs, tree, work)
     except ArchiveError as error:
         error.filename = label
         raise
-    kept = f"a program kept changing the same files: snapshot '{kept_as.decode()}' has its work"
-    return {"warnings": source.warnings() + [kept] * bool(kept_as)}
+    return {"warnings": [*source.warnings(), *map(os.fsencode, lines)]}
 
 
 def _is_folder(tree: "FileTree", path: bytes) -> bool:

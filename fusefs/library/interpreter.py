@@ -7,6 +7,7 @@ cut into an operation or a transaction. Python has no plain way to guard against
 # The wrappers in `signal` convert to enums, at several times the cost of the calls themselves.
 import _signal  # type: ignore[import-not-found]
 import _thread
+import dis
 import inspect
 import operator
 import os
@@ -183,10 +184,19 @@ def may_wait_for_us(thread: int) -> bool:
     """Whether another thread has ended or is waiting for some thread, which no lock would tell.
 
     A wait inside compiled code does not show. It is assumed if such code, as pyarrow's, made us.
+    A thread that sleeps may be polling.
     """
     frame = sys._current_frames().get(thread)
     is_foreign = isinstance(threading.current_thread(), threading._DummyThread)
-    return frame is None or is_foreign or _package_of(frame) in _WAITING
+    return frame is None or is_foreign or _package_of(frame) in _WAITING or _sleeps(frame)
+
+
+def _sleeps(frame: FrameType) -> bool:
+    code, line = frame.f_code, frame.f_lineno
+    return "sleep" in code.co_names and any(
+        step.argval == "sleep" and step.positions and step.positions.lineno == line
+        for step in dis.get_instructions(code)
+    )
 
 
 def _package_of(frame: FrameType) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, suppress
 from typing import Any
 
+from fusefs import databases
 from fusefs.fs.records import acl
 from fusefs.fs.tree.copy import Writes, unpack
 from fusefs.fs.tree.entry import NO_ID, Entry
@@ -42,8 +43,12 @@ def write_folder(
         if error.filename is None or isinstance(error.filename, bytes | int):
             error.filename, error.filename2 = os.path.join(label, path), None
 
+    new_side_files = set()
+
     def chosen(writer: FolderWriter) -> Iterator[Entry]:
         for entry in entries:
+            if databases.database_of(entry.path) != entry.path:
+                new_side_files.add(entry.path)
             if entry.same_as in writer.left_out:
                 writer.leave_out(entry)
             elif entry.path:
@@ -56,6 +61,8 @@ def write_folder(
     with closing(FolderWriter(top, notes, image, force=force)) as writer:
         finish(unpack(chosen(writer), writer, writer.top(), blame))
         writer.shut_folders()
+    for path in sorted(writer.side_files - new_side_files):
+        notes.add(path, "it is left from the old database, and would damage the new one: delete it")
 
 
 class FolderWriter(HostFolder):
@@ -67,6 +74,7 @@ class FolderWriter(HostFolder):
         """Without `force` it replaces nothing, and it never replaces the image itself."""
         super().__init__(top)
         self.left_out: set[bytes] = set()
+        self.side_files: set[bytes] = set()  # Of the databases that were replaced.
         self._image = image
         self._notes = notes
         self._force = force
@@ -85,7 +93,9 @@ class FolderWriter(HostFolder):
             self._make_folder(self.descriptor(folder), name, old)
         elif old is None:
             yield from self._make(folder, name, entry, first)
-        elif not (yield from self._replace(folder, old, entry, first)):
+        elif (yield from self._replace(folder, old, entry, first)):
+            self._note_side_files(folder, name, entry.path)
+        else:
             return None
         return self.lookup(folder, name)
 
@@ -139,6 +149,13 @@ class FolderWriter(HostFolder):
         finally:
             with suppress(FileNotFoundError):
                 os.unlink(draft, dir_fd=self.descriptor(folder))
+
+    def _note_side_files(self, folder: HostFile, name: bytes, path: bytes) -> None:
+        database, *sides = databases.unit_of(name)
+        here = self.descriptor(folder)
+        sides = [side for side in sides if os.access(side, os.F_OK, dir_fd=here)]
+        if name == database and databases.is_unit(database, sides, [b""]):
+            self.side_files.update(path.removesuffix(name) + side for side in sides)
 
     def _make(self, folder: HostFile, name: bytes, entry: Entry, first: HostFile | None) -> Writes:
         if first:

@@ -3,6 +3,9 @@
 import os
 import random
 import subprocess
+from contextlib import suppress
+
+import pytest
 
 from fusefs.control import target
 from fusefs.transfer.tar_reader import read_tar
@@ -101,3 +104,43 @@ def test_ls_and_cat_go_through_the_daemon(mounted):
     (mounted.path / "file").write_text("unsynced")
     assert run_cli("ls", mounted.image).stdout == "file\n"
     assert run_cli("cat", mounted.path, "file").stdout == "unsynced"
+
+
+DATABASE = b"SQLite format 3\0"
+
+
+def test_a_replaced_database_takes_its_old_side_files_along(mounted, import_tar, capsys):
+    old = {"a": DATABASE, "a-wal": b"1", "b": DATABASE, "b-wal": b"1", "c": b"", "c-journal": b"1"}
+    for name, data in old.items():
+        (mounted.path / name).write_bytes(data)
+    new = {"a": DATABASE + b"2", "b": DATABASE + b"2", "b-wal": b"2", "c": b"2"}
+    import_tar(*(member(name, data) for name, data in new.items()))
+    assert contents(mounted.path) == {**new, "c-journal": b"1"}
+    (kept,) = (mounted.path / ".snapshots").iterdir()
+    assert contents(kept) == old
+    said = capsys.readouterr().err
+    assert "/a-wal is deleted" in said and kept.name in said
+
+
+def test_no_writer_goes_on_unawares_after_an_import(mounted, import_tar, refused, capsys, tmp_path):
+    (mounted.path / "base").write_bytes(DATABASE)
+    (tmp_path / "base").write_bytes(DATABASE + b"new")
+    with open(mounted.path / "base", "ab"), open(mounted.path / "log", "ab", buffering=0) as log:
+        assert "database open" in refused("import", mounted.path, tmp_path / "base")
+        import_tar(member("log", b"new"))
+        assert "/log was open for writing" in capsys.readouterr().err
+        with pytest.raises(OSError, match="Stale"):
+            log.write(b"lost")
+        with suppress(OSError):
+            log.close()
+    assert contents(mounted.path) == {"base": DATABASE, "log": b"new"}
+
+
+def test_an_export_names_the_side_files_that_it_strands(image, import_tar, capsys, tmp_path):
+    (tmp_path / "out/d").mkdir(parents=True)
+    for name in ("a.db", "a.db-wal", "b.db", "b.db-wal"):
+        (tmp_path / "out/d" / name).touch()
+    import_tar(*(member(name, b"new") for name in ("d/a.db", "d/b.db", "d/b.db-wal")))
+    fusefs("export", image, tmp_path / "out", "--force")
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "d/a.db-wal: it is left from the old database" in line

@@ -6,7 +6,7 @@ data, so its other names, and whoever reads it, keep the file that was replaced.
 
 import errno
 import os
-from collections.abc import Collection, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import chain, groupby
 from typing import NamedTuple
@@ -81,7 +81,7 @@ def restore(
         yield from paced(times.move_forward(), _FILES_PER_STEP)
         yield Mappings()
         yield from draft.catch_up()
-        lines[:0] = _replaced_under_writers(tree, draft.files, users.written(tree))
+        lines[:0] = units.replaced_under_writers(tree, draft.files, users.written(tree))
         users.check_replaceable(tree, draft.files)
         kept_as, more = draft.publish(tree, users, keep_as="before-restore-", cuts_off=True)
         return Published(kept_as, lines + _companions(wishes, chosen) + times.warnings() + more)
@@ -94,26 +94,6 @@ def restore(
                 raise OSError(errno.EAGAIN, problem, wish.given)
             sources[wish.source] = guards.enter_context(frozen(fs, FileTree(fs.batch, wish.source)))
         return (yield from edit(fs, tree, work))
-
-
-def _replaced_under_writers(
-    kept: FileTree, tree: FileTree, written: Collection[int]
-) -> Iterator[str]:
-    """An open database is refused: its program finds side files by name, and would mix the two."""
-
-    def is_replaced(path: bytes) -> bool:
-        before, after = find(ImageTree(kept), path), find(ImageTree(tree), path)
-        return (before and before.number) != (after and after.number)
-
-    for path in sorted(path for number in written for path in Locator(kept).paths(number)):
-        if any(map(is_replaced, files := units.database_files(path, kept, tree))):
-            problem = "a program has this database open, and would damage it: stop that first"
-            raise OSError(errno.EBUSY, problem, b"/" + files[0])
-        if is_replaced(path):
-            yield (
-                f"/{os.fsdecode(path)} was open for writing, and its writer cannot reach what is "
-                "there now: restart it"
-            )
 
 
 def _split_renames(renames: set[units.Rename], chosen: set[bytes], snapshot: bytes) -> list[str]:

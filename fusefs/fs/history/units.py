@@ -1,12 +1,14 @@
-"""The files of a tree that a restore must not take apart: databases, and the ends of a rename."""
+"""The files of a tree that must not be taken apart: databases, and the ends of a rename."""
 
+import errno
+import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Collection, Generator, Iterator
 from typing import NamedTuple
 
 from fusefs import databases
 from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.posix import content
+from fusefs.fs.posix import content, namespace
 from fusefs.fs.tree.image import ImageTree, Locator
 from fusefs.fs.tree.resolve import find
 
@@ -31,6 +33,44 @@ def database_files(path: bytes, *files: FileTree) -> list[bytes]:
         if any((inode := find(tree, side)) and stat.S_ISREG(inode.mode) for tree in trees)
     ]
     return [database, *sides] if databases.is_unit(database, sides, starts) else []
+
+
+def replaced_under_writers(
+    kept: FileTree, tree: FileTree, written: Collection[int]
+) -> Iterator[str]:
+    """An open database is refused: its program finds side files by name, and would mix the two."""
+
+    def is_replaced(path: bytes) -> bool:
+        before, after = find(ImageTree(kept), path), find(ImageTree(tree), path)
+        return (before and before.number) != (after and after.number)
+
+    for path in sorted(path for number in written for path in Locator(kept).paths(number)):
+        if any(map(is_replaced, files := database_files(path, kept, tree))):
+            problem = "a program has this database open, and would damage it: stop that first"
+            raise OSError(errno.EBUSY, problem, b"/" + files[0])
+        if is_replaced(path):
+            yield (
+                f"/{os.fsdecode(path)} was open for writing, and its writer cannot reach what is "
+                "there now: restart it"
+            )
+
+
+def remove_old_side_files(old: FileTree, draft: FileTree) -> Generator[None, None, list[bytes]]:
+    """Those of each database that a draft has replaced, which would be applied to the new one."""
+    locator, reader, removed = Locator(old), ImageTree(draft), []
+    for number in sorted(draft.orphans):
+        for directory, name in locator.links(number):
+            database, *sides = databases.unit_of(name)
+            if name != database or not (folder := draft.find(directory)):
+                continue
+            for side in sides:
+                if (inode := reader.lookup(folder, side)) and old.find(inode.number):
+                    path = locator.path((directory, side))
+                    if path in database_files(path, old, draft):
+                        namespace.unlink(draft, draft.inode(directory), side)
+                        removed.append(path)
+        yield
+    return removed
 
 
 def renames(old: Locator, new: Locator, number: int) -> Iterator[Rename]:

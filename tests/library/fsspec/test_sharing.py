@@ -3,6 +3,7 @@
 import errno
 import pickle
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -119,3 +120,12 @@ def test_a_thread_that_a_volumes_transaction_waits_for_is_refused(volume, monkey
         (volume.root / "ours").touch()
         assert pool.submit((volume.root / "theirs").touch).exception().errno == errno.EBUSY
     assert contents(volume.root) == {"ours": b""}
+
+
+def test_a_thread_that_a_volumes_transaction_polls_for_is_refused(volume, monkeypatch):
+    monkeypatch.setattr(transactions, "_STALL_SECONDS", 0.01)
+    with ThreadPoolExecutor() as pool, volume.transaction():
+        touching = pool.submit((volume.root / "theirs").touch)
+        while not touching.done():
+            time.sleep(0.01)
+    assert touching.exception().errno == errno.EBUSY
