@@ -74,6 +74,10 @@ class BinaryFile(ClosedWhenFree):
     is_from_fsspec = False
     is_cut_off = False
 
+    def flush(self) -> None:
+        super().flush()  # type: ignore[misc]
+        self.file.flush()
+
     def close(self) -> None:
         with self.session.lock, interpreter.signals_held:
             self.set_finalizing(False)

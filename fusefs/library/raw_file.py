@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from fusefs.fs.posix import content, holes
 from fusefs.fs.records.limits import MAX_FILE_BYTES, refuse
-from fusefs.library import calls, interpreter
+from fusefs.library import calls, interpreter, workers
 from fusefs.library.handles import FileMark, Handle
 from fusefs.library.session import Session
 from fusefs.library.source import Source
@@ -166,6 +166,12 @@ class RawFile(ClosedWhenFree, io.RawIOBase):
             self.check_may_change()
             self._call(self._truncate, size)
         return size
+
+    def flush(self) -> None:
+        super().flush()
+        session = self.session
+        if self._writable and workers.is_worker() and not (session.closed or session.is_parents):
+            self._call(session.commit_in_worker)
 
     def close(self) -> None:
         with self.session.lock, interpreter.signals_held:

@@ -128,17 +128,19 @@ def test_a_child_leaves_its_parents_transaction_and_files_alone(tmp_path, locati
 def test_a_worker_that_is_terminated_keeps_what_it_did(tmp_path, location, method):
     code = """
         def work(image):
-            global volume
+            global volume, log
             volume = fusefs.open(image, create=True)
             (volume.root / "part").write_text("result")
             (volume.root / "part").rename("whole")
+            log = (volume.root / "log").open("w")
+            print("flushed", file=log, flush=True)
 
         if __name__ == "__main__":
             with multiprocessing.get_context(sys.argv[2]).Pool(1) as pool:
                 pool.apply(work, [sys.argv[1]])
     """
     run_program(tmp_path, code, location, method)
-    assert contents_after_a_kill(location) == {"whole": b"result"}
+    assert contents_after_a_kill(location) == {"whole": b"result", "log": b"flushed\n"}
 
 
 def test_a_child_that_imports_the_library_after_fork_is_a_worker(location):
