@@ -1,4 +1,4 @@
-"""Matching users' wildcards in a time that does not grow exponentially with their number.
+"""Matching users' patterns quickly, however many they are and however many wildcards they have.
 
 pathspec and fsspec turn a pattern into a regular expression, for which `re` tries every way of
 sharing a name among the stars. Here the same expression is cut at its stars, and each piece is
@@ -6,7 +6,8 @@ tried once at each place that the pieces before it can reach.
 """
 
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 _ATOM = re.compile(
     r"\(\?:\.\+/\)\?|\(\?:/\.\+\)\?|\[\^/\][*+]|\\.|\[\^?\]?(?:\\.|[^\]\\])*\]|.", re.DOTALL
@@ -20,6 +21,24 @@ _WILDCARDS = {
     "(?:/.+)?": (["/.", ".*"], True),
 }
 _FEW_WILDCARDS = 2  # With these `re` is quicker, and at worst quadratic.
+_PLAIN_NAME = re.compile(r"(?!\s)[^*?\[\\]+(?<!\s)")
+
+
+class PatternIndex:
+    """Lines of a .gitignore, each under the rarest name in it that has no wildcard."""
+
+    def __init__(self, lines: Sequence[str]) -> None:
+        parts = (line.removeprefix("!").split("/") for line in lines)
+        names = [list(filter(_PLAIN_NAME.fullmatch, each)) for each in parts]
+        counts = Counter(name for each in names for name in each)
+        self._under: dict[str, list[int]] = {}
+        for index, each in enumerate(names):
+            self._under.setdefault(min(each, key=counts.__getitem__, default=""), []).append(index)
+
+    def may_match(self, path: str) -> tuple[int, ...]:
+        """The numbers of the lines that are worth trying, in order."""
+        names = filter(self._under.__contains__, {"", *path.split("/")})
+        return tuple(sorted(index for name in names for index in self._under[name]))
 
 
 class Stepwise:

@@ -8,6 +8,7 @@ from pathspec import GitIgnoreSpec
 import fusefs
 from fusefs.fs.history.selection import Selection
 from fusefs.library.fsspec import FusefsFileSystem
+from fusefs.patterns import PatternIndex
 
 PARTS = ["*", "*", "**", "a", "b", "*a*", "a*b*", "?", "[!a]*", "*[ab]", r"*\*", "*.*"]
 NAMES = ["a", "b", "ab", "aab", "a.b", "*a", "a\nb"]
@@ -52,3 +53,8 @@ def test_many_stars_end(image):
         files.pipe(f"{deep}/{name}", b"")
         for given in (folders, f"**/{stars}"):
             assert files.glob(given) == [] == list(volume.root.glob(given))
+
+
+def test_a_path_is_tried_only_against_the_listed_names_that_it_has():
+    lines = ["*.o", *(f"src/d{number}/main.c" for number in range(1000)), "!/d7/"]
+    assert PatternIndex(lines).may_match("src/d7/main.c") == (0, 8, 1001)

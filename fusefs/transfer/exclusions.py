@@ -5,7 +5,7 @@ import stat
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
-from fusefs.fs.history.selection import Selection
+from fusefs.fs.history.selection import Excludes
 from fusefs.fs.tree.entry import Entry
 from fusefs.quoting import printable
 from fusefs.transfer.chunks import ArchiveError
@@ -22,19 +22,19 @@ class Exclusions:
     def __init__(self, patterns: Sequence[bytes]) -> None:
         spellings = {each: _spellings(each) for each in patterns}
         every = [spelling for each in patterns for spelling in spellings[each]]
-        self._selection = Selection([], every) if patterns else None
+        self._given = [each for each in patterns for _ in spellings[each]]
+        self._excludes = Excludes(every) if patterns else None
         self._unused = {
-            each: Selection([], same) for each, same in spellings.items() if same[-1][:1] != b"!"
+            each: Excludes(same) for each, same in spellings.items() if same[-1][:1] != b"!"
         }
 
     def leaves_out(self, path: bytes, is_folder: bool) -> bool:
-        if not (self._selection and path) or self._selection.takes_path(path, is_folder):
+        if not (self._excludes and path and self._excludes.leaves_out(path, is_folder)):
             return False
-        self._unused = {
-            pattern: alone
-            for pattern, alone in self._unused.items()
-            if alone.takes_path(path, is_folder)
-        }
+        for number in self._excludes.index.may_match(os.fsdecode(path)):
+            alone = self._unused.get(self._given[number])
+            if alone and alone.leaves_out(path, is_folder):
+                del self._unused[self._given[number]]
         return True
 
     def filtered(self, entries: Iterable[Entry]) -> Iterator[Entry]:

@@ -198,6 +198,7 @@ class _Times:
 class _Restorer:
     def __init__(self, source: FileTree, kept: FileTree, tree: FileTree, times: _Times) -> None:
         self.renames: set[units.Rename] = set()  # Since the source, of what comes or goes.
+        self._noted: set[int] = set()  # Files with several names, all looked at with the first.
         self._times = times
         self._source = source
         self._kept = kept  # The tree as it was, all stored, which comparing needs.
@@ -218,7 +219,7 @@ class _Restorer:
             if present and not present.is_directory:
                 raise OSError(errno.ENOTDIR, "it is a folder no more: restore or move it", folder)
             if not present:
-                self._note_renames(old.number)
+                self._note_renames(old)
             new = present.number if present else (yield from self._copy(old, new, name))
             made += [] if present else [(old.number, new)]
         name = path.rpartition(b"/")[2]
@@ -259,7 +260,7 @@ class _Restorer:
         present = namespace.lookup(tree, tree.inode(directory), name)
         replaced_ns = present.mtime_ns if present else None
         if not present or present.number != old.number:
-            self._note_renames(old.number)
+            self._note_renames(old)
         if present and present.is_directory and old.is_directory:
             return present.number
         if old.nlink > 1 and not old.is_directory and old.number not in linked:
@@ -281,8 +282,11 @@ class _Restorer:
             self._times.note(old, number, replaced_ns, is_same=False)
         return number
 
-    def _note_renames(self, number: int) -> None:
-        self.renames.update(units.renames(*self._locators, number))
+    def _note_renames(self, inode: Inode) -> None:
+        if inode.number not in self._noted:
+            self.renames.update(units.renames(*self._locators, inode.number))
+        if inode.nlink > 1 and not inode.is_directory:
+            self._noted.add(inode.number)
 
     def _is_same(self, old: Inode, number: int) -> Generator[None, None, bool]:
         stored = self._kept.find(number)
@@ -298,6 +302,6 @@ class _Restorer:
         folder = self._tree.inode(directory)
         top = namespace.require(self._tree, folder, name)
         for inode in chain([top], Walk(self._writer, top)):
-            self._note_renames(inode.number)
+            self._note_renames(inode)
             yield None
         yield from remove(self._writer, folder, name)

@@ -13,7 +13,7 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import file_pairs
 from fusefs.fs.history.file_pairs import FilePair
 from fusefs.fs.history.locate import named_tree
-from fusefs.fs.history.selection import Selection, fold
+from fusefs.fs.history.selection import Folding, Selection
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree.diff import PathChange, changes
 from fusefs.fs.tree.draft import paced
@@ -38,6 +38,7 @@ def review(
     """A part of a diff. For "stat" and "patch" it outputs the files too, as `_output` does.
 
     For "names" it outputs the changes as they come, in JSON lists, and returns none of them.
+    The other views return only what their readers use, since a deep tree's paths cost its square.
     """
     selection = Selection(paths, excludes)
     old_tree, new_tree = named_tree(fs, old), fs.main if new is None else named_tree(fs, new)
@@ -47,26 +48,34 @@ def review(
             if not (find(before, path) or find(after, path)):
                 remedy = "give a path from the top of the tree, as `fusefs diff` prints them"
                 raise OSError(errno.ENOENT, f"neither tree has this path: {remedy}", given)
-        chosen: list[PathChange] = []
+        taken: dict[tuple[str, bytes], PathChange] = {}
+        counted: list[PathChange] = []
+        folding = Folding(_LEAST_FOLDED)
         left_out: Counter[str] = Counter()
         with closing(changes(before, after)) as steps:
             for change in chain(steps, [None]):
-                if change and selection.takes(change):
-                    chosen.append(change)
-                elif change:
-                    left_out[change.status] += 1
-                elif chosen and view == "names":
-                    yield Output(json.dumps(chosen, default=os.fsdecode).encode())
-                    chosen.clear()
-                else:
+                if change is None and taken and view == "names":
+                    yield Output(json.dumps([*taken.values()], default=os.fsdecode).encode())
+                    taken.clear()
+                elif change is None:
                     yield None
+                elif not selection.takes(change):
+                    left_out[change.status] += 1
+                elif view == "stat":
+                    folding.add(change)
+                    counted.append(change._replace(path=b"", old_path=None))
+                else:
+                    taken[change.status, change.path] = change
+                    if view == "patch" and change.status in "AD":  # It implies its folder.
+                        taken.pop((change.status, change.path.rpartition(b"/")[0]), None)
+        chosen = counted or [*taken.values()]
         result: dict[str, Any] = {
             "changes": (yield from as_dicts(chosen)),
             "left_out": left_out.total(),
             "deletions_left_out": left_out["D"],
         }
         if view == "stat":
-            result["summary"] = yield from _summary(before, after, chosen)
+            result["summary"] = yield from _summary(before, after, folding.rows())
         elif view == "patch":
             for pair in (yield from file_pairs.pairs(before, after, chosen)):
                 if any(file and selection.takes_path(file.path) for file in pair):
@@ -81,9 +90,8 @@ def as_dicts(found: list[PathChange]) -> Steps[list[dict[str, Any]]]:
 
 
 def _summary(
-    old: ImageTree, new: ImageTree, chosen: list[PathChange]
+    old: ImageTree, new: ImageTree, folded: list[tuple[PathChange, int]]
 ) -> Steps[list[dict[str, Any]]]:
-    folded = fold(chosen, _LEAST_FOLDED)
     kept = [change for change, _ in folded]
     edited = {(change.status == "D", change.path) for change in kept if change.status != "R"}
     for pair in (yield from file_pairs.pairs(old, new, kept)):

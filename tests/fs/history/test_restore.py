@@ -1,11 +1,13 @@
 """What a restore does about times, databases and renames, and what a promotion says."""
 
 import warnings
+from unittest.mock import Mock
 
 import pytest
 
 import fusefs
 from fusefs.cli import main
+from fusefs.fs.history import units
 
 SQLITE = b"SQLite format 3\0"
 
@@ -136,3 +138,15 @@ def test_promoting_a_fork_of_a_snapshot_names_what_came_after_that(fs):
     write(fs.root, both=b"2", added=b"2")
     write(fs.branch("b", snapshot="s"), both=b"3", more=b"3")
     assert said(fs.promote, "b").count("which the main tree may have") == 2
+
+
+def test_a_files_names_are_compared_once_however_many_they_are(fs, monkeypatch):
+    write(fs.root, first=b"1")
+    for number in range(20):
+        (fs.root / str(number)).hardlink_to(fs.root / "first")
+    fs.snapshot("s")
+    for number in range(20):
+        (fs.root / str(number)).unlink()
+    monkeypatch.setattr(units, "renames", renames := Mock(wraps=units.renames))
+    fs.restore("/", snapshot="s")
+    assert (fs.root / "first").stat().st_nlink == 21 and renames.call_count == 1
