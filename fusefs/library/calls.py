@@ -5,6 +5,7 @@ import operator
 import os
 import stat
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -25,12 +26,22 @@ from fusefs.library.session import Session
 from fusefs.storage.limits import BLOCK_BYTES
 
 _NOT_NAMES = (b"", b".", b"..")
+_KNOWN_FOLDERS = 4096
 _NAMES_PER_STEP = 64  # A Ctrl-C deletes no more than so many.
 
 
 def find(session: Session, path: bytes, follow: bool = True) -> tuple[FileTree, Inode]:
+    folders, (folder, _, name) = session.image.folders, path.rpartition(b"/")
+    if known := folders.get(folder):
+        inode = namespace.lookup(*known, name)
+        if inode and stat.S_ISREG(inode.mode):
+            return known[0], inode
     tree, inner = session.split(path)
-    return tree, resolve(ImageTree(tree), inner, follow=follow)
+    inode = resolve(ImageTree(tree), inner, follow=follow)
+    may_keep = not (known or session.image.is_writable) and len(folders) < _KNOWN_FOLDERS
+    if may_keep and stat.S_ISREG(inode.mode):
+        folders[folder] = _place(tree, inner)[:2]
+    return tree, inode
 
 
 def status(session: Session, path: bytes, follow: bool) -> os.stat_result:
@@ -85,8 +96,11 @@ def real_path(session: Session, path: bytes, strict: bool) -> bytes:
 
 
 def open_file(session: Session, path: bytes, flags: int, mode: int) -> Handle:
-    tree, inner = session.split(path)
-    inode = _find_or_make(session, tree, inner, flags, mode)
+    if flags & os.O_CREAT:
+        tree, inner = session.split(path)
+        inode = _find_or_make(session, tree, inner, flags, mode)
+    else:
+        tree, inode = find(session, path)
     _require_file(inode)
     if flags & os.O_ACCMODE != os.O_RDONLY and not tree.writable:
         raise refuse(errno.EROFS, session.fs.failure)
@@ -252,11 +266,8 @@ def _make(
 def _find_or_make(session: Session, tree: FileTree, path: bytes, flags: int, mode: int) -> Inode:
     mode = stat.S_IFREG | mode & 0o7777
     while not flags & os.O_EXCL:
-        try:
+        with suppress(FileNotFoundError):
             return resolve(ImageTree(tree), path)
-        except FileNotFoundError:
-            if not flags & os.O_CREAT:
-                raise
         # What a dangling symlink points to is made. A loop of them has been refused above.
         target = _target_of(tree, path)
         if target is None:

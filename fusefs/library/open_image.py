@@ -3,7 +3,9 @@
 import os
 from dataclasses import replace
 
+from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
+from fusefs.fs.records.inode import Inode
 from fusefs.library import interpreter
 from fusefs.library.handles import Handles
 from fusefs.library.source import Source
@@ -15,6 +17,8 @@ class OpenImage:
         self.source = source
         self.fs = fs  # None while it is given up.
         self.is_writable = fs is not None and fs.store.io.writable
+        # Where the paths of some folders lead, while it is only read and so cannot change.
+        self.folders: dict[bytes, tuple[FileTree, Inode]] = {}
         self._handles = handles
         self._file = _status(source.place)
 
@@ -53,6 +57,7 @@ class OpenImage:
 
     def _give_up(self) -> FileSystem | None:
         fs, self.fs = self.fs, None
+        self.folders = {}
         self._handles.loosen()
         return fs
 

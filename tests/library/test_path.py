@@ -155,6 +155,31 @@ def test_no_symlink_or_dot_dot_leaves_its_tree(volume):
     assert (volume.root / "etc/../none/x").resolve() == volume.root / "none/x"
 
 
+def test_a_reader_that_knows_its_folders_finds_what_a_writer_does(location):
+    def outcomes(root):
+        tops, names = ("/", "/d/", "/to-d/", "/d/../", "/.snapshots/s/", "/.snapshots/s/d/"), "fl.x"
+        found = []
+        for path in [root / (top + name) for top in tops for name in (*names, "..", "x" * 256)] * 2:
+            try:
+                found.append((path.read_bytes(), path.is_symlink()))
+            except OSError as error:
+                found.append((error.errno, error.filename))
+        return found
+
+    with fusefs.open(location, create=True) as volume:
+        root = volume.root
+        (root / "d").mkdir()
+        (root / "to-d").symlink_to("d")
+        (root / "d/l").symlink_to("../f")
+        for name in ("f", "d/f"):
+            (root / name).write_text(name)
+        volume.snapshot("s")
+        (root / "d/f").write_text("newer")
+        wanted = outcomes(root)
+    with fusefs.open(location, readonly=True) as volume:
+        assert outcomes(volume.root) == wanted
+
+
 def test_a_null_byte_is_refused(volume):
     assert not (volume.root / "a\0").exists()
     with pytest.raises(ValueError, match="null"):

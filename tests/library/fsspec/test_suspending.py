@@ -48,6 +48,15 @@ def test_it_keeps_writers_out_again_while_a_file_is_open(tmp_path):
         fusefs.open(tmp_path / "x.img")
 
 
+def test_a_reader_that_turns_writer_forgets_where_its_folders_were(tmp_path):
+    fs = make(tmp_path / "x.img", b"")
+    fs.pipe_file("d/f", b"old")
+    with fs.open("a"):
+        assert fs.cat_file("d/f") == b"old"
+        fs.mv("d", "e", recursive=True)
+        assert not fs.exists("d/f")
+
+
 def test_every_commit_shows_even_if_the_hosts_times_stand_still(tmp_path, monkeypatch):
     monkeypatch.setattr(file_backend, "_stamp_of", lambda _: ())
     fs = make(tmp_path / "x.img", b"old")
