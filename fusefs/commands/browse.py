@@ -22,22 +22,28 @@ _READ_BYTES = 512 << 10
 def find_tree(context: Context, path: bytes, from_mount_point: bool) -> "tuple[FileTree, bytes]":
     from fusefs.fs.history.locate import split_tree
 
-    fs = context.fs
-    root = context.mount.root_tree(fs) if from_mount_point else fs.main
     with naming(os.fsdecode(path)):
-        return split_tree(fs, root, path)
+        return split_tree(context.fs, context.root(from_mount_point), path)
+
+
+def find_inode(
+    context: Context, path: bytes, from_mount_point: bool, *, follow: bool = True
+) -> "tuple[FileTree, Inode]":
+    from fusefs.fs.tree.image import ImageTree
+    from fusefs.fs.tree.resolve import resolve
+
+    tree, inner = find_tree(context, path, from_mount_point)
+    with naming(os.fsdecode(path)):
+        return tree, resolve(ImageTree(tree), inner, follow=follow)
 
 
 @command(Access.READ)
 def list_folder(context: Context, path: bytes, from_mount_point: bool) -> Steps[None]:
     """Each Output is a JSON list of entries, in order of name. A file lists as itself."""
     from fusefs.fs.posix import namespace
-    from fusefs.fs.tree.image import ImageTree
-    from fusefs.fs.tree.resolve import resolve
 
-    tree, inner = find_tree(context, path, from_mount_point)
+    tree, inode = find_inode(context, path, from_mount_point, follow=False)
     with naming(os.fsdecode(path)), context.fs.using(tree):
-        inode = resolve(ImageTree(tree), inner, follow=False)
         if not inode.is_directory:
             yield Output(json.dumps([_describe(posixpath.basename(path), inode)]).encode())
             return
@@ -54,13 +60,10 @@ def list_folder(context: Context, path: bytes, from_mount_point: bool) -> Steps[
 @command(Access.READ)
 def read_file(context: Context, path: bytes, from_mount_point: bool) -> Steps[None]:
     from fusefs.fs.posix import content
-    from fusefs.fs.tree.image import ImageTree
-    from fusefs.fs.tree.resolve import resolve
 
     yield Mappings()
-    tree, inner = find_tree(context, path, from_mount_point)
+    tree, inode = find_inode(context, path, from_mount_point)
     with naming(os.fsdecode(path)), context.fs.using(tree):
-        inode = resolve(ImageTree(tree), inner)
         if inode.is_directory:
             raise OSError(errno.EISDIR, "it is a folder: list it with `fusefs ls`")
         if not stat.S_ISREG(inode.mode):

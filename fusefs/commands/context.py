@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from fusefs.commands.users import Mount
+    from fusefs.fs.batch.tree import FileTree
     from fusefs.fs.file_system import FileSystem
 
 
@@ -14,3 +15,7 @@ class Context:
         self.fs = fs
         self.mount = mount
         self.files = files
+
+    def root(self, from_mount_point: bool) -> "FileTree":
+        """The tree at whose top a request's paths start."""
+        return self.mount.root_tree(self.fs) if from_mount_point else self.fs.main

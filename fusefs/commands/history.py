@@ -35,8 +35,7 @@ class Restoration(TypedDict):
 def log(context: Context, path: bytes, from_mount_point: bool) -> Steps[list[PathVersion]]:
     from fusefs.fs.history import versions
 
-    fs = context.fs
-    root = context.mount.root_tree(fs) if from_mount_point else fs.main
+    fs, root = context.fs, context.root(from_mount_point)
     with naming(os.fsdecode(path)):
         found = yield from versions.log(fs, versions.place_of(fs, root, path))
     return [cast(PathVersion, version._asdict()) for version in found]
@@ -55,8 +54,7 @@ def restore(
 
     yield Mappings()
     fs, mount = context.fs, context.mount
-    root = mount.root_tree(fs) if from_mount_point else fs.main
-    wishes = yield from restoring.plan(fs, root, paths, snapshot)
+    wishes = yield from restoring.plan(fs, context.root(from_mount_point), paths, snapshot)
     tree = wishes[0].place.tree
     kept_as, warnings = yield from restoring.restore(fs, wishes, mount, touch=touch)
     return {
