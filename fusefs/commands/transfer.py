@@ -45,7 +45,7 @@ def import_tree(
     from fusefs.fs.tree.copy import in_steps
     from fusefs.fs.tree.draft import Draft, edit
     from fusefs.transfer.chunks import ArchiveError
-    from fusefs.transfer.source import Reading, Source
+    from fusefs.transfer.source import ImportOptions, ImportSource
     from fusefs.transfer.tree_writer import TreeWriter
 
     (file,) = context.files
@@ -55,8 +55,10 @@ def import_tree(
     tree, inner = find_tree(context, path, from_mount_point)
     if tree.kind is Kind.SNAPSHOT:
         raise OSError(errno.EROFS, "a snapshot cannot change: import into a branch of it", path)
-    reading = Reading(excludes or (), dereference, ignore_zeros, no_end_mark, encoding, same_owner)
-    source = Source(file, label, image, reading)
+    reading = ImportOptions(
+        excludes or (), dereference, ignore_zeros, no_end_mark, encoding, same_owner
+    )
+    source = ImportSource(file, label, image, reading)
     is_archive = unpack and not stat.S_ISDIR(os.fstat(file).st_mode)
     ends_in_slash = path.endswith(b"/")
 

@@ -24,7 +24,7 @@ from fusefs.transfer.tar_reader import read_tar
 _PROGRAM_MARKS = (b"#!", b"MZ", b"\x7fELF")
 
 
-class Reading(NamedTuple):
+class ImportOptions(NamedTuple):
     """How to read a source. Each is an option of `import`."""
 
     excludes: Sequence[bytes] = ()
@@ -35,13 +35,13 @@ class Reading(NamedTuple):
     same_owner: bool = False
 
 
-class Source:
+class ImportSource:
     def __init__(
-        self, file: int, label: bytes, image: tuple[int, int] | None, reading: Reading
+        self, file: int, label: bytes, image: tuple[int, int] | None, options: ImportOptions
     ) -> None:
         self.notes = Notes()
-        self._reading = reading
-        self._exclusions = Exclusions(reading.excludes)
+        self._options = options
+        self._exclusions = Exclusions(options.excludes)
         self._file = file
         self._label = label
         self._image = image
@@ -61,13 +61,13 @@ class Source:
         context = self._label, self._image, self.notes, self._exclusions.leaves_out
         if self._is_regular:
             found = read_file(self._file, self._label)
-        elif self._reading.dereference:
+        elif self._options.dereference:
             found = Dereferencer(*context).entries(self._file)
         else:
             found = read_folder(self._file, *context)
         with closing(found):
             noted = noting_outside(found, self.notes, is_archive=False)
-            for entry in found if self._reading.dereference else noted:
+            for entry in found if self._options.dereference else noted:
                 yield fitted(entry, self.notes)
 
     def members(self, uid: int, gid: int) -> Generator[Entry, None, None]:
@@ -79,7 +79,7 @@ class Source:
                 yield fitted(entry, self.notes)
 
     def _unpacked(self, stack: ExitStack, uid: int, gid: int) -> Iterator[Entry]:
-        reader, how = ChunkReader(self.chunks()), self._reading
+        reader, how = ChunkReader(self.chunks()), self._options
         if self._is_zip(reader):
             file = self._file
             if not self._is_regular:

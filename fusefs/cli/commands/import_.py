@@ -21,7 +21,7 @@ from fusefs.commands.transfer import import_tree
 from fusefs.failures import naming
 from fusefs.storage import Progress
 from fusefs.transfer.archive_names import is_archive, is_to_unpack
-from fusefs.transfer.source import Reading, Source
+from fusefs.transfer.source import ImportOptions, ImportSource
 from fusefs.transfer.spooling import lies_in_a_mount, spool
 from fusefs.transfer.symlinks import OUTSIDE
 from fusefs.transfer.tar_writer import write_tar
@@ -62,18 +62,18 @@ def import_from(arguments: argparse.Namespace, file: int) -> None:
     label, status = _label_of(arguments.source), os.fstat(file)
     is_folder, is_regular = stat.S_ISDIR(status.st_mode), stat.S_ISREG(status.st_mode)
     is_one_file, site = arguments.is_one_file, places.site_of(arguments.target)
-    given = Reading(*(getattr(arguments, name) for name in Reading._fields))
-    reading = Reading() if is_one_file else given
+    given = ImportOptions(*(getattr(arguments, name) for name in ImportOptions._fields))
+    reading = ImportOptions() if is_one_file else given
     unpack, is_packed_here, warnings = not is_one_file, False, []
     with ExitStack() as stack:
         # The mount may stand still during an import, so the daemon is given only a plain file.
         if site.is_mounted and (not is_regular or lies_in_a_mount(file)):
-            source = Source(file, os.fsencode(label), site.image, reading)
+            source = ImportSource(file, os.fsencode(label), site.image, reading)
             is_packed_here, unpack = is_folder or is_one_file, True
             chunks = write_tar(source.files()) if is_packed_here else source.chunks()
             file = stack.enter_context(spool(_with_progress(chunks, label))).fileno()
             if is_packed_here:
-                reading, warnings = Reading(), source.warnings()
+                reading, warnings = ImportOptions(), source.warnings()
         request = import_tree(
             *places.place_of(arguments),
             label=os.fsencode(label),
