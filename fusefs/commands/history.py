@@ -54,20 +54,20 @@ def restore(
 
     yield Mappings()
     fs, mount = context.fs, context.mount
-    wishes = yield from restoring.plan(fs, context.root(from_mount_point), paths, snapshot)
-    tree = wishes[0].place.tree
-    kept_as, warnings = yield from restoring.restore(fs, wishes, mount, touch=touch)
+    plans = yield from restoring.plan(fs, context.root(from_mount_point), paths, snapshot)
+    tree = plans[0].place.tree
+    kept_as, warnings = yield from restoring.restore(fs, plans, mount, touch=touch)
     return {
         "kept_as": kept_as or None,
         "branch": tree.name if tree.kind is Kind.BRANCH else None,
         "warnings": warnings,
         "paths": [
             {
-                "path": wish.place.path,
-                "snapshot": wish.source.name,
-                "is_needed": wish.is_needed,
-                "existed": wish.existed,
+                "path": planned.place.path,
+                "snapshot": planned.source.name,
+                "is_needed": planned.is_needed,
+                "existed": planned.existed,
             }
-            for wish in wishes
+            for planned in plans
         ],
     }

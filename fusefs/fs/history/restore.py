@@ -34,7 +34,7 @@ from fusefs.quoting import printable
 _FILES_PER_STEP = 64
 
 
-class Wish(NamedTuple):
+class PlannedPath(NamedTuple):
     given: bytes
     place: Place
     source: TreeRecord
@@ -45,36 +45,38 @@ class Wish(NamedTuple):
 
 def plan(
     fs: FileSystem, root: FileTree, paths: Sequence[bytes], snapshot: bytes | None
-) -> Generator[None, None, list[Wish]]:
+) -> Generator[None, None, list[PlannedPath]]:
     """Choose each path's snapshot. One within `.snapshots` names its own, and goes to `root`."""
-    wishes = []
+    plans = []
     for path in paths:
         try:
-            wishes.append((yield from _wish(fs, root, path, snapshot)))
+            plans.append((yield from _plan_path(fs, root, path, snapshot)))
         except OSError as error:
             error.filename = error.filename or path
             raise
-    if len({wish.place.tree for wish in wishes}) != 1:
+    if len({planned.place.tree for planned in plans}) != 1:
         raise OSError(errno.EINVAL, "the paths must lie in one tree: restore each tree's apart")
-    return wishes
+    return plans
 
 
 def restore(
-    fs: FileSystem, wishes: list[Wish], users: Users = NOBODY, *, touch: bool = False
+    fs: FileSystem, plans: list[PlannedPath], users: Users = NOBODY, *, touch: bool = False
 ) -> Steps[Published]:
     """All or nothing, keeping what it replaces. With `touch`, no modification time goes back."""
-    if not any(wish.is_needed for wish in wishes):
+    if not any(planned.is_needed for planned in plans):
         return Published(b"", [])
-    tree = wishes[0].place.tree
-    chosen = {path for wish in wishes for path in (wish.place.path, *wish.companions)}
+    tree = plans[0].place.tree
+    chosen = {path for planned in plans for path in (planned.place.path, *planned.companions)}
 
     def work(draft: Draft) -> Steps[Published]:
         times = _Times(draft.files, touch)
         restorers = {it: _Restorer(sources[it], draft.base, draft.files, times) for it in sources}
         # A folder goes before what lies in it.
-        for wish in sorted(wishes, key=lambda wish: (wish.place.path != b".", wish.place.path)):
-            for path in (wish.place.path, *wish.companions):
-                yield from paced(restorers[wish.source].run(path), _FILES_PER_STEP)
+        for planned in sorted(
+            plans, key=lambda planned: (planned.place.path != b".", planned.place.path)
+        ):
+            for path in (planned.place.path, *planned.companions):
+                yield from paced(restorers[planned.source].run(path), _FILES_PER_STEP)
         lines = []
         for source, restorer in restorers.items():
             lines += _split_renames(restorer.renames, chosen, source.name)
@@ -84,15 +86,17 @@ def restore(
         lines[:0] = units.replaced_under_writers(tree, draft.files, users.written(tree))
         users.check_replaceable(tree, draft.files)
         kept_as, more = draft.publish(tree, users, keep_as="before-restore-", cuts_off=True)
-        return Published(kept_as, lines + _companions(wishes, chosen) + times.warnings() + more)
+        return Published(kept_as, lines + _companions(plans, chosen) + times.warnings() + more)
 
     with ExitStack() as guards:
         sources = {}
-        for wish in wishes:
-            if fs.batch.catalog.get(Kind.SNAPSHOT, wish.source.name) != wish.source:
+        for planned in plans:
+            if fs.batch.catalog.get(Kind.SNAPSHOT, planned.source.name) != planned.source:
                 problem = "its snapshot was deleted meanwhile: try again"
-                raise OSError(errno.EAGAIN, problem, wish.given)
-            sources[wish.source] = guards.enter_context(frozen(fs, FileTree(fs.batch, wish.source)))
+                raise OSError(errno.EAGAIN, problem, planned.given)
+            sources[planned.source] = guards.enter_context(
+                frozen(fs, FileTree(fs.batch, planned.source))
+            )
         return (yield from edit(fs, tree, work))
 
 
@@ -111,19 +115,19 @@ def _split_renames(renames: set[units.Rename], chosen: set[bytes], snapshot: byt
     return lines
 
 
-def _companions(wishes: list[Wish], chosen: set[bytes]) -> list[str]:
-    unasked = chosen - {wish.place.path for wish in wishes if wish.is_needed}
+def _companions(plans: list[PlannedPath], chosen: set[bytes]) -> list[str]:
+    unasked = chosen - {planned.place.path for planned in plans if planned.is_needed}
     return [
         f"/{os.fsdecode(path)} is part of the same database, so it is as it was then too"
-        for wish in wishes
-        for path in wish.companions
-        if wish.is_needed and path in unasked
+        for planned in plans
+        for path in planned.companions
+        if planned.is_needed and path in unasked
     ]
 
 
-def _wish(
+def _plan_path(
     fs: FileSystem, root: FileTree, path: bytes, snapshot: bytes | None
-) -> Generator[None, None, Wish]:
+) -> Generator[None, None, PlannedPath]:
     place = place_of(fs, root, path)
     if place.tree.kind is Kind.SNAPSHOT:
         if snapshot not in (None, place.tree.name):
@@ -149,7 +153,7 @@ def _wish(
             for each in (place.path, *companions):
                 is_needed = is_needed or not (yield from same_at(*trees, each))
     existed = find(ImageTree(place.tree), place.path) is not None
-    return Wish(path, place, source, is_needed, existed, companions)
+    return PlannedPath(path, place, source, is_needed, existed, companions)
 
 
 def _companions_of(place: Place, source: FileTree) -> list[bytes]:
