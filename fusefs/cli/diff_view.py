@@ -8,6 +8,7 @@ import json
 import os
 import stat
 import sys
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Protocol
@@ -179,7 +180,7 @@ class _Patch(_Names):
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         super().__init__(arguments)
-        self._shown: set[bytes] = set()  # Paths in the patch, and the folders above them.
+        self._shown: list[bytes] = []  # The paths in the patch, each with a slash after it.
 
     def receiver(self) -> Callable[[bytes], None]:
         from fusefs.cli.patches import SidesReader
@@ -197,17 +198,20 @@ class _Patch(_Names):
             if self._has_colour:
                 line = os.fsencode(self._paint(role, os.fsdecode(line[:-1]))) + b"\n"
             output.write(line)
-        for side in pair.sides if is_shown else ():
-            path = side.path
-            while path and path not in self._shown:
-                self._shown.add(path)
-                path = os.path.dirname(path)
+        if is_shown:
+            self._shown += [side.path + b"/" for side in pair.sides]
+
+    def _shows(self, path: bytes) -> bool:
+        """The file, or any below the folder."""
+        at = bisect_left(self._shown, path + b"/")
+        return at < len(self._shown) and self._shown[at].startswith(path + b"/")
 
     def finish(self, result: dict[str, Any]) -> None:
+        self._shown.sort()
         missing = [
             change["status"]
             for change in result["changes"]
-            if change["path"] not in self._shown or (change["status"] == "M" and _is_folder(change))
+            if not self._shows(change["path"]) or (change["status"] == "M" and _is_folder(change))
         ]
         if missing:
             reason = ": git knows no empty folders, special files, owners, xattrs or .git"

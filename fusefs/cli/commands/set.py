@@ -5,7 +5,7 @@ dedup=on            store equal blocks once; or off
 copies=2            store file data twice, so that damage heals; or 1
 auto_snapshot=5m    while mounted, take a snapshot this often if anything has changed; or off
 keep=last:30,hourly:24,daily:7
-                    which automatic snapshots stay, also by weekly and monthly; or all
+                    which automatic snapshots stay, also by weekly, monthly and yearly; or all
 
 The first three apply to what is written from now on, and `fusefs rewrite` applies them to the rest.
 """

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from datetime import UTC, datetime
-from functools import wraps
+from functools import partial, wraps
 from typing import IO, Any, cast
 
 from fsspec import AbstractFileSystem, FSMap
@@ -135,10 +135,24 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         **options: Any,
     ) -> Iterator[Any]:
         """By default it passes over only what is not there, and raises on damage."""
-        # The inherited one calls this for each folder, and hands on only the other options.
-        on_error = options.setdefault("on_any_error", on_error or _raise_unless_missing)
+        if maxdepth is not None and maxdepth < 1:
+            raise ValueError("maxdepth must be at least 1")
+        # The inherited one recurses, which a deep tree is too much for. So it lists one folder.
+        level = partial(super().walk, maxdepth=1, on_error=on_error or _raise_unless_missing)
+        stack: list[tuple[Any, int]] = [(path, 1)]  # At depth 0 is a step that waits its turn.
         with self._volume():
-            yield from super().walk(path, maxdepth, topdown, on_error, **options)
+            while stack:
+                item, depth = stack.pop()
+                if not depth:
+                    yield item
+                    continue
+                for step in level(item, **options):
+                    if topdown:
+                        yield step
+                    else:
+                        stack.append((step, 0))
+                    top, folders = step[0].rstrip("/"), step[1] if depth != maxdepth else []
+                    stack += [(f"{top}/{name}", depth + 1) for name in reversed(folders)]
 
     def expand_path(
         self, path: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any

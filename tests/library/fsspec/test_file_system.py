@@ -1,6 +1,8 @@
 """fsspec's own tests of a file system, and how the protocol holds an image."""
 
+import inspect
 import pickle
+import sys
 
 import fsspec
 import pytest
@@ -87,3 +89,21 @@ def test_an_image_may_be_named_from_the_home_folder(tmp_path, monkeypatch):
     fsspec.filesystem("fusefs", fo="~/home.img", create=True).pipe_file("file", b"data")
     with fusefs.open(tmp_path / "home.img") as volume:
         assert (volume.root / "file").read_bytes() == b"data"
+
+
+def test_a_walk_goes_in_fsspecs_order_and_its_depth_takes_no_stack(image):
+    files = fsspec.filesystem("fusefs", fo=str(image))
+    files.pipe({"/a/b/f": b"", "/a/c/f": b"", "/g": b"", "/d" * 80 + "/f": b""})
+    tops = [step[0] for step in files.walk("/", maxdepth=3, topdown=False)]
+    assert tops == ["/a/b", "/a/c", "/a", "/d/d", "/d", "/"]
+    seen = []
+    for top, folders, _ in files.walk("/"):
+        seen.append(top)
+        folders[:] = [name for name in folders if name not in "bd"]
+    assert seen == ["/", "/a", "/a/c"]
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(len(inspect.stack(0)) + 70)
+    try:
+        assert files.find("/d") == ["/d" * 80 + "/f"]
+    finally:
+        sys.setrecursionlimit(limit)
