@@ -262,7 +262,8 @@ class _Restorer:
         yield None
         tree, linked = self._tree, self._copier.linked
         present = namespace.lookup(tree, tree.inode(directory), name)
-        replaced_ns = present.mtime_ns if present else None
+        # An output may have been built since it came here, however old its modification time is.
+        replaced_ns = max(present.mtime_ns, present.ctime_ns) if present else None
         if not present or present.number != old.number:
             self._note_renames(old)
         if present and present.is_directory and old.is_directory:

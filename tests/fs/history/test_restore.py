@@ -53,6 +53,15 @@ def test_times_go_back_with_a_warning_or_forward_in_their_order(fs):
     assert then["older"] == now["older"] < latest < now["z"] < now["a"] < now["same"]
 
 
+def test_undoing_a_restore_warns_of_its_old_time_too(fs):
+    write(fs.root, source=b"1")
+    fs.snapshot("first")
+    write(fs.root, source=b"2")
+    fs.snapshot("second")
+    for snapshot in ("first", "second"):
+        assert "a build may miss" in said(fs.restore, "source", snapshot=snapshot)
+
+
 @pytest.mark.parametrize("snapshot", [None, "s"])
 @pytest.mark.parametrize(
     ("then", "now", "path"),
