@@ -16,6 +16,7 @@ __all__ = [
     "BTreeWriter",
     "BlockWriter",
     "Buffer",
+    "DataBlocks",
     "FillingCache",
     "MemoryPageIO",
     "PageIO",
@@ -38,6 +39,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from fusefs.storage.data_blocks import DataBlocks
     from fusefs.storage.dedup import BlockWriter
     from fusefs.storage.file_block.header import Settings
     from fusefs.storage.file_block.storing import Storing
@@ -64,6 +66,7 @@ else:
         "BTreeWriter": "trees.btree_writer",
         "BlockWriter": "dedup",
         "Buffer": "pages.page_io",
+        "DataBlocks": "data_blocks",
         "MemoryPageIO": "pages.backends.memory",
         "NO_PAGE": "page_id",
         "PLAIN": "trees.tree_node",

@@ -9,6 +9,7 @@ from contextlib import suppress
 from functools import cached_property, partial
 from typing import Final
 
+from fusefs.storage import page_sums
 from fusefs.storage.counts.page_allocator import ONE_OWNER
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.cipher import Cipher
@@ -103,6 +104,9 @@ class BlockWriter:
         )
 
     def finish(self) -> None:
+        self._transaction.stage_blocks()
+        if self._transaction.page_sums:
+            page_sums.update(self._transaction, self._transaction.page_sums)
         if not self._added:
             return
         changes = {}

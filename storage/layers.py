@@ -3,6 +3,7 @@
 from dataclasses import asdict
 
 from fusefs.storage.checkpoint import Checkpointer
+from fusefs.storage.data_blocks import DataBlocks
 from fusefs.storage.dedup import DedupIndex
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.page_recycler import PageRecycler
@@ -16,6 +17,7 @@ class Layers:
         self.blocks = blocks
         self.manager = TransactionManager(blocks, cache_bytes // 2)
         self.nodes = self.manager.cache
+        self.data_blocks = DataBlocks(self.manager, cache_bytes)
         self.dedup = DedupIndex(blocks)
         self.recycler = PageRecycler(self.manager, self.dedup)
         self.checkpointer = Checkpointer(blocks, self.manager, self.recycler)

@@ -9,6 +9,7 @@ from collections import Counter
 from itertools import filterfalse, islice
 from typing import Final
 
+from fusefs.storage import page_sums
 from fusefs.storage.counts.page_allocator import COLLECTABLE
 from fusefs.storage.dedup import DEDUP_ROOT, DedupIndex
 from fusefs.storage.errors import DamageError
@@ -95,6 +96,8 @@ class PageRecycler:
             transaction.drop(page_id)
         if data_blocks and transaction.roots[DEDUP_ROOT]:
             self._dedup.forget(transaction, data_blocks)
+        if data_blocks and transaction.roots[page_sums.SUMS_ROOT]:
+            page_sums.update(transaction, dict.fromkeys(data_blocks))
         return done
 
     def _page_id_of(self, key: int) -> PageId:

@@ -10,7 +10,7 @@ from fusefs.storage.dedup import BlockWriter
 from fusefs.storage.file_block.entry import Encoded, Entry
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.file_block.free_pool import DEFAULT_BUCKETS
-from fusefs.storage.file_block.header import Header, Settings
+from fusefs.storage.file_block.header import Header, Settings, features_for
 from fusefs.storage.file_block.reader import is_plausible
 from fusefs.storage.file_block.storing import Storing
 from fusefs.storage.layers import Layers
@@ -60,7 +60,7 @@ class Store:
         self.latch = blocks.latch
         self.space = self.layers.space
         self.read_block = blocks.read_data
-        self.read_range = blocks.read_range
+        self.data_blocks = self.layers.data_blocks
 
     @classmethod
     def create(
@@ -238,9 +238,10 @@ class Store:
             merger.was_held_up,
         )
 
-    def upgrade(self) -> None:
+    def upgrade(self, *, with_features: bool = False) -> None:
         """Move the image to the newest format, durably. What it holds is not rewritten."""
-        self.layers.blocks.upgrade()
+        features = features_for(self.io, is_encrypted=self.header.encrypted)
+        self.layers.blocks.upgrade(features if with_features else 0)
 
     def verify(self) -> None:
         """Raise if somebody else has deleted, shortened or overwritten the image."""

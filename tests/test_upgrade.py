@@ -106,7 +106,9 @@ def test_a_release_sends_every_request_to_our_daemon_and_then_reads_its_image(
 
 
 @since("1.1")
-def test_either_version_warms_the_mount_of_the_other(release, image, mounts, tmp_path):
+def test_either_version_warms_the_mount_of_the_other(release, mounts, tmp_path):
+    image = tmp_path / "old.img"
+    run_cli("mkfs", image, **release)
     for number, (daemon, client_) in enumerate([(release, {}), ({}, release)]):
         mounted = mounts.mount(image, "-o", f"ro,cache_dir={tmp_path}/cache{number}", **daemon)
         assert f"cache{number}" in run_cli("warm", mounted.path, **client_).stdout
@@ -232,4 +234,20 @@ def test_an_upgrade_keeps_everything_and_the_release_then_refuses_in_one_line(
     assert mounted.info()["format_version"] == 2
     assert (mounted.path / "old").read_bytes() == (mounted.path / "new").read_bytes() == data
     mounted.unmount()
+    assert "newer fusefs" in refusal("ls", image, **release)
+
+
+@since("1.1")
+def test_an_image_gains_page_sums_only_by_an_upgrade(release, tmp_path):
+    image, data = tmp_path / "old.img", os.urandom(300_000)
+    run_cli("mkfs", image, **release)
+    with fusefs.open(image) as fs:
+        (fs.root / "old").write_bytes(data)
+    assert run_cli("cat", image, "old", text=False, **release).stdout == data
+    assert run_cli("upgrade", image).stdout == "format 2, now with page sums\n"
+    assert run_cli("upgrade", image).stdout == "format 2 already\n"
+    with fusefs.open(image) as fs:
+        (fs.root / "new").write_bytes(data)
+    with fusefs.open(image) as fs:
+        assert (fs.root / "old").read_bytes() == (fs.root / "new").read_bytes() == data
     assert "newer fusefs" in refusal("ls", image, **release)

@@ -52,3 +52,13 @@ def upgrade(context: Context) -> tuple[int, int]:
     old_version = store.header.version
     store.upgrade()
     return old_version, store.header.version
+
+
+@command(Access.WRITE, about_image=True)
+def add_features(context: Context) -> tuple[int, int, list[str]]:
+    """`upgrade`, and the features that its released clients could not read. They are named."""
+    store = context.fs.store
+    old = store.header
+    store.upgrade(with_features=True)
+    added = [name for name in store.header.feature_names if name not in old.feature_names]
+    return old.version, store.header.version, added

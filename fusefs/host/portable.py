@@ -44,9 +44,9 @@ def fallocate(file: int, mode: int, start: int, size_bytes: int) -> bool:
     return True
 
 
-def start_writeback(file: int) -> None:
-    """This does not wait, so it does not consume an error: the next sync still reports it."""
+def start_writeback(file: int, start: int = 0, size_bytes: int = 0) -> None:
+    """Of a range, or of all. This does not wait, so the next sync still reports any error."""
     from ctypes import c_int64
 
     with suppress(OSError):
-        libc.call("sync_file_range", file, c_int64(0), c_int64(0), _START_WRITEBACK)
+        libc.call("sync_file_range", file, c_int64(start), c_int64(size_bytes), _START_WRITEBACK)

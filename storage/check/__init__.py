@@ -22,6 +22,7 @@ from fusefs.storage.check.walk import Gap, Leaves, Schema, Shape
 from fusefs.storage.dedup import DEDUP_ROOT
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.page_id import KEY_MASK, describe
+from fusefs.storage.page_sums import SUMS_ROOT
 from fusefs.storage.transactions.node_cache import NodeSource
 from fusefs.storage.trees.tree_node import LINK_BYTES, TreeNode
 
@@ -29,6 +30,7 @@ __all__ = [
     "DEDUP_ROOT",
     "KEY_MASK",
     "LINK_BYTES",
+    "SUMS_ROOT",
     "FileBlock",
     "Gap",
     "Held",

@@ -3,19 +3,21 @@
 import errno
 from collections.abc import Callable, Generator, Iterable, Iterator
 
+from fusefs.storage import page_sums
 from fusefs.storage.check.live import mend_data, stage_good_copies
 from fusefs.storage.check.survey import Survey
 from fusefs.storage.check.view import NODE_CACHE_BYTES, reopened
 from fusefs.storage.dedup import DEDUP_ROOT
 from fusefs.storage.errors import is_no_space
 from fusefs.storage.file_block.file_block import FileBlock
-from fusefs.storage.page_id import PageId
+from fusefs.storage.page_id import NO_PAGE, PageId
 from fusefs.storage.pages.page_io import PAGE_SIZE
 from fusefs.storage.progress import Progress
 from fusefs.storage.store import Store
 from fusefs.storage.trees.btree_writer import BTreeWriter
 
 _MIN_EXTRA_PAGES = 256
+_STEP_SUMS = 1024
 
 
 class Repairing:
@@ -46,7 +48,18 @@ class Repairing:
             self._layers.recycler.step()
             self.limit_unwritten()
             yield Progress(0, 0)
+        yield from self._forget_stray_sums()
         self._with_room(self.store.checkpoint)
+
+    def _forget_stray_sums(self) -> Iterator[Progress]:
+        """A rebuild drops blocks without the recycler."""
+        lot = [NO_PAGE]
+        while lot := page_sums.described(self._layers.manager, lot[-1], _STEP_SUMS):
+            if gone := [page_id for page_id in lot if not self._layers.blocks.find(page_id)]:
+                with self.store.transaction() as transaction:
+                    page_sums.update(transaction, dict.fromkeys(gone))
+                self.limit_unwritten()
+            yield Progress(0, 0)
 
     def restore_cap(self) -> Generator[Progress, None, int | None]:
         """Return the cap in bytes, if it has to stay higher than it was."""

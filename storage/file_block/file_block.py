@@ -29,8 +29,10 @@ from fusefs.storage.file_block.extent_map import GROUP_PAGES, ExtentMap
 from fusefs.storage.file_block.free_pool import DEFAULT_BUCKETS, FreePool
 from fusefs.storage.file_block.header import (
     FORMAT_VERSION,
+    Feature,
     Header,
     Settings,
+    features_for,
     load_header,
     store_header,
 )
@@ -109,7 +111,8 @@ class FileBlock:
         buckets: Sequence[int] = DEFAULT_BUCKETS,
     ) -> "FileBlock":
         """Start a new image. It is not recognised as one until its first checkpoint."""
-        header, cipher = Header(settings, os.urandom(16)), None
+        features = features_for(cache.pages.io, is_encrypted=passphrase is not None)
+        header, cipher = Header(settings, os.urandom(16), features=features), None
         if passphrase is not None:
             cipher = Cipher(os.urandom(KEY_BYTES))
             header = header.locked(cipher, passphrase)
@@ -184,33 +187,6 @@ class FileBlock:
             if self.on_bad_copy:
                 self.on_bad_copy(page_id)
 
-    def read_range(self, page_id: PageId, start: int, end: int) -> Sequence[Buffer] | None:
-        """Part of a block of data, as pieces. None if it is not stored so that this is cheaper."""
-        entry = self.find(page_id)
-        if type(entry) is not Entry or not parts.is_in_parts(entry.method) or entry.is_metadata:
-            return None
-        self.counters["reads"] += 1
-        try:
-            if not start < end <= entry.raw_bytes or not is_plausible(entry):
-                raise DamageError("it is shorter than its extent")
-            if end - start == entry.raw_bytes and not entry.mirror:
-                return parts.split(self.reader.stored(entry), entry.raw_bytes)
-            low, high = parts.span(start, end, entry.raw_bytes)
-            stored = self.cache.read_uncached(entry.offset + low, high - low)
-            try:
-                return parts.verified(stored, page_id, entry.method, start, end)
-            except DamageError:
-                if not self.cache.doubt(entry.offset + low, high - low):
-                    raise
-            stored = self.cache.read_uncached(entry.offset + low, high - low)
-            return parts.verified(stored, page_id, entry.method, start, end)
-        except OSError as error:
-            if entry.mirror and error.errno == errno.EIO:
-                return None  # `read` tries both copies.
-            if not isinstance(error, DamageError):
-                raise
-            raise DamageError(f"{describe(page_id)} is damaged: {error.strerror}") from None
-
     def find(self, page_id: PageId) -> Encoded | Entry | None:
         found = self.find_key(page_id & KEY_MASK)
         return found if found and found.generation == page_id >> KEY_BITS else None
@@ -225,15 +201,25 @@ class FileBlock:
         """Stage a block, replacing any under its key. `data` must not change afterwards."""
         self.write_all({page_id: data}, mirrored=mirrored)
 
-    def write_all(self, blocks: Mapping[PageId, Buffer], *, mirrored: bool) -> None:
+    def write_all(self, blocks: Mapping[PageId, Buffer], *, mirrored: bool) -> dict[PageId, bytes]:
+        """Return the page sums of those that are stored bare, for the caller to keep."""
         if not all(0 < len(data) <= BLOCK_BYTES for data in blocks.values()):
             raise ValueError(f"a block holds 1 to {BLOCK_BYTES} bytes")
         self.counters["writes"] += len(blocks)
-        for page_id, block in zip(blocks, self.encode(blocks, is_metadata=mirrored), strict=True):
+        sums: dict[PageId, bytes] = {}
+        encoded = self.encode(blocks, is_metadata=mirrored, sums=sums if self.has_sums else None)
+        for page_id, block in zip(blocks, encoded, strict=True):
             self.stage(page_id & KEY_MASK, block)
+        return sums
 
-    def encode(self, blocks: Mapping[PageId, Buffer], *, is_metadata: bool) -> list[Encoded]:
-        """Their stored forms under the present settings."""
+    def encode(
+        self,
+        blocks: Mapping[PageId, Buffer],
+        *,
+        is_metadata: bool,
+        sums: dict[PageId, bytes] | None = None,
+    ) -> list[Encoded]:
+        """Their stored forms under the present settings. With `sums` to fill, none is in parts."""
         level = min(self.storing.level, FAST_LEVEL) if is_metadata else self.storing.level
         marks = 0 if is_metadata else self.data_marks
         mirrored = is_metadata or bool(marks & TWICE)
@@ -241,13 +227,20 @@ class FileBlock:
         packed = self.codec.encode_blocks(blocks, level, is_metadata=is_metadata)
         encoded = []
         for (page_id, data), (stored, method) in zip(blocks.items(), packed, strict=True):
-            if may_part and method == RAW and len(data) > 2 * parts.PART_BYTES:
-                method = next(self._salts) % parts.SALT_LIMIT << 8 | parts.PARTS
-                stored = parts.encode(data, page_id, method)
+            if may_part and method == RAW and len(data) > parts.WHOLE_BYTES:
+                if sums is None:
+                    method = next(self._salts) % parts.SALT_LIMIT << 8 | parts.PARTS
+                    stored = parts.encode(data, page_id, method)
+                else:
+                    sums[page_id] = parts.page_sums(data)
             encoded.append(
                 Encoded(stored, page_id >> KEY_BITS, len(data), method | marks, mirrored)
             )
         return encoded
+
+    @property
+    def has_sums(self) -> bool:
+        return bool(self.header.features & Feature.PAGE_SUMS)
 
     @property
     def data_marks(self) -> int:
@@ -364,10 +357,11 @@ class FileBlock:
             self.weak.add(0)  # Any checkpoint rewrites the anchor, and no block minds a move.
         return anchor
 
-    def upgrade(self) -> None:
+    def upgrade(self, features: int = 0) -> None:
         """Only the header changes. Either copy of it that is new makes the image new."""
         self.latch.require_writable()
-        header = replace(self.header, version=FORMAT_VERSION)
+        features |= self.header.features
+        header = replace(self.header, version=FORMAT_VERSION, features=features)
         store_header(self.cache, header)
         self.header = header
 

@@ -5,6 +5,7 @@ import os
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from enum import IntFlag
 
 from xxhash import xxh3_64_digest
 
@@ -28,10 +29,21 @@ FORMAT_VERSION = 2
 
 _FAR_MARK = b"fusefsFH"
 _COMPRESS, _DEDUP, _ENCRYPT = 1, 2, 4
-_KNOWN_FEATURES = _COMPRESS | _DEDUP | _ENCRYPT
+_SETTING_BITS = _COMPRESS | _DEDUP | _ENCRYPT
 _FIELDS = struct.Struct("<8sIII16sQIII16s")
 _CHECKED_BYTES = _FIELDS.size + WRAPPED_BYTES
 _HEADER_BYTES = _CHECKED_BYTES + 8
+
+
+class Feature(IntFlag):
+    """What an image may hold beyond its version. A program that does not know one refuses it."""
+
+    PAGE_SUMS = 8
+
+
+def features_for(io: PageIO, *, is_encrypted: bool) -> int:
+    """Those of a new or upgraded image. None is set where it would gain nothing."""
+    return 0 if is_encrypted or io.is_remote else Feature.PAGE_SUMS.value
 
 
 @dataclass(frozen=True)
@@ -63,14 +75,19 @@ class Header:
     wrapped_key: bytes = bytes(WRAPPED_BYTES)
     write_features: int = 0  # A program that does not know one of these may only read.
     version: int = FORMAT_VERSION
+    features: int = 0  # Of `Feature`.
 
     def encode(self) -> bytes:
-        checked = self._fields(self.version) + self.wrapped_key
+        checked = self._fields(self.version, self.features) + self.wrapped_key
         return checked + xxh3_64_digest(checked)
+
+    @property
+    def feature_names(self) -> list[str]:
+        return [str(each.name).lower().replace("_", " ") for each in Feature(self.features)]
 
     def signature(self) -> bytes:
         """The first bytes of the image, up to the end of its UUID."""
-        return self._fields(self.version).partition(self.uuid)[0] + self.uuid
+        return self._fields(self.version, self.features).partition(self.uuid)[0] + self.uuid
 
     def locked(self, cipher: Cipher, passphrase: str) -> "Header":
         """The next revision of this header, holding the cipher's key under a passphrase."""
@@ -91,12 +108,12 @@ class Header:
         return Cipher(unwrap_key(self.wrapped_key, passphrase(), self.salt, cost, self._context()))
 
     def _context(self) -> bytes:
-        """What the wrapped key is bound to. With no version, an upgrade needs no passphrase."""
-        return self._fields(1)
+        """What the wrapped key is bound to. An upgrade leaves it, and needs no passphrase."""
+        return self._fields(1, 0)
 
-    def _fields(self, version: int) -> bytes:
+    def _fields(self, version: int, features: int) -> bytes:
         settings, kdf = self.settings, self.settings.kdf
-        features = settings.compress * _COMPRESS + settings.dedup * _DEDUP
+        features |= settings.compress * _COMPRESS + settings.dedup * _DEDUP
         return _FIELDS.pack(
             MAGIC,
             version,
@@ -122,7 +139,7 @@ def load_header(cache: BlockCache) -> tuple[Header, list[int]]:
         intact = [far]
     if not intact:
         raise _diagnose([copy for copy in copies.values() if copy.startswith(MAGIC)])
-    header = max(intact, key=lambda header: (header.revision, header.version))
+    header = max(intact, key=lambda header: (header.revision, header.version, header.features))
     if header.write_features and io.writable:
         raise ImageError("a newer fusefs made this image: upgrade fusefs, or open it read-only")
     if io.page_count() < FIXED_PAGES:
@@ -176,14 +193,17 @@ def decode_header(copy: bytes) -> Header | None:
     if not copy.startswith(MAGIC) or xxh3_64_digest(copy[:_CHECKED_BYTES]) != copy[_CHECKED_BYTES:]:
         return None
     _, version, features, write_features, uuid, revision, *cost, salt = _FIELDS.unpack_from(copy)
-    if version > FORMAT_VERSION or features & ~_KNOWN_FEATURES:
+    if version > FORMAT_VERSION or features & ~(_SETTING_BITS | sum(Feature)):
         raise _too_new(version)
     settings = Settings(bool(features & _COMPRESS), bool(features & _DEDUP), KdfCost(*cost))
     if not version or not settings.kdf.is_reasonable() or revision >> 63:
         return None
     wrapped = copy[_FIELDS.size : _CHECKED_BYTES]
     encrypted = bool(features & _ENCRYPT)
-    return Header(settings, uuid, encrypted, revision, salt, wrapped, write_features, version)
+    features &= ~_SETTING_BITS
+    return Header(
+        settings, uuid, encrypted, revision, salt, wrapped, write_features, version, features
+    )
 
 
 def _diagnose(marked: list[bytes]) -> ImageError:
@@ -201,6 +221,7 @@ def _too_new(version: int) -> ImageError:
 
 def describe_sender(header: Header, storing: Storing) -> bytes:
     """For the client of a send: the header, and the settings if they have changed since."""
+    header = replace(header, features=0)  # No stream depends on them, so any client will do.
     return header.encode() + (b"" if storing == header.settings.storing else bytes(storing))
 
 

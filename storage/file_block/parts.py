@@ -1,7 +1,8 @@
-"""A block in parts: raw data with a checksum after every 8 KiB, so that one part can be read alone.
+"""Checking some of a large block of raw data without reading the rest, in either of two ways.
 
-The checksums are seeded by the block's PageId and by a salt in its entry. So the part of another
-block, or of an earlier attempt to write this one, never passes for it.
+A bare block has a checksum for each page, which its user keeps elsewhere. A block in parts has one
+after every 8 KiB. Those are seeded by the block's PageId and by a salt in its entry. So the part of
+another block, or of an earlier attempt to write this one, never passes for it.
 """
 
 from typing import Final
@@ -10,15 +11,30 @@ from xxhash import xxh3_64_digest
 
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.entry import CODEC_MASK
-from fusefs.storage.pages.page_io import Buffer
+from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
 
 PARTS: Final = 2  # The codec's number.
 PART_BYTES: Final = 8 << 10
+WHOLE_BYTES: Final = 16 << 10  # A block of up to this size is only read whole.
 SALT_LIMIT: Final = 1 << 24
 
 _CHECK_BYTES: Final = 8
 _STRIDE_BYTES: Final = PART_BYTES + _CHECK_BYTES
 _SEED_MASK: Final = (1 << 64) - 1
+
+
+def page_sums(data: Buffer) -> bytes:
+    view = memoryview(data)
+    starts = range(0, len(view), PAGE_SIZE)
+    return b"".join([xxh3_64_digest(view[at : at + PAGE_SIZE]) for at in starts])
+
+
+def verified_pages(pages: memoryview, sums: bytes, start: int, end: int) -> memoryview:
+    """A range of a bare block, from the pages that hold it."""
+    index, skip = divmod(start, PAGE_SIZE)
+    if not sums.startswith(page_sums(pages), index * _CHECK_BYTES):
+        raise DamageError("the checksum of one of its pages fails")
+    return pages[skip : skip + end - start]
 
 
 def is_in_parts(method: int) -> bool:

@@ -35,13 +35,16 @@ class Placer:
         """Write all the blocks, or fail with nothing changed.
 
         File data, first copies and second copies go into separate runs, so the two copies of a
-        block never share a page, and short-lived metadata does not hold pages of data.
+        block never share a page, and short-lived metadata does not hold pages of data. Blocks
+        of whole pages go first, which aligns them and wastes nothing.
         """
         offsets, mirrors = [0] * len(blocks), [0] * len(blocks)
         # The indexes of single data, of data that is kept twice, and of metadata.
         kinds: list[list[int]] = [[], [], []]
         for index, block in enumerate(blocks):
             kinds[1 + block.is_metadata if block.mirrored else 0].append(index)
+        for indexes in kinds[:2]:
+            indexes.sort(key=lambda index: len(blocks[index].stored) % PAGE_SIZE != 0)
         runs: list[tuple[int, int]] = []
         try:
             for indexes in filter(None, kinds):

@@ -105,9 +105,12 @@ class BlockCache:
             self.put(page, b"".join(pieces))
 
     def write_uncached(self, page: int, pieces: Sequence[Buffer], size_bytes: int) -> None:
+        """The pieces must not change afterwards, since a thread may still be writing them."""
         self._refuse_overlap(page * PAGE_SIZE, (page + pages_for(size_bytes)) * PAGE_SIZE)
         self.counters["bulk_writes"] += 1
-        self.pages.write_run(page, b"".join([*pieces, bytes(-size_bytes % PAGE_SIZE)]))
+        if padding := bytes(-size_bytes % PAGE_SIZE):
+            pieces = [*pieces, padding]
+        self.pages.write_run(page, pieces, size_bytes + len(padding))
 
     def flush(self) -> None:
         for block in self._held:

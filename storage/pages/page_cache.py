@@ -2,7 +2,7 @@
 
 import errno
 from collections import Counter, OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar, TypeVarTuple
 
 from fusefs.storage.errors import ImageError
@@ -98,10 +98,11 @@ class PageCache:
             return bytes(merged)
         return data
 
-    def write_run(self, number: int, data: Buffer) -> None:
+    def write_run(self, number: int, pieces: Sequence[Buffer], size_bytes: int) -> None:
+        """The pieces make whole pages, and must not change afterwards."""
         self.counters["runs"] += 1
-        self.forget(number, len(data) // PAGE_SIZE)
-        self._write(number, data)
+        self.forget(number, size_bytes // PAGE_SIZE)
+        self._write(number, pieces, size_bytes)
 
     def forget(self, number: int, count: int) -> None:
         """Drop cached copies of pages whose contents are replaced or no longer wanted."""
@@ -134,7 +135,8 @@ class PageCache:
         for end, number in enumerate(numbers, 1):
             if end == len(numbers) or numbers[end] != number + 1:
                 run = numbers[start:end]
-                self._write(run[0], b"".join([self._pages[page].data for page in run]))
+                data = b"".join([self._pages[page].data for page in run])
+                self._write(run[0], [data], len(data))
                 self._dirty.difference_update(run)
                 start = end
 
@@ -223,13 +225,13 @@ class PageCache:
             data if len(data) == count * PAGE_SIZE else bytes(data).ljust(count * PAGE_SIZE, b"\0")
         )
 
-    def _write(self, number: int, data: Buffer) -> None:
+    def _write(self, number: int, pieces: Sequence[Buffer], size_bytes: int) -> None:
         self.latch.require_writable()
         counters = self.io_counters
         counters["writes"] += 1
-        counters["written_bytes"] += len(data)
-        self._unsynced_bytes += len(data)
-        self._change(self.io.write, number, data)
+        counters["written_bytes"] += size_bytes
+        self._unsynced_bytes += size_bytes
+        self._change(self.io._write_pieces, number, pieces, size_bytes)
 
     def _change(self, call: Callable[[*_Arguments], _Result], *arguments: *_Arguments) -> _Result:
         try:

@@ -1,6 +1,7 @@
 """PageIO, the bottom of the stack: where an image's pages are kept."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -49,6 +50,10 @@ class PageIO(ABC):
     @abstractmethod
     def write(self, page: int, data: Buffer) -> None:
         """Write a run of whole pages below `page_count`. The caller may then reuse `data`."""
+
+    def _write_pieces(self, page: int, pieces: Sequence[Buffer], size_bytes: int) -> None:
+        """The same, for a run in pieces that never change, and so need not be copied."""
+        self.write(page, b"".join(pieces))
 
     @abstractmethod
     def resize(self, page_count: int) -> None:

@@ -153,8 +153,8 @@ class Rewriter:
 
     def _replace(self, page_id: PageId, entry: Entry, block: Encoded) -> None:
         blocks, key = self._blocks, page_id & KEY_MASK
-        codec = entry.method & CODEC_MASK
-        stays = codec != ZSTD and codec == block.method & CODEC_MASK
+        codec, new_codec = entry.method & CODEC_MASK, block.method & CODEC_MASK
+        stays = ZSTD not in (codec, new_codec) and (codec == new_codec or blocks.has_sums)
         if stays and not self._is_misplaced(entry):  # It does not compress, and is only marked so.
             if not entry.is_metadata:
                 self._make_room(0, grows=False)

@@ -30,6 +30,7 @@ class Transaction:
         self.roots = roots.copy()  # Each holds a reference to the page that it names.
         self.write_set: dict[PageId, CachedExtent] = {}
         self.fresh_blocks: list[PageId] = []
+        self.page_sums: dict[PageId, bytes] = {}  # Of the staged blocks that have them.
         self.guards = cache.guards
         self._blocks = blocks
         self._cache = cache
@@ -81,7 +82,7 @@ class Transaction:
     def stage_blocks(self) -> None:
         """Blocks are encoded in lots. Call before the transaction is applied."""
         if self._unstaged:
-            self._blocks.write_all(self._unstaged, mirrored=False)
+            self.page_sums.update(self._blocks.write_all(self._unstaged, mirrored=False))
             self._unstaged, self._unstaged_bytes = {}, 0
             self._blocks.spill()
 

@@ -36,7 +36,7 @@ class BTree:
     def get(self, key: bytes) -> bytes | None:
         if self.root == NO_PAGE:
             return None
-        leaf, _ = self._leaf(key)
+        leaf, _ = self.leaf(key)
         keys = leaf.keys
         at = bisect_left(keys, key)
         return leaf.values[at] if at < len(keys) and keys[at] == key else None
@@ -47,7 +47,7 @@ class BTree:
         Each leaf is found afresh from `root`, so the tree may change meanwhile.
         """
         while low < high and self.root != NO_PAGE:
-            leaf, next_low = self._leaf(low)
+            leaf, next_low = self.leaf(low)
             keys, values = leaf.keys, leaf.values
             for at in range(bisect_left(keys, low), bisect_left(keys, min(high, next_low))):
                 yield keys[at], values[at]
@@ -81,7 +81,7 @@ class BTree:
                 raise wrong_level(node)
         return path
 
-    def _leaf(self, key: bytes) -> tuple[TreeNode, bytes]:
+    def leaf(self, key: bytes) -> tuple[TreeNode, bytes]:
         """The leaf where a key belongs, and the first key that belongs further right."""
         read, owner = self.source.read, self.owner  # `node`, without the cost of calling it.
         node = read(self.root, TreeNode)

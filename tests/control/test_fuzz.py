@@ -36,6 +36,7 @@ REQUESTS = {
     "compact": {},
     "rewrite": {},
     "upgrade": {},
+    "add_features": {},
     "remount": {"read_only": False, "sync": None},
     "scrub": {},
     "scrub_for_wants": {},

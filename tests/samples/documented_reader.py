@@ -21,10 +21,10 @@ from xxhash import xxh3_64_intdigest as checksum
 PAGE = 4096
 KEY_BITS = 36
 LABEL = 35
-COMPRESS, DEDUP, ENCRYPTED = 1, 2, 4
+COMPRESS, DEDUP, ENCRYPTED, PAGE_SUMS = 1, 2, 4, 8
 PART = 8192
 BLOCK, KEY_TABLE, ANCHOR, SUPERBLOCK, RECORD = 0, 1, 3, 4, 5
-CATALOG, SAVEPOINTS = 1, 2
+CATALOG, SAVEPOINTS, SUMS = 1, 2, 5
 
 Items = list[tuple[bytes, bytes]]
 
@@ -181,7 +181,7 @@ class Image:
         require(copies, "a copy of the header is intact")
         header = max(copies, key=lambda copy: (struct.unpack_from("<Q", copy, 36), copy[8]))
         self.version, self.features = struct.unpack_from("<II", header, 8)
-        require(self.version in (1, 2) and self.features < 8, "the version and features are known")
+        require(self.version in (1, 2) and self.features < 16, "the version and features are known")
         self._master = None
         if self.features & ENCRYPTED:
             require(passphrase, "an encrypted image needs a passphrase")
@@ -189,7 +189,7 @@ class Image:
             key = Argon2id(
                 salt=header[56:72], length=32, iterations=passes, lanes=lanes, memory_cost=memory
             ).derive(unicodedata.normalize("NFC", passphrase).encode())
-            associated = header[:8] + struct.pack("<I", 1) + header[12:72]
+            associated = header[:8] + struct.pack("<II", 1, self.features & 7) + header[16:72]
             self._master = AESGCM(key).decrypt(header[72:84], header[84:132], associated)
 
     def _unseal(self, sealed: bytes, domain: int, number: int) -> bytes:
@@ -319,6 +319,16 @@ class Image:
             else:
                 for _, value in items:
                     yield from self.items(link(value))
+
+    def checked_sums(self) -> int:
+        """Compare the page sums with their blocks, and count the blocks."""
+        items = list(self.items(self.roots[SUMS]))
+        require(self.features & PAGE_SUMS or not items, "page sums need their feature")
+        for key, value in items:
+            raw = self.block(int.from_bytes(key, "big"))
+            sums = [checksum(raw[at : at + PAGE]) for at in range(0, len(raw), PAGE)]
+            require(value[1:] == struct.pack(f">{len(sums)}Q", *sums), "a page has its sum")
+        return len(items)
 
     def catalog(self) -> Items:
         unfinished = dict(self.items(self.roots[SAVEPOINTS])).get(bytes(4))

@@ -8,7 +8,7 @@ from fusefs.storage.store import Store
 from tests.crash.faulty_io import FaultyPageIO
 from tests.storage.stores import CACHE_BYTES, OWNER
 
-SCHEMA = {3: Leaves.BITMAPS, 5: OWNER, OWNER: Leaves.DATA}
+SCHEMA = {3: Leaves.BITMAPS, 5: Leaves.NO_LINKS, 6: OWNER, OWNER: Leaves.DATA}
 
 
 @pytest.fixture
@@ -24,7 +24,7 @@ def store():
             if (root := transaction.roots[slot]) and store.layers.nodes.read_any(
                 root
             ).owner == OWNER:
-                BTreeWriter.at_root(transaction, 5).update({bytes([slot]): link_to(root)})
+                BTreeWriter.at_root(transaction, 6).update({bytes([slot]): link_to(root)})
                 transaction.set_root(slot, NO_PAGE)
     store.checkpoint()
     survey = Survey(last_checkpoint(store), SCHEMA)

@@ -4,10 +4,12 @@ It happens whole or not at all, and rewrites no file data.
 """
 
 import argparse
+import errno
 
 from fusefs.cli.arguments import add_target, run_request
 from fusefs.cli.listing import Group, Listing
-from fusefs.commands.image import upgrade
+from fusefs.cli.output import warn
+from fusefs.commands.image import add_features, upgrade
 
 LISTING = Listing(Group.UPKEEP, 9, "move an image to the newest format")
 
@@ -17,5 +19,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    old, new = run_request(arguments, upgrade())
-    print(f"format {old} -> {new}" if old != new else f"format {new} already")
+    try:
+        old, new, added = run_request(arguments, add_features())
+    except OSError as error:
+        if error.errno != errno.ENOSYS:
+            raise
+        (old, new), added = run_request(arguments, upgrade()), []
+        warn("the daemon is too old for the newest features: mount again, and repeat this")
+    if old != new:
+        print(f"format {old} -> {new}")
+    else:
+        print(f"format {new}, now with {' and '.join(added)}" if added else f"format {new} already")

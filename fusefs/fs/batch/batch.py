@@ -7,7 +7,6 @@ from typing import Final
 
 from fusefs.fs.batch import orphan_set
 from fusefs.fs.batch.costs import LEAF_BYTES
-from fusefs.fs.batch.data_blocks import DataBlocks
 from fusefs.fs.batch.tree_state import InodeCache, TreeState
 from fusefs.fs.batch.writeback import write_trees
 from fusefs.fs.records.catalog import Catalog
@@ -21,7 +20,7 @@ class Batch:
     def __init__(self, store: Store, cache_bytes: int) -> None:
         self.store = store
         self.catalog = Catalog(store)
-        self.data_blocks = DataBlocks(store, cache_bytes)
+        self.data_blocks = store.data_blocks
         self.inodes = InodeCache(cache_bytes)
         self.dedup, self.copies = store.storing.dedup, store.storing.copies
         self.dirty_trees: dict[TreeState, None] = {}
@@ -49,11 +48,11 @@ class Batch:
             return
         trees = list(self.dirty_trees)
         try:
-            write_trees(self.store, self.catalog, self.data_blocks, trees)
+            write_trees(self.store, self.catalog, trees)
         except DamageError:
             if not orphan_set.replace_if_damaged(self.store):
                 raise
-            write_trees(self.store, self.catalog, self.data_blocks, trees)
+            write_trees(self.store, self.catalog, trees)
         self.dirty_trees.clear()
 
     def end_grant(self) -> None:

@@ -1,14 +1,14 @@
 """A file's extents: reading through them, and replacing them when its batch is written."""
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from typing import Final
 
-from fusefs.fs.batch.data_blocks import DataBlocks
 from fusefs.fs.records import items
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.records.items import Extent, decode_extent, extent_key
 from fusefs.fs.records.limits import MAX_FILE_BYTES, MAX_INLINE_BYTES
-from fusefs.storage import BlockWriter, BTree, BTreeWriter, Buffer
+from fusefs.storage import BlockWriter, BTree, BTreeWriter, Buffer, DataBlocks
 from fusefs.storage.errors import DamageError
 from fusefs.storage.limits import BLOCK_BYTES
 
@@ -57,13 +57,41 @@ def probe(tree: BTree, number: int, start: int, end: int) -> None:
             return
 
 
+def read(
+    tree: BTree, blocks: DataBlocks, inode: Inode, start: int, end: int, pieces: list[Buffer]
+) -> None:
+    """Add a range of the stored data to `pieces`. This is `visible`, straight from the leaves."""
+    number, cut, position = inode.number, inode.cut, start
+    stop = 0 if not inode.mapped_bytes else end if cut is None else min(end, cut)
+    ranges: list[tuple[int, int, int]] = []
+    low, high = extent_key(number, start + 1), items.prefix(number, items.EXTENT + 1)
+    while position < stop and low < high and tree.root:
+        leaf, next_low = tree.leaf(low)
+        keys = leaf.keys
+        at = bisect_left(keys, low)
+        while position < stop and at < len(keys) and keys[at] < high:
+            first, last, page_id, skip = items.extent_fields(keys[at], leaf.values[at])
+            if first >= stop:
+                stop = position
+                break
+            if first > position:
+                blocks.read_ranges(ranges, pieces)
+                pieces.append(bytes(first - position))
+                ranges, position = [], first
+            elif first < position and (position > start or last <= position):
+                raise DamageError(f"two extents of inode {number} overlap")
+            last = min(last, stop)
+            ranges.append((page_id, skip + position - first, skip + last - first))
+            position, at = last, at + 1
+        low = next_low
+    blocks.read_ranges(ranges, pieces)
+    if position < end:
+        pieces.append(bytes(end - position))
+
+
 def read_extent(blocks: DataBlocks, extent: Extent) -> Buffer:
     start, end, page_id, skip = extent
-    length = end - start
-    block = blocks.read(page_id, keep=length < BLOCK_BYTES)
-    if skip + length > len(block):
-        raise DamageError(f"the block at byte {start} of a file is shorter than its extent")
-    return block if length == len(block) else memoryview(block)[skip : skip + length]
+    return blocks.cut_from_block(page_id, skip, skip + end - start)
 
 
 class ExtentWriter:

@@ -1,25 +1,22 @@
 """Writing a batch: every waiting change of every tree goes into the B+trees in one transaction."""
 
 from fusefs.fs.batch import orphan_set
-from fusefs.fs.batch.data_blocks import DataBlocks
 from fusefs.fs.batch.extents import Changes, ExtentWriter
 from fusefs.fs.batch.tree_state import TreeState
 from fusefs.fs.records import items
 from fusefs.fs.records.catalog import Catalog, TreeRecord
 from fusefs.fs.records.inode import Inode
-from fusefs.storage import BlockWriter, BTreeWriter, Store
+from fusefs.storage import BlockWriter, BTreeWriter, DataBlocks, Store
 
 # A file whose data was written, with its new `mapped_bytes` and `inline`.
 _Written = list[tuple[Inode, int, bytes]]
 
 
-def write_trees(
-    store: Store, catalog: Catalog, data_blocks: DataBlocks, trees: list[TreeState]
-) -> None:
+def write_trees(store: Store, catalog: Catalog, trees: list[TreeState]) -> None:
     """If this fails, the changes still wait, and the trees are as they were."""
     written: _Written = []
     with store.transaction() as transaction:
-        blocks = store.block_writer(transaction)
+        blocks, data_blocks = store.block_writer(transaction), store.data_blocks
         records = [
             _write_tree(
                 tree, catalog.edit_tree(transaction, tree.record), data_blocks, blocks, written

@@ -16,6 +16,7 @@ from fusefs.storage import BTree, PageId, Progress, target_of
 from fusefs.storage.check import (
     DEDUP_ROOT,
     KEY_MASK,
+    SUMS_ROOT,
     FileBlock,
     Held,
     Leaves,
@@ -32,6 +33,7 @@ SCHEMA: Schema = {
     roots.SAVEPOINTS: roots.CATALOG,
     roots.ORPHANS: Leaves.BITMAPS,
     DEDUP_ROOT: Leaves.NO_LINKS,
+    SUMS_ROOT: Leaves.NO_LINKS,
     roots.FILES: Leaves.DATA,
 }
 

@@ -38,12 +38,13 @@ def read_pieces(tree: FileTree, inode: Inode, offset: int, size: int) -> list[Bu
     if inode.inline:
         return [inode.inline[offset:end].ljust(end - offset, b"\0")]
     pieces: list[Buffer] = []
+    stored, blocks = tree.stored, tree.batch.data_blocks
     if inode.data:
         for start, piece in inode.data.within(offset, end):
-            _read_stored(tree, inode, offset, start, pieces)
+            extents.read(stored, blocks, inode, offset, start, pieces)
             pieces.append(piece)
             offset = start + len(piece)
-    _read_stored(tree, inode, offset, end, pieces)
+    extents.read(stored, blocks, inode, offset, end, pieces)
     return pieces
 
 
@@ -141,19 +142,6 @@ def data_ranges(
         end = max(end, next_end)
     if end:
         yield start, end - start
-
-
-def _read_stored(tree: FileTree, inode: Inode, start: int, end: int, pieces: list[Buffer]) -> None:
-    blocks = tree.batch.data_blocks
-    for extent in extents.visible(tree.stored, inode, start, end):
-        if extent.start > start:
-            pieces.append(bytes(extent.start - start))
-        skip, length = extent.skip, extent.end - extent.start
-        found = blocks.read_range(extent.page_id, skip, skip + length)
-        pieces += found or [extents.read_extent(blocks, extent)]
-        start = extent.end
-    if end > start:
-        pieces.append(bytes(end - start))
 
 
 def _mapped_below(tree: FileTree, inode: Inode, size: int) -> int:

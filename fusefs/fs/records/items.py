@@ -86,9 +86,13 @@ def extent_key(number: int, end: int) -> bytes:
 
 
 def decode_extent(key: bytes, value: bytes) -> Extent:
+    return Extent(*extent_fields(key, value))
+
+
+def extent_fields(key: bytes, value: bytes) -> tuple[int, int, PageId, int]:
     if len(key) == _NUMBERED.size and len(value) == _EXTENT.size:
         end = _NUMBERED.unpack(key)[2]
         is_link, page_id, skip, length = _EXTENT.unpack(value)
         if is_link and 0 < length <= end:
-            return Extent(end - length, end, page_id, skip)
+            return end - length, end, page_id, skip
     raise DamageError("a file's extent is malformed")

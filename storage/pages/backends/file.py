@@ -5,7 +5,7 @@ import os
 import re
 import stat
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -20,7 +20,6 @@ from fusefs.storage.pages.syncs import AsidePageIO
 
 _UNKNOWN_FREE_BYTES = 1 << 40
 _ZERO_RUN_PAGES = 256
-_WRITEBACK_BYTES = 8 << 20
 _START_PAGES = 3
 _FIRST_SUPERBLOCKS = tuple(first for first, _ in SUPERBLOCK_PAGES)
 _HIDDEN_NAME = re.compile(r"/\.(nfs|fuse_hidden)[0-9a-f]{8,}$")
@@ -36,10 +35,9 @@ class FilePageIO(AsidePageIO):
         self, path: str | os.PathLike[str], *, writable: bool = True, create: bool = False
     ) -> None:
         self.writable = writable
-        self._unsynced_bytes = 0
         self._claim: Claim | None = None
         self._fd = _open(path, writable, create)
-        self._bulk = Bulk(self._fd, self._start_writeback)
+        self._bulk = Bulk(self._fd)
         status, real_path = os.fstat(self._fd), os.path.realpath(path)
         self._real_path, self._stamp = real_path, _stamp_of(status)
         self._watched: list[tuple[int, bytes]] = []  # Places, and what they held at `suspend`.
@@ -99,8 +97,7 @@ class FilePageIO(AsidePageIO):
 
     def read(self, page: int, count: int) -> Buffer:
         start, size_bytes = page * PAGE_SIZE, count * PAGE_SIZE
-        if fetched := self._bulk.read(start, size_bytes):
-            return fetched
+        self._bulk.finish_writes(start, start + size_bytes)
         data = os.pread(self._fd, size_bytes, start)
         while len(data) < size_bytes and (
             more := os.pread(self._fd, size_bytes - len(data), start + len(data))
@@ -109,33 +106,26 @@ class FilePageIO(AsidePageIO):
         return data
 
     def write(self, page: int, data: Buffer) -> None:
-        self._check_ours()
-        start = page * PAGE_SIZE
-        try:
-            if page < _START_PAGES:
-                self._bulk.finish_writes()
-                write_all(self._fd, data, start)
-            else:
-                self._bulk.write(start, data)
-        finally:
-            if page < _START_PAGES:
-                self._start = self._read_start(0)
+        self._write_pieces(page, [bytes(data)], len(data))
 
-    def _start_writeback(self, written_bytes: int) -> None:
-        self._unsynced_bytes += written_bytes
-        if self._unsynced_bytes >= _WRITEBACK_BYTES:
-            self._unsynced_bytes = 0
-            portable.start_writeback(self._fd)  # So that the next sync is short.
+    def _write_pieces(self, page: int, pieces: Sequence[Buffer], size_bytes: int) -> None:
+        self._check_ours()
+        if page >= _START_PAGES:
+            self._bulk.write(page * PAGE_SIZE, pieces, size_bytes)
+            return
+        try:
+            self._bulk.finish_writes()
+            write_all(self._fd, b"".join(pieces), page * PAGE_SIZE)
+        finally:
+            self._start = self._read_start(0)
 
     def begin_sync(self) -> Callable[[], None]:
-        self._bulk.finish_writes()
-        self._unsynced_bytes = 0
+        self._bulk.prepare_sync()
         return partial(portable.sync_data, self._fd)
 
     def resize(self, page_count: int) -> None:
         if not self._is_device:
             self._check_ours()
-            self._bulk.forget_reads()
             self._bulk.finish_writes(page_count * PAGE_SIZE)
             os.ftruncate(self._fd, page_count * PAGE_SIZE)
             self._least_pages, self._start = page_count, self._read_start(0)
@@ -156,7 +146,6 @@ class FilePageIO(AsidePageIO):
     def _fallocate(self, mode: int, page: int, count: int) -> bool:
         """Return False if the host's file system cannot do it."""
         self._check_ours()
-        self._bulk.forget_reads()
         self._bulk.finish_writes(page * PAGE_SIZE, (page + count) * PAGE_SIZE)
         return portable.fallocate(self._fd, mode, page * PAGE_SIZE, count * PAGE_SIZE)
 
@@ -191,7 +180,6 @@ class FilePageIO(AsidePageIO):
                 self._watched = [(at, os.pread(self._fd, SECTOR_BYTES, at)) for at in places]
             except OSError:
                 return False
-        self._bulk.suspend()
         self._fd = -1
         self._lock.close()
         return True
@@ -202,7 +190,6 @@ class FilePageIO(AsidePageIO):
         try:
             fd = os.open(self._real_path, os.O_RDONLY | os.O_NONBLOCK)
             self._fd = self._lock.descriptor = fd
-            self._bulk.resume(fd)
             if not self._lock.take(shared=True) or _stamp_of(os.fstat(fd)) != self._stamp:
                 return False
             for at, data in self._watched:

@@ -68,7 +68,7 @@ def test_runs_agree_with_cached_pages_and_evict_nothing(cache):
     touch(cache, 0)
     dirty(cache, 5)
     assert cache.read_run(4, 8)[PAGE_SIZE] == 5
-    cache.write_run(4, b"x" * 8 * PAGE_SIZE)
+    cache.write_run(4, [b"x" * PAGE_SIZE] * 8, 8 * PAGE_SIZE)
     cache.flush()
     assert cache.get(5).data == b"x" * PAGE_SIZE
     assert not touch(cache, 0)
@@ -85,7 +85,11 @@ def test_a_failed_write_stays_dirty(cache):
 
 def test_a_failed_sync_is_never_tried_again(cache):
     cache.io.fail = lambda _, number: number == 0
-    for action in (cache.sync, cache.sync, lambda: cache.write_run(0, bytes(PAGE_SIZE))):
+    for action in (
+        cache.sync,
+        cache.sync,
+        lambda: cache.write_run(0, [bytes(PAGE_SIZE)], PAGE_SIZE),
+    ):
         with pytest.raises(OSError, match="could not be synced"):
             action()
     assert cache.io.calls == 1

@@ -7,9 +7,11 @@ import threading
 
 import pytest
 
+from fusefs.host import portable
 from fusefs.storage.pages.backends import bulk
 from fusefs.storage.pages.backends.file import FilePageIO
 from fusefs.storage.pages.page_io import PAGE_SIZE
+from fusefs.storage.store import open_cache
 
 PAGES = 4096
 
@@ -31,7 +33,9 @@ def test_writes_holes_and_long_reads_match_a_bytearray(io, seed, tmp_path):
         span, choice = slice(page * PAGE_SIZE, (page + count) * PAGE_SIZE), rng.random()
         if choice < 0.6:
             model[span] = data = rng.randbytes(PAGE_SIZE) * count
-            io.write(page, data)
+            step = rng.choice((len(data), 65_536, 500))
+            pieces = [memoryview(data)[at : at + step] for at in range(0, len(data), step)]
+            io._write_pieces(page, pieces, len(data))
         elif choice < 0.7 and io.discard(page, count):
             model[span] = bytes(count * PAGE_SIZE)
         for start in range(page - 600, page + 600 if choice > 0.4 else 0, 16):
@@ -56,3 +60,17 @@ def test_a_write_that_failed_on_the_thread_is_reported_until_it_has_been_made(io
                 call()
     assert len(threads) == 2
     assert io.read(100, 256) == data
+
+
+def test_a_large_write_reaches_the_host_uncopied_and_the_disk_at_once(io, monkeypatch):
+    pieces, seen, pwritev = [os.urandom(65_536) for _ in range(16)], [], os.pwritev
+
+    def write_some(fd, given, start):
+        seen.append(list(map(id, given)))
+        return pwritev(fd, [given[0], given[1][:100]], start)
+
+    monkeypatch.setattr(os, "pwritev", write_some)
+    monkeypatch.setattr(portable, "start_writeback", lambda _, *place: seen.append(place))
+    open_cache(io, 0).write(100, pieces, 1 << 20)
+    assert io.read(100, 256) == b"".join(pieces)
+    assert seen == [list(map(id, pieces)), (100 * PAGE_SIZE, 1 << 20)]
