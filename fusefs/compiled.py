@@ -21,7 +21,7 @@ _MODULES_BY_PACKAGE = {
     "mount.cache": "late_times listings lookup_counts nodes open_files status views",
     "fs": "file_system",
     "fs.posix": "attributes content links namespace orphans xattrs",
-    "fs.batch": "batch costs extents orphan_set tree tree_state writeback",
+    "fs.batch": "batch costs extents file_maps orphan_set tree tree_state writeback",
     "fs.records": "catalog dirty_data inode items limits",
     "storage": "checkpoint cursor data_blocks dedup page_id page_recycler page_sums",
     "storage.space": "account policy",

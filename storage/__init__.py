@@ -21,6 +21,7 @@ __all__ = [
     "MemoryPageIO",
     "PageIO",
     "PageId",
+    "Place",
     "Progress",
     "PublishedPageIO",
     "Reserve",
@@ -39,7 +40,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from fusefs.storage.data_blocks import DataBlocks
+    from fusefs.storage.data_blocks import DataBlocks, Place
     from fusefs.storage.dedup import BlockWriter
     from fusefs.storage.file_block.header import Settings
     from fusefs.storage.file_block.storing import Storing
@@ -72,6 +73,7 @@ else:
         "PLAIN": "trees.tree_node",
         "PageIO": "pages.page_io",
         "PageId": "page_id",
+        "Place": "data_blocks",
         "Progress": "progress",
         "Reserve": "space.policy",
         "Settings": "file_block.header",

@@ -7,6 +7,7 @@ as a whole block, which tries each copy and reports damage.
 
 import errno
 from collections import OrderedDict
+from collections.abc import Sequence
 from typing import Final
 
 from xxhash import xxh3_64_intdigest
@@ -26,40 +27,60 @@ Range = tuple[PageId, int, int]  # A block, and the start and end of some of its
 _PAGE_BYTES: Final[int] = PAGE_SIZE
 
 
-class _Span:
-    """The bytes of the image, from `low` to `high`, that hold a range and prove it."""
+class Place:
+    """Where a block lies as it is, and what proves it. If the block has moved, the proof fails."""
 
-    __slots__ = ("end", "entry", "high", "low", "page_id", "start", "sums")
+    __slots__ = ("checksum", "method", "offset", "page_id", "raw_bytes", "sums")
 
-    def __init__(self, page_id: PageId, start: int, end: int, entry: Entry) -> None:
+    def __init__(self, page_id: PageId, entry: Entry) -> None:
         self.page_id = page_id
-        self.start = start
-        self.end = end
-        self.entry = entry
-        self.low = entry.offset
-        self.high = entry.offset + entry.stored_bytes
-        self.sums: bytes | None = None
+        self.offset: int = entry.offset
+        self.checksum: int = entry.checksum
+        self.raw_bytes: int = entry.raw_bytes
+        self.method: int = entry.method
+        self.sums: bytes | None = None  # A bare block needs them, unless it is read whole.
 
-    def verified(self, stored: memoryview) -> list[memoryview]:
-        entry, start, end = self.entry, self.start, self.end
-        if self.sums is not None:
-            return [parts.verified_pages(stored, self.sums, start, end)]
-        if end - start < entry.raw_bytes:
-            return parts.verified(stored, self.page_id, entry.method, start, end)
-        if xxh3_64_intdigest(stored) != entry.checksum:
-            raise DamageError("its checksum fails")
-        return parts.split(stored, end) if parts.is_in_parts(entry.method) else [stored]
+    @property
+    def is_bare(self) -> bool:
+        return self.method & CODEC_MASK == RAW
+
+    def span(self, start: int, end: int) -> tuple[int, int]:
+        """The range of the image that holds a range of the data."""
+        if self.is_bare:
+            low, high = start - start % _PAGE_BYTES, min(end + -end % _PAGE_BYTES, self.raw_bytes)
+        else:
+            low, high = parts.span(start, end, self.raw_bytes)
+        return self.offset + low, self.offset + high
+
+    def verified(self, stored: Buffer, start: int, end: int) -> Sequence[Buffer]:
+        """A range of the data, from its span."""
+        if end - start == self.raw_bytes:
+            if xxh3_64_intdigest(stored) != self.checksum:
+                raise DamageError("its checksum fails")
+            return [stored] if self.is_bare else parts.split(stored, end)
+        if self.sums is None:
+            return parts.verified(stored, self.page_id, self.method, start, end)
+        return [parts.verified_pages(stored, self.sums, start, end)]
+
+
+_Wanted = tuple[Place, int, int]
 
 
 class DataBlocks:
     def __init__(self, manager: TransactionManager, cache_bytes: int) -> None:
         self._manager = manager
         self._blocks = blocks = manager.blocks
+        self._cache = blocks.cache
         self._is_sealed = blocks.codec.cipher is not None
         # A slow image is fetched in whole blocks anyway, and the sums would be one more wait.
-        self._uses_sums = blocks.cache.pages.io._as_slow is None
+        self.is_slow = blocks.cache.pages.io._as_slow is not None
         self._recent: OrderedDict[PageId, Buffer] = OrderedDict()
         self._recent_limit = max(4, cache_bytes // 8 // BLOCK_BYTES)
+
+    @property
+    def version(self) -> int:
+        """It changes with each transaction."""
+        return self._manager.allocator.log_slot
 
     def read(self, page_id: PageId, *, keep: bool = False) -> Buffer:
         """`keep` it if the rest may be wanted soon. A PageId's data never changes."""
@@ -81,55 +102,72 @@ class DataBlocks:
 
     def read_ranges(self, ranges: list[Range], pieces: list[Buffer]) -> None:
         """Add their data to `pieces`."""
-        run: list[_Span] = []
+        run: list[_Wanted] = []
+        run_low = run_high = 0
         for page_id, start, end in ranges:
-            span = self._locate(page_id, start, end)
-            if run and (span is None or span.low != run[-1].high):
-                self._read_run(run, pieces)
+            place = self._place_for(page_id, start, end)
+            low, high = (0, 0) if place is None else place.span(start, end)
+            if run and low != run_high:
+                self._read_run(run, run_low, run_high, pieces)
                 run = []
-            if span is None:
+            if place is None:
                 pieces.append(self.cut_from_block(page_id, start, end))
             else:
-                run.append(span)
+                run_low, run_high = run_low if run else low, high
+                run.append((place, start, end))
         if run:
-            self._read_run(run, pieces)
+            self._read_run(run, run_low, run_high, pieces)
 
-    def _locate(self, page_id: PageId, start: int, end: int) -> _Span | None:
-        """None if the range cannot take the short road."""
+    def places(self, page_ids: list[PageId]) -> list[Place | None]:
+        """For `read_at`, unless the image is slow. None for a block that is only read whole."""
+        places = [self._place(page_id) for page_id in page_ids]
+        bare = [place for place in places if place is not None and place.is_bare]
+        found = page_sums.find(self._manager, [place.page_id for place in bare])
+        for place, sums in zip(bare, found, strict=True):
+            place.sums = sums
+        return [None if it is None or (it.is_bare and it.sums is None) else it for it in places]
+
+    def read_at(self, place: Place, start: int, end: int) -> Sequence[Buffer] | None:
+        """None if anything is amiss, which `read_ranges` can then get round or report."""
+        low, high = place.span(start, end)
+        try:
+            return place.verified(self._cache.read_uncached(low, high - low), start, end)
+        except OSError:
+            return None
+
+    def _place(self, page_id: PageId) -> Place | None:
         entry = None if self._is_sealed else self._blocks.find(page_id)
         if not isinstance(entry, Entry):
             return None
-        offset, _, _, _, stored_bytes, raw_bytes, method = entry
-        is_bare = method & CODEC_MASK == RAW and stored_bytes == raw_bytes > parts.WHOLE_BYTES
-        if not (is_bare or parts.is_in_parts(method)):
-            return None
-        if end > raw_bytes or entry.is_metadata or not is_plausible(entry):
-            return None
-        span = _Span(page_id, start, end, entry)
-        if end - start == raw_bytes:
-            return span
-        if is_bare:
-            span.sums = page_sums.find(self._manager, page_id) if self._uses_sums else None
-            if span.sums is None:
-                return None
-            low, high = start - start % _PAGE_BYTES, min(end + -end % _PAGE_BYTES, raw_bytes)
-        else:
-            low, high = parts.span(start, end, raw_bytes)
-        span.low, span.high = offset + low, offset + high
-        return span
+        codec, raw_bytes = entry.method & CODEC_MASK, entry.raw_bytes
+        is_bare = codec == RAW and entry.stored_bytes == raw_bytes > parts.WHOLE_BYTES
+        if (is_bare or codec == parts.PARTS) and is_plausible(entry) and not entry.is_metadata:
+            return Place(page_id, entry)
+        return None
 
-    def _read_run(self, run: list[_Span], pieces: list[Buffer]) -> None:
+    def _place_for(self, page_id: PageId, start: int, end: int) -> Place | None:
+        place = self._place(page_id)
+        if place is None or end > place.raw_bytes:
+            return None
+        if place.is_bare and end - start < place.raw_bytes:
+            place.sums = None if self.is_slow else page_sums.find(self._manager, [page_id])[0]
+            if place.sums is None:
+                return None
+        return place
+
+    def _read_run(self, run: list[_Wanted], low: int, high: int, pieces: list[Buffer]) -> None:
         self._blocks.counters["reads"] += len(run)
-        low = run[0].low
         try:
-            stored = memoryview(self._blocks.cache.read_uncached(low, run[-1].high - low))
+            stored = memoryview(self._cache.read_uncached(low, high - low))
         except OSError as error:
-            if error.errno != errno.EIO or not any(span.entry.mirror for span in run):
+            entries = [self._blocks.find(place.page_id) for place, _, _ in run]
+            if error.errno != errno.EIO or not any(it and it.mirrored for it in entries):
                 raise
-            pieces += [self.cut_from_block(span.page_id, span.start, span.end) for span in run]
+            pieces += [self.cut_from_block(place.page_id, start, end) for place, start, end in run]
             return
-        for span in run:
+        for place, start, end in run:
+            first, last = place.span(start, end)
             try:
-                pieces.extend(span.verified(stored[span.low - low : span.high - low]))
+                pieces.extend(place.verified(stored[first - low : last - low], start, end))
             except DamageError:
-                pieces.append(self.cut_from_block(span.page_id, span.start, span.end))
+                pieces.append(self.cut_from_block(place.page_id, start, end))

@@ -4,6 +4,7 @@ With these, a small read fetches and verifies only its own pages. The tree holds
 item goes with its block. It only saves time, so work goes on without a part of it that is damaged.
 """
 
+from bisect import bisect_left
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import islice
@@ -20,19 +21,31 @@ from fusefs.storage.trees.tree_node import PLAIN
 SUMS_ROOT: Final = 5
 
 
-def find(manager: TransactionManager, page_id: PageId) -> bytes | None:
-    try:
-        value = BTree(manager.cache, manager.roots[SUMS_ROOT], SUMS_ROOT).get(page_id.to_bytes(8))
-    except DamageError:
-        return None
-    return None if value is None else value[1:]
+def find(manager: TransactionManager, page_ids: list[PageId]) -> list[bytes | None]:
+    """Neighbours share one descent."""
+    tree = BTree(manager.cache, manager.roots[SUMS_ROOT], SUMS_ROOT)
+    found: list[bytes | None] = [None] * len(page_ids)
+    keys: list[bytes] = []
+    values: list[bytes] = []
+    for index, page_id in enumerate(page_ids if tree.root else []):
+        key = page_id.to_bytes(8, "big")
+        if not (keys and keys[0] <= key <= keys[-1]):
+            try:
+                leaf, _ = tree.leaf(key)
+            except DamageError:
+                continue
+            keys, values = leaf.keys, leaf.values
+        at = bisect_left(keys, key)
+        if at < len(keys) and keys[at] == key:
+            found[index] = values[at][1:]
+    return found
 
 
 def described(manager: TransactionManager, after: PageId, count: int) -> list[PageId]:
     """The next blocks that the tree has sums of."""
     tree = BTree(manager.cache, manager.roots[SUMS_ROOT], SUMS_ROOT)
-    found = islice(tree.items(after.to_bytes(8) + b"\xff" * 256), count)
-    return [int.from_bytes(key) for key, _ in found if len(key) == 8]
+    found = islice(tree.items(after.to_bytes(8, "big") + b"\xff" * 256), count)
+    return [int.from_bytes(key, "big") for key, _ in found if len(key) == 8]
 
 
 def update(transaction: Transaction, sums: Mapping[PageId, bytes | None]) -> None:
@@ -40,7 +53,7 @@ def update(transaction: Transaction, sums: Mapping[PageId, bytes | None]) -> Non
     tree = BTreeWriter.at_root(transaction, SUMS_ROOT)
     changes: dict[bytes, bytes | None] = {}
     for page_id, value in sums.items():
-        key = page_id.to_bytes(8)
+        key = page_id.to_bytes(8, "big")
         with suppress(DamageError):
             if tree.get(key) or value:
                 changes[key] = PLAIN + value if value else None

@@ -24,17 +24,19 @@ _SEED_MASK: Final = (1 << 64) - 1
 
 
 def page_sums(data: Buffer) -> bytes:
+    if len(data) <= PAGE_SIZE:
+        return xxh3_64_digest(data)
     view = memoryview(data)
     starts = range(0, len(view), PAGE_SIZE)
     return b"".join([xxh3_64_digest(view[at : at + PAGE_SIZE]) for at in starts])
 
 
-def verified_pages(pages: memoryview, sums: bytes, start: int, end: int) -> memoryview:
+def verified_pages(pages: Buffer, sums: bytes, start: int, end: int) -> Buffer:
     """A range of a bare block, from the pages that hold it."""
     index, skip = divmod(start, PAGE_SIZE)
     if not sums.startswith(page_sums(pages), index * _CHECK_BYTES):
         raise DamageError("the checksum of one of its pages fails")
-    return pages[skip : skip + end - start]
+    return pages if len(pages) == end - start else memoryview(pages)[skip : skip + end - start]
 
 
 def is_in_parts(method: int) -> bool:

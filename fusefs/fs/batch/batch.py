@@ -7,6 +7,7 @@ from typing import Final
 
 from fusefs.fs.batch import orphan_set
 from fusefs.fs.batch.costs import LEAF_BYTES
+from fusefs.fs.batch.file_maps import FileMaps
 from fusefs.fs.batch.tree_state import InodeCache, TreeState
 from fusefs.fs.batch.writeback import write_trees
 from fusefs.fs.records.catalog import Catalog
@@ -21,6 +22,7 @@ class Batch:
         self.store = store
         self.catalog = Catalog(store)
         self.data_blocks = store.data_blocks
+        self.file_maps = FileMaps(store.data_blocks, cache_bytes)
         self.inodes = InodeCache(cache_bytes)
         self.dedup, self.copies = store.storing.dedup, store.storing.copies
         self.dirty_trees: dict[TreeState, None] = {}

@@ -37,6 +37,9 @@ def read_pieces(tree: FileTree, inode: Inode, offset: int, size: int) -> list[Bu
         return []
     if inode.inline:
         return [inode.inline[offset:end].ljust(end - offset, b"\0")]
+    is_stored = inode.data is None and inode.cut is None
+    if is_stored and (mapped := tree.batch.file_maps.read(tree.stored, inode, offset, end)):
+        return list(mapped)
     pieces: list[Buffer] = []
     stored, blocks = tree.stored, tree.batch.data_blocks
     if inode.data:
