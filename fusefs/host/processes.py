@@ -7,8 +7,9 @@ or the memory map of a process that is waiting for it.
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 
-from fusefs.host import proc
+from fusefs.host import mount_table, proc
 from fusefs.host.mount_table import is_within
 
 _MAX_NAMED = 8
@@ -28,6 +29,20 @@ def using(folders: Sequence[str], *, mappings: bool) -> list[int]:
 def holding(path: str) -> list[int]:
     """The processes that have a file open, by the name that it had when they opened it."""
     return [pid for pid in proc.pids() if path in map(proc.link, _links(pid, ["fd"]))]
+
+
+def any_has_file_on(device: str) -> bool:
+    """Open or mapped, in any mount namespace. It reads memory maps, so a daemon needs a thread."""
+    mapped = b" %02x:%02x " % tuple(map(int, device.split(":")))
+    for pid in proc.pids():
+        with suppress(OSError):  # It is ending.
+            ids = [it.mount_id for it in mount_table.entries(pid) if it.device == device]
+            files = map(proc.read, proc.below(f"{pid}/fdinfo") if ids else [])
+            if any(b"\nmnt_id:\t%d\n" % each in file for file in files for each in ids):
+                return True
+        if mapped in proc.read(f"{pid}/maps"):
+            return True
+    return False
 
 
 def own_descriptors() -> dict[int, str]:

@@ -9,6 +9,8 @@ from collections.abc import Container
 
 class OpenFiles:
     def __init__(self) -> None:
+        self.are_known = True
+        """If not, the kernel opens files without telling us, and a node stands for its handle."""
         self.nodes: dict[int, int] = {}
         """The node of each handle that may still be used."""
         self.mappable: Counter[int] = Counter()
@@ -47,6 +49,8 @@ class OpenFiles:
         return node
 
     def node_of(self, handle: int) -> int:
+        if not self.are_known:
+            return handle
         try:
             return self.nodes[handle]
         except KeyError:

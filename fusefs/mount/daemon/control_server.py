@@ -174,7 +174,7 @@ class ControlServer:
             raise malformed("it lists no paths")
         # A copy of the mount in another namespace, which nothing there is using, is not a reason
         # to keep the image.
-        if self._is_unmounted() or not (other_paths or self._mount.open_nodes()):
+        if self._is_unmounted() or not (other_paths or await self._mount.has_open_files()):
             self._stop()
             await trio.sleep_forever()
         self._fs.sync()

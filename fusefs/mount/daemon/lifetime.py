@@ -109,6 +109,7 @@ class Daemon:
         self._loop = RequestLoop(
             self._front, committer, poll=options.poll, after_requests=self._timers.notice_activity
         )
+        self._front.may_skip_opens = not fs.store.io.writable and options.can_do_without_opens
         self._wrap_front(fs)
         # From here to the last commit, a signal only asks for an orderly end.
         for number in _STOP_SIGNALS:

@@ -5,6 +5,8 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
+import trio
+
 from fusefs.commands.users import Mount
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
@@ -82,6 +84,11 @@ class LiveMount(Mount):
 
     def open_nodes(self) -> list[int]:
         return [*self._nodes.files.all_nodes(), *self._listings.open_handles().values()]
+
+    async def has_open_files(self) -> bool:
+        if self.open_nodes() or self._nodes.files.are_known:
+            return bool(self.open_nodes())
+        return await trio.to_thread.run_sync(processes.any_has_file_on, self.entry.device)
 
     def check_unused(self, tree: FileTree) -> None:
         view = self._nodes.view_of(tree)

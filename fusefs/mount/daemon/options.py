@@ -1,6 +1,7 @@
 """The words after `-o`."""
 
 import math
+import os
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -62,6 +63,16 @@ class Options:
     @property
     def is_synchronous(self) -> bool:
         return not self.kernel_flags.isdisjoint(("sync", "dirsync"))
+
+    @property
+    def can_do_without_opens(self) -> bool:
+        """A follower waits for readers, and allow_root keeps others from opening.
+
+        An unmount must also be able to see every user of the files in /proc.
+        """
+        sees_all = "allow_other" not in self.kernel_flags or not os.geteuid()
+        needs_opens = self.follow_seconds or "allow_root" in self.kernel_flags
+        return self.front and sees_all and not needs_opens
 
 
 def parse_options(lists: Iterable[str]) -> Options:

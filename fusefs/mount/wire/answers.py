@@ -30,7 +30,10 @@ class StoresFirst(Exception):
 
 
 class Answers:
-    """Each method takes the request's node and length, and finds the rest in `request`."""
+    """Each method takes the request's node and length, and finds the rest in `request`.
+
+    A file that the kernel has opened without telling us has the handle 0.
+    """
 
     def __init__(self, calls: Calls, request: bytearray, caller: Caller) -> None:
         self.has_stores = False
@@ -166,7 +169,7 @@ class Answers:
 
     def read(self, node: int, end: int) -> Answer:
         handle, offset, size, _ = protocol.IO_IN.unpack_from(self._request, ARGUMENTS)
-        pieces = self._calls.read(handle, offset, size)
+        pieces = self._calls.read(handle or node, offset, size)
         return pieces if len(pieces) <= _MAX_PIECES else [b"".join(pieces)]
 
     def write(self, node: int, end: int) -> Answer:
@@ -196,7 +199,7 @@ class Answers:
             and self._calls.seek_needs_stores(handle, offset, whence)
         ):
             raise StoresFirst
-        return protocol.NUMBER_OUT.pack(self._calls.lseek(handle, offset, whence))
+        return protocol.NUMBER_OUT.pack(self._calls.lseek(handle or node, offset, whence))
 
     def copy_file_range(self, node: int, end: int) -> Answer:
         """Older kernels ask for more than this reply can count."""
@@ -213,7 +216,7 @@ class Answers:
         return protocol.NUMBER_OUT.pack(self._calls.copy_file_range(*arguments))
 
     def fsync(self, node: int, end: int) -> Answer:
-        self._calls.fsync(self._first_number())
+        self._calls.fsync(self._first_number() or node)
         return _DONE
 
     def getxattr(self, node: int, end: int) -> Answer:

@@ -98,6 +98,9 @@ class Front:
         self._calls = calls
         self._committer = committer
         self._notices = calls.nodes.notices
+        self._files = calls.nodes.files
+        self.may_skip_opens = False
+        """Set it before serving, if nothing can ever change and no wrapper needs the opens."""
         self._request = bytearray(_REQUEST_BYTES)
         self._caller = Caller()
         self._has_spare_core = has_spare_core()
@@ -266,6 +269,11 @@ class Front:
                 self._request, ARGUMENTS
             )
             self._answers.is_told_of_set_id = bool(offered & protocol.HANDLE_KILLPRIV_V2)
+            if self.may_skip_opens and offered & protocol.NO_OPEN_SUPPORT:
+                # One ENOSYS ends OPEN and RELEASE for good. O_TRUNC must still be heard of.
+                del self._by_opcode[Opcode.OPEN]
+                self.flags &= ~protocol.ATOMIC_O_TRUNC
+                self._files.are_known = False
             self._init_reply = protocol.INIT_OUT.pack(
                 protocol.MAJOR,
                 min(minor, protocol.MINOR),

@@ -62,6 +62,7 @@ BIG_WRITES: Final = 1 << 5
 DONT_MASK: Final = 1 << 6
 AUTO_INVAL_DATA: Final = 1 << 12
 DO_READDIRPLUS: Final = 1 << 13
+NO_OPEN_SUPPORT: Final = 1 << 17
 PARALLEL_DIROPS: Final = 1 << 18
 POSIX_ACL: Final = 1 << 20
 MAX_PAGES: Final = 1 << 22
