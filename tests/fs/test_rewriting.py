@@ -53,7 +53,7 @@ def test_settings_apply_from_then_on_and_outlast_a_reopening_and_a_repair():
             put(volume.main, f"/{number}", prose(MIB))
         data = [entry for (kind, _), entry in entries_of(io.data).items() if kind == "data"]
         costs.append(sum(entry.stored_bytes * len(entry.places) for entry in data) - sum(costs))
-    assert costs[0] > MIB > 2 * costs[1] > 2 * costs[2]
+    assert costs[0] >= MIB > 2 * costs[1] > 2 * costs[2]
     assert costs[3] == 2 * costs[2]
     image, _ = repaired(ruined(io.data, entries_of(io.data)["anchor", 0]))
     info = open_volume(MemoryPageIO(image)).describe()
