@@ -23,9 +23,9 @@ _MODULES_BY_PACKAGE = {
     "fs.posix": "attributes content links namespace orphans xattrs",
     "fs.batch": "batch costs extents file_maps orphan_set tree tree_state writeback",
     "fs.records": "catalog dirty_data inode items limits",
-    "storage": "checkpoint cursor data_blocks dedup page_id page_recycler page_sums",
+    "storage": "checkpoint cursor dedup page_id page_recycler",
     "storage.space": "account policy",
-    "storage.trees": "btree btree_writer guard sparse_bitmap tree_node",
+    "storage.trees": "btree btree_writer data_blocks guard page_sums sparse_bitmap tree_node",
     "storage.transactions": "cached_extent journal journal_record manager node_cache transaction",
     "storage.counts": "data_map metadata_map page_allocator space_map",
     "storage.file_block": "codec entry extent_map file_block free_pool key_table paged_table "

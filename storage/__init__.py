@@ -40,7 +40,6 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from fusefs.storage.data_blocks import DataBlocks, Place
     from fusefs.storage.dedup import BlockWriter
     from fusefs.storage.file_block.header import Settings
     from fusefs.storage.file_block.storing import Storing
@@ -57,6 +56,7 @@ if TYPE_CHECKING:
     from fusefs.storage.transactions.transaction import Transaction
     from fusefs.storage.trees.btree import BTree
     from fusefs.storage.trees.btree_writer import BTreeWriter
+    from fusefs.storage.trees.data_blocks import DataBlocks, Place
     from fusefs.storage.trees.sparse_bitmap import SparseBitmap
     from fusefs.storage.trees.tree_node import PLAIN, link_to, target_of
 else:
@@ -67,13 +67,13 @@ else:
         "BTreeWriter": "trees.btree_writer",
         "BlockWriter": "dedup",
         "Buffer": "pages.page_io",
-        "DataBlocks": "data_blocks",
+        "DataBlocks": "trees.data_blocks",
         "MemoryPageIO": "pages.backends.memory",
         "NO_PAGE": "page_id",
         "PLAIN": "trees.tree_node",
         "PageIO": "pages.page_io",
         "PageId": "page_id",
-        "Place": "data_blocks",
+        "Place": "trees.data_blocks",
         "Progress": "progress",
         "Reserve": "space.policy",
         "Settings": "file_block.header",

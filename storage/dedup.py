@@ -9,7 +9,6 @@ from contextlib import suppress
 from functools import cached_property, partial
 from typing import Final
 
-from fusefs.storage import page_sums
 from fusefs.storage.counts.page_allocator import ONE_OWNER
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.cipher import Cipher
@@ -17,6 +16,7 @@ from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.page_id import PageId
 from fusefs.storage.pages.page_io import Buffer
 from fusefs.storage.transactions.transaction import Transaction
+from fusefs.storage.trees import page_sums
 from fusefs.storage.trees.btree import BTree
 from fusefs.storage.trees.btree_writer import BTreeWriter
 from fusefs.storage.trees.tree_node import PLAIN

@@ -3,12 +3,12 @@
 from dataclasses import asdict
 
 from fusefs.storage.checkpoint import Checkpointer
-from fusefs.storage.data_blocks import DataBlocks
 from fusefs.storage.dedup import DedupIndex
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.page_recycler import PageRecycler
 from fusefs.storage.space.policy import Space
 from fusefs.storage.transactions.manager import TransactionManager
+from fusefs.storage.trees.data_blocks import DataBlocks
 
 
 class Layers:

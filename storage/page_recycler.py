@@ -9,13 +9,13 @@ from collections import Counter
 from itertools import filterfalse, islice
 from typing import Final
 
-from fusefs.storage import page_sums
 from fusefs.storage.counts.page_allocator import COLLECTABLE
 from fusefs.storage.dedup import DEDUP_ROOT, DedupIndex
 from fusefs.storage.errors import DamageError
 from fusefs.storage.page_id import KEY_BITS, KEY_MASK, PageId
 from fusefs.storage.transactions.manager import TransactionManager
 from fusefs.storage.transactions.transaction import Client, Transaction
+from fusefs.storage.trees import page_sums
 from fusefs.storage.trees.sparse_bitmap import SparseBitmap
 
 RECYCLER_ROOT: Final = 0

@@ -22,8 +22,8 @@ from fusefs.storage.check.walk import Gap, Leaves, Schema, Shape
 from fusefs.storage.dedup import DEDUP_ROOT
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.page_id import KEY_MASK, describe
-from fusefs.storage.page_sums import SUMS_ROOT
 from fusefs.storage.transactions.node_cache import NodeSource
+from fusefs.storage.trees.page_sums import SUMS_ROOT
 from fusefs.storage.trees.tree_node import LINK_BYTES, TreeNode
 
 __all__ = [

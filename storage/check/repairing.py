@@ -3,7 +3,6 @@
 import errno
 from collections.abc import Callable, Generator, Iterable, Iterator
 
-from fusefs.storage import page_sums
 from fusefs.storage.check.live import mend_data, stage_good_copies
 from fusefs.storage.check.survey import Survey
 from fusefs.storage.check.view import NODE_CACHE_BYTES, reopened
@@ -14,6 +13,7 @@ from fusefs.storage.page_id import NO_PAGE, PageId
 from fusefs.storage.pages.page_io import PAGE_SIZE
 from fusefs.storage.progress import Progress
 from fusefs.storage.store import Store
+from fusefs.storage.trees import page_sums
 from fusefs.storage.trees.btree_writer import BTreeWriter
 
 _MIN_EXTRA_PAGES = 256

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import pytest
 
-from fusefs.storage import page_sums
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.header import Settings
 from fusefs.storage.file_block.parts import PART_BYTES
 from fusefs.storage.pages.page_io import PAGE_SIZE
 from fusefs.storage.store import Store
+from fusefs.storage.trees import page_sums
 from fusefs.storage.trees.btree_writer import BTreeWriter
 from fusefs.storage.trees.tree_node import link_to
 from tests.crash.faulty_io import FaultyPageIO

@@ -12,7 +12,6 @@ from typing import Final
 
 from xxhash import xxh3_64_intdigest
 
-from fusefs.storage import page_sums
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block import parts
 from fusefs.storage.file_block.codec import RAW
@@ -21,6 +20,7 @@ from fusefs.storage.file_block.reader import is_plausible
 from fusefs.storage.page_id import PageId, describe
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
 from fusefs.storage.transactions.manager import TransactionManager
+from fusefs.storage.trees import page_sums
 
 Range = tuple[PageId, int, int]  # A block, and the start and end of some of its data.
 
