@@ -4,6 +4,7 @@ _SIDE_SUFFIXES = (b"-wal", b"-shm", b"-journal", b".wal")  # SQLite's, and DuckD
 _SQLITE_START = b"SQLite format 3\0"
 
 START_BYTES = len(_SQLITE_START)
+LEFT_BEHIND = "it is not copied with its database, and may hold the latest commits: copy it too"
 
 
 def database_of(path: bytes) -> bytes:
@@ -23,6 +24,11 @@ def is_unit(database: bytes, sides: list[bytes], starts: list[bytes]) -> bool:
     # A person's "travel" and "travel-journal" are no database.
     is_plain = b"." not in database.rpartition(b"/")[2] and sides == [database + b"-journal"]
     return any(map(is_database, starts)) or bool(starts and sides and not is_plain)
+
+
+def logs_of(path: bytes) -> list[bytes]:
+    """The side files that a copy of the database at this path needs, if they are not empty."""
+    return [path + suffix for suffix in _SIDE_SUFFIXES if suffix != b"-shm"]
 
 
 def is_database(start: bytes) -> bool:

@@ -7,6 +7,8 @@ import re
 import stat
 from typing import NamedTuple
 
+from fusefs import databases
+from fusefs.cli.output import warn
 from fusefs.control import address, target
 from fusefs.failures import naming
 from fusefs.host import mount_table
@@ -60,3 +62,11 @@ def site_of(location: str) -> Site:
         (int(file[1], 16), int(file[2], 16)) if file else None,
         int(device[1], 16) if device else None,
     )
+
+
+def warn_of_side_files(path: str) -> None:
+    """After one file of the host or of a mount has been copied."""
+    database = os.fsencode(os.path.realpath(path))
+    for log in databases.logs_of(database) if os.path.isfile(path) else ():
+        if os.path.isfile(log) and os.path.getsize(log):
+            warn(f"{os.fsdecode(log)}: {databases.LEFT_BEHIND}")

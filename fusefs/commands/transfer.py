@@ -7,6 +7,7 @@ import stat
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
+from fusefs import databases
 from fusefs.commands.browse import find_tree
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
@@ -114,7 +115,7 @@ def export_tree(
     from fusefs.fs.posix import namespace
     from fusefs.fs.records.catalog import Kind
     from fusefs.fs.tree.image import ImageTree
-    from fusefs.fs.tree.resolve import resolve
+    from fusefs.fs.tree.resolve import find, resolve
     from fusefs.transfer.entry import Notes
     from fusefs.transfer.folder_writer import exists_error
     from fusefs.transfer.tar_writer import write_tar
@@ -132,6 +133,9 @@ def export_tree(
         if namespace.lookup(tree, top, other) if top.is_directory else other == name:
             raise exists_error(host_path)
     notes = Notes()
+    for log in () if top.is_directory else databases.logs_of(inner):
+        if (side := find(ImageTree(tree), log)) and side.size and not side.is_directory:
+            notes.add(log, databases.LEFT_BEHIND)
     reader = TreeReader(ImageTree(tree), notes)
     done_bytes = 0
     with context.fs.using(tree):

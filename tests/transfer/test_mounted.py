@@ -144,3 +144,17 @@ def test_an_export_names_the_side_files_that_it_strands(image, import_tar, capsy
     fusefs("export", image, tmp_path / "out", "--force")
     (line,) = capsys.readouterr().err.splitlines()
     assert "d/a.db-wal: it is left from the old database" in line
+
+
+def test_a_database_that_is_copied_alone_names_the_log_that_it_leaves(mounted, capsys, tmp_path):
+    for folder in (mounted.path, tmp_path):
+        for name, data in {"db": DATABASE, "db-wal": b"1", "db-shm": b"1"}.items():
+            (folder / name).write_bytes(data)
+    for words in (
+        ("import", mounted.path, tmp_path / "db", "/imported"),
+        ("export", mounted.path, tmp_path / "out", "/db"),
+        ("clone", mounted.path / "db", mounted.path / "cloned"),
+    ):
+        fusefs(*words)
+        (line,) = capsys.readouterr().err.splitlines()
+        assert "db-wal: it is not copied" in line

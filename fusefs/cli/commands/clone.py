@@ -10,6 +10,7 @@ import os
 from fusefs.cli.arguments import run_request
 from fusefs.cli.image_paths import add_image_option
 from fusefs.cli.listing import Group, Listing
+from fusefs.cli.places import warn_of_side_files
 from fusefs.commands.clone import clone
 from fusefs.control.target import refuse_covered
 from fusefs.host import mount_table
@@ -30,6 +31,8 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.target, source, destination = _locate(source, destination)
     paths, owner = (os.fsencode(source), os.fsencode(destination)), (os.geteuid(), os.getegid())
     run_request(arguments, clone(*paths, *owner, from_mount_point))
+    if from_mount_point:
+        warn_of_side_files(arguments.source)
 
 
 def _locate(source: str, destination: str) -> tuple[str, str, str]:

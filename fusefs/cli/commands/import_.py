@@ -89,6 +89,8 @@ def import_from(arguments: argparse.Namespace, file: int) -> None:
     repeated = (OUTSIDE.encode(),) if is_packed_here else ()
     for line in (*warnings, *(x for x in result["warnings"] if not x.startswith(repeated))):
         warn(os.fsdecode(line))
+    if is_one_file:
+        places.warn_of_side_files(arguments.source)
 
 
 def _is_one_file(arguments: argparse.Namespace, file: int) -> bool:
