@@ -4,15 +4,17 @@ import argparse
 import errno
 import os
 
-from fusefs.cli import trees
+from fusefs.cli import merge_view, trees
 from fusefs.cli.arguments import run_request
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import counted, warn
 from fusefs.cli.questions import add_yes, confirm
 from fusefs.cli.scope import scope_of
-from fusefs.commands.trees import create_branch, plan_promotion, promote
+from fusefs.commands.merging import BranchFacts, list_branch_sizes, list_branches
+from fusefs.commands.trees import create_branch, list_trees, plan_promotion, promote
+from fusefs.sizes import format_size
 
-LISTING = Listing(Group.HISTORY, 2, "create, delete, promote or list writable forks")
+LISTING = Listing(Group.HISTORY, 2, "create, merge, promote, delete or list writable copies")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     promoting.add_argument(
         "-n", "--dry-run", action="store_true", help="only say what the main tree would lose"
     )
-    actions.add("list", "list the branches, oldest first")
+    summary = "bring a branch's changes into the main tree, and print the snapshot of the old one"
+    merge_view.add_options(trees.add_name(actions.add("merge", summary)), is_update=False)
+    summary = "bring the main tree's changes into a branch, and leave any conflicts there"
+    merge_view.add_options(trees.add_name(actions.add("update", summary)), is_update=True)
+    listing = actions.add("list", "list the branches, oldest first, and how far each has gone")
+    listing.add_argument("--sizes", action="store_true", help="add what each base alone holds")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -46,8 +53,27 @@ def run(arguments: argparse.Namespace) -> None:
         _promote(arguments)
     elif arguments.action == "delete":
         trees.delete(arguments, arguments.name)
+    elif arguments.action == "list":
+        _list(arguments)
     else:
-        trees.show_list(arguments)
+        merge_view.run(arguments)
+
+
+def _list(arguments: argparse.Namespace) -> None:
+    try:
+        found = run_request(arguments, list_branch_sizes() if arguments.sizes else list_branches())
+    except OSError as error:
+        if error.errno != errno.ENOSYS or arguments.sizes:
+            raise
+        older = run_request(arguments, list_trees("branch"))
+        found = [BranchFacts(**facts, ahead=None, behind=None) for facts in older]
+
+    def more(facts: BranchFacts) -> list[str]:
+        counts = {"ahead": facts["ahead"], "behind": facts["behind"]}
+        fields = [f"{'?' if it is None else format(it, ',')} {word}" for word, it in counts.items()]
+        return [*fields, format_size(facts["base_bytes"])] if arguments.sizes else fields
+
+    trees.show(arguments, found, more)
 
 
 def _promote(arguments: argparse.Namespace) -> None:

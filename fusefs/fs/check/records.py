@@ -8,7 +8,7 @@ from typing import NamedTuple
 from fusefs.fs.check.report import Report, shown_path
 from fusefs.fs.check.rescue import Rescue, counter_in, new_record
 from fusefs.fs.records import roots
-from fusefs.fs.records.catalog import COUNTER_KEY, Kind, TreeRecord, is_setting
+from fusefs.fs.records.catalog import COUNTER_KEY, Kind, TreeRecord, ends_of, is_setting
 from fusefs.storage import BTree, PageId, Progress, target_of
 from fusefs.storage.check import Survey
 from fusefs.storage.errors import DamageError
@@ -44,7 +44,13 @@ def read_catalog(survey: Survey, report: Report) -> Generator[Progress | None, N
     rescue = Rescue(survey, report, records, next_number)
     yield from rescue.run(malformed)
     _separate_numbers(report, records)
-    kept = [record for record in records if record.kind is not Kind.DRAFT]
+    ids = {record.tree_id for record in records}
+    kept = [
+        record
+        for record in records
+        if record.kind is not Kind.DRAFT
+        and (record.kind is not Kind.BASE or ids.issuperset(ends_of(record.name)))
+    ]
     return Contents(kept, rescue.next_number, settings)
 
 

@@ -5,13 +5,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fusefs.fs.history.locate import FOLDER_OF_KIND
-from fusefs.fs.records.catalog import TreeRecord
+from fusefs.fs.records.catalog import Kind, TreeRecord
 
 _FOLDERS = {kind: f"/{name}/".encode() for kind, name in FOLDER_OF_KIND.items()}
 
 
 def shown_path(record: TreeRecord, path: bytes = b"") -> str:
     """A path within a tree, as it is seen from the mount point."""
+    if record.kind is Kind.BASE:  # The mount does not show it.
+        return os.fsdecode(b"(base " + record.name + b")" + path)
     return os.fsdecode((_FOLDERS.get(record.kind, b"") + record.name + path).rstrip(b"/") or b"/")
 
 

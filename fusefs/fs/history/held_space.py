@@ -1,15 +1,16 @@
-"""How much space snapshots hold, found by counting down links as the recycler would.
+"""How much space snapshots and bases hold, found by counting down links as the recycler would.
 
 So the cost follows what they hold, and not what they share with the trees that stay.
 """
 
+from collections import defaultdict
 from collections.abc import Generator, Iterator
 from contextlib import suppress
 from itertools import islice
 
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import snapshots
-from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.fs.history import bases, snapshots
+from fusefs.fs.records.catalog import Kind, TreeRecord, ends_of
 from fusefs.storage import PageId
 
 _BLOCKS_PER_STEP = 128
@@ -23,6 +24,7 @@ class Tally:
     def __init__(self, fs: FileSystem) -> None:
         self.freed_bytes = 0
         self._fs = fs
+        self._bases: defaultdict[int, list[TreeRecord]] | None = None
         self._dropped: dict[PageId, int] = {}
         self._link_counts: dict[PageId, int] = {}  # Snapshots that are alike link to the same.
 
@@ -33,6 +35,16 @@ class Tally:
             self._link_counts.clear()
 
     def drop(self, record: TreeRecord) -> Iterator[None]:
+        """With the bases that would go with it."""
+        if self._bases is None:
+            self._bases = defaultdict(list)
+            for base in self._fs.batch.catalog.records(Kind.BASE):
+                for end in ends_of(base.name):
+                    self._bases[end].append(base)
+        for each in (record, *self._bases[record.tree_id]):
+            yield from self._drop(each)
+
+    def _drop(self, record: TreeRecord) -> Iterator[None]:
         fs, dropped, link_counts = self._fs, self._dropped, self._link_counts
         if fs.batch.catalog.get(record.kind, record.name) != record:
             return
@@ -83,15 +95,34 @@ def exclusive_bytes(fs: FileSystem) -> Generator[None, None, dict[TreeRecord, in
     return sizes
 
 
-def snapshot_bytes(fs: FileSystem) -> Generator[None, None, int | None]:
-    """About what deleting every snapshot would free, or None if damage is in the way."""
+def base_bytes(fs: FileSystem) -> Generator[None, None, dict[bytes, int]]:
+    """What each branch's base alone holds, by the branch's name."""
+    yield from settle(fs)
+    tally, sizes = Tally(fs), {}
+    for record in snapshots.records(fs, Kind.BRANCH):
+        if base := bases.get(fs, record.tree_id):
+            yield from tally.drop(base.state)
+            sizes[record.name] = tally.freed_bytes
+            tally.clear()
+    return sizes
+
+
+def held_bytes(fs: FileSystem) -> Generator[None, None, dict[str, int | None]]:
+    """About what deleting every snapshot would free, and what the branches' bases then hold.
+
+    Each is None if damage is in the way.
+    """
     tally = Tally(fs)
-    try:
-        records = snapshots.records(fs, Kind.SNAPSHOT)
-        if records:
+    sizes: dict[str, int | None] = {"snapshot_bytes": None, "base_bytes": None}
+    with suppress(OSError):
+        taken = snapshots.records(fs, Kind.SNAPSHOT)
+        ids = {record.tree_id for record in taken}
+        others = [it for it in snapshots.records(fs, Kind.BASE) if ids.isdisjoint(ends_of(it.name))]
+        if taken or others:
             yield from islice(_recycle(fs), _HASTY_STEPS)
-        for record in records:
-            yield from tally.drop(record)
-    except OSError:
-        return None
-    return tally.freed_bytes
+        for key, records in zip([*sizes], (taken, others), strict=True):
+            tally.freed_bytes = 0
+            for record in records:
+                yield from tally.drop(record)
+            sizes[key] = tally.freed_bytes
+    return sizes

@@ -1,17 +1,18 @@
 """What the main tree loses when a branch takes its place.
 
-A branch records no base. But an inode that is older than the branch has a lower number, and one
-that the branch has not touched has a change time from before the branch was made.
+The branch's base tells. Where it recorded none, an inode that is older than the branch has a lower
+number, and one that the branch has not touched has a change time from before the branch was made.
 """
 
 import os
 import stat
 from collections.abc import Generator
+from contextlib import ExitStack
 from typing import TypedDict
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import snapshots
+from fusefs.fs.history import bases, snapshots
 from fusefs.fs.history.selection import fold
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import Inode
@@ -36,8 +37,10 @@ class Losses(TypedDict):
 
 
 def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
-    with frozen(fs, tree) as branch, frozen(fs, fs.main) as main:
-        since_ns = yield from _earliest_fork_ns(fs, branch)
+    with frozen(fs, tree) as branch, frozen(fs, fs.main) as main, ExitStack() as stack:
+        recorded = bases.get(fs, tree.record.tree_id)
+        base = recorded and stack.enter_context(frozen(fs, FileTree(fs.batch, recorded.state)))
+        since_ns = 0 if base else (yield from _earliest_fork_ns(fs, branch))
         work: list[PathChange] = []
         doubtful: list[PathChange] = []
         deletions: list[PathChange] = []
@@ -63,6 +66,22 @@ def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
             f"{_subject(*item)}, which the branch lacks, is deleted" for item in fold(deletions)
         ],
     )
+
+
+def _is_since_base(
+    base: FileTree, branch: FileTree, main: FileTree, change: PathChange
+) -> Generator[None, None, bool]:
+    """The change leads from the branch to the main tree, and a deletion has the branch's path."""
+    old, new = ImageTree(base), ImageTree(main)
+    before, after = find(old, change.path), find(new, change.path)
+    if change.status == "D":
+        theirs = find(ImageTree(branch), change.path)
+        is_gone = theirs and base.find(theirs.number) and not main.find(theirs.number)
+        return bool(is_gone or (before and not after))
+    if change.status == "R":
+        return not (before and after and before.number == after.number)
+    before = before or (base.find(after.number) if after and change.status == "M" else None)
+    return not (before and after and (yield from same(old, before, new, after)))
 
 
 def _is_main_work(

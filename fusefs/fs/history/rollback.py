@@ -1,8 +1,12 @@
 """Rollback and promotion: a writable tree takes the state of another, and its own is kept."""
 
+import errno
+
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import bases
 from fusefs.fs.history.change_times import mark_changes
+from fusefs.fs.history.merging import conflicts_in
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.tree.draft import Draft, Published
 from fusefs.fs.tree.users import NOBODY, Users
@@ -27,13 +31,21 @@ def replace(
 
     check()
     with fs.using(source), Draft(fs, source, settles=True) as draft:
+        for path in (yield from conflicts_in(fs, draft.base)) if is_branch else ():
+            raise OSError(errno.EBUSY, "an update left a conflict there: settle it first", path)
         is_marked = yield from mark_changes(fs, tree, draft)
         check()
+        records: bases.Records
+        if is_branch:
+            gone = source.record, *bases.of_trees(fs, [source.record.tree_id])
+            records = {record.key: None for record in gone}
+        else:
+            records = bases.after_rollback(fs, tree.record, source.record)
         kept_as, warnings = draft.publish(
             tree,
             users,
             keep_as="before-promote-" if is_branch else "before-rollback-",
-            records={source.record.key: None} if is_branch else {},
+            records=records,
         )
     if is_branch:
         users.deleted(source)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import bases
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import AUTOMATIC, Kind, TreeRecord
 from fusefs.fs.records.inode import ROOT, now_ns
@@ -91,9 +92,10 @@ def rename(fs: FileSystem, old: bytes, new: bytes) -> None:
 
 
 def delete(fs: FileSystem, kind: Kind, *names: bytes) -> None:
-    """All or none."""
-    if keys := [open_tree(fs, kind, name).record.key for name in names]:
-        forks.drop(fs, keys)
+    """All or none, and with their bases."""
+    if doomed := [open_tree(fs, kind, name).record for name in names]:
+        doomed += bases.of_trees(fs, {record.tree_id for record in doomed})
+        forks.drop(fs, [record.key for record in doomed])
 
 
 def _add(fs: FileSystem, kind: Kind, name: bytes, source: FileTree, flags: int) -> TreeRecord:
@@ -104,7 +106,10 @@ def _add(fs: FileSystem, kind: Kind, name: bytes, source: FileTree, flags: int) 
     if flags:
         fs.require_format_2()
     with fs.store.transaction() as transaction:
-        return forks.fork(fs, transaction, source.record, kind, name, flags)
+        record = forks.fork(fs, transaction, source.record, kind, name, flags)
+        if kind is Kind.BRANCH and (base := bases.of_new_branch(fs, record, source.record)):
+            fs.batch.catalog.update(transaction, base)
+    return record
 
 
 def _check_free(fs: FileSystem, kind: Kind, name: bytes) -> None:

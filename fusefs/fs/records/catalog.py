@@ -1,6 +1,7 @@
 """The catalog: a B+tree that links to the root of every file tree. A snapshot is one item here."""
 
 import errno
+import re
 import stat
 import struct
 from collections.abc import Iterator, Mapping
@@ -18,7 +19,9 @@ COUNTER_KEY: Final = b"\0"
 COUNTER: Final = struct.Struct("<xQ")
 
 AUTOMATIC: Final = 1  # The flag of a snapshot that may be pruned.
+UNSETTLED: Final = 2  # The flag of a base whose update left conflicts in the branch.
 
+_BASE_NAME: Final = re.compile(rb"[0-9]{1,13}-[0-9]{1,13}")
 _SETTING_PREFIX: Final = b"\5"
 _RECORD: Final = struct.Struct("<BQQQq16s")
 # Format 2's continuation of a record, which is left out while it is all zeros.
@@ -31,10 +34,20 @@ class Kind(IntEnum):
     SNAPSHOT = 2
     BRANCH = 3
     DRAFT = 4  # A tree that is being received. It need not be whole, and ends with its writer.
+    BASE = 6  # What two trees last had in common. The settings lie between.
 
 
 def key_of(kind: Kind, name: bytes) -> bytes:
     return bytes([kind]) + name
+
+
+def base_name(one_id: int, other_id: int) -> bytes:
+    return b"%d-%d" % (min(one_id, other_id), max(one_id, other_id))
+
+
+def ends_of(name: bytes) -> list[int]:
+    """The ids of the two trees that a base lies between."""
+    return [int(part) for part in name.split(b"-")]
 
 
 class TreeRecord(NamedTuple):
@@ -65,6 +78,8 @@ class TreeRecord(NamedTuple):
     def decode(cls, key: bytes, value: bytes) -> "TreeRecord":
         name = key[1:]
         is_named = is_valid_name(name) and key[0] in (Kind.SNAPSHOT, Kind.BRANCH, Kind.DRAFT)
+        if key[:1] == bytes([Kind.BASE]):
+            is_named = bool(_BASE_NAME.fullmatch(name))
         more = value[_RECORD.size :] or _NO_MORE
         is_whole = len(value) >= _RECORD.size and len(more) == _MORE.size
         if (is_named or key == key_of(Kind.MAIN, b"")) and is_whole and value[0]:

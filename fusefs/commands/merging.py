@@ -1,0 +1,127 @@
+"""Merging branches, and how far each has gone from the main tree."""
+
+from typing import NotRequired, TypedDict
+
+from fusefs.commands.command import Access, command
+from fusefs.commands.context import Context
+from fusefs.commands.trees import TreeFacts, open_tree
+from fusefs.fs.history import snapshots
+from fusefs.fs.history.held_space import base_bytes
+from fusefs.fs.history.merging import Merge, Merged, distances
+from fusefs.fs.records.catalog import Kind
+from fusefs.fs.tree.merge import Side
+from fusefs.jobs import Steps
+from fusefs.storage.errors import DamageError
+
+_UNSETTLED = "unsettled"
+
+
+class BranchFacts(TreeFacts):
+    ahead: int | None  # Paths changed since its base. None if it has none.
+    behind: int | None
+    base_bytes: NotRequired[int]
+
+
+class MergedPath(TypedDict):
+    status: str
+    path: bytes
+    old_path: bytes | None
+    merged: bool  # Whether it has lines from both sides.
+
+
+class ConflictFacts(TypedDict):
+    path: bytes
+    kind: str
+    reason: str
+
+
+class MergeFacts(TypedDict):
+    changes: list[MergedPath]
+    conflicts: list[ConflictFacts]
+    snapshot: bytes | None  # Of the old state, if anything was done.
+    warnings: list[str]
+
+
+@command(Access.WRITE_IF_POSSIBLE, about_image=True)
+def list_branch_sizes(context: Context) -> Steps[list[BranchFacts]]:
+    sizes = yield from base_bytes(context.fs)
+    found = yield from list_branches().steps(context)
+    for facts in found:
+        facts["base_bytes"] = sizes.get(facts["name"], 0)
+    return found
+
+
+@command(Access.READ, about_image=True)
+def list_branches(context: Context) -> Steps[list[BranchFacts]]:
+    fs, found = context.fs, []
+    for record in snapshots.records(fs, Kind.BRANCH):
+        if branch := fs.tree(Kind.BRANCH, record.name):
+            try:
+                counts = yield from distances(fs, branch)
+            except DamageError:
+                counts = None
+            ahead, behind = counts or (None, None)
+            facts = TreeFacts(name=record.name, created_ns=record.created_ns, files=record.files)
+            found.append(BranchFacts(**facts, ahead=ahead, behind=behind))
+    return found
+
+
+@command(Access.READ)
+def plan_branch_merge(
+    context: Context, source: bytes | None, into: bytes | None, base: bytes | None, prefer: str
+) -> Steps[MergeFacts]:
+    merge = _merge(context, source, into, base, prefer)
+    return _facts(merge, (yield from merge.preview()))
+
+
+@command(Access.WRITE)
+def merge_branch(
+    context: Context, source: bytes | None, into: bytes | None, base: bytes | None, prefer: str
+) -> Steps[MergeFacts]:
+    """None is the main tree, so an update has no `source`. `prefer` is a side, or empty."""
+    merge = _merge(context, source, into, base, prefer)
+    return _facts(merge, (yield from merge.run(context.mount)))
+
+
+def is_unsettled(facts: MergeFacts) -> bool:
+    return any(conflict["kind"] == _UNSETTLED for conflict in facts["conflicts"])
+
+
+def _merge(
+    context: Context, source: bytes | None, into: bytes | None, base: bytes | None, prefer: str
+) -> Merge:
+    fs = context.fs
+    theirs, ours = (fs.main if it is None else open_tree(fs, Kind.BRANCH, it) for it in (source, into))
+    snapshot = None if base is None else open_tree(fs, Kind.SNAPSHOT, base)
+    return Merge(fs, theirs, ours, snapshot, {side.value: side for side in Side}.get(prefer))
+
+
+def _facts(merge: Merge, merged: Merged) -> MergeFacts:
+    changes = [
+        MergedPath(
+            status=it.status,
+            path=it.path,
+            old_path=it.old_path,
+            merged=change.is_merged and it.status == "M",
+        )
+        for change in merged.plan.changes
+        for it in change.listed()
+    ]
+    we, they = (
+        f"branch '{tree.name.decode(errors='surrogateescape')}'" if tree.name else "the main tree"
+        for tree in (merge.target, merge.source)
+    )
+    conflicts = [
+        ConflictFacts(path=it.path, kind=it.kind, reason=f"{we} {it.ours}, and {they} {it.theirs}")
+        for it in merged.plan.conflicts
+    ]
+    conflicts += [
+        ConflictFacts(path=path, kind=_UNSETTLED, reason="an update left this conflict to settle")
+        for path in merged.unsettled
+    ]
+    return {
+        "changes": sorted(changes, key=lambda change: change["path"]),
+        "conflicts": conflicts,
+        "snapshot": merged.kept_as or None,
+        "warnings": [*merged.warnings],
+    }

@@ -1,0 +1,217 @@
+"""Bringing the changes of one tree into another: `branch merge` and `branch update`."""
+
+import errno
+import os
+import stat
+import time
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import NamedTuple
+
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import bases, units
+from fusefs.fs.history.bases import Base
+from fusefs.fs.records.catalog import Kind
+from fusefs.fs.records.inode import now_ns
+from fusefs.fs.tree import forks, repositories
+from fusefs.fs.tree.catching_up import ClashError
+from fusefs.fs.tree.copy import in_steps
+from fusefs.fs.tree.diff import changes
+from fusefs.fs.tree.draft import Draft, Published, edit
+from fusefs.fs.tree.image import ImageTree, Locator, frozen
+from fusefs.fs.tree.image_writer import ImageWriter
+from fusefs.fs.tree.merge import Change, Plan, Rules, Side, apply, merge, unsettled
+from fusefs.fs.tree.users import NOBODY, Users
+from fusefs.jobs import Mappings, Steps
+from fusefs.quoting import quote_path
+from fusefs.storage import Feature, Reserve
+
+_STEP_NS = 1000  # Some tools compare times as floats.
+
+
+class Merged(NamedTuple):
+    plan: Plan
+    unsettled: list[bytes]  # Conflicts of an earlier update. If any stand, the plan is empty.
+    kept_as: bytes = b""  # The snapshot of the old state, if anything was done.
+    warnings: tuple[str, ...] = ()
+
+
+class Merge(NamedTuple):
+    """With no side to `prefer`, a conflict changes nothing, unless this is an update."""
+
+    fs: FileSystem
+    source: FileTree
+    target: FileTree
+    base: FileTree | None = None  # A snapshot, in place of the recorded base.
+    prefer: Side | None = None
+
+    @property
+    def is_update(self) -> bool:
+        return self.source.kind is Kind.MAIN
+
+    def preview(self) -> Steps[Merged]:
+        yield Mappings()
+        with frozen(self.fs, self.source) as theirs, frozen(self.fs, self.target) as ours:
+            return (yield from self._plan(self._base(), ours, theirs))
+
+    def run(self, users: Users = NOBODY) -> Steps[Merged]:
+        yield Mappings()
+        self._base()  # It may refuse.
+        return (yield from edit(self.fs, self.target, lambda it: self._try(it, users), settles=False))
+
+    def _try(self, draft: Draft, users: Users) -> Steps[Merged]:
+        fs, target, base, now = self.fs, self.target, self._base(), time.time_ns()
+        with _without_orphans(fs, self.source) as theirs:
+            merged = yield from self._plan(base, draft.base, theirs)
+            plan = merged.plan
+            if merged.unsettled or (plan.conflicts and not (self.prefer or self.is_update)):
+                return merged
+            is_needed = bool(plan.conflicts) or any(any(it.listed()) for it in plan.changes)
+            if is_needed:
+                _check_writers(plan, draft.base, theirs, users.written(target))
+                if (yield from _has_changes(fs, base, draft.base)):
+                    plan = _moved_forward(plan)
+                for _ in in_steps(apply(plan, ImageTree(theirs), ImageWriter(draft.files))):
+                    yield None
+            yield Mappings()
+            yield from draft.catch_up()
+            if self.source.deleted or self._base() != base:
+                raise ClashError
+            is_to_main = target.kind is Kind.MAIN
+            is_unsettled = self.is_update and bool(plan.conflicts)
+            new = Base(theirs.record, now, base.taken_ns if is_to_main else now, is_unsettled)
+            if is_needed:
+                _check_writers(plan, target, theirs, users.written(target))
+                users.check_replaceable(target, draft.files)
+            kept_as, warnings = self._publish(draft, users, new, is_needed)
+        return Merged(plan, [], kept_as, tuple(warnings))
+
+    def _publish(self, draft: Draft, users: Users, base: Base, is_needed: bool) -> Published:
+        fs, ours, theirs = self.fs, self.target.record.tree_id, self.source.record.tree_id
+        notes = []
+        if not is_needed:
+            return draft.publish(None, users, records=bases.setting(fs, ours, theirs, base))
+        if self.is_update and not bases.are_recorded(fs):
+            fs.store.upgrade(only=Feature.BASES)
+            notes.append("that needs a base, so the image was upgraded: older versions refuse it")
+        kept_as, warnings = draft.publish(
+            self.target,
+            users,
+            keep_as="before-update-" if self.is_update else "before-merge-",
+            records=bases.replacing(fs, ours, {theirs: base}),
+            cuts_off=True,
+        )
+        return Published(kept_as, notes + warnings)
+
+    def _base(self) -> Base:
+        if self.source is self.target:
+            raise OSError(errno.EINVAL, "a branch cannot be merged into itself: choose another")
+        if self.base:
+            if self.base.deleted:
+                raise OSError(errno.ESTALE, "the base was deleted meanwhile: choose another")
+            return Base.at(self.base.record)
+        ends = self.source.record.tree_id, self.target.record.tree_id
+        if base := bases.common(self.fs, *ends):
+            return base
+        problem = "it has no recorded base: give --base with the snapshot that it started from"
+        if all(bases.get(self.fs, end) for end in ends):
+            problem = "the two branches share no recorded base: `fusefs branch update` both first"
+        raise OSError(errno.EINVAL, problem, self.source.name or self.target.name)
+
+    def _plan(self, base: Base, ours: FileTree, theirs: FileTree) -> Generator[None, None, Merged]:
+        with frozen(self.fs, FileTree(self.fs.batch, base.state)) as old:
+            if standing := (yield from conflicts_in(self.fs, ours if self.is_update else theirs)):
+                return Merged(Plan([], [], []), standing)
+            labels = b"branch " + quote_path(self.target.name).encode(), b"the main tree"
+            rules = Rules(prefer=self.prefer or Side.OURS, labels=labels if self.is_update else None)
+            return Merged((yield from merge(*map(ImageTree, (old, ours, theirs)), rules=rules)), [])
+
+
+def conflicts_in(fs: FileSystem, branch: FileTree) -> Generator[None, None, list[bytes]]:
+    """What an update left in a frozen branch, and nobody has settled."""
+    base = bases.get(fs, branch.record.tree_id)
+    if not (base and base.is_unsettled):
+        return []
+    with frozen(fs, FileTree(fs.batch, base.state)) as old:
+        return (yield from unsettled(ImageTree(old), ImageTree(branch)))
+
+
+def distances(fs: FileSystem, branch: FileTree) -> Generator[None, None, list[int] | None]:
+    """How many paths a branch has changed since its base, and how many the main tree has."""
+    base, counts = bases.get(fs, branch.record.tree_id), []
+    if base is None:
+        return None
+    with ExitStack() as stack:
+        trees = FileTree(fs.batch, base.state), branch, fs.main
+        old, *sides = (ImageTree(stack.enter_context(frozen(fs, tree))) for tree in trees)
+        for side in sides:
+            counts.append(0)
+            for change in changes(old, side):
+                if change:
+                    counts[-1] += 1
+                else:
+                    yield
+    return counts
+
+
+@contextmanager
+def _without_orphans(fs: FileSystem, tree: FileTree) -> Iterator[FileTree]:
+    """The tree as it is now, fit to be a base."""
+    if not (tree.orphans or tree.released):
+        with frozen(fs, tree) as state:
+            yield state
+        return
+    forks.prepare(fs, Reserve.ALL, [tree])
+    with fs.store.transaction() as transaction:
+        name = b"%d" % fs.batch.catalog.next_number
+        record = forks.fork(fs, transaction, tree.record, Kind.DRAFT, name)
+    try:
+        yield FileTree(fs.batch, tree.record._replace(root=record.root, files=record.files))
+    finally:
+        with suppress(OSError):  # One that stays goes when the image is next opened.
+            forks.drop(fs, [record.key])
+
+
+def _has_changes(fs: FileSystem, base: Base, tree: FileTree) -> Generator[None, None, bool]:
+    with frozen(fs, FileTree(fs.batch, base.state)) as old:
+        for change in changes(ImageTree(old), ImageTree(tree)):
+            if change:
+                return True
+            yield
+    return False
+
+
+def _moved_forward(plan: Plan) -> Plan:
+    """What arrives must be newer than what was built here meanwhile. It keeps its own order."""
+
+    def arrives(change: Change) -> bool:
+        is_file = change.theirs and not stat.S_ISDIR(change.theirs.mode)
+        is_kept = any(map(repositories.repository_of, change.paths))
+        return bool(is_file and change.data is not Side.OURS and not is_kept)
+
+    start_ns = now_ns()
+    old = sorted({it.mtime_ns or start_ns for it in plan.changes if arrives(it)})
+    new = {old_ns: max(old_ns, start_ns + _STEP_NS * rank) for rank, old_ns in enumerate(old, 1)}
+    return plan._replace(
+        changes=[
+            it._replace(mtime_ns=new[it.mtime_ns or start_ns]) if arrives(it) else it
+            for it in plan.changes
+        ]
+    )
+
+
+def _check_writers(plan: Plan, ours: FileTree, theirs: FileTree, written: set[int]) -> None:
+    """A writer would overwrite what was merged, or write to nothing. A database has several."""
+    if not written:
+        return
+    replaced = [it for it in plan.changes if it.data is not Side.OURS or not it.links]
+    numbers = {change.key for change in replaced}
+    moved = (change for change in plan.changes if change.is_moved)
+    paths = {path for it in (*replaced, *moved) for path in (*it.old_paths, *it.paths)}
+    locator = Locator(ours)
+    for number in sorted(written):
+        for path in locator.paths(number):
+            if number in numbers or paths.intersection(units.database_files(path, ours, theirs)):
+                problem = "a program has it open for writing, so nothing was merged: stop that first"
+                raise OSError(errno.EBUSY, problem, os.fsdecode(path))
