@@ -8,6 +8,7 @@ TYPE_CHECKING = False  # Every command imports this module, so it loads nothing,
 
 __all__ = [
     "Change",
+    "ConflictError",
     "DamageError",
     "ImageBusyError",
     "ImageError",
@@ -22,6 +23,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from fusefs.failures import ConflictError
     from fusefs.library.mounting import mounted
     from fusefs.library.opening import open
     from fusefs.library.path import Path
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 else:
     _HOMES = {
         "Change": "fusefs.library.volume",
+        "ConflictError": "fusefs.failures",
         "MemoryPageIO": "fusefs.storage",
         "PageIO": "fusefs.storage",
         "Path": "fusefs.library.path",

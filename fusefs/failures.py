@@ -2,7 +2,13 @@
 
 import contextlib
 import errno
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+
+
+class ConflictError(OSError):
+    """Both sides of a merge changed the same things. `paths` have no leading slash."""
+
+    paths: Sequence[str] = ()
 
 
 @contextlib.contextmanager

@@ -28,7 +28,7 @@ from tests.cli.running import command_line, run_cli
 # The library. A name without parentheses is an attribute, and `...` is any default.
 
 NAMES = """open Volume Path Change ImageError ImageBusyError PassphraseError DamageError
-    PageIO MemoryPageIO Version mounted"""
+    PageIO MemoryPageIO Version mounted ConflictError"""
 
 OPEN = """open(image, *, create=False, readonly=False, passphrase=None, size=None, compress=True,
     dedup=False, cache=...)"""
@@ -45,6 +45,7 @@ VOLUME = """
     rollback(snapshot, *, branch=None)
     branch(name, *, snapshot=None); branches(); delete_branch(name); promote(branch)
     diff(old, new=None)
+    merge(branch, *, into=None, base=None, prefer=None); update_branch(name, *, base=None)
 """
 
 PATH = """
@@ -88,6 +89,7 @@ DIFF_FLAGS = (
     *("--json", "--path PATH --path PATH", "--exclude PATTERN", "--stat", "--patch"),
     "--color never",
 )
+MERGE_FLAGS = "--base SNAPSHOT", "-n", "--dry-run", "--json", PASSFILE
 COMMANDS = {
     "mkfs IMAGE": [
         *("--size 64M", "--size 10GiB", "--size 1.5t", "--size 4194304", "--from SOURCE"),
@@ -128,7 +130,9 @@ COMMANDS = {
     "branch create TARGET NAME": ["--from SNAPSHOT", PASSFILE],
     "branch delete TARGET NAME": ["NAME", PASSFILE],
     "branch promote TARGET NAME": ["-y", "--yes", "-n", "--dry-run", PASSFILE],
-    "branch list TARGET": ["--json", PASSFILE],
+    "branch merge TARGET NAME": ["--into B", "--ours", "--theirs", *MERGE_FLAGS],
+    "branch update TARGET NAME": [*MERGE_FLAGS],
+    "branch list TARGET": ["--json", "--sizes", PASSFILE],
     "rollback TARGET SNAPSHOT": ["--branch B", "-y", "--yes", PASSFILE],
     "diff TARGET FROM": ["TO", *DIFF_FLAGS, PASSFILE],
     "clone SOURCE DEST": ["--image IMAGE", PASSFILE],
@@ -188,6 +192,7 @@ IMAGE_INFO = {
     "auto_snapshot": str,
     "keep": str,
     "snapshot_bytes": int | NULL,
+    "base_bytes": int | NULL,
     "compress": str,
     "compression_ratio": float,
     "dedup": bool,
@@ -199,6 +204,7 @@ IMAGE_INFO = {
 REPORT = {"files": int, "blocks": int, "problems": list}
 PROBLEM = {"message": str, "path": str | NULL, "repaired": bool, "lossy": bool}
 TREE = {"name": str, "created": str, "created_ns": int, "files": int}
+BRANCH = {**TREE, "ahead": int | NULL, "behind": int | NULL}
 JSON = {
     "info IMAGE": {**IMAGE_INFO, "pid": int | NULL, "mount_point": str | NULL, "log": str | NULL},
     "fsck IMAGE": REPORT,
@@ -209,7 +215,8 @@ JSON = {
         **dict.fromkeys(("created_ns", "mode", "size", "mtime_ns"), int),
         **dict.fromkeys(("snapshot", "created"), str),
     },
-    "branch list IMAGE": TREE,
+    "branch list IMAGE": BRANCH,
+    "branch list IMAGE --sizes": {**BRANCH, "base_bytes": int},
     "diff IMAGE before": {
         "status": str,
         "path": str,

@@ -2,14 +2,17 @@
 
 import argparse
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from fusefs.cli.arguments import add_json, add_target, run_request
 from fusefs.cli.output import counted, local_time, print_json, warn
 from fusefs.commands.command import Request
-from fusefs.commands.trees import delete_tree, delete_trees, list_sizes, list_trees
+from fusefs.commands.trees import TreeFacts, delete_tree, delete_trees, list_sizes, list_trees
 from fusefs.quoting import printable
 from fusefs.sizes import format_size
+
+Facts = TypeVar("Facts", bound=TreeFacts)
 
 UPGRADED = "that needs format 2, so the image was upgraded, and older versions of fusefs refuse it"
 
@@ -47,15 +50,24 @@ def replace(arguments: argparse.Namespace, request: Request[bytes]) -> None:
 
 
 def show_list(arguments: argparse.Namespace, *, with_sizes: bool = False) -> None:
-    records = run_request(arguments, list_sizes() if with_sizes else list_trees(arguments.kind))
-    if arguments.kind == "snapshot":
-        for record in records:
-            record.setdefault("automatic", False)
+    records = run_request(arguments, list_sizes() if with_sizes else list_trees("snapshot"))
+    for record in records:
+        record.setdefault("automatic", False)
+
+    def more(record: TreeFacts) -> list[str]:
+        sizes = [format_size(record["exclusive_bytes"])] if with_sizes else []
+        return sizes + ["automatic"] * record["automatic"]
+
+    show(arguments, records, more)
+
+
+def show(
+    arguments: argparse.Namespace, records: list[Facts], more: Callable[[Facts], list[str]]
+) -> None:
+    """`more` gives the columns after the third."""
     if arguments.json:
         print_json([{**it, "created": local_time(it["created_ns"])} for it in records])
         return
     for record in records:
         created, files = local_time(record["created_ns"]), counted(record["files"], "file")
-        fields = [printable(record["name"]), created, files]
-        fields += [format_size(record["exclusive_bytes"])] if with_sizes else []
-        print(*fields, *["automatic"] * record.get("automatic", False), sep="\t")
+        print(printable(record["name"]), created, files, *more(record), sep="\t")

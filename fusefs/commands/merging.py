@@ -1,17 +1,15 @@
 """Merging branches, and how far each has gone from the main tree."""
 
-from typing import NotRequired, TypedDict
+import os
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.commands.trees import TreeFacts, open_tree
-from fusefs.fs.history import snapshots
-from fusefs.fs.history.held_space import base_bytes
-from fusefs.fs.history.merging import Merge, Merged, distances
-from fusefs.fs.records.catalog import Kind
-from fusefs.fs.tree.merge import Side
 from fusefs.jobs import Steps
-from fusefs.storage.errors import DamageError
+
+if TYPE_CHECKING:
+    from fusefs.fs.history.merging import Merge, Merged
 
 _UNSETTLED = "unsettled"
 
@@ -44,6 +42,8 @@ class MergeFacts(TypedDict):
 
 @command(Access.WRITE_IF_POSSIBLE, about_image=True)
 def list_branch_sizes(context: Context) -> Steps[list[BranchFacts]]:
+    from fusefs.fs.history.held_space import base_bytes
+
     sizes = yield from base_bytes(context.fs)
     found = yield from list_branches().steps(context)
     for facts in found:
@@ -53,6 +53,11 @@ def list_branch_sizes(context: Context) -> Steps[list[BranchFacts]]:
 
 @command(Access.READ, about_image=True)
 def list_branches(context: Context) -> Steps[list[BranchFacts]]:
+    from fusefs.fs.history import snapshots
+    from fusefs.fs.history.merging import distances
+    from fusefs.fs.records.catalog import Kind
+    from fusefs.storage.errors import DamageError
+
     fs, found = context.fs, []
     for record in snapshots.records(fs, Kind.BRANCH):
         if branch := fs.tree(Kind.BRANCH, record.name):
@@ -89,14 +94,18 @@ def is_unsettled(facts: MergeFacts) -> bool:
 
 def _merge(
     context: Context, source: bytes | None, into: bytes | None, base: bytes | None, prefer: str
-) -> Merge:
+) -> "Merge":
+    from fusefs.fs.history.merging import Merge
+    from fusefs.fs.records.catalog import Kind
+    from fusefs.fs.tree.merge import Side
+
     fs = context.fs
     theirs, ours = (fs.main if it is None else open_tree(fs, Kind.BRANCH, it) for it in (source, into))
     snapshot = None if base is None else open_tree(fs, Kind.SNAPSHOT, base)
     return Merge(fs, theirs, ours, snapshot, {side.value: side for side in Side}.get(prefer))
 
 
-def _facts(merge: Merge, merged: Merged) -> MergeFacts:
+def _facts(merge: "Merge", merged: "Merged") -> MergeFacts:
     changes = [
         MergedPath(
             status=it.status,
@@ -108,7 +117,7 @@ def _facts(merge: Merge, merged: Merged) -> MergeFacts:
         for it in change.listed()
     ]
     we, they = (
-        f"branch '{tree.name.decode(errors='surrogateescape')}'" if tree.name else "the main tree"
+        f"branch '{os.fsdecode(tree.name)}'" if tree.name else "the main tree"
         for tree in (merge.target, merge.source)
     )
     conflicts = [

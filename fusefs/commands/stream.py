@@ -35,12 +35,26 @@ def send(context: Context, snapshot: bytes, since: bytes | None) -> Steps[None]:
 
 @command(Access.READ)
 def send_all(context: Context, since: bytes | None) -> Steps[None]:
+    """For released clients, whose streams cannot say that they carry bases."""
     from fusefs.stream import history_sender, sender
 
     yield Mappings()
     fs = context.fs
     base = None if since is None else sender.open_snapshot(fs, since)
     yield from _output(fs, history_sender.send_all(fs, base))
+
+
+@command(Access.READ)
+def send_history(context: Context, since: bytes | None) -> Steps[None]:
+    """`send_all` with the branches' bases. One more output comes first, to say if there are any."""
+    from fusefs.stream import history_sender, sender
+
+    yield Mappings()
+    fs = context.fs
+    base = None if since is None else sender.open_snapshot(fs, since)
+    has_bases = bool(history_sender.merge_bases(fs))
+    yield Output(bytes([has_bases]))
+    yield from _output(fs, history_sender.send_all(fs, base, has_bases))
 
 
 def _output(fs: "FileSystem", steps: Generator[bytes | Progress, None, None]) -> Steps[None]:

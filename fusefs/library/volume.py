@@ -8,8 +8,9 @@ from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
-from fusefs.commands import diff, history, image, retention, trees
+from fusefs.commands import diff, history, image, merging, retention, trees
 from fusefs.commands.command import Request
+from fusefs.failures import ConflictError
 from fusefs.fs.history.locate import FOLDER_OF_KIND
 from fusefs.fs.records.catalog import Kind
 from fusefs.jobs import Result
@@ -186,6 +187,27 @@ class Volume:
                 warnings.warn("\n  ".join([heading, *map(printable, lines)]), stacklevel=2)
             return self._replace(trees.promote(os.fsencode(branch)), branch)
 
+    def merge(
+        self,
+        branch: str,
+        *,
+        into: str | None = None,
+        base: str | None = None,
+        prefer: Literal["ours", "theirs"] | None = None,
+    ) -> str | None:
+        """Bring a branch's changes into the main tree, or into another branch.
+
+        The result names a snapshot of the old state, or is None if there was nothing to merge.
+        With no side to `prefer`, a conflict raises ConflictError and changes nothing.
+        """
+        if prefer not in (None, "ours", "theirs"):
+            raise ValueError("prefer is 'ours', 'theirs' or None")
+        return self._merge(os.fsencode(branch), _encoded(into), base, prefer or "")
+
+    def update_branch(self, name: str, *, base: str | None = None) -> str | None:
+        """Merge the main tree into a branch. ConflictError names what is left there to settle."""
+        return self._merge(None, os.fsencode(name), base, "")
+
     def diff(self, old: str, new: str | None = None) -> list[Change]:
         """Compare a snapshot or branch with another, or else with the main tree."""
         return [
@@ -267,6 +289,21 @@ class Volume:
 
     def _delete(self, kind: str, *names: str) -> None:
         self._session.perform(trees.delete_trees(kind, [*map(os.fsencode, names)]), names[:1])
+
+    def _merge(
+        self, source: bytes | None, into: bytes | None, base: str | None, prefer: str
+    ) -> str | None:
+        done = self._perform_flushed(merging.merge_branch(source, into, _encoded(base), prefer))
+        for line in done["warnings"]:
+            warnings.warn(printable(line), stacklevel=3)
+        if conflicts := done["conflicts"] if not prefer or merging.is_unsettled(done) else []:
+            outcome = "the update left" if done["snapshot"] else "nothing was merged, because of"
+            first = printable(f"{os.fsdecode(conflicts[0]['path'])}: {conflicts[0]['reason']}")
+            more = f" and {len(conflicts) - 1:,} more" * (len(conflicts) > 1)
+            error = ConflictError(errno.EBUSY, f"{outcome} a conflict ({first}){more}")
+            error.paths = [os.fsdecode(conflict["path"]) for conflict in conflicts]
+            raise error
+        return os.fsdecode(done["snapshot"]) if done["snapshot"] else None
 
     def _replace(self, request: Request[bytes], name: str) -> str:
         lines: list[bytes] = []

@@ -15,7 +15,7 @@ from xxhash import xxh3_64
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import snapshots
+from fusefs.fs.history import bases, snapshots
 from fusefs.fs.history.change_times import differ_in_more
 from fusefs.fs.history.retention import RECEIVED_MARK
 from fusefs.fs.records import roots
@@ -37,6 +37,7 @@ class Arrived(NamedTuple):
     tree_id: int  # For a branch that is new here.
     created_ns: int
     near_id: int  # A snapshot that it is much like, or 0.
+    base: bases.Base | None  # A branch's, with the main tree.
 
 
 def put_in_place(
@@ -60,7 +61,11 @@ def put_in_place(
             if fs.store.header.version > 1:
                 mark = RECEIVED_MARK.pack(history.sent_ns, digest)
                 record = record._replace(source_id=arrived.near_id, spare=mark)
-            return name, arrived.draft.publish(tree, users, records={record.key: record}).warnings
+            records: bases.Records = {record.key: record}
+            if name:  # Its old bases say nothing of its new state.
+                records |= {it.key: None for it in bases.of_trees(fs, [record.tree_id])}
+                records |= bases.setting(fs, record.tree_id, bases.MAIN_ID, arrived.base)
+            return name, arrived.draft.publish(tree, users, records=records).warnings
     raise AssertionError("the names never end")
 
 

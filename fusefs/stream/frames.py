@@ -17,7 +17,7 @@ MAGIC = b"\x89fusend\n"
 VERSION = 1
 MAX_FRAME_BYTES = 1 << 20
 
-_ENCRYPTED, _HISTORY = 1, 2  # Features. A reader refuses one that it does not know.
+_ENCRYPTED, _HISTORY, _BASES = 1, 2, 4  # Features. A reader refuses one that it does not know.
 _COMPRESS, _DEDUP, _TWICE = 1, 2, 4  # Hints, for a new image. A reader ignores any other.
 _LEVEL_SHIFT = 8
 _METHODS = (0, 1)  # Stored, and zstd.
@@ -38,6 +38,7 @@ class FrameWriter:
         passphrase: str | None,
         *,
         is_history: bool = False,
+        has_bases: bool = False,
     ) -> None:
         self._write = write
         self._codec = Codec(compress=True, cipher=None)
@@ -45,7 +46,7 @@ class FrameWriter:
         self._checksum = self._index = 0
         hints = settings.compress * _COMPRESS + settings.dedup * _DEDUP
         hints += (settings.copies > 1) * _TWICE + (settings.level - 1 << _LEVEL_SHIFT)
-        features = is_history * _HISTORY
+        features = is_history * _HISTORY + has_bases * _BASES
         if passphrase is None:
             fields = _FIELDS.pack(MAGIC, VERSION, features, hints, 0, 0, 0, b"")
             self._put(fields + bytes(WRAPPED_BYTES))
@@ -82,7 +83,7 @@ class FrameReader:
         header = self._checked(self._read_start(), _FIELDS.size - _START.size + WRAPPED_BYTES)
         fields, wrapped = header[: _FIELDS.size], header[_FIELDS.size :]
         _, _, features, hints, *cost, salt = _FIELDS.unpack(fields)
-        if features & ~(_ENCRYPTED | _HISTORY):
+        if features & ~(_ENCRYPTED | _HISTORY | _BASES):
             raise _too_new()
         self.encrypted, self.is_history = bool(features & _ENCRYPTED), bool(features & _HISTORY)
         kdf = KdfCost(*cost) if self.encrypted else KdfCost()

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import bases
 from fusefs.fs.records.catalog import AUTOMATIC, Kind, TreeRecord
 from fusefs.fs.records.limits import is_valid_name
 from fusefs.fs.records.settings import from_stored, tidied
@@ -70,6 +71,8 @@ class _Receiver:
         self._names = {b""}
         self._gone_id = 0  # It stands for the branches that the sender has deleted.
         self._arrived: dict[bytes, Arrived] = {}  # By identity.
+        self._built: dict[bytes, tuple[Draft, int]] = {}  # The same and bases, each with a near id.
+        self._bases: dict[int, bases.Base] = {}  # By line.
         self._done_bytes = 0
         self._warnings: list[str] = []
 
@@ -77,9 +80,12 @@ class _Receiver:
         while isinstance(record := (yield from _take(self._source)), records.Branch):
             self._add_line(record.name)
             yield self._progress
-        while isinstance(record, records.Tree):
+        while isinstance(record, records.Tree | records.Base):
             begin = check_begin((yield from self._source.take()))
-            yield from (self._snapshot if record.is_snapshot else self._living)(record, begin)
+            if isinstance(record, records.Base):
+                yield from self._merge_base(record, begin)
+            else:
+                yield from (self._snapshot if record.is_snapshot else self._living)(record, begin)
             self._done_bytes += min(begin.data_bytes, 1 << 50)
             record = yield from _take(self._source)
         if not isinstance(record, records.Finish) or len(self._arrived) != len(self._lines):
@@ -92,6 +98,8 @@ class _Receiver:
             self._warnings += (
                 warnings if name == arrived.name else [*warnings, _aside(arrived, name)]
             )
+        if self._bases and not bases.are_recorded(self._fs):
+            self._warnings.append("the branches' bases are left out until `fusefs upgrade` is run")
         return self._warnings
 
     @property
@@ -108,7 +116,7 @@ class _Receiver:
 
     def _snapshot(self, tree: records.Tree, begin: records.Begin) -> Steps[None]:
         fs = self._fs
-        if self._arrived:
+        if self._built:
             raise damaged("a record is out of place")
         if present := find_snapshot(fs, begin.uuid):
             while not isinstance((yield from _take(self._source)), records.End):
@@ -137,15 +145,29 @@ class _Receiver:
 
     def _living(self, tree: records.Tree, begin: records.Begin) -> Steps[None]:
         is_next = tree.line == len(self._arrived) < len(self._lines)
-        if not is_next or begin.uuid in self._arrived:
+        if not is_next:
             raise damaged("a record is out of place")
-        base, like = self._base_of(begin), self._arrived.get(begin.base_uuid)
-        near_id = like.near_id if like else base.record.tree_id if base else 0
+        draft, near_id = yield from self._build_aside(begin)
+        (name, tree_id), base = self._lines[tree.line], self._bases.get(tree.line)
+        self._arrived[begin.uuid] = Arrived(draft, name, tree_id, begin.created_ns, near_id, base)
+
+    def _merge_base(self, base: records.Base, begin: records.Begin) -> Steps[None]:
+        if self._arrived or base.line in self._bases or not 0 < base.line < len(self._lines):
+            raise damaged("a record is out of place")
+        state = (yield from self._build_aside(begin))[0].files.record
+        times_ns = begin.created_ns, base.taken_ns
+        self._bases[base.line] = bases.Base(state, *times_ns, bool(base.is_unsettled))
+
+    def _build_aside(self, begin: records.Begin) -> Steps[tuple[Draft, int]]:
+        if begin.uuid in self._built:
+            raise damaged("a record is out of place")
+        base, like = self._base_of(begin), self._built.get(begin.base_uuid)
+        near_id = like[1] if like else base.record.tree_id if base else 0
         draft = self._stack.enter_context(Draft(self._fs, base))
         yield from self._build(begin, draft.files, base)
         self._fs.flush()
-        name, tree_id = self._lines[tree.line]
-        self._arrived[begin.uuid] = Arrived(draft, name, tree_id, begin.created_ns, near_id)
+        self._built[begin.uuid] = draft, near_id
+        return draft, near_id
 
     def _build(self, begin: records.Begin, draft: FileTree, base: FileTree | None) -> Steps[None]:
         return translated(
@@ -160,8 +182,8 @@ class _Receiver:
         return None if begin.base_uuid == records.NO_BASE else self._find_tree(begin.base_uuid)
 
     def _find_tree(self, uuid: bytes) -> FileTree:
-        if arrived := self._arrived.get(uuid):
-            return arrived.draft.files
+        if built := self._built.get(uuid):
+            return built[0].files
         if snapshot := find_snapshot(self._fs, uuid):
             return snapshot
         raise missing_base()

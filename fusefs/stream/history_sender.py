@@ -1,4 +1,4 @@
-"""Sending every snapshot, oldest first, and then the main tree and the branches as they are now.
+"""Sending every snapshot, oldest first, the branches' bases, and then the main tree and branches.
 
 Each goes as its differences from the nearest tree that the receiver has by then, and data that
 any earlier one has carried is not sent again.
@@ -13,8 +13,9 @@ from itertools import repeat
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
+from fusefs.fs.history.bases import MAIN_ID, Base
 from fusefs.fs.records import items
-from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.fs.records.catalog import Kind, TreeRecord, base_name
 from fusefs.fs.records.limits import INODE_BITS
 from fusefs.fs.records.settings import to_stored
 from fusefs.fs.tree.image import frozen
@@ -31,7 +32,18 @@ _BYTES_PER_ITEM = 4096
 _STEP_ITEMS = 512
 
 
-def send_all(fs: FileSystem, since: FileTree | None) -> Generator[bytes | Progress, None, None]:
+def merge_bases(fs: FileSystem) -> dict[int, TreeRecord]:
+    """Those between the main tree and a branch, by the branch's line."""
+    found = (
+        fs.batch.catalog.get(Kind.BASE, base_name(MAIN_ID, branch.tree_id))
+        for branch in snapshots.records(fs, Kind.BRANCH)
+    )
+    return {line: record for line, record in enumerate(found, 1) if record}
+
+
+def send_all(
+    fs: FileSystem, since: FileTree | None, with_bases: bool = False
+) -> Generator[bytes | Progress, None, None]:
     """The receiver must have `since`, and may be asked for any snapshot before it."""
     with ExitStack() as stack:
         taken = [open_snapshot(fs, record.name) for record in snapshots.records(fs, Kind.SNAPSHOT)]
@@ -43,17 +55,24 @@ def send_all(fs: FileSystem, since: FileTree | None) -> Generator[bytes | Progre
             for record in snapshots.records(fs, kind)
         ]
         lines = {tree.record.tree_id: line for line, tree in enumerate(living)}
-        others = {tree.record.tree_id: tree for tree in (*taken, *living)}
+        joints = {
+            stack.enter_context(frozen(fs, FileTree(fs.batch, _for_stream(record)))): line
+            for line, record in (merge_bases(fs) if with_bases else {}).items()
+        }
+        others = {tree.record.tree_id: tree for tree in (*taken, *joints, *living)}
         require_present(since)
         bases = taken[: taken.index(since) + 1] if since else []
         places = Places(fs.store, stack.enter_context(open_scratch()), keeps_all=True)
         yield _opening(fs, since, living[1:])
         done_bytes = 0
-        for tree in (*taken[len(bases) :], *living):
+        for tree in (*taken[len(bases) :], *joints, *living):
             base = yield from _nearest(fs, tree, bases, since, Progress(done_bytes, done_bytes))
             line = lines.get(_line_id(tree), len(lines))
             is_snapshot = tree.kind is Kind.SNAPSHOT
             head = records.encode(records.Tree(is_snapshot, tree.record.is_automatic, line))
+            if tree in joints:
+                joint = Base.of(tree.record)
+                head = records.encode(records.Base(joints[tree], joint.taken_ns, joint.is_unsettled))
             with open_scratch() as scratch:
                 sender = Sender(fs, tree, base, scratch, places, others)
                 for step in sender.steps():

@@ -143,9 +143,17 @@ class Finish(NamedTuple):
     pass
 
 
+class Base(NamedTuple):
+    """The next Begin starts the base of this branch with the main tree."""
+
+    line: int
+    taken_ns: int
+    is_unsettled: int
+
+
 Record = (
     Begin | End | Bind | Attributes | SetXattr | RemoveXattr | Data | Hole | Copy | Unlink | Link
-) | (History | Branch | Tree | Source | Enter | Share | Finish)
+) | (History | Branch | Tree | Source | Enter | Share | Finish | Base)
 
 
 class _Layout:
@@ -190,6 +198,7 @@ _LAYOUTS = (
     _Layout(16, Enter, ""),
     _Layout(17, Share, "QQIQ"),
     _Layout(18, Finish, ""),
+    _Layout(19, Base, "QqB"),
 )
 _BY_CODE = {layout.code: layout for layout in _LAYOUTS}
 _BY_TYPE = {layout.record_type: layout for layout in _LAYOUTS}

@@ -9,6 +9,7 @@ is encrypted under the image's passphrase.
 """
 
 import argparse
+import errno
 import os
 from typing import IO
 
@@ -16,7 +17,7 @@ from fusefs.cli.arguments import add_target, passphrase_of, run_request
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import standard_output
 from fusefs.cli.parser import UsageError
-from fusefs.commands.stream import send, send_all
+from fusefs.commands.stream import send, send_all, send_history
 from fusefs.passphrase import PassphraseSource
 from fusefs.storage.errors import ImageError
 from fusefs.storage.sealing import decode_sender
@@ -47,15 +48,22 @@ def run(arguments: argparse.Namespace) -> None:
         raise UsageError("a stream is not text: redirect standard output to a file or a pipe")
     passphrase = passphrase_of(arguments, arguments.target)
     since = arguments.since
-    request = send_all(since) if arguments.all else send(arguments.snapshot, since)
-    write = _Output(output, passphrase, arguments).write
-    run_request(arguments, request, label="sending", write=write)
+    request = send_history(since) if arguments.all else send(arguments.snapshot, since)
+    sink = _Output(output, passphrase, arguments)
+    try:
+        run_request(arguments, request, label="sending", write=sink.write)
+    except OSError as error:
+        if error.errno != errno.ENOSYS or sink.has_bases is not None:
+            raise
+        sink.has_bases = False  # An older daemon.
+        run_request(arguments, send_all(since), label="sending", write=sink.write)
 
 
 class _Output:
     def __init__(
         self, file: IO[bytes], passphrase: PassphraseSource, arguments: argparse.Namespace
     ) -> None:
+        self.has_bases = None if arguments.all else False
         self._file = file
         self._passphrase = passphrase
         self._plaintext, self._is_history = arguments.plaintext, arguments.all
@@ -65,6 +73,9 @@ class _Output:
         if self._frames:
             self._frames.write(data)
             return
+        if self.has_bases is None:
+            self.has_bases = any(data)
+            return
         if not (sender := decode_sender(data)):
             raise ImageError("another version of fusefs mounted the image: mount it again")
         (header, settings), secret = sender, None
@@ -72,7 +83,7 @@ class _Output:
             # A mount asks for no passphrase, and a mistyped one would lock the stream for good.
             header.unlock(self._passphrase)
             secret = self._passphrase()
-        self._frames = FrameWriter(self._put, settings, secret, is_history=self._is_history)
+        self._frames = FrameWriter(self._put, settings, secret, is_history=self._is_history, has_bases=self.has_bases)
 
     def _put(self, data: bytes) -> None:
         self._file.write(data)

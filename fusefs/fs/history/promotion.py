@@ -19,6 +19,7 @@ from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree.diff import PathChange, diff
 from fusefs.fs.tree.image import ImageTree, differing_inodes, frozen
 from fusefs.fs.tree.resolve import Finder
+from fusefs.fs.tree.same import same
 
 _INODES_PER_STEP = 128
 _FATES = {
@@ -46,11 +47,17 @@ def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
         deletions: list[PathChange] = []
         trees = ImageTree(branch), ImageTree(main)
         finders = list(map(Finder, trees))
+        old = base and Finder(ImageTree(base))
         for count, change in enumerate((yield from diff(*trees)), 1):
             theirs, ours = (finder.find(change.path) for finder in finders)
-            if _is_main_work(branch, theirs, ours, change, branch.record.created_ns):
+            if base and old:
+                nodes = old.find(change.path), theirs, ours
+                is_work = yield from _is_since_base(base, main, change, *nodes)
+            else:
+                is_work = _is_main_work(branch, theirs, ours, change, branch.record.created_ns)
+            if is_work:
                 work.append(change)
-            elif _is_main_work(branch, theirs, ours, change, since_ns):
+            elif not base and _is_main_work(branch, theirs, ours, change, since_ns):
                 doubtful.append(change)
             elif change.status == "A":
                 deletions.append(change)
@@ -69,19 +76,21 @@ def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
 
 
 def _is_since_base(
-    base: FileTree, branch: FileTree, main: FileTree, change: PathChange
+    base: FileTree,
+    main: FileTree,
+    change: PathChange,
+    old: Inode | None,
+    theirs: Inode | None,
+    ours: Inode | None,
 ) -> Generator[None, None, bool]:
     """The change leads from the branch to the main tree, and a deletion has the branch's path."""
-    old, new = ImageTree(base), ImageTree(main)
-    before, after = find(old, change.path), find(new, change.path)
     if change.status == "D":
-        theirs = find(ImageTree(branch), change.path)
         is_gone = theirs and base.find(theirs.number) and not main.find(theirs.number)
-        return bool(is_gone or (before and not after))
+        return bool(is_gone or (old and not ours))
     if change.status == "R":
-        return not (before and after and before.number == after.number)
-    before = before or (base.find(after.number) if after and change.status == "M" else None)
-    return not (before and after and (yield from same(old, before, new, after)))
+        return not (old and ours and old.number == ours.number)
+    old = old or (base.find(ours.number) if ours and change.status == "M" else None)
+    return not (old and ours and (yield from same(ImageTree(base), old, ImageTree(main), ours)))
 
 
 def _is_main_work(
