@@ -1,5 +1,6 @@
 """How costs grow from 50,000 small files to 500,000 and a million."""
 
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from scripts.benchmark.table import Table
 
 _FOLDER_COUNTS = (50, 500, 1000)
 _TIMED_FOLDER_COUNT = 25
+_EDITS = 10
 _FILE_BYTES = 200
 _MICROSECONDS = 1e6
 
@@ -44,6 +46,23 @@ def measure(bench: Bench) -> Iterator[Table]:
                 table.add(column, stage.walk())
     table.add_ratio(f"{columns[1]} over {columns[0]}", columns[1], columns[0])
     yield table
+    yield _merges(bench, per_folder)
+
+
+def _merges(bench: Bench, per_folder: int) -> Table:
+    table = Table("Files in the image")
+    table.note = "The main tree has one edit of its own. The target for the ratio is at most 2."
+    counts = 1, _FOLDER_COUNTS[-1]
+    columns = [f"{count * per_folder:,}" for count in counts]
+    with Fusefs(bench.new_folder()) as system:
+        stage = _Stage(system, per_folder)
+        for column, folder_count in zip(columns, counts, strict=True):
+            announce(f"merging into {column} files")
+            stage.fill_to(folder_count)
+            for _ in range(bench.rounds):
+                table.add(column, stage.merge())
+    table.add_ratio(f"{columns[1]} over {columns[0]}", columns[1], columns[0])
+    return table
 
 
 class _Stage:
@@ -57,7 +76,7 @@ class _Stage:
     def _folder(self, index: int) -> Path:
         return self._system.root / str(index)
 
-    def _fill_to(self, folder_count: int) -> None:
+    def fill_to(self, folder_count: int) -> None:
         for index in range(self._folder_count, folder_count):
             numbers = range(index * self._per_folder, (index + 1) * self._per_folder)
             noise.write_small_files(self._folder(index), numbers, _FILE_BYTES)
@@ -70,10 +89,10 @@ class _Stage:
 
     def grow(self, folder_count: int) -> dict[str, float]:
         figures: dict[str, float] = {}
-        self._fill_to(folder_count - _TIMED_FOLDER_COUNT)
+        self.fill_to(folder_count - _TIMED_FOLDER_COUNT)
         file_count = _TIMED_FOLDER_COUNT * self._per_folder
         with timed(figures, "Create a file, µs", _MICROSECONDS / file_count):
-            self._fill_to(folder_count)
+            self.fill_to(folder_count)
         return figures
 
     def use_snapshots(self) -> dict[str, float]:
@@ -102,6 +121,24 @@ class _Stage:
         for snapshot in (root / ".snapshots").iterdir():
             fusefs("snapshot", "delete", root, snapshot.name)
         return figures
+
+    def merge(self) -> dict[str, float]:
+        root, figures = self._system.root, dict[str, float]()
+        fusefs("branch", "create", root, "edits")
+        edited, count = os.urandom(8), self._folder_count * self._per_folder
+        numbers = {count * at // _EDITS for at in range(_EDITS)}
+        paths = [Path(str(number // self._per_folder), str(number)) for number in numbers]
+        for path in paths:
+            (root / ".branches/edits" / path).write_bytes(edited)
+        (root / "own").write_bytes(edited)
+        self._system.sync()
+        before = cpu_seconds(self._system.pid)
+        with timed(figures, "Merge of ten edits, ms", 1000):
+            fusefs("branch", "merge", root, "edits")
+        spent = cpu_seconds(self._system.pid) - before
+        require(all((root / path).read_bytes() == edited for path in paths), "an edit is missing")
+        fusefs("branch", "delete", root, "edits")
+        return figures | {"Merge of ten edits, daemon's CPU, ms": spent * 1000}
 
     def check(self) -> dict[str, float]:
         figures: dict[str, float] = {}
