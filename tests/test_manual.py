@@ -36,6 +36,7 @@ GIVEN = {
     "README.md": f"fusefs mount --create work.img work; {PROJECT} tar czf data.tar.gz project",
     "usage.md": PROJECT,
     "snapshots.md": f"{MOUNTED}; mkdir work/src; echo 1 > work/disk.raw",
+    "merging.md": MOUNTED,
     "history.md": f"""
         {MOUNTED}; head -c 4300 /dev/zero > work/notes.md
         fusefs snapshot create work --automatic; sleep 1

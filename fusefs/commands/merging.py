@@ -100,7 +100,9 @@ def _merge(
     from fusefs.fs.tree.merge import Side
 
     fs = context.fs
-    theirs, ours = (fs.main if it is None else open_tree(fs, Kind.BRANCH, it) for it in (source, into))
+    theirs, ours = (
+        fs.main if it is None else open_tree(fs, Kind.BRANCH, it) for it in (source, into)
+    )
     snapshot = None if base is None else open_tree(fs, Kind.SNAPSHOT, base)
     return Merge(fs, theirs, ours, snapshot, {side.value: side for side in Side}.get(prefer))
 

@@ -72,7 +72,9 @@ def send_all(
             head = records.encode(records.Tree(is_snapshot, tree.record.is_automatic, line))
             if tree in joints:
                 joint = Base.of(tree.record)
-                head = records.encode(records.Base(joints[tree], joint.taken_ns, joint.is_unsettled))
+                head = records.encode(
+                    records.Base(joints[tree], joint.taken_ns, joint.is_unsettled)
+                )
             with open_scratch() as scratch:
                 sender = Sender(fs, tree, base, scratch, places, others)
                 for step in sender.steps():

@@ -83,7 +83,9 @@ class _Output:
             # A mount asks for no passphrase, and a mistyped one would lock the stream for good.
             header.unlock(self._passphrase)
             secret = self._passphrase()
-        self._frames = FrameWriter(self._put, settings, secret, is_history=self._is_history, has_bases=self.has_bases)
+        self._frames = FrameWriter(
+            self._put, settings, secret, is_history=self._is_history, has_bases=self.has_bases
+        )
 
     def _put(self, data: bytes) -> None:
         self._file.write(data)

@@ -58,7 +58,9 @@ class Merge(NamedTuple):
     def run(self, users: Users = NOBODY) -> Steps[Merged]:
         yield Mappings()
         self._base()  # It may refuse.
-        return (yield from edit(self.fs, self.target, lambda it: self._try(it, users), settles=False))
+        return (
+            yield from edit(self.fs, self.target, lambda it: self._try(it, users), settles=False)
+        )
 
     def _try(self, draft: Draft, users: Users) -> Steps[Merged]:
         fs, target, base, now = self.fs, self.target, self._base(), time.time_ns()
@@ -122,9 +124,11 @@ class Merge(NamedTuple):
     def _plan(self, base: Base, ours: FileTree, theirs: FileTree) -> Generator[None, None, Merged]:
         with frozen(self.fs, FileTree(self.fs.batch, base.state)) as old:
             if standing := (yield from conflicts_in(self.fs, ours if self.is_update else theirs)):
-                return Merged(Plan([], [], []), standing)
+                return Merged(Plan([], []), standing)
             labels = b"branch " + quote_path(self.target.name).encode(), b"the main tree"
-            rules = Rules(prefer=self.prefer or Side.OURS, labels=labels if self.is_update else None)
+            rules = Rules(
+                prefer=self.prefer or Side.OURS, labels=labels if self.is_update else None
+            )
             return Merged((yield from merge(*map(ImageTree, (old, ours, theirs)), rules=rules)), [])
 
 
@@ -213,5 +217,7 @@ def _check_writers(plan: Plan, ours: FileTree, theirs: FileTree, written: set[in
     for number in sorted(written):
         for path in locator.paths(number):
             if number in numbers or paths.intersection(units.database_files(path, ours, theirs)):
-                problem = "a program has it open for writing, so nothing was merged: stop that first"
+                problem = (
+                    "a program has it open for writing, so nothing was merged: stop that first"
+                )
                 raise OSError(errno.EBUSY, problem, os.fsdecode(path))

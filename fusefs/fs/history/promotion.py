@@ -16,7 +16,7 @@ from fusefs.fs.history import bases, snapshots
 from fusefs.fs.history.selection import fold
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import Inode
-from fusefs.fs.tree.diff import PathChange, diff
+from fusefs.fs.tree.diff import PathChange, changes
 from fusefs.fs.tree.image import ImageTree, differing_inodes, frozen
 from fusefs.fs.tree.resolve import Finder
 from fusefs.fs.tree.same import same
@@ -48,7 +48,10 @@ def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
         trees = ImageTree(branch), ImageTree(main)
         finders = list(map(Finder, trees))
         old = base and Finder(ImageTree(base))
-        for count, change in enumerate((yield from diff(*trees)), 1):
+        for count, change in enumerate(changes(*trees), 1):
+            if change is None:
+                yield
+                continue
             theirs, ours = (finder.find(change.path) for finder in finders)
             if base and old:
                 nodes = old.find(change.path), theirs, ours
@@ -66,8 +69,8 @@ def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
     return Losses(
         work=[
             f"{_subject(*item)}, which the main tree {verb} {_FATES[item[0].status]}"
-            for verb, changes in (("has", work), ("may have", doubtful))
-            for item in fold(changes)
+            for verb, found in (("has", work), ("may have", doubtful))
+            for item in fold(found)
         ],
         deletions=[
             f"{_subject(*item)}, which the branch lacks, is deleted" for item in fold(deletions)

@@ -41,10 +41,7 @@ def merge_file(outcome: Outcome, file: int) -> Work:
 def is_agreed(outcome: Outcome, file: int) -> Generator[None, None, bool]:
     """Whether both sides have it the same."""
     ours, theirs = outcome.ours, outcome.theirs
-    mine, other = ours.attributes(file), theirs.attributes(file)
-    if mine and other and not outcome.rules.owners:
-        other = other._replace(owner=mine.owner)
-    if mine != other or ours.places(file) != theirs.places(file):
+    if ours.attributes(file) != theirs.attributes(file) or ours.places(file) != theirs.places(file):
         return False
     return not (yield from data_differs(ours, file, theirs))
 
@@ -89,23 +86,19 @@ def _merge_attributes(outcome: Outcome, file: int, decision: Decision) -> None:
         return
     is_disputed = False
 
-    def pick(
-        before: object, ours: object, theirs: object, *, may_conflict: bool = True
-    ) -> Attributes:
+    def pick(before: object, ours: object, theirs: object) -> Attributes:
         nonlocal is_disputed
         if theirs in (before, ours):
             return mine
         if ours == before:
             return other
-        is_disputed |= may_conflict
+        is_disputed = True
         return mine if outcome.winner is outcome.ours else other
 
     three = old, mine, other
     # An ACL holds the mode's bits too.
     access = pick(*(it and (it.permissions, it.xattrs.get(acl.ACCESS)) for it in three))
-    owner = pick(
-        old and old.owner, mine.owner, other.owner, may_conflict=outcome.rules.owners
-    ).owner
+    owner = pick(old and old.owner, mine.owner, other.owner).owner
     xattrs = {}
     for name in sorted({*mine.xattrs, *other.xattrs}):
         source = (

@@ -2,7 +2,7 @@
 
 import enum
 import stat
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
 from fusefs.fs.records.inode import Inode
@@ -22,9 +22,6 @@ class Rules(NamedTuple):
     prefer: Side = Side.OURS  # Whose version the changes give, where there is a conflict.
     # With names for ours and theirs, each conflict leaves markers or a second file instead.
     labels: tuple[bytes, bytes] | None = None
-    # Only their changes at the paths that it accepts are taken, with what those cannot do without.
-    chosen: Callable[[bytes], bool] | None = None
-    owners: bool = True  # Whether a change of owner can conflict.
 
 
 class Attributes(NamedTuple):
@@ -85,4 +82,3 @@ class Plan(NamedTuple):
 
     changes: list[Change]
     conflicts: list[Conflict]  # In order of path.
-    rest: list[bytes]  # Paths of their changes that were not chosen.

@@ -1,10 +1,7 @@
 """From three trees to a plan, at a cost that follows what the two sides changed."""
 
-import errno
-from collections import defaultdict
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator
 
-from fusefs.fs.records.inode import ROOT
 from fusefs.fs.records.limits import INODE_BITS
 from fusefs.fs.tree.image import ImageTree
 from fusefs.fs.tree.merge import shape, units
@@ -37,18 +34,14 @@ def _plan(
     for side, other in ((ours, theirs), (theirs, ours)):
         yield from side.match_copies(other)
     for side in (ours, theirs):
-        yield from side.judge(rules.owners)
+        yield from side.judge()
     outcome = Outcome(base, ours, theirs, rules)
     repositories = yield from units.find_repositories(outcome)
     databases = yield from units.find_databases(outcome, theirs.changed())
-    rest = []
-    if rules.chosen:
-        rest = yield from _choose(outcome, rules.chosen, repositories, databases)
     for top, members in repositories.items():
         yield from units.merge_repository(outcome, top, members)
     for database in databases:
-        if any(file in theirs.touched for file in database):
-            yield from units.merge_database(outcome, database)
+        yield from units.merge_database(outcome, database)
     for file in theirs.touched:
         if file not in outcome.decisions:
             yield from merge_file(outcome, file)
@@ -61,50 +54,7 @@ def _plan(
     for file, decision in outcome.decisions.items():
         changes += yield from _change(outcome, file, decision)
         yield
-    return Plan(changes, sorted(outcome.conflicts.values()), rest)
-
-
-def _choose(
-    outcome: Outcome,
-    chosen: Callable[[bytes], bool],
-    repositories: dict[int, dict[int, bytes]],
-    databases: list[list[int]],
-) -> Generator[None, None, list[bytes]]:
-    """Forget their other changes, and return the paths of those."""
-    base, theirs = outcome.base, outcome.theirs
-    needs: defaultdict[int, list[int]] = defaultdict(list)
-    for database in databases:
-        needs.update(dict.fromkeys(database, database))
-    waiting = []
-    for file in theirs.touched:
-        for folder, _ in base.places(file) - theirs.places(file):
-            needs[folder] = needs[folder] if theirs.node(folder) else [*needs[folder], file]
-        if any(map(chosen, base.paths(file) + theirs.paths(file))):
-            waiting.append(file)
-        yield
-    taken = set()
-    for file in waiting:
-        if file not in taken:
-            taken.add(file)
-            waiting += needs[file] + [base.at(place) for place in theirs.places(file)]
-            waiting += _moved_above(theirs, file)
-        yield
-    rest = {file for file in theirs.changed() if file not in taken}
-    for top, members in repositories.items():
-        if rest & members.keys() and any(any(theirs.did(it)) for it in taken & members.keys()):
-            problem = "a part of a repository would not be sound: keep all of it"
-            raise OSError(errno.EINVAL, problem, outcome.known_path(top))
-    theirs.touched = {file: deeds for file, deeds in theirs.touched.items() if file in taken}
-    return sorted({path for file in rest for path in base.paths(file) + theirs.paths(file)})
-
-
-def _moved_above(side: Changed, file: int) -> Iterator[int]:
-    """For each of its names, the nearest folder above that is new or has moved."""
-    for folder, _ in side.places(file):
-        while folder != ROOT and not side.did(folder).places:
-            folder = min(side.places(folder))[0]
-        if folder != ROOT:
-            yield folder
+    return Plan(changes, sorted(outcome.conflicts.values()))
 
 
 def _refuse_moved_work(outcome: Outcome) -> Work:

@@ -7,7 +7,7 @@ the base stood is that file, as an editor saves it.
 
 import os
 import stat
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Generator, Iterator
 from functools import cache
 from typing import NamedTuple
@@ -23,9 +23,12 @@ from fusefs.fs.tree.same import probe_data
 
 Place = tuple[int, bytes]  # A folder's id, and a name in it.
 Work = Generator[None, None, None]
+# The folders that have gone, by the name, size and time of each thing that they held.
+_Former = defaultdict[tuple[bytes, int, int], list[int]]
 
 _ITEMS_PER_PAUSE = 8
 _MOST_COMPARISONS = 4096
+_MOST_NAMESAKES = 8
 
 
 class State:
@@ -121,9 +124,12 @@ class Changed(State):
     def match(self, other: "Changed | None") -> Work:
         """What both sides have put in one place is one file, so the second is given the first."""
         new = {}
+        former: _Former = defaultdict(list)
         for number, group in differing_inodes(self.base.tree.files.stored, self.tree.files.stored):
-            if self.base.node(number):
+            if old := self.base.node(number):
                 self.touched[number] = Deeds()
+                if not (self.node(number) or self.node(old.parent)):
+                    former[old.name, old.size, old.mtime_ns].append(old.parent)
             elif node := self.node(number):
                 new[number] = node
             yield from (None for count, _ in enumerate(group) if not count % _ITEMS_PER_PAUSE)
@@ -134,7 +140,10 @@ class Changed(State):
                 number = node.parent
             while above:
                 node = above.pop()
-                file = self._replaced(node, other) or self._tag | node.number
+                file = self._replaced(node, other)
+                if former and node.is_directory and not file:
+                    file = yield from self._copied_folder(node, former)
+                file = file or self._tag | node.number
                 if displaced := self.node(file):
                     above.append(displaced)
                 self._identify(node, file)
@@ -146,6 +155,13 @@ class Changed(State):
         That matters only if the other side changed it. It is the one new file with the same bytes,
         or else the one that shares half of its lines.
         """
+        for file in other.touched:
+            is_lost = self.base.node(file) and not self.node(file)
+            for copy in map(self.at, other.places(file)) if is_lost else ():
+                is_new = copy in self._unknown and not (self.node(file) or other.node(copy))
+                if is_new and not (yield from data_differs(self.base, file, self, copy)):
+                    self._adopt(copy, file)
+            yield
         gone = [file for file in other.touched if self._is_lost(file) and other.node(file)]
         by_size: defaultdict[int, set[int]] = defaultdict(set)
         for file, node in self._unknown.items() if gone else ():
@@ -166,15 +182,12 @@ class Changed(State):
                 if lines.are_alike(outline(self.base, file), outline(self, copy)):
                     found.append(copy)
                 yield
-            if len(found) == 1 and (copied := self._unknown.pop(found[0], None)):
-                del self.touched[found[0]]
-                self._identify(copied, file)
+            if len(found) == 1:
+                self._adopt(found[0], file)
 
-    def judge(self, owners: bool) -> Work:
+    def judge(self) -> Work:
         for file in self.touched:
             old, new = self.base.attributes(file), self.attributes(file)
-            if old and new and not owners:
-                new = new._replace(owner=old.owner)
             is_edited = yield from data_differs(self.base, file, self)
             is_moved = self.base.places(file) != self.places(file)
             self.touched[file] = Deeds(is_edited, old != new, is_moved)
@@ -211,11 +224,31 @@ class Changed(State):
                     self.split.add(file)
         return 0
 
+    def _copied_folder(self, node: Inode, former: _Former) -> Generator[None, None, int]:
+        """The folder that has gone, of whose entries this new one has most, with their times."""
+        votes: Counter[int] = Counter()
+        for name in self.tree.names(node):
+            child = self.tree.lookup(node, name)
+            folders = former.get((name, child.size, child.mtime_ns), []) if child else []
+            votes.update(folders if len(folders) <= _MOST_NAMESAKES else ())
+            yield
+        for folder, count in votes.most_common(1):
+            old = self.base.node(folder)
+            is_free = not (self.node(folder) or any(map(self.at, self.base.places(folder))))
+            if old and is_free and 2 * count > old.size and not _in_repository(self.base, folder):
+                return folder
+        return 0
+
     def _identify(self, node: Inode, file: int) -> None:
         self._ids[node.number], self._numbers[file] = file, node.number
         self.touched[file] = Deeds()
         if file & self._tag:
             self._unknown[file] = node
+
+    def _adopt(self, copy: int, file: int) -> None:
+        if node := self._unknown.pop(copy, None):
+            del self.touched[copy]
+            self._identify(node, file)
 
     def _is_lost(self, file: int) -> bool:
         return file in self.touched and not self.node(file) and _is_plain(self.base, file)
@@ -224,4 +257,8 @@ class Changed(State):
 def _is_plain(state: State, file: int) -> bool:
     node = state.node(file)
     is_file = node and stat.S_ISREG(node.mode) and node.size
-    return bool(is_file) and not any(map(repositories.repository_of, state.paths(file)))
+    return bool(is_file) and not _in_repository(state, file)
+
+
+def _in_repository(state: State, file: int) -> bool:
+    return any(map(repositories.repository_of, state.paths(file)))

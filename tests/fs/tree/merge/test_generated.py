@@ -30,5 +30,5 @@ def test_nothing_is_lost_and_the_direction_does_not_matter(bench, first):
             assert result.state() == mirrored.state(), scripts
         assert written <= lines_of(result.state()), scripts
         again, _ = bench.merge(theirs, result, theirs)
-        assert again == ([], [], []), scripts
+        assert again == ([], []), scripts
     assert 10 < clean_count < 40

@@ -8,7 +8,7 @@ from fusefs.jobs import finish
 
 BASE = (
     "mkdir d; mkdir d/s; mkdir e; put a; put d/f; put d/s/g gee; put bin x^@; put h aitch;"
-    "ln h e/h; put x.db db^@; put x.db-wal wal^@; symlink a link"
+    "ln h e/h; put x.db db^@; put x.db-wal wal^@; symlink a link; touch d/s/g"
 )
 LABELS = b"mine", b"yours"
 
@@ -30,6 +30,8 @@ CLEAN = [  # Ours, theirs, and what gives the result from the base.
     ("mv a t; mv bin a; mv t bin", "edit a 1 X", "edit a 1 X; mv a t; mv bin a; mv t bin"),
     ("mv d/s s; mv d s/d", "put d/n", "put d/n; mv d/s s; mv d s/d"),
     ("put x.db-shm 1^@", "write x.db-wal more^@; put x.db-shm 2^@", None),
+    ("rm link; symlink a l", "mv link l", "mv link l"),
+    ("mkdir k; cp d/s/g k/g; touch k/g; rm d/s", "put d/s/n", "mv d/s k; put k/n"),
     ("mv link l", "rm link; symlink b link", "rm link; symlink b l"),
 ]
 CONFLICTS = [
@@ -106,12 +108,3 @@ def test_text_is_a_conflict_past_its_limit_or_if_lines_are_not_merged(bench, mon
     assert bench.merge(base, *sides, lines=False)[0].conflicts
     bench.driver.write(sides[0].tree, b"a", 100, b"x\n" * (lines.MAX_TEXT_BYTES // 2))
     assert bench.merge(base, *sides)[0].conflicts
-
-
-def test_chosen_paths_bring_what_they_need(bench):
-    base = bench.fork(None, BASE)
-    wanted = "mkdir n; mv a n/a; write x.db new^@; rm x.db-wal"
-    theirs = bench.fork(base, wanted + "; put n/other; edit d/f 1 X")
-    plan, result = bench.merge(base, base, theirs, chosen={b"a", b"x.db"}.__contains__)
-    assert result.state() == bench.fork(base, wanted).state()
-    assert plan.rest == [b"d/f", b"n/other"]
