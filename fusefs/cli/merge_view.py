@@ -36,12 +36,10 @@ def add_options(parser: argparse.ArgumentParser, *, is_update: bool) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     is_update, scope = arguments.action == "update", scope_of(arguments.target)
-    if scope.kind == "branch" and not (is_update or arguments.into):
-        if os.fsencode(scope.name) != arguments.name:
-            problem = (
-                f"it lies in a branch: add --into {scope.word}, or name the main tree's folder"
-            )
-            raise OSError(errno.EINVAL, problem, arguments.target)
+    is_in_another = scope.kind == "branch" and os.fsencode(scope.name) != arguments.name
+    if is_in_another and not (is_update or arguments.into):
+        problem = f"it lies in a branch: add --into {scope.word}, or name the main tree's folder"
+        raise OSError(errno.EINVAL, problem, arguments.target)
     ends = (None, arguments.name) if is_update else (arguments.name, arguments.into)
     command = plan_branch_merge if arguments.dry_run else merge_branch
     facts = run_request(arguments, command(*ends, arguments.base, arguments.prefer))
