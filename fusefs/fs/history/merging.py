@@ -64,7 +64,8 @@ class Merge(NamedTuple):
 
     def _try(self, draft: Draft, users: Users) -> Steps[Merged]:
         fs, target, base, now = self.fs, self.target, self._base(), time.time_ns()
-        with _without_orphans(fs, self.source) as theirs:
+        files = draft.files
+        with _forked(fs, self.source) as theirs:
             merged = yield from self._plan(base, draft.base, theirs)
             plan = merged.plan
             if merged.unsettled or (plan.conflicts and not (self.prefer or self.is_update)):
@@ -74,7 +75,7 @@ class Merge(NamedTuple):
                 _check_writers(plan, draft.base, theirs, users.written(target))
                 if (yield from _has_changes(fs, base, draft.base)):
                     plan = _moved_forward(plan)
-                for _ in in_steps(apply(plan, ImageTree(theirs), ImageWriter(draft.files))):
+                for _ in in_steps(apply(plan, ImageTree(theirs), ImageWriter(files))):
                     yield None
             yield Mappings()
             yield from draft.catch_up()
@@ -85,7 +86,7 @@ class Merge(NamedTuple):
             new = Base(theirs.record, now, base.taken_ns if is_to_main else now, is_unsettled)
             if is_needed:
                 _check_writers(plan, target, theirs, users.written(target))
-                users.check_replaceable(target, draft.files)
+                users.check_replaceable(target, files)
             kept_as, warnings = self._publish(draft, users, new, is_needed)
         return Merged(plan, [], kept_as, tuple(warnings))
 
@@ -160,12 +161,8 @@ def distances(fs: FileSystem, branch: FileTree) -> Generator[None, None, list[in
 
 
 @contextmanager
-def _without_orphans(fs: FileSystem, tree: FileTree) -> Iterator[FileTree]:
-    """The tree as it is now, fit to be a base."""
-    if not (tree.orphans or tree.released):
-        with frozen(fs, tree) as state:
-            yield state
-        return
+def _forked(fs: FileSystem, tree: FileTree) -> Iterator[FileTree]:
+    """The tree as it is now, fit to be a base: it has no orphans, and its root stays linked."""
     forks.prepare(fs, Reserve.ALL, [tree])
     with fs.store.transaction() as transaction:
         name = b"%d" % fs.batch.catalog.next_number

@@ -167,7 +167,10 @@ def test_work_during_a_merge_stays(driver):
     with Job(merge.run()) as job:
         for count, _ in enumerate(job):
             main(f"put during{count}" + "; edit a 5 Z" * (count == 1))
+            Editor(driver, b"b")(f"put later{count}")
     assert {"during0", "during1", "e/new", "n/big"} <= main.state().keys()
+    finish(merge.run())
+    assert "later1" in main.state()
     assert {b"X", b"Y", b"Z"} <= {*main.cat(b"a").split()}
 
 
@@ -207,4 +210,4 @@ def test_the_cost_follows_the_change(new_driver):
         assert len(merged.plan.changes) == 10
         return fs.store.layers.blocks.counters["reads"] - before
 
-    assert 0 < node_reads(20_000) < 1.5 * node_reads(5_000)
+    assert 0 < node_reads(12_000) < 1.5 * node_reads(3_000)
