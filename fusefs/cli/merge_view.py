@@ -40,9 +40,9 @@ def run(arguments: argparse.Namespace) -> None:
     if is_in_another and not (is_update or arguments.into):
         problem = f"it lies in a branch: add --into {scope.word}, or name the main tree's folder"
         raise OSError(errno.EINVAL, problem, arguments.target)
-    ends = (None, arguments.name) if is_update else (arguments.name, arguments.into)
+    source, into = (None, arguments.name) if is_update else (arguments.name, arguments.into)
     command = plan_branch_merge if arguments.dry_run else merge_branch
-    facts = run_request(arguments, command(*ends, arguments.base, arguments.prefer))
+    facts = run_request(arguments, command(source, into, arguments.base, arguments.prefer))
     is_overruled = bool(arguments.prefer) and not is_unsettled(facts)
     if arguments.json:
         print_json(facts)

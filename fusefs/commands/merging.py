@@ -1,7 +1,7 @@
 """Merging branches, and how far each has gone from the main tree."""
 
 import os
-from typing import TYPE_CHECKING, NotRequired, TypedDict
+from typing import TYPE_CHECKING, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
@@ -17,7 +17,6 @@ _UNSETTLED = "unsettled"
 class BranchFacts(TreeFacts):
     ahead: int | None  # Paths changed since its base. None if it has none.
     behind: int | None
-    base_bytes: NotRequired[int]
 
 
 class MergedPath(TypedDict):

@@ -22,6 +22,7 @@ class TreeFacts(TypedDict):
     files: int
     automatic: NotRequired[bool]  # Of a snapshot, and not from the first release.
     exclusive_bytes: NotRequired[int]
+    base_bytes: NotRequired[int]  # Of a branch.
 
 
 class TakenSnapshot(TypedDict):

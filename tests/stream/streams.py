@@ -35,11 +35,11 @@ def send(volume, snapshot, since=None):
 
 def send_all(volume, since=None, between=lambda: None):
     pieces = []
-    for step in start(volume, "send_all", since=since):
+    for step in start(volume, "send_history", since=since):
         pieces += [step.data] if isinstance(step, Output) else []
-        if len(pieces) > 1:
+        if len(pieces) > 2:
             between()
-    return b"".join(pieces[1:])
+    return b"".join(pieces[2:])
 
 
 def receive_all(volume, data, piece_bytes=1 << 20, between=lambda: None):

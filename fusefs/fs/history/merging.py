@@ -130,7 +130,8 @@ class Merge(NamedTuple):
             rules = Rules(
                 prefer=self.prefer or Side.OURS, labels=labels if self.is_update else None
             )
-            return Merged((yield from merge(*map(ImageTree, (old, ours, theirs)), rules=rules)), [])
+            plan = yield from merge(ImageTree(old), ImageTree(ours), ImageTree(theirs), rules)
+            return Merged(plan, [])
 
 
 def conflicts_in(fs: FileSystem, branch: FileTree) -> Generator[None, None, list[bytes]]:
