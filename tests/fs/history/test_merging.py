@@ -15,6 +15,7 @@ from fusefs.storage import MemoryPageIO
 from tests.crash.faulty_io import Fate, FaultyPageIO
 from tests.fs.tree.merge.workbench import TEXT, Editor
 from tests.model.driver import open_volume, problems_in
+from tests.samples.documented_reader import Image
 
 
 @pytest.fixture
@@ -211,3 +212,12 @@ def test_the_cost_follows_the_change(new_driver):
         return fs.store.layers.blocks.counters["reads"] - before
 
     assert 0 < node_reads(12_000) < 1.5 * node_reads(3_000)
+
+
+def test_a_base_is_stored_as_the_format_says(driver):
+    diverge(driver)
+    driver.checkpoint()
+    image = Image(bytes(driver.volume.store.io.data))
+    ((ends, base),) = image.bases().items()
+    assert ends == (0, driver.tree(b"b").record.tree_id)
+    assert len(image.inodes(base)) == 5
