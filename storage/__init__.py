@@ -17,6 +17,7 @@ __all__ = [
     "BlockWriter",
     "Buffer",
     "DataBlocks",
+    "Feature",
     "FillingCache",
     "MemoryPageIO",
     "PageIO",

@@ -238,10 +238,10 @@ class Store:
             merger.was_held_up,
         )
 
-    def upgrade(self, *, with_features: bool = False) -> None:
+    def upgrade(self, *, with_features: bool = False, only: int = 0) -> None:
         """Move the image to the newest format, durably. What it holds is not rewritten."""
         features = features_for(self.io, is_encrypted=self.header.encrypted)
-        self.layers.blocks.upgrade(features if with_features else 0)
+        self.layers.blocks.upgrade(features if with_features else only)
 
     def verify(self) -> None:
         """Raise if somebody else has deleted, shortened or overwritten the image."""

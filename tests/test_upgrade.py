@@ -244,10 +244,28 @@ def test_an_image_gains_page_sums_only_by_an_upgrade(release, tmp_path):
     with fusefs.open(image) as fs:
         (fs.root / "old").write_bytes(data)
     assert run_cli("cat", image, "old", text=False, **release).stdout == data
-    assert run_cli("upgrade", image).stdout == "format 2, now with page sums\n"
+    assert run_cli("upgrade", image).stdout == "format 2, now with page sums and bases\n"
     assert run_cli("upgrade", image).stdout == "format 2 already\n"
     with fusefs.open(image) as fs:
         (fs.root / "new").write_bytes(data)
     with fusefs.open(image) as fs:
         assert (fs.root / "old").read_bytes() == (fs.root / "new").read_bytes() == data
+    assert "newer fusefs" in refusal("ls", image, **release)
+
+
+def test_branches_of_an_old_image_merge_from_a_snapshot_until_an_update(release, tmp_path):
+    image = tmp_path / "old.img"
+    run_cli("mkfs", image, **release)
+    with fusefs.open(image) as fs:
+        fs.snapshot("start")
+        (fs.branch("b") / "theirs").touch()
+        (fs.root / "ours").touch()
+        with pytest.raises(OSError, match="--base"):
+            fs.merge("b")
+        fs.merge("b", base="start")
+    assert run_cli("ls", image, **release).stdout.split() == ["ours", "theirs"]
+    with fusefs.open(image) as fs:
+        with pytest.warns(UserWarning, match="upgraded"):
+            fs.update_branch("b", base="start")
+        assert fs.merge("b") is None
     assert "newer fusefs" in refusal("ls", image, **release)

@@ -17,10 +17,10 @@ class Shrinkage(TypedDict):
 
 @command(Access.READ, about_image=True)
 def info(context: Context) -> Steps[dict[str, Any]]:
-    from fusefs.fs.history.held_space import snapshot_bytes
+    from fusefs.fs.history.held_space import held_bytes
 
-    held_bytes = yield from snapshot_bytes(context.fs)
-    return {**context.fs.describe(), "snapshot_bytes": held_bytes, **context.mount.describe()}
+    sizes = yield from held_bytes(context.fs)
+    return {**context.fs.describe(), **sizes, **context.mount.describe()}
 
 
 @command(Access.WRITE, about_image=True)

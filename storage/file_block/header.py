@@ -39,11 +39,12 @@ class Feature(IntFlag):
     """What an image may hold beyond its version. A program that does not know one refuses it."""
 
     PAGE_SUMS = 8
+    BASES = 16
 
 
 def features_for(io: PageIO, *, is_encrypted: bool) -> int:
     """Those of a new or upgraded image. None is set where it would gain nothing."""
-    return 0 if is_encrypted or io.is_remote else Feature.PAGE_SUMS.value
+    return Feature.BASES.value | (0 if is_encrypted or io.is_remote else Feature.PAGE_SUMS.value)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from xxhash import xxh3_64_intdigest as checksum
 PAGE = 4096
 KEY_BITS = 36
 LABEL = 35
-COMPRESS, DEDUP, ENCRYPTED, PAGE_SUMS = 1, 2, 4, 8
+COMPRESS, DEDUP, ENCRYPTED, PAGE_SUMS, BASES = 1, 2, 4, 8, 16
 PART = 8192
 BLOCK, KEY_TABLE, ANCHOR, SUPERBLOCK, RECORD = 0, 1, 3, 4, 5
 CATALOG, SAVEPOINTS, SUMS = 1, 2, 5
@@ -181,7 +181,7 @@ class Image:
         require(copies, "a copy of the header is intact")
         header = max(copies, key=lambda copy: (struct.unpack_from("<Q", copy, 36), copy[8]))
         self.version, self.features = struct.unpack_from("<II", header, 8)
-        require(self.version in (1, 2) and self.features < 16, "the version and features are known")
+        require(self.version in (1, 2) and self.features < 32, "the version and features are known")
         self._master = None
         if self.features & ENCRYPTED:
             require(passphrase, "an encrypted image needs a passphrase")
@@ -348,7 +348,15 @@ class Image:
 
     def trees(self) -> dict[bytes, Tree]:
         """The trees under the paths that a mount gives them: the main tree's is empty."""
-        folders = {1: b"", 2: b"/.snapshots/", 3: b"/.branches/"}
+        return self._trees({1: b"", 2: b"/.snapshots/", 3: b"/.branches/"})
+
+    def bases(self) -> dict[tuple[int, ...], Tree]:
+        """By the ids of their two trees."""
+        found = self._trees({6: b""})
+        require(self.features & BASES or not found, "bases need their feature")
+        return {tuple(map(int, name.split(b"-"))): tree for name, tree in found.items()}
+
+    def _trees(self, folders: dict[int, bytes]) -> dict[bytes, Tree]:
         trees = {}
         for key, value in self.catalog():
             if key[0] in folders:

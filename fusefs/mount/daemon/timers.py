@@ -98,7 +98,8 @@ class Timers:
     async def report_lack_of_space(self) -> None:
         while True:
             await self._refused.wait()
-            held_bytes = await _between_requests(held_space.snapshot_bytes(self._fs))
+            sizes = await _between_requests(held_space.held_bytes(self._fs))
+            held_bytes = sizes["snapshot_bytes"]
             _log.warning(
                 "ENOSPC: the image is full, and its snapshots hold %s: see `fusefs snapshot list "
                 "--sizes`, `fusefs snapshot prune --free` and `fusefs resize`",
