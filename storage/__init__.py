@@ -42,7 +42,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from fusefs.storage.dedup import BlockWriter
-    from fusefs.storage.file_block.header import Settings
+    from fusefs.storage.file_block.header import Feature, Settings
     from fusefs.storage.file_block.storing import Storing
     from fusefs.storage.page_id import NO_PAGE, PageId
     from fusefs.storage.pages.backends.memory import MemoryPageIO
@@ -83,6 +83,7 @@ else:
         "Storing": "file_block.storing",
         "Sync": "pages.syncs",
         "Transaction": "transactions.transaction",
+        "Feature": "file_block.header",
         "FillingCache": "pages.disk_cache",
         "WINDOW_GROWTH": "pages.read_ahead",
         "SequentialReader": "pages.read_ahead",
