@@ -32,6 +32,7 @@ FIELDS = {
     16: "",
     17: "QQIQ",
     18: "",
+    19: "QqB",
 }
 
 
@@ -96,6 +97,9 @@ def read_history(stream):
                 _, identity, base, *_, name = next(found)
                 trees[identity] = read_tree(found, trees.get(base), trees)
                 named[is_snapshot, name if is_snapshot else lines[line]] = trees[identity]
+            case 19, *_:
+                _, identity, base, *_ = next(found)
+                trees[identity] = read_tree(found, trees.get(base), trees)
     assert record == (18, b"")
     return named
 
