@@ -11,6 +11,7 @@ from functools import partial
 
 from fusefs.host import portable, this_process
 from fusefs.host.locks import Lock
+from fusefs.host.paths import sync_name
 from fusefs.storage.errors import ImageBusyError, ImageError, ImageGoneError, no_space
 from fusefs.storage.pages.backends.bulk import Bulk, write_all
 from fusefs.storage.pages.backends.claim import Claim
@@ -54,7 +55,7 @@ class FilePageIO(AsidePageIO):
             self._least_pages = self.page_count()
             self._start = self._read_start(0) if writable else b""
             if create:
-                _sync_folder(os.path.dirname(real_path))
+                sync_name(real_path)
         except BaseException:
             self.close()
             raise
@@ -279,18 +280,3 @@ def _is_device(path: str | os.PathLike[str]) -> bool:
     with suppress(OSError):
         return stat.S_ISBLK(os.stat(path).st_mode)
     return False
-
-
-def _sync_folder(path: str) -> None:
-    """Make a new image's name durable, where the host lets a folder be opened and synced."""
-    try:
-        fd = os.open(path, os.O_RDONLY)
-    except PermissionError:
-        return
-    try:
-        os.fsync(fd)
-    except OSError as error:
-        if error.errno not in portable.UNSUPPORTED:
-            raise
-    finally:
-        os.close(fd)
