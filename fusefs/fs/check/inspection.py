@@ -10,7 +10,7 @@ from fusefs.fs.check.records import read_catalog
 from fusefs.fs.check.report import Problem, Report, shown_path
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
-from fusefs.fs.records.inode import ROOT, Inode
+from fusefs.fs.records.inode import ROOT
 from fusefs.fs.records.limits import INODE_BITS
 from fusefs.storage import BTree, PageId, Progress, target_of
 from fusefs.storage.check import (
@@ -26,7 +26,6 @@ from fusefs.storage.check import (
     describe,
     find_wrong_entries,
 )
-from fusefs.storage.errors import DamageError
 
 SCHEMA: Schema = {
     roots.CATALOG: roots.FILES,
@@ -142,12 +141,5 @@ def _inode_change(tree: BTree, changes: dict[bytes, bytes | None]) -> int:
     change = 0
     for key, value in changes.items():
         if len(key) == items.PREFIX.size and key[-1] == items.INODE:
-            change += bool(value) - _is_inode(key, tree.get(key))
+            change += bool(value) - bool(Draft(tree).inode(items.split_key(key)[0]))
     return change
-
-
-def _is_inode(key: bytes, value: bytes | None) -> bool:
-    try:
-        return bool(value and Inode.decode(items.split_key(key)[0], value))
-    except DamageError:
-        return False
