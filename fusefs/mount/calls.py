@@ -25,7 +25,7 @@ from fusefs.mount.cache.listings import Listings
 from fusefs.mount.cache.nodes import Nodes
 from fusefs.mount.cache.status import OWNERS, STATFS_BLOCK_BYTES, Status
 from fusefs.mount.cache.tree_folders import KIND_OF_NODE, TreeFolders
-from fusefs.mount.cache.views import NUMBER_MASK, KernelTree
+from fusefs.mount.cache.views import NUMBER_MASK, View
 from fusefs.mount.privileges import Caller
 from fusefs.mount.refusals import errno_for
 from fusefs.mount.write_watch import WriteWatch
@@ -271,7 +271,7 @@ class Calls:
                 self.nodes.note_moved_directory(view.node_of(moved.number))
         self._changed_directory()
 
-    def _resolve_both(self, node: int, other_node: int) -> tuple[KernelTree, Inode, Inode]:
+    def _resolve_both(self, node: int, other_node: int) -> tuple[View, Inode, Inode]:
         view, inode = self.nodes.resolve(node)
         other_view, other_inode = self.nodes.resolve(other_node)
         if other_view is not view:

@@ -15,7 +15,7 @@ from fusefs.mount.cache.echo import Echo, Event
 from fusefs.mount.cache.nodes import Nodes
 from fusefs.mount.cache.notices import entry_notice, inode_notice
 from fusefs.mount.cache.stale import Change, Stale
-from fusefs.mount.cache.views import KernelTree
+from fusefs.mount.cache.views import View
 
 _log = logging.getLogger(__name__)
 
@@ -137,5 +137,5 @@ class Invalidation:
                 if was_held(stale, directory) and (directory, link) not in stale:
                     yield directory, link, None
 
-    def _path_of(self, view: KernelTree, number: int) -> bytes:
+    def _path_of(self, view: View, number: int) -> bytes:
         return self._nodes.top_of(view.tree) + paths.path_of(view.tree, number)

@@ -25,7 +25,7 @@ from fusefs.mount.cache.views import (
     NUMBER_MASK,
     SLOT_SHIFT,
     SPARE_SLOTS,
-    KernelTree,
+    View,
     slot_of,
 )
 
@@ -43,16 +43,16 @@ class Nodes:
         self._unsent: list[bytes] = []
         self.cache_seconds = CACHE_SECONDS
         """For how long the kernel may keep what we reply."""
-        self._departed: dict[int, KernelTree] = {}
+        self._departed: dict[int, View] = {}
         """Open files that a followed writer has deleted, each with the last tree that had it."""
         self._spare_slots = iter(SPARE_SLOTS)
         self._used_slots: set[int] = set()
-        self._views_by_slot: dict[int, KernelTree] = {}
-        self._views_by_tree: dict[FileTree, KernelTree] = {}
+        self._views_by_slot: dict[int, View] = {}
+        self._views_by_tree: dict[FileTree, View] = {}
         self.root = self._add_view(root_tree, 0)
         self._counts.add(1)  # The kernel holds the root without looking it up.
 
-    def resolve(self, node: int) -> tuple[KernelTree, Inode]:
+    def resolve(self, node: int) -> tuple[View, Inode]:
         view = self._views_by_slot.get(node >> SLOT_SHIFT)
         if view is None:
             if node >> SLOT_SHIFT == FOLDERS_SLOT:
@@ -68,13 +68,13 @@ class Nodes:
                 raise
         return self._departed[node], self._departed[node].tree.inode(number)
 
-    def status(self, view: KernelTree, inode: Inode) -> Status:
+    def status(self, view: View, inode: Inode) -> Status:
         node = view.moved.get(inode.number) or view.base | inode.number
         # tar takes a file with no blocks for one hole, and the kernel may hold mapped stores.
         blocks = inode.blocks or (inode.size > 0 and node in self.files.mappable)
         return node, inode, blocks, self.cache_seconds, self.cache_seconds
 
-    def entry(self, view: KernelTree, inode: Inode) -> Status:
+    def entry(self, view: View, inode: Inode) -> Status:
         """The same, for a reply that makes the kernel hold the node."""
         status = self.status(view, inode)
         self._counts.add(status[0])
@@ -105,13 +105,11 @@ class Nodes:
         self._moved_directories.discard(node)
         return not has_moved
 
-    def note_changed_tree(
-        self, view: KernelTree, old: TreeRecord, below: int = NUMBER_MASK + 1
-    ) -> None:
+    def note_changed_tree(self, view: View, old: TreeRecord, below: int = NUMBER_MASK + 1) -> None:
         self.stale.append(Stale(view, old, below))
 
     def note_replaced_tree(
-        self, view: KernelTree, old: TreeRecord, orphans: Iterable[int], lock_files: set[int]
+        self, view: View, old: TreeRecord, orphans: Iterable[int], lock_files: set[int]
     ) -> None:
         """Its writers are cut off, and their files move out of reach of their mappings.
 
@@ -126,14 +124,14 @@ class Nodes:
         for node in staying:
             self._keep_in_place(node)
 
-    def note_deleted_tree(self, view: KernelTree, folder_node: int) -> None:
+    def note_deleted_tree(self, view: View, folder_node: int) -> None:
         self._drop(view)
         self._unsent.append(entry_notice(folder_node, view.tree.name, 0))
 
-    def cut_off(self, view: KernelTree, numbers: Iterable[int]) -> None:
+    def cut_off(self, view: View, numbers: Iterable[int]) -> None:
         self.files.revoke_writers({view.node_of(number) for number in numbers})
 
-    def numbers_in(self, view: KernelTree, nodes: Iterable[int]) -> set[int]:
+    def numbers_in(self, view: View, nodes: Iterable[int]) -> set[int]:
         """The inodes of a tree that these nodes stand for."""
         return {node & NUMBER_MASK for node in nodes if view.node_of(node & NUMBER_MASK) == node}
 
@@ -145,9 +143,7 @@ class Nodes:
         self.stale.remove(stale)
         stale.close()
 
-    def note_lookup(
-        self, view: KernelTree, directory: int, name: bytes, found: int, pid: int
-    ) -> None:
+    def note_lookup(self, view: View, directory: int, name: bytes, found: int, pid: int) -> None:
         """While anything is stale, call this before `entry`. `found` is a number, or 0."""
         for stale in self.stale:
             if stale.view is view:
@@ -177,7 +173,7 @@ class Nodes:
             ):
                 raise OSError(errno.ESTALE, "a command has changed the name")
 
-    def check_pages(self, view: KernelTree, number: int) -> None:
+    def check_pages(self, view: View, number: int) -> None:
         """A writer must not meet a size and pages from before a command. The kernel tries again."""
         for stale in self.stale:
             if (
@@ -208,20 +204,20 @@ class Nodes:
             if view.node_of(number) == node:
                 namespace.release(view.tree, number)
 
-    def view_at(self, node: int) -> KernelTree | None:
+    def view_at(self, node: int) -> View | None:
         return self._views_by_slot.get(node >> SLOT_SHIFT)
 
-    def view_of(self, tree: FileTree) -> KernelTree | None:
+    def view_of(self, tree: FileTree) -> View | None:
         """None if the kernel has never been shown the tree."""
         return self._views_by_tree.get(tree)
 
-    def show(self, tree: FileTree) -> KernelTree:
+    def show(self, tree: FileTree) -> View:
         if view := self._views_by_tree.get(tree):
             return view
         slot = slot_of(tree.record.tree_id)
         return self._add_view(tree, self._new_slot() if slot in self._used_slots else slot)
 
-    def _drop(self, view: KernelTree) -> None:
+    def _drop(self, view: View) -> None:
         del self._views_by_tree[view.tree]
         for slot in [slot for slot, other in self._views_by_slot.items() if other is view]:
             del self._views_by_slot[slot]
@@ -232,13 +228,13 @@ class Nodes:
             return b""
         return b"/%s/%s" % (FOLDER_OF_KIND[tree.kind].encode(), tree.name)
 
-    def views(self) -> list[KernelTree]:
+    def views(self) -> list[View]:
         return list(self._views_by_tree.values())
 
-    def keep_open_files(self, view: KernelTree, deleted: Iterable[int], earlier: FileTree) -> None:
+    def keep_open_files(self, view: View, deleted: Iterable[int], earlier: FileTree) -> None:
         """Those of these inodes that are open are served from `earlier` until they are closed."""
         gone = self.files.all_nodes().intersection(map(view.node_of, deleted))
-        self._departed |= dict.fromkeys(gone, KernelTree(earlier, view.base >> SLOT_SHIFT))
+        self._departed |= dict.fromkeys(gone, View(earlier, view.base >> SLOT_SHIFT))
 
     def move_to(self, fs: FileSystem) -> None:
         """Show each tree as it is in `fs`, under the same node ids, or drop it if it is gone."""
@@ -252,7 +248,7 @@ class Nodes:
                 self._views_by_tree[tree] = self._views_by_tree.pop(view.tree)
                 view.tree = tree
 
-    def _retire(self, view: KernelTree, numbers: Iterable[int]) -> None:
+    def _retire(self, view: View, numbers: Iterable[int]) -> None:
         slot = None
         for number in numbers:
             if slot is None:
@@ -285,8 +281,8 @@ class Nodes:
             namespace.release(tree, number)
         return bool(closed)
 
-    def _add_view(self, tree: FileTree, slot: int) -> KernelTree:
-        view = self._views_by_slot[slot] = self._views_by_tree[tree] = KernelTree(tree, slot)
+    def _add_view(self, tree: FileTree, slot: int) -> View:
+        view = self._views_by_slot[slot] = self._views_by_tree[tree] = View(tree, slot)
         self._used_slots.add(slot)
         tree.is_held = lambda number: view.node_of(number) in self._counts
         return view

@@ -12,7 +12,7 @@ from fusefs.fs.records import items
 from fusefs.fs.records.catalog import TreeRecord
 from fusefs.fs.records.inode import ROOT
 from fusefs.mount.cache.lookup_counts import LookupCounts
-from fusefs.mount.cache.views import KernelTree
+from fusefs.mount.cache.views import View
 from fusefs.storage.errors import DamageError
 
 Change = tuple[int, bytes | None]
@@ -21,7 +21,7 @@ Change = tuple[int, bytes | None]
 class Stale:
     """All that differs between an earlier state of a tree and its stored one."""
 
-    def __init__(self, view: KernelTree, old: TreeRecord, below: int) -> None:
+    def __init__(self, view: View, old: TreeRecord, below: int) -> None:
         """The kernel knows of no changed inode from `below` on."""
         self.view = view
         self.fresh = LookupCounts()

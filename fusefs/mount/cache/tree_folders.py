@@ -13,7 +13,7 @@ from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.mount.cache.nodes import Nodes
 from fusefs.mount.cache.status import CACHE_SECONDS, Status
-from fusefs.mount.cache.views import FOLDERS_SLOT, SLOT_SHIFT, KernelTree, slot_of
+from fusefs.mount.cache.views import FOLDERS_SLOT, SLOT_SHIFT, View, slot_of
 
 NODE_OF_KIND = {
     Kind.SNAPSHOT: FOLDERS_SLOT << SLOT_SHIFT | 1,
@@ -41,7 +41,7 @@ class TreeFolders:
         folder.nlink = 1  # This tells `find` that the number of subdirectories is unknown.
         return node, folder, 0, CACHE_SECONDS, 0
 
-    def above(self, view: KernelTree, directory: Inode) -> int:
+    def above(self, view: View, directory: Inode) -> int:
         """The node of a directory's `..`."""
         if directory.number == ROOT and view is not self._nodes.root:
             return NODE_OF_KIND[view.tree.kind]

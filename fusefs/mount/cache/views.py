@@ -25,7 +25,7 @@ def slot_of(tree_id: int) -> int:
     return _TREE_SLOTS[tree_id % len(_TREE_SLOTS)]
 
 
-class KernelTree:
+class View:
     """One tree as the kernel sees it."""
 
     __slots__ = ("base", "moved", "tree")

@@ -13,7 +13,7 @@ import trio
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history.following import TreeChanges, changes_of, same_tree
 from fusefs.fs.records.catalog import TreeRecord
-from fusefs.mount.cache.views import KernelTree
+from fusefs.mount.cache.views import View
 from fusefs.mount.calls import Calls
 from fusefs.mount.daemon.transition import Transitions
 from fusefs.mount.wire.front import Front
@@ -33,7 +33,7 @@ _TRIES_WHEN_GONE = 3
 class _Move(NamedTuple):
     earlier: FileSystem
     later: FileSystem
-    changes: dict[KernelTree, TreeChanges | None]
+    changes: dict[View, TreeChanges | None]
 
 
 class _CannotFollowError(ImageError):
@@ -116,7 +116,7 @@ class Follower:
             raise _CannotFollowError("an older state has been put back: mount it again")
         return _Move(earlier, later, {})
 
-    def _compare(self, move: _Move, records: dict[KernelTree, TreeRecord]) -> None:
+    def _compare(self, move: _Move, records: dict[View, TreeRecord]) -> None:
         found = changes_of(move.earlier, move.later, list(records.values()))
         move.changes.update(zip(records, found, strict=True))
 

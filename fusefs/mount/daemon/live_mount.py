@@ -17,7 +17,7 @@ from fusefs.host import mount_table, processes
 from fusefs.host.mount_table import MountEntry
 from fusefs.mount.cache.invalidation import Invalidation
 from fusefs.mount.cache.tree_folders import NODE_OF_KIND
-from fusefs.mount.cache.views import KernelTree
+from fusefs.mount.cache.views import View
 from fusefs.mount.calls import Calls
 from fusefs.mount.daemon.follower import Follower
 from fusefs.quoting import printable
@@ -112,7 +112,7 @@ class LiveMount(Mount):
         if view := self._nodes.view_of(tree):
             self._nodes.note_deleted_tree(view, NODE_OF_KIND[tree.kind])
 
-    def _locked_in(self, view: KernelTree) -> set[int]:
+    def _locked_in(self, view: View) -> set[int]:
         open_nodes = self._nodes.files.all_nodes()
         if not self._nodes.numbers_in(view, open_nodes):
             return set()

@@ -19,7 +19,7 @@ from fusefs.fs.records.inode import ROOT
 from fusefs.mount.cache.invalidation import barrier
 from fusefs.mount.cache.notices import entry_notice, inode_notice
 from fusefs.mount.cache.tree_folders import NODE_OF_KIND
-from fusefs.mount.cache.views import NUMBER_MASK, KernelTree
+from fusefs.mount.cache.views import NUMBER_MASK, View
 from fusefs.mount.calls import Calls
 from fusefs.mount.wire import protocol
 from fusefs.mount.wire.answers import Answer
@@ -46,9 +46,7 @@ class Transitions:
         for opcode in (Opcode.LOOKUP, Opcode.GETATTR, Opcode.OPEN, Opcode.OPENDIR):
             front.intercept(opcode, partial(self._gated, opcode))
 
-    async def make(
-        self, changes: dict[KernelTree, TreeChanges | None], move: Callable[[], None]
-    ) -> bool:
+    async def make(self, changes: dict[View, TreeChanges | None], move: Callable[[], None]) -> bool:
         """Call `move` at the moment that the state changes. A tree that is gone has None.
 
         Return False, and stay in the earlier state, if a tree is shown that `changes` lacks.
@@ -77,7 +75,7 @@ class Transitions:
         self._is_abandoned = True
         await self._drop_attributes(view.node_of(ROOT) for view in self._nodes.views())
 
-    def _name_notices(self, changes: dict[KernelTree, TreeChanges | None]) -> Iterator[bytes]:
+    def _name_notices(self, changes: dict[View, TreeChanges | None]) -> Iterator[bytes]:
         holds = self._nodes.holds
         for view, changed in changes.items():
             if changed is None:
@@ -93,14 +91,14 @@ class Transitions:
             }
             yield from map(barrier, self._held_of(parents))
 
-    def _nodes_in(self, changes: dict[KernelTree, TreeChanges | None]) -> set[int]:
+    def _nodes_in(self, changes: dict[View, TreeChanges | None]) -> set[int]:
         return {
             view.node_of(number)
             for view, changed in changes.items()
             for number in (changed.parents if changed else [ROOT])
         }
 
-    def _staying(self, changes: dict[KernelTree, TreeChanges | None]) -> set[int]:
+    def _staying(self, changes: dict[View, TreeChanges | None]) -> set[int]:
         """A deleted file stays as it was for whoever has it open, so nobody waits for it."""
         return {
             node
