@@ -121,3 +121,12 @@ def translated(
         for step in job:
             job.answer((yield translate(step)))
     return job.result
+
+
+def gathered(work: Generator[None, None, Result], size: int = 64) -> Generator[None, None, Result]:
+    """The same work, for that which pauses after every little piece."""
+    with Job(work) as job:
+        for count, _ in enumerate(job, 1):
+            if not count % size:
+                yield
+    return job.result

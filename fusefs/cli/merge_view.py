@@ -9,10 +9,17 @@ import sys
 from fusefs.cli.arguments import add_json, run_request
 from fusefs.cli.output import counted, print_json, warn
 from fusefs.cli.scope import scope_of
-from fusefs.commands.merging import MergeFacts, is_unsettled, merge_branch, plan_branch_merge
+from fusefs.commands.merging import (
+    ConflictFacts,
+    MergedPath,
+    MergeFacts,
+    is_unsettled,
+    merge_branch,
+    plan_branch_merge,
+)
 from fusefs.quoting import printable, quote_path
 
-_HOW_TO_SETTLE = "edit out the markers, and delete or rename each .fusefs-conflict file"
+HOW_TO_SETTLE = "edit out the markers, and delete or rename each .fusefs-conflict file"
 
 
 def add_options(parser: argparse.ArgumentParser, *, is_update: bool) -> None:
@@ -58,26 +65,30 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _show(facts: MergeFacts, word: str, *, is_plan: bool) -> None:
     """Unless it is only a plan, the output is the snapshot's name alone, as a rollback's is."""
-    lines = [
-        "\t".join([it["status"], *(quote_path(p) for p in (it["old_path"], it["path"]) if p)])
-        + "  (merged)" * it["merged"]
-        for it in (facts["changes"] if is_plan or facts["snapshot"] else ())
-    ]
-    for it in facts["conflicts"]:
-        lines.append(f"{word}\t{quote_path(it['path'])}\t{printable(it['reason'])}")
+    lines = [change_line(it) for it in (facts["changes"] if is_plan or facts["snapshot"] else ())]
+    lines += [conflict_line(it, word) for it in facts["conflicts"]]
     for line in lines:
         print(line, file=sys.stdout if is_plan else sys.stderr)
     if facts["snapshot"]:
         print(printable(facts["snapshot"]))
 
 
+def change_line(change: MergedPath) -> str:
+    paths = [quote_path(path) for path in (change["old_path"], change["path"]) if path]
+    return "\t".join([change["status"], *paths]) + "  (merged)" * change["merged"]
+
+
+def conflict_line(conflict: ConflictFacts, word: str = "conflict") -> str:
+    return f"{word}\t{quote_path(conflict['path'] or b'.')}\t{printable(conflict['reason'])}"
+
+
 def _what_next(arguments: argparse.Namespace, facts: MergeFacts) -> str:
     name, conflicts = os.fsdecode(arguments.name), counted(len(facts["conflicts"]), "conflict")
     if is_unsettled(facts):
-        return f"nothing was merged, as branch '{name}' still has {conflicts}: {_HOW_TO_SETTLE}"
+        return f"nothing was merged, as branch '{name}' still has {conflicts}: {HOW_TO_SETTLE}"
     if arguments.action == "update":
         verb = "would leave" if arguments.dry_run else "left"
-        return f"the update {verb} {conflicts} in branch '{name}': {_HOW_TO_SETTLE}"
+        return f"the update {verb} {conflicts} in branch '{name}': {HOW_TO_SETTLE}"
     remedy = "--ours or --theirs takes one side"
     if not arguments.into:
         base = ["--base", os.fsdecode(arguments.base)] if arguments.base else []

@@ -1,10 +1,10 @@
-"""What `run` and `trial` share: the folder's option, showing a trial, and keeping it."""
+"""What `run` and `trial` share: the folder's option, and showing a trial."""
 
 import argparse
 import errno
 import io
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 
 from fusefs.cli.output import counted, progress_bar, say, warn
@@ -60,26 +60,3 @@ def summarize(trials: Trials, trial: Trial) -> None:
         say(f"and {len(rest):,} more{among}")
     if not rows:
         warn("only times or hard links changed")
-
-
-def keep(trials: Trials, trial: Trial, paths: Sequence[bytes] = (), *, force: bool = False) -> None:
-    from fusefs.trial.keeping import ConflictError
-
-    cut_short = trials.why_cut_short(trial)
-    try:
-        plan = trials.keep(trial, list(paths), force=force)
-    except ConflictError as error:
-        list_conflicts(error.conflicts)
-        raise
-    if not plan["matters"]:
-        warn(f"trial '{trial.name}' had no changes to keep")
-        return
-    if cut_short:
-        warn(f"the changes may be half done, since {cut_short}")
-    what = "a part of trial '{}', and the rest waits" if plan["rest"] else "trial '{}'"
-    warn(f"kept {what.format(trial.name)}: `{trials.state.hint('trial undo')}` takes that back")
-
-
-def list_conflicts(conflicts: list[tuple[bytes, str]]) -> None:
-    for path, reason in conflicts:
-        say(f"conflict\t{quote_path(path or b'.')}\t{reason}")

@@ -1,15 +1,17 @@
 """Merging branches, and how far each has gone from the main tree."""
 
 import os
+from collections.abc import Generator, Iterable
 from typing import TYPE_CHECKING, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.commands.trees import TreeFacts, open_tree
-from fusefs.jobs import Steps
+from fusefs.jobs import Steps, gathered
 
 if TYPE_CHECKING:
     from fusefs.fs.history.merging import Merge, Merged
+    from fusefs.fs.tree.merge import Conflict, Plan
 
 _UNSETTLED = "unsettled"
 
@@ -75,7 +77,7 @@ def plan_branch_merge(
     context: Context, source: bytes | None, into: bytes | None, base: bytes | None, prefer: str
 ) -> Steps[MergeFacts]:
     merge = _merge(context, source, into, base, prefer)
-    return _facts(merge, (yield from merge.preview()))
+    return (yield from _facts(merge, (yield from merge.preview())))
 
 
 @command(Access.WRITE)
@@ -84,7 +86,7 @@ def merge_branch(
 ) -> Steps[MergeFacts]:
     """None is the main tree, so an update has no `source`. `prefer` is a side, or empty."""
     merge = _merge(context, source, into, base, prefer)
-    return _facts(merge, (yield from merge.run(context.mount)))
+    return (yield from _facts(merge, (yield from merge.run(context.mount))))
 
 
 def is_unsettled(facts: MergeFacts) -> bool:
@@ -106,32 +108,37 @@ def _merge(
     return Merge(fs, theirs, ours, snapshot, {side.value: side for side in Side}.get(prefer))
 
 
-def _facts(merge: "Merge", merged: "Merged") -> MergeFacts:
-    changes = [
-        MergedPath(
-            status=it.status,
-            path=it.path,
-            old_path=it.old_path,
-            merged=change.is_merged and it.status == "M",
-        )
-        for change in merged.plan.changes
-        for it in change.listed()
-    ]
+def _facts(merge: "Merge", merged: "Merged") -> Steps[MergeFacts]:
     we, they = (
         f"branch '{os.fsdecode(tree.name)}'" if tree.name else "the main tree"
         for tree in (merge.target, merge.source)
     )
-    conflicts = [
-        ConflictFacts(path=it.path, kind=it.kind, reason=f"{we} {it.ours}, and {they} {it.theirs}")
-        for it in merged.plan.conflicts
-    ]
-    conflicts += [
-        ConflictFacts(path=path, kind=_UNSETTLED, reason="an update left this conflict to settle")
-        for path in merged.unsettled
-    ]
+    conflicts = list_conflicts(merged.plan.conflicts, we, they)
     return {
-        "changes": sorted(changes, key=lambda change: change["path"]),
-        "conflicts": conflicts,
+        "changes": (yield from gathered(list_changes(merged.plan))),
+        "conflicts": conflicts + list_unsettled(merged.unsettled),
         "snapshot": merged.kept_as or None,
         "warnings": [*merged.warnings],
     }
+
+
+def list_changes(plan: "Plan") -> Generator[None, None, list[MergedPath]]:
+    found: list[MergedPath] = []
+    for change in plan.changes:
+        for status, path, old_path, *_ in change.listed():
+            is_merged = change.is_merged and status == "M"
+            found.append(MergedPath(status=status, path=path, old_path=old_path, merged=is_merged))
+        yield
+    return sorted(found, key=lambda change: change["path"])
+
+
+def list_conflicts(conflicts: "Iterable[Conflict]", we: str, they: str) -> list[ConflictFacts]:
+    return [
+        ConflictFacts(path=it.path, kind=it.kind, reason=f"{we} {it.ours}, and {they} {it.theirs}")
+        for it in conflicts
+    ]
+
+
+def list_unsettled(paths: Iterable[bytes]) -> list[ConflictFacts]:
+    reason = "an update left this conflict to settle"
+    return [ConflictFacts(path=path, kind=_UNSETTLED, reason=reason) for path in paths]

@@ -5,17 +5,16 @@ import os
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.commands.trees import open_tree
-from fusefs.jobs import Output, Steps
+from fusefs.jobs import Output, Steps, gathered
 from fusefs.storage import Progress
 
 if TYPE_CHECKING:
     from fusefs.fs.batch.tree import FileTree
-    from fusefs.mirror.path_tree import PathTree
 
 
 @command(Access.WRITE, file_count=1)
@@ -24,14 +23,14 @@ def mirror_folder(
 ) -> Steps[list[tuple[bytes, int]]]:
     """Copy paths from the client's folder. Returns those that could not be, each with an errno."""
     from fusefs.fs.batch.tree import FileTree
-    from fusefs.mirror import update
-    from fusefs.mirror.path_tree import check_paths
     from fusefs.transfer.folder_reader import read_paths
+    from fusefs.transfer.mirror import update
+    from fusefs.transfer.mirror.path_tree import check_paths
 
     (top,) = context.files
     if not stat.S_ISDIR(os.fstat(top).st_mode):
         raise OSError(errno.ENOTDIR, "only a folder can be mirrored")
-    check_paths([*removed, *paths])
+    yield from gathered(check_paths([*removed, *paths]))
     failures: list[tuple[bytes, int]] = []
 
     def writes(tree: FileTree) -> Iterator[int]:
@@ -50,10 +49,10 @@ def copy_paths(context: Context, source: bytes, branch: bytes, paths: list[bytes
     """Make these paths of a branch equal to those of a snapshot."""
     from fusefs.fs.records.catalog import Kind
     from fusefs.fs.tree.image import frozen
-    from fusefs.mirror import update
-    from fusefs.mirror.path_tree import check_paths
+    from fusefs.transfer.mirror import update
+    from fusefs.transfer.mirror.path_tree import check_paths
 
-    check_paths(paths)
+    yield from gathered(check_paths(paths))
     fs = context.fs
     snapshot, tree = open_tree(fs, Kind.SNAPSHOT, source), open_tree(fs, Kind.BRANCH, branch)
     with frozen(fs, snapshot) as files:
@@ -84,64 +83,26 @@ def count_refusals(context: Context) -> int:
 
 
 @command(Access.READ)
-def has_changes(context: Context, old: bytes, new: bytes) -> bool:
+def has_changes(context: Context, old: bytes, new: bytes) -> Steps[bool]:
     """Whether anything changed that is worth a question."""
-    from fusefs.mirror import changes
+    from fusefs.transfer.mirror import changes
+    from fusefs.transfer.mirror.forks import Forks
 
-    before, after = _views(context, old, new)
-    return any(changes.matters(path, before, after) for path in changes.touched(before, after))
+    with Forks(context.fs) as forks:
+        trees = forks.named(old), forks.named(new)
+        paths = yield from gathered(changes.touched(*trees))
+        return (yield from gathered(changes.any_matters(paths, *trees)))
 
 
 @command(Access.READ)
 def summarize_changes(
     context: Context, old: bytes, new: bytes, least_folded: int
 ) -> Steps[list[tuple[str, list[bytes], int]]]:
-    from fusefs.fs.history.locate import diff_by_name
-    from fusefs.mirror.summary import summarize
+    from fusefs.transfer.mirror.forks import Forks
+    from fusefs.transfer.mirror.summary import summarize
 
-    found = yield from diff_by_name(context.fs, old, new)
-    before, after = _views(context, old, new)
-    return summarize(found, before, after, least_folded)
-
-
-@command(Access.READ)
-def merge_scope(
-    context: Context, old: bytes, new: bytes, paths: list[bytes] | None
-) -> dict[str, list[bytes]]:
-    """The paths to merge, which are all that changed unless given, and what must be mirrored."""
-    from fusefs.mirror import changes
-    from fusefs.mirror.path_tree import check_paths
-
-    check_paths(paths or ())
-    before, after = _views(context, old, new)
-    paths = changes.touched(before, after) if paths is None else paths
-    alone, whole = changes.scope(paths, before, after)
-    return {"paths": paths, "alone": alone, "whole": whole}
-
-
-@command(Access.READ)
-def find_renames(context: Context, old: bytes, new: bytes) -> list[tuple[bytes, bytes]]:
-    from fusefs.mirror import changes, units
-
-    before, after = _views(context, old, new)
-    return list(units.renames(changes.touched(before, after), before, after))
-
-
-@command(Access.READ)
-def plan_merge(
-    context: Context,
-    old: bytes,
-    new: bytes,
-    paths: list[bytes],
-    chosen: list[bytes],
-    left_out: list[bytes],
-) -> dict[str, Any]:
-    from fusefs.mirror.merge import Merge
-    from fusefs.mirror.path_tree import PathTree, check_paths
-
-    check_paths([*paths, *chosen, *left_out])
-    before, after = _views(context, old, new)
-    return Merge(before, after, PathTree(context.fs.main), left_out).plan(paths, chosen)
+    with Forks(context.fs) as forks:
+        return (yield from summarize(forks.named(old), forks.named(new), least_folded))
 
 
 @command(Access.READ)
@@ -149,10 +110,10 @@ def export_files(context: Context, snapshot: bytes, paths: list[bytes]) -> Steps
     """Output a tar file, in which each of these files is named after its place in the list."""
     from fusefs.fs.records.catalog import Kind
     from fusefs.fs.tree.entry import Entry, entry_of
-    from fusefs.mirror.path_tree import PathTree, check_paths
+    from fusefs.transfer.mirror.path_tree import PathTree, check_paths
     from fusefs.transfer.tar_writer import write_tar
 
-    check_paths(paths)
+    yield from gathered(check_paths(paths))
     view = PathTree(open_tree(context.fs, Kind.SNAPSHOT, snapshot))
 
     def entries() -> Iterator[Entry]:
@@ -164,11 +125,3 @@ def export_files(context: Context, snapshot: bytes, paths: list[bytes]) -> Steps
 
     for chunk in write_tar(entries()):
         yield Output(chunk)
-
-
-def _views(context: Context, *names: bytes) -> "list[PathTree]":
-    from fusefs.fs.history.locate import named_tree
-    from fusefs.mirror.path_tree import PathTree
-
-    context.fs.flush()
-    return [PathTree(named_tree(context.fs, name)) for name in names]

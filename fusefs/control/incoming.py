@@ -13,7 +13,7 @@ from fusefs.failures import malformed
 from fusefs.fs.file_system import FileSystem
 
 # The commands, and all that they import only as they run.
-_PACKAGES = ("commands", "fs", "mirror", "stream", "transfer")
+_PACKAGES = ("commands", "fs", "stream", "transfer")
 _PLAIN_TYPES = (bool, int, str, bytes, NoneType)
 _IDS = range((1 << 32) - 1)
 # An argument has one meaning in every request that takes it.

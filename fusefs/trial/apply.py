@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from fusefs.fs.tree import repositories
 from fusefs.host import linux
-from fusefs.mirror import units
 from fusefs.transfer.entry import ancestors
+from fusefs.transfer.mirror import units
 from fusefs.trial import times
 from fusefs.trial.folder import (
     Attributes,

@@ -10,9 +10,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from fusefs.commands.command import Request
-from fusefs.commands.diff import diff
 from fusefs.commands.trees import delete_tree, list_trees
-from fusefs.commands.trial import count_refusals, export_files, find_renames
+from fusefs.commands.trial import count_refusals, export_files
 from fusefs.control import target
 from fusefs.host import mount_table, namespaces, proc
 from fusefs.host.paths import sync_name
@@ -50,16 +49,6 @@ class Image:
             if error.errno != errno.ENOSYS:
                 raise
             return 0
-
-    def renames(self, old: bytes, new: bytes) -> list[tuple[bytes, bytes]]:
-        """The daemon of an earlier release knows only those that kept their inode."""
-        try:
-            return self.ask(find_renames(old, new))
-        except OSError as error:
-            if error.errno != errno.ENOSYS:
-                raise
-        changes = self.ask(diff(old, new))
-        return [(it["old_path"], it["path"]) for it in changes if it["old_path"]]
 
     def create(self) -> None:
         state = self._state

@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing
 from typing import NamedTuple
@@ -36,6 +36,11 @@ def signature_of(it: os.stat_result) -> bytes:
     """A Status as text, which is quick to store and to compare."""
     fields = it.st_ino, it.st_ctime_ns, it.st_mtime_ns, it.st_size, it.st_mode, it.st_nlink
     return b"%d %d %d %d %d %d" % fields
+
+
+def has_unseen_links(signatures: dict[bytes, bytes]) -> bool:
+    files = Counter(it for it in map(Status.of, signatures.values()) if not stat.S_ISDIR(it.mode))
+    return any(count < status.links for status, count in files.items())
 
 
 class Scan:

@@ -20,6 +20,8 @@ Warn = Callable[[str], None]
 _STATE = re.compile(r"/(trials|\.fusefs-trials-\d+)/[0-9a-f]{32}\Z")
 _MOUNT_OF_TRIALS = re.compile(r"/trials/[0-9a-f]{32}/mount\Z")
 
+WITH_CONFLICTS = "trial.conflicts"
+
 
 class Trial(NamedTuple):
     name: str
@@ -28,13 +30,18 @@ class Trial(NamedTuple):
     created_ns: int
     command: list[str]
 
+    @property
+    def had_conflicts(self) -> bool:
+        """Whether an update left some. The name says so, since version 1.1 takes no new field."""
+        return self.branch.startswith(WITH_CONFLICTS.encode())
+
 
 class Keep(NamedTuple):
     """What it takes to undo one."""
 
     trial: Trial
     before: bytes  # The folder, as far as the keep looked at it.
-    after: bytes  # The trial. The keep took `paths` from it.
+    after: bytes  # What the keep made of it. Only `paths` count, as 1.1 stored the trial here.
     paths: Sequence[bytes]
     overwritten: Sequence[bytes] = ()  # Those at which --force replaced the folder's own changes.
     inexact: Sequence[bytes] = ()  # Those whose mode, owner or xattrs the host did not take.
@@ -56,6 +63,9 @@ class Record(NamedTuple):
 
     def with_newest(self, trial: Trial) -> "Record":
         return self._replace(trials=(*self.without(trial).trials, trial))
+
+    def replacing(self, trial: Trial, new: Trial) -> "Record":
+        return self._replace(trials=tuple(new if it == trial else it for it in self.trials))
 
     def named(self, name: str) -> Trial | None:
         return next((trial for trial in self.trials if trial.name == name), None)

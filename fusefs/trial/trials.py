@@ -14,7 +14,7 @@ from contextlib import (
     nullcontext,
     suppress,
 )
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fusefs.commands.command import Request
 from fusefs.commands.trees import create_branch, create_snapshot
@@ -30,7 +30,7 @@ from fusefs.trial.refresh import Refresh
 from fusefs.trial.state import State, Trial, Warn, new_tree_name
 
 if TYPE_CHECKING:
-    from fusefs.trial.keeping import ProgressBar
+    from fusefs.trial.keeping import Keeper, ProgressBar
 
 _MAX_NAMED = 10
 _IN_VAULT = os.fsencode(places.IN_VAULT)
@@ -145,7 +145,7 @@ class Trials:
         image.ask(create_snapshot(name=base, branch=None))
         if trial and (newer := self.summarize(trial.base, base)):
             if self.has_changes(trial):
-                self._warn(_staleness(trial, newer))
+                self._warn(_staleness(trial, newer, state.hint("trial update", trial.name)))
             else:  # It has nothing to lose by starting again from the folder as it is now.
                 record, trial = record.without(trial), None
         is_new = trial is None
@@ -263,20 +263,14 @@ class Trials:
     def has_changes(self, trial: Trial) -> bool:
         return self.image.ask(has_changes(trial.base, trial.branch))
 
-    def keep(self, trial: Trial, chosen: list[bytes], *, force: bool) -> dict[str, Any]:
+    def keeper(self, trial: Trial | None) -> "Keeper":
+        """For one keep, undo or update of the trial, which is claimed."""
         from fusefs.trial.keeping import Keeper
 
         self.state.refuse_if_gone()
-        self.claim(trial)
-        return Keeper(self.state, self._warn, self._progress_bar).keep(trial, chosen, force)
-
-    def undo(self, *, force: bool) -> Trial:
-        from fusefs.trial.keeping import Keeper
-
-        self.state.refuse_if_gone()
-        if keep := self.state.load().last_keep:
-            self.claim(keep.trial)
-        return Keeper(self.state, self._warn, self._progress_bar).undo(force)
+        if trial:
+            self.claim(trial)
+        return Keeper(self.state, self._warn, self._progress_bar)
 
     def discard(self, trial: Trial) -> None:
         self.claim(trial)
@@ -306,10 +300,10 @@ class Trials:
         state.remove()
 
 
-def _staleness(trial: Trial, newer: list[Row]) -> str:
+def _staleness(trial: Trial, newer: list[Row], update: str) -> str:
     first = os.fsdecode(newer[0][1][-1])
     more = f" and {len(newer) - 1:,} more" if len(newer) > 1 else ""
     return (
         f"trial '{trial.name}' is stale, and does not see what has changed in the folder since it "
-        f"began ({first}{more}): keep or discard it to start afresh"
+        f"began ({first}{more}): `{update}` brings that in"
     )

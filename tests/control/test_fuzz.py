@@ -92,6 +92,26 @@ REQUESTS = {
     "summarize_changes": {"old": b"first", "new": b"new", "least_folded": 5},
     "merge_scope": {"old": b"first", "new": b"new", "paths": None},
     "plan_merge": {"old": b"first", "new": b"new", "paths": [b""], "chosen": [], "left_out": []},
+    "plan_keep": {
+        "old": b"first",
+        "new": b"new",
+        "paths": [b"", b"kept"],
+        "chosen": [b""],
+        "left_out": [],
+        "save_as": [],
+        "inexact": [],
+        "merges_lines": True,
+        "force": True,
+    },
+    "update_trial": {
+        "old": b"first",
+        "new": b"new",
+        "label": b"1",
+        "base": b"base",
+        "branch": b"updated",
+        "branch_if_conflicts": b"conflicts",
+    },
+    "find_unsettled": {"old": b"first", "new": b"new"},
     "export_files": {"snapshot": b"first", "paths": [b"kept"]},
 }
 ODD_VALUES = [

@@ -92,6 +92,37 @@ def test_a_kill_at_any_step_is_finished_or_taken_back(project, monkeypatch, verb
     assert outcomes == {True, False} and step > 25
 
 
+def test_a_merge_that_is_killed_is_finished_or_taken_back(project):
+    shell(project.path, "seq 9 > a; mkdir d; echo 1 > d/f")
+    shell(project.begin(), "sed -i s/1/trial/ a; mv d e")
+    shell(project.path, "sed -i s/9/mine/ a; echo mine > d/new")
+    before = contents(project.path, times=False)
+    assert project.trial("keep", "--merge") == 0
+    after, outcomes = contents(project.path, times=False), set()
+    for step in itertools.count(step=5):
+        assert project.names() or project.trial("undo") == 0
+        start = contents(project.path)
+        if not is_killed_at(step, project, "keep", "--merge"):
+            break
+        assert project.trial("list") == 0
+        outcomes.add(check_all_or_nothing(project, True, start, before, after))
+    assert outcomes == {True, False}
+
+
+def test_an_update_that_is_killed_leaves_the_trial_as_it_was_or_updated(project, capsys):
+    shell(project.path, "seq 9 > a")
+    shell(project.begin(), "sed -i s/1/trial/ a")
+    shell(project.path, "sed -i s/9/mine/ a; echo mine > new")
+    for step in itertools.count():
+        is_killed = is_killed_at(step, project, "update")
+        assert project.trial("diff") == 0
+        assert capsys.readouterr().out == "M\ta\n"
+        if not is_killed:
+            break
+    assert step > 2 and project.trial("keep") == 0
+    assert shell(project.path, "cat a new").split() == ["trial", *"2345678", "mine", "mine"]
+
+
 def test_a_failure_at_any_step_leaves_all_or_nothing(project, monkeypatch):
     before, after = prepare(project)
 

@@ -53,6 +53,9 @@ def test_whatever_both_sides_did_a_refusal_changes_nothing_and_a_keep_can_be_und
         before, tried = contents(project.path), without_links(contents(copy, times=False))
         ours = without_links(contents(project.path, times=False))
         outcomes.add(code := project.trial("keep"))
+        for path in {*base, *tried}:
+            old, mine, other = (it.get(path) for it in (base, ours, tried))
+            assert code or old in (mine, other) or mine == other, (seed, path)
         if code:
             assert contents(project.path) == before, seed
             assert project.trial("keep", "--force") == 0, seed
@@ -251,3 +254,12 @@ def test_histories_that_diverged_are_never_mixed(project, capsys):
     assert contents(project.path, times=False) == tried
     assert project.trial("undo") == 0
     assert contents(project.path, times=False) == before
+
+
+def test_force_replaces_a_folder_that_stands_at_the_old_name_of_a_new_link(project):
+    shell(project.path, "echo 1 > a")
+    shell(project.begin(), "ln a b")
+    shell(project.path, "rm a; mkdir a; echo mine > a/file")
+    assert project.trial("keep") == 1
+    assert project.trial("keep", "--force") == project.trial("undo") == 0
+    assert shell(project.path, "ls; cat a/file") == "a\nmine\n"

@@ -123,6 +123,13 @@ def test_a_path_brings_the_other_ends_of_its_renames(project, capsys):
     assert not (project.path / "d").exists()
 
 
+def test_a_path_that_deletes_a_file_names_what_may_be_its_copy(project, capsys):
+    shell(project.path, "echo 1 > x")
+    shell(project.begin(), "cp x y; rm x")
+    assert project.trial("keep", "--path", "x") == 0
+    assert "deleted x, and left y in the trial" in capsys.readouterr().err
+
+
 def test_a_file_that_both_sides_renamed_is_a_conflict(project):
     shell(project.path, "echo 1 > a")
     shell(project.begin(), "mv a b")

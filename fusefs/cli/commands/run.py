@@ -166,8 +166,10 @@ def _show_patch(trials: Trials, trial: Trial) -> None:
 
 
 def _keep(trials: Trials, trial: Trial) -> None:
+    from fusefs.cli import trial_keeping
+
     try:
-        trial_review.keep(trials, trial)
+        trial_keeping.keep(trials, trial)
     except BaseException:
         with suppress(OSError):
             if trials.state.load().named(trial.name):

@@ -34,11 +34,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         return added
 
     add_json(add("list", "list the folder's trials, newest last, and the space they take"))
-    add_diff_options(add("diff", "list the paths that a trial changed", named=True))
+    diff = add("diff", "list the paths that a trial changed, or compare two", named=True)
+    diff.add_argument("other", metavar="OTHER", nargs="?", help="show how this differs from NAME")
+    add_diff_options(diff)
     keep = add("keep", "apply a trial's changes to the folder: all, or none", named=True)
     add_repeated(
         keep, "--path", "PATH", "only this file or folder, and leave the rest in the trial"
     )
+    keep.add_argument(
+        "--merge", action="store_true", help="merge what the folder changed too, down to lines"
+    )
+    keep.add_argument("-n", "--dry-run", action="store_true", help="only print the plan")
+    add_json(keep)
+    keep.add_argument(
+        "--as-branch", metavar="GITBRANCH", help="make a git branch of it, and change no file"
+    )
+    add_json(add("update", "bring the folder's later changes into a trial", named=True))
     add("discard", "throw a trial away", named=True)
     undo = add("undo", "take back the last keep, and bring its trial back; again, the one before")
     clean = add("clean", "remove all that is stored for the folder")
@@ -63,21 +74,22 @@ def run(arguments: argparse.Namespace) -> None:
         if action == "diff":
             with trials.working():
                 trial = trials.state.find(arguments.name)
-            return show_diff(arguments, trials.read, trial.base, trial.branch)
+                other = None if arguments.other is None else trials.state.find(arguments.other)
+            trees = (trial.branch, other.branch) if other else (trial.base, trial.branch)
+            return show_diff(arguments, trials.read, *trees)
         if action == "clean":
             return _clean(arguments, trials)
         with trials.working():
             if action == "list":
                 _list(arguments, trials)
-            elif action == "undo":
-                _undo(arguments, trials)
-            elif action == "keep":
-                trial = trials.state.find(arguments.name)
-                trial_review.keep(trials, trial, arguments.paths, force=arguments.force)
-            else:
+            elif action == "discard":
                 trial = trials.state.find(arguments.name)
                 trials.discard(trial)
                 warn(f"discarded trial '{trial.name}'")
+            else:
+                from fusefs.cli import trial_keeping
+
+                trial_keeping.run(arguments, trials)
     return None
 
 
@@ -112,17 +124,6 @@ def _list(arguments: argparse.Namespace, trials: Trials) -> None:
         if gone and os.path.isdir(mark.path):
             gone += f": reach it with -C {shlex.quote(path)}"
         print(printable(f"{format_size(other_bytes)} is stored for {mark.path}{gone}"))
-
-
-def _undo(arguments: argparse.Namespace, trials: Trials) -> None:
-    from fusefs.trial.keeping import ConflictError
-
-    try:
-        trial = trials.undo(force=arguments.force)
-    except ConflictError as error:
-        trial_review.list_conflicts(error.conflicts)
-        raise
-    warn(f"the keep is undone, and its changes wait in trial '{trial.name}'")
 
 
 def _clean(arguments: argparse.Namespace, trials: Trials) -> None:

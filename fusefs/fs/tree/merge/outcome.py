@@ -58,6 +58,9 @@ class Outcome:
         """Ask only once the shape is settled."""
         return sorted(self._prefix(folder).path(name) for folder, name in self.places(file))
 
+    def forget_paths(self) -> None:
+        self._prefixes = {ROOT: TOP}
+
     def known_path(self, file: int) -> bytes:
         paths = self.ours.paths(file) or self.base.paths(file) or self.theirs.paths(file)
         return paths[0] if paths else b""

@@ -8,21 +8,15 @@ from fusefs.fs.tree.merge import shape, units
 from fusefs.fs.tree.merge.files import merge_file
 from fusefs.fs.tree.merge.outcome import Decision, Outcome
 from fusefs.fs.tree.merge.plan import Change, Plan, Rules, Side
-from fusefs.fs.tree.merge.sides import Changed, Deeds, State, Work, data_differs
-from fusefs.jobs import Job
-
-_PAUSES_PER_STEP = 64
+from fusefs.fs.tree.merge.sides import Changed, State, Work, data_differs
+from fusefs.jobs import gathered
 
 
 def merge(
     base: ImageTree, ours: ImageTree, theirs: ImageTree, rules: Rules | None = None
 ) -> Generator[None, None, Plan]:
     """What to do to ours, so that it has their changes too. Freeze the trees first."""
-    with Job(_plan(State(base), ours, theirs, rules or Rules())) as job:
-        for count, _ in enumerate(job, 1):
-            if not count % _PAUSES_PER_STEP:
-                yield
-    return job.result
+    return gathered(_plan(State(base), ours, theirs, rules or Rules()))
 
 
 def _plan(
@@ -58,19 +52,26 @@ def _plan(
 
 
 def _refuse_moved_work(outcome: Outcome) -> Work:
-    ours, theirs = outcome.ours, outcome.theirs
+    """Work in a folder that the other side moved conflicts. If the mover wins, it is dropped."""
+    base, ours, theirs = outcome.base, outcome.ours, outcome.theirs
+    overruled = []
     for side, other in ((ours, theirs), (theirs, ours)):
-        if any(other.did(file).places and other.base.node(file) for file in other.touched):
+        if any(other.did(file).places and base.node(file) for file in other.touched):
             for file in side.changed():
-                is_apart = other.did(file) == Deeds() and file not in outcome.disputed
-                if (
-                    is_apart
-                    and side.node(file)
-                    and outcome.paths(file) not in ([], side.paths(file))
-                ):
+                yield
+                if any(other.did(file)) or file in outcome.disputed:
+                    continue
+                has_left = side.did(file).places and other.paths(file) != base.paths(file)
+                if has_left or outcome.paths(file) not in ([], side.paths(file)):
                     deeds = side.describe(file), "renamed a folder that holds it"
                     outcome.conflict(file, "renamed", deeds if side is ours else deeds[::-1])
-                yield
+                    overruled += [file] * (other is outcome.winner)
+    for file in overruled:
+        outcome.take(file, outcome.winner)
+        yield
+    if overruled:
+        outcome.forget_paths()
+        yield from shape.settle(outcome)
 
 
 def _change(outcome: Outcome, file: int, decision: Decision) -> Generator[None, None, list[Change]]:

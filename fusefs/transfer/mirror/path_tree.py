@@ -4,7 +4,7 @@ import errno
 import os
 import posixpath
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -15,16 +15,17 @@ from fusefs.fs.tree import repositories
 from fusefs.fs.tree.image import ImageTree, Locator
 from fusefs.fs.tree.prefixes import TOP
 from fusefs.fs.tree.resolve import Finder
-from fusefs.fs.tree.same import probe_data
+from fusefs.fs.tree.same import Answer, probe_data
 from fusefs.fs.tree.walk import Walk
 
 _MAX_INDEX_BYTES = 256 << 20
 
 
-def check_paths(given: Iterable[bytes]) -> None:
+def check_paths(given: Iterable[bytes]) -> Generator[None, None, None]:
     for path in given:
         if path and not all(map(is_valid_name, path.split(b"/"))):
             raise OSError(errno.EINVAL, "it is not a plain relative path", path)
+        yield
 
 
 class Attributes(NamedTuple):
@@ -60,31 +61,38 @@ class PathTree(ImageTree):
         return Attributes(inode.mode, (inode.uid, inode.gid), values)
 
 
-def is_same(path: bytes, one: PathTree, other: PathTree) -> bool:
+def is_same(path: bytes, one: PathTree, other: PathTree) -> Answer:
     """Whether a path holds the same in two trees, apart from times and from what a folder holds."""
     first, second = one.find(path), other.find(path)
     if first is None or second is None:
         return first is second
     if repositories.is_index(path) and _has_same_index(path, one, other):
         return True
+    if not have_same_attributes(one, first, other, second):
+        return False
+    return (yield from has_same_data(one, first, other, second))
+
+
+def have_same_attributes(one: PathTree, first: Inode, other: PathTree, second: Inode) -> bool:
     ours, theirs = one.attributes(first), other.attributes(second)
     if first.uid != second.uid and os.geteuid():  # A keep could not give the file to its owner.
-        ours, theirs = ours._replace(owner=None), theirs._replace(owner=None)
-    return ours == theirs and has_same_data(one, first, other, second)
+        return ours._replace(owner=None) == theirs._replace(owner=None)
+    return ours == theirs
 
 
-def has_same_contents(path: bytes, one: PathTree, other: PathTree) -> bool:
-    """The same, whatever its mode, owner and xattrs."""
-    first, second = one.find(path), other.find(path)
-    if first is None or second is None:
-        return first is second
-    return has_same_data(one, first, other, second) or (
-        repositories.is_index(path) and _has_same_index(path, one, other)
-    )
+def has_same_data(one: PathTree, first: Inode, other: PathTree, second: Inode) -> Answer:
+    for differs in probe_data(one, first, other, second):
+        if differs:
+            return False
+        yield
+    return True
 
 
-def has_same_data(one: PathTree, first: Inode, other: PathTree, second: Inode) -> bool:
-    return not any(probe_data(one, first, other, second))
+def is_same_file(one: PathTree, first: Inode, other: PathTree, second: Inode) -> Answer:
+    """Whether they have the same data under the same names, whatever their numbers."""
+    if sorted(one.paths_of(first.number)) != sorted(other.paths_of(second.number)):
+        return False
+    return (yield from has_same_data(one, first, other, second))
 
 
 def _has_same_index(path: bytes, one: PathTree, other: PathTree) -> bool:

@@ -1,23 +1,35 @@
 """A diff in few lines, for the question whether to keep it."""
 
 from collections import Counter
+from collections.abc import Generator
 
-from fusefs.fs.history.selection import fold
+from fusefs.fs.history.selection import Folding
 from fusefs.fs.tree import repositories
-from fusefs.fs.tree.diff import PathChange
-from fusefs.mirror.path_tree import PathTree, is_same
+from fusefs.fs.tree.diff import changes
+from fusefs.jobs import gathered
+from fusefs.transfer.mirror.path_tree import PathTree, is_same
+
+Row = tuple[str, list[bytes], int]
 
 
-def summarize(
-    changes: list[PathChange], old: PathTree, new: PathTree, least_folded: int
-) -> list[tuple[str, list[bytes], int]]:
+def summarize(old: PathTree, new: PathTree, least_folded: int) -> Generator[None, None, list[Row]]:
     """Each row is a status, one or two paths, and how many files of a folder it stands for.
 
     A repository has a row "M" for what changed in it, and a row "d" for the objects that it lost.
     """
-    rows: list[tuple[str, list[bytes], int]] = []
+    folding = Folding(least_folded)
+    for found in changes(old, new):
+        if found:
+            folding.add(found)
+        else:
+            yield
+    return (yield from gathered(_rows(folding, old, new)))
+
+
+def _rows(folding: Folding, old: PathTree, new: PathTree) -> Generator[None, None, list[Row]]:
+    rows: list[Row] = []
     in_repositories: Counter[tuple[str, bytes]] = Counter()
-    for change, files in fold(changes, least_folded):
+    for change, files in folding.rows():
         path, status = change.path, change.status
         top = repositories.repository_of(path)
         if (
@@ -27,8 +39,10 @@ def summarize(
         ):
             rows.append((status, [it for it in (change.old_path, path) if it], files))
         elif not (new.is_folder(path) or old.is_folder(path)):
-            in_repositories["d" if status == "D" else "M", top] += not is_same(path, old, new)
+            is_changed = not (yield from is_same(path, old, new))
+            in_repositories["d" if status == "D" else "M", top] += is_changed
         elif files or status == "R":
             in_repositories["d" if status == "D" else "M", top] += files or 1
+        yield
     rows += [(status, [top], count) for (status, top), count in in_repositories.items() if count]
     return sorted(rows, key=lambda row: row[1][-1])

@@ -10,8 +10,8 @@ from fusefs.fs.posix import attributes
 from fusefs.fs.tree import copy as copying
 from fusefs.fs.tree.entry import Entry, entry_of
 from fusefs.fs.tree.image_writer import ImageWriter
-from fusefs.mirror.path_tree import PathTree
 from fusefs.transfer.entry import Notes
+from fusefs.transfer.mirror.path_tree import PathTree
 from fusefs.transfer.tree_writer import TreeWriter
 
 
@@ -35,8 +35,11 @@ def copy(source: FileTree, tree: FileTree, paths: list[bytes]) -> Iterator[int]:
     """The folders above the paths keep their times."""
     view, target = PathTree(source), PathTree(tree)
     paths = sorted(paths, key=lambda path: path.split(b"/"))
-    above = map(target.find, set(map(posixpath.dirname, paths)).difference(paths))
-    times_ns = {folder.number: folder.mtime_ns for folder in above if folder}
+    times_ns = {}
+    for path in set(map(posixpath.dirname, paths)).difference(paths):
+        if folder := target.find(path):
+            times_ns[folder.number] = folder.mtime_ns
+        yield 0
 
     def entries() -> Iterator[Entry]:
         firsts: dict[int, bytes] = {}
@@ -52,3 +55,4 @@ def copy(source: FileTree, tree: FileTree, paths: list[bytes]) -> Iterator[int]:
     for number, mtime_ns in times_ns.items():
         if folder := tree.find(number):
             attributes.change(tree, folder, mtime_ns=mtime_ns)
+        yield 0

@@ -1,0 +1,222 @@
+"""What a keep, an undo and an update ask of a folder's image. Each is the one merge.
+
+`old` is the tree that changes were made to, and `new` has them. The main tree mirrors the folder.
+"""
+
+from typing import TYPE_CHECKING, Any, TypedDict
+
+from fusefs.commands.command import Access, command
+from fusefs.commands.context import Context
+from fusefs.commands.merging import (
+    ConflictFacts,
+    MergedPath,
+    MergeFacts,
+    list_changes,
+    list_conflicts,
+    list_unsettled,
+)
+from fusefs.jobs import Steps, gathered
+from fusefs.transfer.entry import ancestors
+
+if TYPE_CHECKING:
+    from fusefs.fs.tree.merge import Conflict
+
+
+class Scope(TypedDict):
+    paths: list[bytes]  # To merge.
+    alone: list[bytes]  # To mirror first.
+    whole: list[bytes]  # To mirror with all below them.
+
+
+class _Outcome(TypedDict):
+    actions: list[tuple[bytes, str, bytes, dict[str, Any]]]
+    paths: list[bytes]  # Those of the folder that change.
+    staying: list[bytes]  # Folders that would go, if they held nothing else.
+    matters: bool  # Whether the chosen changes are worth an undo.
+    rest: list[bytes]  # The paths that were not chosen.
+
+
+class ForcedPlan(_Outcome):
+    conflicts: list[tuple[bytes, str]]
+
+
+class KeepPlan(_Outcome):
+    changes: list[MergedPath]
+    conflicts: list[ConflictFacts]
+    mergeable: list[bytes]  # The conflicts that merging lines would settle.
+    may_have_moved: bool  # Whether files are gone that a mirror of the whole folder might find.
+
+
+@command(Access.READ)
+def merge_scope(
+    context: Context, old: bytes, new: bytes, paths: list[bytes] | None
+) -> Steps[Scope]:
+    """The paths to merge are all that changed, unless they are given."""
+    from fusefs.transfer.mirror import changes
+    from fusefs.transfer.mirror.forks import Forks
+    from fusefs.transfer.mirror.path_tree import check_paths
+
+    yield from gathered(check_paths(paths or ()))
+    with Forks(context.fs) as forks:
+        trees = forks.named(old), forks.named(new)
+        if paths is None:
+            paths = yield from gathered(changes.touched(*trees))
+        alone, whole = yield from gathered(changes.scope(paths, *trees))
+    return {"paths": paths, "alone": [*alone], "whole": [*whole]}
+
+
+@command(Access.READ)
+def find_renames(context: Context, old: bytes, new: bytes) -> Steps[list[tuple[bytes, bytes]]]:
+    from fusefs.transfer.mirror import changes
+    from fusefs.transfer.mirror.forks import Forks
+
+    with Forks(context.fs) as forks:
+        trees = forks.named(old), forks.named(new)
+        paths = yield from gathered(changes.touched(*trees))
+        return (yield from gathered(changes.renames(paths, *trees)))
+
+
+@command(Access.READ)
+def find_unsettled(context: Context, old: bytes, new: bytes) -> Steps[list[ConflictFacts]]:
+    from fusefs.fs.tree.merge import unsettled
+    from fusefs.transfer.mirror.forks import Forks
+
+    with Forks(context.fs) as forks:
+        return list_unsettled((yield from unsettled(forks.named(old), forks.named(new))))
+
+
+@command(Access.WRITE)
+def plan_keep(
+    context: Context,
+    old: bytes,
+    new: bytes,
+    paths: list[bytes],
+    chosen: list[bytes],
+    left_out: list[bytes],
+    save_as: list[bytes],
+    inexact: list[bytes],
+    merges_lines: bool = False,
+    force: bool = False,
+    is_whole: bool = False,
+    is_undo: bool = False,
+) -> Steps[KeepPlan]:
+    """Merge those of `paths` that lie in any of `chosen`. Conflicts give no actions, but by force.
+
+    `save_as` names snapshots to make of the folder before and after. The actions copy from the
+    second. The mirror must have what `merge_scope` asked for, or if it `is_whole` all the folder.
+    """
+    from fusefs.fs.tree.merge import Rules, Side, merge
+    from fusefs.transfer.mirror import changes
+    from fusefs.transfer.mirror.actions import Actions
+    from fusefs.transfer.mirror.forks import Forks
+    from fusefs.transfer.mirror.path_tree import check_paths
+    from fusefs.transfer.mirror.sides import FolderSide, Part
+
+    yield from gathered(check_paths([*paths, *chosen, *left_out]))
+    with Forks(context.fs) as forks:
+        base, tried = forks.named(old), forks.named(new)
+        part, folder = Part(base, tried), FolderSide(forks, base, inexact)
+        theirs = yield from part.tree(forks, paths, chosen, left_out)
+        alone, whole = yield from gathered(changes.scope(paths, base, tried))
+        yield from gathered(folder.look(alone, {b""} if is_whole else whole))
+        spared = set(left_out)
+        if is_undo:
+            spared |= yield from gathered(folder.hide_additions(theirs, alone))
+        ours = yield from folder.tree()
+        prefer = Side.THEIRS if force else Side.OURS
+        plan = yield from merge(base, ours, theirs, Rules(merges_lines, not merges_lines, prefer))
+        conflicts, mergeable, after, actions = plan.conflicts, list[bytes](), ours, None
+        if force or not conflicts:
+            after = yield from forks.merged(plan, ours, theirs)
+            actions = Actions(ours, after)
+            yield from gathered(actions.find(spared))
+            for tree, name in zip((ours, after), save_as, strict=False):
+                forks.save(tree, name)
+        elif not (merges_lines or is_undo):
+            remaining = (yield from merge(base, ours, theirs)).conflicts
+            conflicts, mergeable = _compare(conflicts, remaining)
+        listed = list_conflicts(conflicts, "the folder", "the trial")
+        for facts, conflict in zip(listed, conflicts, strict=True) if is_undo else ():
+            facts["reason"] = f"since the keep, the folder {conflict.ours}"
+        return KeepPlan(
+            actions=actions.actions if actions else [],
+            paths=sorted(actions.paths) if actions else [],
+            staying=actions.staying if actions else [],
+            matters=part.matters,
+            rest=part.rest,
+            changes=(yield from gathered(list_changes(plan))),
+            conflicts=listed,
+            mergeable=mergeable,
+            may_have_moved=folder.lacks_files,
+        )
+
+
+def _compare(
+    strict: "list[Conflict]", remaining: "list[Conflict]"
+) -> "tuple[list[Conflict], list[bytes]]":
+    """Both lists as one, and the paths that only the strict one has, with none above or below."""
+    paths = {it.path for it in remaining}
+    above = {folder for path in paths for folder in ancestors(path)}
+    mergeable = [
+        it.path
+        for it in strict
+        if it.path not in above and paths.isdisjoint([it.path, *ancestors(it.path)])
+    ]
+    return sorted({it.path: it for it in [*strict, *remaining]}.values()), mergeable
+
+
+@command(Access.WRITE)
+def plan_merge(
+    context: Context,
+    old: bytes,
+    new: bytes,
+    paths: list[bytes],
+    chosen: list[bytes],
+    left_out: list[bytes],
+) -> Steps[ForcedPlan]:
+    """For clients of version 1.1. They copy from `new`, which is right while no lines merge."""
+    plan = yield from plan_keep(old, new, paths, chosen, left_out, [], [], force=True).steps(
+        context
+    )
+    return ForcedPlan(
+        actions=plan["actions"],
+        paths=plan["paths"],
+        staying=plan["staying"],
+        matters=plan["matters"],
+        rest=plan["rest"],
+        conflicts=[(it["path"], it["reason"]) for it in plan["conflicts"]],
+    )
+
+
+@command(Access.WRITE)
+def update_trial(
+    context: Context,
+    old: bytes,
+    new: bytes,
+    label: bytes,
+    base: bytes,
+    branch: bytes,
+    branch_if_conflicts: bytes,
+) -> Steps[MergeFacts]:
+    """Make a `branch` with the changes of the trial and of the folder, and its `base`."""
+    from fusefs.fs.records.catalog import Kind
+    from fusefs.fs.tree.merge import Rules, merge
+    from fusefs.transfer.mirror.forks import Forks
+    from fusefs.transfer.mirror.sides import FolderSide, with_new_times
+
+    with Forks(context.fs) as forks:
+        start, ours = forks.named(old), forks.named(new)
+        folder = FolderSide(forks, start)
+        yield from gathered(folder.look(set(), {b""}))
+        theirs = yield from folder.tree()
+        plan = yield from merge(start, ours, theirs, Rules(labels=(b"trial " + label, b"folder")))
+        merged = yield from forks.merged(plan, ours, theirs)
+        merged, theirs = yield from with_new_times(forks, plan, merged, theirs)
+        forks.save(theirs, base)
+        forks.save(merged, branch_if_conflicts if plan.conflicts else branch, Kind.BRANCH)
+        return {
+            "changes": (yield from gathered(list_changes(plan))),
+            "conflicts": list_conflicts(plan.conflicts, "the trial", "the folder"),
+            "snapshot": None,
+            "warnings": [],
+        }
