@@ -23,6 +23,7 @@ from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_MASK, NO_PAGE, PageId, de
 from fusefs.storage.page_recycler import RECYCLER_ROOT
 from fusefs.storage.progress import Progress
 from fusefs.storage.transactions.transaction import ROOT_COUNT
+from fusefs.storage.trees.page_sums import SUMS_ROOT
 from fusefs.storage.trees.sparse_bitmap import SparseBitmap
 
 _STEP_KEYS = 1024
@@ -150,6 +151,10 @@ class Survey:
         for gap in self.gaps:
             if gap.owner == RECYCLER_ROOT:
                 self.findings.tally("the recycler's set is damaged", describe(gap.page_id))
+            elif gap.owner == SUMS_ROOT:
+                self.findings.tally(
+                    "page sums, which only save time, are lost", describe(gap.page_id)
+                )
             else:
                 self.findings.tally("metadata is lost", describe(gap.page_id), lossy=True)
         yield from self.graft_over(self.walk)
