@@ -11,7 +11,7 @@ import sys
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Literal, Protocol
 
 from fusefs.cli.arguments import add_excludes, add_json, add_repeated
 from fusefs.cli.output import counted, flush_standard_output, standard_output, warn
@@ -23,8 +23,7 @@ from fusefs.sizes import format_size
 
 if TYPE_CHECKING:
     from fusefs.cli.patches import Sides
-
-Change = dict[str, Any]
+    from fusefs.fs.history.review import Change, Review
 
 _ROLES = {"A": "added", "D": "deleted", "M": "modified", "R": "renamed"}
 _COLOURS = {"added": 32, "deleted": 31, "modified": 33, "renamed": 36, "hunk": 36, "header": 1}
@@ -71,7 +70,8 @@ def show_diff(arguments: argparse.Namespace, ask: Ask, old: bytes, new: bytes | 
             or arguments.excludes
         ):
             raise
-        result = {"changes": ask(diff(old, new)), "deletions_left_out": 0}  # An older daemon.
+        changes = ask(diff(old, new))  # An older daemon.
+        result = {"changes": changes, "left_out": 0, "deletions_left_out": 0}
     view.finish(result)
     if result["deletions_left_out"]:
         _warn_of_omissions("the filter", result["left_out"], result["deletions_left_out"], "")
@@ -97,7 +97,7 @@ class _Names:
         """What takes the request's output."""
         return self._receive
 
-    def finish(self, result: dict[str, Any]) -> None:
+    def finish(self, result: Review) -> None:
         self._print(result["changes"])
         if self._is_json:
             print("\n]" if self._has_printed else "[]")
@@ -151,7 +151,7 @@ class _Stat(_Names):
             detail = " ".join(counts) or ("attributes" if pair.old and pair.new else "empty")
         self._details[pair.new is None, pair.sides[-1].path] = detail
 
-    def finish(self, result: dict[str, Any]) -> None:
+    def finish(self, result: Review) -> None:
         summary = result["summary"]
         names = [" -> ".join(_quoted_paths(item)) + "/" * _is_folder(item) for item in summary]
         width = min(max(map(len, names), default=0), _MAX_NAME_COLUMNS)
@@ -161,7 +161,9 @@ class _Stat(_Names):
             if _is_folder(item):
                 detail = counted(item["files"], "file") if item["files"] else ""
             print(self._paint(_ROLES[status], status), f"{name:<{width}}  {detail}".rstrip())
-        counts = Counter((change["status"], _is_folder(change)) for change in result["changes"])
+        counts: Counter[tuple[str, bool]] = Counter(
+            (change["status"], _is_folder(change)) for change in result["changes"]
+        )
         totals = [
             " and ".join(
                 counted(counts[status, is_folder], noun)
@@ -206,7 +208,7 @@ class _Patch(_Names):
         at = bisect_left(self._shown, path + b"/")
         return at < len(self._shown) and self._shown[at].startswith(path + b"/")
 
-    def finish(self, result: dict[str, Any]) -> None:
+    def finish(self, result: Review) -> None:
         self._shown.sort()
         missing = [
             change["status"]
@@ -219,12 +221,16 @@ class _Patch(_Names):
 
 
 def _change_of(
-    status: str, path: str, old_path: str | None, old_mode: int | None, new_mode: int | None
+    status: Literal["A", "D", "M", "R"],
+    path: str,
+    old_path: str | None,
+    old_mode: int | None,
+    new_mode: int | None,
 ) -> Change:
     return {
         "status": status,
         "path": os.fsencode(path),
-        "old_path": old_path and os.fsencode(old_path),
+        "old_path": os.fsencode(old_path) if old_path else None,
         "old_mode": old_mode,
         "new_mode": new_mode,
     }

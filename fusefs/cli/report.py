@@ -1,15 +1,18 @@
 """Printing what fsck or scrub found."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fusefs.cli.output import counted, print_json
 from fusefs.quoting import printable
+
+if TYPE_CHECKING:
+    from fusefs.fs.check.report import ProblemFacts, ReportFacts
 
 CLEAN, REPAIRED, DAMAGED = 0, 1, 4
 MEND_FIRST = "if you have a backup, mend it with `fusefs scrub IMAGE --from BACKUP`"
 
 
-def print_report(subject: str, report: dict[str, Any], *, as_json: bool) -> int:
+def print_report(subject: str, report: "ReportFacts", *, as_json: bool) -> int:
     """Return the exit code, as fsck(8) defines it."""
     problems = report["problems"]
     remaining = sum(not problem["repaired"] for problem in problems)
@@ -23,13 +26,13 @@ def print_report(subject: str, report: dict[str, Any], *, as_json: bool) -> int:
     return DAMAGED if remaining else REPAIRED if problems else CLEAN
 
 
-def _describe(problem: dict[str, Any]) -> str:
+def _describe(problem: "ProblemFacts") -> str:
     path = f"{problem['path']}: " if problem.get("path") else ""
     outcome = " (repaired, with loss)" if problem["lossy"] else " (repaired)"
     return f"{path}{problem['message']}{outcome if problem['repaired'] else ''}"
 
 
-def _verdict(problems: list[dict[str, Any]]) -> str:
+def _verdict(problems: "list[ProblemFacts]") -> str:
     if not problems:
         return "clean"
     found = counted(len(problems), "problem")

@@ -1,14 +1,17 @@
 """Comparing two trees, while the mount goes on changing them."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.jobs import Mappings, Steps
 
+if TYPE_CHECKING:
+    from fusefs.fs.history.review import Change, Review
+
 
 @command(Access.READ)
-def diff(context: Context, old: bytes, new: bytes | None) -> Steps[list[dict[str, Any]]]:
+def diff(context: Context, old: bytes, new: bytes | None) -> "Steps[list[Change]]":
     from fusefs.fs.history.locate import diff_by_name
     from fusefs.fs.history.review import as_dicts
 
@@ -25,7 +28,7 @@ def review(
     paths: list[bytes],
     excludes: list[bytes],
     view: str,
-) -> Steps[dict[str, Any]]:
+) -> "Steps[Review]":
     from fusefs.fs.history import review as reviewing
 
     yield Mappings()

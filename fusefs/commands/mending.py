@@ -3,13 +3,16 @@
 import json
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from fusefs.commands.command import Request
-from fusefs.commands.scrub import lend, mend, scrub_for_wants
+from fusefs.commands.scrub import SentWant, lend, mend, scrub_for_wants
 from fusefs.commands.trees import list_trees
 from fusefs.jobs import Job, Output, Result, Steps, finish
 from fusefs.storage import Progress
+
+if TYPE_CHECKING:
+    from fusefs.fs.check.report import ProblemFacts, ReportFacts
 
 OnProgress = Callable[[Progress], object]
 _REQUEST_BYTES = 1 << 20
@@ -21,14 +24,14 @@ class Start(Protocol):
     def __call__(self, request: Request[Result], /) -> Steps[Result]: ...
 
 
-def scrub_from(damaged: Start, source: Start, progress: OnProgress) -> dict[str, Any]:
+def scrub_from(damaged: Start, source: Start, progress: OnProgress) -> "ReportFacts":
     """A report as scrub's. What counts as repaired is what a later scrub no longer finds."""
     finish(source(list_trees("branch")), progress)  # A typo must not cost a scrub.
-    seen: dict[tuple[str, str | None], dict[str, Any]] = {}
+    seen: dict[tuple[str, str | None], ProblemFacts] = {}
     tried: set[tuple[int, int]] = set()
     while True:
         found = finish(damaged(scrub_for_wants()), progress)
-        report: dict[str, Any] = found["report"]
+        report = found["report"]
         # Mended metadata may show which files a lost block belongs to.
         wants = [want for want in found["wants"] if (want[0], len(want[3])) not in tried]
         tried.update((want[0], len(want[3])) for want in wants)
@@ -38,7 +41,7 @@ def scrub_from(damaged: Start, source: Start, progress: OnProgress) -> dict[str,
     left = set(map(_key, report["problems"]))
     # A file that is mended in part is listed once, with what it still lacks.
     lacking = {problem["path"] for problem in report["problems"] if problem["lossy"]} - {None}
-    gone = [
+    gone: list[ProblemFacts] = [
         {**old, "repaired": True, "lossy": False}
         for key, old in seen.items()
         if key not in left and old["path"] not in lacking
@@ -46,11 +49,11 @@ def scrub_from(damaged: Start, source: Start, progress: OnProgress) -> dict[str,
     return {**report, "problems": gone + report["problems"]}
 
 
-def _key(problem: dict[str, Any]) -> tuple[str, str | None]:
+def _key(problem: "ProblemFacts") -> tuple[str, str | None]:
     return problem["message"], problem["path"]
 
 
-def _mend(damaged: Start, source: Start, wants: list[Any], progress: OnProgress) -> int:
+def _mend(damaged: Start, source: Start, wants: list[SentWant], progress: OnProgress) -> int:
     with Job(damaged(mend())) as mending:
         verdict = b""
 
@@ -70,9 +73,9 @@ def _mend(damaged: Start, source: Start, wants: list[Any], progress: OnProgress)
     return mending.result
 
 
-def _lots(wants: list[Any]) -> Iterator[list[Any]]:
+def _lots(wants: list[SentWant]) -> Iterator[list[SentWant]]:
     """A daemon stands still while it decodes a request."""
-    lot: list[Any] = []
+    lot: list[SentWant] = []
     size_bytes = 0
     for want in wants:
         lot.append(want)

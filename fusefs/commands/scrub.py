@@ -6,7 +6,7 @@ is the second's input, and each verdict goes back the same way.
 
 import struct
 from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict, cast
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
@@ -14,16 +14,23 @@ from fusefs.failures import malformed
 from fusefs.jobs import Input, Job, Output, Steps, Turn
 
 if TYPE_CHECKING:
+    from fusefs.fs.check.report import ReportFacts
     from fusefs.fs.check.wants import Want
 
 _OFFER = struct.Struct("<Q?I")
 _MENDED, _REFUSED = b"y", b"n"
 
 _SentUse = tuple[list[bytes], list[tuple[int, int]], int, int, int]
+SentWant = tuple[int, int, int, list[_SentUse]]  # JSON keeps no names of a Want's fields.
+
+
+class Findings(TypedDict):
+    report: "ReportFacts"
+    wants: list[SentWant]
 
 
 @command(Access.WRITE_IF_POSSIBLE, about_image=True)
-def scrub(context: Context) -> Steps[dict[str, Any]]:
+def scrub(context: Context) -> "Steps[ReportFacts]":
     from fusefs.fs.check import check
 
     yield Turn()
@@ -33,7 +40,7 @@ def scrub(context: Context) -> Steps[dict[str, Any]]:
 
 
 @command(Access.WRITE, about_image=True)
-def scrub_for_wants(context: Context) -> Steps[dict[str, Any]]:
+def scrub_for_wants(context: Context) -> Steps[Findings]:
     from fusefs.fs.check import check
     from fusefs.fs.check.wants import Want
 
@@ -41,11 +48,11 @@ def scrub_for_wants(context: Context) -> Steps[dict[str, Any]]:
     wants: list[Want] = []
     with _past_the_disk_cache(context):
         report = yield from check(context.fs, heal=True, wants=wants)
-    return {"report": report.to_json(), "wants": wants}
+    return {"report": report.to_json(), "wants": cast(list[SentWant], wants)}
 
 
 @command(Access.READ, about_image=True)
-def lend(context: Context, wants: list[tuple[int, int, int, list[_SentUse]]]) -> Steps[None]:
+def lend(context: Context, wants: list[SentWant]) -> Steps[None]:
     from fusefs.fs.check import lending
 
     with Job(lending.lend(context.fs, [_want(*want) for want in wants])) as offers:

@@ -5,7 +5,7 @@ import os
 import posixpath
 import stat
 from contextlib import closing
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
 from fusefs import databases
 from fusefs.commands.browse import find_tree
@@ -17,6 +17,15 @@ from fusefs.storage import Progress
 
 if TYPE_CHECKING:
     from fusefs.fs.batch.tree import FileTree
+
+
+class Imported(TypedDict):
+    warnings: list[bytes]
+
+
+class Exported(TypedDict):
+    warnings: list[bytes]
+    changed: bool  # Whether a file changed while it was read.
 
 
 @command(Access.WRITE, file_count=1)
@@ -36,7 +45,7 @@ def import_tree(
     no_end_mark: bool = False,
     encoding: str | None = None,
     same_owner: bool = False,
-) -> Steps[dict[str, Any]]:
+) -> Steps[Imported]:
     """Import what the client has open, called `label`: a folder, an archive or one file.
 
     One file may come in a tar file too. As with cp, `path` is its folder or else its new name.
@@ -109,7 +118,7 @@ def export_tree(
     from_mount_point: bool,
     snapshot: bytes | None,
     taken: dict[str, bytes],
-) -> Steps[dict[str, Any]]:
+) -> Steps[Exported]:
     """Output a plain tar file. `taken` has the host's path of each name that is in the way."""
     from fusefs.fs.history import snapshots
     from fusefs.fs.posix import namespace

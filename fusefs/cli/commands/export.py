@@ -12,14 +12,13 @@ import stat
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
 from itertools import chain
-from typing import Any
 
 from fusefs.cli import places
 from fusefs.cli.arguments import add_target, passphrase_of
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import progress_bar, standard_output, warn
 from fusefs.cli.parser import UsageError
-from fusefs.commands.transfer import export_tree
+from fusefs.commands.transfer import Exported, export_tree
 from fusefs.control import target
 from fusefs.failures import naming
 from fusefs.host.paths import nearest
@@ -72,7 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
 class _Export:
     def __init__(self, arguments: argparse.Namespace, stack: ExitStack) -> None:
         self.notes = Notes()
-        self.result: dict[str, Any] = {}
+        self.result: Exported  # Once the request has ended.
         self._arguments = arguments
         self._stack = stack
         self._site = places.site_of(arguments.target)

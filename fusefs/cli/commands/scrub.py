@@ -11,7 +11,7 @@ Exit codes: 0 clean, 1 repaired, 4 damage remains, 8 could not check, 16 usage.
 import argparse
 import os
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fusefs.cli.arguments import add_json, add_target, passphrase_of, run_request
 from fusefs.cli.listing import Group, Listing
@@ -25,6 +25,9 @@ from fusefs.control import target
 from fusefs.jobs import Result, Steps
 from fusefs.passphrase import PassphraseSource
 from fusefs.storage.errors import PassphraseError
+
+if TYPE_CHECKING:
+    from fusefs.fs.check.report import ReportFacts
 
 LISTING = Listing(
     Group.UPKEEP, 5, "verify everything, even while mounted", failure_code=8, usage_code=16
@@ -54,7 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
     return print_report(arguments.target, report, as_json=arguments.json)
 
 
-def _scrub_from(arguments: argparse.Namespace) -> dict[str, Any]:
+def _scrub_from(arguments: argparse.Namespace) -> "ReportFacts":
     with suppress(FileNotFoundError):
         if arguments.source == arguments.target or os.path.samefile(
             arguments.source, arguments.target

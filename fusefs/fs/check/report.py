@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypedDict
 
 from fusefs.fs.history.locate import FOLDER_OF_KIND
 from fusefs.fs.records.catalog import Kind, TreeRecord
@@ -15,6 +15,21 @@ def shown_path(record: TreeRecord, path: bytes = b"") -> str:
     if record.kind is Kind.BASE:  # The mount does not show it.
         return os.fsdecode(b"(base " + record.name + b")" + path)
     return os.fsdecode((_FOLDERS.get(record.kind, b"") + record.name + path).rstrip(b"/") or b"/")
+
+
+class ProblemFacts(TypedDict):
+    message: str
+    path: str | None
+    repaired: bool
+    lossy: bool
+
+
+class ReportFacts(TypedDict):
+    """A Report, as a command's result holds it and `--json` prints it."""
+
+    files: int
+    blocks: int
+    problems: list[ProblemFacts]
 
 
 @dataclass
@@ -36,7 +51,9 @@ class Report:
     def add(self, message: str, path: str | None = None, *, lossy: bool = False) -> None:
         self.problems.append(Problem(message, path, lossy=lossy))
 
-    def to_json(self) -> dict[str, Any]:
-        keys = ("message", "path", "repaired", "lossy")
-        problems = [{key: getattr(problem, key) for key in keys} for problem in self.problems]
+    def to_json(self) -> ReportFacts:
+        problems = [
+            ProblemFacts(message=it.message, path=it.path, repaired=it.repaired, lossy=it.lossy)
+            for it in self.problems
+        ]
         return {"files": self.files, "blocks": self.blocks, "problems": problems}

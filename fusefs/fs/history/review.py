@@ -7,7 +7,7 @@ import stat
 from collections import Counter
 from contextlib import closing
 from itertools import chain
-from typing import Any
+from typing import Literal, NotRequired, TypedDict, cast
 
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import file_pairs
@@ -27,6 +27,27 @@ _MAX_COUNTED_BYTES = 8 << 20  # A summary counts no lines of a larger file.
 _LEAST_FOLDED = 10
 
 
+class Change(TypedDict):
+    """A PathChange, as a command's result holds it."""
+
+    status: Literal["A", "D", "M", "R"]
+    path: bytes
+    old_path: bytes | None
+    old_mode: int | None
+    new_mode: int | None
+
+
+class FoldedChange(Change):
+    files: int
+
+
+class Review(TypedDict):
+    changes: list[Change]
+    left_out: int
+    deletions_left_out: int
+    summary: NotRequired[list[FoldedChange]]  # For "stat".
+
+
 def review(
     fs: FileSystem,
     old: bytes,
@@ -34,7 +55,7 @@ def review(
     paths: list[bytes],
     excludes: list[bytes],
     view: str,
-) -> Steps[dict[str, Any]]:
+) -> Steps[Review]:
     """A part of a diff. For "stat" and "patch" it outputs the files too, as `_output` does.
 
     For "names" it outputs the changes as they come, in JSON lists, and returns none of them.
@@ -69,7 +90,7 @@ def review(
                     if view == "patch" and change.status in "AD":  # It implies its folder.
                         taken.pop((change.status, change.path.rpartition(b"/")[0]), None)
         chosen = counted or [*taken.values()]
-        result: dict[str, Any] = {
+        result: Review = {
             "changes": (yield from as_dicts(chosen)),
             "left_out": left_out.total(),
             "deletions_left_out": left_out["D"],
@@ -83,21 +104,25 @@ def review(
         return result
 
 
-def as_dicts(found: list[PathChange]) -> Steps[list[dict[str, Any]]]:
-    dicts: list[dict[str, Any]] = []
-    yield from paced(map(dicts.append, map(PathChange._asdict, found)))
+def as_dicts(found: list[PathChange]) -> Steps[list[Change]]:
+    dicts: list[Change] = []
+    yield from paced(map(dicts.append, map(_as_dict, found)))
     return dicts
+
+
+def _as_dict(change: PathChange) -> Change:
+    return cast(Change, change._asdict())
 
 
 def _summary(
     old: ImageTree, new: ImageTree, folded: list[tuple[PathChange, int]]
-) -> Steps[list[dict[str, Any]]]:
+) -> Steps[list[FoldedChange]]:
     kept = [change for change, _ in folded]
     edited = {(change.status == "D", change.path) for change in kept if change.status != "R"}
     for pair in (yield from file_pairs.pairs(old, new, kept)):
         if (file := pair.new or pair.old) and (not pair.new, file.path) in edited:
             yield from _output(old, new, pair, _MAX_COUNTED_BYTES)
-    return [{**change._asdict(), "files": files} for change, files in folded]
+    return [{**_as_dict(change), "files": files} for change, files in folded]
 
 
 def _output(old: ImageTree, new: ImageTree, pair: FilePair, max_bytes: int | None) -> Steps[None]:
