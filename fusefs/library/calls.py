@@ -9,8 +9,9 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any
 
+from fusefs.commands import clone as cloning
+from fusefs.commands.context import Context
 from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.history import clone as cloning
 from fusefs.fs.posix import attributes, content, copying, holes, namespace, paths, xattrs
 from fusefs.fs.posix import rename as renaming
 from fusefs.fs.records.inode import Inode, now_ns
@@ -151,9 +152,9 @@ def link(session: Session, source: bytes, path: bytes) -> None:
 
 
 def clone(session: Session, source: bytes, path: bytes) -> None:
-    source_tree, inode = find(session, source)
-    tree, directory, name = _new_place(*session.split(path))
-    finish(cloning.clone(session.fs, source_tree, inode, tree, directory, name, 0, 0))
+    """The command, as root and in one operation, so that no signal comes between its steps."""
+    request = cloning.clone(source, path, uid=0, gid=0, from_mount_point=False)
+    finish(request.steps(Context(session.fs, session.handles, ())))
 
 
 def fallocate(session: Session, path: bytes, mode: int, offset: int, length: int) -> None:

@@ -247,6 +247,23 @@ def test_a_clone_shares_data_and_then_goes_its_own_way(volume):
     assert (copy / "file").read_bytes() == data
 
 
+@pytest.mark.parametrize(
+    ("target", "code"),
+    [
+        *((taken, errno.EEXIST) for taken in ("/", "/file", "/..", "/.branches/b")),
+        ("/missing/..", errno.ENOENT),
+        ("/.branches/missing", errno.ENOENT),
+        ("/file/copy", errno.ENOTDIR),
+    ],
+)
+def test_a_refused_clone_names_both_paths(volume, target, code):
+    (volume.root / "file").touch()
+    volume.branch("b")
+    with pytest.raises(OSError, match="/file") as caught:
+        (volume.root / "file").clone(target)
+    assert (caught.value.errno, caught.value.filename2) == (code, target)
+
+
 def test_a_path_can_be_copied_but_not_pickled(volume):
     settings = {"output": volume.root / "file"}
     assert copy.deepcopy(settings) == settings
