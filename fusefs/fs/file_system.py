@@ -24,6 +24,7 @@ from fusefs.fs.records.settings import (
     to_stored,
 )
 from fusefs.fs.recovery import recover
+from fusefs.jobs import finish
 from fusefs.storage import (
     PageIO,
     Progress,
@@ -178,8 +179,7 @@ class FileSystem:
         if store.header.version == 1 and values.items() <= self.settings().items():
             return
         storing, others = split_off_storing(store.storing, values)
-        for _ in self.prepare_for(storing):
-            continue
+        finish(self.prepare_for(storing))
         if store.needs_far_pages(storing):
             raise OSError(errno.EIO, "damage or a lack of room is in the way: run `fusefs scrub`")
         if storing.copies > store.storing.copies:
@@ -195,7 +195,7 @@ class FileSystem:
         self.settings_count += 1
         self.commit()
 
-    def prepare_for(self, storing: Storing) -> Iterator[Progress]:
+    def prepare_for(self, storing: Storing) -> Generator[Progress, None, None]:
         """The long part of a change of settings, for a caller that wants it in steps."""
         if self.store.needs_far_pages(storing):
             self.prepare(self.store.space.apart_bytes)
@@ -328,8 +328,7 @@ class FileSystem:
             except OSError as error:
                 if not is_no_space(error):
                     raise
-        for _ in self.between_batches(job):
-            continue
+        finish(self.between_batches(job))
 
     def usage(self, *, is_brief: bool = False) -> Usage:
         if self.dirty:  # So that a deletion shows at once.
@@ -389,7 +388,9 @@ class FileSystem:
             self.store.latch.trip("a commit would have lost the main tree: open the image again")
             raise DamageError(_NO_MAIN_TREE)
 
-    def between_batches(self, job: Callable[[], Iterator[Progress]]) -> Iterator[Progress]:
+    def between_batches(
+        self, job: Callable[[], Iterator[Progress]]
+    ) -> Generator[Progress, None, None]:
         """Run a job that moves blocks. No accepted change may be waiting for space meanwhile."""
         self.store.latch.require_writable()
         self.flush()

@@ -23,8 +23,8 @@ class HistoryDriver(TransferDriver):
 
     def restore_paths(self, snapshot, *paths):
         """Like the next one, it takes a checkpoint at each pause, as a mount may."""
-        wishes = finish(restore.plan(self.volume, self.volume.main, paths, snapshot))
-        self._with_checkpoints(restore.restore(self.volume, wishes))
+        plans = finish(restore.plan(self.volume, self.volume.main, paths, snapshot))
+        self._with_checkpoints(restore.restore(self.volume, plans))
 
     def clone_slowly(self, source, path):
         places = *self.inode(b"", source), *self.entry(b"", path)

@@ -1,6 +1,6 @@
 """scrub: checking an image that is in use."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from contextlib import suppress
 from functools import partial
 
@@ -9,6 +9,7 @@ from fusefs.fs.check.inspection import Inspection
 from fusefs.fs.check.report import Report
 from fusefs.fs.check.wants import Want, find_wants
 from fusefs.fs.file_system import FileSystem
+from fusefs.jobs import finish
 from fusefs.storage import PageId, Progress, Reserve
 from fusefs.storage.check import (
     find_suspects,
@@ -48,7 +49,7 @@ def check(
     return inspection.report
 
 
-def _inspect(inspection: Inspection, wants: list[Want] | None) -> Iterator[Progress]:
+def _inspect(inspection: Inspection, wants: list[Want] | None) -> Generator[Progress, None, None]:
     yield from inspection.run()
     if wants is not None:
         for _ in find_wants(inspection, wants):
@@ -67,8 +68,7 @@ def _inspect_holding_nothing(
     inspection.survey.inventory.suspects = suspects
     if wants:
         wants.clear()
-    for _ in _inspect(inspection, wants):
-        continue
+    finish(_inspect(inspection, wants))
     return inspection
 
 

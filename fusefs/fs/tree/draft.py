@@ -21,7 +21,7 @@ from fusefs.fs.tree import forks
 from fusefs.fs.tree.catching_up import ClashError, Replay
 from fusefs.fs.tree.image import frozen
 from fusefs.fs.tree.users import Users
-from fusefs.jobs import Result, Steps
+from fusefs.jobs import Result, Steps, finish
 from fusefs.storage import Reserve
 
 _ITEMS_PER_STEP = 256
@@ -57,8 +57,7 @@ class Draft:
             self._files.reset(self._files.record)
             with suppress(OSError):
                 forks.drop(self._fs, [self._files.record.key])
-        for _step in self.free_replaced():
-            continue
+        finish(self.free_replaced())
 
     @property
     def base(self) -> FileTree:
@@ -118,7 +117,7 @@ class Draft:
         self._guards.close()
         return Published(kept.name if kept else b"", warnings)
 
-    def free_replaced(self) -> Iterator[None]:
+    def free_replaced(self) -> Generator[None, None, None]:
         """Delete the files that lost their last name, unless they are held."""
         while self._source and self._replaced:
             if not self._source.is_held(number := self._replaced.pop()):
