@@ -16,6 +16,7 @@ from fusefs.fs.posix import attributes, holes, xattrs
 from fusefs.fs.records.inode import now_ns
 from fusefs.fs.records.limits import MAX_FILE_BYTES
 from fusefs.library import calls, files, interpreter, searching
+from fusefs.library.performing import run_steps
 from fusefs.library.pure_path import PurePath, Segment, as_text, encode
 from fusefs.library.raw_file import PIECE_BYTES
 
@@ -210,7 +211,7 @@ class Path(PurePath):
 
     def rmtree(self) -> None:
         """As `shutil.rmtree`."""
-        self._session.finish(calls.remove_tree(self._session, bytes(self)), (str(self),))
+        run_steps(self._session, calls.remove_tree(self._session, bytes(self)), (str(self),))
 
     def chmod(self, mode: int, *, follow_symlinks: bool = True) -> None:
         self._call(calls.change, follow_symlinks, {"mode": mode})

@@ -1,26 +1,20 @@
 """Session: the one way from any thread into an open image, and the end of its life."""
 
-import atexit
 import errno
-import os
 import threading
 import time
 import warnings
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from functools import partial
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from typing import Any, TypeVar, TypeVarTuple
 
-from fusefs.commands.command import Access, Request
-from fusefs.commands.context import Context
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history.locate import split_tree
 from fusefs.host import this_process
-from fusefs.jobs import Job, Output, Steps
-from fusefs.library import interpreter, workers
+from fusefs.library import exits_and_forks, interpreter, workers
 from fusefs.library.commit_timer import CommitTimer
 from fusefs.library.handles import Handle, Handles
 from fusefs.library.open_image import OpenImage
@@ -33,7 +27,6 @@ Arguments = TypeVarTuple("Arguments")
 
 _EXIT_WAIT_SECONDS = 5.0
 
-_sessions: "weakref.WeakSet[Session]" = weakref.WeakSet()
 _sessions_for_paths: "weakref.WeakValueDictionary[bytes, Session]" = weakref.WeakValueDictionary()
 # The collector finalizes in any order, and a session must not go before its files have flushed.
 _sessions_with_files: set["Session"] = set()
@@ -51,15 +44,15 @@ class Session:
         self.is_parents = False  # A forked copy, which would write over its parent's work.
         self.umask = this_process.umask()
         self.image = OpenImage(source, fs, self.handles)
-        self._lock = threading.RLock()
-        self._is_busy = False
+        self.bare_lock = threading.RLock()  # `lock`, with no wait for a transaction.
+        self.is_busy = False  # In mid-operation.
         self._timer = CommitTimer(self._commit_if_free, is_remote=is_remote(source.name))
         self._deferred: deque[Callable[[], object]] = deque()
-        _sessions.add(self)
+        exits_and_forks.watch(self)
         if fs:
             _sessions_for_paths[source.token] = self
         if fs and workers.is_worker():
-            workers.at_exit(_close_all)
+            workers.at_exit(exits_and_forks.close_all)
 
     @property
     def fs(self) -> FileSystem:
@@ -75,7 +68,7 @@ class Session:
         transactions = self.transactions
         if transactions.open and (scope := transactions.of_another_thread(shared_too=False)):
             transactions.wait_for(scope)
-        return self._lock
+        return self.bare_lock
 
     def __del__(self) -> None:
         if is_on_backend_thread():
@@ -128,15 +121,15 @@ class Session:
     ) -> Result:
         """The same, for one that does no harm in a transaction that is not the caller's."""
         with self.lock, interpreter.signals_held:
-            self._catch_up()
+            self.catch_up()
             fs = self.fs
             try:
-                self._is_busy = True
+                self.is_busy = True
                 result = function(*arguments)
                 if self.image.is_writable:
                     self._recycle()
                     if self._timer.is_overdue and not self.transactions.open:
-                        self._commit_unasked()
+                        self.commit_unasked()
                 return result
             except OSError as error:
                 error.filename = names[0] if names else error.filename or self.location
@@ -155,46 +148,9 @@ class Session:
                         self._timer.note_change()
                     else:
                         self._timer.note_commit()
-                self._is_busy = False
+                self.is_busy = False
                 if self._deferred:
                     self._run_deferred()
-
-    def perform(
-        self,
-        request: Request[Result],
-        names: tuple[str, ...] = (),
-        write: Callable[[bytes], object] | None = None,
-    ) -> Result:
-        """Run a command. An OSError that names no file is given these names."""
-        steps = _naming(request.steps(Context(self.fs, self.handles, ())), names)
-        return self.finish(
-            steps, may_change=request.command.needs.access is Access.WRITE, write=write
-        )
-
-    def finish(
-        self,
-        steps: Steps[Result],
-        names: tuple[str, ...] = (),
-        *,
-        may_change: bool = True,
-        write: Callable[[bytes], object] | None = None,
-    ) -> Result:
-        """Run long work. Signals are handled between its steps, and other threads wait."""
-        job, operate = Job(steps), self.call if may_change else self.run
-
-        with self.lock:
-            try:
-                while not job.is_done:
-                    if (
-                        isinstance(step := operate(partial(next, job, None), names=names), Output)
-                        and write
-                    ):
-                        write(step.data)
-            except BaseException:
-                if not (self.closed or self.is_parents or self._is_busy):
-                    self.run(job.cancel)
-                raise
-        return job.result
 
     def when_free(self, action: Callable[[], object]) -> None:
         """For finalizers, which the collector may run in any thread, and in mid-operation."""
@@ -211,7 +167,7 @@ class Session:
     def commit_in_worker(self) -> None:
         """A worker may be killed, or call `os._exit`, as soon as it has reported its result."""
         if workers.is_worker() and self.fs.has_unsynced_changes:
-            workers.at_exit(_close_all)
+            workers.at_exit(exits_and_forks.close_all)
             self.fs.commit()
 
     def hold(self, handle: Handle) -> Handle:
@@ -225,7 +181,7 @@ class Session:
 
     def flush_files(self) -> None:
         """Flush every file, even if one fails. Hold the lock."""
-        self._catch_up()
+        self.catch_up()
         with interpreter.signals_held, ExitStack() as flushing:
             for handle, file in self.handles.files():
                 if not handle.is_stale:
@@ -238,26 +194,10 @@ class Session:
             while self.run(self._recycle):
                 continue
 
-    @contextmanager
-    def transaction(self, *, is_shared: bool = False, joins: bool = False) -> Iterator[None]:
-        """It keeps the lock, so that no other thread's change joins it or sees it half made.
-
-        A shared one does not. Another thread's transaction waits for that too, unless it `joins`.
-        """
-        scope = Scope(is_shared=is_shared)
-        try:
-            while other := self._begin_unless_taken(scope, joins):
-                self.transactions.wait_for(other)
-            yield
-            self._leave(scope, None)
-        except BaseException as error:
-            self._leave(scope, error)
-            raise
-
     def suspend(self) -> bool:
         """Unlock an image that was only read, and keep what was decoded. False if it cannot."""
         fs = self.image.fs
-        if not fs or fs.failure or self.closed or self._is_busy or self.handles.open:
+        if not fs or fs.failure or self.closed or self.is_busy or self.handles.open:
             return False
         return fs.store.suspend()
 
@@ -271,7 +211,7 @@ class Session:
             if self.closed or self.is_parents:
                 return
             if self.image.fs:
-                self._catch_up()
+                self.catch_up()
             if self.transactions.open:
                 raise OSError(errno.EBUSY, "a transaction is open: leave it before closing")
             self._close()
@@ -281,21 +221,21 @@ class Session:
         if self.closed or self.is_parents:
             return
         self._timer.stop()
-        if self._lock.acquire(timeout=_EXIT_WAIT_SECONDS):
+        if self.bare_lock.acquire(timeout=_EXIT_WAIT_SECONDS):
             try:
                 with interpreter.signals_held:
                     self._close()
             finally:
-                self._lock.release()
+                self.bare_lock.release()
 
     def after_fork(self) -> None:
         """In the child. The parent's threads, locks and connections are of no use here.
 
         What it had open is put aside untouched, since any thread may have been in mid-operation.
         """
-        self._lock = threading.RLock()
+        self.bare_lock = threading.RLock()
         self._timer = CommitTimer(self._commit_if_free, is_remote=False)
-        self._is_busy = False
+        self.is_busy = False
         self.is_parents = self.image.is_writable
         _parents_state.append((self.image.fs, self.transactions))
         self.transactions = Transactions(self.handles)
@@ -307,14 +247,14 @@ class Session:
 
     def _reopen(self, *, writable: bool) -> FileSystem:
         with self.lock, workers.delaying_forks():
-            self._check_usable()
+            self.check_usable()
             if self.image.fs and (self.image.is_writable or not writable):
                 return self.image.fs  # Another thread was quicker.
             try:
-                self._is_busy = True  # A finalizer must not start to open it too.
+                self.is_busy = True  # A finalizer must not start to open it too.
                 return self.image.reopen(writable=writable)
             finally:
-                self._is_busy = False
+                self.is_busy = False
 
     def _close(self) -> None:
         with ExitStack() as closing:
@@ -331,7 +271,7 @@ class Session:
             self._timer.stop()
             _sessions_with_files.discard(self)
 
-    def _check_usable(self) -> None:
+    def check_usable(self) -> None:
         if self.closed:
             raise ValueError("the image is closed")
         if self.is_parents:
@@ -340,27 +280,27 @@ class Session:
                 "the image belongs to the parent process: use it there, "
                 "or open it with readonly=True before forking",
             )
-        if self._is_busy:
+        if self.is_busy:
             raise OSError(errno.EDEADLK, "a signal handler cannot use an image in mid-operation")
 
-    def _catch_up(self) -> None:
+    def catch_up(self) -> None:
         """Check that the volume can be used, and do what had to wait for that."""
-        self._check_usable()
+        self.check_usable()
         if self._deferred:
             self._run_deferred()
         while self.transactions.open and (scope := self.transactions.innermost) and scope.is_left:
             scope.is_left = False  # Undoing it takes operations, which come through here.
             with interpreter.signals_held:
-                self._end(scope, out_of_turn())
+                self.end_transaction(scope, out_of_turn())
 
     def _if_free(self, action: Callable[[], object]) -> None:
         with interpreter.signals_held:
-            if not is_on_backend_thread() and self._lock.acquire(blocking=False):
+            if not is_on_backend_thread() and self.bare_lock.acquire(blocking=False):
                 try:
-                    if not self._is_busy:
+                    if not self.is_busy:
                         action()
                 finally:
-                    self._lock.release()
+                    self.bare_lock.release()
 
     def _run_deferred(self) -> None:
         while self._deferred:
@@ -377,9 +317,9 @@ class Session:
             return False
 
     def _commit_if_free(self) -> None:
-        self._if_free(lambda: self.closed or not self.image.fs or self.run(self._commit_unasked))
+        self._if_free(lambda: self.closed or not self.image.fs or self.run(self.commit_unasked))
 
-    def _commit_unasked(self) -> None:
+    def commit_unasked(self) -> None:
         """The changes still wait after a failure, so the next `sync` or `close` reports it."""
         try:
             if self.fs.has_unsynced_changes:
@@ -387,46 +327,7 @@ class Session:
         except OSError:
             self._timer.note_failure()
 
-    def _begin_unless_taken(self, scope: Scope, joins: bool) -> Scope | None:
-        with self.lock, interpreter.signals_held:
-            self._catch_up()
-            if other := self.transactions.of_another_thread(shared_too=not joins):
-                return other
-            self.flush_files()
-            self.call(self._begin, scope)
-            return None
-
-    def _begin(self, scope: Scope) -> None:
-        if not self.transactions.open:
-            self._commit_unasked()  # Earlier changes must not wait for its end, however far off.
-        self.transactions.used_at = time.monotonic()
-        self.transactions.begin(self.fs, scope)
-        if not scope.is_shared:
-            self._lock.acquire()
-
-    def _leave(self, scope: Scope, error: BaseException | None) -> None:
-        """One that cannot end now is undone as soon as it can be."""
-        if scope.is_left or scope not in self.transactions.open or self.is_parents:
-            scope.leave()
-            if error is None:
-                self._check_usable()
-            return
-        with self._lock if scope.is_shared else nullcontext(), interpreter.signals_held:
-            is_in_turn = scope.thread == threading.get_ident() and not self._is_busy
-            if is_in_turn and not self.closed:
-                self._catch_up()
-            if not is_in_turn or scope is not self.transactions.innermost:
-                scope.leave()
-                if error is None:
-                    raise out_of_turn()
-            elif error is None and self.transactions.are_doomed:
-                raise out_of_turn()
-            else:
-                self._end(scope, error)
-                if self.transactions.are_doomed and not self.closed:
-                    self._catch_up()
-
-    def _end(self, scope: Scope, error: BaseException | None) -> None:
+    def end_transaction(self, scope: Scope, error: BaseException | None) -> None:
         if error is None:
             self.flush_files()
         try:
@@ -438,7 +339,7 @@ class Session:
         finally:
             scope.leave()
             if not scope.is_shared:
-                self._lock.release()
+                self.bare_lock.release()
 
 
 def _close_dropped_file(close: Callable[[], object]) -> None:
@@ -449,17 +350,6 @@ def _close_dropped_file(close: Callable[[], object]) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
-def _naming(steps: Steps[Result], names: tuple[str, ...]) -> Steps[Result]:
-    try:
-        return (yield from steps)
-    except OSError as error:
-        if len(names) > 1:
-            error.filename, error.filename2 = names
-        elif error.filename or names:
-            error.filename = os.fsdecode(error.filename or names[0])
-        raise
-
-
 def _unpickled(source: Source) -> Session:
     """Paths share a session, whichever pickles they came in."""
     session = _sessions_for_paths.get(source.token)
@@ -468,16 +358,4 @@ def _unpickled(source: Source) -> Session:
     return session
 
 
-@atexit.register
-def _close_all() -> None:
-    with ExitStack() as closing:
-        for session in list(_sessions):
-            closing.callback(session.abandon)
-
-
-def _after_fork() -> None:
-    for session in list(_sessions):
-        session.after_fork()
-
-
-os.register_at_fork(after_in_child=_after_fork)
+exits_and_forks.install()

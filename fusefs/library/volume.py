@@ -15,8 +15,10 @@ from fusefs.fs.history.locate import FOLDER_OF_KIND
 from fusefs.fs.records.catalog import Kind
 from fusefs.jobs import Result
 from fusefs.library.path import Path
+from fusefs.library.performing import perform
 from fusefs.library.session import Session
 from fusefs.library.source import Source
+from fusefs.library.transaction_block import transaction
 from fusefs.quoting import printable
 from fusefs.sizes import parse_size
 from fusefs.storage.errors import DamageError
@@ -96,7 +98,7 @@ class Volume:
 
         Other threads wait until it ends, and other tasks are refused changes. Transactions nest.
         """
-        return self._session.transaction()
+        return transaction(self._session)
 
     def snapshot(
         self,
@@ -136,7 +138,9 @@ class Volume:
 
     def rename_snapshot(self, old: str, new: str) -> None:
         """It is then never pruned."""
-        self._session.perform(trees.rename_snapshot(os.fsencode(old), os.fsencode(new)), (old, new))
+        perform(
+            self._session, trees.rename_snapshot(os.fsencode(old), os.fsencode(new)), (old, new)
+        )
 
     def delete_snapshot(self, name: str, *more: str) -> None:
         """All of them or none."""
@@ -158,7 +162,7 @@ class Volume:
     def set(self, **settings: str | int) -> list[str]:
         """Store settings, as `fusefs set` does. The result names what a new policy has pruned."""
         values = {name: str(value) for name, value in settings.items()}
-        changed = self._session.perform(retention.change_settings(values))
+        changed = perform(self._session, retention.change_settings(values))
         _tell_of_an_upgrade(changed["is_upgraded"])
         return [os.fsdecode(name) for name in changed["pruned"]]
 
@@ -246,21 +250,21 @@ class Volume:
 
     def info(self) -> dict[str, Any]:
         """What `fusefs info --json` prints, less the keys that describe a daemon."""
-        return self._session.perform(image.info())
+        return perform(self._session, image.info())
 
     def compact(self) -> None:
         """Shrink the image to its live data."""
-        self._session.perform(image.compact())
+        perform(self._session, image.compact())
 
     def resize(self, size: int | str | None) -> None:
         """Set the cap on the image's size. None removes it."""
-        self._session.perform(image.resize(None if size is None else to_bytes(size)))
+        perform(self._session, image.resize(None if size is None else to_bytes(size)))
 
     def _root_of(self, kind: Kind, name: str) -> Path:
         return self.root / FOLDER_OF_KIND[kind] / name
 
     def _roots(self, kind: Kind) -> dict[str, Path]:
-        listed = self._session.perform(trees.list_trees(kind.name.lower()))
+        listed = perform(self._session, trees.list_trees(kind.name.lower()))
         names = [os.fsdecode(facts["name"]) for facts in listed]
         return {name: self._root_of(kind, name) for name in names}
 
@@ -276,7 +280,7 @@ class Volume:
         """For a command that must see what open files have buffered."""
         with self._session.lock:
             self._session.flush_files()
-            return self._session.perform(request, () if name is None else (name,))
+            return perform(self._session, request, () if name is None else (name,))
 
     def _perform(
         self, request: Request[Result], *names: str, write: Callable[[bytes], None] | None = None
@@ -285,10 +289,10 @@ class Volume:
         with self._session.lock:
             with suppress(OSError):
                 self._session.flush_files()
-            return self._session.perform(request, names, write)
+            return perform(self._session, request, names, write)
 
     def _delete(self, kind: str, *names: str) -> None:
-        self._session.perform(trees.delete_trees(kind, [*map(os.fsencode, names)]), names[:1])
+        perform(self._session, trees.delete_trees(kind, [*map(os.fsencode, names)]), names[:1])
 
     def _merge(
         self, source: bytes | None, into: bytes | None, base: str | None, prefer: str

@@ -21,6 +21,7 @@ from fusefs.library.fsspec import get_put, move_copy, paths, storage_options, wr
 from fusefs.library.fsspec.shared_volumes import shared_volume
 from fusefs.library.path import Path
 from fusefs.library.searching import NOT_THERE
+from fusefs.library.transaction_block import transaction
 from fusefs.library.volume import Volume
 
 _WRITE_MODES = {"overwrite": "wb", "create": "xb"}
@@ -100,13 +101,13 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     @contextmanager
     def transaction(self) -> Iterator[None]:
         """Other threads join it, since pyarrow and its like write from threads of their own."""
-        with self._volume(True) as volume, volume._session.transaction(is_shared=True):
+        with self._volume(True) as volume, transaction(volume._session, is_shared=True):
             yield
 
     @contextmanager
     def _whole(self) -> Iterator[Path]:
         """The root, for one call that changes all or nothing."""
-        with self._at("/", to_change=True) as root, root._session.transaction(joins=True):
+        with self._at("/", to_change=True) as root, transaction(root._session, joins=True):
             yield root
 
     def start_transaction(self) -> None:
