@@ -13,7 +13,7 @@ from typing import TypedDict
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import bases, snapshots
-from fusefs.fs.history.selection import fold
+from fusefs.fs.history.selection import Folding
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree.diff import PathChange, changes
@@ -42,9 +42,7 @@ def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
         recorded = bases.get(fs, tree.record.tree_id)
         base = recorded and stack.enter_context(frozen(fs, FileTree(fs.batch, recorded.state)))
         since_ns = 0 if base else (yield from _earliest_fork_ns(fs, branch))
-        work: list[PathChange] = []
-        doubtful: list[PathChange] = []
-        deletions: list[PathChange] = []
+        work, doubtful, deletions = Folding(1), Folding(1), Folding(1)
         trees = ImageTree(branch), ImageTree(main)
         finders = list(map(Finder, trees))
         old = base and Finder(ImageTree(base))
@@ -59,21 +57,21 @@ def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
             else:
                 is_work = _is_main_work(branch, theirs, ours, change, branch.record.created_ns)
             if is_work:
-                work.append(change)
+                work.add(change)
             elif not base and _is_main_work(branch, theirs, ours, change, since_ns):
-                doubtful.append(change)
+                doubtful.add(change)
             elif change.status == "A":
-                deletions.append(change)
+                deletions.add(change)
             if not count % _INODES_PER_STEP:
                 yield
     return Losses(
         work=[
             f"{_subject(*item)}, which the main tree {verb} {_FATES[item[0].status]}"
             for verb, found in (("has", work), ("may have", doubtful))
-            for item in fold(found)
+            for item in found.rows()
         ],
         deletions=[
-            f"{_subject(*item)}, which the branch lacks, is deleted" for item in fold(deletions)
+            f"{_subject(*item)}, which the branch lacks, is deleted" for item in deletions.rows()
         ],
     )
 

@@ -4,7 +4,7 @@ import errno
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import bases
+from fusefs.fs.history import bases, units
 from fusefs.fs.history.change_times import mark_changes
 from fusefs.fs.history.merging import conflicts_in
 from fusefs.fs.records.catalog import Kind
@@ -36,6 +36,7 @@ def replace(
         is_marked = yield from mark_changes(fs, tree, draft)
         check()
         records: bases.Records
+        written = units.paths_of(tree, users.written(tree) if is_branch else ())
         if is_branch:
             gone = source.record, *bases.of_trees(fs, [source.record.tree_id])
             records = {record.key: None for record in gone}
@@ -50,4 +51,5 @@ def replace(
     if is_branch:
         users.deleted(source)
     fs.commit()
+    warnings += map(units.cut_off, written)
     return Published(kept_as, warnings + [NOT_MARKED] * (not is_marked))

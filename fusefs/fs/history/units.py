@@ -12,6 +12,8 @@ from fusefs.fs.posix import content, namespace
 from fusefs.fs.tree.image import ImageTree, Locator
 from fusefs.fs.tree.resolve import find
 
+_FILES_PER_STEP = 128
+
 
 class Rename(NamedTuple):
     old_path: bytes
@@ -44,21 +46,28 @@ def replaced_under_writers(
         before, after = find(ImageTree(kept), path), find(ImageTree(tree), path)
         return (before and before.number) != (after and after.number)
 
-    for path in sorted(path for number in written for path in Locator(kept).paths(number)):
+    for path in paths_of(kept, written):
         if any(map(is_replaced, files := database_files(path, kept, tree))):
             problem = "a program has this database open, and would damage it: stop that first"
             raise OSError(errno.EBUSY, problem, b"/" + files[0])
         if is_replaced(path):
-            yield (
-                f"/{os.fsdecode(path)} was open for writing, and its writer cannot reach what is "
-                "there now: restart it"
-            )
+            yield cut_off(path)
+
+
+def paths_of(tree: FileTree, numbers: Collection[int]) -> list[bytes]:
+    locator = Locator(tree)
+    return sorted(path for number in numbers for path in locator.paths(number))
+
+
+def cut_off(path: bytes) -> str:
+    problem = "was open for writing, and its writer cannot reach what is there now"
+    return f"/{os.fsdecode(path)} {problem}: restart it"
 
 
 def remove_old_side_files(old: FileTree, draft: FileTree) -> Generator[None, None, list[bytes]]:
     """Those of each database that a draft has replaced, which would be applied to the new one."""
     locator, reader, removed = Locator(old), ImageTree(draft), []
-    for number in sorted(draft.orphans):
+    for count, number in enumerate(sorted(draft.orphans), 1):
         for directory, name in locator.links(number):
             database, *sides = databases.unit_of(name)
             if name != database or not (folder := draft.find(directory)):
@@ -69,7 +78,8 @@ def remove_old_side_files(old: FileTree, draft: FileTree) -> Generator[None, Non
                     if path in database_files(path, old, draft):
                         namespace.unlink(draft, draft.inode(directory), side)
                         removed.append(path)
-        yield
+        if not count % _FILES_PER_STEP:
+            yield
     return removed
 
 

@@ -141,12 +141,19 @@ def test_promoting_names_the_work_of_the_main_tree_and_each_deletion(fs):
     ]
 
 
+def test_promoting_names_the_files_whose_writers_it_cuts_off(fs):
+    write(fs.root, log=b"1")
+    fs.branch("b")
+    with (fs.root / "log").open("ab"):
+        assert said(fs.promote, "b").startswith("/log was open for writing")
+
+
 def test_promoting_a_fork_of_a_snapshot_names_what_came_after_that(fs):
     write(fs.root, both=b"1")
     fs.snapshot("s")
     write(fs.root, both=b"2", added=b"2")
     write(fs.branch("b", snapshot="s"), both=b"3", more=b"3")
-    assert said(fs.promote, "b").count("which the main tree may have") == 2
+    assert said(fs.promote, "b").count("which the main tree has") == 2
 
 
 def test_a_files_names_are_compared_once_however_many_they_are(fs, monkeypatch):
