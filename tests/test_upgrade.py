@@ -207,9 +207,9 @@ def test_the_frames_of_an_unmount_are_those_of_the_first_release():
     server = threading.Thread(target=serve)
     server.start()
     with theirs, client.Daemon(ours) as daemon:
-        for kind, value in ((wire.Kind.UNMOUNTING, None), (wire.Kind.UNMOUNTED, [b"/other"])):
+        for kind, value in ((wire.Frame.UNMOUNTING, None), (wire.Frame.UNMOUNTED, [b"/other"])):
             daemon.send(kind, value)
-            assert daemon.receive() == (wire.Kind.RESULT, None)
+            assert daemon.receive() == (wire.Frame.RESULT, None)
         server.join()
     assert (daemon.pid, daemon.mount_point) == (7, "/work")
     assert heard == [(8, None), (9, [{"\0bytes": "/other"}])]

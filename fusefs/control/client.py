@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from fusefs.commands.command import Request
 from fusefs.control import address, wire
-from fusefs.control.wire import Kind
+from fusefs.control.wire import Frame
 from fusefs.failures import malformed
 from fusefs.host import sockets
 from fusefs.host.mount_table import MountEntry, device_of
@@ -61,7 +61,7 @@ class Daemon:
     def close(self) -> None:
         self._socket.close()
 
-    def send(self, kind: Kind, value: Any = None, files: Sequence[int] = ()) -> None:
+    def send(self, kind: Frame, value: Any = None, files: Sequence[int] = ()) -> None:
         frame = wire.encode(kind, value)
         rights = (_socket.SOL_SOCKET, _socket.SCM_RIGHTS, struct.pack(f"{len(files)}i", *files))
         try:
@@ -70,14 +70,14 @@ class Daemon:
         except ConnectionError:
             pass  # The daemon's last words are still there for `receive`.
 
-    def receive(self) -> tuple[Kind, Any]:
+    def receive(self) -> tuple[Frame, Any]:
         """Return the next frame, or raise the error that it holds."""
         number, size_bytes = wire.HEADER.unpack(self._read(wire.HEADER.size))
-        if number not in set(Kind):
+        if number not in set(Frame):
             raise malformed("its kind is unknown")
-        kind = Kind(number)
+        kind = Frame(number)
         value = wire.decode(kind, self._read(size_bytes))
-        if kind is Kind.ERROR:
+        if kind is Frame.ERROR:
             raise OSError(*value)
         return kind, value
 
@@ -99,19 +99,19 @@ class Daemon:
                 # The daemon would wait for its own answer.
                 raise OSError(errno.EDEADLK, "that file lies in the mount itself: move it outside")
         self.send(
-            Kind.REQUEST, {"name": request.command.name, "arguments": request.arguments}, files
+            Frame.REQUEST, {"name": request.command.name, "arguments": request.arguments}, files
         )
         while True:
             kind, value = self.receive()
-            if kind is Kind.RESULT:
+            if kind is Frame.RESULT:
                 result: Result = value
                 return result
-            if kind is Kind.PROGRESS:
+            if kind is Frame.PROGRESS:
                 yield Progress(*value)
-            elif kind is Kind.DATA:
+            elif kind is Frame.DATA:
                 yield Output(value)
             else:
-                self.send(Kind.DATA, (yield Input(value)))
+                self.send(Frame.DATA, (yield Input(value)))
 
 
 def _connect(name: bytes, owner_uid: int, wait_seconds: float | None = None) -> Daemon | None:

@@ -7,7 +7,7 @@ import subprocess
 from contextlib import suppress
 
 from fusefs.control import address, client
-from fusefs.control.wire import Kind
+from fusefs.control.wire import Frame
 from fusefs.host import mount_table
 from fusefs.host.mount_table import MountEntry
 
@@ -26,11 +26,11 @@ def unmount(folder: str, *, force: bool = False) -> list[str]:
         _clear(entry)
         return []
     with daemon:
-        daemon.send(Kind.UNMOUNTING, force or None)
+        daemon.send(Frame.UNMOUNTING, force or None)
         daemon.receive()
         detach(entry)
         others = [other.path for other in mount_table.of_device(entry.device)]
-        daemon.send(Kind.UNMOUNTED, [os.fsencode(path) for path in others])
+        daemon.send(Frame.UNMOUNTED, [os.fsencode(path) for path in others])
         try:
             return daemon.receive()[1] or []
         except FileNotFoundError as error:

@@ -22,7 +22,7 @@ MAX_FILES = 16
 _BYTES_KEY = "\0bytes"
 
 
-class Kind(enum.IntEnum):
+class Frame(enum.IntEnum):
     HELLO = 1
     REQUEST = 2
     PROGRESS = 3
@@ -34,14 +34,14 @@ class Kind(enum.IntEnum):
     UNMOUNTED = 9
 
 
-def encode(kind: Kind, value: Any = None) -> bytes:
-    payload: bytes = value if kind is Kind.DATA else json.dumps(value, default=_wrap).encode()
+def encode(kind: Frame, value: Any = None) -> bytes:
+    payload: bytes = value if kind is Frame.DATA else json.dumps(value, default=_wrap).encode()
     return HEADER.pack(kind, len(payload)) + payload
 
 
-def decode(kind: Kind, payload: bytes) -> Any:
+def decode(kind: Frame, payload: bytes) -> Any:
     try:
-        return payload if kind is Kind.DATA else json.loads(payload, object_hook=_unwrap)
+        return payload if kind is Frame.DATA else json.loads(payload, object_hook=_unwrap)
     except (ValueError, RecursionError):
         raise malformed("it is not JSON") from None
 
@@ -61,4 +61,4 @@ def _unwrap(value: dict[str, Any]) -> Any:
 def encode_error(error: OSError) -> bytes:
     """An ERROR frame, whose value is the arguments of an equal OSError."""
     filename = os.fsencode(error.filename) if isinstance(error.filename, str | bytes) else None
-    return encode(Kind.ERROR, [error.errno or errno.EIO, error.strerror or str(error), filename])
+    return encode(Frame.ERROR, [error.errno or errno.EIO, error.strerror or str(error), filename])

@@ -17,7 +17,7 @@ import pytest
 
 from fusefs.commands.command import COMMANDS
 from fusefs.control import address, target, wire
-from fusefs.control.wire import Kind
+from fusefs.control.wire import Frame
 from fusefs.host import mount_table
 from tests.cli.running import TIMEOUT_SECONDS
 from tests.commands.running import named
@@ -142,7 +142,7 @@ def frame_of(number, payload):
 def mutated_frame(rng, kind, value):
     frame, choice = wire.encode(kind, value), rng.random()
     payload = frame[wire.HEADER.size :]
-    if choice < 0.65 and kind is not Kind.DATA:
+    if choice < 0.65 and kind is not Frame.DATA:
         return wire.encode(
             kind, mutated_value(rng, mutated_value(rng, value) if choice < 0.1 else value)
         )
@@ -160,15 +160,15 @@ def conversation(rng, stream):
     """All that a client sends, with at most one frame changed."""
     name = rng.choice([*REQUESTS, "receive", "unmount"])
     if name == "unmount":
-        frames = [(Kind.UNMOUNTING, None), (Kind.UNMOUNTED, [b"/elsewhere"])]
+        frames = [(Frame.UNMOUNTING, None), (Frame.UNMOUNTED, [b"/elsewhere"])]
     else:
-        frames = [(Kind.REQUEST, {"name": name, "arguments": REQUESTS[name]})]
+        frames = [(Frame.REQUEST, {"name": name, "arguments": REQUESTS[name]})]
     if name == "receive":
-        frames += [(Kind.DATA, stream), (Kind.DATA, b"")]
+        frames += [(Frame.DATA, stream), (Frame.DATA, b"")]
     sent, at = [wire.encode(*frame) for frame in frames], rng.randrange(len(frames))
     if rng.random() < 0.95:
         sent[at] = mutated_frame(rng, *frames[at])
-    return b"" if wire.encode(Kind.UNMOUNTED, []) in sent else b"".join(sent)  # That would end it.
+    return b"" if wire.encode(Frame.UNMOUNTED, []) in sent else b"".join(sent)  # That would end it.
 
 
 def replies_to(mounted, data, files=()):
@@ -186,7 +186,7 @@ def replies_to(mounted, data, files=()):
         with suppress(ConnectionResetError):  # It hung up without reading all that we sent.
             while header := reader.read(wire.HEADER.size):
                 number, size_bytes = wire.HEADER.unpack(header)
-                replies.append((Kind(number), wire.decode(Kind(number), reader.read(size_bytes))))
+                replies.append((Frame(number), wire.decode(Frame(number), reader.read(size_bytes))))
                 assert len(replies) < MAX_REPLIES
         return replies
 
@@ -215,9 +215,9 @@ def test_any_payload_decodes_or_is_refused():
     for seed in SEEDS:
         with naming(seed, seed):
             rng = random.Random(seed)
-            frame = mutated_frame(rng, Kind.REQUEST, rng.choice(list(REQUESTS.values())))
+            frame = mutated_frame(rng, Frame.REQUEST, rng.choice(list(REQUESTS.values())))
             try:
-                wire.decode(Kind.REQUEST, frame[wire.HEADER.size :])
+                wire.decode(Frame.REQUEST, frame[wire.HEADER.size :])
                 outcomes["decoded"] += 1
             except OSError as error:
                 outcomes[error.errno] += 1
@@ -238,9 +238,9 @@ def test_no_frames_harm_a_daemon(mounted, mounts, tmp_path):
                 rng = random.Random(seed)
                 files = [archive.fileno()] * rng.choice((0, 1, 1, 1, 2, 40))
                 kind, value = replies_to(mounted, conversation(rng, stream), files)[-1]
-                if kind is Kind.ERROR:
+                if kind is Frame.ERROR:
                     assert value[0] != errno.EIO and value[1] and "\n" not in value[1], value
-                outcomes[value[0] if kind is Kind.ERROR else kind.name] += 1
+                outcomes[value[0] if kind is Frame.ERROR else kind.name] += 1
                 assert "Traceback" not in mounts.log_text()
                 assert peak_bytes(mounted.pid) < before_bytes + MAX_GROWTH_BYTES
                 assert (mounted.path / "kept").read_bytes() == b"kept" * 5000
@@ -261,6 +261,6 @@ def test_no_frames_harm_a_daemon(mounted, mounts, tmp_path):
 def test_an_impossible_argument_is_refused_before_anything_changes(mounted, name, changes):
     (mounted.path / "kept").write_bytes(b"kept")
     request = {"name": name, "arguments": REQUESTS[name] | changes}
-    kind, (code, *_) = replies_to(mounted, wire.encode(Kind.REQUEST, request))[-1]
-    assert (kind, code) == (Kind.ERROR, errno.EPROTO)
+    kind, (code, *_) = replies_to(mounted, wire.encode(Frame.REQUEST, request))[-1]
+    assert (kind, code) == (Frame.ERROR, errno.EPROTO)
     assert os.listdir(mounted.path) == ["kept"]

@@ -11,7 +11,7 @@ from typing import Any
 import trio
 
 from fusefs.control import wire
-from fusefs.control.wire import Kind
+from fusefs.control.wire import Frame
 from fusefs.failures import malformed
 from fusefs.storage import Progress
 
@@ -56,7 +56,7 @@ class Channel:
             return
         self._next_progress = monotonic() + _PROGRESS_SECONDS
         if progress is not None and not self._unsent:
-            self._unsent += wire.encode(Kind.PROGRESS, progress)
+            self._unsent += wire.encode(Frame.PROGRESS, progress)
         self._send_what_fits()
 
     def check_client(self) -> None:
@@ -72,13 +72,13 @@ class Channel:
             raise ClientGoneError from None
         return not self._unsent
 
-    async def receive(self, *expected: Kind) -> tuple[Kind, Any]:
+    async def receive(self, *expected: Frame) -> tuple[Frame, Any]:
         number, size_bytes = wire.HEADER.unpack(await self._read(wire.HEADER.size))
         if size_bytes > _MAX_FRAME_BYTES:
             raise OSError(errno.EMSGSIZE, "the request is too large: send it in parts")
         if number not in expected:
             raise malformed("its kind is unknown or out of turn")
-        kind = Kind(number)
+        kind = Frame(number)
         return kind, wire.decode(kind, await self._read(size_bytes))
 
     async def _read(self, size_bytes: int) -> bytes:

@@ -13,7 +13,7 @@ import trio
 from fusefs.commands.context import Context
 from fusefs.control import address, wire
 from fusefs.control.incoming import accept, has_type
-from fusefs.control.wire import Kind
+from fusefs.control.wire import Frame
 from fusefs.failures import malformed
 from fusefs.fs.file_system import FileSystem
 from fusefs.host import sockets
@@ -81,7 +81,7 @@ class ControlServer:
     def close(self, failure: OSError | None) -> None:
         """Call once the image is unlocked: whoever waits for that is waiting on this socket."""
         self._listener.close()
-        outcome = wire.encode(Kind.RESULT, self._mount.watch.warnings())
+        outcome = wire.encode(Frame.RESULT, self._mount.watch.warnings())
         if failure:
             outcome = wire.encode_error(failure)
         cut_short = OSError(errno.ECANCELED, "the image was unmounted meanwhile: try again")
@@ -97,7 +97,7 @@ class ControlServer:
         """If the daemon stops meanwhile, the channel is left for `close`."""
         with contextlib.suppress(ClientGoneError):
             try:
-                frame = wire.encode(Kind.RESULT, await self._converse(channel))
+                frame = wire.encode(Frame.RESULT, await self._converse(channel))
             except ClientGoneError:
                 raise
             except OSError as error:
@@ -124,9 +124,9 @@ class ControlServer:
             "encrypted": self._fs.store.header.encrypted,
             "tree": [root.kind.name.lower(), root.name],
         }
-        await channel.send(wire.encode(Kind.HELLO, hello))
-        kind, message = await channel.receive(Kind.REQUEST, Kind.UNMOUNTING)
-        if kind is Kind.UNMOUNTING:
+        await channel.send(wire.encode(Frame.HELLO, hello))
+        kind, message = await channel.receive(Frame.REQUEST, Frame.UNMOUNTING)
+        if kind is Frame.UNMOUNTING:
             return await self._follow_unmount(channel, force=message is True)
         request = accept(message, len(channel.files), self._fs)
         self._working.add(channel)
@@ -148,10 +148,10 @@ class ControlServer:
             self._after_step()
             await self._committer.commit_if_postponed()
             if isinstance(step, Output):
-                await channel.send(wire.encode(Kind.DATA, step.data))
+                await channel.send(wire.encode(Frame.DATA, step.data))
             elif isinstance(step, Input):
-                await channel.send(wire.encode(Kind.INPUT, step.size_bytes))
-                job.answer((await channel.receive(Kind.DATA))[1])
+                await channel.send(wire.encode(Frame.INPUT, step.size_bytes))
+                job.answer((await channel.receive(Frame.DATA))[1])
             elif isinstance(step, Mappings):
                 await self._mount.invalidation.collect_mappings()
             elif isinstance(step, Pause):
@@ -168,8 +168,8 @@ class ControlServer:
         if not force and (peril := self._fs.peril()):
             raise OSError(errno.EBUSY, f"{peril}, and then unmount with --force")
         self._unmounting.add(channel)
-        await channel.send(wire.encode(Kind.RESULT))
-        other_paths = (await channel.receive(Kind.UNMOUNTED))[1]
+        await channel.send(wire.encode(Frame.RESULT))
+        other_paths = (await channel.receive(Frame.UNMOUNTED))[1]
         if not has_type(other_paths, list[bytes]):
             raise malformed("it lists no paths")
         # A copy of the mount in another namespace, which nothing there is using, is not a reason

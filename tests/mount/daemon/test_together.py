@@ -7,7 +7,7 @@ import random
 import pytest
 
 from fusefs.control import images, target
-from fusefs.control.wire import Kind
+from fusefs.control.wire import Frame
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.posix import content, namespace
 from fusefs.fs.records.inode import ROOT
@@ -36,13 +36,13 @@ def paused(mounted, request, **arguments):
 
 def ask(mounted, request, **arguments):
     daemon = target.find_daemon(str(mounted.path))
-    daemon.send(Kind.REQUEST, {"name": request, "arguments": arguments})
+    daemon.send(Frame.REQUEST, {"name": request, "arguments": arguments})
     return daemon
 
 
 def result_of(daemon):
     with daemon:
-        while (frame := daemon.receive())[0] is not Kind.RESULT:
+        while (frame := daemon.receive())[0] is not Frame.RESULT:
             continue
         return frame[1]
 
