@@ -1,6 +1,6 @@
 """Long work as short steps, and the one way to run it.
 
-Work is a generator that yields after each step: None, its Progress, or one of the wishes below. In
+Work is a generator that yields after each step: None, its Progress, or one of the classes below. In
 a daemon, FUSE requests and other jobs run at every yield, so a step is short, and keeps inode
 numbers rather than Inode objects. Work calls other work with `yield from`. Whoever runs it wraps it
 in a Job: the daemon in its control server, and everybody else through `finish`.

@@ -23,7 +23,7 @@ from fusefs.sizes import format_size
 
 if TYPE_CHECKING:
     from fusefs.cli.patches import Sides
-    from fusefs.fs.history.review import Change, Review
+    from fusefs.fs.history.review import ChangeFacts, Review
 
 _ROLES = {"A": "added", "D": "deleted", "M": "modified", "R": "renamed"}
 _COLOURS = {"added": 32, "deleted": 31, "modified": 33, "renamed": 36, "hunk": 36, "header": 1}
@@ -105,7 +105,7 @@ class _Names:
     def _receive(self, data: bytes) -> None:
         self._print([_change_of(*row) for row in json.loads(data)])
 
-    def _print(self, changes: list[Change]) -> None:
+    def _print(self, changes: list[ChangeFacts]) -> None:
         if not changes:
             return
         if self._is_json:
@@ -226,7 +226,7 @@ def _change_of(
     old_path: str | None,
     old_mode: int | None,
     new_mode: int | None,
-) -> Change:
+) -> ChangeFacts:
     return {
         "status": status,
         "path": os.fsencode(path),
@@ -236,9 +236,9 @@ def _change_of(
     }
 
 
-def _quoted_paths(change: Change) -> list[str]:
+def _quoted_paths(change: ChangeFacts) -> list[str]:
     return [quote_path(path) for path in (change["old_path"], change["path"]) if path]
 
 
-def _is_folder(change: Change) -> bool:
+def _is_folder(change: ChangeFacts) -> bool:
     return stat.S_ISDIR(change["new_mode"] or change["old_mode"] or 0)

@@ -35,7 +35,7 @@ def add_path(parser: argparse.ArgumentParser, help: str) -> None:
     parser.add_argument("path", metavar="PATH", nargs="?", default="/", help=help)
 
 
-def place_of(arguments: argparse.Namespace) -> tuple[bytes, bool]:
+def request_path(arguments: argparse.Namespace) -> tuple[bytes, bool]:
     """A request's `path` and `from_mount_point`. If TARGET lies in a mount, PATH starts there."""
     path = arguments.path
     real_target = os.path.realpath(arguments.target)

@@ -7,11 +7,11 @@ from fusefs.commands.context import Context
 from fusefs.jobs import Mappings, Steps
 
 if TYPE_CHECKING:
-    from fusefs.fs.history.review import Change, Review
+    from fusefs.fs.history.review import ChangeFacts, Review
 
 
 @command(Access.READ)
-def diff(context: Context, old: bytes, new: bytes | None) -> "Steps[list[Change]]":
+def diff(context: Context, old: bytes, new: bytes | None) -> "Steps[list[ChangeFacts]]":
     from fusefs.fs.history.locate import diff_by_name
     from fusefs.fs.history.review import as_dicts
 

@@ -24,7 +24,7 @@ _SentUse = tuple[list[bytes], list[tuple[int, int]], int, int, int]
 SentWant = tuple[int, int, int, list[_SentUse]]  # JSON keeps no names of a Want's fields.
 
 
-class Findings(TypedDict):
+class ReportWithWants(TypedDict):
     report: "ReportFacts"
     wants: list[SentWant]
 
@@ -40,7 +40,7 @@ def scrub(context: Context) -> "Steps[ReportFacts]":
 
 
 @command(Access.WRITE, about_image=True)
-def scrub_for_wants(context: Context) -> Steps[Findings]:
+def scrub_for_wants(context: Context) -> Steps[ReportWithWants]:
     from fusefs.fs.check import check
     from fusefs.fs.check.wants import Want
 

@@ -18,4 +18,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     output = standard_output()
-    run_request(arguments, read_file(*places.place_of(arguments)), write=output.write)
+    run_request(arguments, read_file(*places.request_path(arguments)), write=output.write)

@@ -127,7 +127,7 @@ class _Export:
         in_the_way = {
             name: os.fsencode(os.path.join(arguments.destination, name)) for name in taken
         }
-        request = export_tree(*places.place_of(arguments), arguments.snapshot, in_the_way)
+        request = export_tree(*places.request_path(arguments), arguments.snapshot, in_the_way)
         steps = target.steps(arguments.target, request, passphrase_of(arguments, arguments.target))
         with Job(steps) as job, progress_bar("exporting") as progress:
             try:

@@ -75,7 +75,7 @@ def import_from(arguments: argparse.Namespace, file: int) -> None:
             if is_packed_here:
                 reading, warnings = ImportOptions(), source.warnings()
         request = import_tree(
-            *places.place_of(arguments),
+            *places.request_path(arguments),
             label=os.fsencode(label),
             image=site.image,
             uid=os.geteuid(),

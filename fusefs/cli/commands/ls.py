@@ -51,7 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     held: list[dict[str, Any]] = []
     take = held.extend if arguments.order or arguments.reverse else show
-    listing = list_folder(*places.place_of(arguments))
+    listing = list_folder(*places.request_path(arguments))
     run_request(arguments, listing, write=lambda batch: take(json.loads(batch)))
     if arguments.order:
         held.sort(key=lambda entry: -entry[arguments.order])

@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    place, folder = places.place_of(arguments), arguments.cache_dir
+    place, folder = places.request_path(arguments), arguments.cache_dir
     if folder is not None:
         folder = os.path.realpath(folder)
         if not arguments.cache_dir or (

@@ -3,8 +3,8 @@
 import stat
 from collections.abc import Generator
 
-from fusefs.fs.check.draft import Draft
 from fusefs.fs.check.ledger import is_entry_name, is_xattr_piece
+from fusefs.fs.check.patched_tree import PatchedTree
 from fusefs.fs.records import items
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.records.limits import INODE_BITS, MAX_FILE_BYTES
@@ -16,10 +16,10 @@ _STEP_ITEMS = 512
 
 
 class Contents:
-    def __init__(self, draft: Draft, inventory: Inventory, number: int) -> None:
+    def __init__(self, patched: PatchedTree, inventory: Inventory, number: int) -> None:
         self.is_damaged = False  # The file does not read as it was written.
         self.disowned: list[int] = []  # Inodes whose entries were dropped here.
-        self._draft = draft
+        self._patched = patched
         self._inventory = inventory
         self._number = number
         self._mapped_bytes = self._mapped_end = self._xattr_bytes = 0
@@ -27,14 +27,14 @@ class Contents:
         self._dropped_count = 0
 
     def mend(self, is_called_directory: bool) -> Generator[None, None, None]:
-        draft, number = self._draft, self._number
-        inode = draft.inode(number)
+        patched, number = self._patched, self._number
+        inode = patched.inode(number)
         is_remade = not inode or not number or (number == ROOT and not inode.is_directory)
         if is_remade:
             inode = self._remake(is_called_directory)
-        for done, (key, value) in enumerate(draft.items(number), 1):
+        for done, (key, value) in enumerate(patched.items(number), 1):
             if not (inode and self._keeps(inode, key, value)):
-                draft.put(key, None)
+                patched.put(key, None)
                 self._dropped_count += 1
             if not done % _STEP_ITEMS:
                 yield
@@ -43,17 +43,17 @@ class Contents:
             self._recount(inode, is_remade)
 
     def _remake(self, is_called_directory: bool) -> Inode | None:
-        draft, number = self._draft, self._number
+        patched, number = self._patched, self._number
         if not number or number >> INODE_BITS:
             return None
-        if number == ROOT or is_called_directory or any(draft.items(number, items.ENTRY)):
-            draft.note(number, "the directory's owner, mode and times are lost", lossy=True)
-            return draft.make(number, stat.S_IFDIR)
-        if not any(draft.items(number, items.EXTENT)):
+        if number == ROOT or is_called_directory or any(patched.items(number, items.ENTRY)):
+            patched.note(number, "the directory's owner, mode and times are lost", lossy=True)
+            return patched.make(number, stat.S_IFDIR)
+        if not any(patched.items(number, items.EXTENT)):
             return None
-        draft.note(number, "the file's size, owner, mode and times are lost", lossy=True)
+        patched.note(number, "the file's size, owner, mode and times are lost", lossy=True)
         self.is_damaged = True
-        inode = draft.make(number, stat.S_IFREG)
+        inode = patched.make(number, stat.S_IFREG)
         inode.size = MAX_FILE_BYTES
         return inode
 
@@ -69,7 +69,7 @@ class Contents:
                 self.disowned.append(child)
             elif kind == items.XATTR and is_xattr_piece(rest, value):
                 self._xattr_bytes += 0 if rest[-1] else len(rest) - 1
-                return not rest[-1] or bool(self._draft.get(key[:-1] + bytes([rest[-1] - 1])))
+                return not rest[-1] or bool(self._patched.get(key[:-1] + bytes([rest[-1] - 1])))
             elif kind == items.NAME:
                 return value == PLAIN and bool(items.decode_name(key))
         except DamageError:
@@ -90,7 +90,7 @@ class Contents:
         return True
 
     def _note_losses(self) -> None:
-        note, lost = self._draft.note, self._lost
+        note, lost = self._patched.note, self._lost
         if lost:
             size_bytes = sum(extent.end - extent.start for extent in lost)
             where = f"between offsets {lost[0].start} and {lost[-1].end}"
@@ -100,7 +100,7 @@ class Contents:
             note(self._number, f"{count} of its records make no sense", lossy=True)
 
     def _recount(self, inode: Inode, is_remade: bool) -> None:
-        note, number = self._draft.note, self._number
+        note, number = self._patched.note, self._number
         missing_bytes = inode.mapped_bytes - self._mapped_bytes
         missing_bytes -= sum(extent.end - extent.start for extent in self._lost)
         if is_remade:
@@ -115,4 +115,4 @@ class Contents:
         elif inode.xattr_bytes < self._xattr_bytes and not is_remade:
             note(number, "its count of extended attributes is too low")
         inode.mapped_bytes, inode.xattr_bytes = self._mapped_bytes, self._xattr_bytes
-        self._draft.store(inode)
+        self._patched.store(inode)

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fusefs.fs.check.draft import Draft
 from fusefs.fs.check.ledger import Ledger
 from fusefs.fs.check.mender import Mender
+from fusefs.fs.check.patched_tree import PatchedTree
 from fusefs.fs.check.records import read_catalog
 from fusefs.fs.check.report import Problem, Report, shown_path
 from fusefs.fs.records import items, roots
@@ -103,7 +103,7 @@ class Inspection:
         yield from ledger.find_cycles()
         mender = Mender(ledger, self.survey.inventory, orphans, self.next_number)
         yield from mender.run()
-        flaws, changes = mender.draft.flaws, mender.draft.changes()
+        flaws, changes = mender.patched.flaws, mender.patched.changes()
         for subject, message, lossy in flaws:
             self.report.add(message, shown_path(record, mender.paths[subject]), lossy=lossy)
         ledger.flagged = {flaw.subject for flaw in flaws if isinstance(flaw.subject, int)}
@@ -133,7 +133,7 @@ def _first_path(tree: BTree, node: TreeNode) -> bytes:
     """The path of the first file that has items in or below a node."""
     while node.level:
         node = tree.node(target_of(node.values[0]))
-    return Draft(tree).path_of(int.from_bytes(node.keys[0][:8], "big") if node.keys else ROOT)
+    return PatchedTree(tree).path_of(int.from_bytes(node.keys[0][:8], "big") if node.keys else ROOT)
 
 
 def _inode_change(tree: BTree, changes: dict[bytes, bytes | None]) -> int:
@@ -141,5 +141,5 @@ def _inode_change(tree: BTree, changes: dict[bytes, bytes | None]) -> int:
     change = 0
     for key, value in changes.items():
         if len(key) == items.PREFIX.size and key[-1] == items.INODE:
-            change += bool(value) - bool(Draft(tree).inode(items.split_key(key)[0]))
+            change += bool(value) - bool(PatchedTree(tree).inode(items.split_key(key)[0]))
     return change

@@ -5,8 +5,8 @@ from collections.abc import Generator, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from fusefs.fs.check.draft import Draft
 from fusefs.fs.check.inspection import Inspection
+from fusefs.fs.check.patched_tree import PatchedTree
 from fusefs.fs.records import items, roots
 from fusefs.storage import NO_PAGE, BTree, PageId
 from fusefs.storage.check import lost_blocks
@@ -46,9 +46,9 @@ def find_wants(inspection: Inspection, found: list[Want]) -> Iterator[None]:
     for number, extents in (yield from _extents_by_file(trees, wants)).items():
         paths, stamps = {}, {}
         for tree in trees:
-            draft = Draft(tree)
-            if inode := draft.inode(number):
-                paths[draft.path_of(number)] = stamps[inode.size, inode.mtime_ns] = True
+            patched = PatchedTree(tree)
+            if inode := patched.inode(number):
+                paths[patched.path_of(number)] = stamps[inode.size, inode.mtime_ns] = True
             yield
         looks = list(paths)[-_MAX_VERSIONS:], list(stamps)[-_MAX_VERSIONS:]
         for start, end, page_id, skip in sorted(extents):

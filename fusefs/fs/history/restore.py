@@ -79,14 +79,16 @@ def restore(
                 yield from paced(restorers[planned.source].run(path), _FILES_PER_STEP)
         lines = []
         for source, restorer in restorers.items():
-            lines += _split_renames(restorer.renames, chosen, source.name)
+            lines += _rename_warnings(restorer.renames, chosen, source.name)
         yield from paced(times.move_forward(), _FILES_PER_STEP)
         yield Mappings()
         yield from draft.catch_up()
         lines[:0] = units.replaced_under_writers(tree, draft.files, users.written(tree))
         users.check_replaceable(tree, draft.files)
         kept_as, more = draft.publish(tree, users, keep_as="before-restore-", cuts_off=True)
-        return Published(kept_as, lines + _companions(plans, chosen) + times.warnings() + more)
+        return Published(
+            kept_as, lines + _companion_warnings(plans, chosen) + times.warnings() + more
+        )
 
     with ExitStack() as guards:
         sources = {}
@@ -100,7 +102,7 @@ def restore(
         return (yield from edit(fs, tree, work))
 
 
-def _split_renames(renames: set[units.Rename], chosen: set[bytes], snapshot: bytes) -> list[str]:
+def _rename_warnings(renames: set[units.Rename], chosen: set[bytes], snapshot: bytes) -> list[str]:
     def is_chosen(path: bytes) -> bool:
         return not chosen.isdisjoint([b".", path, *folders_above(path)])
 
@@ -115,7 +117,7 @@ def _split_renames(renames: set[units.Rename], chosen: set[bytes], snapshot: byt
     return lines
 
 
-def _companions(plans: list[PlannedPath], chosen: set[bytes]) -> list[str]:
+def _companion_warnings(plans: list[PlannedPath], chosen: set[bytes]) -> list[str]:
     unasked = chosen - {planned.place.path for planned in plans if planned.is_needed}
     return [
         f"/{os.fsdecode(path)} is part of the same database, so it is as it was then too"
@@ -200,16 +202,16 @@ class _Times:
 
 
 class _Restorer:
-    def __init__(self, source: FileTree, kept: FileTree, tree: FileTree, times: _Times) -> None:
+    def __init__(self, source: FileTree, before: FileTree, tree: FileTree, times: _Times) -> None:
         self.renames: set[units.Rename] = set()  # Since the source, of what comes or goes.
         self._noted: set[int] = set()  # Files with several names, all looked at with the first.
         self._times = times
         self._source = source
-        self._kept = kept  # The tree as it was, all stored, which comparing needs.
+        self._before = before  # The tree as it was, all stored, which comparing needs.
         self._tree = tree
         self._reader, self._writer = ImageTree(source), ImageWriter(tree)
         self._copier = Copier(self._reader, self._writer)
-        self._locators = Locator(source), Locator(kept)
+        self._locators = Locator(source), Locator(before)
 
     def run(self, path: bytes) -> Iterator[object]:
         if path == b".":
@@ -294,10 +296,10 @@ class _Restorer:
             self._noted.add(inode.number)
 
     def _is_same(self, old: Inode, number: int) -> Generator[None, None, bool]:
-        stored = self._kept.find(number)
+        stored = self._before.find(number)
         if stored is None:
             return False
-        return (yield from same(self._reader, old, ImageTree(self._kept), stored))
+        return (yield from same(self._reader, old, ImageTree(self._before), stored))
 
     def _copy(self, old: Inode, directory: int, name: bytes) -> Generator[object, None, int]:
         copy = yield from self._copier.copy_one(old, self._tree.inode(directory), name)

@@ -27,7 +27,7 @@ _MAX_COUNTED_BYTES = 8 << 20  # A summary counts no lines of a larger file.
 _LEAST_FOLDED = 10
 
 
-class Change(TypedDict):
+class ChangeFacts(TypedDict):
     """A PathChange, as a command's result holds it."""
 
     status: Literal["A", "D", "M", "R"]
@@ -37,15 +37,15 @@ class Change(TypedDict):
     new_mode: int | None
 
 
-class FoldedChange(Change):
+class SummaryRow(ChangeFacts):
     files: int
 
 
 class Review(TypedDict):
-    changes: list[Change]
+    changes: list[ChangeFacts]
     left_out: int
     deletions_left_out: int
-    summary: NotRequired[list[FoldedChange]]  # For "stat".
+    summary: NotRequired[list[SummaryRow]]  # For "stat".
 
 
 def review(
@@ -104,19 +104,19 @@ def review(
         return result
 
 
-def as_dicts(found: list[PathChange]) -> Steps[list[Change]]:
-    dicts: list[Change] = []
+def as_dicts(found: list[PathChange]) -> Steps[list[ChangeFacts]]:
+    dicts: list[ChangeFacts] = []
     yield from paced(map(dicts.append, map(_as_dict, found)))
     return dicts
 
 
-def _as_dict(change: PathChange) -> Change:
-    return cast(Change, change._asdict())
+def _as_dict(change: PathChange) -> ChangeFacts:
+    return cast(ChangeFacts, change._asdict())
 
 
 def _summary(
     old: ImageTree, new: ImageTree, folded: list[tuple[PathChange, int]]
-) -> Steps[list[FoldedChange]]:
+) -> Steps[list[SummaryRow]]:
     kept = [change for change, _ in folded]
     edited = {(change.status == "D", change.path) for change in kept if change.status != "R"}
     for pair in (yield from file_pairs.pairs(old, new, kept)):

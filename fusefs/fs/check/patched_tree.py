@@ -1,4 +1,4 @@
-"""Draft: a file tree with the changes that would repair it, and the reasons for them."""
+"""PatchedTree: a file tree with the changes that would repair it, and the reasons for them."""
 
 import os
 import stat
@@ -24,7 +24,7 @@ def entry_key(link: Link) -> bytes:
     return items.prefix(link[0], items.ENTRY) + link[1]
 
 
-class Draft:
+class PatchedTree:
     def __init__(self, tree: BTree) -> None:
         self.flaws: list[Flaw] = []
         self.changes_count = 0
