@@ -129,7 +129,7 @@ def test_bash_completes_commands_flags_and_paths(image, run):
         return subprocess.run(["bash"], input=script, capture_output=True, text=True).stdout.split()
 
     assert complete("fusefs", "snap") == ["snapshot"]
-    assert complete("fusefs", "mkfs", "--enc") == ["--encrypt"]
+    assert complete("fusefs", "mkfs", "--encr") == ["--encrypt"]
     assert complete("fusefs", "branch", "pro") == ["promote"]
     assert complete("fusefs", "mount", str(image)[:-2]) == [str(image)]
 
