@@ -123,8 +123,8 @@ def translated(
     return job.result
 
 
-def gathered(work: Generator[None, None, Result], size: int = 64) -> Generator[None, None, Result]:
-    """The same work, for that which pauses after every little piece."""
+def paced(work: Generator[object, None, Result], size: int = 64) -> Generator[None, None, Result]:
+    """Gather little pieces of work into steps of `size` pieces."""
     with Job(work) as job:
         for count, _ in enumerate(job, 1):
             if not count % size:

@@ -15,7 +15,7 @@ from fusefs.commands.merging import (
     list_conflicts,
     list_unsettled,
 )
-from fusefs.jobs import Steps, gathered
+from fusefs.jobs import Steps, paced
 from fusefs.transfer.entry import ancestors
 
 if TYPE_CHECKING:
@@ -56,12 +56,12 @@ def merge_scope(
     from fusefs.transfer.mirror.forks import Forks
     from fusefs.transfer.mirror.path_tree import check_paths
 
-    yield from gathered(check_paths(paths or ()))
+    yield from paced(check_paths(paths or ()))
     with Forks(context.fs) as forks:
         trees = forks.named(old), forks.named(new)
         if paths is None:
-            paths = yield from gathered(changes.touched(*trees))
-        alone, whole = yield from gathered(changes.scope(paths, *trees))
+            paths = yield from paced(changes.touched(*trees))
+        alone, whole = yield from paced(changes.scope(paths, *trees))
     return {"paths": paths, "alone": [*alone], "whole": [*whole]}
 
 
@@ -72,8 +72,8 @@ def find_renames(context: Context, old: bytes, new: bytes) -> Steps[list[tuple[b
 
     with Forks(context.fs) as forks:
         trees = forks.named(old), forks.named(new)
-        paths = yield from gathered(changes.touched(*trees))
-        return (yield from gathered(changes.renames(paths, *trees)))
+        paths = yield from paced(changes.touched(*trees))
+        return (yield from paced(changes.renames(paths, *trees)))
 
 
 @command(Access.READ)
@@ -112,16 +112,16 @@ def plan_keep(
     from fusefs.transfer.mirror.path_tree import check_paths
     from fusefs.transfer.mirror.sides import FolderSide, Part
 
-    yield from gathered(check_paths([*paths, *chosen, *left_out]))
+    yield from paced(check_paths([*paths, *chosen, *left_out]))
     with Forks(context.fs) as forks:
         base, tried = forks.named(old), forks.named(new)
         part, folder = Part(base, tried), FolderSide(forks, base, inexact)
         theirs = yield from part.tree(forks, paths, chosen, left_out)
-        alone, whole = yield from gathered(changes.scope(paths, base, tried))
-        yield from gathered(folder.look(alone, {b""} if is_whole else whole))
+        alone, whole = yield from paced(changes.scope(paths, base, tried))
+        yield from paced(folder.look(alone, {b""} if is_whole else whole))
         spared = set(left_out)
         if is_undo:
-            spared |= yield from gathered(folder.hide_additions(theirs, alone))
+            spared |= yield from paced(folder.hide_additions(theirs, alone))
         ours = yield from folder.tree()
         prefer = Side.THEIRS if force else Side.OURS
         plan = yield from merge(base, ours, theirs, Rules(merges_lines, not merges_lines, prefer))
@@ -129,7 +129,7 @@ def plan_keep(
         if force or not conflicts:
             after = yield from forks.merged(plan, ours, theirs)
             actions = Actions(ours, after)
-            yield from gathered(actions.find(spared))
+            yield from paced(actions.find(spared))
             for tree, name in zip((ours, after), save_as, strict=False):
                 forks.save(tree, name)
         elif not (merges_lines or is_undo):
@@ -144,7 +144,7 @@ def plan_keep(
             staying=actions.staying if actions else [],
             matters=part.matters,
             rest=part.rest,
-            changes=(yield from gathered(list_changes(plan))),
+            changes=(yield from paced(list_changes(plan))),
             conflicts=listed,
             mergeable=mergeable,
             may_have_moved=folder.lacks_files,
@@ -207,7 +207,7 @@ def update_trial(
     with Forks(context.fs) as forks:
         start, ours = forks.named(old), forks.named(new)
         folder = FolderSide(forks, start)
-        yield from gathered(folder.look(set(), {b""}))
+        yield from paced(folder.look(set(), {b""}))
         theirs = yield from folder.tree()
         plan = yield from merge(start, ours, theirs, Rules(labels=(b"trial " + label, b"folder")))
         merged = yield from forks.merged(plan, ours, theirs)
@@ -215,7 +215,7 @@ def update_trial(
         forks.save(theirs, base)
         forks.save(merged, branch_if_conflicts if plan.conflicts else branch, Kind.BRANCH)
         return {
-            "changes": (yield from gathered(list_changes(plan))),
+            "changes": (yield from paced(list_changes(plan))),
             "conflicts": list_conflicts(plan.conflicts, "the trial", "the folder"),
             "snapshot": None,
             "warnings": [],

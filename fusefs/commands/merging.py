@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypedDict
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.commands.trees import TreeFacts, open_tree
-from fusefs.jobs import Steps, gathered
+from fusefs.jobs import Steps, paced
 
 if TYPE_CHECKING:
     from fusefs.fs.history.merging import Merge, Merged
@@ -115,7 +115,7 @@ def _facts(merge: "Merge", merged: "Merged") -> Steps[MergeFacts]:
     )
     conflicts = list_conflicts(merged.plan.conflicts, we, they)
     return {
-        "changes": (yield from gathered(list_changes(merged.plan))),
+        "changes": (yield from paced(list_changes(merged.plan))),
         "conflicts": conflicts + list_unsettled(merged.unsettled),
         "snapshot": merged.kept_as or None,
         "warnings": [*merged.warnings],

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.commands.trees import open_tree
-from fusefs.jobs import Output, Steps, gathered
+from fusefs.jobs import Output, Steps, paced
 from fusefs.storage import Progress
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def mirror_folder(
     (top,) = context.files
     if not stat.S_ISDIR(os.fstat(top).st_mode):
         raise OSError(errno.ENOTDIR, "only a folder can be mirrored")
-    yield from gathered(check_paths([*removed, *paths]))
+    yield from paced(check_paths([*removed, *paths]))
     failures: list[tuple[bytes, int]] = []
 
     def writes(tree: FileTree) -> Iterator[int]:
@@ -52,7 +52,7 @@ def copy_paths(context: Context, source: bytes, branch: bytes, paths: list[bytes
     from fusefs.transfer.mirror import update
     from fusefs.transfer.mirror.path_tree import check_paths
 
-    yield from gathered(check_paths(paths))
+    yield from paced(check_paths(paths))
     fs = context.fs
     snapshot, tree = open_tree(fs, Kind.SNAPSHOT, source), open_tree(fs, Kind.BRANCH, branch)
     with frozen(fs, snapshot) as files:
@@ -90,8 +90,8 @@ def has_changes(context: Context, old: bytes, new: bytes) -> Steps[bool]:
 
     with Forks(context.fs) as forks:
         trees = forks.named(old), forks.named(new)
-        paths = yield from gathered(changes.touched(*trees))
-        return (yield from gathered(changes.any_matters(paths, *trees)))
+        paths = yield from paced(changes.touched(*trees))
+        return (yield from paced(changes.any_matters(paths, *trees)))
 
 
 @command(Access.READ)
@@ -113,7 +113,7 @@ def export_files(context: Context, snapshot: bytes, paths: list[bytes]) -> Steps
     from fusefs.transfer.mirror.path_tree import PathTree, check_paths
     from fusefs.transfer.tar_writer import write_tar
 
-    yield from gathered(check_paths(paths))
+    yield from paced(check_paths(paths))
     view = PathTree(open_tree(context.fs, Kind.SNAPSHOT, snapshot))
 
     def entries() -> Iterator[Entry]:

@@ -12,9 +12,9 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.records import items
 from fusefs.fs.records.inode import Inode, now_ns
-from fusefs.fs.tree.draft import Draft, has_moved, paced, step_sizes
+from fusefs.fs.tree.draft import Draft, has_moved, step_sizes
 from fusefs.fs.tree.image import differing_inodes, frozen
-from fusefs.jobs import Mappings, Steps
+from fusefs.jobs import Mappings, Steps, paced
 from fusefs.storage import BTree
 from fusefs.storage.errors import DamageError, is_no_space
 
@@ -28,7 +28,8 @@ def mark_changes(fs: FileSystem, tree: FileTree, draft: Draft) -> Steps[bool]:
     """
     with ExitStack() as guards:
         seen = guards.enter_context(frozen(fs, tree))
-        is_whole = yield from _if_possible(paced(_mark_differing(draft, seen.stored)))
+        marks = _mark_differing(draft, seen.stored)
+        is_whole = yield from _if_possible(paced(marks, next(step_sizes())))
         yield Mappings()
         for size in step_sizes():
             yield from draft.catch_up()
@@ -61,7 +62,7 @@ def _if_possible(steps: Iterator[None]) -> Generator[None, None, bool]:
     return True
 
 
-def _mark_differing(draft: Draft, old: BTree) -> Iterator[object]:
+def _mark_differing(draft: Draft, old: BTree) -> Generator[object, None, None]:
     for number, group in differing_inodes(old, draft.base.stored):
         (key, before, after), *more = islice(group, 2)
         if after is not None or key != items.prefix(number, items.INODE):

@@ -21,17 +21,15 @@ from fusefs.fs.posix import attributes, namespace
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import ROOT, Inode, now_ns
 from fusefs.fs.tree.copy import Copier, remove
-from fusefs.fs.tree.draft import Draft, Published, edit, paced
+from fusefs.fs.tree.draft import Draft, Published, edit
 from fusefs.fs.tree.image import ImageTree, Locator, frozen
 from fusefs.fs.tree.image_writer import ImageWriter
 from fusefs.fs.tree.resolve import find
 from fusefs.fs.tree.same import same, same_at
 from fusefs.fs.tree.users import NOBODY, Users
 from fusefs.fs.tree.walk import Walk
-from fusefs.jobs import Mappings, Steps
+from fusefs.jobs import Mappings, Steps, paced
 from fusefs.quoting import printable
-
-_FILES_PER_STEP = 64
 
 
 class PlannedPath(NamedTuple):
@@ -76,11 +74,11 @@ def restore(
             plans, key=lambda planned: (planned.place.path != b".", planned.place.path)
         ):
             for path in (planned.place.path, *planned.companions):
-                yield from paced(restorers[planned.source].run(path), _FILES_PER_STEP)
+                yield from paced(restorers[planned.source].run(path))
         lines = []
         for source, restorer in restorers.items():
             lines += _rename_warnings(restorer.renames, chosen, source.name)
-        yield from paced(times.move_forward(), _FILES_PER_STEP)
+        yield from paced(times.move_forward())
         yield Mappings()
         yield from draft.catch_up()
         lines[:0] = units.replaced_under_writers(tree, draft.files, users.written(tree))
@@ -181,7 +179,7 @@ class _Times:
         elif replaced_ns is not None and old.mtime_ns < replaced_ns:
             self._gone_back += 1
 
-    def move_forward(self) -> Iterator[None]:
+    def move_forward(self) -> Generator[None, None, None]:
         """An unchanged file moves too if it was newer than a changed one, to keep their order."""
         first_ns = min((old_ns for old_ns, is_same, _ in self._files if not is_same), default=None)
         time_ns = 0
@@ -213,7 +211,7 @@ class _Restorer:
         self._copier = Copier(self._reader, self._writer)
         self._locators = Locator(source), Locator(before)
 
-    def run(self, path: bytes) -> Iterator[object]:
+    def run(self, path: bytes) -> Generator[object, None, None]:
         if path == b".":
             yield from self._fill(ROOT, ROOT)
             return

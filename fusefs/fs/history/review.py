@@ -16,7 +16,6 @@ from fusefs.fs.history.locate import named_tree
 from fusefs.fs.history.selection import Folding, Selection
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree.diff import PathChange, changes
-from fusefs.fs.tree.draft import paced
 from fusefs.fs.tree.image import ImageTree, frozen
 from fusefs.fs.tree.resolve import find
 from fusefs.fs.tree.same import unshared_ranges
@@ -25,6 +24,7 @@ from fusefs.jobs import Output, Steps
 _READ_BYTES = 512 << 10
 _MAX_COUNTED_BYTES = 8 << 20  # A summary counts no lines of a larger file.
 _LEAST_FOLDED = 10
+_CHANGES_PER_STEP = 256
 
 
 class ChangeFacts(TypedDict):
@@ -106,7 +106,9 @@ def review(
 
 def as_dicts(found: list[PathChange]) -> Steps[list[ChangeFacts]]:
     dicts: list[ChangeFacts] = []
-    yield from paced(map(dicts.append, map(_as_dict, found)))
+    for start in range(0, len(found), _CHANGES_PER_STEP):
+        dicts += map(_as_dict, found[start : start + _CHANGES_PER_STEP])
+        yield None
     return dicts
 
 

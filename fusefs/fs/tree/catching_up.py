@@ -5,7 +5,7 @@ both changed one thing, the draft's change counts as the later one.
 """
 
 import errno
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from itertools import chain
 from operator import attrgetter
 
@@ -44,9 +44,9 @@ class Replay:
         self._moved: list[int] = []  # Directories.
         self._loose: list[int] = []  # Inodes that may end with no name.
 
-    def run(self) -> Iterator[None]:
+    def run(self) -> Generator[None, None, None]:
         """It yields after each little piece of work."""
-        return chain(self._copy(), self._unlink(), self._link(), self._check(), self._sweep())
+        yield from chain(self._copy(), self._unlink(), self._link(), self._check(), self._sweep())
 
     def _copy(self) -> Iterator[None]:
         draft = self._draft

@@ -5,10 +5,10 @@ dropped when the image is next opened.
 """
 
 import errno
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from itertools import count
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 from fusefs.fs.batch import orphan_set
 from fusefs.fs.batch.costs import LEAF_BYTES
@@ -21,7 +21,7 @@ from fusefs.fs.tree import forks
 from fusefs.fs.tree.catching_up import ClashError, Replay
 from fusefs.fs.tree.image import frozen
 from fusefs.fs.tree.users import Users
-from fusefs.jobs import Result, Steps, finish
+from fusefs.jobs import Result, Steps, finish, paced
 from fusefs.storage import Reserve
 
 _ITEMS_PER_STEP = 256
@@ -199,7 +199,7 @@ def edit(
         tree.charge(0)  # It refuses a tree that cannot change.
         with Draft(fs, tree, settles=settles) as draft:
             result = yield from work(draft)
-            yield from paced(draft.free_replaced())
+            yield from paced(draft.free_replaced(), _ITEMS_PER_STEP)
         fs.commit()
         return result
 
@@ -221,10 +221,3 @@ def has_moved(fs: FileSystem, tree: FileTree, seen: FileTree) -> bool:
 def step_sizes() -> Iterator[int]:
     """For each round of catching up. The last has no pause, and they grow to outrun any writer."""
     return (_ITEMS_PER_STEP << max(0, rounds - _EVEN_ROUNDS) for rounds in count())
-
-
-def paced(work: Iterable[object], size: int = 0) -> Generator[None, Any, None]:
-    """Gather little pieces of work into steps."""
-    for done, _ in enumerate(work, 1):
-        if not done % (size or _ITEMS_PER_STEP):
-            yield

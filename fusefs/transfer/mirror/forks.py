@@ -14,7 +14,7 @@ from fusefs.fs.tree.draft import Draft
 from fusefs.fs.tree.image import frozen
 from fusefs.fs.tree.image_writer import ImageWriter
 from fusefs.fs.tree.merge import Plan, apply
-from fusefs.jobs import Steps, gathered
+from fusefs.jobs import Steps, paced
 from fusefs.transfer.mirror import update
 from fusefs.transfer.mirror.path_tree import PathTree
 
@@ -43,7 +43,7 @@ class Forks(ExitStack):
             return tree
         files = self._fork(tree)
         yield from (None for _ in in_steps(update.copy(source.files, files, paths)))
-        yield from gathered(_set_times(PathTree(files), times_ns))
+        yield from paced(_set_times(PathTree(files), times_ns))
         return self.frozen(files)
 
     def merged(self, plan: Plan, ours: PathTree, theirs: PathTree) -> Steps[PathTree]:

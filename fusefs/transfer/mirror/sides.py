@@ -13,7 +13,7 @@ from collections.abc import Collection, Generator
 from fusefs.fs.records.inode import now_ns
 from fusefs.fs.tree import repositories
 from fusefs.fs.tree.merge import Plan, Side
-from fusefs.jobs import Steps, gathered
+from fusefs.jobs import Steps, paced
 from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror import changes
 from fusefs.transfer.mirror.actions import never_replaced
@@ -39,8 +39,8 @@ class Part:
         self, forks: Forks, paths: list[bytes], chosen: list[bytes], left_out: Collection[bytes]
     ) -> Steps[PathTree]:
         """It has the changes at those of `paths` that lie in any of `chosen`."""
-        yield from gathered(self._choose(paths, set(chosen)))
-        yield from gathered(self._check(set(left_out)))
+        yield from paced(self._choose(paths, set(chosen)))
+        yield from paced(self._check(set(left_out)))
         return (yield from forks.copying(self._new, self._old, self._others, {}))
 
     def _choose(self, paths: list[bytes], tops: set[bytes]) -> Work:

@@ -6,7 +6,7 @@ from collections.abc import Generator
 from fusefs.fs.history.selection import Folding
 from fusefs.fs.tree import repositories
 from fusefs.fs.tree.diff import changes
-from fusefs.jobs import gathered
+from fusefs.jobs import paced
 from fusefs.transfer.mirror.path_tree import PathTree, is_same
 
 Row = tuple[str, list[bytes], int]
@@ -23,7 +23,7 @@ def summarize(old: PathTree, new: PathTree, least_folded: int) -> Generator[None
             folding.add(found)
         else:
             yield
-    return (yield from gathered(_rows(folding, old, new)))
+    return (yield from paced(_rows(folding, old, new)))
 
 
 def _rows(folding: Folding, old: PathTree, new: PathTree) -> Generator[None, None, list[Row]]:

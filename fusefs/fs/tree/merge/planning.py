@@ -9,14 +9,14 @@ from fusefs.fs.tree.merge.files import merge_file
 from fusefs.fs.tree.merge.outcome import Decision, Outcome
 from fusefs.fs.tree.merge.plan import Change, Plan, Rules, Side
 from fusefs.fs.tree.merge.sides import Changed, State, Work, data_differs
-from fusefs.jobs import gathered
+from fusefs.jobs import paced
 
 
 def merge(
     base: ImageTree, ours: ImageTree, theirs: ImageTree, rules: Rules | None = None
 ) -> Generator[None, None, Plan]:
     """What to do to ours, so that it has their changes too. Freeze the trees first."""
-    return gathered(_plan(State(base), ours, theirs, rules or Rules()))
+    return paced(_plan(State(base), ours, theirs, rules or Rules()))
 
 
 def _plan(
