@@ -16,7 +16,6 @@ from fusefs.commands.merging import (
     list_unsettled,
 )
 from fusefs.jobs import Steps, paced
-from fusefs.transfer.entry import ancestors
 
 if TYPE_CHECKING:
     from fusefs.fs.tree.merge import Conflict
@@ -155,6 +154,8 @@ def _compare(
     strict: "list[Conflict]", remaining: "list[Conflict]"
 ) -> "tuple[list[Conflict], list[bytes]]":
     """Both lists as one, and the paths that only the strict one has, with none above or below."""
+    from fusefs.transfer.entry import ancestors
+
     paths = {it.path for it in remaining}
     above = {folder for path in paths for folder in ancestors(path)}
     mergeable = [
