@@ -194,6 +194,7 @@ class Generator:
         return [
             b"@" * (kind is Kind.SNAPSHOT) + record.name
             for kind in kinds
+            if kind is not Kind.BASE  # No operation can name one.
             for record in snapshots.records(volume, kind)
         ]
 
