@@ -99,7 +99,7 @@ def test_a_slip_is_answered_with_the_spelling_that_works(run, line, remedy):
 @pytest.mark.parametrize("kind", ["snapshot", "branch"])
 def test_ls_and_rm_are_actions(run, kind):
     run(f"{kind} create IMAGE one")
-    assert run(f"{kind} ls IMAGE").split("\t")[::2] == ["one", "1 file\n"]
+    assert run(f"{kind} ls IMAGE").rstrip().split("\t")[:3:2] == ["one", "1 file"]
     run(f"{kind} rm IMAGE one")
     assert run(f"{kind} list IMAGE") == ""
 

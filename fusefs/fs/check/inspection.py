@@ -51,6 +51,7 @@ class Inspection:
         self.report = Report()
         self.records: list[TreeRecord] = []
         self.settings: dict[bytes, bytes] = {}
+        self._told: set[tuple[object, str]] = set()
         self.plans: list[Plan] = []
         self.wrong_index_keys: list[bytes] = []
         self.next_number = ROOT + 1
@@ -87,7 +88,8 @@ class Inspection:
             orphans.setdefault(tree_id, set()).add(number)
         ledger = Ledger(survey.view.nodes, survey.inventory)
         # Each tree is compared with the one before it, so those that are alike go together.
-        for record in sorted(self.records, key=lambda tree: (tree.kind is Kind.MAIN, tree.tree_id)):
+        last = {Kind.MAIN: 1, Kind.BASE: 2}
+        for record in sorted(self.records, key=lambda it: (last.get(it.kind, 0), it.tree_id)):
             may_lack_links = set() if record.kind is Kind.SNAPSHOT else orphans.get(record.tree_id)
             yield from self._check_tree(ledger, record, may_lack_links or set())
         used_number = max([ROOT, ledger.last_number, *(tree.tree_id for tree in self.records)])
@@ -105,7 +107,10 @@ class Inspection:
         yield from mender.run()
         flaws, changes = mender.patched.flaws, mender.patched.changes()
         for subject, message, lossy in flaws:
-            self.report.add(message, shown_path(record, mender.paths[subject]), lossy=lossy)
+            # No user sees a base, so it is named only for a flaw that no other tree has shown.
+            if record.kind is not Kind.BASE or (subject, message) not in self._told:
+                self.report.add(message, shown_path(record, mender.paths[subject]), lossy=lossy)
+            self._told.add((subject, message))
         ledger.flagged = {flaw.subject for flaw in flaws if isinstance(flaw.subject, int)}
         if ledger.inode_count != record.files and not flaws:
             message = f"the catalog counts {record.files} files here, not {ledger.inode_count}"
