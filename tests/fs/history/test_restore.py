@@ -148,12 +148,14 @@ def test_promoting_names_the_files_whose_writers_it_cuts_off(fs):
         assert said(fs.promote, "b").startswith("/log was open for writing")
 
 
-def test_promoting_a_fork_of_a_snapshot_names_what_came_after_that(fs):
+@pytest.mark.parametrize(("has_base", "verb"), [(True, "has"), (False, "may have")])
+def test_promoting_a_fork_of_a_snapshot_names_what_came_after_that(fs, monkeypatch, has_base, verb):
+    monkeypatch.setattr("fusefs.fs.history.bases.are_recorded", lambda _: has_base)
     write(fs.root, both=b"1")
     fs.snapshot("s")
     write(fs.root, both=b"2", added=b"2")
     write(fs.branch("b", snapshot="s"), both=b"3", more=b"3")
-    assert said(fs.promote, "b").count("which the main tree has") == 2
+    assert said(fs.promote, "b").count(f"which the main tree {verb}") == 2
 
 
 def test_a_files_names_are_compared_once_however_many_they_are(fs, monkeypatch):
