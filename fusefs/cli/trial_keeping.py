@@ -108,7 +108,8 @@ def _update(trials: Trials, trial: Trial, as_json: bool) -> None:
         _list(facts["conflicts"])
     if facts["conflicts"]:
         left = f"the update left {counted(len(facts['conflicts']), 'conflict')}"
-        raise OSError(errno.EBUSY, f"{left} {_how_to_settle(trials.state, trial)}")
+        remedy = _how_to_settle(trials.state, trial, facts["conflicts"])
+        raise OSError(errno.EBUSY, f"{left} {remedy}")
     warn(f"trial '{trial.name}' is up to date with the folder")
 
 
@@ -139,13 +140,21 @@ def _explaining_unsettled(state: State, trial: Trial, verb: str, as_json: bool) 
             print_json({"changes": [], "conflicts": error.conflicts})
         else:
             _list(error.conflicts)
-        problem = f"nothing was {verb}, since conflicts still stand {_how_to_settle(state, trial)}"
+        remedy = _how_to_settle(state, trial, error.conflicts)
+        problem = f"nothing was {verb}, since conflicts still stand {remedy}"
         raise OSError(errno.EBUSY, problem) from None
 
 
-def _how_to_settle(state: State, trial: Trial) -> str:
-    enter = state.hint("run", "--name", trial.name)
-    return f"in trial '{trial.name}': go in with `{enter}`, {HOW_TO_SETTLE}"
+def _how_to_settle(state: State, trial: Trial, conflicts: list[ConflictFacts]) -> str:
+    steps = f"in trial '{trial.name}': go in with `{state.hint('run', '--name', trial.name)}`"
+    if any(b".git/refs/" in it["path"] for it in conflicts):
+        steps += (
+            ", commit, `git merge` each git branch that ends in .fusefs-conflict (it has the "
+            "folder's commits), remove it with `git branch -d`"
+        )
+    if any(it["kind"] == "repository" for it in conflicts):
+        steps += ", bring in the folder's history (a keep would replace it with the trial's)"
+    return f"{steps}, {HOW_TO_SETTLE}"
 
 
 def _list(conflicts: Sequence[ConflictFacts]) -> None:

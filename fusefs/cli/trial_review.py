@@ -41,10 +41,12 @@ def _holding_output() -> Iterator[None]:
                 stack.enter_context(redirect_stderr(errors))
             yield
     finally:
-        if errors.tell():
-            say(errors.getvalue().removesuffix("\n"))
-        if output.tell():
-            print(output.getvalue(), end="")
+        try:
+            if output.tell():
+                print(output.getvalue(), end="", flush=True)
+        finally:
+            if errors.tell():
+                say(errors.getvalue().removesuffix("\n"))
 
 
 def summarize(trials: Trials, trial: Trial) -> None:

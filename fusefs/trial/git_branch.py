@@ -18,7 +18,6 @@ from typing import IO, NamedTuple
 
 from fusefs.commands.diff import diff
 from fusefs.commands.trees import create_branch, create_snapshot
-from fusefs.fs.tree import repositories
 from fusefs.transfer.entry import ancestors
 from fusefs.trial.image import Image
 from fusefs.trial.state import State, Trial, new_tree_name
@@ -35,6 +34,7 @@ _COPIED_SETTINGS = (
     r"|(user|author|committer)\.(name|email))$"
 )
 _OBJECTS = re.compile(r"[0-9a-f]{2}|pack")
+_OTHER_OBJECTS = re.compile(rb"\.git/(?:lfs|modules/.+?)/objects/")
 
 
 class Lacking(NamedTuple):
@@ -129,14 +129,14 @@ class _Scratch:
     """A repository with the trial's history, and with the trial's files as its working tree."""
 
     def __init__(self, real: _Git, folder: Path, copy: Path, place: Path) -> None:
-        self._real, self._copy, self._place = real, copy, place
+        self._real, self._top, self._place = real, os.fsencode(copy) + b"/", place
         shared = real.path("--git-common-dir")
         if (folder / ".git").is_dir() and not (folder / ".git").is_symlink():
             own = history = copy / ".git"
         else:  # In a linked worktree or a submodule, the trial's commits were real.
             own, history = real.path("--git-dir"), shared
         if own.is_symlink() or not (own / "HEAD").is_file() or (history / "reftable").exists():
-            problem = "the trial's .git is gone, or stores its refs in a reftable"
+            problem = "the trial's .git is missing, or stores its refs in a reftable"
             raise OSError(errno.EINVAL, f"{problem}: leave out --as-branch")
         alone = {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1"}
         alone |= {"GIT_CONFIG_COUNT": "0", "GIT_CONFIG_PARAMETERS": ""}
@@ -191,7 +191,7 @@ class _Scratch:
 
     def _add_all(self) -> None:
         """`git add` would run git in each submodule, with the configuration that it has there."""
-        git, real, top = self._git, self._real, os.fsencode(self._copy) + b"/"
+        git, top = self._git, self._top
         entries = (it.split(b"\t", 1) for it in git.names("ls-files", "-z", "--stage"))
         tracked = {path: entry for entry, path in entries}
         paths = [
@@ -207,17 +207,29 @@ class _Scratch:
         git.names("update-index", "-z", "--force-remove", "--stdin", given=gone.difference(sparse))
         present = sorted(found - gone)
         git.names("update-index", "-z", "--add", "--replace", "--stdin", given=present)
-        # A filter such as git-crypt's must run, and it is the real folder's that does.
-        fields = real.names("check-attr", "-z", "--stdin", "filter", given=present)
-        for path, value in zip(fields[::3], fields[2::3], strict=True):
-            if value not in (b"unspecified", b"unset") and not os.path.islink(top + path):
-                with open(top + path, "rb") as file:
+        self._apply_filters([path for path in present if not os.path.islink(top + path)])
+
+    def _apply_filters(self, paths: list[bytes]) -> None:
+        """One such as git-crypt's must run. It is the real folder's that does."""
+        git, real = self._git, self._real
+        ours, theirs = (
+            it.names("check-attr", "-z", "--stdin", "filter", given=paths)[2::3]
+            for it in (real, git)
+        )
+        settings = real("config", "--name-only", "--get-regexp", r"^filter\.", may_fail=True)
+        known = {key.partition(b".")[2].rpartition(b".")[0] for key in settings.splitlines()}
+        for path, our_filter, their_filter in zip(paths, ours, theirs, strict=True):
+            if their_filter in known and their_filter != our_filter:
+                remedy = "keep its .gitattributes first, with --path"
+                raise OSError(errno.EINVAL, f"the trial gave it a new git filter: {remedy}", path)
+            if our_filter in known:
+                with open(self._top + path, "rb") as file:
                     blob = real("hash-object", "-w", "--stdin", b"--path=" + path, data=file)
                 mode = git("--literal-pathspecs", "ls-files", "--stage", "--", path).split()[0]
                 git("update-index", "--cacheinfo", mode, blob, path)
 
     def lacking(self, commit: bytes, changed: list[bytes]) -> Lacking:
-        git, top = self._git, os.fsencode(self._copy) + b"/"
+        git, top = self._git, self._top
         files = git.names("ls-files", "-z")
         held = {it for path in files for it in (path, *ancestors(path))}
         paths: dict[bytes, None] = {}
@@ -225,8 +237,8 @@ class _Scratch:
             if path not in held and path != b"." and path.partition(b"/")[0] != b".git":
                 outermost = [it for it in (path, *ancestors(path)) if it not in held and it][-1]
                 paths[outermost + b"/" * os.path.isdir(top + outermost)] = None
-            elif path.startswith(b".git/modules/") and repositories.is_object(path):
-                paths[b".git/modules/"] = None
+            elif store := _OTHER_OBJECTS.match(path):
+                paths[store[0]] = None
         refs = git(
             "for-each-ref", "--format=%(objectname) %(refname:short)", b"--no-merged=" + commit
         )

@@ -108,3 +108,26 @@ def test_objects_that_are_not_the_trials_own_make_no_branch(project, tmp_path, h
         forged.write_bytes(source.read_bytes())
     assert project.trial("keep", "--as-branch", "tried") == 1
     assert shell(project.path, f"{CHECK}; git branch") == "* main\n"
+
+
+def test_a_file_is_never_committed_without_the_filter_that_the_trial_gave_it(project):
+    shell(project.path, f"{START} git config filter.up.clean 'tr a-z A-Z'")
+    shell(project.begin(), "echo 'key filter=up' > .gitattributes; echo secret > key")
+    assert project.trial("keep", "--as-branch", "tried") == 1
+    assert project.trial("keep", "--path", ".gitattributes") == 0
+    assert project.trial("keep", "--as-branch", "tried") == 0
+    assert shell(project.path, "git show tried:key") == "SECRET\n"
+
+
+def test_an_update_lets_git_merge_the_folders_commits_in_the_trial(project, capsys):
+    shell(project.path, START)
+    shell(project.begin("work"), "echo 2 > b; git commit -qam trial")
+    shell(project.path, "echo 10 >> a; git commit -qam mine")
+    assert project.trial("update") == project.trial("keep") == 1
+    assert capsys.readouterr().err.count("`git merge` each") == 2
+    second = "main.fusefs-conflict"
+    line = f"git commit -qam update; git merge -q {second} -m both; git branch -d {second}"
+    shell(project.begin("work"), line)
+    assert project.trial("keep") == 0
+    said = shell(project.path, f"{CHECK}; git status -s; git log --format=%s")
+    assert sorted(said.split()) == ["0", "both", "mine", "trial", "update"]
