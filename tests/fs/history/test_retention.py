@@ -182,7 +182,8 @@ def test_an_automatic_snapshot_does_not_stand_in_for_a_named_one(image):
 
 
 @releases.since("1.1")
-def test_a_release_that_knows_no_yearly_keeps_all(image, tmp_path, release):
+def test_a_release_that_knows_no_yearly_keeps_all(tmp_path, release):
+    run_cli("mkfs", image := tmp_path / "first.img", **release)
     with fusefs.open(image) as fs:
         fs.set(keep="yearly:3")
         for name in "abc":

@@ -128,7 +128,8 @@ def test_with_no_flock_there_is_one_writer_or_many_readers(tmp_path, monkeypatch
 
 @since("1.1")
 def test_a_release_heeds_our_claim_and_takes_it_over_when_we_are_dead(release, path):
-    with fusefs.open(path, create=True):
+    run_cli("mkfs", path, **release)
+    with fusefs.open(path):
         assert "being written by" in refusal("snapshot", "create", path, "one", **release)
     leave_claim(path)
     run_cli("snapshot", "create", path, "one", **release)
