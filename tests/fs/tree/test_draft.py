@@ -50,6 +50,10 @@ def looks(tree):
     return {path: seen[:4] for path, seen in tree_state(tree).items()}
 
 
+def looks_by_number(tree):
+    return {seen.number: seen[:4] for seen in tree_state(tree).values()}
+
+
 def drafts_of(volume):
     return list(volume.batch.catalog.records(Kind.DRAFT))
 
@@ -94,7 +98,7 @@ def test_random_work_on_both_sides_merges_soundly_or_changes_nothing(new_driver)
         generator = Generator(rng, driver, SMALL, weights)
         for _ in range(60):
             attempt(driver, generator.operation())
-        base = looks(driver.volume.main)
+        base, old_files = looks(driver.volume.main), looks_by_number(driver.volume.main)
         with Draft(driver.volume, driver.volume.main) as change:
             inside = InDraft(driver.volume, change)
             for _ in range(12):
@@ -104,6 +108,11 @@ def test_random_work_on_both_sides_merges_soundly_or_changes_nothing(new_driver)
             for _ in range(6):
                 attempt(driver, generator.operation())
             ours, theirs = looks(change.files), looks(driver.volume.main)
+            their_files = looks_by_number(driver.volume.main)
+            for path, seen in tree_state(change.files).items():
+                # The draft's new name for an old file shows what the tree has done to that file.
+                if base.get(path) != seen[:4] == old_files.get(seen.number):
+                    ours[path] = their_files.get(seen.number, seen[:4])
             try:
                 merge(change)
             except ClashError:
