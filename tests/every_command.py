@@ -116,7 +116,7 @@ def damage(image):
 
 
 def note_requests():
-    from fusefs.control.client import Daemon
+    from fusefs.control.socket.client import Daemon
 
     names, steps = set(), Daemon.steps
 

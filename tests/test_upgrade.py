@@ -14,7 +14,7 @@ import threading
 import pytest
 
 import fusefs
-from fusefs.control import client, wire
+from fusefs.control.socket import client, wire
 from tests import every_command
 from tests.cli.running import command_line, refusal, run_cli
 from tests.commands.running import COMMANDS

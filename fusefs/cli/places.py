@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from fusefs import databases
 from fusefs.cli.output import warn
-from fusefs.control import address, target
+from fusefs.control import target
+from fusefs.control.socket import address
 from fusefs.failures import naming
 from fusefs.host import mount_table
 

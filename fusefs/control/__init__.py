@@ -1,5 +1,5 @@
 """Carrying a command to whoever holds the image. It knows none by name.
 
-`target` runs a request in this process, or sends it (`client`, `wire`) to the daemon that holds the
-image, which checks it (`incoming`) and runs it between FUSE requests.
+`target` sends a request through `socket/` to the image's daemon, which runs it between FUSE
+requests. If there is none, it opens the image through `images/` and runs the request itself.
 """

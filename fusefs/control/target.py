@@ -5,8 +5,8 @@ import os
 from collections.abc import Callable, Sequence
 
 from fusefs.commands.command import Access, Request
-from fusefs.control import client
-from fusefs.control.client import Daemon
+from fusefs.control.socket import client
+from fusefs.control.socket.client import Daemon
 from fusefs.failures import naming
 from fusefs.host import mount_table
 from fusefs.host.mount_table import MountEntry
@@ -98,7 +98,7 @@ def _run_here(
     # The storage stack loads only when no daemon does the work.
     from fusefs.commands.context import Context
     from fusefs.commands.users import Mount
-    from fusefs.control.images import open_io, open_io_writable_if_possible
+    from fusefs.control.images.opening import open_io, open_io_writable_if_possible
     from fusefs.fs.file_system import FileSystem
 
     access = request.command.needs.access

@@ -6,8 +6,8 @@ import shutil
 import subprocess
 from contextlib import suppress
 
-from fusefs.control import address, client
-from fusefs.control.wire import Frame
+from fusefs.control.socket import address, client
+from fusefs.control.socket.wire import Frame
 from fusefs.host import mount_table
 from fusefs.host.mount_table import MountEntry
 

@@ -67,9 +67,9 @@ def open_io(location: str, *, writable: bool, create: bool = False) -> PageIO:
         if is_remote(location):
             raise
     # This waits for a daemon that is closing, and says where any other has the image mounted.
-    from fusefs.control import images
+    from fusefs.control.images import opening
 
-    return images.open_io(location, writable=writable, create=create)
+    return opening.open_io(location, writable=writable, create=create)
 
 
 def open_existing(io: PageIO, passphrase: str | None, cache_bytes: int) -> FileSystem:

@@ -54,7 +54,7 @@ class Image:
         state = self._state
         if os.path.exists(state.image):
             return
-        from fusefs.control.images import make_image
+        from fusefs.control.images.opening import make_image
         from fusefs.storage import Settings
 
         files.remove(state.index)

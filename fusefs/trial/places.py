@@ -49,7 +49,7 @@ def _is_vault(mount: MountEntry) -> bool:
     """A daemon that does not say counts as encrypted."""
     if not mount.is_fusefs:
         return mount.kind in _ENCRYPTING or _is_on_dm_crypt(mount)
-    from fusefs.control.client import daemon_of_mount
+    from fusefs.control.socket.client import daemon_of_mount
 
     with suppress(OSError):
         if daemon := daemon_of_mount(mount):

@@ -199,7 +199,7 @@ def test_a_failed_mount_leaves_nothing_that_it_made(mounts, tmp_path, flags):
 
 
 @pytest.mark.parametrize(
-    "module", ["argparse", "fusefs.cli.commands.info", "fusefs.control.images"]
+    "module", ["argparse", "fusefs.cli.commands.info", "fusefs.control.images.opening"]
 )
 @pytest.mark.parametrize("place", ["interrupt()", "Finalized()", "type('T', (), {'a': Named()})"])
 def test_ctrl_c_during_an_import_gives_no_traceback(image, module, place):

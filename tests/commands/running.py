@@ -3,7 +3,7 @@
 from fusefs.commands.command import COMMANDS
 from fusefs.commands.context import Context
 from fusefs.commands.users import Mount
-from fusefs.control.incoming import load_commands
+from fusefs.control.socket.incoming import load_commands
 
 load_commands()
 

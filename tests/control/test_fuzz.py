@@ -16,8 +16,9 @@ from pathlib import Path
 import pytest
 
 from fusefs.commands.command import COMMANDS
-from fusefs.control import address, target, wire
-from fusefs.control.wire import Frame
+from fusefs.control import target
+from fusefs.control.socket import address, wire
+from fusefs.control.socket.wire import Frame
 from fusefs.host import mount_table
 from tests.cli.running import TIMEOUT_SECONDS
 from tests.commands.running import named

@@ -8,7 +8,8 @@ import socket
 
 import pytest
 
-from fusefs.control import address, client, target
+from fusefs.control import target
+from fusefs.control.socket import address, client
 from fusefs.jobs import Output
 from tests.cli.running import refusal, run_cli
 from tests.commands.running import named

@@ -11,7 +11,7 @@ import sys
 import pytest
 
 import fusefs
-from fusefs.control.images import make_image
+from fusefs.control.images.opening import make_image
 from fusefs.fs.posix import content
 from fusefs.storage.file_block.cipher import KdfCost
 from fusefs.storage.file_block.header import Settings

@@ -3,7 +3,7 @@
 from contextlib import closing
 
 from fusefs.control import target
-from fusefs.control.images import open_io
+from fusefs.control.images.opening import open_io
 from fusefs.storage.file_block.header import load_header
 from fusefs.storage.store import open_cache
 from tests.cli.running import run_cli

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from fusefs.cli import main
-from fusefs.control.images import open_io
+from fusefs.control.images.opening import open_io
 from tests.cli.running import TIMEOUT_SECONDS, command_line, refusal, run_cli
 from tests.model.driver import PASSPHRASE, Data, Options, open_volume, problems_in
 from tests.storage.pages.backends.s3.memory_store import MemoryBucket

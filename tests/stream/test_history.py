@@ -9,7 +9,7 @@ from typing import get_args
 import pytest
 
 from fusefs.control import target
-from fusefs.control.images import open_io
+from fusefs.control.images.opening import open_io
 from fusefs.fs.history import snapshots
 from fusefs.fs.records.catalog import Kind
 from fusefs.storage.pages.backends.memory import MemoryPageIO

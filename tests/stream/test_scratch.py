@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from fusefs.control import client
+from fusefs.control.socket import client
 from fusefs.host import mount_table
 from fusefs.jobs import Input
 from fusefs.stream import scratch

@@ -151,9 +151,9 @@ def as_ordinary_user(tmp_path, monkeypatch):
     import fusefs.cli.commands.export
     import fusefs.cli.commands.import_
     import fusefs.cli.commands.mkfs
-    import fusefs.control.incoming
+    import fusefs.control.socket.incoming
 
-    fusefs.control.incoming.load_commands()
+    fusefs.control.socket.incoming.load_commands()
     monkeypatch.chdir(tmp_path)
     if IS_ROOT:
         os.chown(tmp_path, 4321, 4321)

@@ -19,7 +19,7 @@ import pytest
 
 from fusefs.cli import trial_review
 from fusefs.cli.output import progress_bar
-from fusefs.control import client
+from fusefs.control.socket import client
 from fusefs.trial import surroundings, tools
 from fusefs.trial.trials import Trials
 from tests import linux

@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from fusefs.control.images import open_io
+    from fusefs.control.images.opening import open_io
     from fusefs.fs.check import Mode, fsck
 
     steps = fsck(

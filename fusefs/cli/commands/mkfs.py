@@ -12,7 +12,7 @@ from copy import copy
 from fusefs.cli.arguments import SOURCE_OPTIONS, add_image, add_source_options, passphrase_of, size
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.parser import UsageError
-from fusefs.control.images import make_image
+from fusefs.control.images.opening import make_image
 from fusefs.failures import naming
 from fusefs.fs.records.settings import parse_level
 from fusefs.host.mount_table import is_within
@@ -71,7 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
         maker = _Maker(arguments, settings, passphrase, stack)
         with naming(image):
             if arguments.force:
-                from fusefs.control.remaking import remake
+                from fusefs.control.images.remaking import remake
 
                 remake(image, arguments.size, maker.build)
             else:
@@ -107,7 +107,7 @@ class _Maker:
             make_image(location, self._settings, passphrase=self._passphrase, **options)
             return
         from fusefs.cli.commands.import_ import import_from
-        from fusefs.control.new_image import new_image
+        from fusefs.control.images.new_image import new_image
 
         arguments = copy(given)
         arguments.target = location

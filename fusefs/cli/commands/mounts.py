@@ -11,7 +11,8 @@ from typing import Any
 from fusefs.cli.arguments import add_json
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import print_json
-from fusefs.control import client, unmount
+from fusefs.control import unmount
+from fusefs.control.socket import client
 from fusefs.host import mount_table
 from fusefs.host.mount_table import MountEntry
 from fusefs.quoting import printable

@@ -5,7 +5,7 @@ import contextlib
 
 from fusefs.cli.arguments import add_image
 from fusefs.cli.listing import Group, Listing
-from fusefs.control.images import open_io
+from fusefs.control.images.opening import open_io
 from fusefs.failures import naming
 from fusefs.passphrase import NEW_VARIABLE, PassphraseSource
 from fusefs.storage.sealing import change_passphrase

@@ -22,8 +22,8 @@ from fusefs.commands.command import Request
 from fusefs.commands.retention import change_settings
 from fusefs.commands.stream import receive, receive_all
 from fusefs.control import target
-from fusefs.control.images import holds_nothing
-from fusefs.control.new_image import new_image
+from fusefs.control.images.new_image import new_image
+from fusefs.control.images.opening import holds_nothing
 from fusefs.failures import naming
 from fusefs.jobs import Result, finish
 from fusefs.passphrase import PassphraseSource

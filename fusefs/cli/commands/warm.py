@@ -11,7 +11,7 @@ from fusefs.cli.arguments import add_target, run_request, size
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.parser import UsageError
 from fusefs.commands.warm import warm
-from fusefs.control import client
+from fusefs.control.socket import client
 from fusefs.host import mount_table
 from fusefs.quoting import printable
 from fusefs.sizes import format_size

@@ -14,7 +14,7 @@ from struct import Struct
 
 import trio
 
-from fusefs.control import address
+from fusefs.control.socket import address
 from fusefs.mount.cache import notifier
 
 _log = logging.getLogger(__name__)

@@ -10,8 +10,8 @@ from typing import Any
 
 import trio
 
-from fusefs.control import wire
-from fusefs.control.wire import Frame
+from fusefs.control.socket import wire
+from fusefs.control.socket.wire import Frame
 from fusefs.failures import malformed
 from fusefs.storage import Progress
 

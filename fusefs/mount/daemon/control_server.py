@@ -11,9 +11,9 @@ from typing import Any
 import trio
 
 from fusefs.commands.context import Context
-from fusefs.control import address, wire
-from fusefs.control.incoming import accept, has_type
-from fusefs.control.wire import Frame
+from fusefs.control.socket import address, wire
+from fusefs.control.socket.incoming import accept, has_type
+from fusefs.control.socket.wire import Frame
 from fusefs.failures import malformed
 from fusefs.fs.file_system import FileSystem
 from fusefs.host import sockets

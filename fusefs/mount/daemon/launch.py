@@ -93,8 +93,8 @@ def _make_if_missing(
     max_bytes: int | None,
     unless_mounted: contextlib.ExitStack,
 ) -> bool:
-    from fusefs.control.images import is_missing
-    from fusefs.control.new_image import new_image
+    from fusefs.control.images.new_image import new_image
+    from fusefs.control.images.opening import is_missing
     from fusefs.storage import Settings
 
     if is_missing(image):
@@ -112,11 +112,11 @@ def _make_if_missing(
 def _open_file_system(
     image: str, options: Options, passphrase: PassphraseSource, *, encrypt: bool
 ) -> "FileSystem":
-    from fusefs.control import images
+    from fusefs.control.images import opening
     from fusefs.fs.file_system import DEFAULT_CACHE_BYTES, FileSystem
 
     io = for_many_readers(
-        images.open_io(image, writable=not options.read_only),
+        opening.open_io(image, writable=not options.read_only),
         slow_disk=options.slow_disk,
         cache_dir=options.cache_dir,
         cache_dir_bytes=options.cache_dir_bytes,

@@ -11,7 +11,7 @@ import trio
 
 from fusefs import compiled
 from fusefs.commands.trees import open_tree
-from fusefs.control import address, incoming
+from fusefs.control.socket import address, incoming
 from fusefs.fs.batch.commit_schedule import CommitSchedule
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem

@@ -6,8 +6,9 @@ import random
 
 import pytest
 
-from fusefs.control import images, target
-from fusefs.control.wire import Frame
+from fusefs.control import target
+from fusefs.control.images import opening
+from fusefs.control.socket.wire import Frame
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.posix import content, namespace
 from fusefs.fs.records.inode import ROOT
@@ -48,7 +49,7 @@ def result_of(daemon):
 
 
 def open_volume(image):
-    return FileSystem.open(images.open_io(str(image), writable=True))
+    return FileSystem.open(opening.open_io(str(image), writable=True))
 
 
 def scatter(image):

@@ -6,7 +6,7 @@ import random
 import pytest
 
 from fusefs.cli import main
-from fusefs.control.images import make_image
+from fusefs.control.images.opening import make_image
 from fusefs.storage.file_block.header import Settings
 from fusefs.storage.location import open_page_io
 from tests.cli.running import refusal, run_cli

@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Callable
 
-from fusefs.control.client import daemon_of_image
+from fusefs.control.socket.client import daemon_of_image
 from fusefs.fs.file_system import FileSystem
 from fusefs.storage import PageIO, Settings
 from fusefs.storage.errors import ImageBusyError, ImageError

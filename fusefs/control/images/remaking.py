@@ -8,7 +8,7 @@ import stat
 import tempfile
 from collections.abc import Callable
 
-from fusefs.control.images import holds_nothing, open_io
+from fusefs.control.images.opening import holds_nothing, open_io
 from fusefs.host.paths import sync_name
 from fusefs.storage.location import is_remote
 from fusefs.transfer.spooling import spool_folder

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 from fusefs.commands.command import Request
-from fusefs.control import address, wire
-from fusefs.control.wire import Frame
+from fusefs.control.socket import address, wire
+from fusefs.control.socket.wire import Frame
 from fusefs.failures import malformed
 from fusefs.host import sockets
 from fusefs.host.mount_table import MountEntry, device_of

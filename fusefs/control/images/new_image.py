@@ -3,7 +3,7 @@
 import contextlib
 import os
 
-from fusefs.control.images import make_image, open_io
+from fusefs.control.images.opening import make_image, open_io
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
 from fusefs.fs.records.catalog import Kind

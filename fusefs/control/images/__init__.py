@@ -1,0 +1,1 @@
+"""Opening and making an image in this process, for a command that no daemon serves."""

@@ -1,0 +1,1 @@
+"""The control socket: where daemons listen, its frames, and its two ends."""
