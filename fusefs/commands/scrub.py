@@ -14,14 +14,14 @@ from fusefs.failures import malformed
 from fusefs.jobs import Input, Job, Output, Steps, Turn
 
 if TYPE_CHECKING:
+    from fusefs.fs.check.missing_blocks import MissingBlock
     from fusefs.fs.check.report import ReportFacts
-    from fusefs.fs.check.wants import Want
 
 _OFFER = struct.Struct("<Q?I")
 _MENDED, _REFUSED = b"y", b"n"
 
 _SentUse = tuple[list[bytes], list[tuple[int, int]], int, int, int]
-SentWant = tuple[int, int, int, list[_SentUse]]  # JSON keeps no names of a Want's fields.
+SentWant = tuple[int, int, int, list[_SentUse]]  # JSON keeps no names of a MissingBlock's fields.
 
 
 class ReportWithWants(TypedDict):
@@ -42,20 +42,22 @@ def scrub(context: Context) -> "Steps[ReportFacts]":
 @command(Access.WRITE, about_image=True)
 def scrub_for_wants(context: Context) -> Steps[ReportWithWants]:
     from fusefs.fs.check import check
-    from fusefs.fs.check.wants import Want
+    from fusefs.fs.check.missing_blocks import MissingBlock
 
     yield Turn()
-    wants: list[Want] = []
+    wants: list[MissingBlock] = []
     with _past_the_disk_cache(context):
-        report = yield from check(context.fs, heal=True, wants=wants)
+        report = yield from check(context.fs, heal=True, missing=wants)
     return {"report": report.to_json(), "wants": cast(list[SentWant], wants)}
 
 
 @command(Access.READ, about_image=True)
 def lend(context: Context, wants: list[SentWant]) -> Steps[None]:
-    from fusefs.fs.check import lending
+    from fusefs.fs.check import replica_search
 
-    with Job(lending.lend(context.fs, [_want(*want) for want in wants])) as offers:
+    with Job(
+        replica_search.offers_for(context.fs, [_missing_block(*want) for want in wants])
+    ) as offers:
         for offer in offers:
             if offer is None:
                 yield None
@@ -67,12 +69,12 @@ def lend(context: Context, wants: list[SentWant]) -> Steps[None]:
 @command(Access.WRITE, about_image=True)
 def mend(context: Context) -> Steps[int]:
     """Returns how many blocks it has mended."""
-    from fusefs.fs.check import lending
+    from fusefs.fs.check import replica_search
     from fusefs.storage.check import Remaker
 
     fs, count = context.fs, 0
     remaker = Remaker(fs.store)
-    while offer := (yield Input(_OFFER.size + lending.MAX_BLOCK_BYTES)):
+    while offer := (yield Input(_OFFER.size + replica_search.MAX_BLOCK_BYTES)):
         if len(offer) <= _OFFER.size:
             raise malformed("an offer is too short")
         (page_id, is_stored, skip), data = _OFFER.unpack_from(offer), offer[_OFFER.size :]
@@ -94,16 +96,18 @@ def _past_the_disk_cache(context: Context) -> AbstractContextManager[None]:
     return slow.past_the_disk_cache() if slow else nullcontext()
 
 
-def _want(page_id: int, checksum: int, raw_bytes: int, sent: list[_SentUse]) -> "Want":
-    from fusefs.fs.check import lending
-    from fusefs.fs.check.wants import Use, Want
+def _missing_block(
+    page_id: int, checksum: int, raw_bytes: int, sent: list[_SentUse]
+) -> "MissingBlock":
+    from fusefs.fs.check import replica_search
+    from fusefs.fs.check.missing_blocks import MissingBlock, Use
     from fusefs.fs.records.limits import MAX_FILE_BYTES
 
-    if not (0 <= page_id < 1 << 64 and 0 <= raw_bytes <= lending.MAX_BLOCK_BYTES):
+    if not (0 <= page_id < 1 << 64 and 0 <= raw_bytes <= replica_search.MAX_BLOCK_BYTES):
         raise malformed("a block is impossible")
     uses = [
         Use(paths, [(size, time_ns) for size, time_ns in stamps], start, end, skip)
         for paths, stamps, start, end, skip in sent
         if 0 <= start < end <= MAX_FILE_BYTES and 0 <= skip <= raw_bytes - (end - start)
     ]
-    return Want(page_id, checksum, raw_bytes, uses)
+    return MissingBlock(page_id, checksum, raw_bytes, uses)

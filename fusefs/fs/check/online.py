@@ -6,8 +6,8 @@ from functools import partial
 
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.check.inspection import Inspection
+from fusefs.fs.check.missing_blocks import MissingBlock, find_missing
 from fusefs.fs.check.report import Report
-from fusefs.fs.check.wants import Want, find_wants
 from fusefs.fs.file_system import FileSystem
 from fusefs.jobs import finish
 from fusefs.storage import PageId, Progress, Reserve
@@ -23,18 +23,18 @@ from fusefs.storage.errors import DamageError
 
 
 def check(
-    fs: FileSystem, heal: bool = False, wants: list[Want] | None = None
+    fs: FileSystem, heal: bool = False, missing: list[MissingBlock] | None = None
 ) -> Generator[Progress, None, Report]:
     """Verify the image as it is now. It may change between the steps.
 
-    `heal` rewrites each bad copy from its good twin. `wants` gains the blocks that have none.
+    `heal` rewrites each bad copy from its good twin. `missing` gains the blocks that have none.
     """
     if fs.writable:
         with suppress(DamageError):  # Then the state before it is checked, and the damage found.
             yield from fs.checkpoint_in_steps()
     inspection = Inspection(last_checkpoint(fs.store), in_use=True)
-    if not (yield from holding(fs.store, inspection.survey, _inspect(inspection, wants))):
-        inspection = yield from _inspect_holding_nothing(fs, wants)
+    if not (yield from holding(fs.store, inspection.survey, _inspect(inspection, missing))):
+        inspection = yield from _inspect_holding_nothing(fs, missing)
     bad_copies = [problem for problem in inspection.report.problems if problem.bad_copy]
     if heal and bad_copies and inspection.survey.can_heal:
         with suppress(DamageError):  # Worse damage stands in the way, and is in the report.
@@ -49,15 +49,17 @@ def check(
     return inspection.report
 
 
-def _inspect(inspection: Inspection, wants: list[Want] | None) -> Generator[Progress, None, None]:
+def _inspect(
+    inspection: Inspection, missing: list[MissingBlock] | None
+) -> Generator[Progress, None, None]:
     yield from inspection.run()
-    if wants is not None:
-        for _ in find_wants(inspection, wants):
+    if missing is not None:
+        for _ in find_missing(inspection, missing):
             yield Progress(0, 0)
 
 
 def _inspect_holding_nothing(
-    fs: FileSystem, wants: list[Want] | None
+    fs: FileSystem, missing: list[MissingBlock] | None
 ) -> Generator[Progress, None, Inspection]:
     """For an image whose writers need all its space: the data in steps, and the rest in one."""
     suspects = yield from find_suspects(fs.store)
@@ -66,9 +68,9 @@ def _inspect_holding_nothing(
             fs.checkpoint()
     inspection = Inspection(last_checkpoint(fs.store), in_use=True)
     inspection.survey.inventory.suspects = suspects
-    if wants:
-        wants.clear()
-    finish(_inspect(inspection, wants))
+    if missing:
+        missing.clear()
+    finish(_inspect(inspection, missing))
     return inspection
 
 

@@ -1,4 +1,4 @@
-"""Searching a replica or an old copy for what a damaged image wants.
+"""Searching a replica or an old copy for what a damaged image has lost.
 
 Only that image can tell which guess is right, so each is offered in turn: first blocks with the
 same checksum, then the same bytes of the same path, then of any file with the same size and time.
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from fusefs.fs.batch import extents
 from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.check.wants import Use, Want
+from fusefs.fs.check.missing_blocks import MissingBlock, Use
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
 from fusefs.fs.posix import content
@@ -26,7 +26,7 @@ from fusefs.storage.check import stored_with
 from fusefs.storage.errors import DamageError
 from fusefs.storage.limits import BLOCK_BYTES
 
-MAX_BLOCK_BYTES = 4 * BLOCK_BYTES  # That a want or an offer may have.
+MAX_BLOCK_BYTES = 4 * BLOCK_BYTES  # That a block or an offer may have.
 
 _STEP_ITEMS = 512
 _MAX_LOOKALIKES = 16
@@ -42,18 +42,18 @@ class Offer(NamedTuple):
 Offers = Generator[Offer | None, bool | None, None]
 
 
-def lend(fs: FileSystem, wants: list[Want]) -> Offers:
+def offers_for(fs: FileSystem, missing: list[MissingBlock]) -> Offers:
     """The reply to an offer is whether it mended its block. None is a pause."""
-    lender = _Lender(fs, wants)
-    yield from lender.by_checksum()
-    yield from lender.by_path()
-    yield from lender.by_stamp()
+    search = _Search(fs, missing)
+    yield from search.by_checksum()
+    yield from search.by_path()
+    yield from search.by_stamp()
 
 
-class _Lender:
-    def __init__(self, fs: FileSystem, wants: list[Want]) -> None:
+class _Search:
+    def __init__(self, fs: FileSystem, missing: list[MissingBlock]) -> None:
         self._fs = fs
-        self._wants = {want.page_id: want for want in wants}
+        self._missing = {block.page_id: block for block in missing}
         newest_first = [
             fs.tree(kind, record.name)
             for kind in (Kind.MAIN, Kind.SNAPSHOT, Kind.BRANCH)
@@ -63,8 +63,8 @@ class _Lender:
 
     def by_checksum(self) -> Offers:
         waiting = defaultdict(list)
-        for want in self._wants.values():
-            waiting[want.checksum].append(want.page_id)
+        for block in self._missing.values():
+            waiting[block.checksum].append(block.page_id)
         for found in stored_with(self._fs.store, waiting):
             if found is None:
                 yield None
@@ -74,16 +74,16 @@ class _Lender:
 
     def by_path(self) -> Offers:
         trees = self._trees.copy()
-        for want in list(self._wants.values()):
+        for block in list(self._missing.values()):
             seen: set[object] = set()
             for tree in trees:
-                for use in want.uses:
+                for use in block.uses:
                     for path in use.paths:
                         with suppress(DamageError):
                             inode = None if tree.deleted else find(ImageTree(tree), path)
-                            yield from self._offer(*_guesses(tree, inode, want, use, seen))
+                            yield from self._offer(*_guesses(tree, inode, block, use, seen))
                 yield None
-                if want.page_id not in self._wants:
+                if block.page_id not in self._missing:
                     trees.sort(key=lambda other: other is not tree)  # It may have the next, too.
                     break
 
@@ -92,26 +92,26 @@ class _Lender:
         for tree in self._trees[:2]:
             files: dict[tuple[int, int], list[int]] = {
                 stamp: []
-                for want in self._wants.values()
-                for use in want.uses
+                for block in self._missing.values()
+                for use in block.uses
                 for stamp in use.stamps
             }
             with suppress(DamageError):
                 yield from _find_by_stamp(tree, files)
-            for want in list(self._wants.values()):
+            for block in list(self._missing.values()):
                 seen: set[object] = set()
-                for use in want.uses:
+                for use in block.uses:
                     for number in (number for stamp in use.stamps for number in files[stamp]):
                         with suppress(DamageError):
                             yield from self._offer(
-                                *_guesses(tree, tree.find(number), want, use, seen)
+                                *_guesses(tree, tree.find(number), block, use, seen)
                             )
                 yield None
 
     def _offer(self, *offers: Offer) -> Offers:
         for offer in offers:
-            if offer.page_id in self._wants and (yield offer):
-                del self._wants[offer.page_id]
+            if offer.page_id in self._missing and (yield offer):
+                del self._missing[offer.page_id]
 
 
 def _find_by_stamp(tree: FileTree, files: dict[tuple[int, int], list[int]]) -> Iterator[None]:
@@ -127,12 +127,12 @@ def _find_by_stamp(tree: FileTree, files: dict[tuple[int, int], list[int]]) -> I
 
 
 def _guesses(
-    tree: FileTree, inode: Inode | None, want: Want, use: Use, seen: set[object]
+    tree: FileTree, inode: Inode | None, block: MissingBlock, use: Use, seen: set[object]
 ) -> list[Offer]:
     """A block may hold more than its extent shows: bytes that were overwritten or cut off."""
     if inode is None or not stat.S_ISREG(inode.mode):
         return []
-    origin, raw_bytes = use.start - use.skip, want.raw_bytes
+    origin, raw_bytes = use.start - use.skip, block.raw_bytes
     held = tuple(extents.overlapping(tree.stored, inode.number, max(0, origin), origin + raw_bytes))
     version = (use.start, use.end, inode.size, inode.inline, held)
     if version in seen:
@@ -144,4 +144,4 @@ def _guesses(
     guesses = [(0, data) for data in dict.fromkeys(wholes) if len(data) == raw_bytes]
     if use.end - use.start < raw_bytes:
         guesses.append((use.skip, bytes(content.read(tree, inode, use.start, use.end - use.start))))
-    return [Offer(want.page_id, False, skip, data) for skip, data in guesses if data]
+    return [Offer(block.page_id, False, skip, data) for skip, data in guesses if data]

@@ -27,23 +27,23 @@ class Use(NamedTuple):
     skip: int
 
 
-class Want(NamedTuple):
+class MissingBlock(NamedTuple):
     page_id: PageId
     checksum: int
     raw_bytes: int
     uses: list[Use]
 
 
-def find_wants(inspection: Inspection, found: list[Want]) -> Iterator[None]:
-    """Call once it has run. Nothing is wanted if the image's maps are not safe to write by."""
+def find_missing(inspection: Inspection, found: list[MissingBlock]) -> Iterator[None]:
+    """Call once it has run. Nothing is listed if the image's maps are not safe to write by."""
     survey = inspection.survey
     lost = (yield from lost_blocks(survey)) if survey.can_heal else []
     if not lost:
         return
     records = sorted(inspection.records, key=lambda record: record.tree_id)
     trees = [BTree(survey.view.nodes, record.root, roots.FILES) for record in records]
-    wants = {block.page_id: Want(*block, []) for block in lost}
-    for number, extents in (yield from _extents_by_file(trees, wants)).items():
+    missing = {block.page_id: MissingBlock(*block, []) for block in lost}
+    for number, extents in (yield from _extents_by_file(trees, missing)).items():
         paths, stamps = {}, {}
         for tree in trees:
             patched = PatchedTree(tree)
@@ -52,13 +52,13 @@ def find_wants(inspection: Inspection, found: list[Want]) -> Iterator[None]:
             yield
         looks = list(paths)[-_MAX_VERSIONS:], list(stamps)[-_MAX_VERSIONS:]
         for start, end, page_id, skip in sorted(extents):
-            if len(wants[page_id].uses) < _MAX_USES:
-                wants[page_id].uses.append(Use(*looks, start, end, skip))
-    found += wants.values()
+            if len(missing[page_id].uses) < _MAX_USES:
+                missing[page_id].uses.append(Use(*looks, start, end, skip))
+    found += missing.values()
 
 
 def _extents_by_file(
-    trees: list[BTree], wants: dict[PageId, Want]
+    trees: list[BTree], missing: dict[PageId, MissingBlock]
 ) -> Generator[None, None, dict[int, set[items.Extent]]]:
     found = defaultdict(set)
     for index, tree in enumerate(trees):
@@ -66,7 +66,7 @@ def _extents_by_file(
         for count, (key, _, value) in enumerate(previous.differences(tree)):
             if value and value[0]:
                 with suppress(DamageError):
-                    if (extent := items.decode_extent(key, value)).page_id in wants:
+                    if (extent := items.decode_extent(key, value)).page_id in missing:
                         found[items.split_key(key)[0]].add(extent)
             if not count % _STEP_ITEMS:
                 yield
