@@ -11,7 +11,7 @@ from itertools import count
 import pytest
 
 from fusefs.fs.records.catalog import Kind
-from fusefs.jobs import Job
+from fusefs.jobs import Job, Output
 from tests.commands.running import named, steps_on
 from tests.model.driver import problems_of
 from tests.model.state import tree_state
@@ -138,4 +138,28 @@ def test_a_writer_at_every_pause_is_outrun_and_loses_nothing(name, tmp_path):
         assert {driver.inode(b"", b"d/%d" % number)[1].inline for number in range(300)} == {data}
     if name in ("import_tree", "restore"):
         assert now[b"log"] == last[b"log"] and os.fsencode(f"d/beside {turn}") in now
+    assert not problems_of(driver.volume)
+
+
+@pytest.mark.parametrize("pause", range(4))
+def test_a_branch_that_is_written_as_it_is_promoted_arrives_whole(pause, tmp_path):
+    """The first inode to mark comes late, so the draft forks after some pauses."""
+    driver = new_driver()
+    driver.create(b"", b"log")
+    names = [b"%d" % number for number in range(300)]
+    for name in names:
+        driver.create(b"", name)
+    driver.make(b"", b"late", FOLDER)
+    for name in names:
+        driver.rename(b"", name, b"late/" + name)
+    driver.fork(b"", b"b")
+    for name in names:
+        driver.unlink(b"b", b"late/" + name)
+    with started(driver, "promote", 0, tmp_path) as job:
+        for turn, step in enumerate(job):
+            assert not isinstance(step, Output), "it warned"
+            if turn == pause:
+                driver.write(b"b", b"log", 0, b"meanwhile")
+                driver.volume.sync()
+    assert driver.inode(b"", b"log")[1].inline == b"meanwhile"
     assert not problems_of(driver.volume)

@@ -67,8 +67,12 @@ class Draft:
 
     @property
     def files(self) -> FileTree:
-        """The tree to change. It is made on first use, so an untouched draft needs no room."""
-        self._files = self._files or self._fork()
+        """The tree to change. It is forked at first use, so an untouched draft needs no room."""
+        if not self._files:
+            # A guard keeps an old root readable, but it can no longer be linked to.
+            if self._source and has_moved(self._fs, self._source, self.base):
+                self._seen = self._guards.enter_context(frozen(self._fs, self._source))
+            self._files = self._fork()
         return self._files
 
     def catch_up(self) -> Iterator[None]:
