@@ -31,7 +31,7 @@ def _plan(
         yield from side.judge()
     outcome = Outcome(base, ours, theirs, rules)
     repositories = yield from units.find_repositories(outcome)
-    databases = yield from units.find_databases(outcome, theirs.changed())
+    databases = yield from units.find_databases(outcome)
     for top, members in repositories.items():
         yield from units.merge_repository(outcome, top, members)
     for database in databases:

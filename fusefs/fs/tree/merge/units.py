@@ -2,7 +2,7 @@
 
 import stat
 from collections import defaultdict
-from collections.abc import Generator, Iterable
+from collections.abc import Generator
 
 from fusefs import databases
 from fusefs.fs.tree import repositories
@@ -26,18 +26,17 @@ def find_repositories(outcome: Outcome) -> Generator[None, None, dict[int, dict[
     return found
 
 
-def find_databases(
-    outcome: Outcome, files: Iterable[int]
-) -> Generator[None, None, list[list[int]]]:
-    """Those that any of the files belong to, each as the database and then its side files."""
+def find_databases(outcome: Outcome) -> Generator[None, None, list[list[int]]]:
+    """Those that both sides changed, each as the database and then its side files."""
     states = outcome.base, outcome.ours, outcome.theirs
-    tops: set[Place] = set()
-    for file in files:
-        places = (place for state in states for place in state.places(file))
-        tops.update((folder, databases.database_of(name)) for folder, name in places if name)
-        yield
+    tops: tuple[set[Place], set[Place]] = set(), set()
+    for side, changed in zip((outcome.ours, outcome.theirs), tops, strict=True):
+        for file in side.changed():
+            places = (place for state in states for place in state.places(file))
+            changed.update((folder, databases.database_of(name)) for folder, name in places if name)
+            yield
     found = []
-    for folder, stem in sorted(tops):
+    for folder, stem in sorted(tops[0] & tops[1]):
         main, *sides = (
             {
                 file: (state, node)
