@@ -262,9 +262,8 @@ class Keeper:
     def _actions_of(self, plan: KeepPlan, folder: Folder, verb: str) -> list[Action]:
         actions = [Action(*action) for action in plan["actions"]]
         refuse_if_written(folder, {it: it for it in tied_to(actions) & self._seen.keys()}, verb)
-        if plan["staying"]:
-            held = "later work" if verb == "undo" else "what the trial could not see"
-            self._notes.append(f"left {named(plan['staying'])}, which holds {held}")
+        held = "later work" if verb == "undo" else "what the trial could not see"
+        self._notes += [f"{named([path])} stays, since it holds {held}" for path in plan["staying"]]
         return actions
 
     def _has_changed_since(self, folder: Folder, trial: Trial) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 from fusefs.fs.records.inode import Inode
 from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror import changes
-from fusefs.transfer.mirror.path_tree import PathTree, has_same_data, is_same, is_same_file
+from fusefs.transfer.mirror.path_tree import PathTree, has_same_data, is_same
 
 # A path, a verb, the path that it takes data from, and attributes to set.
 Action = tuple[bytes, str, bytes, dict[str, Any]]
@@ -55,8 +55,12 @@ class Actions:
             yield
 
     def _is_as_wanted(self, before: Inode, after: Inode) -> Generator[None, None, bool]:
-        is_exact = self._is_exact(before, after)
-        return is_exact and (yield from is_same_file(self._host, before, self._new, after))
+        """The same under the same names, whatever their numbers."""
+        host, new = self._host, self._new
+        if not self._is_exact(before, after):
+            return False
+        has_same_names = {*host.paths_of(before.number)} == {*new.paths_of(after.number)}
+        return has_same_names and (yield from has_same_data(host, before, new, after))
 
     def _is_exact(self, before: Inode, after: Inode) -> bool:
         is_alike = self._host.attributes(before) == self._new.attributes(after)

@@ -88,13 +88,6 @@ def has_same_data(one: PathTree, first: Inode, other: PathTree, second: Inode) -
     return True
 
 
-def is_same_file(one: PathTree, first: Inode, other: PathTree, second: Inode) -> Answer:
-    """Whether they have the same data under the same names, whatever their numbers."""
-    if sorted(one.paths_of(first.number)) != sorted(other.paths_of(second.number)):
-        return False
-    return (yield from has_same_data(one, first, other, second))
-
-
 def _has_same_index(path: bytes, one: PathTree, other: PathTree) -> bool:
     def read(view: PathTree, name: bytes) -> bytes:
         inode = view.find(posixpath.join(posixpath.dirname(path), name))

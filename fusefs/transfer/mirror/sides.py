@@ -18,7 +18,7 @@ from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror import changes
 from fusefs.transfer.mirror.actions import never_replaced
 from fusefs.transfer.mirror.forks import Forks
-from fusefs.transfer.mirror.path_tree import PathTree, have_same_attributes, is_same, is_same_file
+from fusefs.transfer.mirror.path_tree import PathTree, has_same_data, have_same_attributes, is_same
 
 Work = Generator[None, None, None]
 
@@ -121,7 +121,9 @@ class FolderSide:
                 before
                 and now
                 and (path in self._inexact or have_same_attributes(base, before, mirror, now))
-                and (yield from is_same_file(base, before, mirror, now))
+                # A hard link that has only become a copy is no change. A new one is.
+                and {*mirror.paths_of(now.number)} <= {*base.paths_of(before.number)}
+                and (yield from has_same_data(base, before, mirror, now))
             ):
                 self._times_ns[path] = now.mtime_ns
             else:
