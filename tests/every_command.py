@@ -116,7 +116,7 @@ def damage(image):
 
 
 def note_requests():
-    from fusefs.control.socket.client import Daemon
+    from fusefs.control.target import Daemon  # Where it is defined differs between releases.
 
     names, steps = set(), Daemon.steps
 
