@@ -3,20 +3,21 @@
 Myers's search finds the fewest edits, but its cost is their square, so it is given a budget. A part
 that exceeds it is cut at lines, and then at runs of lines, that each side has just once, as in a
 patience diff. What is still too hard is searched a stretch at a time. The edits are then still
-right, but may not be the fewest.
+right, but may not be the fewest. It yields every few lines, since a daemon has requests to answer.
 """
 
 from bisect import bisect_left
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from itertools import count, islice
-from typing import NamedTuple
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from itertools import chain, count, islice
+from typing import NamedTuple, TypeVar
 
 _RUN_LINES = (1, 6, 32)
 _WORK_PER_LINE = 64
 _MOST_SEARCH = 1 << 19
 _STRETCH_WORK = 512
+_PIECE_LINES = 128
 
+_Item = TypeVar("_Item")
 _Match = tuple[int, int]  # Where a line is in the old text, and in the new.
 _Way = tuple[int, int, int, "_Way | None"]
 
@@ -30,28 +31,69 @@ class Edit(NamedTuple):
     new_end: int
 
 
-def line_edits(old: Sequence[bytes], new: Sequence[bytes]) -> list[Edit]:
+def line_edits(old: Sequence[bytes], new: Sequence[bytes]) -> Generator[None, None, list[Edit]]:
     """In order, with at least one unchanged line between any two."""
+    in_new: set[bytes] = set()
+    for lines in _pieces(new):
+        in_new.update(lines)
+        yield
     # A line that only one side has is an edit whatever else is.
-    in_new = set(new)
-    numbers = {line: at for at, line in enumerate(old) if line in in_new}
-    old_at, new_at = (
-        [at for at, line in enumerate(text) if line in numbers] for text in (old, new)
-    )
-    a, b = [numbers[old[at]] for at in old_at], [numbers[new[at]] for at in new_at]
+    numbers: dict[bytes, int] = {}
+    for piece in _pieces(enumerate(old)):
+        numbers.update({line: at for at, line in piece if line in in_new})
+        yield
+    old_at, a = yield from _numbered(old, numbers)
+    new_at, b = yield from _numbered(new, numbers)
     is_old, is_new = bytearray([1]) * len(old) + b"\0", bytearray([1]) * len(new) + b"\0"
-    for x, y in _matches(a, b, _RUN_LINES):
-        is_old[old_at[x]] = is_new[new_at[y]] = 0
-    _slide(old, is_old, is_new)
-    _slide(new, is_new, is_old)
-    gone, come = ({kept: (start, end) for kept, start, end in _runs(it)} for it in (is_old, is_new))
+    for done, match in enumerate(_matches(a, b, _RUN_LINES)):
+        if match:
+            is_old[old_at[match[0]]] = is_new[new_at[match[1]]] = 0
+        if not (match and done % _PIECE_LINES):
+            yield
+    yield from _slide(old, is_old, is_new)
+    yield from _slide(new, is_new, is_old)
+    gone, come = _runs(is_old), _runs(is_new)
     edits, old_count, new_count = [], 0, 0
-    for kept in sorted({*gone, *come}):
-        old_run = gone.get(kept, (kept + old_count,) * 2)
-        new_run = come.get(kept, (kept + new_count,) * 2)
-        edits.append(Edit(old_run[0], old_run[1], new_run[0], new_run[1]))
+    old_next, new_next = next(gone, None), next(come, None)
+    while old_next or new_next:
+        kept = min(run[0] for run in (old_next, new_next) if run)
+        old_run, new_run = (kept + old_count,) * 2, (kept + new_count,) * 2
+        if old_next and old_next[0] == kept:
+            old_run, old_next = old_next[1:], next(gone, None)
+        if new_next and new_next[0] == kept:
+            new_run, new_next = new_next[1:], next(come, None)
+        edits.append(Edit(*old_run, *new_run))
         old_count, new_count = old_run[1] - kept, new_run[1] - kept
+        yield
     return edits
+
+
+def gathered(items: Iterable[_Item]) -> Generator[None, None, list[_Item]]:
+    """A list, made in short steps."""
+    found: list[_Item] = []
+    for piece in _pieces(items):
+        found += piece
+        yield
+    return found
+
+
+def _pieces(items: Iterable[_Item]) -> Iterator[list[_Item]]:
+    rest = iter(items)
+    while piece := [*islice(rest, _PIECE_LINES)]:
+        yield piece
+
+
+def _numbered(
+    lines: Sequence[bytes], numbers: dict[bytes, int]
+) -> Generator[None, None, tuple[list[int], list[int]]]:
+    """Where the lines that have a number are, and those numbers."""
+    places: list[int] = []
+    found: list[int] = []
+    for piece in _pieces(enumerate(lines)):
+        places += [at for at, line in piece if line in numbers]
+        found += [numbers[line] for _, line in piece if line in numbers]
+        yield
+    return places, found
 
 
 def _runs(is_edited: bytearray) -> Iterator[tuple[int, int, int]]:
@@ -63,56 +105,65 @@ def _runs(is_edited: bytearray) -> Iterator[tuple[int, int, int]]:
         yield kept, start, end
 
 
-def _slide(lines: Sequence[bytes], is_edited: bytearray, is_other_edited: bytearray) -> None:
+def _slide(
+    lines: Sequence[bytes], is_edited: bytearray, is_other_edited: bytearray
+) -> Iterator[None]:
     """Among repeated lines, a run may lie in several places. Choose as git does, or merges differ.
 
     It joins the runs that it can reach, and lies opposite an edit of the other text, or else last.
     """
-    opposite = {kept for kept, _, _ in _runs(is_other_edited)}
+    opposite = set((yield from gathered(kept for kept, _, _ in _runs(is_other_edited))))
     kept = end = 0
     while (start := is_edited.find(1, end)) >= 0:
         kept += start - end
         end, size = is_edited.find(0, start), 0
         while size != end - start:
             size = end - start
+            yield None
             while start and lines[start - 1] == lines[end - 1]:
                 is_edited[start - 1], is_edited[end - 1] = 1, 0
                 start, end, kept = is_edited.rfind(0, 0, start) + 1, end - 1, kept - 1
+                yield None
             best = end if kept in opposite else None
             while end < len(lines) and lines[start] == lines[end]:
                 is_edited[start], is_edited[end] = 0, 1
                 start, end, kept = start + 1, is_edited.find(0, end), kept + 1
                 best = end if kept in opposite else best
+                yield None
         while best and end > best:
             start, end, kept = start - 1, end - 1, kept - 1
             is_edited[start], is_edited[end] = 1, 0
+            yield None
 
 
-def _matches(a: list[int], b: list[int], runs: Sequence[int]) -> Iterator[_Match]:
+def _matches(a: list[int], b: list[int], runs: Sequence[int]) -> Iterator[_Match | None]:
+    """None is a pause."""
     if not (a and b):
         return
     size = len(a) + len(b)
-    found, x, y = _search(a, b, 0, 0, min(_WORK_PER_LINE * size, _MOST_SEARCH + size))
+    found, x, y = yield from _search(a, b, 0, 0, min(_WORK_PER_LINE * size, _MOST_SEARCH + size))
     if (x, y) == (len(a), len(b)):
         yield from found
         return
     for tried, run in enumerate(runs, 1):
-        if anchors := _anchors(a, b, run):
+        if anchors := (yield from _anchors(a, b, run)):
             x = y = 0
             for x_end, y_end in (*anchors, (len(a), len(b))):
                 between = _matches(a[x:x_end], b[y:y_end], runs[tried:])
-                yield from ((x + across, y + down) for across, down in between)
+                yield from (it and (x + it[0], y + it[1]) for it in between)
                 if x_end < len(a):
                     yield x_end, y_end
                 x, y = x_end + 1, y_end + 1
             return
     yield from found
     while x < len(a) and y < len(b):
-        found, x, y = _search(a, b, x, y, _STRETCH_WORK)
+        found, x, y = yield from _search(a, b, x, y, _STRETCH_WORK)
         yield from found
 
 
-def _search(a: list[int], b: list[int], x: int, y: int, work: int) -> tuple[list[_Match], int, int]:
+def _search(
+    a: list[int], b: list[int], x: int, y: int, work: int
+) -> Generator[None, None, tuple[Iterator[_Match], int, int]]:
     """The matches on the best way from (x, y), and how far that got with so much work."""
     a_end, b_end = len(a), len(b)
     # A way is its end, where its last matches begin, and the way before them.
@@ -124,6 +175,8 @@ def _search(a: list[int], b: list[int], x: int, y: int, work: int) -> tuple[list
             while x < a_end and y < b_end and a[x] == b[y]:
                 x += 1
                 y += 1
+                if not x % _PIECE_LINES:
+                    yield
             work -= 1 + x - start
             way = (x, y, start, before) if x > start else before
             if x + y > best[0] + best[1]:
@@ -139,32 +192,42 @@ def _search(a: list[int], b: list[int], x: int, y: int, work: int) -> tuple[list
             if x < a_end:
                 longer.append((x + 1, y, x + 1, way))
         ways = longer
-    found: list[_Match] = []
+        yield
+    found: list[Iterator[_Match]] = []
     way = best
     while way:
         x, y, start, way = way
-        found += zip(range(x - 1, start - 1, -1), count(y - 1, -1))
-    return found[::-1], best[0], best[1]
+        found.append(zip(range(start, x), count(y - x + start)))
+    return chain.from_iterable(reversed(found)), best[0], best[1]
 
 
-def _anchors(a: list[int], b: list[int], run: int) -> list[_Match]:
+def _anchors(a: list[int], b: list[int], run: int) -> Generator[None, None, list[_Match]]:
     """The longest series, in order on both sides, of runs of lines that each side has once."""
-    in_a, in_b = _lone_runs(a, run), _lone_runs(b, run)
-    pairs = [(x, in_b[key]) for key, x in in_a.items() if key in in_b and a[x] == b[in_b[key]]]
+    in_a = yield from _lone_runs(a, run)
+    in_b = yield from _lone_runs(b, run)
     tails: list[int] = []  # The least y that ends a series of each length.
-    lengths = []
-    for _, y in pairs:
-        lengths.append(length := bisect_left(tails, y))
-        tails[length : length + 1] = [y]
+    pairs = []
+    for piece in _pieces(in_a.items()):
+        for key, x in piece:
+            if x >= 0 and (y := in_b.get(key, -1)) >= 0 and a[x] == b[y]:
+                pairs.append((x, y, length := bisect_left(tails, y)))
+                tails[length : length + 1] = [y]
+        yield
     series: list[_Match] = []
-    for pair, length in zip(reversed(pairs), reversed(lengths), strict=True):
-        if length == len(tails) - len(series) - 1:
-            series.append(pair)
+    for some in _pieces(reversed(pairs)):
+        for x, y, length in some:
+            if length == len(tails) - len(series) - 1:
+                series.append((x, y))
+        yield
     return series[::-1]
 
 
-def _lone_runs(lines: list[int], run: int) -> dict[int, int]:
-    """Where each starts, by its hash."""
-    keys = [*map(hash, zip(*(islice(lines, skip, None) for skip in range(run)), strict=False))]
-    counts = Counter(keys)
-    return {key: at for at, key in enumerate(keys) if counts[key] == 1}
+def _lone_runs(lines: list[int], run: int) -> Generator[None, None, dict[int, int]]:
+    """Where each run starts, by its hash, or -1 if there are several."""
+    keys = map(hash, zip(*(islice(lines, skip, None) for skip in range(run)), strict=False))
+    starts: dict[int, int] = {}
+    for piece in _pieces(enumerate(keys)):
+        for at, key in piece:
+            starts[key] = -1 if key in starts else at
+        yield
+    return starts

@@ -5,12 +5,13 @@ import random
 import pytest
 
 from fusefs import line_diff
+from fusefs.jobs import finish
 from fusefs.line_diff import line_edits
 
 
 def edited_lines(old, new):
     """How many, once the edits are seen to lead from one text to the other."""
-    made, done, edits = [], 0, line_edits(old, new)
+    made, done, edits = [], 0, finish(line_edits(old, new))
     for edit in edits:
         assert edit.old_start > done or edit is edits[0]
         made += old[done : edit.old_start] + new[edit.new_start : edit.new_end]

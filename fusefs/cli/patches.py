@@ -12,6 +12,7 @@ from string import ascii_letters
 from tempfile import SpooledTemporaryFile
 from typing import NamedTuple
 
+from fusefs.jobs import finish
 from fusefs.line_diff import Edit, line_edits
 from fusefs.quoting import quote_path
 
@@ -124,7 +125,7 @@ def patch(pair: Sides, *, with_binary: bool) -> Iterator[tuple[str, bytes]]:
 
 
 def edits_of(pair: Sides) -> list[Edit]:
-    return line_edits(*_lines_of(pair))
+    return finish(line_edits(*_lines_of(pair)))
 
 
 def _lines_of(pair: Sides) -> list[list[bytes]]:

@@ -33,7 +33,7 @@ def merge_file(outcome: Outcome, file: int) -> Work:
     if they.data and not we.data:
         decision.data, decision.mtime_ns = Side.THEIRS, other.mtime_ns
     elif they.data and (yield from data_differs(ours, file, theirs)):
-        _merge_data(outcome, file, decision)
+        yield from _merge_data(outcome, file, decision)
     _merge_attributes(outcome, file, decision)
     _merge_places(outcome, file, decision)
 
@@ -62,7 +62,7 @@ def _merge_absence(outcome: Outcome, file: int) -> None:
         outcome.conflict(file, "deleted", shown=Side.THEIRS if is_file else b"")
 
 
-def _merge_data(outcome: Outcome, file: int, decision: Decision) -> None:
+def _merge_data(outcome: Outcome, file: int, decision: Decision) -> Work:
     base, rules = outcome.base, outcome.rules
     old = mine = other = None
     if rules.lines:
@@ -72,7 +72,7 @@ def _merge_data(outcome: Outcome, file: int, decision: Decision) -> None:
         decision.data = outcome.winner.side
         outcome.conflict(file, "contents", shown=Side.THEIRS)
         return
-    text, is_clean = lines.merge_text(old, mine, other, rules.labels or rules.prefer)
+    text, is_clean = yield from lines.merge_text(old, mine, other, rules.labels or rules.prefer)
     decision.data = Side.OURS if text == mine else Side.THEIRS if text == other else text
     if not is_clean:
         verb = "changed the same lines" if base.node(file) else "added it with other lines"

@@ -1,13 +1,15 @@
 """Merging text line by line, with the results of `git merge-file`."""
 
+import heapq
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from io import BytesIO
+from itertools import repeat
 from typing import NamedTuple
 
 from fusefs.fs.tree.merge.plan import Side
-from fusefs.line_diff import Edit, line_edits
+from fusefs.line_diff import Edit, gathered, line_edits
 
 MAX_TEXT_BYTES = 8 << 20
 
@@ -26,12 +28,15 @@ class _Hunk(NamedTuple):
 
 def merge_text(
     base: bytes, ours: bytes, theirs: bytes, settle: Side | tuple[bytes, bytes]
-) -> tuple[bytes, bool]:
+) -> Generator[None, None, tuple[bytes, bool]]:
     """The text, and whether it is clean. A conflict takes a side, or gets markers with labels."""
-    old, mine, other = (BytesIO(text).readlines() for text in (base, ours, theirs))
-    hunks = _joined(_hunks(old, mine, other), mine)
+    old = yield from gathered(BytesIO(base))
+    mine = yield from gathered(BytesIO(ours))
+    other = yield from gathered(BytesIO(theirs))
+    hunks = yield from _joined(_hunks(old, mine, other), mine)
     parts, done = [], 0
     for (start, end, other_start, other_end), source in hunks:
+        yield
         parts += mine[done:start]
         done, choice = end, source or settle
         if isinstance(choice, Side):
@@ -63,10 +68,12 @@ def are_alike(one: Counter[int], other: Counter[int]) -> bool:
     return bool(one) and 2 * (one & other).total() >= max(one.total(), other.total())
 
 
-def _hunks(old: list[bytes], mine: list[bytes], other: list[bytes]) -> Iterator[_Hunk]:
-    """Edits of the two sides that overlap or touch are one hunk."""
-    edits = [(edit, at) for at, new in enumerate((mine, other)) for edit in line_edits(old, new)]
-    edits.sort(reverse=True)
+def _hunks(old: list[bytes], mine: list[bytes], other: list[bytes]) -> Iterator[_Hunk | None]:
+    """Edits of the two sides that overlap or touch are one hunk. None is a pause."""
+    ours = yield from line_edits(old, mine)
+    theirs = yield from line_edits(old, other)
+    edits = yield from gathered(heapq.merge(zip(ours, repeat(0)), zip(theirs, repeat(1))))
+    edits.reverse()
     shifts = [0, 0]  # How far each side's lines lie from the base's.
     while edits:
         start = end = edits[-1][0].old_start
@@ -75,18 +82,23 @@ def _hunks(old: list[bytes], mine: list[bytes], other: list[bytes]) -> Iterator[
             edit, at = edits.pop()
             end, shifts[at] = max(end, edit.old_end), edit.new_end - edit.old_end
             sides.add(at)
+            yield None
         whole = Edit(starts[0], end + shifts[0], starts[1], end + shifts[1])
         if len(sides) == 1:
             yield _Hunk(whole, Side.THEIRS if 1 in sides else Side.OURS)
             continue
-        for a, b, c, d in line_edits(mine[whole[0] : whole[1]], other[whole[2] : whole[3]]):
+        differences = yield from line_edits(mine[whole[0] : whole[1]], other[whole[2] : whole[3]])
+        for a, b, c, d in differences:
             yield _Hunk(Edit(starts[0] + a, starts[0] + b, starts[1] + c, starts[1] + d), None)
 
 
-def _joined(hunks: Iterator[_Hunk], mine: list[bytes]) -> list[_Hunk]:
+def _joined(hunks: Iterator[_Hunk | None], mine: list[bytes]) -> Generator[None, None, list[_Hunk]]:
     """Conflicts with little between them are easier to settle as one."""
     joined: list[_Hunk] = []
     for hunk in hunks:
+        if not hunk:
+            yield
+            continue
         if joined and not (hunk.source or joined[-1].source):
             last, edit = joined[-1].edit, hunk.edit
             between = mine[last.old_end : edit.old_start]
