@@ -1,8 +1,10 @@
 """What a merge must know of version control: a repository's files make sense only together."""
 
+import hashlib
 import re
 import struct
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 _REPOSITORY = re.compile(rb"(?:[^/]+/)*?\.(?:git|hg|jj|svn|bzr)(?=/|\Z)")
 _GIT = rb"(?:[^/]+/)*?\.git/(?:(?:modules/.+|worktrees/[^/]+)/)?"
@@ -16,7 +18,14 @@ _EXTENSION = struct.Struct(">4sI")
 _BITMAP = struct.Struct(">II")
 _CACHES = (b"TREE", b"UNTR", b"FSMN", b"EOIE", b"IEOT")
 _MODE_AT, _HASH_AT = 24, 40
-_IS_EXTENDED = 0x40
+_IS_EXTENDED, _STAGE = 0x40, 0x30
+_MAX_NAME_BYTES = 0xFFF
+
+
+class Staged(NamedTuple):
+    entries: list[tuple[bytes, bytes]]
+    extensions: dict[bytes, bytes]
+    hash_bytes: int
 
 
 def repository_of(path: bytes) -> bytes | None:
@@ -44,7 +53,7 @@ def is_shared_index(path: bytes) -> bool:
     return bool(_SHARED_INDEX.fullmatch(path))
 
 
-def staged(read: Callable[[bytes], bytes]) -> list[tuple[bytes, bytes]] | None:
+def staged(read: Callable[[bytes], bytes]) -> Staged | None:
     """What a git index says, less what it only caches. None if it is not understood.
 
     `read` gives a file of the index's folder by its name.
@@ -59,8 +68,36 @@ def staged(read: Callable[[bytes], bytes]) -> list[tuple[bytes, bytes]] | None:
                 entries = _join(_parse(shared, hash_bytes)[0], entries, link[hash_bytes:])
         except (ValueError, IndexError, struct.error):
             continue
-        return [*sorted(entries), *extensions.items()]
+        return Staged(sorted(entries), extensions, hash_bytes)
     return None
+
+
+def joined_index(base: Staged, one: Staged, other: Staged) -> bytes | None:
+    """An index with what both staged, unless they disagree. Git fills in its caches again."""
+    size = base.hash_bytes
+    for it in (base, one, other):
+        is_unmerged = any(value[4 + it.hash_bytes] & _STAGE for _, value in it.entries)
+        # REUC only remembers conflicts that are settled.
+        if is_unmerged or it.hash_bytes != size or it.extensions.keys() - {b"REUC"}:
+            return None
+    old, first, second = (dict(it.entries) for it in (base, one, other))
+    entries = {}
+    for name in sorted({*first, *second}):
+        if len({it.get(name) for it in (old, first, second)}) == 3:
+            return None
+        if value := (second if first.get(name) == old.get(name) else first).get(name):
+            entries[name] = value
+    is_extended = any(value[4 + size] & _IS_EXTENDED for value in entries.values())
+    parts = [_HEADER.pack(b"DIRC", 2 + is_extended, len(entries))]
+    for name, value in entries.items():
+        if any(name[: slash.start()] in entries for slash in re.finditer(b"/", name)):
+            return None
+        flags = value[4 + size] << 8 | min(len(name), _MAX_NAME_BYTES)
+        entry = (bytes(_MODE_AT) + value[:4]).ljust(_HASH_AT, b"\0") + value[4 : 4 + size]
+        entry += flags.to_bytes(2) + value[5 + size :] + name
+        parts.append(entry + bytes(8 - len(entry) % 8))
+    index = b"".join(parts)
+    return index + hashlib.new("sha1" if size == 20 else "sha256", index).digest()
 
 
 def _parse(index: bytes, hash_bytes: int) -> tuple[list[tuple[bytes, bytes]], dict[bytes, bytes]]:

@@ -1,7 +1,7 @@
 """A git repository in which both sides worked. It is only read as files: git is never run.
 
 Each branch and tag merges on its own. HEAD and the index describe one checkout, so they come from
-one side, which is ours if both have committed.
+one side, which is ours if both have committed. What the other only staged is added to that index.
 """
 
 import posixpath
@@ -79,7 +79,7 @@ class Repository:
                 return False
             sources[ref] = sources[b"logs/" + ref] = fitting[0]
             yield
-        holder = outcome.winner if disputed else self._holder(paths, values)
+        holder, index = (outcome.winner, None) if disputed else self._holder(paths, values)
         if holder is None:
             return False
         for path, files in self._files.items():
@@ -93,19 +93,26 @@ class Repository:
                 elif path in sources and not path.startswith(b"logs/"):
                     outcome.take(file, sources[path])
             yield
+        if index:
+            outcome.decision(self._find(holder, b"index")).data = index
         for ref in disputed:
             self._report(ref)
         return True
 
     def _holder(
         self, paths: dict[Changed, set[bytes]], values: dict[bytes, bytes]
-    ) -> Changed | None:
-        """The side whose checkout can stand with no loss to the other."""
+    ) -> tuple[Changed | None, bytes | None]:
+        """The side whose checkout can stand with no loss to the other, and any index it needs."""
         base, ours, theirs = self._states
         for side, other in ((ours, theirs), (theirs, ours)):
             ref, commit = self._checkout(side)
+            index = None
             if self._checkout(other) == self._checkout(base):
                 is_safe = b"index" not in paths[other]
+                if not is_safe and (
+                    b"index" in paths[side] or (ref, commit) != self._checkout(base)
+                ):
+                    is_safe = bool(index := self._joined_index())
             else:
                 is_safe = bool(self._checkout(other)[0]) and self._checkout(side) != self._checkout(
                     base
@@ -114,8 +121,12 @@ class Repository:
                 _UNDER_WAY.match(it) and self._find(other, it) for it in paths[other]
             )
             if is_safe and not is_under_way and values.get(ref, commit) == commit:
-                return side
-        return None
+                return side, index
+        return None, None
+
+    def _joined_index(self) -> bytes | None:
+        base, ours, theirs = (repositories.staged(partial(self._read, it)) for it in self._states)
+        return repositories.joined_index(base, ours, theirs) if base and ours and theirs else None
 
     def _report(self, ref: bytes) -> None:
         outcome, (base, ours, theirs) = self._outcome, self._states

@@ -118,13 +118,30 @@ def test_both_moving_one_branch_is_a_conflict(bench, worked, tmp_path, theirs):
     )
 
 
-@pytest.mark.parametrize("ours", ["echo o >a; git add a", f"git checkout -q --detach; {OURS}"])
+@pytest.mark.parametrize(
+    "ours", ["echo o >b; git add b; echo b >b", f"git checkout -q --detach; {OURS}"]
+)
 def test_what_only_an_index_or_a_detached_head_holds_is_not_dropped(bench, worked, ours):
     base = worked(None, START)
     plan, _ = bench.merge(
         base, worked(base, f"git checkout -q --detach; {THEIRS}"), worked(base, ours)
     )
     assert [it.path for it in plan.conflicts] == [b".git"]
+
+
+@pytest.mark.parametrize("is_ours", [True, False])
+@pytest.mark.parametrize(
+    ("script", "more"), [(THEIRS, ""), (FEATURE, ""), ("git mv b d", "R  b -> d\n")]
+)
+def test_what_a_side_only_staged_stays_staged(bench, worked, tmp_path, script, more, is_ours):
+    base = worked(None, START)
+    staging = worked(base, "echo o >a; git add a; echo later >a; echo c >c; git add -N c")
+    sides = [staging, worked(base, script)]
+    plan, result = bench.merge(base, *(sides if is_ours else sides[::-1]))
+    assert not plan.conflicts
+    folder = write_out(result.state(), tmp_path / "result")
+    said = shell(folder, "git fsck --full 2>&1; git status -s; git show :a")
+    assert said == f"MM a\n A c\n{more}o\n"
 
 
 def test_the_outcome_is_that_of_git_merge(bench, tmp_path):
