@@ -102,7 +102,8 @@ def make_branch(state: State, trial: Trial, name: str) -> Lacking:
         top.chmod(0o700)
         copy = Path(state.mount_point, ".snapshots", tried.decode())
         repository = _Scratch(real, folder, copy, Path(tempfile.mkdtemp(dir=top)))
-        commit = repository.commit(f"Keep what trial '{trial.name}' left uncommitted")
+        base = copy.with_name(trial.base.decode())
+        commit = repository.commit(f"Keep what trial '{trial.name}' left uncommitted", base)
         changed = [it for it in image.ask(diff(trial.base, tried)) if it["new_mode"]]
         lacking = repository.lacking(commit, [it["path"] for it in changed])
         repository.send(commit)
@@ -130,6 +131,7 @@ class _Scratch:
 
     def __init__(self, real: _Git, folder: Path, copy: Path, place: Path) -> None:
         self._real, self._top, self._place = real, os.fsencode(copy) + b"/", place
+        self._folder = folder
         shared = real.path("--git-common-dir")
         if (folder / ".git").is_dir() and not (folder / ".git").is_symlink():
             own = history = copy / ".git"
@@ -177,19 +179,19 @@ class _Scratch:
                 shutil.copyfile(path, place / path.name)
                 os.utime(place / path.name, (1, 1))  # So git trusts no time that the index holds.
 
-    def commit(self, message: str) -> bytes:
+    def commit(self, message: str, base: Path) -> bytes:
         """The trial's last commit, or one more on top of it if files differ from that."""
         git = self._git
         head = git("rev-parse", "-q", "--verify", "HEAD^{commit}", may_fail=True)
         if not head and git("rev-parse", "-q", "--verify", "HEAD", may_fail=True):
             raise OSError(errno.EIO, "the trial's last commit is missing: leave out --as-branch")
-        self._add_all()
+        self._add_all(base)
         tree = git("write-tree", "--missing-ok")
         if head and tree == git("rev-parse", head + b"^{tree}"):
             return head
         return git("commit-tree", "-m", message, *([b"-p", head] if head else []), tree)
 
-    def _add_all(self) -> None:
+    def _add_all(self, base: Path) -> None:
         """`git add` would run git in each submodule, with the configuration that it has there."""
         git, top = self._git, self._top
         entries = (it.split(b"\t", 1) for it in git.names("ls-files", "-z", "--stage"))
@@ -204,10 +206,21 @@ class _Scratch:
         found = {*paths, *(path for path in others if not path.endswith(b"/"))}
         gone = {path for path in found if not _is_file(top, path)}
         sparse = (it[2:] for it in git.names("ls-files", "-z", "-t") if it.startswith(b"S"))
-        git.names("update-index", "-z", "--force-remove", "--stdin", given=gone.difference(sparse))
+        deleted = [it for it in gone.difference(sparse) if not self._was_left_out(it, base)]
+        git.names("update-index", "-z", "--force-remove", "--stdin", given=deleted)
         present = sorted(found - gone)
         git.names("update-index", "-z", "--add", "--replace", "--stdin", given=present)
         self._apply_filters([path for path in present if not os.path.islink(top + path)])
+
+    def _was_left_out(self, path: bytes, base: Path) -> bool:
+        """A trial lacks what is unreadable or on another mount, without having deleted it."""
+        if os.path.lexists(self._top + path) or os.path.lexists(base / os.fsdecode(path)):
+            return False
+        try:
+            (self._folder / os.fsdecode(path)).lstat()
+        except OSError as error:
+            return isinstance(error, PermissionError)
+        return True
 
     def _apply_filters(self, paths: list[bytes]) -> None:
         """One such as git-crypt's must run. It is the real folder's that does."""

@@ -131,3 +131,11 @@ def test_an_update_lets_git_merge_the_folders_commits_in_the_trial(project, caps
     assert project.trial("keep") == 0
     said = shell(project.path, f"{CHECK}; git status -s; git log --format=%s")
     assert sorted(said.split()) == ["0", "both", "mine", "trial", "update"]
+
+
+def test_a_file_that_the_trial_never_had_is_not_committed_as_deleted(project):
+    shell(project.path, f"{START} mv a ../aside; rm .gitignore")
+    shell(project.begin(), "rm b")
+    shell(project.path, "mv ../aside a")
+    assert project.trial("keep", "--as-branch", "it") == 0
+    assert shell(project.path, "git diff --name-status main it") == "D\t.gitignore\nD\tb\n"
