@@ -28,5 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
         warn("the daemon is too old for the newest features: mount again, and repeat this")
     if old != new:
         print(f"format {old} -> {new}")
+        if added:
+            warn(f"it now has {' and '.join(added)} too, so version 1.1 refuses it as well")
     else:
         print(f"format {new}, now with {' and '.join(added)}" if added else f"format {new} already")
