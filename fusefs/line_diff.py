@@ -34,12 +34,12 @@ class Edit(NamedTuple):
 def line_edits(old: Sequence[bytes], new: Sequence[bytes]) -> Generator[None, None, list[Edit]]:
     """In order, with at least one unchanged line between any two."""
     in_new: set[bytes] = set()
-    for lines in _pieces(new):
+    for lines in pieces(new):
         in_new.update(lines)
         yield
     # A line that only one side has is an edit whatever else is.
     numbers: dict[bytes, int] = {}
-    for piece in _pieces(enumerate(old)):
+    for piece in pieces(enumerate(old)):
         numbers.update({line: at for at, line in piece if line in in_new})
         yield
     old_at, a = yield from _numbered(old, numbers)
@@ -71,13 +71,13 @@ def line_edits(old: Sequence[bytes], new: Sequence[bytes]) -> Generator[None, No
 def gathered(items: Iterable[_Item]) -> Generator[None, None, list[_Item]]:
     """A list, made in short steps."""
     found: list[_Item] = []
-    for piece in _pieces(items):
+    for piece in pieces(items):
         found += piece
         yield
     return found
 
 
-def _pieces(items: Iterable[_Item]) -> Iterator[list[_Item]]:
+def pieces(items: Iterable[_Item]) -> Iterator[list[_Item]]:
     rest = iter(items)
     while piece := [*islice(rest, _PIECE_LINES)]:
         yield piece
@@ -89,7 +89,7 @@ def _numbered(
     """Where the lines that have a number are, and those numbers."""
     places: list[int] = []
     found: list[int] = []
-    for piece in _pieces(enumerate(lines)):
+    for piece in pieces(enumerate(lines)):
         places += [at for at, line in piece if line in numbers]
         found += [numbers[line] for _, line in piece if line in numbers]
         yield
@@ -207,14 +207,14 @@ def _anchors(a: list[int], b: list[int], run: int) -> Generator[None, None, list
     in_b = yield from _lone_runs(b, run)
     tails: list[int] = []  # The least y that ends a series of each length.
     pairs = []
-    for piece in _pieces(in_a.items()):
+    for piece in pieces(in_a.items()):
         for key, x in piece:
             if x >= 0 and (y := in_b.get(key, -1)) >= 0 and a[x] == b[y]:
                 pairs.append((x, y, length := bisect_left(tails, y)))
                 tails[length : length + 1] = [y]
         yield
     series: list[_Match] = []
-    for some in _pieces(reversed(pairs)):
+    for some in pieces(reversed(pairs)):
         for x, y, length in some:
             if length == len(tails) - len(series) - 1:
                 series.append((x, y))
@@ -226,7 +226,7 @@ def _lone_runs(lines: list[int], run: int) -> Generator[None, None, dict[int, in
     """Where each run starts, by its hash, or -1 if there are several."""
     keys = map(hash, zip(*(islice(lines, skip, None) for skip in range(run)), strict=False))
     starts: dict[int, int] = {}
-    for piece in _pieces(enumerate(keys)):
+    for piece in pieces(enumerate(keys)):
         for at, key in piece:
             starts[key] = -1 if key in starts else at
         yield

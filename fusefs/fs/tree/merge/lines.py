@@ -9,7 +9,7 @@ from itertools import repeat
 from typing import NamedTuple
 
 from fusefs.fs.tree.merge.plan import Side
-from fusefs.line_diff import Edit, gathered, line_edits
+from fusefs.line_diff import Edit, gathered, line_edits, pieces
 
 MAX_TEXT_BYTES = 8 << 20
 
@@ -56,16 +56,22 @@ def has_markers(text: bytes) -> bool:
     return _SIGNATURE in text and bool(_MARKER.search(text))
 
 
-def outline(text: bytes) -> Counter[int]:
+def outline(text: bytes) -> Generator[None, None, Counter[int]]:
     """The bytes in each distinct line, by its hash."""
     found: Counter[int] = Counter()
-    for line in BytesIO(text):
-        found[hash(line)] += len(line)
+    for piece in pieces(BytesIO(text)):
+        for line in piece:
+            found[hash(line)] += len(line)
+        yield
     return found
 
 
-def are_alike(one: Counter[int], other: Counter[int]) -> bool:
-    return bool(one) and 2 * (one & other).total() >= max(one.total(), other.total())
+def are_alike(one: Counter[int], other: Counter[int]) -> Generator[None, None, bool]:
+    shared = 0
+    for piece in pieces(one.keys()):
+        shared += sum(min(one[key], other[key]) for key in piece)
+        yield
+    return bool(one) and 2 * shared >= max(one.total(), other.total())
 
 
 def _hunks(old: list[bytes], mine: list[bytes], other: list[bytes]) -> Iterator[_Hunk | None]:

@@ -9,7 +9,6 @@ import os
 import stat
 from collections import Counter, defaultdict
 from collections.abc import Generator, Iterator
-from functools import cache
 from typing import NamedTuple
 
 from fusefs.fs.records.inode import Inode
@@ -170,7 +169,7 @@ class Changed(State):
             yield
         new = [file for files in by_size.values() for file in files]
         is_affordable = len(gone) * len(new) <= _MOST_COMPARISONS
-        outline = cache(lambda state, file: lines.outline(state.text(file) or b""))
+        outlines: dict[tuple[State, int], Counter[int]] = {}
         for file in gone:
             old, found = self.base.node(file), []
             for copy in by_size.get(old.size, ()) if old else ():
@@ -179,7 +178,11 @@ class Changed(State):
                 if len(found) > 1:
                     break
             for copy in new if is_affordable and not found else ():
-                if lines.are_alike(outline(self.base, file), outline(self, copy)):
+                pair = (self.base, file), (self, copy)
+                for state, it in pair:
+                    if (state, it) not in outlines:
+                        outlines[state, it] = yield from lines.outline(state.text(it) or b"")
+                if (yield from lines.are_alike(outlines[pair[0]], outlines[pair[1]])):
                     found.append(copy)
                 yield
             if len(found) == 1:
