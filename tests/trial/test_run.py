@@ -156,7 +156,11 @@ def test_a_terminal_is_asked_and_ctrl_c_goes_to_the_command(project, answer, nam
 
     try:
         wait_for(b"ready")
-        assert psutil.Process(pid).num_threads() == 1, "another thread could take its signals"
+        for thread in {it.id for it in psutil.Process(pid).threads()} - {pid}:
+            status = Path(f"/proc/{pid}/task/{thread}/status").read_text()
+            blocked = int(status.split("SigBlk:")[1].split()[0], 16)
+            for name in ("HUP", "INT", "QUIT", "TERM", "CHLD"):
+                assert blocked >> signal.Signals[f"SIG{name}"] - 1 & 1, "a thread could take it"
         os.write(terminal, b"\x03")
         assert b"A\ta" in wait_for(QUESTION.encode())
         os.write(terminal, b"d\n")
