@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+from fusefs.fs.history import bases
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.tree.diff import diff_now
 from fusefs.jobs import finish
@@ -61,6 +62,10 @@ class Pair:
     def compare(self):
         volume, expected = self.driver.volume, self.host.state()
         found = volume_state(volume)
+        # A host folder has no merge bases. Each branch must have its own.
+        found = {key: tree for key, tree in found.items() if key[0] is not Kind.BASE}
+        for branch in volume.batch.catalog.records(Kind.BRANCH):
+            assert bases.get(volume, branch.tree_id)
         assert not differences(comparable(expected), comparable(found))
         for key, tree in expected.items():
             changes = finish(diff_now(volume, volume.tree(*key), volume.main))
