@@ -261,6 +261,6 @@ def test_no_field_sizes_an_allocation():
 @pytest.mark.parametrize("offset", [8, 12])
 def test_a_newer_version_or_feature_says_to_upgrade(offset):
     header = bytearray(parts_of(wrap())[0])
-    header[offset] = 4
+    header[offset] = 0x80
     with pytest.raises(StreamError, match="upgrade"):
         unwrap(with_checksums([bytes(header)]))
