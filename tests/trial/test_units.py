@@ -153,4 +153,5 @@ def test_a_split_index_says_what_the_whole_one_does(project, version):
     assert b"link" in (project.path / ".git/index").read_bytes()
     shell(project.path, "git update-index --no-split-index")
     assert split == staged()
-    assert [name.decode() for name, _ in split] == shell(project.path, "git ls-files").split()
+    names = [name.decode() for name, _ in split.entries]
+    assert names == shell(project.path, "git ls-files").split()
