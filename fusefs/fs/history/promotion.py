@@ -14,7 +14,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import bases, snapshots
 from fusefs.fs.history.selection import Folding
-from fusefs.fs.records.catalog import Kind
+from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree.diff import PathChange, changes
 from fusefs.fs.tree.image import ImageTree, differing_inodes, frozen
@@ -40,8 +40,8 @@ class Losses(TypedDict):
 def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
     with frozen(fs, tree) as branch, frozen(fs, fs.main) as main, ExitStack() as stack:
         recorded = bases.get(fs, tree.record.tree_id)
-        base = recorded and stack.enter_context(frozen(fs, FileTree(fs.batch, recorded.state)))
-        since_ns = 0 if base else (yield from _earliest_fork_ns(fs, branch))
+        state = recorded.state if recorded else (yield from _earliest_source(fs, branch))
+        base = state and stack.enter_context(frozen(fs, FileTree(fs.batch, state)))
         work, doubtful, deletions = Folding(1), Folding(1), Folding(1)
         trees = ImageTree(branch), ImageTree(main)
         finders = list(map(Finder, trees))
@@ -51,15 +51,18 @@ def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
                 yield
                 continue
             theirs, ours = (finder.find(change.path) for finder in finders)
-            if base and old:
-                nodes = old.find(change.path), theirs, ours
-                is_work = yield from _is_since_base(base, main, change, *nodes)
-            else:
-                is_work = _is_main_work(branch, theirs, ours, change, branch.record.created_ns)
-            if is_work:
+            if not recorded and _is_main_work(branch, theirs, ours, change):
                 work.add(change)
-            elif not base and _is_main_work(branch, theirs, ours, change, since_ns):
-                doubtful.add(change)
+            elif (
+                base
+                and old
+                and (
+                    yield from _is_since_base(
+                        base, main, change, old.find(change.path), theirs, ours
+                    )
+                )
+            ):
+                (work if recorded else doubtful).add(change)
             elif change.status == "A":
                 deletions.add(change)
             if not count % _INODES_PER_STEP:
@@ -95,33 +98,34 @@ def _is_since_base(
 
 
 def _is_main_work(
-    branch: FileTree, theirs: Inode | None, ours: Inode | None, change: PathChange, since_ns: int
+    branch: FileTree, theirs: Inode | None, ours: Inode | None, change: PathChange
 ) -> bool:
     """The change leads from the branch to the main tree, which have these at its path."""
     fork = branch.record
     if change.status == "D" or ours is None:
         return theirs is not None and theirs.number < fork.tree_id
     if change.status == "A":
-        return ours.number > fork.tree_id or ours.ctime_ns > since_ns
+        return ours.number > fork.tree_id or ours.ctime_ns > fork.created_ns
     theirs = branch.find(ours.number) or theirs
-    return ours.ctime_ns > since_ns or (theirs is not None and _is_untouched(branch, theirs))
+    return ours.ctime_ns > fork.created_ns or (theirs is not None and _is_untouched(branch, theirs))
 
 
 def _is_untouched(branch: FileTree, inode: Inode) -> bool:
     return inode.number < branch.record.tree_id and inode.ctime_ns < branch.record.created_ns
 
 
-def _earliest_fork_ns(fs: FileSystem, branch: FileTree) -> Generator[None, None, int]:
-    """The time of the oldest snapshot that the branch may be a fork of, or else its own."""
+def _earliest_source(fs: FileSystem, branch: FileTree) -> Generator[None, None, TreeRecord | None]:
+    """The oldest snapshot that the branch may be a fork of."""
     for record in snapshots.records(fs, Kind.SNAPSHOT):
         if record.tree_id > branch.record.tree_id:
             break
         if fs.batch.catalog.get(record.kind, record.name) == record:
             with frozen(fs, FileTree(fs.batch, record)) as snapshot:
                 if (yield from _may_be_fork_of(snapshot, branch)):
-                    return record.created_ns
+                    is_still_there = fs.batch.catalog.get(record.kind, record.name) == record
+                    return record if is_still_there else None
         yield
-    return branch.record.created_ns
+    return None
 
 
 def _may_be_fork_of(snapshot: FileTree, branch: FileTree) -> Generator[None, None, bool]:

@@ -176,7 +176,7 @@ class _Times:
         elif is_same:
             if (inode := self._tree.inode(number)).mtime_ns != old.mtime_ns:
                 attributes.change(self._tree, inode, mtime_ns=old.mtime_ns)
-        elif replaced_ns is not None and old.mtime_ns < replaced_ns:
+        elif replaced_ns is not None and old.mtime_ns <= replaced_ns:  # The clock is coarse.
             self._gone_back += 1
 
     def move_forward(self) -> Generator[None, None, None]:
