@@ -13,6 +13,7 @@ from fusefs.storage.file_block.free_pool import DEFAULT_BUCKETS
 from fusefs.storage.file_block.header import Header, Settings, features_for
 from fusefs.storage.file_block.reader import is_plausible
 from fusefs.storage.file_block.storing import Storing
+from fusefs.storage.guests import Guests
 from fusefs.storage.layers import Layers
 from fusefs.storage.page_id import PageId, describe
 from fusefs.storage.pages.backends.file import FilePageIO
@@ -59,6 +60,7 @@ class Store:
         self.io = blocks.cache.pages.io
         self.latch = blocks.latch
         self.space = self.layers.space
+        self.guests = Guests(self.layers.manager)
         self.read_block = blocks.read_data
         self.data_blocks = self.layers.data_blocks
 
@@ -76,7 +78,10 @@ class Store:
         cap_pages = cap_pages_for(max_bytes)
         blocks = FileBlock.create(open_cache(io, cache_bytes), settings, passphrase, buckets)
         blocks.pool.cap_pages = cap_pages
-        return cls(blocks, cache_bytes)
+        store = cls(blocks, cache_bytes)
+        if settings.guest_cap is not None:
+            store.guests.set_cap(settings.guest_cap)
+        return store
 
     @classmethod
     def open(
@@ -177,8 +182,9 @@ class Store:
             if not readers[root]:
                 del readers[root]
 
-    def transaction(self) -> AbstractContextManager[Transaction]:
-        return self.layers.manager.transaction(Client.OWNER)
+    def transaction(self, guest: int = 0) -> AbstractContextManager[Transaction]:
+        """With a guest, it is that client's next slot."""
+        return self.layers.manager.transaction(guest or Client.OWNER)
 
     def block_writer(self, transaction: Transaction) -> BlockWriter:
         return self.layers.dedup.writer(transaction)

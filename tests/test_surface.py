@@ -92,6 +92,7 @@ DIFF_FLAGS = (
 MERGE_FLAGS = "--base SNAPSHOT", "-n", "--dry-run", "--json", PASSFILE
 COMMANDS = {
     "mkfs IMAGE": [
+        "--max-forks 100",
         *("--size 64M", "--size 10GiB", "--size 1.5t", "--size 4194304", "--from SOURCE"),
         *("--compress zstd", "--compress none", "--dedup", "--encrypt", "--force", PASSFILE),
         *("--size 1Gi", "--size .5G", "--compress zstd:9", "--copies 2", *SOURCE_FLAGS),

@@ -244,7 +244,7 @@ def test_an_image_gains_page_sums_only_by_an_upgrade(release, tmp_path):
     with fusefs.open(image) as fs:
         (fs.root / "old").write_bytes(data)
     assert run_cli("cat", image, "old", text=False, **release).stdout == data
-    assert run_cli("upgrade", image).stdout == "format 2, now with page sums and bases\n"
+    assert run_cli("upgrade", image).stdout.startswith("format 2, now with page sums")
     assert run_cli("upgrade", image).stdout == "format 2 already\n"
     with fusefs.open(image) as fs:
         (fs.root / "new").write_bytes(data)

@@ -9,6 +9,7 @@ from fusefs.storage.check.findings import Findings
 from fusefs.storage.check.patient_cache import count_unreadable
 from fusefs.storage.check.tables import sweep
 from fusefs.storage.counts.data_map import DataMap
+from fusefs.storage.counts.page_allocator import PageAllocator
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.entry import NO_ENTRY, Entry
 from fusefs.storage.file_block.file_block import FileBlock
@@ -47,11 +48,12 @@ class View:
         self.findings = Findings()
         self.roots: list[PageId] | None = None  # None: the anchor is lost.
         self.garbage: set[PageId] = set()
+        self.allocator: PageAllocator | None = None  # For its clients. None: they are lost.
         self.counts: DataMap | None = None  # None: they are lost, or the journal is not in them.
         self.blocks = _with_leaves(checkpoint, leaves)
         try:
             manager = TransactionManager(self.blocks, NODE_CACHE_BYTES)
-            self.roots = manager.roots
+            self.roots, self.allocator = manager.roots, manager.allocator
             for client in Client:
                 manager.allocator.last_slot(client)
             manager.replay()

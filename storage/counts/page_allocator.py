@@ -7,7 +7,7 @@
     0   dropped, which only an explicit request can do
 
 Clients attach, and number their updates with slots. An update is applied exactly once, however
-often the journal replays it.
+often the journal replays it. The store's own clients stay for good, and guests come and go.
 """
 
 import errno
@@ -24,9 +24,12 @@ from fusefs.storage.page_id import GENERATION_LIMIT, KEY_BITS, KEY_MASK, PageId,
 
 COLLECTABLE, ONE_OWNER = 1, 2
 MAX_COUNT: Final = (1 << 32) - 1
-MAX_ATTACHMENTS: Final = 8
+MAX_ATTACHMENTS: Final = 8  # Of the store's own clients. Guests have the numbers above.
+DEFAULT_GUEST_CAP: Final = 4096
 
 _ATTACHMENT: Final = struct.Struct("<QQ")  # User, and its last slot. User 0 marks an unused place.
+_GUESTS: Final = struct.Struct("<II")  # Their cap, and their number.
+_USER_BITS: Final = 16
 
 
 class Phase(Enum):
@@ -60,7 +63,10 @@ class PageAllocator:
         self.phase = Phase.NORMAL
         self.log_slot = 0  # The position of the latest update in the log.
         self._durable_slot = 0
+        self.guest_cap = DEFAULT_GUEST_CAP
         self._attachments: dict[int, int] = {}
+        self._own_count = 0
+        self._log_slots: dict[int, int] = {}  # Where each client's last update lies in the log.
         self._in_flight: set[int] = set()  # Keys that are handed out and not yet counted.
         self._allocations = self._back_outs = self._repeats = 0
 
@@ -70,21 +76,62 @@ class PageAllocator:
         allocator = cls(counts)
         for _ in range(MAX_ATTACHMENTS):
             user, slot = state.unpack(_ATTACHMENT)
-            if slot >> 62:
+            if slot >> 62 or user > MAX_ATTACHMENTS:
                 raise DamageError("a client of the page allocator has an impossible slot")
             if user:
                 allocator.attach_user(user, slot)
         return allocator
 
+    def recover_guests(self, state: Cursor) -> None:
+        if state.left_bytes:
+            self.guest_cap, count = state.unpack(_GUESTS)
+            for entry in state.numbers("Q", count):
+                slot, user = divmod(entry, 1 << _USER_BITS)
+                if user <= MAX_ATTACHMENTS or self.guest_count >= self.guest_cap:
+                    raise DamageError("the page allocator has an impossible client")
+                self.attach_user(user, slot)
+
     def encode_state(self) -> bytes:
-        attached = b"".join([_ATTACHMENT.pack(*item) for item in self._attachments.items()])
+        own = [item for item in self._attachments.items() if item[0] <= MAX_ATTACHMENTS]
+        attached = b"".join([_ATTACHMENT.pack(*item) for item in own])
         return attached.ljust(MAX_ATTACHMENTS * _ATTACHMENT.size, b"\0")
+
+    def encode_guests(self) -> bytes:
+        """Nothing, for a store that has no use for them."""
+        if not self.guest_count and self.guest_cap == DEFAULT_GUEST_CAP:
+            return b""
+        slots = self._attachments.items()
+        entries = [slot << _USER_BITS | user for user, slot in slots if user > MAX_ATTACHMENTS]
+        head = _GUESTS.pack(self.guest_cap, len(entries))
+        return head + struct.pack(f"<{len(entries)}Q", *entries)
+
+    @property
+    def guest_count(self) -> int:
+        return len(self._attachments) - self._own_count
+
+    def last_slots(self) -> dict[int, int]:
+        return dict(self._attachments)
 
     def attach_user(self, user: int, user_slot: int = 0) -> None:
         """Attaching again changes nothing."""
-        if user not in self._attachments and len(self._attachments) == MAX_ATTACHMENTS:
+        if user in self._attachments:
+            return
+        if user <= MAX_ATTACHMENTS:
+            self._own_count += 1
+        elif self.guest_count >= self.guest_cap:
             raise OSError(errno.EUSERS, "the page allocator has no room for another client")
-        self._attachments.setdefault(user, user_slot)
+        self._attachments[user] = user_slot
+
+    def detach_user(self, user: int) -> None:
+        """From then on nothing can tell whether an update of a guest was applied, so sync first."""
+        if self.log_slot_of(user) > self._durable_slot:
+            raise RuntimeError("a client must sync its last slot before it detaches")
+        del self._attachments[user]
+        self._log_slots.pop(user, None)
+
+    def log_slot_of(self, user: int) -> int:
+        """What to `sync`, to make the client's last update durable."""
+        return self._log_slots.get(user, 0)
 
     def last_slot(self, user: int) -> int:
         if user not in self._attachments:
@@ -127,6 +174,7 @@ class PageAllocator:
         self.counts.set_counts(counts, len(updates.born) - len(updates.dropped))
         self._attachments[user] = user_slot
         self.log_slot += 1
+        self._log_slots[user] = self.log_slot
         return [page for page in updates.changes if counts[page & KEY_MASK] == COLLECTABLE]
 
     def sync(self, min_slot: int, seal: Callable[[], bool]) -> bool:

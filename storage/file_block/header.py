@@ -40,11 +40,13 @@ class Feature(IntFlag):
 
     PAGE_SUMS = 8
     BASES = 16
+    ATTACHED = 128
 
 
 def features_for(io: PageIO, *, is_encrypted: bool) -> int:
     """Those of a new or upgraded image. None is set where it would gain nothing."""
-    return Feature.BASES.value | (0 if is_encrypted or io.is_remote else Feature.PAGE_SUMS.value)
+    always = Feature.BASES | Feature.ATTACHED
+    return always.value | (0 if is_encrypted or io.is_remote else Feature.PAGE_SUMS.value)
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class Settings:
     kdf: KdfCost = field(default_factory=KdfCost)
     level: int = FAST_LEVEL
     copies: int = 1
+    guest_cap: int | None = None
 
     @property
     def storing(self) -> Storing:
@@ -63,7 +66,7 @@ class Settings:
 
     def with_storing(self, storing: Storing) -> "Settings":
         level, dedup, copies = storing
-        return Settings(bool(level), dedup, self.kdf, level or FAST_LEVEL, copies)
+        return Settings(bool(level), dedup, self.kdf, level or FAST_LEVEL, copies, self.guest_cap)
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,8 @@ class Header:
 
     @property
     def feature_names(self) -> list[str]:
-        return [str(each.name).lower().replace("_", " ") for each in Feature(self.features)]
+        names = [str(each.name).lower().replace("_", " ") for each in Feature(self.features)]
+        return [name.replace("attached", "attached forks") for name in names]
 
     def signature(self) -> bytes:
         """The first bytes of the image, up to the end of its UUID."""

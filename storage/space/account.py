@@ -73,7 +73,8 @@ class Account:
     @property
     def checkpoint_bytes(self) -> int:
         """What even the smallest checkpoint needs."""
-        return _CHECKPOINT_PAGES * PAGE_SIZE + (self._blocks.storing.copies - 1) * self.apart_bytes
+        fixed_bytes = _CHECKPOINT_PAGES * PAGE_SIZE + 16 * self._manager.allocator.guest_count
+        return fixed_bytes + (self._blocks.storing.copies - 1) * self.apart_bytes
 
     @property
     def apart_bytes(self) -> int:

@@ -53,6 +53,7 @@ class TransactionManager:
             self.counts = DataMap(blocks, anchor.take(data_map.ROOT.size))
             self.allocator = PageAllocator.recover(self.counts, anchor)
             self.roots: list[PageId] = list(anchor.unpack(_ROOTS))
+            self.allocator.recover_guests(anchor)
             anchor.finish()
         else:
             self.counts = DataMap(blocks)
@@ -62,7 +63,7 @@ class TransactionManager:
                 self.allocator.attach_user(client)
 
     @contextmanager
-    def transaction(self, client: Client) -> Iterator[Transaction]:
+    def transaction(self, client: int) -> Iterator[Transaction]:
         """Apply it on leaving the block. Any exception aborts, and leaves no trace."""
         if self._in_transaction:
             raise RuntimeError("transactions do not nest")
@@ -123,12 +124,14 @@ class TransactionManager:
         """All that `__init__` needs of a checkpoint, once the nodes and counts are saved."""
         if self.garbage:
             raise RuntimeError("a checkpoint would forget collectable pages")
-        return self.counts.encode_root() + self.allocator.encode_state() + _ROOTS.pack(*self.roots)
+        fixed = self.counts.encode_root() + self.allocator.encode_state() + _ROOTS.pack(*self.roots)
+        return fixed + self.allocator.encode_guests()
 
     def replay(self) -> None:
         """Apply the journal, in memory."""
         bodies, damage = self.journal.recover()
-        decoder = RecordDecoder({client: self.allocator.last_slot(client) for client in Client})
+        own = {client.value: self.allocator.last_slot(client) for client in Client}
+        decoder = RecordDecoder(self.allocator.last_slots() | own)
         for index, body in enumerate(bodies):
             try:
                 transactions, blocks = decoder.decode(body)
@@ -145,7 +148,7 @@ class TransactionManager:
 
     def _encode(
         self,
-        client: Client,
+        client: int,
         slot: int,
         transaction: Transaction,
         updates: RefUpdates,

@@ -23,6 +23,7 @@ KEY_BITS = 36
 LABEL = 35
 COMPRESS, DEDUP, ENCRYPTED, PAGE_SUMS, BASES = 1, 2, 4, 8, 16
 PART = 8192
+KNOWN = 31 | 128
 BLOCK, KEY_TABLE, ANCHOR, SUPERBLOCK, RECORD = 0, 1, 3, 4, 5
 CATALOG, SAVEPOINTS, SUMS = 1, 2, 5
 
@@ -181,7 +182,10 @@ class Image:
         require(copies, "a copy of the header is intact")
         header = max(copies, key=lambda copy: (struct.unpack_from("<Q", copy, 36), copy[8]))
         self.version, self.features = struct.unpack_from("<II", header, 8)
-        require(self.version in (1, 2) and self.features < 32, "the version and features are known")
+        require(
+            self.version in (1, 2) and not self.features & ~KNOWN,
+            "the version and features are known",
+        )
         self._master = None
         if self.features & ENCRYPTED:
             require(passphrase, "an encrypted image needs a passphrase")

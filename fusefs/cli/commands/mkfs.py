@@ -18,6 +18,7 @@ from fusefs.fs.records.settings import parse_level
 from fusefs.host.mount_table import is_within
 from fusefs.passphrase import PassphraseSource
 from fusefs.storage import Settings, Storing
+from fusefs.storage.limits import MAX_GUESTS
 from fusefs.storage.location import is_remote
 
 LISTING = Listing(Group.MOUNT, 1, "make an image")
@@ -46,6 +47,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--copies", type=int, choices=(1, 2), default=1, help="2 stores file data twice, far apart"
     )
+    parser.add_argument(
+        "--max-forks", metavar="N", type=_cap, help="how many forks may be attached (4096)"
+    )
     parser.add_argument("--encrypt", action="store_true", help="encrypt under a passphrase")
     parser.add_argument("--force", action="store_true", help="replace whatever IMAGE holds")
 
@@ -57,12 +61,18 @@ def _level(text: str) -> int:
         raise argparse.ArgumentTypeError(error.strerror) from None
 
 
+def _cap(text: str) -> int:
+    if not (re.fullmatch(r"[0-9]{1,9}", text) and int(text) <= MAX_GUESTS):
+        raise argparse.ArgumentTypeError(f"give a whole number, from 0 to {MAX_GUESTS}")
+    return int(text)
+
+
 def run(arguments: argparse.Namespace) -> None:
     if arguments.passfile is not None and not arguments.encrypt:
         raise UsageError("--passfile alone would not encrypt the image: add --encrypt")
     source = passphrase_of(arguments, arguments.image, confirm=True)
     image, passphrase = arguments.image, source if arguments.encrypt else None
-    settings = Settings().with_storing(
+    settings = Settings(guest_cap=arguments.max_forks).with_storing(
         Storing(arguments.compress, arguments.dedup, arguments.copies)
     )
     if arguments.source is None and any(getattr(arguments, name) for name in SOURCE_OPTIONS):

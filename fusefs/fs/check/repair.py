@@ -51,6 +51,8 @@ class Repair:
         for _ in rebuild.run():
             yield _WORKING
         store = rebuild.store
+        guests = [record.source_id for record in first.records if record.kind is Kind.FORK]
+        store.guests.restore(guests, first.survey.view.allocator)
         with store.transaction() as transaction:
             _write_catalog(transaction, first)
             for root in kept:

@@ -14,6 +14,8 @@ def shown_path(record: TreeRecord, path: bytes = b"") -> str:
     """A path within a tree, as it is seen from the mount point."""
     if record.kind is Kind.BASE:  # The mount does not show it.
         return os.fsdecode(b"(base " + record.name + b")" + path)
+    if record.kind in (Kind.FORK, Kind.SENT):
+        return os.fsdecode(b"(%s %s)%s" % (record.kind.name.lower().encode(), record.name, path))
     return os.fsdecode((_FOLDERS.get(record.kind, b"") + record.name + path).rstrip(b"/") or b"/")
 
 

@@ -35,6 +35,11 @@ class Kind(IntEnum):
     BRANCH = 3
     DRAFT = 4  # A tree that is being received. It need not be whole, and ends with its writer.
     BASE = 6  # What two trees last had in common. The settings lie between.
+    FORK = 7  # What an attached fork rests on. Its `source_id` is its number as a guest.
+    SENT = 8  # In a fork: a state that its origin has too, or may have.
+
+
+_NAMED_KINDS: Final = (Kind.SNAPSHOT, Kind.BRANCH, Kind.DRAFT, Kind.FORK, Kind.SENT)
 
 
 def key_of(kind: Kind, name: bytes) -> bytes:
@@ -77,7 +82,7 @@ class TreeRecord(NamedTuple):
     @classmethod
     def decode(cls, key: bytes, value: bytes) -> "TreeRecord":
         name = key[1:]
-        is_named = is_valid_name(name) and key[0] in (Kind.SNAPSHOT, Kind.BRANCH, Kind.DRAFT)
+        is_named = is_valid_name(name) and key[0] in _NAMED_KINDS
         if key[:1] == bytes([Kind.BASE]):
             is_named = bool(_BASE_NAME.fullmatch(name))
         more = value[_RECORD.size :] or _NO_MORE

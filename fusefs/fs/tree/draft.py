@@ -99,18 +99,20 @@ class Draft:
         keep_as: str = "",
         records: Mapping[bytes, TreeRecord | None] = {},
         cuts_off: bool = False,
+        guest: int = 0,
     ) -> Published:
         """Take the tree's place, and tell its users. The caller commits.
 
         The same transaction changes `records` of the catalog, the tree's own among them, and keeps
         the old state in a snapshot whose name starts with `keep_as`. If the tree is not the source,
         all its writers are cut off. If it is, and with `cuts_off`, those of replaced files are.
+        With a `guest` of the store, the transaction is that one's next slot.
         """
         fs, is_edit = self._fs, tree is not None and tree is self._source
         fs.flush()
         old, orphans = tree and tree.record, set(tree.orphans if tree else ())
         assert not is_edit or old == self.base.record, "the draft has not caught up"
-        kept = self._swap(tree, keep_as, dict(records))
+        kept = self._swap(tree, keep_as, dict(records), guest)
         old, warnings = kept or old, []
         if tree and old and (not is_edit or (cuts_off and not users.is_in_use(tree))):
             warnings = users.replaced(tree, old, () if is_edit else orphans)
@@ -148,7 +150,11 @@ class Draft:
         self.has_clashed = True
 
     def _swap(
-        self, tree: FileTree | None, keep_as: str, records: dict[bytes, TreeRecord | None]
+        self,
+        tree: FileTree | None,
+        keep_as: str,
+        records: dict[bytes, TreeRecord | None],
+        guest: int,
     ) -> TreeRecord | None:
         fs, draft, source = self._fs, self._files, self._source
         edited = tree if tree is source else None
@@ -165,7 +171,7 @@ class Draft:
         records |= {draft.record.key: None} if draft else {}
         kept, before = None, tree.orphans if tree else set()
         try:
-            with fs.store.transaction() as transaction:
+            with fs.store.transaction(guest) as transaction:
                 if tree and keep_as:
                     name = forks.free_name(fs, keep_as)
                     kept = forks.fork(fs, transaction, tree.record, Kind.SNAPSHOT, name)

@@ -3,7 +3,7 @@ from unittest.mock import Mock
 import pytest
 
 from fusefs.storage.counts.data_map import DataMap
-from fusefs.storage.counts.page_allocator import MAX_ATTACHMENTS, PageAllocator, RefUpdates
+from fusefs.storage.counts.page_allocator import PageAllocator, RefUpdates
 from fusefs.storage.counts.space_map import KEYS_PER_BITMAP
 from fusefs.storage.cursor import Cursor
 from fusefs.storage.errors import DamageError
@@ -68,10 +68,12 @@ def test_keys_are_reused_and_page_ids_are_not(allocator):
 
 
 def test_clients_must_attach_and_their_number_is_capped(allocator):
-    for user in range(100, 99 + MAX_ATTACHMENTS):
+    for user in range(100, 100 + 4096):
         allocator.attach_user(user)
     with pytest.raises(OSError, match="no room"):
-        allocator.attach_user(1)
+        allocator.attach_user(99)
+    allocator.detach_user(100)
+    allocator.attach_user(99)
     with pytest.raises(DamageError, match="not attached"):
         allocator.update_page_ref_counts(1, 1, RefUpdates())
 

@@ -1,0 +1,84 @@
+"""An origin's side of its forks: attaching and detaching them, and the states that they hold.
+
+A fork is a guest of the store. Its record in the catalog is one reference, to the root that it
+rests on. That is its base too, until a push or a pull records another.
+"""
+
+import errno
+from collections.abc import Generator
+
+from fusefs.fs.batch.costs import LEAF_BYTES
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import bases, snapshots
+from fusefs.fs.history.held_space import Tally, settle
+from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.fs.records.limits import refuse
+from fusefs.fs.tree import forks
+from fusefs.quoting import printable
+from fusefs.storage import Feature, Reserve
+
+_FEATURES = Feature.ATTACHED | Feature.BASES
+
+
+def allow(fs: FileSystem) -> bool:
+    """Give the image what attachments need. True if it lacked that."""
+    is_lacking = _FEATURES not in Feature(fs.store.header.features)
+    if is_lacking:
+        fs.store.upgrade(only=_FEATURES.value)
+    return is_lacking
+
+
+def attach(fs: FileSystem, name: bytes, identity: bytes, source: FileTree) -> TreeRecord:
+    """The same fork may ask again, and gets the same answer."""
+    snapshots.check_name(Kind.FORK, name)
+    if len(identity) != 16:
+        raise refuse(errno.EINVAL, "a fork's identity has 16 bytes")
+    record = fs.batch.catalog.get(Kind.FORK, name)
+    if record and record.uuid != identity:
+        problem = f"it has a fork named '{printable(name)}' already"
+        raise refuse(errno.EEXIST, f"{problem}: choose another name, or use `fusefs fork delete`")
+    if record is None:
+        forks.prepare(fs, Reserve.ALL, [source])
+        try:
+            with fs.store.guests.attaching() as (guest, transaction):
+                allow(fs)
+                record = forks.fork(fs, transaction, source.record, Kind.FORK, name)
+                record = record._replace(uuid=identity, source_id=guest)
+                fs.batch.catalog.update(transaction, {record.key: record})
+        except OSError as error:
+            if error.errno != errno.EUSERS:
+                raise
+            problem = f"it has all the forks that it allows ({fs.store.guests.cap:,})"
+            remedy = "see `fusefs fork list`, and delete those that were abandoned"
+            raise refuse(errno.EUSERS, f"{problem}: {remedy}") from None
+    fs.commit()
+    return record
+
+
+def find(fs: FileSystem, name: bytes, identity: bytes | None) -> TreeRecord | None:
+    snapshots.check_name(Kind.FORK, name)
+    record = fs.batch.catalog.get(Kind.FORK, name)
+    return record if record and identity in (None, record.uuid) else None
+
+
+def detach(fs: FileSystem, fork: TreeRecord) -> None:
+    """What it alone held goes to the recycler."""
+    fs.store.guests.sync(fork.source_id, fs.sync)
+    doomed = [fork, *bases.of_trees(fs, [fork.tree_id])]
+    fs.prepare(LEAF_BYTES * len(doomed), Reserve.NONE)
+    with fs.store.guests.detaching(fork.source_id) as transaction:
+        fs.batch.catalog.update(transaction, {record.key: None for record in doomed})
+    fs.refresh_trees()
+    fs.commit()
+
+
+def held_bytes(fs: FileSystem) -> Generator[None, None, dict[TreeRecord, int]]:
+    """What detaching each fork alone would free, oldest first."""
+    yield from settle(fs)
+    tally, sizes = Tally(fs), {}
+    for record in snapshots.records(fs, Kind.FORK):
+        yield from tally.drop(record)
+        sizes[record] = tally.freed_bytes
+        tally.clear()
+    return sizes
