@@ -5,8 +5,7 @@ import os
 import stat
 import time
 from collections.abc import Callable, Iterable
-from contextlib import closing
-from functools import partial
+from contextlib import ExitStack, closing
 from typing import NamedTuple
 
 from fusefs.fs.tree import repositories
@@ -22,8 +21,17 @@ from fusefs.trial.folder import (
     same_but_for_case,
     try_link,
 )
-from fusefs.trial.image import Image
-from fusefs.trial.journal import INTACT, SPARE, Journal, Move, Setting, move_to_free_name, settle
+from fusefs.trial.journal import (
+    INTACT,
+    SPARE,
+    Journal,
+    Move,
+    Setting,
+    exporter,
+    move_to_free_name,
+    save,
+    settle,
+)
 from fusefs.trial.scan import Status, signature_of
 from fusefs.trial.signals import HeldSignals
 from fusefs.trial.staging import Report, Staging
@@ -72,42 +80,99 @@ def refuse_if_written(folder: Folder, paths: dict[bytes, bytes], verb: str) -> N
     )
 
 
+def make(
+    state: State,
+    plan: Plan,
+    folders: dict[bytes, Folder],
+    record: Callable[[list[bytes]], Record],
+    progress: Report,
+    warn: Warn,
+) -> None:
+    """Saving the record is the instant at which the change stands.
+
+    Each of the `folders` is given under what its paths start with in the plan. `record` is given
+    the paths whose attributes the host did not take.
+    """
+    name, parts = os.urandom(6).hex(), _split(plan, list(folders))
+    edits = [FolderEdit(state, folders[it], part, it, warn) for it, part in parts.items()]
+    journals = [edit.journal(name, is_part=len(folders) > 1) for edit in edits]
+    with HeldSignals() as held:
+        save(state, journals)
+        try:
+            with ExitStack() as stack:
+                stagings = [
+                    stack.enter_context(closing(edit.staging(journal)))
+                    for edit, journal in zip(edits, journals, strict=True)
+                ]
+                with held.interruptible():
+                    journals = [
+                        edit.stage(journal, slots, progress)
+                        for edit, journal, slots in zip(edits, journals, stagings, strict=True)
+                    ]
+                save(state, journals)
+                for edit, journal, slots in zip(edits, journals, stagings, strict=True):
+                    edit.carry_out(journal, slots)
+            inexact = (
+                it + path
+                for it, slots in zip(parts, stagings, strict=True)
+                for path in slots.inexact
+            )
+            state.save(record(sorted(inexact))._replace(committed=name))
+        finally:
+            settle(state, warn)
+        for note in plan.notes:
+            warn(note)
+        # An edit from now on must be later than every time that we gave.
+        if ahead_ns := max(edit.ahead_ns for edit in edits):
+            time.sleep(ahead_ns / 1e9 + _KERNEL_TICK_SECONDS)
+        if held.received:
+            warn(f"the {plan.verb} was under way, and was finished in spite of the signal")
+
+
+def _split(plan: Plan, prefixes: list[bytes]) -> dict[bytes, Plan]:
+    """A part for each folder that changes. What goes from one to another is copied."""
+    if prefixes == [b""]:
+        return {b"": plan}
+    innermost_first = sorted(prefixes, key=len, reverse=True)
+
+    def locate(path: bytes) -> tuple[bytes | None, bytes]:
+        prefix = next((it for it in innermost_first if (path + b"/").startswith(it)), None)
+        return prefix, path[len(prefix or b"") :]
+
+    parts = {it: plan._replace(actions=[], seen={}, aliases=set()) for it in sorted(prefixes)}
+    for path, verb, source, attributes in plan.actions:
+        (prefix, path), (origin, near) = locate(path), locate(source)
+        if verb == "link" and origin != prefix:
+            verb, attributes = "copy", {}
+        if prefix is not None:
+            parts[prefix].actions.append(
+                Action(path, verb, source if verb == "copy" else near, attributes)
+            )
+    for prefix, part in parts.items():
+        within = {it: it[len(prefix) :] for it in plan.seen if (it + b"/").startswith(prefix)}
+        part.seen.update((path, plan.seen[it]) for it, path in within.items())
+        part.aliases.update(it[len(prefix) :] for it in plan.aliases if it.startswith(prefix))
+    return {prefix: part for prefix, part in parts.items() if part.actions}
+
+
 class FolderEdit:
-    def __init__(self, state: State, folder: Folder, plan: Plan, warn: Warn) -> None:
+    """The part of a change that lies in one folder."""
+
+    def __init__(self, state: State, folder: Folder, plan: Plan, prefix: bytes, warn: Warn) -> None:
         self._state, self._folder, self._plan, self._warn = state, folder, plan, warn
-        self._actions, self._seen = plan.actions, plan.seen
+        self._actions, self._seen, self._prefix = plan.actions, plan.seen, prefix
         self._slots: dict[bytes, bytes] = {}
-        self._ahead_ns = 0
+        self.ahead_ns = 0
 
-    def make(self, record: Callable[[list[bytes]], Record], progress: Report) -> None:
-        """Saving the record is the instant at which the change stands.
-
-        `record` is given the paths whose attributes the host did not take.
-        """
-        state, folder, plan = self._state, self._folder, self._plan
-        name, settings = os.urandom(6).hex(), self._folder_settings()
+    def journal(self, name: str, *, is_part: bool) -> Journal:
+        plan, settings = self._plan, self._folder_settings()
         journal = Journal(name, plan.verb, settings, [], [], plan.before, plan.source)
-        with HeldSignals() as held:
-            journal.save(state)
-            try:
-                with closing(Staging(folder, journal.staging, self._warn, self._cradle())) as slots:
-                    with held.interruptible():
-                        journal = self._stage(journal, slots, progress)
-                    journal.save(state)
-                    self._carry_out(journal, slots)
-                state.save(record(sorted(slots.inexact))._replace(committed=journal.id))
-            finally:
-                settle(state, self._warn)
-            for note in plan.notes:
-                self._warn(note)
-            if self._ahead_ns:  # An edit from now on must be later than every time that we gave.
-                time.sleep(self._ahead_ns / 1e9 + _KERNEL_TICK_SECONDS)
-            if held.received:
-                self._warn(
-                    f"the {plan.verb} was under way, and was finished in spite of the signal"
-                )
+        return journal._replace(root=self._folder.path * is_part, prefix=self._prefix)
 
-    def _stage(self, journal: Journal, slots: Staging, progress: Report) -> Journal:
+    def staging(self, journal: Journal) -> Staging:
+        return Staging(self._folder, journal.staging, self._warn, self._cradle())
+
+    def stage(self, journal: Journal, slots: Staging, progress: Report) -> Journal:
         slots.touch(INTACT)
         slots.is_native = slots.has_numbers(INTACT)
         journal = journal._replace(has_numbers=slots.is_native)
@@ -158,7 +223,7 @@ class FolderEdit:
         firsts: dict[bytes, bytes] = {}
         for action in actions:
             firsts.setdefault(action.source, action.path)
-        export = partial(Image(self._state).export, self._plan.source)
+        export = exporter(self._state, self._plan.source, self._prefix)
         slots.fill({self._slot_for(path): path for path in firsts.values()}, export, progress)
         for path, _, source, _ in actions:
             if path != firsts[source]:
@@ -204,7 +269,7 @@ class FolderEdit:
         oldest_ns, clock = min(moving.values()), slots.clock()
         moving.update(item for item in renamed.items() if item[1] > oldest_ns)
         later = times.forward(moving.values(), clock)
-        self._ahead_ns = max(later.values(), default=clock.now_ns) - clock.now_ns
+        self.ahead_ns = max(later.values(), default=clock.now_ns) - clock.now_ns
         for path, verb, source, attributes in self._actions:
             old_ns = moving.get((verb == "copy", source))
             if old_ns in later and verb == "copy":
@@ -272,7 +337,7 @@ class FolderEdit:
         """Where what is to stand at this path waits."""
         return self._slots.setdefault(path, b"%d" % len(self._slots))
 
-    def _carry_out(self, journal: Journal, slots: Staging) -> None:
+    def carry_out(self, journal: Journal, slots: Staging) -> None:
         folder, displaced = self._folder, {}
         for setting in journal.folders:
             folder.open_up(setting.path)

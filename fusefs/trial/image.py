@@ -63,8 +63,12 @@ class Image:
         os.rename(state.image + ".new", state.image)
         sync_name(state.image)
 
-    def path_of(self, trial: Trial) -> str:
+    def top_of(self, trial: Trial) -> str:
         return os.path.join(self._state.mount_point, ".branches", trial.branch.decode())
+
+    def path_of(self, trial: Trial) -> str:
+        """Of the folder's copy."""
+        return os.path.join(self.top_of(trial), os.fsdecode(trial.place)).rstrip("/")
 
     def live_mount(self) -> mount_table.MountEntry | None:
         entry = mount_table.at(self._state.mount_point)
@@ -124,11 +128,12 @@ class Image:
             return []
         from fusefs.host import processes
 
-        found = set(processes.using([self.path_of(trial)], mappings=False))
-        bound = entry.device, f"/.branches/{trial.branch.decode()}"
+        found = set(processes.using([self.top_of(trial)], mappings=False))
+        top = f"/.branches/{trial.branch.decode()}"
         for pid in proc.pids():
             with suppress(OSError):
-                if any((it.device, it.root) == bound for it in mount_table.entries(pid)):
+                roots = (it.root for it in mount_table.entries(pid) if it.device == entry.device)
+                if any(mount_table.is_within(root, top) for root in roots):
                     found.add(pid)
         return sorted(found)
 

@@ -4,15 +4,17 @@ New files wait in a staging folder at the top, each in a numbered slot. A move t
 slot, so what it displaces is deleted only once the record says that the change stands. Inode
 numbers tell which moves were made. Where the host has none to trust, the old file is moved aside
 first, so that the slots' names tell. Every step here can be repeated.
+
+A change that reaches outside the folder has one part for each staged folder, which may lie on
+another file system. The parts share an id, so one write of the record makes them all stand.
 """
 
 import errno
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
-from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fusefs.host import linux
 from fusefs.transfer.entry import ancestors
@@ -21,6 +23,9 @@ from fusefs.trial.folder import Attributes, Folder
 from fusefs.trial.image import Image
 from fusefs.trial.signals import HeldSignals
 from fusefs.trial.state import State, Warn
+
+if TYPE_CHECKING:
+    from fusefs.trial.staging import Export
 
 Identity = list[int]  # An inode number, and for all but a folder a size and an mtime.
 
@@ -55,19 +60,27 @@ class Journal(NamedTuple):
     before: bytes = b""  # A snapshot of what the moves displace. Version 1.1 names none.
     source: bytes = b""  # And one of what they bring.
     has_numbers: bool = True
+    root: str = ""  # The folder that this part changes, if the change reaches outside.
+    prefix: bytes = b""  # What its paths start with in the snapshots.
 
     @property
     def staging(self) -> bytes:
         return b".fusefs-keep-" + self.id.encode()
-
-    def save(self, state: State) -> None:
-        files.write_json(state.journal, self)
 
     def identity(self, number: int, mode: int, size: int, mtime_ns: int) -> Identity:
         return [number * self.has_numbers, *([] if stat.S_ISDIR(mode) else [size, mtime_ns])]
 
     def identity_of(self, it: os.stat_result | None) -> Identity | None:
         return it and self.identity(it.st_ino, it.st_mode, it.st_size, it.st_mtime_ns)
+
+
+def save(state: State, parts: Sequence[Journal]) -> None:
+    """One for the folder alone is stored as it was before there were parts."""
+    files.write_json(state.journal, {"parts": parts} if parts[0].root else parts[0][:-2])
+
+
+def exporter(state: State, snapshot: bytes, prefix: bytes) -> "Export":
+    return lambda paths: Image(state).export(snapshot, [prefix + path for path in paths])
 
 
 def move_to_free_name(folder: int, name: bytes, new_folder: int, new_name: bytes) -> None:
@@ -86,8 +99,22 @@ def settle(state: State, warn: Warn) -> str | None:
     stored: Any = files.read_json(state.journal)
     if not stored:
         return None
-    name, verb, folders, moves, settings, *rest = stored
-    journal = Journal(
+    parts = [_parsed(*it) for it in (stored["parts"] if isinstance(stored, dict) else [stored])]
+    stands = state.load().committed == parts[0].id
+    with HeldSignals():
+        for journal in reversed(parts):
+            with closing(Folder(journal.root or state.folder)) as folder:
+                settler = _Settler(state, folder, journal, warn)
+                if stands:
+                    settler.finish()
+                else:
+                    settler.undo()
+        files.remove(state.journal)
+    return f"an interrupted {parts[0].verb} was {'finished' if stands else 'taken back'}"
+
+
+def _parsed(name: str, verb: str, folders: Any, moves: Any, settings: Any, *rest: Any) -> Journal:
+    return Journal(
         name,
         verb,
         [Setting(*row) for row in folders],
@@ -95,15 +122,6 @@ def settle(state: State, warn: Warn) -> str | None:
         [Setting(*row) for row in settings],
         *rest,
     )
-    stands = state.load().committed == journal.id
-    with HeldSignals(), closing(Folder(state.folder)) as folder:
-        settler = _Settler(state, folder, journal, warn)
-        if stands:
-            settler.finish()
-        else:
-            settler.undo()
-        files.remove(state.journal)
-    return f"an interrupted {journal.verb} was {'finished' if stands else 'taken back'}"
 
 
 class _Settler:
@@ -166,7 +184,7 @@ class _Settler:
                     os.mkdir(slot, stat.S_IRWXU, dir_fd=slots.top)
                 else:
                     paths[slot] = move.path
-            slots.fill(paths, partial(Image(self._state).export, journal.before), lambda _: None)
+            slots.fill(paths, exporter(self._state, journal.before, journal.prefix), lambda _: None)
             slots.sync(paths)
             for slot, move in lost.items():
                 with folder.naming(move.path):
@@ -190,7 +208,8 @@ class _Settler:
             return
         from fusefs.trial.rescue import set_aside
 
-        paths = sorted({it for path in self._not_put_back for it in (path, *ancestors(path))})
+        lost = [journal.prefix + path for path in self._not_put_back]
+        paths = sorted({it for path in lost for it in (path, *ancestors(path))})
         since_ns = os.stat(state.journal).st_mtime_ns
         trees = journal.before, journal.source
         record = set_aside(Image(state), state.load(), *trees, paths, since_ns)

@@ -26,7 +26,7 @@ from fusefs.storage import Progress
 from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror import units
 from fusefs.trial import files, times
-from fusefs.trial.apply import Action, FolderEdit, Plan, refuse_if_written, tied_to
+from fusefs.trial.apply import Action, Plan, make, refuse_if_written, tied_to
 from fusefs.trial.folder import Folder
 from fusefs.trial.image import Image
 from fusefs.trial.refresh import Refresh
@@ -300,7 +300,7 @@ class Keeper:
             seen, aliases, notes = self._seen, self._aliases, self._notes
             plan = Plan(verb, actions, self._after, self._before, seen, aliases, is_forward, notes)
             with self._progress_bar("writing") as progress:
-                FolderEdit(self._state, folder, plan, self._warn).make(record, progress)
+                make(self._state, plan, {b"": folder}, record, progress, self._warn)
         else:
             self._state.save(record([]))
             for note in self._notes:

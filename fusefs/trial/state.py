@@ -6,7 +6,7 @@ import re
 import shlex
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fusefs.host import mount_table, this_process
 from fusefs.host.locks import Lock
@@ -20,15 +20,36 @@ Warn = Callable[[str], None]
 _STATE = re.compile(r"/(trials|\.fusefs-trials-\d+)/[0-9a-f]{32}\Z")
 _MOUNT_OF_TRIALS = re.compile(r"/trials/[0-9a-f]{32}/mount\Z")
 
+_RELEASED_FIELDS = 5
+
 WITH_CONFLICTS = "trial.conflicts"
 
 
 class Trial(NamedTuple):
     name: str
     branch: bytes
-    base: bytes  # The tree that the branch's changes are counted from.
+    base: bytes  # The tree that the branch's changes are counted from. A live trial names none.
     created_ns: int
     command: list[str]
+    is_lazy: bool = False  # Whether the folder was not copied first.
+    staged: Sequence[str] = ()  # The folders outside it whose changes the branch holds too.
+    top: str = ""  # If there are any, the folder above them all, which the branch's top stands for.
+    place: bytes = b""  # The path from there to the trial's own folder.
+
+    @classmethod
+    def parsed(cls, row: Sequence[Any]) -> "Trial":
+        trial = cls(*row)
+        return trial._replace(staged=tuple(trial.staged))
+
+    def stored(self) -> Sequence[Any]:
+        """A plain trial has only the fields that version 1.1 knows."""
+        is_plain = self == self.parsed(self[:_RELEASED_FIELDS])
+        return self[: _RELEASED_FIELDS if is_plain else None]
+
+    @property
+    def is_live(self) -> bool:
+        """Whether it shows, as the host has them now, files that it has not changed."""
+        return self.is_lazy or bool(self.staged)
 
     @property
     def had_conflicts(self) -> bool:
@@ -238,16 +259,18 @@ class State:
             for keep in stored.get("keeps", ())
         ] or filter(None, [stored["last_keep"]])
         return Record(
-            tuple(Trial(*trial) for trial in stored["trials"]),
-            tuple(Keep(Trial(*keep[0]), *keep[1:]) for keep in keeps),
+            tuple(Trial.parsed(trial) for trial in stored["trials"]),
+            tuple(Keep(Trial.parsed(keep[0]), *keep[1:]) for keep in keeps),
             stored["committed"],
         )
 
     def save(self, record: Record) -> None:
         keeps = [
-            [*keep[:3], *(b"\0".join([*paths, b""]) for paths in keep[3:])] for keep in record.keeps
+            [keep.trial.stored(), *keep[1:3], *(b"\0".join([*paths, b""]) for paths in keep[3:])]
+            for keep in record.keeps
         ]
-        stored = {**record._asdict(), "keeps": keeps, "last_keep": None}
+        trials = [trial.stored() for trial in record.trials]
+        stored = {**record._asdict(), "trials": trials, "keeps": keeps, "last_keep": None}
         files.write_json(self._record, {"folder": self.folder, **stored})
 
     def find(self, name: str | None) -> Trial:

@@ -14,7 +14,7 @@ from contextlib import (
     nullcontext,
     suppress,
 )
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from fusefs.commands.command import Request
 from fusefs.commands.trees import create_branch, create_snapshot
@@ -38,6 +38,15 @@ _LEAST_FOLDED = 5
 _SPOOL_BYTES = 32 << 20
 
 Row = tuple[str, list[bytes], int]  # Of a summary.
+
+
+class Area(NamedTuple):
+    """A folder that a trial may change, with two trees whose top stands for it."""
+
+    path: str
+    label: bytes  # What its paths are shown after, such as "~/".
+    old: bytes
+    new: bytes
 
 
 class Trials:
@@ -238,6 +247,20 @@ class Trials:
         if trial not in self.state.load().trials:
             return None
         return os.stat(self.state.lock_path(trial.branch.decode())).st_mtime_ns
+
+    def copies(self, trial: Trial) -> dict[str, str]:
+        """Where in the mount each staged folder's copy is."""
+        top = self.image.top_of(trial)
+        return {
+            it: os.path.normpath(os.path.join(top, os.path.relpath(it, trial.top)))
+            for it in trial.staged
+        }
+
+    def areas(
+        self, trial: Trial, since: bytes | None = None, *, with_data: bool = False
+    ) -> list[Area]:
+        """The folder, and then each staged one. `since` is a snapshot of the trial's branch."""
+        return [Area(self.state.folder, b"", since or trial.base, trial.branch)]
 
     def summarize(self, old: bytes, new: bytes) -> list[Row]:
         return self.image.ask(summarize_changes(old, new, _LEAST_FOLDED))

@@ -162,7 +162,7 @@ def test_a_renamed_file_stays_the_same_file(project, tmp_path):
 def test_no_symlink_is_followed_out_of_the_folder(project, tmp_path, monkeypatch, moment):
     shell(project.path, "mkdir d ../outside; echo 1 > d/a; echo 1 > d/b; cp -p d/* ../outside")
     shell(project.begin(), "echo 2 > d/a; rm d/b; echo 2 > d/c; chmod 700 d")
-    outside, carry_out = contents(tmp_path / "outside"), FolderEdit._carry_out
+    outside, carry_out = contents(tmp_path / "outside"), FolderEdit.carry_out
 
     def swap_first(*arguments):
         shell(project.path, "rm -r d; ln -s ../outside d")
@@ -170,7 +170,7 @@ def test_no_symlink_is_followed_out_of_the_folder(project, tmp_path, monkeypatch
 
     with monkeypatch.context() as patch:
         if moment == "during":
-            patch.setattr(FolderEdit, "_carry_out", swap_first)
+            patch.setattr(FolderEdit, "carry_out", swap_first)
         else:
             swap_first()
         assert project.trial("keep") == 1
@@ -184,7 +184,7 @@ def test_no_symlink_is_followed_out_of_the_folder(project, tmp_path, monkeypatch
 def test_an_edit_in_the_last_instant_survives(project, monkeypatch, line, can_exchange):
     shell(project.path, "mkdir d; echo 1 > a; echo 1 > z")
     shell(project.begin(), "echo 2 > a; echo 2 > z; echo 2 > new; rmdir d")
-    carry_out, expected = FolderEdit._carry_out, {}
+    carry_out, expected = FolderEdit.carry_out, {}
 
     def edit_first(*arguments):
         shell(project.path, line)
@@ -192,7 +192,7 @@ def test_an_edit_in_the_last_instant_survives(project, monkeypatch, line, can_ex
         expected.update(item for item in found if not item[0].startswith(b".fusefs"))
         carry_out(*arguments)
 
-    monkeypatch.setattr(FolderEdit, "_carry_out", edit_first)
+    monkeypatch.setattr(FolderEdit, "carry_out", edit_first)
     if not can_exchange:
         monkeypatch.setattr(linux, "rename", lambda *_: False)
     assert project.trial("keep") == 1

@@ -95,13 +95,13 @@ def test_a_shared_mapping_counts_as_writing(tmp_path):
 def test_a_file_that_is_opened_in_the_last_instant_is_put_back(project, monkeypatch):
     shell(project.path, "echo old > log")
     shell(project.begin(), "echo new > log")
-    carry_out, opened = FolderEdit._carry_out, []
+    carry_out, opened = FolderEdit.carry_out, []
 
     def open_first(*arguments):
         opened.append(os.open(project.path / "log", os.O_WRONLY | os.O_APPEND))
         carry_out(*arguments)
 
-    monkeypatch.setattr(FolderEdit, "_carry_out", open_first)
+    monkeypatch.setattr(FolderEdit, "carry_out", open_first)
     assert project.trial("keep") == 1
     os.write(opened[0], b"later\n")
     os.close(opened[0])
