@@ -1,7 +1,8 @@
 """Groups and ACLs inside an ordinary user's namespace, which can map only that user's own ids.
 
 There the kernel refuses to name any other id. So the parent, which stays outside, makes
-those calls for the command. It has the user's own rights, and no more.
+those calls for the command. It has the user's own rights, and no more. A process can have
+only one such listener, so this one also reads what a guarded command writes to standard error.
 """
 
 import ctypes
@@ -27,8 +28,15 @@ _MAX_LOOKED_AT = 1000
 class Deputy:
     """Make it before the fork. The child calls `appoint`, and then the parent `start`."""
 
-    def __init__(self, folder: str, warn: Callable[[str], None]) -> None:
-        self._folder, self._warn = folder, warn
+    def __init__(
+        self,
+        folder: str,
+        warn: Callable[[str], None],
+        *,
+        ids: bool,
+        overhear: Callable[[bytes], None] | None,
+    ) -> None:
+        self._folder, self._warn, self._ids, self._overhear = folder, warn, ids, overhear
         self._ours, self._theirs = socket.socketpair()
         self._thread: threading.Thread | None = None
         self._namespace = ""
@@ -40,7 +48,8 @@ class Deputy:
     def appoint(self) -> None:
         with suppress(OSError):
             namespace = os.fsencode(os.readlink("/proc/self/ns/user"))
-            socket.send_fds(self._theirs, [namespace], [seccomp.listen()])
+            listener = seccomp.listen(ids=self._ids, errors=bool(self._overhear))
+            socket.send_fds(self._theirs, [namespace], [listener])
 
     def start(self) -> None:
         """Its thread takes no signal that is blocked now."""
@@ -48,7 +57,7 @@ class Deputy:
         try:
             namespace, (listener,), *_ = socket.recv_fds(self._ours, 100, 1)
         except BlockingIOError:
-            if path := next(filter(_has_other_ids, _some_paths(self._folder)), None):
+            if path := self._ids and next(filter(_has_other_ids, _some_paths(self._folder)), None):
                 self._warn(
                     f"on this system, a trial that replaces a file such as {path} loses its group "
                     "or its ACL: to keep those, add --elsewhere"
@@ -79,6 +88,12 @@ class Deputy:
     def _answer(self, call: Call) -> int | None:
         """What cannot be made out is left to the kernel, which gives the right error."""
         with suppress(OSError, OverflowError, ValueError), ExitStack() as stack:
+            if call.name == "write" and self._overhear:
+                memory = os.open(f"/proc/{call.pid}/mem", os.O_RDONLY)
+                stack.callback(os.close, memory)
+                address, size_bytes = call.arguments[1:3]
+                self._overhear(os.pread(memory, min(size_bytes, _MAX_XATTR_BYTES), address))
+                return None
             is_chown = "chown" in call.name
             rest = call.arguments[2 if call.name == "fchownat" else 1 :]
             uid, gid = (number & _NO_ID for number in rest[:2])

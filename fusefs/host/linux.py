@@ -3,6 +3,7 @@
 import ctypes
 import errno
 import os
+import struct
 
 from fusefs.host import libc
 
@@ -12,20 +13,52 @@ MS_RDONLY, MS_NOSUID, MS_NODEV, MS_NOEXEC, MS_SYNCHRONOUS = 1, 2, 4, 8, 16
 MS_REMOUNT, MS_NOATIME = 32, 1024
 MS_BIND = 0x1000
 MS_REC = 0x4000
+MS_PRIVATE = 0x40000
 MS_SLAVE = 0x80000
 PR_SET_PDEATHSIG = 1
+PR_CAPBSET_DROP = 24
 PR_SET_CHILD_SUBREAPER = 36
+PR_SET_NO_NEW_PRIVS = 38
+CAP_SYS_ADMIN = 21
 RENAME_NOREPLACE = 1
 RENAME_EXCHANGE = 2
+
+_OPEN_TREE, _MOVE_MOUNT, _MOUNT_SETATTR = 428, 429, 442
+_AT_CWD, _AT_RECURSIVE = -100, 0x8000
+_CLONE_TREE, _FROM_EMPTY_PATH = 1, 4
+
+
+def syscall(*arguments: object) -> int:
+    """For the calls from number 424 on, which all machines share and older C libraries lack."""
+    words = (ctypes.c_long(it) if isinstance(it, int) else it for it in arguments)
+    return libc.call("syscall", *words)
 
 
 def unshare(flags: int) -> None:
     libc.call("unshare", flags)
 
 
-def mount(source: str, target: str, flags: int, kind: bytes | None = None) -> None:
+def mount(
+    source: str, target: str, flags: int, kind: bytes | None = None, options: str = ""
+) -> None:
     paths = os.fsencode(source), os.fsencode(target)
-    libc.call("mount", *paths, kind, ctypes.c_ulong(flags), None)
+    libc.call("mount", *paths, kind, ctypes.c_ulong(flags), os.fsencode(options) or None)
+
+
+def copy_mounts(path: str) -> int:
+    """A bind mount of the path and all below it, which is not yet attached anywhere."""
+    flags = _CLONE_TREE | _AT_RECURSIVE | os.O_CLOEXEC
+    return syscall(_OPEN_TREE, _AT_CWD, os.fsencode(path), flags)
+
+
+def attach_mounts(mounts: int, target: str) -> None:
+    syscall(_MOVE_MOUNT, mounts, b"", _AT_CWD, os.fsencode(target), _FROM_EMPTY_PATH)
+
+
+def set_mount_flags(path: str, flags: int, *, clear: int = 0, recursive: bool = False) -> None:
+    """Of MS_RDONLY, MS_NOSUID, MS_NODEV and MS_NOEXEC. It needs Linux 5.12."""
+    change, how = struct.pack("=4Q", flags, clear, 0, 0), _AT_RECURSIVE if recursive else 0
+    syscall(_MOUNT_SETATTR, _AT_CWD, os.fsencode(path), how, change, len(change))
 
 
 def unmount(target: str) -> None:

@@ -16,6 +16,11 @@ class StandIn(NamedTuple):
     mode: int
 
 
+def current() -> str:
+    """The name of this process's mount namespace."""
+    return os.readlink("/proc/self/ns/mnt")
+
+
 def enter() -> None:
     """Root needs no user namespace, in which every other user's files would be nobody's."""
     uid, gid = os.geteuid(), os.getegid()

@@ -20,9 +20,14 @@ _MACHINES = {
         0xC000003E,
         317,
         {92: "chown", 93: "fchown", 94: "lchown", 260: "fchownat"}
-        | dict(enumerate(_XATTR_CALLS, 188)),
+        | dict(enumerate(_XATTR_CALLS, 188))
+        | {1: "write"},
     ),
-    "aarch64": (0xC00000B7, 277, {54: "fchownat", 55: "fchown"} | dict(enumerate(_XATTR_CALLS, 5))),
+    "aarch64": (
+        0xC00000B7,
+        277,
+        {54: "fchownat", 55: "fchown", 64: "write"} | dict(enumerate(_XATTR_CALLS, 5)),
+    ),
 }
 _LEAST_KERNEL = (5, 5)  # The first that can let a call go on.
 _STEP, _CALL, _ANSWER = map(struct.Struct, ("=HBBI", "=QIIiIQ6Q", "=QqiI"))
@@ -39,16 +44,23 @@ class Call(NamedTuple):
     arguments: list[int]
 
 
-def listen() -> int:
-    """From now on this process and its children wait in each chown and xattr call to be served."""
+def listen(*, ids: bool, errors: bool) -> int:
+    """From now on this process and its children wait in some calls to be served.
+
+    `ids` chooses each chown and xattr call, and `errors` each write to standard error.
+    """
     host = os.uname()
     version = tuple(map(int, re.findall(r"\d+", host.release)[:2]))
     if host.machine not in _MACHINES or version < _LEAST_KERNEL or struct.calcsize("P") != 8:
         raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
     machine, seccomp, calls = _MACHINES[host.machine]
-    steps = [(_LOAD, 0, 0, 4), (_JUMP_IF_EQUAL, 0, len(calls) + 1, machine), (_LOAD, 0, 0, 0)]
-    steps += [(_JUMP_IF_EQUAL, len(calls) - at, 0, number) for at, number in enumerate(calls)]
-    steps += [(_RETURN, 0, 0, _ALLOW), (_RETURN, 0, 0, _NOTIFY)]
+    (write,) = (number for number, name in calls.items() if name == "write")
+    chosen = [number for number in calls if ids and number != write]
+    last = [(_JUMP_IF_EQUAL, 0, 2, write), (_LOAD, 0, 0, 16), (_JUMP_IF_EQUAL, 1, 0, 2)] * errors
+    count = len(chosen) + len(last)
+    steps = [(_LOAD, 0, 0, 4), (_JUMP_IF_EQUAL, 0, count + 1, machine), (_LOAD, 0, 0, 0)]
+    steps += [(_JUMP_IF_EQUAL, count - at, 0, number) for at, number in enumerate(chosen)]
+    steps += [*last, (_RETURN, 0, 0, _ALLOW), (_RETURN, 0, 0, _NOTIFY)]
     code = ctypes.create_string_buffer(b"".join(_STEP.pack(*step) for step in steps))
     program = struct.pack("HP", len(steps), ctypes.addressof(code))
     flags = _SPEC_ALLOW | _NEW_LISTENER | (_WAIT_KILLABLE if version >= (5, 19) else 0)

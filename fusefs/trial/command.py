@@ -5,12 +5,15 @@ import os
 import signal
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
-from typing import NamedTuple, NoReturn
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 from fusefs.host import linux, namespaces, this_process
 from fusefs.trial import tools
 from fusefs.trial.state import Warn
+
+if TYPE_CHECKING:
+    from fusefs.trial.guard import Confinement, Guard
 
 VARIABLE = "FUSEFS_TRIAL"
 
@@ -43,38 +46,56 @@ class Ending(NamedTuple):
     cut_short: str | None  # Why its work may be half done, whatever the code says.
 
 
-def check_namespaces() -> None:
+def check_namespaces(*, is_guarded: bool = False) -> None:
     """Find out before the folder is copied."""
-    os.waitpid(_start(_enter_namespaces), 0)
+    os.waitpid(_start(lambda: _enter_namespaces(is_guarded)), 0)
 
 
 def run(
-    words: list[str], copy: str, real_folder: str, name: str, warn: Warn, *, elsewhere: bool
+    words: list[str],
+    copy: str,
+    real_folder: str,
+    name: str,
+    warn: Warn,
+    *,
+    elsewhere: bool,
+    guard: "Guard | None" = None,
 ) -> Ending:
     """If `elsewhere`, it runs in the path of `copy` itself."""
     folder = None if elsewhere else real_folder
-    added = tools.variables(real_folder, words) | {"PWD": folder or copy, VARIABLE: name}
-    environment = _first_environment() | {os.fsencode(it): os.fsencode(added[it]) for it in added}
+    added = {"PWD": folder or copy, VARIABLE: name}
     parent, earlier = os.getpid(), _descendants()
     linux.prctl(linux.PR_SET_CHILD_SUBREAPER, 1)
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     with _holding_signals() as mask, _keeping_the_terminal(), ExitStack() as stack:
-        deputy, stand_ins = None, []
-        if folder and os.geteuid():
+        confinement, deputy, stand_ins = None, None, []
+        if guard:
+            confinement = stack.enter_context(guard.around(copy, real_folder, elsewhere=elsewhere))
+            added |= confinement.variables(words)
+        else:
+            added |= tools.variables(real_folder, words)
+        environment = _first_environment()
+        environment |= {os.fsencode(it): os.fsencode(added[it]) for it in added}
+        if (has_one_id := bool(folder and os.geteuid())) or confinement:
             from fusefs.host.deputy import Deputy
 
-            deputy = stack.enter_context(closing(Deputy(folder, warn)))
-            stand_ins = tools.stand_ins(folder, words)
+            overhear = confinement.overhear if confinement else None
+            deputy = Deputy(real_folder, warn, ids=has_one_id, overhear=overhear)
+            stack.callback(deputy.close)
+            stand_ins = tools.stand_ins(real_folder, words) if has_one_id else []
 
         def become_the_command() -> None:
             if folder:
-                _enter_namespaces()
+                _enter_namespaces(bool(guard))
+            if confinement:
+                _confine(confinement, stand_ins)
+            elif folder:
                 if stand_ins:
                     namespaces.put_in_place(stand_ins, folder)
                 linux.mount(copy, folder, linux.MS_BIND)
             if deputy:
                 deputy.appoint()
-            os.chdir(folder or copy)
+            os.chdir(added["PWD"])
             linux.prctl(linux.PR_SET_PDEATHSIG, signal.SIGKILL)
             if os.getppid() == parent:
                 _execute(words, environment, mask)
@@ -87,6 +108,8 @@ def run(
         finally:
             ended = _end_the_rest(earlier, folder or copy, warn)
             linux.prctl(linux.PR_SET_CHILD_SUBREAPER, 0)
+        if confinement and (advice := confinement.advice(code)):
+            warn(advice)
         return Ending(code, cut_short or ended or _interruption(signal.sigpending()))
 
 
@@ -114,17 +137,28 @@ def _start(work: Callable[[], None]) -> int:
     return pid
 
 
-def _enter_namespaces() -> None:
+def _enter_namespaces(is_guarded: bool) -> None:
     try:
         namespaces.enter()
     except OSError as error:
         kind = "user" if os.geteuid() else "mount"
+        there = "Landlock guards it" if is_guarded else "absolute paths still reach the real folder"
         raise NotRunError(
             1,
             f"this system forbids {kind} namespaces ({error.strerror}), so "
-            "nothing was run: add --elsewhere to run in the copy's own path, where absolute "
-            "paths still reach the real folder",
+            f"nothing was run: add --elsewhere to run in the copy's own path, where {there}",
         ) from None
+
+
+def _confine(confinement: "Confinement", stand_ins: list[namespaces.StandIn]) -> None:
+    try:
+        confinement.enter(stand_ins)
+    except OSError as error:
+        reason = "it needs Linux 5.12" if error.errno == errno.ENOSYS else error.strerror
+        remedy = "check that path, or start a new trial" if error.filename else "try --elsewhere"
+        place = f" at {error.filename}" if error.filename else ""
+        message = f"the guard cannot be set up{place} ({reason}), so nothing was run: {remedy}"
+        raise NotRunError(1, message) from None
 
 
 def _execute(words: list[str], environment: dict[bytes, bytes], mask: set[int]) -> NoReturn:

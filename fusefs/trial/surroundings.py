@@ -1,7 +1,8 @@
-"""What lies around a folder and belongs with it, which a trial does not guard."""
+"""What lies around a folder and belongs with it, which only --guard guards."""
 
 import os
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 
 from fusefs.host.mount_table import is_within
@@ -25,17 +26,30 @@ def unguarded(folder: str) -> str | None:
     """A sentence on it, if there is any such thing."""
     if repository := _linked_repository(folder):
         return f"git's history is not guarded, since it lies outside, in {repository}"
+    for top, what in _tops(folder):
+        return f"this folder is part of a {what} are not guarded: to guard all, run in {top}"
+    return None
+
+
+def belonging(folder: str) -> list[str]:
+    """The top of its repository and of its workspace, and the history that those link to."""
+    found = [top for top, _ in _tops(folder)]
+    for repository in filter(None, map(_linked_repository, [folder, *found])):
+        if common := search(os.path.join(repository, "commondir"), rb"[^\0\r\n]+"):
+            found.append(os.path.realpath(os.path.join(repository, os.fsdecode(common[0]))))
+        found.append(repository)
+    return found
+
+
+def _tops(folder: str) -> Iterator[tuple[str, str]]:
     has_history, top = _is_repository(folder), folder
     while top != "/":
         top = os.path.dirname(top)
         if not has_history and _is_repository(top):
-            what = "repository, whose history and other files"
+            has_history = True
+            yield top, "repository, whose history and other files"
         elif any(search(os.path.join(top, name), sign) for name, sign in _WORKSPACES.items()):
-            what = "workspace, whose lock file and other members"
-        else:
-            continue
-        return f"this folder is part of a {what} are not guarded: to guard all, run in {top}"
-    return None
+            yield top, "workspace, whose lock file and other members"
 
 
 def search(path: str, pattern: bytes) -> re.Match[bytes] | None:

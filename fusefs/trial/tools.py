@@ -24,19 +24,19 @@ _PNPM_FILES = ("pnpm-lock.yaml", "pnpm-workspace.yaml")
 _STORE_VARIABLES = ("npm_config_store_dir", "pnpm_config_store_dir")
 
 
-def variables(folder: str, words: list[str]) -> dict[str, str]:
+def variables(folder: str, words: list[str], *, is_guarded: bool = False) -> dict[str, str]:
     """pnpm and uv link from a store, and find that the copy lies on another device."""
     found = {}
     settings = [os.path.join(folder, name) for name in ("pyproject.toml", "uv.toml")]
     settings.append(os.path.join(_base("XDG_CONFIG_HOME", "~/.config"), "uv/uv.toml"))
     if "UV_LINK_MODE" not in os.environ and not any(search(it, rb"link-mode") for it in settings):
         found["UV_LINK_MODE"] = "copy"
-    if store := _pnpm_store(folder, words):
+    if store := _pnpm_store(folder, words, is_guarded):
         found.update(dict.fromkeys(_STORE_VARIABLES, store))
     return found
 
 
-def _pnpm_store(folder: str, words: list[str]) -> str | None:
+def _pnpm_store(folder: str, words: list[str], is_guarded: bool) -> str | None:
     """The one that pnpm would choose outside. npm complains of the variable, so it is spared."""
 
     def has(*names: str) -> bool:
@@ -58,7 +58,7 @@ def _pnpm_store(folder: str, words: list[str]) -> str | None:
         return None
     home = os.environ.get("PNPM_HOME") or _base("XDG_DATA_HOME", "~/.local/share") + "/pnpm"
     mount, homes = (mount_table.holding(os.path.realpath(it)) for it in (folder, home))
-    if mount and mount != homes:  # It takes the highest folder that it can link into.
+    if mount and mount != homes and not is_guarded:  # It takes the highest that it can link into.
         parts = folder.split("/")
         for end in range(len(mount.path.rstrip("/").split("/")), len(parts) + 1):
             if os.access(top := "/".join(parts[:end]) or "/", os.W_OK):

@@ -16,7 +16,7 @@ from fusefs.control.socket.incoming import accept, has_type
 from fusefs.control.socket.wire import Frame
 from fusefs.failures import malformed
 from fusefs.fs.file_system import FileSystem
-from fusefs.host import sockets
+from fusefs.host import guarded, sockets
 from fusefs.jobs import Input, Job, Mappings, Output, Pause, Step, Turn
 from fusefs.mount.daemon.channel import Channel, ClientGoneError
 from fusefs.mount.daemon.live_mount import LiveMount
@@ -26,6 +26,14 @@ from fusefs.storage import Progress
 _log = logging.getLogger(__name__)
 
 _ACCEPT_RETRY_SECONDS = 0.1
+
+
+def _refusal(connection: socket.socket) -> str | None:
+    if sockets.peer_uid(connection) not in (0, os.geteuid()):
+        return "the mount takes commands only from its owner"
+    if guarded.is_guarded(sockets.peer_pid(connection)) and not guarded.is_guarded():
+        return "a mount takes no commands from a guarded run: leave the trial first"
+    return None
 
 
 class ControlServer:
@@ -69,14 +77,13 @@ class ControlServer:
                 except OSError:
                     await trio.sleep(_ACCEPT_RETRY_SECONDS)
                     continue
-                is_welcome = sockets.peer_uid(connection) in (0, os.geteuid())
+                refusal = _refusal(connection)
                 channel = Channel(connection)
-                if is_welcome:
+                if refusal:
+                    channel.close_with(wire.encode_error(OSError(errno.EACCES, refusal)))
+                else:
                     self._channels.add(channel)
                     nursery.start_soon(self._serve_client, channel)
-                else:
-                    refusal = OSError(errno.EACCES, "the mount takes commands only from its owner")
-                    channel.close_with(wire.encode_error(refusal))
 
     def close(self, failure: OSError | None) -> None:
         """Call once the image is unlocked: whoever waits for that is waiting on this socket."""

@@ -1,0 +1,222 @@
+"""Keeping a command's writes from the rest of the machine: what is staged, allowed and hidden."""
+
+import errno
+import os
+import stat
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from typing import NamedTuple
+
+from fusefs.host import guarded, landlock, linux, namespaces, sockets, view
+from fusefs.host.mount_table import is_within
+from fusefs.host.view import Kind, Layer
+from fusefs.trial import surroundings, tools
+
+_DROPPED = ("/tmp", "/dev/shm")
+_KERNELS = ("/dev", "/proc", "/sys")
+_FOLDERS_OF_DEVICES = ("pts", "dri", "snd", "net")
+_REFUSALS = (b"ead-only file system", b"EROFS")
+_LANDLOCK_REFUSALS = (b"ermission denied", b"EACCES")
+
+LEFT_OPEN = (
+    "guarding with Landlock: absolute paths read the real files, and cannot write them. Left open: "
+    "the mode, owner, times and xattrs of any file of yours, and reading the trials' state"
+)
+
+
+class Guard(NamedTuple):
+    """All paths are real ones."""
+
+    staged: tuple[str, ...] = ()
+    allowed: tuple[str, ...] = ()
+    hidden: tuple[str, ...] = ()
+    ours: tuple[str, ...] = ()  # The state.
+    copies: tuple[tuple[str, str], ...] = ()  # Each staged folder, and its copy.
+
+    def hides(self, path: str) -> bool:
+        return any(is_within(path, it) for it in self.hidden)
+
+    @contextmanager
+    def around(self, copy: str, folder: str, *, elsewhere: bool) -> Iterator["Confinement"]:
+        with _temporary_folder() if elsewhere else nullcontext() as scratch:
+            yield Confinement(self, copy, folder, scratch)
+
+
+def plan(
+    folder: str,
+    ours: Sequence[str],
+    stage: Sequence[str],
+    allow: Sequence[str],
+    hide: Sequence[str],
+) -> Guard:
+    """Check what was asked for, and add the home folder and what belongs with the folder."""
+    asked: dict[str, str] = {}
+    for flag, names in (("--stage", stage), ("--allow", allow), ("--hide", hide)):
+        for name in names:
+            path = _checked(flag, name, folder, ours)
+            if asked.setdefault(path, flag) != flag:
+                raise OSError(errno.EINVAL, f"give it {asked[path]} or {flag}, not both", name)
+    staged, allowed, hidden = (
+        tuple(path for path in asked if asked[path] == flag)
+        for flag in ("--stage", "--allow", "--hide")
+    )
+    usual = [_home(), *surroundings.belonging(folder)]
+    usual = [it for it in usual if os.path.isdir(it) and it not in ("/", *_DROPPED)]
+    guard = Guard(tuple(dict.fromkeys([*usual, *staged])), allowed, hidden, tuple(ours))
+    if both := next(filter(guard.hides, staged), None):
+        raise OSError(errno.EINVAL, "--stage cannot take what --hide covers: leave one out", both)
+    return guard
+
+
+def _home() -> str:
+    return os.path.realpath(os.path.expanduser("~"))
+
+
+def _checked(flag: str, name: str, folder: str, ours: Sequence[str]) -> str:
+    path = os.path.realpath(os.path.expanduser(name))
+    is_kernels = any(is_within(path, it) for it in _KERNELS) and not is_within(path, "/dev/shm")
+    if not name or not os.path.exists(path):
+        remedy = "check the path" if flag == "--hide" else "check the path, or make it first"
+        raise OSError(errno.ENOENT, f"{flag} finds nothing there: {remedy}", name)
+    if path == "/":
+        problem = "cannot take the whole machine: name the folders"
+    elif any(is_within(path, it) for it in ours):
+        problem = "cannot take the trials' state, which is always hidden: leave it out"
+    elif path == folder and flag != "--stage":
+        problem = "cannot take the trial's own folder: name something in it, or leave it out"
+    elif flag == "--stage" and not os.path.isdir(path):
+        problem = "takes a folder: give the one that holds this"
+    elif flag == "--stage" and is_kernels:
+        problem = "takes a folder of ordinary files: use --allow for this"
+    else:
+        return path
+    raise OSError(errno.EINVAL, f"{flag} {problem}", name)
+
+
+def check_landlock(guard: Guard, folder: str, stage: Sequence[str] = ()) -> None:
+    """Refuse what it cannot do, since it only forbids, and shows every path as it is."""
+    if not landlock.is_available():
+        raise OSError(
+            errno.ENOSYS,
+            "--elsewhere --guard needs the Landlock of Linux 6.2, which this system lacks, so "
+            "nothing was run: allow user namespaces and leave out --elsewhere, or do without "
+            "--guard",
+        )
+    if flag := "--hide" if guard.hidden else "--stage" if stage else None:
+        raise OSError(
+            errno.EINVAL,
+            f"{flag} needs a namespace, so nothing was run: leave out either it or --elsewhere",
+        )
+    for path in guard.allowed:
+        if is_within(path, folder) or any(is_within(it, path) for it in (folder, *guard.ours)):
+            raise OSError(
+                errno.EINVAL,
+                "with --elsewhere, --allow cannot take what lies in the folder, or holds it or "
+                "the trials' state: name another path",
+                path,
+            )
+
+
+class Confinement:
+    """One command's guard. Make it before the fork, and call `enter` in the child."""
+
+    def __init__(self, guard: Guard, copy: str, folder: str, scratch: str | None) -> None:
+        """With `scratch`, a folder for temporary files, it uses Landlock and no namespace."""
+        self._guard, self._copy, self._folder, self._scratch = guard, copy, folder, scratch
+        self._copies = [it for it in guard.copies if not guard.hides(it[0])] + [(folder, copy)]
+        self._refusals = _LANDLOCK_REFUSALS if scratch else _REFUSALS
+        self._was_refused = False
+        self._outer_namespace = namespaces.current()
+
+    def _start_folder(self) -> str:
+        top = self._copy if self._scratch else self._folder
+        with suppress(OSError):
+            if is_within(here := os.getcwd(), self._folder):
+                return top + here.removeprefix(self._folder)
+        return top
+
+    def variables(self, words: list[str]) -> dict[str, str]:
+        found = {"PWD": self._start_folder()}
+        if self._scratch:
+            return dict(self._leading_to_copies()) | found | {"TMPDIR": self._scratch}
+        if not is_within(self._folder, _home()):  # Else one mount serves both, and links work.
+            found |= tools.variables(self._folder, words, is_guarded=True)
+        temporary = os.path.realpath(os.environ.get("TMPDIR") or "/tmp")
+        writable = (*_DROPPED, self._folder, *self._guard.staged, *self._guard.allowed)
+        if not any(is_within(temporary, it) for it in writable):
+            found["TMPDIR"] = "/tmp"
+        return found
+
+    def _leading_to_copies(self) -> Iterator[tuple[str, str]]:
+        """HOME, and each other variable that names a staged folder or one in it."""
+        kept = (*self._guard.allowed, *self._guard.ours)
+        for name, value in ({"HOME": _home()} | dict(os.environ)).items():
+            if os.path.isabs(value) and (os.path.isdir(value) or name.endswith("_HOME")):
+                path = os.path.realpath(value)
+                for place, copy in self._copies:
+                    if is_within(path, place) and not any(is_within(path, it) for it in kept):
+                        yield name, copy + path.removeprefix(place)
+
+    def enter(self, stand_ins: Sequence[namespaces.StandIn]) -> None:
+        guard = self._guard
+        guarded.mark()
+        if self._scratch:
+            own = [view.without_links(copy) for _, copy in self._copies]
+            landlock.write_only_to([*own, *guard.allowed, self._scratch, *_always_writable()])
+            return
+        dropped = filter(os.path.isdir, map(os.path.realpath, _DROPPED))
+        layers = [Layer(path, Kind.DROPPED) for path in dropped]
+        layers += [Layer(place, Kind.BOUND, copy) for place, copy in self._copies]
+        layers += [Layer(path, Kind.BOUND, path) for path in guard.allowed]
+        layers += [Layer(path, Kind.EMPTY) for path in {*guard.hidden, *guard.ours}]
+        outside = [path for path in sockets.paths() if not is_within(path, self._folder)]
+        view.build(layers, outside, self._outer_namespace)
+        if shown := [it for it in stand_ins if not guard.hides(it.path)]:
+            namespaces.put_in_place(shown, view.SPARE_FOLDER)
+        linux.prctl(linux.PR_CAPBSET_DROP, linux.CAP_SYS_ADMIN)  # Root could mount again.
+
+    def overhear(self, text: bytes) -> None:
+        """The kernel tells only the command of a refusal, so look in what that complains of."""
+        self._was_refused = self._was_refused or any(it in text for it in self._refusals)
+
+    def advice(self, code: int) -> str | None:
+        """A command that failed may have given its reason in other words, or none."""
+        if not (self._was_refused or code > 0):
+            return None
+        if self._scratch:
+            return (
+                'if that was a write that the guard refused ("Permission denied"), use a relative '
+                "path, $HOME or $TMPDIR, or let it through for real with --allow PATH"
+            )
+        remedy = "--stage PATH stages another folder, and --allow PATH lets writes through for real"
+        if self._was_refused:
+            return f"the guard refused a write: {remedy}"
+        return f"if the command failed for want of a place to write: {remedy}"
+
+
+@contextmanager
+def _temporary_folder() -> Iterator[str]:
+    """`TemporaryDirectory` of early 3.11 would change the mode of what a symlink leads to."""
+    import shutil
+    import tempfile
+
+    folder = tempfile.mkdtemp(prefix="fusefs-guard-", dir="/tmp")
+    try:
+        yield folder
+    finally:
+        for top, names, _ in os.walk(folder):
+            for path in (os.path.join(top, name) for name in names):
+                if not os.path.islink(path):
+                    with suppress(OSError):
+                        os.chmod(path, 0o700)
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _always_writable() -> Iterator[str]:
+    """Devices other than disks, and the files that the command's output was sent to."""
+    for entry in os.scandir("/dev"):
+        if entry.name in _FOLDERS_OF_DEVICES or stat.S_ISCHR(os.lstat(entry).st_mode):
+            yield entry.path
+    for path in ("/proc/self/fd/1", "/proc/self/fd/2"):
+        if os.path.isfile(path) and os.stat(path).st_nlink:
+            yield path
