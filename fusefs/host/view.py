@@ -13,6 +13,7 @@ from fusefs.host.mount_table import is_within
 from fusefs.host.this_process import path_of
 
 _MAX_COPIED_BYTES = 16 << 20
+KERNELS = ("/dev", "/proc", "/sys")
 SPARE_FOLDER = "/proc"  # Any that is sure to exist can be covered for a moment.
 
 

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import stat
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from typing import NamedTuple
@@ -13,8 +12,6 @@ from fusefs.host.view import Kind, Layer
 from fusefs.trial import surroundings, tools
 
 _DROPPED = ("/tmp", "/dev/shm")
-_KERNELS = ("/dev", "/proc", "/sys")
-_FOLDERS_OF_DEVICES = ("pts", "dri", "snd", "net")
 _REFUSALS = (b"ead-only file system", b"EROFS")
 _LANDLOCK_REFUSALS = (b"ermission denied", b"EACCES")
 
@@ -74,7 +71,7 @@ def _home() -> str:
 
 def _checked(flag: str, name: str, folder: str, ours: Sequence[str]) -> str:
     path = os.path.realpath(os.path.expanduser(name))
-    is_kernels = any(is_within(path, it) for it in _KERNELS) and not is_within(path, "/dev/shm")
+    is_kernels = any(is_within(path, it) for it in view.KERNELS) and not is_within(path, "/dev/shm")
     if not name or not os.path.exists(path):
         remedy = "check the path" if flag == "--hide" else "check the path, or make it first"
         raise OSError(errno.ENOENT, f"{flag} finds nothing there: {remedy}", name)
@@ -162,7 +159,7 @@ class Confinement:
         guarded.mark()
         if self._scratch:
             own = [view.without_links(copy) for _, copy in self._copies]
-            landlock.write_only_to([*own, *guard.allowed, self._scratch, *_always_writable()])
+            landlock.write_only_to([*own, *guard.allowed, self._scratch])
             return
         dropped = filter(os.path.isdir, map(os.path.realpath, _DROPPED))
         layers = [Layer(path, Kind.DROPPED) for path in dropped]
@@ -210,13 +207,3 @@ def _temporary_folder() -> Iterator[str]:
                     with suppress(OSError):
                         os.chmod(path, 0o700)
         shutil.rmtree(folder, ignore_errors=True)
-
-
-def _always_writable() -> Iterator[str]:
-    """Devices other than disks, and the files that the command's output was sent to."""
-    for entry in os.scandir("/dev"):
-        if entry.name in _FOLDERS_OF_DEVICES or stat.S_ISCHR(os.lstat(entry).st_mode):
-            yield entry.path
-    for path in ("/proc/self/fd/1", "/proc/self/fd/2"):
-        if os.path.isfile(path) and os.stat(path).st_nlink:
-            yield path
