@@ -2,6 +2,7 @@
 
 import _signal  # type: ignore[import-not-found]  # Unlike `signal`, it is loaded already.
 import gc
+import sys
 
 __all__ = ["main"]
 
@@ -13,6 +14,11 @@ def main(argv: "list[str] | None" = None) -> int:
         if _signal.getsignal(_signal.SIGINT) is _signal.default_int_handler:
             _signal.signal(_signal.SIGINT, _signal.SIG_DFL)
         gc.disable()
+        if sys.argv[1:2] == ["trial"]:
+            from fusefs.cli.trial_calling import hand_over
+
+            if (code := hand_over(sys.argv[2:])) is not None:
+                return code
     from fusefs.cli import dispatch
 
     return dispatch.run_as_process() if argv is None else dispatch.run(argv)

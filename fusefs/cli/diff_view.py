@@ -10,8 +10,8 @@ import stat
 import sys
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal, Protocol
+from collections.abc import Callable, Collection, Sequence
+from typing import TYPE_CHECKING, Literal, Protocol, TypeVar
 
 from fusefs.cli.arguments import add_excludes, add_json, add_repeated
 from fusefs.cli.output import counted, flush_standard_output, standard_output, warn
@@ -24,6 +24,8 @@ from fusefs.sizes import format_size
 if TYPE_CHECKING:
     from fusefs.cli.patches import Sides
     from fusefs.fs.history.review import ChangeFacts, Review
+
+Facts = TypeVar("Facts", bound="ChangeFacts")
 
 _ROLES = {"A": "added", "D": "deleted", "M": "modified", "R": "renamed"}
 _COLOURS = {"added": 32, "deleted": 31, "modified": 33, "renamed": 36, "hunk": 36, "header": 1}
@@ -55,10 +57,29 @@ def add_diff_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def show_diff(arguments: argparse.Namespace, ask: Ask, old: bytes, new: bytes | None) -> None:
-    """Print how two trees differ, as the options of `add_diff_options` say."""
+def changes_of(
+    ask: Ask, old: bytes, new: bytes, paths: Sequence[bytes] = (), excludes: Sequence[bytes] = ()
+) -> list[ChangeFacts]:
+    found: list[ChangeFacts] = []
+    request = review(old, new, [*paths], [*excludes], _Names.name)
+    ask(request, write=lambda data: found.extend(_change_of(*row) for row in json.loads(data)))
+    return found
+
+
+def show_diff(
+    arguments: argparse.Namespace,
+    ask: Ask,
+    old: bytes,
+    new: bytes | None,
+    hidden: Collection[bytes] = (),
+) -> None:
+    """Print how two trees differ, as the options of `add_diff_options` say.
+
+    The caller answers for the `hidden` paths.
+    """
     kind = _Stat if arguments.stat else _Patch if arguments.patch else _Names
     view = kind(arguments)
+    view.hidden = hidden
     request = review(old, new, arguments.paths, arguments.excludes, view.name)
     try:
         result = ask(request, write=view.receiver())
@@ -77,6 +98,16 @@ def show_diff(arguments: argparse.Namespace, ask: Ask, old: bytes, new: bytes | 
         _warn_of_omissions("the filter", result["left_out"], result["deletions_left_out"], "")
 
 
+def likes_colour() -> bool:
+    return not os.getenv("NO_COLOR") and os.getenv("TERM") != "dumb"
+
+
+def paint(role: str, text: str) -> str:
+    """A status letter may stand for its role."""
+    colour = _COLOURS.get(_ROLES.get(role, role))
+    return f"\033[{colour}m{text}\033[m" if colour else text
+
+
 def _warn_of_omissions(cause: str, changes: int, deletions: int, reason: str) -> None:
     flush_standard_output()
     among = f", including {counted(deletions, 'deletion')}" if deletions else ""
@@ -85,11 +116,12 @@ def _warn_of_omissions(cause: str, changes: int, deletions: int, reason: str) ->
 
 class _Names:
     name = "names"
+    hidden: Collection[bytes] = ()
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         self._is_json = arguments.json
         self._is_terminal = bool(sys.stdout and sys.stdout.isatty())
-        suits = self._is_terminal and not os.getenv("NO_COLOR") and os.getenv("TERM") != "dumb"
+        suits = self._is_terminal and likes_colour()
         self._has_colour = suits if arguments.color == "auto" else arguments.color == "always"
         self._has_printed = False
 
@@ -106,7 +138,7 @@ class _Names:
         self._print([_change_of(*row) for row in json.loads(data)])
 
     def _print(self, changes: list[ChangeFacts]) -> None:
-        if not changes:
+        if not (changes := self._shown_of(changes)):
             return
         if self._is_json:
             items = json.dumps(changes, indent=2, default=os.fsdecode)[1:-2]
@@ -116,10 +148,11 @@ class _Names:
             print("\n".join(self._paint(_ROLES[line[0]], line) for line in lines))
         self._has_printed = True
 
+    def _shown_of(self, changes: list[Facts]) -> list[Facts]:
+        return [change for change in changes if change["path"] not in self.hidden]
+
     def _paint(self, role: str, text: str) -> str:
-        return (
-            f"\033[{_COLOURS[role]}m{text}\033[m" if self._has_colour and role in _COLOURS else text
-        )
+        return paint(role, text) if self._has_colour else text
 
 
 class _Stat(_Names):
@@ -152,7 +185,7 @@ class _Stat(_Names):
         self._details[pair.new is None, pair.sides[-1].path] = detail
 
     def finish(self, result: Review) -> None:
-        summary = result["summary"]
+        summary = self._shown_of(result["summary"])
         names = [" -> ".join(_quoted_paths(item)) + "/" * _is_folder(item) for item in summary]
         width = min(max(map(len, names), default=0), _MAX_NAME_COLUMNS)
         for item, name in zip(summary, names, strict=True):
@@ -192,6 +225,8 @@ class _Patch(_Names):
     def _take(self, pair: Sides) -> None:
         from fusefs.cli.patches import patch
 
+        if pair.sides[-1].path in self.hidden:
+            return
         output, is_shown = standard_output(), False
         for role, line in patch(pair, with_binary=not self._is_terminal):
             is_shown = True
@@ -212,7 +247,7 @@ class _Patch(_Names):
         self._shown.sort()
         missing = [
             change["status"]
-            for change in result["changes"]
+            for change in self._shown_of(result["changes"])
             if not self._shows(change["path"]) or (change["status"] == "M" and _is_folder(change))
         ]
         if missing:

@@ -4,7 +4,7 @@ import errno
 import gc
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from fusefs import compiled
@@ -58,7 +58,9 @@ def run(argv: Sequence[str]) -> int:
     elif words[0] in ("--help", "-h") and len(words) > 1 and words[1] in NAMES:
         words = [*words[1:3], "--help"]
     listing = _NO_COMMAND
-    try:
+
+    def work() -> int | None:
+        nonlocal listing
         if words[0] in NAMES:
             listing = module_of(words[0]).LISTING
         arguments = build_parser(words[:1]).parse_args(words)
@@ -66,9 +68,19 @@ def run(argv: Sequence[str]) -> int:
         code: int | None = arguments.run(arguments)
         flush_standard_output()
         warn_of_unused_passphrases(arguments)
+        return code
+
+    return exit_code_of(work, lambda: listing)
+
+
+def exit_code_of(
+    work: Callable[[], int | None], listing: Callable[[], Listing] = lambda: _NO_COMMAND
+) -> int:
+    try:
+        code = work()
     except UsageError as error:
         warn(str(error))
-        return listing.usage_code
+        return listing().usage_code
     except BrokenPipeError:
         from signal import SIGPIPE
 
@@ -78,11 +90,11 @@ def run(argv: Sequence[str]) -> int:
 
         explain_foreign(error)
         warn(_describe(error))
-        return listing.failure_code
+        return listing().failure_code
     except Exception as error:  # A bug. Python would exit with 1, which from fsck means "repaired".
         raise_if_interrupted()
         sys.excepthook(type(error), error, error.__traceback__)
-        return listing.failure_code
+        return listing().failure_code
     return code or 0
 
 

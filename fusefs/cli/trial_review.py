@@ -5,12 +5,15 @@ import errno
 import io
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from contextlib import ExitStack, closing, contextmanager, redirect_stderr, redirect_stdout
 
+from fusefs.cli.diff_view import changes_of, likes_colour, paint
 from fusefs.cli.output import counted, progress_bar, say, warn
+from fusefs.fs.tree.repositories import repository_of
+from fusefs.host import mount_table
 from fusefs.quoting import quote_path
 from fusefs.trial.state import Trial
-from fusefs.trial.trials import Trials
+from fusefs.trial.trials import Row, Trials
 
 _MAX_LINES = 40
 
@@ -27,6 +30,27 @@ def trials_of(arguments: argparse.Namespace, *, may_be_gone: bool = False) -> Tr
     if trials.state.is_gone and not is_known:
         raise OSError(errno.ENOTDIR, "no such folder: check the path", arguments.folder)
     return trials
+
+
+def unmount_trial(link: str) -> None:
+    from fusefs.trial import showing
+
+    entry = mount_table.at(os.readlink(link).partition("/.branches/trial.")[0])
+    if entry is None:
+        return showing.hide(link, None)
+    state = argparse.Namespace(folder=os.path.dirname(entry.source))
+    with closing(trials_of(state, may_be_gone=True)) as trials, trials.working():
+        return showing.hide(link, trials)
+
+
+def discard(trials: Trials, trial: Trial) -> None:
+    from fusefs.trial import discarding
+
+    if discarding.discard(trials, trial):
+        recover = trials.state.hint("trial recover", trial.name)
+        warn(f"discarded trial '{trial.name}': `{recover}` brings it back")
+    else:
+        warn(f"discarded trial '{trial.name}' for good, since the disk is short of room")
 
 
 @contextmanager
@@ -51,14 +75,38 @@ def _holding_output() -> Iterator[None]:
 
 def summarize(trials: Trials, trial: Trial) -> None:
     """A screenful at most, on which deletions have the first claim. Any others are counted."""
-    rows = trials.summarize(trial.base, trial.branch)
+    rows, told = _with_history(trials, trial, trial.base, trial.branch)
     ranked = sorted(rows, key=lambda row: row[0] not in "Dd")
     for status, paths, files in sorted(ranked[:_MAX_LINES], key=lambda row: row[1][-1]):
         count = f"/  ({counted(files, 'object' if status == 'd' else 'file')})" if files else ""
-        say("\t".join([status.upper(), *map(quote_path, paths)]) + count)
+        line = "\t".join([status.upper(), *map(quote_path, paths)]) + count
+        say(paint(status.upper(), line) if os.isatty(2) and likes_colour() else line)
     if rest := ranked[_MAX_LINES:]:
         deletions = sum(files or 1 for status, _, files in rest if status in "Dd")
         among = f", including {counted(deletions, 'deletion')}" if deletions else ""
         say(f"and {len(rest):,} more{among}")
-    if not rows:
+    for line in told:
+        say(line)
+    if not (rows or told):
         warn("only times or hard links changed")
+
+
+def _with_history(
+    trials: Trials, trial: Trial, old: bytes, new: bytes
+) -> tuple[list[Row], list[str]]:
+    """The summary's rows, and the commits that stand in place of those for a `.git`."""
+    rows = trials.summarize(old, new)
+    tops = {repository_of(paths[-1]) or b"" for _, paths, _ in rows}
+    whole = {paths[-1] for status, paths, _ in rows if status in "ADR"}
+    if not (tops := {top for top in tops - whole if top.endswith(b".git")}):
+        return rows, []
+    from fusefs.cli.trial_git import Copies
+
+    changes = changes_of(trials.image.ask, old, new, sorted(tops))
+    folded = Copies(trials, trial.base, trial.branch, trial.place).fold_history(changes)
+    tops = {repository_of(path) or b"" for path in folded.paths}
+    rows = [row for row in rows if repository_of(row[1][-1]) not in tops]
+    for it in changes:
+        if repository_of(it["path"]) in tops and it["path"] not in folded.paths:
+            rows.append((it["status"], [path for path in (it["old_path"], it["path"]) if path], 0))
+    return rows, folded.lines

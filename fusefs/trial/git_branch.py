@@ -33,6 +33,12 @@ _COPIED_SETTINGS = (
     r"^(core\.(autocrlf|eol|filemode|symlinks|excludesfile|attributesfile)"
     r"|(user|author|committer)\.(name|email))$"
 )
+ALONE = {
+    "GIT_CONFIG_GLOBAL": os.devnull,
+    "GIT_CONFIG_NOSYSTEM": "1",
+    "GIT_CONFIG_COUNT": "0",
+    "GIT_CONFIG_PARAMETERS": "",
+}
 _OBJECTS = re.compile(r"[0-9a-f]{2}|pack")
 _OTHER_OBJECTS = re.compile(rb"\.git/(?:lfs|modules/.+?)/objects/")
 
@@ -44,11 +50,14 @@ class Lacking(NamedTuple):
     refs: list[bytes]
 
 
-class _Git:
-    def __init__(self, folder: Path, **variables: str | Path) -> None:
+class Git:
+    def __init__(
+        self, folder: Path, seconds: float | None = None, /, **variables: str | Path
+    ) -> None:
         program = shutil.which("git")
         if program is None:
-            raise OSError(errno.ENOENT, "--as-branch needs git: install it")
+            raise OSError(errno.ENOENT, "this needs git: install it")
+        self._seconds = seconds
         self._words = [os.path.abspath(program), "-C", str(folder), *_SAFELY]
         own = {name: it for name, it in os.environ.items() if not _OWN_VARIABLES.match(name)}
         self._variables = own | {name: str(value) for name, value in variables.items()}
@@ -61,17 +70,21 @@ class _Git:
         may_fail: bool = False,
     ) -> bytes:
         """Its output, less the last newline. If it may fail and does, that is empty."""
-        done = subprocess.run(
-            [*self._words, *words],
-            input=data if isinstance(data, bytes) else None,
-            stdin=None if isinstance(data, bytes) else data,
-            stdout=output or subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            env=self._variables,
-        )
+        try:
+            done = subprocess.run(
+                [*self._words, *words],
+                input=data if isinstance(data, bytes) else None,
+                stdin=None if isinstance(data, bytes) else data,
+                stdout=output or subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                env=self._variables,
+                timeout=self._seconds,
+            )
+        except subprocess.TimeoutExpired:
+            raise OSError(errno.ETIMEDOUT, "git did not answer: look at the trial's .git") from None
         if done.returncode and not may_fail:
             said = "; ".join(os.fsdecode(done.stderr).strip().splitlines()[-2:])
-            raise OSError(errno.EIO, f"no branch was made, since git said: {said}")
+            raise OSError(errno.EIO, f"nothing was done, since git said: {said}")
         return b"" if done.returncode else (done.stdout or b"").removesuffix(b"\n")
 
     def names(self, *words: str, given: Iterable[bytes] = ()) -> list[bytes]:
@@ -89,7 +102,7 @@ def make_branch(state: State, trial: Trial, name: str) -> Lacking:
         raise OSError(
             errno.EINVAL, f"it is not the top of a git repository: {remedy}", state.folder
         )
-    real, ref = _Git(folder, GIT_CEILING_DIRECTORIES=folder.parent), f"refs/heads/{name}"
+    real, ref = Git(folder, GIT_CEILING_DIRECTORIES=folder.parent), f"refs/heads/{name}"
     _check_name(real, name)
     tried, scratch = new_tree_name("tried"), new_tree_name("scratch")
     try:
@@ -114,7 +127,7 @@ def make_branch(state: State, trial: Trial, name: str) -> Lacking:
             image.sweep(state.load())
 
 
-def _check_name(real: _Git, name: str) -> None:
+def _check_name(real: Git, name: str) -> None:
     ref = os.fsencode(f"refs/heads/{name}")
     is_valid = real("check-ref-format", "--normalize", ref, may_fail=True) == ref
     if not is_valid or name.startswith("-") or name in ("HEAD", "@"):
@@ -129,7 +142,7 @@ def _check_name(real: _Git, name: str) -> None:
 class _Scratch:
     """A repository with the trial's history, and with the trial's files as its working tree."""
 
-    def __init__(self, real: _Git, folder: Path, copy: Path, place: Path) -> None:
+    def __init__(self, real: Git, folder: Path, copy: Path, place: Path) -> None:
         self._real, self._top, self._place = real, os.fsencode(copy) + b"/", place
         self._folder = folder
         shared = real.path("--git-common-dir")
@@ -140,11 +153,9 @@ class _Scratch:
         if own.is_symlink() or not (own / "HEAD").is_file() or (history / "reftable").exists():
             problem = "the trial's .git is missing, or stores its refs in a reftable"
             raise OSError(errno.EINVAL, f"{problem}: leave out --as-branch")
-        alone = {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1"}
-        alone |= {"GIT_CONFIG_COUNT": "0", "GIT_CONFIG_PARAMETERS": ""}
         hashing = real("rev-parse", "--show-object-format")
-        _Git(place, **alone)("init", "-q", "--bare", "--template=", b"--object-format=" + hashing)
-        self._git = git = _Git(copy, GIT_DIR=place, GIT_WORK_TREE=copy, **alone)
+        Git(place, **ALONE)("init", "-q", "--bare", "--template=", b"--object-format=" + hashing)
+        self._git = git = Git(copy, GIT_DIR=place, GIT_WORK_TREE=copy, **ALONE)
         git("config", "core.multiPackIndex", "false")
         settings = real("config", "-z", "--get-regexp", _COPIED_SETTINGS, may_fail=True)
         for setting in settings.split(b"\0")[:-1]:

@@ -18,6 +18,7 @@ from fusefs.host.paths import sync_name
 from fusefs.jobs import Job, Output, Result
 from fusefs.passphrase import VARIABLE
 from fusefs.trial import files, places
+from fusefs.trial.ledger import Ledger
 from fusefs.trial.state import Record, State, Trial, Warn
 
 # Each command that runs in a trial holds this lock, shared.
@@ -58,6 +59,7 @@ class Image:
         from fusefs.storage import Settings
 
         files.remove(state.index)
+        files.remove(state.ledger)
         state.save(Record())
         make_image(state.image + ".new", Settings(), force=True)
         os.rename(state.image + ".new", state.image)
@@ -109,7 +111,7 @@ class Image:
         state = self._state
         if not mount_table.at(state.mount_point) or state.is_locked(USERS):
             return
-        if any(map(self.survivors, state.load().trials)):
+        if any(self.survivors(it) or self.links_to(it) for it in state.load().trials):
             return
         self.unmount(warn)
 
@@ -119,6 +121,10 @@ class Image:
         if mount_table.at(self._state.mount_point):
             for line in unmount(self._state.mount_point):
                 warn(line)
+
+    def links_to(self, trial: Trial) -> list[str]:
+        """Where `trial mount` shows it."""
+        return Ledger(self._state).links_to(self.path_of(trial)) if self.live_mount() else []
 
     def survivors(self, trial: Trial) -> list[int]:
         """The processes still in a trial whose `fusefs run` was killed."""
@@ -138,8 +144,8 @@ class Image:
         return sorted(found)
 
     def sweep(self, record: Record) -> None:
-        """Delete the trees that the record does not name."""
-        wanted = record.trees()
+        """Delete the trees that neither the record nor the ledger names."""
+        wanted = record.trees() | Ledger(self._state).trees(record)
         for kind in ("branch", "snapshot"):
             for tree in self.ask(list_trees(kind)):
                 if tree["name"] not in wanted:

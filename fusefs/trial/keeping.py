@@ -45,6 +45,7 @@ class Options(NamedTuple):
     force: bool = False
     merge: bool = False
     is_dry: bool = False
+    left: Sequence[bytes] = ()  # Those that the user chose not to keep.
 
 
 class UnsettledError(OSError):
@@ -70,12 +71,13 @@ class Keeper:
     def keep(self, trial: Trial, options: Options) -> KeepPlan:
         """If the plan has conflicts, nothing was done unless by force."""
         state, image = self._state, self._image
-        chosen = [self._from_top(path) for path in options.paths] or [b""]
+        chosen = [self.from_top(path) for path in options.paths] or [b""]
         record, tried = state.load(), new_tree_name("tried")
         with closing(Folder(state.folder)) as folder, closing(self):
             image.ask(create_snapshot(name=tried, branch=trial.branch))
             paths = self._mirror(folder, trial.base, tried, None)
             tied = [] if b"" in chosen else self._tied(record, trial, tried, chosen, paths)
+            _refuse_to_take(options.left, chosen + tied)
             self.refuse_if_unsettled(trial, chosen + tied)
             plan = self._plan(trial.base, tried, paths, chosen + tied, options)
             is_refused = bool(plan["conflicts"]) and not options.force
@@ -161,7 +163,7 @@ class Keeper:
         with suppress(OSError):  # What stays goes with the next sweep.
             self._image.sweep(self._state.load())
 
-    def _from_top(self, path: bytes) -> bytes:
+    def from_top(self, path: bytes) -> bytes:
         folder = self._state.folder
         if not path:
             raise OSError(errno.EINVAL, "a --path is empty: give a file or a folder")
@@ -305,6 +307,13 @@ class Keeper:
             self._state.save(record([]))
             for note in self._notes:
                 self._warn(note)
+
+
+def _refuse_to_take(left: Sequence[bytes], taken: list[bytes]) -> None:
+    tops = set(taken)
+    if needed := [path for path in left if not tops.isdisjoint([path, *ancestors(path)])]:
+        problem = f"nothing was kept, since a rename ties what you chose to {named(needed)}"
+        raise OSError(errno.EINVAL, f"{problem}: choose both, or neither")
 
 
 def _overwritten(plan: KeepPlan) -> list[bytes]:

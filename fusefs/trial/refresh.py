@@ -13,6 +13,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import chain
 
 from fusefs.commands.trial import mirror_folder
+from fusefs.fs.tree import repositories
 from fusefs.storage import Progress
 from fusefs.transfer.entry import ancestors
 from fusefs.trial import files
@@ -49,6 +50,14 @@ class Refresh:
             self.scan.add(others, ())
             self._changed = self._find_changed()
             self._changed.update((path, Status.of(seen)) for path, seen in self._seen_of(others))
+
+    def finds_changes(self) -> bool:
+        """Whether `copy` would bring more than a folder's time, or what git only refreshed."""
+        changed = self._changed.items()
+        paths = [
+            path for path, it in changed if not (stat.S_ISDIR(it.mode) and path in self._index)
+        ]
+        return not all(map(is_refreshed_by_git, chain(paths, self._find_removed())))
 
     def copy(self, image: Image, progress: Callable[[Progress], object]) -> None:
         index, changed, removed = self._index, self._changed, self._find_removed()
@@ -131,6 +140,10 @@ class Refresh:
 
     def _save(self) -> None:
         files.write(self._state.index, b"\0".join(chain.from_iterable(self._index.items())))
+
+
+def is_refreshed_by_git(path: bytes) -> bool:
+    return repositories.is_index(path) or repositories.is_cache(path)
 
 
 def _in_order(path: bytes) -> bytes:

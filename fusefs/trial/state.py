@@ -126,6 +126,7 @@ class State:
         self.mount_point = places.mount_point(path)
         self.index = os.path.join(self.path, "index")
         self.journal = os.path.join(self.path, "journal")
+        self.ledger = os.path.join(self.path, "ledger")
         self._record = os.path.join(self.path, "record")
 
     @property

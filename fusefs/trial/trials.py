@@ -26,6 +26,7 @@ from fusefs.trial import command, files, places, surroundings
 from fusefs.trial.folder import Folder
 from fusefs.trial.image import USERS, Image
 from fusefs.trial.journal import settle
+from fusefs.trial.ledger import Ledger, key_of
 from fusefs.trial.refresh import Refresh
 from fusefs.trial.state import State, Trial, Warn, new_tree_name
 
@@ -36,6 +37,10 @@ _MAX_NAMED = 10
 _IN_VAULT = os.fsencode(places.IN_VAULT)
 _LEAST_FOLDED = 5
 _SPOOL_BYTES = 32 << 20
+_RUNNING = b"running"
+_KILLED = "its run was killed, or its disk filled"
+_NOTES = "notes"  # A lock, for runs that share a trial.
+_NOTES_PAUSE_SECONDS = 0.005
 
 Row = tuple[str, list[bytes], int]  # Of a summary.
 
@@ -73,6 +78,8 @@ class Trials:
         self._is_about_to_run = False
         self._claims: dict[bytes, Lock] = {}
         self._use = ExitStack()
+        self._is_claim_shared = False
+        self.has_joined = False  # Whether `begin` found its trial running.
 
     @contextmanager
     def working(self, *, create: bool = False, giving_up: bool = False) -> Iterator[None]:
@@ -121,17 +128,27 @@ class Trials:
     def is_running(self, trial: Trial) -> bool:
         return self.state.is_locked(trial.branch.decode()) or bool(self.image.survivors(trial))
 
-    def claim(self, trial: Trial) -> None:
-        """Until `working` or its run ends, no other command enters, keeps or discards the trial."""
+    def claim(self, trial: Trial, *, to_run: bool = False) -> None:
+        """Until `working` or its run ends, no other command keeps or discards the trial.
+
+        Runs share it. Any other claim needs them all to have ended.
+        """
         if trial.branch in self._claims:
-            return
-        lock = self.state.lock_file(trial.branch.decode())
+            if not self._is_claim_shared:
+                return
+            self._claims.pop(trial.branch).close()
+        self._is_claim_shared = to_run
+        self.has_joined = to_run and self.state.is_locked(trial.branch.decode())
+        lock = self.state.lock_file(trial.branch.decode(), shared=to_run)
         if lock is None:
             raise OSError(
                 errno.EBUSY, f"trial '{trial.name}' is still running: end its `fusefs run` first"
             )
         self._claims[trial.branch] = lock
-        if pids := self.image.survivors(trial):
+        for link in () if to_run else self.image.links_to(trial):
+            remedy = f"run `{shlex.join(['fusefs', 'unmount', link])}` first"
+            raise OSError(errno.EBUSY, f"trial '{trial.name}' is mounted: {remedy}")
+        if not self.has_joined and (pids := self.image.survivors(trial)):
             from fusefs.host.processes import describe
 
             raise OSError(
@@ -148,12 +165,14 @@ class Trials:
         record = state.load()
         trial = record.named(name) if name else None
         if trial:
-            self.claim(trial)
+            self.claim(trial, to_run=True)
+            if self.has_joined:
+                return self._join(trial, words), False
         self._copy_folder()
         base = new_tree_name("base")
         image.ask(create_snapshot(name=base, branch=None))
         if trial and (newer := self.summarize(trial.base, base)):
-            if self.has_changes(trial):
+            if self.has_work(trial) or image.links_to(trial):
                 self._warn(_staleness(trial, newer, state.hint("trial update", trial.name)))
             else:  # It has nothing to lose by starting again from the folder as it is now.
                 record, trial = record.without(trial), None
@@ -162,14 +181,25 @@ class Trials:
             branch = new_tree_name("trial")
             trial = Trial(name or record.free_name(), branch, base, time.time_ns(), words)
             image.ask(create_branch(name=branch, snapshot=base))
-            self.claim(trial)
+            self.claim(trial, to_run=True)
         state.save(record.with_newest(trial._replace(command=words)))
         if name:
             image.sweep(state.load())
-        if use := state.lock_file(USERS, shared=True):
+        self._get_ready()
+        return trial._replace(command=words), is_new
+
+    def _join(self, trial: Trial, words: list[str]) -> Trial:
+        """The record keeps the first run's command."""
+        if not self.image.live_mount():
+            problem = f"the daemon of trial '{trial.name}' has stopped: end its `fusefs run` first"
+            raise OSError(errno.EBUSY, problem)
+        self._get_ready()
+        return trial._replace(command=words)
+
+    def _get_ready(self) -> None:
+        if use := self.state.lock_file(USERS, shared=True):
             self._use.callback(use.close)
         self._is_about_to_run = True
-        return trial._replace(command=words), is_new
 
     def _copy_folder(self) -> None:
         with closing(Folder(self.state.folder)) as folder:
@@ -192,8 +222,11 @@ class Trials:
         claim, mount = self._claims[trial.branch].descriptor, self.image.live_mount()
         copy, folder = self.image.path_of(trial), self.state.folder
         refusals, earlier = self.image.count_refusals(), self._unfinished(trial)
-        self._note(trial, earlier, "its run was killed, or its disk filled")
-        os.pwrite(claim, b"running", 0)
+        if self.has_joined:  # The note that the other run was killed is not true yet.
+            earlier = {line: why for line, why in earlier.items() if why != _KILLED}
+        self._note(trial, _KILLED)
+        # A longer mark says that two runs have shared the trial, and then neither empties it.
+        os.pwrite(claim, _RUNNING + b"+" * self.has_joined, 0)
         try:
             code, cut_short = command.run(
                 trial.command, copy, folder, trial.name, self._warn, elsewhere=elsewhere
@@ -204,12 +237,13 @@ class Trials:
             if is_whole:
                 # Only running it again to a good end makes up for a command that was cut short.
                 before = earlier.get(shlex.join(trial.command)) if code else None
-                self._note(trial, earlier, cut_short or before)
+                self._note(trial, cut_short or before)
         except command.NotRunError:
-            self._note(trial, earlier, earlier.get(shlex.join(trial.command)))
+            self._note(trial, earlier.get(shlex.join(trial.command)))
             raise
         finally:
-            os.ftruncate(claim, 0)
+            if os.fstat(claim).st_size == len(_RUNNING):
+                os.ftruncate(claim, 0)
             self._is_about_to_run = False
             self._use.close()
         if not is_whole:
@@ -223,8 +257,14 @@ class Trials:
     def _unfinished(self, trial: Trial) -> dict[str, str]:
         return dict(files.read_json(self.state.cut_short_path(trial.branch)) or ())
 
-    def _note(self, trial: Trial, earlier: dict[str, str], reason: str | None) -> None:
-        reasons = (earlier | {shlex.join(trial.command): reason}).items()
+    def _note(self, trial: Trial, reason: str | None) -> None:
+        while not (lock := self.state.lock_file(_NOTES)):
+            time.sleep(_NOTES_PAUSE_SECONDS)
+        with closing(lock):
+            self._write_note(trial, reason)
+
+    def _write_note(self, trial: Trial, reason: str | None) -> None:
+        reasons = (self._unfinished(trial) | {shlex.join(trial.command): reason}).items()
         path = self.state.cut_short_path(trial.branch)
         if unfinished := [(line, why) for line, why in reasons if why]:
             try:
@@ -241,6 +281,19 @@ class Trials:
         line = shlex.join(trial.command)
         reasons = self._unfinished(trial).items()
         return "; ".join(why if it == line else f"in `{it}`, {why}" for it, why in reasons) or None
+
+    def note_end(self, trial: Trial, code: int) -> Trial:
+        """Returns the trial as the record has it."""
+        record, ledger = self.state.load(), Ledger(self.state)
+        ledger.codes[key_of(trial)] = code
+        with suppress(OSError):  # A full disk must not stop what would make room.
+            ledger.save(record)
+        return record.named(trial.name) or trial
+
+    def note_use(self, trial: Trial) -> None:
+        """It may change, so an answer to an earlier question about it is void."""
+        with open(self.state.lock_path(trial.branch.decode()), "ab") as file:
+            os.utime(file.fileno(), ns=(time.time_ns(),) * 2)
 
     def last_run_ns(self, trial: Trial) -> int | None:
         """It changes when the trial is entered again, and is None once the trial is gone."""
@@ -285,6 +338,12 @@ class Trials:
 
     def has_changes(self, trial: Trial) -> bool:
         return self.image.ask(has_changes(trial.base, trial.branch))
+
+    def has_work(self, trial: Trial) -> bool:
+        """Whether it has changes, or had any at one of its steps."""
+        steps = reversed(Ledger(self.state).steps(trial))
+        earlier = (trial._replace(branch=step.snapshot, base=step.base) for step in steps)
+        return self.has_changes(trial) or any(map(self.has_changes, earlier))
 
     def keeper(self, trial: Trial | None) -> "Keeper":
         """For one keep, undo or update of the trial, which is claimed."""

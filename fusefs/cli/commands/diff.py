@@ -12,6 +12,7 @@ from fusefs.cli.arguments import add_target, run_request
 from fusefs.cli.diff_view import add_diff_options, show_diff
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import warn
+from fusefs.cli.pager import paging
 from fusefs.cli.scope import scope_of
 
 LISTING = Listing(Group.HISTORY, 4, "list the paths that changed since a snapshot")
@@ -33,4 +34,5 @@ def run(arguments: argparse.Namespace) -> None:
         warn(f"this compares with the main tree, not with {scope.kind} '{scope.name}': {remedy}")
     elif scope.folder and not arguments.paths:
         warn(f"this compares whole trees, not only {scope.folder}, and paths start at the top")
-    show_diff(arguments, partial(run_request, arguments), arguments.old, arguments.new)
+    with paging():
+        show_diff(arguments, partial(run_request, arguments), arguments.old, arguments.new)

@@ -15,15 +15,16 @@ import os
 import re
 import resource
 import signal
-from contextlib import closing, redirect_stdout, suppress
+from contextlib import closing, suppress
 
-from fusefs.cli import trial_review
+from fusefs.cli import trial_review, trial_steps
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import say, warn
 from fusefs.cli.questions import YES, ask, can_ask
 from fusefs.quoting import printable
 from fusefs.trial import command
 from fusefs.trial.state import Trial
+from fusefs.trial.steps import Steps
 from fusefs.trial.trials import Trials
 
 LISTING = Listing(Group.TRY, 1, "run a command on a private copy of a folder")
@@ -37,7 +38,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "%(prog)s [-C DIR] [--name NAME] [--keep | --discard] [--elsewhere] [-- COMMAND...]"
     )
     trial_review.add_folder(parser)
-    parser.add_argument("--name", type=_name, help="name the trial, or go back into that one")
+    parser.add_argument(
+        "--name", type=_name, help="name the trial, or go into that one, even while it runs"
+    )
+    parser.add_argument(
+        "--from", dest="source", metavar="NAME", help="start from that trial, as it is now"
+    )
+    parser.add_argument(
+        "--snapshot-every",
+        metavar="DURATION",
+        type=_seconds,
+        help="record a step this often if anything changed, as in 30s or 5m",
+    )
     ends = parser.add_mutually_exclusive_group()
     ends.add_argument("--keep", action="store_true", help="keep the changes if COMMAND succeeds")
     ends.add_argument("--discard", action="store_true", help="throw the trial away afterwards")
@@ -57,6 +69,15 @@ def _name(text: str) -> str:
     return text
 
 
+def _seconds(text: str) -> float:
+    from fusefs.fs.records.policy import parse_duration
+
+    try:
+        return parse_duration(text)
+    except OSError:
+        raise argparse.ArgumentTypeError("give a second or more, like 30s, 5m or 1h") from None
+
+
 def run(arguments: argparse.Namespace) -> int:
     given = arguments.words[arguments.words[:1] == ["--"] :]
     words = given or [os.environ.get("SHELL") or "/bin/sh"]
@@ -64,20 +85,27 @@ def run(arguments: argparse.Namespace) -> int:
         if not arguments.elsewhere:
             command.check_namespaces()
         with trials.working(create=True):
-            if arguments.discard and arguments.name:
-                _refuse_to_lose_earlier_work(trials, arguments.name)
-            trial, is_new = trials.begin(arguments.name, words)
+            name, source = _choose(arguments, trials), arguments.source
+            try:
+                trial, is_new = trials.begin(name, words)
+            except BaseException:
+                if source is not None and name:
+                    trials.discard(trials.state.find(name))
+                raise
+        if trials.has_joined:
+            warn(f"joining trial '{trial.name}', which is running")
         if arguments.elsewhere:
             warn(f"running elsewhere: absolute paths reach the real {trials.state.folder}")
         if not given and can_ask():
             warn(f"this shell is in trial '{trial.name}': exit it to review the changes")
         try:
-            code = trials.run_in(trial, elsewhere=arguments.elsewhere)
+            with trial_steps.serving(trials, trial, arguments.snapshot_every):
+                code = trials.run_in(trial, elsewhere=arguments.elsewhere)
         except OSError as error:
             with trials.working():
                 if not isinstance(error, command.NotRunError):
                     raise
-                if is_new:
+                if is_new or source is not None:
                     trials.discard(trial)
             warn(str(error.strerror))
             return error.code
@@ -89,19 +117,36 @@ def run(arguments: argparse.Namespace) -> int:
     return _die_of(-code) if code < 0 else code
 
 
-def _refuse_to_lose_earlier_work(trials: Trials, name: str) -> None:
-    trial = trials.state.load().named(name)
-    if trial and trials.has_changes(trial):
+def _choose(arguments: argparse.Namespace, trials: Trials) -> str | None:
+    """The name to begin with. For --from, that trial is made here."""
+    name: str | None = arguments.name
+    if arguments.source is not None:
+        return Steps(trials, trials.state.find(arguments.source)).start_another(name).name
+    trial = trials.state.load().named(name) if name else None
+    if trial and (arguments.keep or arguments.discard) and trials.is_running(trial):
+        remedy = "to join it, leave out --keep and --discard"
+        raise OSError(errno.EBUSY, f"trial '{name}' is still running: {remedy}")
+    if trial and arguments.discard and trials.has_work(trial):
         raise OSError(
             errno.EEXIST,
             f"--discard would also lose the earlier changes in trial '{name}': leave it out, "
-            f"and when you are done run `{trials.state.hint('trial discard', name)}`",
+            f"and when you are done run `{trials.state.hint('trial discard', trial.name)}`",
         )
+    return name
 
 
 def _conclude(arguments: argparse.Namespace, trials: Trials, trial: Trial, code: int) -> int:
     """Return the code to exit with."""
     with trials.working():
+        if not arguments.discard:
+            trial = trials.note_end(trial, code)
+        try:
+            trials.claim(trial)
+        except OSError as error:
+            if error.errno != errno.EBUSY:
+                raise
+            warn(f"nothing was kept or discarded, since {error.strerror}")
+            return code or int(arguments.keep or arguments.discard)
         if arguments.discard:
             trials.discard(trial)
             return code
@@ -119,7 +164,7 @@ def _conclude(arguments: argparse.Namespace, trials: Trials, trial: Trial, code:
             warn(f"{verdict}, since {cut_short}")
         if not has_changes:
             warn("the command changed nothing in the folder")
-            if not arguments.name:
+            if not (arguments.name or trials.has_work(trial)):
                 trials.discard(trial)
                 return status
         reviewed_ns = trials.last_run_ns(trial)
@@ -151,18 +196,15 @@ def _ask(trials: Trials, trial: Trial, reviewed_ns: int | None) -> None:
             if answer in YES:
                 return _keep(trials, trial)
             if answer in ("n", "no"):
-                return trials.discard(trial)
+                return trial_review.discard(trials, trial)
         if answer in ("d", "diff"):
             _show_patch(trials, trial)
 
 
 def _show_patch(trials: Trials, trial: Trial) -> None:
-    from fusefs.cli.diff_view import add_diff_options, show_diff
+    from fusefs.cli import trial_diff
 
-    parser = argparse.ArgumentParser()
-    add_diff_options(parser)
-    with open(2, "w", closefd=False) as terminal, redirect_stdout(terminal):
-        show_diff(parser.parse_args(["--patch"]), trials.read, trial.base, trial.branch)
+    trial_diff.show_patch(trials, trial)
 
 
 def _keep(trials: Trials, trial: Trial) -> None:

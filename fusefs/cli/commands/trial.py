@@ -1,22 +1,21 @@
 """Review, keep or discard what `fusefs run` did to its copy of a folder.
 
-NAME defaults to the trial that was run last. Paths start at the top of the folder.
+NAME defaults to the trial that was run last, or inside a trial to that one. There, only snapshot,
+log, rollback and diff work. Paths start at the top of the folder.
 """
 
 import argparse
 import errno
 import os
-import shlex
 from contextlib import closing
 
-from fusefs.cli import trial_review
-from fusefs.cli.arguments import add_json, add_repeated
-from fusefs.cli.diff_view import add_diff_options, show_diff
+from fusefs.cli import trial_diff, trial_review, trial_steps
+from fusefs.cli.arguments import add_excludes, add_json, add_repeated
 from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import counted, local_time, print_json, warn
+from fusefs.cli.output import counted, warn
 from fusefs.cli.questions import YES, ask, can_ask
-from fusefs.quoting import printable
-from fusefs.sizes import format_size
+from fusefs.trial import discarding
+from fusefs.trial.ledger import Ledger
 from fusefs.trial.trials import Trials
 
 LISTING = Listing(Group.TRY, 2, "review, keep or discard what `run` did")
@@ -33,14 +32,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             added.add_argument("name", metavar="NAME", nargs="?", help="default: the newest trial")
         return added
 
-    add_json(add("list", "list the folder's trials, newest last, and the space they take"))
+    listed = add("list", "list the folder's trials, newest last, and the space they take")
+    listed.add_argument("--all", action="store_true", help="with those lately discarded")
+    add_json(listed)
     diff = add("diff", "list the paths that a trial changed, or compare two", named=True)
     diff.add_argument("other", metavar="OTHER", nargs="?", help="show how this differs from NAME")
-    add_diff_options(diff)
+    trial_diff.add_options(diff)
     keep = add("keep", "apply a trial's changes to the folder: all, or none", named=True)
     add_repeated(
         keep, "--path", "PATH", "only this file or folder, and leave the rest in the trial"
     )
+    add_excludes(keep)
+    keep.add_argument("-i", "--interactive", action="store_true", help="ask about each file")
     keep.add_argument(
         "--merge", action="store_true", help="merge what the folder changed too, down to lines"
     )
@@ -50,7 +53,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--as-branch", metavar="GITBRANCH", help="make a git branch of it, and change no file"
     )
     add_json(add("update", "bring the folder's later changes into a trial", named=True))
-    add("discard", "throw a trial away", named=True)
+    add("discard", "throw a trial away", named=True).add_argument(
+        "--now", action="store_true", help="free its space at once, and that of all discarded ones"
+    )
+    add("recover", "bring back a trial that was lately discarded", named=True)
+    add("snapshot", "record a step of a trial, and print its label", named=True).add_argument(
+        "--label", type=trial_steps.label, help="default: the next number"
+    )
+    add_json(add("log", "list a trial's steps, newest last", named=True))
+    add("rollback", "return a trial to a step, and keep its state as one", named=True).add_argument(
+        "--to", metavar="LABEL", required=True, help="a step, or `start`"
+    )
+    mount = add("mount", "show a trial at another path, until `fusefs unmount DIR`")
+    mount.add_argument("name", metavar="NAME")
+    mount.add_argument("place", metavar="DIR", help="an empty or new folder")
     undo = add("undo", "take back the last keep, and bring its trial back; again, the one before")
     clean = add("clean", "remove all that is stored for the folder")
     for action, summary in (
@@ -72,20 +88,28 @@ def run(arguments: argparse.Namespace) -> None:
         trials = trial_review.trials_of(arguments, may_be_gone=True)
     with closing(trials):
         if action == "diff":
-            with trials.working():
-                trial = trials.state.find(arguments.name)
-                other = None if arguments.other is None else trials.state.find(arguments.other)
-            trees = (trial.branch, other.branch) if other else (trial.base, trial.branch)
-            return show_diff(arguments, trials.read, *trees)
+            return trial_diff.run(arguments, trials)
+        if action == "keep" and (arguments.interactive or arguments.excludes):
+            from fusefs.cli import trial_choosing
+
+            return trial_choosing.run(arguments, trials)
         if action == "clean":
             return _clean(arguments, trials)
         with trials.working():
             if action == "list":
-                _list(arguments, trials)
+                from fusefs.cli import trial_list
+
+                trial_list.run(arguments, trials)
             elif action == "discard":
-                trial = trials.state.find(arguments.name)
-                trials.discard(trial)
-                warn(f"discarded trial '{trial.name}'")
+                _discard(arguments, trials)
+            elif action == "recover":
+                warn(f"trial '{discarding.recover(trials, arguments.name).name}' is back")
+            elif action == "mount":
+                from fusefs.trial import showing
+
+                showing.show(trials, trials.state.find(arguments.name), arguments.place)
+            elif action in ("snapshot", "log", "rollback"):
+                trial_steps.run(arguments, trials)
             else:
                 from fusefs.cli import trial_keeping
 
@@ -93,37 +117,17 @@ def run(arguments: argparse.Namespace) -> None:
     return None
 
 
-def _list(arguments: argparse.Namespace, trials: Trials) -> None:
-    state = trials.state
-    record, size_bytes = state.load(), state.size_bytes()
-    rows = []
-    for trial in record.trials:
-        created = local_time(trial.created_ns)
-        is_running = trials.is_running(trial)
-        rows.append(
-            {
-                "name": trial.name,
-                "created": created,
-                "created_ns": trial.created_ns,
-                "command": trial.command,
-                "running": is_running,
-                "state_bytes": size_bytes,
-            }
-        )
-        if not arguments.json:
-            status = "running" if is_running else "waiting"
-            print(trial.name, created, status, printable(shlex.join(trial.command)), sep="\t")
-    if arguments.json:
-        print_json(rows)
-        return
-    if size_bytes:
-        undo = f", with {counted(len(record.keeps), 'keep')} to undo" if record.keeps else ""
-        print(f"{format_size(size_bytes)} is stored for this folder{undo}")
-    for path, mark, other_bytes in state.others():
-        gone = "" if mark.is_in_place() else ", which is gone"
-        if gone and os.path.isdir(mark.path):
-            gone += f": reach it with -C {shlex.quote(path)}"
-        print(printable(f"{format_size(other_bytes)} is stored for {mark.path}{gone}"))
+def _discard(arguments: argparse.Namespace, trials: Trials) -> None:
+    if not arguments.now:
+        return trial_review.discard(trials, trials.state.find(arguments.name))
+    record = trials.state.load()
+    lately = {it.trial.name for it in Ledger(trials.state).discarded(record)}
+    name = arguments.name
+    if not (name in lately and not record.named(name)):
+        trials.discard(trial := trials.state.find(name))
+        name = trial.name
+    discarding.empty(trials)
+    return warn(f"discarded trial '{name}' for good")
 
 
 def _clean(arguments: argparse.Namespace, trials: Trials) -> None:

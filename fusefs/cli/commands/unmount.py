@@ -1,9 +1,10 @@
 """Unmount, and return once everything is durable and the image is unlocked.
 
-This also clears a mount whose daemon was killed.
+This also clears a mount whose daemon was killed, and takes back a `fusefs trial mount`.
 """
 
 import argparse
+import os
 
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import warn
@@ -22,5 +23,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     with naming(arguments.folder):
+        link = arguments.folder.rstrip("/")
+        if os.path.islink(link) and "/mount/.branches/trial." in os.readlink(link):
+            from fusefs.cli.trial_review import unmount_trial
+
+            unmount_trial(link)
+            return
         for line in unmount(arguments.folder, force=arguments.force):
             warn(line)

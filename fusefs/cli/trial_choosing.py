@@ -1,0 +1,153 @@
+"""`trial keep -i` and `--exclude`: choosing the paths to keep. The rest stays in the trial."""
+
+import argparse
+import errno
+import stat
+from collections import defaultdict
+from typing import NamedTuple
+
+from fusefs.cli import trial_diff, trial_keeping
+from fusefs.cli.diff_view import changes_of
+from fusefs.cli.output import counted
+from fusefs.cli.parser import UsageError
+from fusefs.cli.questions import YES, ask, can_ask
+from fusefs.fs.history.review import ChangeFacts
+from fusefs.fs.history.selection import Excludes, folders_above
+from fusefs.fs.tree import repositories
+from fusefs.quoting import quote_path
+from fusefs.transfer.mirror import units
+from fusefs.trial.keeping import Options
+from fusefs.trial.state import Trial
+from fusefs.trial.trials import Trials
+
+_LEAST_FOLDED = 10
+_ANSWERS = "[y]es, [n]o, [d]iff, [a]ll the rest, n[o]ne of the rest, [q]uit"
+
+
+class _Item(NamedTuple):
+    """Changes that are kept or left together: one file's, a database's or a repository's."""
+
+    top: bytes
+    changes: list[ChangeFacts]
+
+    @property
+    def paths(self) -> list[bytes]:
+        ends = (end for it in self.changes for end in (it["path"], it["old_path"]) if end)
+        return list(dict.fromkeys(ends))
+
+    @property
+    def is_folder(self) -> bool:
+        is_repository = bool(repositories.repository_of(self.top))
+        return not is_repository and all(map(_is_folder, self.changes))
+
+
+def run(arguments: argparse.Namespace, trials: Trials) -> None:
+    if arguments.as_branch is not None:
+        raise UsageError("--as-branch takes all of a trial: give it no other option")
+    if arguments.interactive and not can_ask():
+        raise OSError(errno.ENOTTY, "-i asks on a terminal: choose with --path or --exclude")
+    with trials.working():
+        trial = trials.state.find(arguments.name)
+        if not arguments.dry_run:
+            trials.claim(trial)
+        seen_ns = trials.last_run_ns(trial)
+        every = changes_of(trials.image.ask, trial.base, trial.branch)
+        tops = [trials.keeper(None).from_top(path) or b"." for path in arguments.paths]
+        offered = changes_of(trials.image.ask, trial.base, trial.branch, tops) if tops else every
+    items = _items(offered)
+    if arguments.excludes:
+        excludes = Excludes(arguments.excludes)
+        items = [it for it in items if not _is_excluded(it, excludes)]
+    if arguments.interactive:
+        items = _ask_about(items, trials, trial)
+    paths, left = _paths_for(items, _items(every))
+    if left and not paths:
+        raise OSError(errno.ECANCELED, f"nothing was chosen, so all stays in trial '{trial.name}'")
+    options = Options(paths, arguments.force, arguments.merge, arguments.dry_run, left=left)
+    with trials.working():
+        if trials.last_run_ns(trial) != seen_ns:
+            problem = f"another command has used trial '{trial.name}' meanwhile: choose again"
+            raise OSError(errno.EBUSY, problem)
+        trial_keeping.keep(trials, trial, options, as_json=arguments.json)
+
+
+def _items(changes: list[ChangeFacts]) -> list[_Item]:
+    grouped: defaultdict[bytes, list[ChangeFacts]] = defaultdict(list)
+    for change in changes:
+        grouped[units.top_of(change["path"])].append(change)
+    return sorted((_Item(*it) for it in grouped.items()), key=lambda it: it.top.split(b"/"))
+
+
+def _is_excluded(item: _Item, excludes: Excludes) -> bool:
+    """A pattern such as logs/ is not meant for a repository's own files."""
+    if repositories.repository_of(item.top):
+        return excludes.leaves_out(item.top, True)
+    return any(excludes.leaves_out(path, item.is_folder) for path in item.paths if path != b".")
+
+
+def _paths_for(chosen: list[_Item], every: list[_Item]) -> tuple[list[bytes], list[bytes]]:
+    """The paths to keep, each with all below it, and those to leave. No path means all."""
+    tops = {it.top for it in chosen}
+    left = {path for it in every if it.top not in tops for path in it.paths}
+    if not left:
+        return [], []
+    above = {b".", *(folder for path in left for folder in folders_above(path))}
+    paths = {
+        path
+        for it in chosen
+        for path in ([it.top] if repositories.repository_of(it.top) else it.paths)
+        if path not in above
+    }
+    outermost = [path for path in paths if paths.isdisjoint(folders_above(path))]
+    return sorted(outermost), sorted(left)
+
+
+def _ask_about(items: list[_Item], trials: Trials, trial: Trial) -> list[_Item]:
+    """A new or deleted folder of many files is one question, unless the user splits it."""
+    chosen: list[_Item] = []
+    at, splits = 0, False
+    while at < len(items):
+        item, end = items[at], at + 1
+        status = item.changes[0]["status"] if len(item.changes) == 1 else "M"
+        while item.is_folder and end < len(items) and items[end].top.startswith(item.top + b"/"):
+            end += 1
+        is_whole = status in "AD" and all(
+            it["status"] == status for each in items[at:end] for it in each.changes
+        )
+        if (
+            end > at + 1
+            and status in "AD"
+            and (splits or not is_whole or end - at <= _LEAST_FOLDED)
+        ):
+            chosen.append(item)  # It is kept only as far as what is in it is.
+            at, splits = at + 1, False
+            continue
+        group = items[at:end] if is_whole else [item]
+        offer = ", [s]plit" * (len(group) > 1)
+        answer = ask(
+            f"{_line(group, status)}\nKeep it? {_ANSWERS}{offer}", takes_typed_ahead=at > 0
+        )
+        if answer in (None, "q", "quit"):
+            raise OSError(errno.ECANCELED, "nothing was kept")
+        if answer in ("a", "all", "o", "none"):
+            return chosen + items[at:] * (answer[0] == "a")
+        if answer in (*YES, "n", "no"):
+            chosen += group * (answer in YES)
+            at += len(group)
+        elif answer in ("d", "diff"):
+            trial_diff.show_patch(trials, trial, [item.changes[0]["path"], *item.paths[1:]])
+        splits = answer in ("s", "split") and len(group) > 1
+    return chosen
+
+
+def _line(group: list[_Item], status: str) -> str:
+    changes = [change for item in group for change in item.changes]
+    if len(changes) == 1:
+        return "\t".join([status, *map(quote_path, reversed(group[0].paths))])
+    files = [it["status"] for it in changes if not _is_folder(it)]
+    deleted = f", {files.count('D'):,} deleted" * (status != "D" and "D" in files)
+    return f"{status}\t{quote_path(group[0].top)}  ({counted(len(files), 'file')}{deleted})"
+
+
+def _is_folder(change: ChangeFacts) -> bool:
+    return stat.S_ISDIR(change["new_mode"] or change["old_mode"] or 0)
