@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 __all__ = [
+    "FOREIGN",
     "IMPATIENCE",
     "NO_PAGE",
     "PLAIN",
@@ -18,7 +19,10 @@ __all__ = [
     "Buffer",
     "DataBlocks",
     "Feature",
+    "Filler",
     "FillingCache",
+    "ForeignBlocks",
+    "MasterKey",
     "MemoryPageIO",
     "PageIO",
     "PageId",
@@ -42,9 +46,12 @@ __all__ = [
 
 if TYPE_CHECKING:
     from fusefs.storage.dedup import BlockWriter
+    from fusefs.storage.file_block.cipher import MasterKey
     from fusefs.storage.file_block.header import Feature, Settings
     from fusefs.storage.file_block.storing import Storing
-    from fusefs.storage.page_id import NO_PAGE, PageId
+    from fusefs.storage.filling import Filler
+    from fusefs.storage.foreign import ForeignBlocks
+    from fusefs.storage.page_id import FOREIGN, NO_PAGE, PageId
     from fusefs.storage.pages.backends.memory import MemoryPageIO
     from fusefs.storage.pages.disk_cache import FillingCache
     from fusefs.storage.pages.page_io import Buffer, PageIO
@@ -71,6 +78,10 @@ else:
         "DataBlocks": "trees.data_blocks",
         "MemoryPageIO": "pages.backends.memory",
         "NO_PAGE": "page_id",
+        "FOREIGN": "page_id",
+        "Filler": "filling",
+        "ForeignBlocks": "foreign",
+        "MasterKey": "file_block.cipher",
         "PLAIN": "trees.tree_node",
         "PageIO": "pages.page_io",
         "PageId": "page_id",

@@ -72,6 +72,13 @@ class DamageError(_Failure):
         super().__init__(errno.EIO, message)
 
 
+class OriginError(_Failure):
+    """A fork cannot read its origin. That is no damage to the fork, and nothing must mend it."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(errno.EIO, message)
+
+
 def no_space() -> OSError:
     return OSError(
         errno.ENOSPC,

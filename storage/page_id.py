@@ -9,6 +9,9 @@ GENERATION_LIMIT: Final = 1 << (64 - KEY_BITS)
 # Keys below this name the space maps' own pages, and always have generation 0.
 FIRST_DATA_KEY: Final = 1 << 24
 
+# In a fork, a PageId with this bit of its key set names a block of the origin. It has no count.
+FOREIGN: Final = 1 << (KEY_BITS - 1)
+
 NO_PAGE: Final = 0
 
 PageId = int

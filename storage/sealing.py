@@ -1,8 +1,13 @@
-"""The store's compression, encryption and passphrases, for streams and for `passwd`."""
+"""The store's compression, encryption, passphrases and header, for whoever has no store open."""
 
 from fusefs.storage.file_block.cipher import Cipher, KdfCost, unwrap_key, wrap_key
 from fusefs.storage.file_block.codec import Codec, Domain
-from fusefs.storage.file_block.header import change_passphrase, decode_sender, describe_sender
+from fusefs.storage.file_block.header import (
+    change_passphrase,
+    decode_sender,
+    describe_sender,
+    was_forked,
+)
 
 __all__ = [
     "Cipher",
@@ -13,5 +18,6 @@ __all__ = [
     "decode_sender",
     "describe_sender",
     "unwrap_key",
+    "was_forked",
     "wrap_key",
 ]

@@ -2,24 +2,25 @@
 
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from fusefs.storage.counts.page_allocator import ONE_OWNER
 from fusefs.storage.dedup import BlockWriter
 from fusefs.storage.file_block.entry import Encoded, Entry
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.file_block.free_pool import DEFAULT_BUCKETS
-from fusefs.storage.file_block.header import Header, Settings, features_for
+from fusefs.storage.file_block.header import Feature, Header, Settings, features_for
 from fusefs.storage.file_block.reader import is_plausible
 from fusefs.storage.file_block.storing import Storing
 from fusefs.storage.guests import Guests
 from fusefs.storage.layers import Layers
-from fusefs.storage.page_id import PageId, describe
+from fusefs.storage.page_id import FOREIGN, PageId, describe
 from fusefs.storage.pages.backends.file import FilePageIO
 from fusefs.storage.pages.block_cache import BlockCache
 from fusefs.storage.pages.page_cache import PageCache
-from fusefs.storage.pages.page_io import PAGE_SIZE, PageIO, pages_for
+from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, PageIO, pages_for
 from fusefs.storage.pages.syncs import Sync
 from fusefs.storage.progress import Progress
 from fusefs.storage.space.merger import Merger
@@ -27,7 +28,9 @@ from fusefs.storage.space.reclaimer import cap_pages_for
 from fusefs.storage.space.rewriter import Rewriter
 from fusefs.storage.transactions.transaction import Client, Transaction
 from fusefs.storage.trees.btree import BTree
+from fusefs.storage.trees.data_blocks import ForeignData
 from fusefs.storage.trees.sparse_bitmap import SparseBitmap
+from fusefs.storage.trees.tree_node import TreeNode
 
 _NODES_PER_STEP = 64
 
@@ -37,6 +40,10 @@ class Rewritten(NamedTuple):
     merged: int  # Links that now lead to an equal block.
     damaged: int  # Blocks that could not be read.
     was_held_up: bool  # Whether a reader kept equal blocks from being merged.
+
+
+class Foreign(ForeignData, Protocol):
+    def node(self, page_id: PageId) -> TreeNode: ...
 
 
 def open_cache(io: PageIO, cache_bytes: int) -> BlockCache:
@@ -61,7 +68,6 @@ class Store:
         self.latch = blocks.latch
         self.space = self.layers.space
         self.guests = Guests(self.layers.manager)
-        self.read_block = blocks.read_data
         self.data_blocks = self.layers.data_blocks
 
     @classmethod
@@ -115,6 +121,33 @@ class Store:
     def storing(self) -> Storing:
         return self.layers.blocks.storing
 
+    @property
+    def was_forked(self) -> bool:
+        return bool(self.header.features & Feature.FORK)
+
+    def become_fork(self) -> None:
+        """Let a new store hold foreign links. Its first checkpoint writes the header."""
+        features = self.header.features | Feature.FORK.value
+        self.layers.blocks.header = replace(self.header, features=features)
+        self.layers.nodes.foreign_mask = FOREIGN
+
+    def rest_on(self, foreign: Foreign | None) -> None:
+        self.layers.nodes.load_foreign = foreign.node if foreign else None
+        self.data_blocks.foreign = foreign
+
+    @property
+    def master_key(self) -> bytes:
+        cipher = self.layers.blocks.codec.cipher
+        return cipher.master_key if cipher else b""
+
+    def read_block(self, page_id: PageId) -> Buffer:
+        if self.is_foreign(page_id) and self.data_blocks.foreign:
+            return self.data_blocks.foreign.read(page_id)
+        return self.layers.blocks.read_data(page_id)
+
+    def is_foreign(self, page_id: PageId) -> bool:
+        return bool(page_id & self.layers.nodes.foreign_mask)
+
     def needs_far_pages(self, storing: Storing) -> bool:
         """Whether `space.take_far_pages` must succeed before a change to this."""
         return storing.copies > 1 and not self.layers.blocks.has_far_pages
@@ -138,6 +171,10 @@ class Store:
 
     def prefetch(self, page_ids: Iterable[PageId], *, is_guess: bool) -> None:
         """Start to fetch blocks side by side, if the image is slow to read."""
+        if foreign := self.data_blocks.foreign:
+            page_ids = list(page_ids)
+            if wanted := list(filter(self.is_foreign, page_ids)):
+                foreign.prefetch(wanted, is_guess=is_guess)
         if slow := self.io._as_slow:
             runs = [
                 (entry.offset // PAGE_SIZE, pages_for(entry.offset + entry.stored_bytes))
@@ -153,10 +190,14 @@ class Store:
         return bitmap.members(self.layers.nodes, self.layers.manager.roots)
 
     def has_several_links(self, page_id: PageId) -> bool:
-        return self.layers.manager.allocator.ref_count(page_id) > ONE_OWNER
+        """A foreign block may have."""
+        count = self.layers.manager.allocator.ref_count(page_id)
+        return count > ONE_OWNER or self.is_foreign(page_id)
 
     def without_links(self, page_id: PageId, count: int) -> tuple[int, int, list[PageId]]:
         """The links that a block would have left. If none, also its bytes and its own links."""
+        if self.is_foreign(page_id):
+            return 1, 0, []
         left = self.layers.manager.allocator.ref_count(page_id) - ONE_OWNER + 1 - count
         if left:
             return left, 0, []
@@ -166,6 +207,10 @@ class Store:
             return 0, 2 * node.size_bytes if node else 0, links
         size_bytes = len(found.stored) if isinstance(found, Encoded) else found.stored_bytes
         return 0, size_bytes * (1 + found.mirrored), links
+
+    @property
+    def has_paused_readers(self) -> bool:
+        return bool(self.layers.nodes.readers)
 
     @contextmanager
     def guard(self, root: PageId) -> Iterator[None]:

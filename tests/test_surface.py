@@ -31,7 +31,7 @@ NAMES = """open Volume Path Change ImageError ImageBusyError PassphraseError Dam
     PageIO MemoryPageIO Version mounted ConflictError"""
 
 OPEN = """open(image, *, create=False, readonly=False, passphrase=None, size=None, compress=True,
-    dedup=False, cache=...)"""
+    dedup=False, cache=..., origin=None)"""
 
 MOUNTED = """mounted(image, *, dir=None, create=False, readonly=False, branch=None, snapshot=None,
     passphrase=None)"""
@@ -134,6 +134,8 @@ COMMANDS = {
     "branch merge TARGET NAME": ["--into B", "--ours", "--theirs", *MERGE_FLAGS],
     "branch update TARGET NAME": [*MERGE_FLAGS],
     "branch list TARGET": ["--json", "--sizes", PASSFILE],
+    "fork create ORIGIN IMAGE": ["--from SNAPSHOT", "--name NAME", PASSFILE],
+    "fork fill TARGET": [PASSFILE],
     "rollback TARGET SNAPSHOT": ["--branch B", "-y", "--yes", PASSFILE],
     "diff TARGET FROM": ["TO", *DIFF_FLAGS, PASSFILE],
     "clone SOURCE DEST": ["--image IMAGE", PASSFILE],
@@ -175,10 +177,17 @@ COMMANDS = {
     "completion zsh": [],
 }
 
+# Whatever opens an image's files takes a fork's origin.
+for _line, _endings in COMMANDS.items():
+    if PASSFILE in _endings and not _line.startswith(
+        ("mkfs", "passwd", "fork create", "fork list", "fork delete")
+    ):
+        _endings.append("--origin ORIGIN")
+
 MOUNT_OPTIONS = """
     ro allow_other allow_root cache=64M commit=0.5 snapshot=NAME branch=NAME passfile=FILE log=FILE
     nopoll suid dev noexec sync dirsync auto_unmount nofront remount uid=1 gid=1 slowdisk noslowdisk
-    cache_dir=DIR cache_dir=DIR,cache_dir_size=1G ro,follow=2
+    cache_dir=DIR cache_dir=DIR,cache_dir_size=1G ro,follow=2 origin=ORIGIN
 """
 # These restate a default, or are mount(8)'s own business.
 ACCEPTED_MOUNT_OPTIONS = """

@@ -15,7 +15,7 @@ from fusefs.quoting import printable
 from fusefs.sizes import parse_size
 
 # Arguments with these names complete as paths.
-FILE_METAVARS = frozenset({"IMAGE", "TARGET", "FILE", "SOURCE", "DEST"})
+FILE_METAVARS = frozenset({"IMAGE", "TARGET", "FILE", "SOURCE", "DEST", "ORIGIN"})
 FOLDER_METAVARS = frozenset({"DIR"})
 
 
@@ -27,6 +27,13 @@ def add_image(parser: argparse.ArgumentParser) -> None:
 def add_target(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("target", metavar="TARGET", help="an image, mounted or not, or its mount")
     add_passfile(parser)
+    add_origin(parser)
+
+
+def add_origin(parser: argparse.ArgumentParser, dest: str = "given_origin") -> None:
+    parser.add_argument(
+        "--origin", dest=dest, metavar="ORIGIN", help="for a fork: where its origin is now"
+    )
 
 
 def add_passfile(parser: argparse.ArgumentParser) -> None:

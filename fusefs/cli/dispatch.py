@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from fusefs import compiled
+from fusefs import compiled, origins
 from fusefs.cli.arguments import check_standard_input, warn_of_unused_passphrases
 from fusefs.cli.command_list import NAMES, build_parser, module_of
 from fusefs.cli.listing import Group, Listing
@@ -65,7 +65,10 @@ def run(argv: Sequence[str]) -> int:
             listing = module_of(words[0]).LISTING
         arguments = build_parser(words[:1]).parse_args(words)
         check_standard_input(arguments, words[0])
-        code: int | None = arguments.run(arguments)
+        with origins.giving(getattr(arguments, "given_origin", None)):
+            code: int | None = arguments.run(arguments)
+            if origins.Given.location is not None and not origins.Given.is_used:
+                warn(origins.UNUSED)
         flush_standard_output()
         warn_of_unused_passphrases(arguments)
         return code

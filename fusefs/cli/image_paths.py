@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from fusefs.cli.arguments import add_passfile
+from fusefs.cli.arguments import add_origin, add_passfile
 from fusefs.control.target import refuse_covered
 from fusefs.host import mount_table
 from fusefs.host.paths import nearest
@@ -20,6 +20,7 @@ def add_image_option(parser: argparse.ArgumentParser, what: str = "PATH is a pat
         help=f"{what} inside this image, which need not be mounted",
     )
     add_passfile(parser)
+    add_origin(parser)
 
 
 @contextmanager

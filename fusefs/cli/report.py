@@ -21,6 +21,8 @@ def print_report(subject: str, report: "ReportFacts", *, as_json: bool) -> int:
     else:
         for problem in problems:
             print(printable(_describe(problem)))
+        for note in report.get("notes", ()):
+            print(printable(f"{subject}: {note}"))
         counts = f"{counted(report['files'], 'file')}, {counted(report['blocks'], 'block')}"
         print(printable(f"{subject}: {counts}: {_verdict(problems)}"))
     return DAMAGED if remaining else REPAIRED if problems else CLEAN

@@ -4,6 +4,7 @@ import errno
 import os
 from collections.abc import Callable, Sequence
 
+from fusefs import origins
 from fusefs.commands.command import Access, Request
 from fusefs.control.socket import client
 from fusefs.control.socket.client import Daemon
@@ -38,6 +39,8 @@ def steps(
     with naming(target):
         if not request.command.needs.about_image:
             refuse_covered(target)
+        if origins.Given.location and not origins.Given.is_used:
+            _tell_of_origin(target, origins.Given.location)
         daemon = find_daemon(target)
         if daemon is None:
             return (yield from _run_here(target, request, passphrase, files))
@@ -62,6 +65,15 @@ def find_daemon(target: str) -> Daemon | None:
         daemon.close()
         return None
     return daemon
+
+
+def _tell_of_origin(target: str, location: str) -> None:
+    from fusefs.commands.forks import name_origin
+
+    if daemon := find_daemon(target):
+        with daemon:
+            request = name_origin(os.fsencode(origins.absolute(location)))
+            origins.Given.is_used = finish(daemon.steps(request, ()))
 
 
 def refuse_covered(path: str) -> None:

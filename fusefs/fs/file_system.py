@@ -4,7 +4,7 @@ import errno
 import os
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from typing import Any, Final, Self
 
@@ -12,6 +12,7 @@ from fusefs.fs import savepoints
 from fusefs.fs.batch.batch import Batch
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.origin import Origin, open_origin
 from fusefs.fs.posix import orphans
 from fusefs.fs.records.catalog import Catalog, Kind, TreeRecord, make_empty_tree
 from fusefs.fs.records.inode import now_ns
@@ -50,10 +51,14 @@ _NO_MAIN_TREE: Final = "the image has lost its main tree: run `fusefs fsck -y` o
 
 
 class FileSystem:
-    def __init__(self, store: Store, cache_bytes: int = DEFAULT_CACHE_BYTES) -> None:
+    def __init__(
+        self, store: Store, cache_bytes: int = DEFAULT_CACHE_BYTES, origin: str | None = None
+    ) -> None:
+        """`origin` is where the user says that a fork's origin is."""
         self.store = store
         self.cache_bytes = cache_bytes
         self.batch = Batch(store, cache_bytes)
+        self.origin: Origin | None = open_origin(store, cache_bytes, origin)
         self._trees: dict[tuple[Kind, bytes], FileTree] = {}
         self._transactions: list[object] = []  # A token for each open one, outermost first.
         self.settings_count = 0  # It rises with each change of the settings.
@@ -77,13 +82,14 @@ class FileSystem:
         passphrase: str | None = None,
         max_bytes: int | None = None,
         cache_bytes: int = DEFAULT_CACHE_BYTES,
+        first_state: Callable[[Store], None] | None = None,
     ) -> Self:
-        """Make an empty image, over whatever `io` holds."""
+        """Make an image, over whatever `io` holds. It is empty, unless it has a `first_state`."""
         with _closing_on_failure(io):
             store = Store.create(
                 io, cache_bytes, settings, passphrase, max_bytes=max_bytes, buckets=_BUCKETS
             )
-            _make_main_tree(store)
+            (first_state or _make_main_tree)(store)
             store.checkpoint()
             return cls(store, cache_bytes)
 
@@ -94,9 +100,11 @@ class FileSystem:
         *,
         passphrase: Callable[[], str] | None = None,
         cache_bytes: int = DEFAULT_CACHE_BYTES,
+        origin: str | None = None,
     ) -> Self:
         with _closing_on_failure(io):
-            return cls(Store.open(io, cache_bytes, passphrase, buckets=_BUCKETS), cache_bytes)
+            store = Store.open(io, cache_bytes, passphrase, buckets=_BUCKETS)
+            return cls(store, cache_bytes, origin)
 
     def __enter__(self) -> Self:
         return self
@@ -354,6 +362,7 @@ class FileSystem:
             **self.settings(),
             "dedup": self.store.storing.dedup,
             "copies": self.store.storing.copies,
+            **({"origin": self.origin.describe()} if self.origin else {}),
             "failure": self.failure,
             "cache_bytes": self.cache_bytes,
             "layers": self.store.statistics(),
@@ -368,7 +377,9 @@ class FileSystem:
         if self._closed:
             return
         self._closed = True
-        with closing(self.store):
+        with closing(self.store), ExitStack() as last:
+            if self.origin:
+                last.callback(self.origin.release)
             self.checkpoint()
             if self.writable:
                 with suppress(OSError):  # Everything is durable, and this only returns space.

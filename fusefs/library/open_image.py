@@ -45,6 +45,8 @@ class OpenImage:
         """In the child, which must neither write to its parent's image nor keep it locked."""
         if not (fs := self.fs):
             return
+        if fs.origin:
+            fs.origin.disown()
         if self.is_writable:
             fs.store.latch.trip("the image belongs to the parent process")
         else:

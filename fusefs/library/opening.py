@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 
+from fusefs import origins
 from fusefs.file_kinds import explain_foreign
 from fusefs.fs import file_system as core
 from fusefs.library import workers
@@ -28,12 +29,13 @@ def open(
     compress: bool = True,
     dedup: bool = False,
     cache: int | str = core.DEFAULT_CACHE_BYTES,
+    origin: str | os.PathLike[str] | None = None,
 ) -> Volume:
     """Open a file, a device, s3://bucket/prefix or a PageIO, for one writer or many readers.
 
     `create` makes a missing or empty image, with `size` as its cap, `compress` and `dedup`, and
     encrypted if there is a `passphrase`. An image that exists keeps its own settings, with a
-    warning if others were asked for.
+    warning if others were asked for. `origin` says where a fork's origin is now.
     """
     location = f"<{type(image).__name__}>" if isinstance(image, PageIO) else os.fsdecode(image)
     is_file = not (isinstance(image, PageIO) or is_remote(location))
@@ -44,6 +46,7 @@ def open(
     if compress not in (True, False) or dedup not in (True, False):
         raise ValueError("compress and dedup must each be True or False")
     max_bytes, cache_bytes = None if size is None else to_bytes(size), to_bytes(cache)
+    origin = None if origin is None else origins.absolute(os.fsdecode(origin))
     is_new_file = create and is_file and not os.path.lexists(location)
     try:
         with workers.delaying_forks(), ExitStack() as on_failure:
@@ -71,11 +74,15 @@ def open(
                     cache_bytes=cache_bytes,
                 )
             else:
-                fs = open_existing(io, passphrase, cache_bytes)
+                fs = open_existing(io, passphrase, cache_bytes, origin)
+            if origin and not fs.origin:
+                warnings.warn(f"{location}: {origins.UNUSED}", stacklevel=2)
             for message in _ignored_options(fs, max_bytes, compress, dedup):
                 warnings.warn(f"{location}: {message}", stacklevel=2)
             uuid, state = fs.store.header.uuid, state_of(location, io)
-            source = Source(location, place, uuid, cache_bytes, passphrase, state, os.urandom(16))
+            source = Source(
+                location, place, uuid, cache_bytes, passphrase, state, os.urandom(16), origin
+            )
             session = Session(source, fs)
             on_failure.pop_all()
     except OSError as error:

@@ -199,6 +199,8 @@ class Session:
         fs = self.image.fs
         if not fs or fs.failure or self.closed or self.is_busy or self.handles.open:
             return False
+        if fs.origin and fs.origin.is_in_the_way:
+            fs.origin.release()
         return fs.store.suspend()
 
     def resume(self) -> bool:

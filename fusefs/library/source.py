@@ -25,6 +25,7 @@ class Source:
     passphrase: str | None = field(repr=False)  # None also if the environment gave it.
     state: Any  # Which of a bucket's states was found.
     token: bytes  # The same in all copies of one volume.
+    origin: str | None = None  # Where a fork's was said to be.
 
     def __post_init__(self) -> None:
         if self.passphrase is not None:
@@ -48,7 +49,7 @@ class Source:
             io = open_page_io(self.place, writable=False, state=self.state)
         else:
             io = open_io(self.place, writable=writable)
-        fs = open_existing(io, self.passphrase, self.cache_bytes)
+        fs = open_existing(io, self.passphrase, self.cache_bytes, self.origin)
         if fs.store.header.uuid != self.uuid:
             fs.close()
             raise ImageError("another image has taken its place: open that anew", errno.ESTALE)
@@ -72,13 +73,15 @@ def open_io(location: str, *, writable: bool, create: bool = False) -> PageIO:
     return opening.open_io(location, writable=writable, create=create)
 
 
-def open_existing(io: PageIO, passphrase: str | None, cache_bytes: int) -> FileSystem:
+def open_existing(
+    io: PageIO, passphrase: str | None, cache_bytes: int, origin: str | None = None
+) -> FileSystem:
     source: Callable[[], str] | None = None
     if passphrase is not None:
         source = partial(str, passphrase)
     elif os.environ.get(VARIABLE):
         source = PassphraseSource()
-    fs = FileSystem.open(io, passphrase=source, cache_bytes=cache_bytes)
+    fs = FileSystem.open(io, passphrase=source, cache_bytes=cache_bytes, origin=origin)
     if passphrase is not None and not fs.store.header.encrypted:
         fs.close()
         raise PassphraseError("the image is not encrypted: open it without a passphrase")

@@ -23,11 +23,13 @@ from fusefs.storage.dedup import DEDUP_ROOT
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.page_id import KEY_MASK, describe
 from fusefs.storage.transactions.node_cache import NodeSource
+from fusefs.storage.trees.forwards import FORWARDS_ROOT
 from fusefs.storage.trees.page_sums import SUMS_ROOT
 from fusefs.storage.trees.tree_node import LINK_BYTES, TreeNode
 
 __all__ = [
     "DEDUP_ROOT",
+    "FORWARDS_ROOT",
     "KEY_MASK",
     "LINK_BYTES",
     "SUMS_ROOT",

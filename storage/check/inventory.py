@@ -15,8 +15,10 @@ from fusefs.storage.file_block.codec import Domain
 from fusefs.storage.file_block.entry import Encoded, Entry
 from fusefs.storage.file_block.paged_table import level_of
 from fusefs.storage.file_block.reader import is_plausible
+from fusefs.storage.foreign import ForeignBlocks
 from fusefs.storage.page_id import (
     FIRST_DATA_KEY,
+    FOREIGN,
     GENERATION_LIMIT,
     KEY_BITS,
     KEY_MASK,
@@ -47,6 +49,7 @@ class Inventory:
         self.weak: dict[int, Entry] = {}  # Keys with one bad copy.
         # If it is set, the file data has just been read, and only these keys are read again.
         self.suspects: set[int] | None = None
+        self.foreign: ForeignBlocks | None = None  # Without it, a foreign link leads nowhere.
         self._view = view
         self._findings = findings
         self._records = SparseArray()  # By key: generation, decoded size and kind, in one number.
@@ -80,6 +83,8 @@ class Inventory:
 
     def data_bytes(self, page_id: PageId) -> int:
         """The size of a readable block of data. Anything else has none."""
+        if self.foreign and page_id & FOREIGN:
+            return self.foreign.data_bytes(page_id)
         record = self._records[page_id & KEY_MASK]
         is_data = record & 3 == Held.DATA and record >> 32 == page_id >> KEY_BITS
         return (record & 0xFFFFFFFF) >> 2 if is_data else 0

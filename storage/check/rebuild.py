@@ -82,6 +82,8 @@ class Rebuild:
         durable, blocks.superblock = blocks.superblock, empty
         self.store = Store(blocks, NODE_CACHE_BYTES)
         blocks.superblock = durable
+        if survey.inventory.foreign:
+            self.store.rest_on(survey.inventory.foreign)
         yield from self._count()
 
     @property

@@ -4,7 +4,7 @@ It leaves a view whose trees are sound, with lost nodes grafted over or cut out 
 caller can read them without fear. The image itself is only read.
 """
 
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import suppress
 
 from fusefs.storage.check.carve import FoundLeaf, find_leaves
@@ -19,6 +19,7 @@ from fusefs.storage.check.walk import Gap, Leaves, Schema, Walk
 from fusefs.storage.counts.page_allocator import COLLECTABLE
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.file_block import FileBlock
+from fusefs.storage.foreign import ForeignBlocks
 from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_MASK, NO_PAGE, PageId, describe
 from fusefs.storage.page_recycler import RECYCLER_ROOT
 from fusefs.storage.progress import Progress
@@ -41,6 +42,8 @@ class Survey:
         self.strays: list[Stray] | None = None  # Subtrees that have lost a link.
         self.all_links = SparseArray()  # From every node, whether the roots reach it or not.
         self.has_leaked_nodes = False  # With no damage that would explain it.
+        # For a fork. It is called once the roots are known.
+        self.find_origin: Callable[[], ForeignBlocks | None] = lambda: None
         self._checkpoint = checkpoint
         self.in_use = in_use
         self._schema: Schema = {RECYCLER_ROOT: Leaves.BITMAPS, **schema}
@@ -56,6 +59,8 @@ class Survey:
         yield from self.inventory.take()
         if self.view.roots is None:
             yield from self._guess_roots()
+        if self.view.nodes.foreign_mask and (foreign := self.find_origin()):
+            self.inventory.foreign, self.view.nodes.load_foreign = foreign, foreign.node
         yield from self._walk_roots(self.walk)
         yield from self._find_waiting()
         self.gaps = list(self.walk.gaps)
@@ -95,6 +100,8 @@ class Survey:
             self.walk = self.new_walk({}, cut_data=True)
             self.roots = yield from self._walk_roots(self.walk)
             for page_id in kept:
+                if page_id & self.view.nodes.foreign_mask:
+                    continue
                 yield from self.walk.loose(page_id)
                 self.walk.links.add(page_id & KEY_MASK, 1)
 
@@ -135,6 +142,7 @@ class Survey:
 
     def _walk_waiting(self) -> Iterator[None]:
         """What waits for the recycler still holds its links."""
+        self.walk.is_in_garbage = True
         for key, _ in self.waiting.items():
             page_id = self.inventory.page_id_of(key)
             held = self.inventory.holds(page_id)

@@ -64,6 +64,7 @@ class Walk:
         self.links = SparseArray()
         self.shapes: dict[PageId, Shape | None] = {}
         self.gaps: list[Gap] = []
+        self.is_in_garbage = False  # Foreign links may outlast a fork's origin there.
         self._view = view
         self._inventory = inventory
         self._schema = schema
@@ -87,7 +88,8 @@ class Walk:
             if page_id:
                 shape = yield from self._shape(page_id, place.owner, place.level)
                 if shape and place.low <= shape.first and shape.last < place.high:
-                    self.links.add(page_id & KEY_MASK, 1)
+                    if not self._is_foreign(page_id):
+                        self.links.add(page_id & KEY_MASK, 1)
                     return page_id, shape
         self.gaps.append(place)
         return NO_PAGE, None
@@ -96,6 +98,8 @@ class Walk:
         self, page_id: PageId, owner: int, level: int | None
     ) -> Generator[None, None, Shape | None]:
         """Owner and level are checked on the way down, so no cycle of links is ever followed."""
+        if self._is_foreign(page_id):  # It is the origin's to verify.
+            return Shape(owner, level or 0, END, b"") if self._has_data(owner) else None
         found: Shape | CachedExtent | None
         found = self.shapes[page_id] if page_id in self.shapes else self.read(page_id)
         if not isinstance(found, Shape | TreeNode) or owner not in self._schema:
@@ -147,7 +151,16 @@ class Walk:
         only_links = self._schema[node.owner] is Leaves.BITMAPS
         return (at for at, value in enumerate(node.values) if value[0] or only_links)
 
+    def _is_foreign(self, page_id: PageId) -> bool:
+        is_marked = page_id & self._view.nodes.foreign_mask
+        return bool(is_marked and (self._inventory.foreign or self.is_in_garbage))
+
+    def _has_data(self, owner: int) -> bool:
+        return self._schema.get(owner) is Leaves.DATA
+
     def _link_data(self, page_id: PageId) -> bool:
+        if self._is_foreign(page_id):
+            return True
         held = self._inventory.holds(page_id) if page_id & KEY_MASK >= FIRST_DATA_KEY else None
         if held is Held.DATA or (held is Held.RUINS and not self._cut_data):
             self.links.add(page_id & KEY_MASK, 1)

@@ -40,6 +40,24 @@ class KdfCost:
         )
 
 
+class MasterKey(str):
+    """It stands in for the passphrase of one image, whose UUID and key it spells."""
+
+    class Mismatch(PassphraseError):
+        def __init__(self) -> None:
+            super().__init__("another image has taken its place: say where it is with --origin")
+
+    @classmethod
+    def of(cls, uuid: bytes, key: bytes) -> "MasterKey":
+        return cls(f"{uuid.hex()}:{key.hex()}")
+
+    def key_for(self, uuid: bytes) -> bytes:
+        named, _, key = self.partition(":")
+        if named != uuid.hex() or len(key) != 2 * KEY_BYTES:
+            raise self.Mismatch
+        return bytes.fromhex(key)
+
+
 class Cipher:
     """AES-256-GCM under subkeys of the master key.
 

@@ -4,6 +4,7 @@ import errno
 import os
 import struct
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from enum import IntFlag
 
@@ -15,6 +16,7 @@ from fusefs.storage.file_block.cipher import (
     WRAPPED_BYTES,
     Cipher,
     KdfCost,
+    MasterKey,
     unwrap_key,
     wrap_key,
 )
@@ -40,6 +42,7 @@ class Feature(IntFlag):
 
     PAGE_SUMS = 8
     BASES = 16
+    FORK = 64  # It was made as a fork, so its links may be foreign.
     ATTACHED = 128
 
 
@@ -109,8 +112,10 @@ class Header:
             return None
         if passphrase is None:
             raise PassphraseError("the image is encrypted: give its passphrase")
-        cost = self.settings.kdf
-        return Cipher(unwrap_key(self.wrapped_key, passphrase(), self.salt, cost, self._context()))
+        secret, cost = passphrase(), self.settings.kdf
+        if isinstance(secret, MasterKey):
+            return Cipher(secret.key_for(self.uuid))
+        return Cipher(unwrap_key(self.wrapped_key, secret, self.salt, cost, self._context()))
 
     def _context(self) -> bytes:
         """What the wrapped key is bound to. An upgrade leaves it, and needs no passphrase."""
@@ -182,6 +187,14 @@ def read_sector(cache: BlockCache, page: int, size_bytes: int) -> bytes:
     # It is a bad sector if its twin can be read. If not, the device's error goes to the caller.
     cache.read_uncached((page ^ HEADER_PAGES[1]) * PAGE_SIZE, size_bytes)
     return bytes(size_bytes)
+
+
+def was_forked(io: PageIO) -> bool:
+    """If the header cannot tell, opening the image will say why."""
+    with suppress(OSError):
+        header, _ = load_header(BlockCache(PageCache(io, len(HEADER_PAGES))))
+        return bool(header.features & Feature.FORK)
+    return False
 
 
 def change_passphrase(io: PageIO, old: Callable[[], str], new: Callable[[], str]) -> None:

@@ -11,17 +11,20 @@ from time import monotonic
 from fusefs.storage.counts.page_allocator import ONE_OWNER
 from fusefs.storage.dedup import DEDUP_ROOT, DedupIndex, is_indexed
 from fusefs.storage.errors import DamageError, no_space
+from fusefs.storage.file_block.header import Feature
 from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_MASK, NO_PAGE, PageId
 from fusefs.storage.progress import Progress
 from fusefs.storage.space.policy import Space
 from fusefs.storage.space.rewriter import stored_blocks
 from fusefs.storage.transactions.manager import TransactionManager
 from fusefs.storage.transactions.transaction import Client, Transaction
+from fusefs.storage.trees import forwards
 from fusefs.storage.trees.btree import BTree
 from fusefs.storage.trees.tree_node import LINK_BYTES, MAX_NODE_BYTES, TreeNode, link_to, target_of
 
 _STEP_BLOCKS = 4
-_STEP_COST_BYTES = (_STEP_BLOCKS + 2) * 2 * MAX_NODE_BYTES
+_STEP_FORWARDS = 256
+_STEP_COST_BYTES = (2 * _STEP_BLOCKS + 2) * 2 * MAX_NODE_BYTES
 _PASSES = 3  # Writers may move links to where a pass has already been.
 _PATIENCE_SECONDS = 5
 
@@ -48,6 +51,7 @@ class Merger:
 
     def run(self, checkpoint: Callable[[], None]) -> Iterator[Progress]:
         manager = self._manager
+        yield from self._forget_dead_forwards()
         if not manager.blocks.storing.dedup:
             if manager.roots[DEDUP_ROOT] and self._space.make_room_to_move(0):
                 with manager.transaction(Client.OWNER) as transaction:
@@ -62,6 +66,17 @@ class Merger:
             yield from self._pass()
             if self.was_held_up or merged_before == self.merged_count:
                 return
+
+    def _forget_dead_forwards(self) -> Iterator[Progress]:
+        manager, after = self._manager, NO_PAGE
+        with suppress(DamageError):  # It is for fsck.
+            while known := forwards.listed(manager, after, _STEP_FORWARDS):
+                dead = [it for it in known if not manager.blocks.find(forwards.follow(manager, it))]
+                if dead and self._space.make_room_to_move(_STEP_COST_BYTES):
+                    with manager.transaction(Client.OWNER) as transaction:
+                        forwards.update(transaction, dict.fromkeys(dead))
+                after = known[-1]
+                yield Progress(0, 0)
 
     def _pass(self) -> Iterator[Progress]:
         blocks, done_bytes = self._manager.blocks, 0
@@ -103,7 +118,7 @@ class Merger:
         return [
             link
             for link in dict.fromkeys(leaf.links() if leaf else ())
-            if not is_indexed(index, link)
+            if not (link & self._manager.cache.foreign_mask or is_indexed(index, link))
         ]
 
     def _merge(self, page_id: PageId, links: list[PageId]) -> None:
@@ -121,11 +136,14 @@ class Merger:
                         equals[link] = equal
             writer.finish()
             if equals:
-                _relink(transaction, page_id, equals)
+                relink(transaction, page_id, equals)
+                if self._manager.blocks.header.features & Feature.ATTACHED:
+                    forwards.update(transaction, equals)
         self.merged_count += len(equals)
 
 
-def _relink(transaction: Transaction, page_id: PageId, equals: dict[PageId, PageId]) -> None:
+def relink(transaction: Transaction, page_id: PageId, equals: dict[PageId, PageId]) -> None:
+    """Turn links into links to their equals, for all the trees that share this node."""
     leaf = transaction.read(page_id, TreeNode).duplicate_for_write()
     transaction.write_set[page_id] = leaf
     for at, value in enumerate(leaf.values.copy()):

@@ -1,12 +1,14 @@
 """The cache of decoded nodes: the current state of every tree."""
 
 from collections import Counter, OrderedDict
+from collections.abc import Callable
 from itertools import islice
 from typing import Final, Protocol, TypeVar
 
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.file_block import FileBlock
-from fusefs.storage.page_id import KEY_MASK, PageId, describe
+from fusefs.storage.file_block.header import Feature
+from fusefs.storage.page_id import FOREIGN, KEY_MASK, PageId, describe
 from fusefs.storage.transactions.cached_extent import CachedExtent, State
 
 Node = TypeVar("Node", bound=CachedExtent)
@@ -42,6 +44,8 @@ class NodeCache:
         self.counters: Counter[str] = Counter(loads=0, installs=0, writes=0, evictions=0)
         self.guards: dict[PageId, int] = {}  # The open transaction's: sharers, or -1 for a writer.
         self.readers: Counter[PageId] = Counter()  # The roots that paused readers guard.
+        self.foreign_mask: int = FOREIGN if blocks.header.features & Feature.FORK else 0
+        self.load_foreign: Callable[[PageId], CachedExtent] | None = None
         self._blocks = blocks
         self._clean: OrderedDict[int, CachedExtent] = OrderedDict()
 
@@ -93,7 +97,8 @@ class NodeCache:
             return
         node.state = State.INVALID
         self.footprint_bytes -= node.footprint_bytes
-        self._blocks.keys.unpin(key)
+        if not key & self.foreign_mask:
+            self._blocks.keys.unpin(key)
 
     def write_back(self, count: int | None = None) -> None:
         """Rewrite dirty nodes under their own keys, so that their parents need not change.
@@ -112,10 +117,15 @@ class NodeCache:
             self._blocks.spill()
 
     def _load(self, page_id: PageId) -> CachedExtent:
-        node = CachedExtent.decode(page_id, self._blocks.read(page_id))
-        node.state = State.CLEAN
+        if not page_id & self.foreign_mask:
+            node = CachedExtent.decode(page_id, self._blocks.read(page_id))
+            node.state = State.CLEAN
+            self._blocks.keys.pin(page_id & KEY_MASK)
+        elif self.load_foreign is None:
+            raise misplaced(page_id)
+        else:
+            node = self.load_foreign(page_id)
         self._evict()
-        self._blocks.keys.pin(page_id & KEY_MASK)
         self._clean[page_id & KEY_MASK] = node
         self.footprint_bytes += node.footprint_bytes
         self.counters["loads"] += 1

@@ -34,6 +34,7 @@ class Transaction:
         self.guards = cache.guards
         self._blocks = blocks
         self._cache = cache
+        self._foreign_mask = cache.foreign_mask
         self._born: dict[PageId, None] = {}
         self._changes: dict[PageId, int] = {}
         self._unstaged: dict[PageId, Buffer] = {}
@@ -87,16 +88,20 @@ class Transaction:
             self._blocks.spill()
 
     def link(self, page_id: PageId) -> None:
-        self._changes[page_id] = self._changes.get(page_id, 0) + 1
+        if not page_id & self._foreign_mask:
+            self._changes[page_id] = self._changes.get(page_id, 0) + 1
 
     def unlink(self, page_id: PageId) -> None:
-        self._changes[page_id] = self._changes.get(page_id, 0) - 1
+        if not page_id & self._foreign_mask:
+            self._changes[page_id] = self._changes.get(page_id, 0) - 1
 
     def ref_count(self, page_id: PageId) -> int:
         count = ONE_OWNER if page_id in self._born else self.allocator.ref_count(page_id)
         return count + self._changes.get(page_id, 0)
 
     def is_shared(self, page_id: PageId) -> bool:
+        if page_id & self._foreign_mask:
+            return True
         return self.ref_count(page_id) > ONE_OWNER or page_id in self._cache.readers
 
     def set_root(self, slot: int, page_id: PageId) -> None:

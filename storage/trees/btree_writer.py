@@ -12,7 +12,7 @@ from itertools import accumulate, pairwise
 from operator import add
 from typing import Final, Self, cast
 
-from fusefs.storage.errors import DamageError
+from fusefs.storage.errors import DamageError, OriginError
 from fusefs.storage.page_id import NO_PAGE, PageId
 from fusefs.storage.transactions.transaction import Transaction
 from fusefs.storage.trees.btree import BTree, wrong_level
@@ -62,6 +62,15 @@ class BTreeWriter(BTree):
     def delete_range(self, low: bytes, high: bytes) -> None:
         """Whole subtrees are only unlinked, so the cost does not follow the range's size."""
         self._change_root(partial(self._delete_range, low, high))
+
+    def shadow_path(self, key: bytes) -> None:
+        """Make private each node on the way to a key, as a change of it would."""
+        self._change_root(partial(self._shadow_path, key))
+
+    def _shadow_path(self, key: bytes, guard: Guard) -> None:
+        if guard.node.level:
+            with self._own_child(guard, bisect_right(guard.node.keys, key) - 1) as child:
+                self._shadow_path(key, child)
 
     def _update(
         self, keys: list[bytes], values: list[bytes | None], start: int, stop: int, guard: Guard
@@ -187,7 +196,7 @@ class BTreeWriter(BTree):
     def _can_read(self, parent: Guard, at: int) -> bool:
         try:
             self._child(parent, at)
-        except DamageError:
+        except (DamageError, OriginError):
             return False
         return True
 

@@ -8,7 +8,7 @@ as a whole block, which tries each copy and reports damage.
 import errno
 from collections import OrderedDict
 from collections.abc import Sequence
-from typing import Final
+from typing import Final, Protocol
 
 from xxhash import xxh3_64_intdigest
 
@@ -17,7 +17,7 @@ from fusefs.storage.file_block import parts
 from fusefs.storage.file_block.codec import RAW
 from fusefs.storage.file_block.entry import BLOCK_BYTES, CODEC_MASK, Entry
 from fusefs.storage.file_block.reader import is_plausible
-from fusefs.storage.page_id import PageId, describe
+from fusefs.storage.page_id import FOREIGN, PageId, describe
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
 from fusefs.storage.transactions.manager import TransactionManager
 from fusefs.storage.trees import page_sums
@@ -66,8 +66,19 @@ class Place:
 _Wanted = tuple[Place, int, int]
 
 
+class ForeignData(Protocol):
+    """A fork's way to the data of its origin."""
+
+    def read(self, page_id: PageId) -> Buffer: ...
+
+    def read_ranges(self, ranges: list[Range]) -> list[Buffer]: ...
+
+    def prefetch(self, page_ids: list[PageId], *, is_guess: bool) -> None: ...
+
+
 class DataBlocks:
     def __init__(self, manager: TransactionManager, cache_bytes: int) -> None:
+        self.foreign: ForeignData | None = None
         self._manager = manager
         self._blocks = blocks = manager.blocks
         self._cache = blocks.cache
@@ -86,7 +97,10 @@ class DataBlocks:
         """`keep` it if the rest may be wanted soon. A PageId's data never changes."""
         data = self._recent.get(page_id)
         if data is None:
-            data = self._blocks.read_data(page_id)
+            if self.foreign is not None and page_id & FOREIGN:
+                data = self.foreign.read(page_id)
+            else:
+                data = self._blocks.read_data(page_id)
             if keep:
                 self._recent[page_id] = data
                 if len(self._recent) > self._recent_limit:
@@ -102,6 +116,19 @@ class DataBlocks:
 
     def read_ranges(self, ranges: list[Range], pieces: list[Buffer]) -> None:
         """Add their data to `pieces`."""
+        if self.foreign is None:
+            self._read_own(ranges, pieces)
+            return
+        start = 0
+        for end in range(1, len(ranges) + 1):
+            if end == len(ranges) or (ranges[end][0] ^ ranges[start][0]) & FOREIGN:
+                if ranges[start][0] & FOREIGN:
+                    pieces += self.foreign.read_ranges(ranges[start:end])
+                else:
+                    self._read_own(ranges[start:end], pieces)
+                start = end
+
+    def _read_own(self, ranges: list[Range], pieces: list[Buffer]) -> None:
         run: list[_Wanted] = []
         run_low = run_high = 0
         for page_id, start, end in ranges:

@@ -6,7 +6,7 @@ Exit codes: 0 clean, 1 repaired, 4 damage remains, 8 could not check, 16 usage.
 
 import argparse
 
-from fusefs.cli.arguments import add_image, add_json, passphrase_of
+from fusefs.cli.arguments import add_image, add_json, add_origin, passphrase_of
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import progress_bar
 from fusefs.cli.report import print_report
@@ -20,6 +20,7 @@ LISTING = Listing(
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_image(parser)
+    add_origin(parser)
     modes = parser.add_mutually_exclusive_group()
     for flags, mode, text in (
         (["-n"], "CHECK", "change nothing (the default)"),

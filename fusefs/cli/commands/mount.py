@@ -11,6 +11,7 @@ OPTS is a list with commas between, in which \\, stands for a comma:
   slowdisk         read a file's pages side by side, as a bucket's (noslowdisk: never)
   snapshot=NAME    mount only this snapshot
   branch=NAME      mount only this branch
+  origin=ORIGIN    the same as --origin
   passfile=FILE    the same as --passfile
   log=FILE         where the daemon logs
   nopoll           sleep between requests: slower, and lighter on the CPU
@@ -21,7 +22,7 @@ and the usual flags of mount(8), such as noexec, nosuid and sync.
 
 import argparse
 
-from fusefs.cli.arguments import add_image, size
+from fusefs.cli.arguments import add_image, add_origin, size
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import warn
 from fusefs.cli.parser import UsageError
@@ -33,6 +34,7 @@ LISTING = Listing(Group.MOUNT, 2, "mount an image on a folder")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_image(parser)
+    add_origin(parser, dest="origin")
     parser.add_argument("folder", metavar="DIR", help="the mount point")
     parser.add_argument(
         "-f", "--foreground", action="store_true", help="stay in the foreground until unmounted"
@@ -67,6 +69,8 @@ def run(arguments: argparse.Namespace) -> int:
         return 0
     if arguments.passfile is not None:
         options.passfile = arguments.passfile
+    if arguments.origin is not None:
+        options.origin = arguments.origin
     return launch(
         arguments.image,
         arguments.folder,

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
 
-from fusefs.cli.arguments import add_image, passphrase_of
+from fusefs.cli.arguments import add_image, add_origin, passphrase_of
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import progress_bar, warn
 from fusefs.cli.parser import UsageError
@@ -38,6 +38,7 @@ LISTING = Listing(Group.TRANSFER, 6, "add the snapshot in a stream to an image")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_image(parser)
+    add_origin(parser)
     parser.add_argument(
         "--stream-passfile",
         metavar="FILE",

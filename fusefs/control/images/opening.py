@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from fusefs.control.socket.client import daemon_of_image
 from fusefs.fs.file_system import FileSystem
-from fusefs.storage import PageIO, Settings
+from fusefs.storage import PageIO, Settings, Store
 from fusefs.storage.errors import ImageBusyError, ImageError
 from fusefs.storage.location import Undo, is_empty, is_remote, open_page_io, plan_undo
 
@@ -77,6 +77,7 @@ def make_image(
     passphrase: Callable[[], str] | None = None,
     max_bytes: int | None = None,
     force: bool = False,
+    first_state: Callable[[Store], None] | None = None,
 ) -> Undo:
     """Raises EEXIST if something is there. A failure is undone, and the caller may undo too."""
     is_new_file = not is_remote(location) and not os.path.lexists(location)
@@ -89,7 +90,9 @@ def make_image(
         undo = plan_undo(location, io, is_new_file=is_new_file)
         try:
             secret = passphrase() if passphrase else None
-            FileSystem.create(io, settings, passphrase=secret, max_bytes=max_bytes).close()
+            FileSystem.create(
+                io, settings, passphrase=secret, max_bytes=max_bytes, first_state=first_state
+            ).close()
         except BaseException:
             with contextlib.suppress(OSError):  # The first failure is the one to report.
                 undo(io)

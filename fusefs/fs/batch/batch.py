@@ -5,7 +5,7 @@ Changes gather until they have spent a grant of space. Then they are written as 
 
 from typing import Final
 
-from fusefs.fs.batch import orphan_set
+from fusefs.fs.batch import orphan_set, own_paths
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.batch.file_maps import FileMaps
 from fusefs.fs.batch.tree_state import InodeCache, TreeState
@@ -49,6 +49,7 @@ class Batch:
         if not (self.dirty_trees and self.store.writable):
             return
         trees = list(self.dirty_trees)
+        changed = {tree: list(tree.dirty) for tree in trees} if self.data_blocks.foreign else {}
         try:
             write_trees(self.store, self.catalog, trees)
         except DamageError:
@@ -56,6 +57,8 @@ class Batch:
                 raise
             write_trees(self.store, self.catalog, trees)
         self.dirty_trees.clear()
+        for tree, numbers in changed.items():
+            own_paths.take_in(self.store, self.catalog, tree, numbers)
 
     def end_grant(self) -> None:
         self._left_bytes = 0

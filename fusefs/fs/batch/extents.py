@@ -9,7 +9,7 @@ from fusefs.fs.records.inode import Inode
 from fusefs.fs.records.items import Extent, decode_extent, extent_key
 from fusefs.fs.records.limits import MAX_FILE_BYTES, MAX_INLINE_BYTES
 from fusefs.storage import BlockWriter, BTree, BTreeWriter, Buffer, DataBlocks
-from fusefs.storage.errors import DamageError
+from fusefs.storage.errors import DamageError, OriginError
 from fusefs.storage.limits import BLOCK_BYTES
 
 Changes = dict[bytes, bytes | None]
@@ -180,7 +180,7 @@ class ExtentWriter:
             if extent.end - extent.start < 4 * _TINY_BYTES:
                 try:
                     return extent.start, b"".join((read_extent(self._blocks, extent), block))
-                except DamageError:
+                except (DamageError, OriginError):
                     pass  # It stays as it is, and reading it reports the damage.
         return start, block
 

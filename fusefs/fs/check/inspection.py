@@ -1,6 +1,7 @@
 """One pass over an image: the store's survey, then the catalog and every file tree."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from fusefs.fs.check.ledger import Ledger
@@ -8,13 +9,16 @@ from fusefs.fs.check.mender import Mender
 from fusefs.fs.check.patched_tree import PatchedTree
 from fusefs.fs.check.records import read_catalog
 from fusefs.fs.check.report import Problem, Report, shown_path
+from fusefs.fs.origin import Origin
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import ROOT
 from fusefs.fs.records.limits import INODE_BITS
-from fusefs.storage import BTree, PageId, Progress, target_of
+from fusefs.origins import shown
+from fusefs.storage import BTree, ForeignBlocks, PageId, Progress, target_of
 from fusefs.storage.check import (
     DEDUP_ROOT,
+    FORWARDS_ROOT,
     KEY_MASK,
     SUMS_ROOT,
     FileBlock,
@@ -26,6 +30,9 @@ from fusefs.storage.check import (
     describe,
     find_wrong_entries,
 )
+from fusefs.storage.errors import DamageError, OriginError
+
+_ORIGIN_CACHE_BYTES = 32 << 20
 
 SCHEMA: Schema = {
     roots.CATALOG: roots.FILES,
@@ -33,6 +40,7 @@ SCHEMA: Schema = {
     roots.ORPHANS: Leaves.BITMAPS,
     DEDUP_ROOT: Leaves.NO_LINKS,
     SUMS_ROOT: Leaves.NO_LINKS,
+    FORWARDS_ROOT: Leaves.NO_LINKS,
     roots.FILES: Leaves.DATA,
 }
 
@@ -46,8 +54,12 @@ class Plan(NamedTuple):
 
 
 class Inspection:
-    def __init__(self, checkpoint: FileBlock, *, in_use: bool = False) -> None:
+    def __init__(
+        self, checkpoint: FileBlock, *, in_use: bool = False, origin: Origin | None = None
+    ) -> None:
+        self.origin = origin  # A fork's is found if it is not given.
         self.survey = Survey(checkpoint, SCHEMA, in_use=in_use)
+        self.survey.find_origin = self._find_origin
         self.report = Report()
         self.records: list[TreeRecord] = []
         self.settings: dict[bytes, bytes] = {}
@@ -62,6 +74,10 @@ class Inspection:
         for progress in self._steps():
             yield progress or Progress(self.survey.inventory.done_bytes, self._total_bytes)
 
+    def release_origin(self) -> None:
+        if self.origin:
+            self.origin.release()
+
     def _steps(self) -> Iterator[Progress | None]:
         survey = self.survey
         yield from survey.run()
@@ -73,12 +89,33 @@ class Inspection:
                 self._unnamed[finding.page_id] = problem
         self.report.blocks = survey.inventory.block_count
         self.records, self.next_number, self.settings = yield from read_catalog(survey, self.report)
-        yield from self._check_trees()
+        try:
+            if self.origin:
+                self.origin.blocks.store()
+            yield from self._check_trees()
+        except OriginError as error:
+            state = "have problems" if self.report.problems else "are sound"
+            raise OriginError(
+                f"its own blocks {state}, but its files cannot be checked: {error.strerror}"
+            ) from None
+        if self.origin:
+            self.report.notes.append(
+                "it is a fork, and the file data that it shares with its origin was not read: "
+                f"`fusefs scrub` on {shown(self.origin.location())} verifies that"
+            )
         self.wrong_index_keys = yield from find_wrong_entries(survey)
         if self.wrong_index_keys:
             self.report.add(f"{len(self.wrong_index_keys)} entries of the dedup index are wrong")
         if not any(problem.lossy for problem in self.report.problems):
             yield from self._check_unnamed_data()
+
+    def _find_origin(self) -> ForeignBlocks | None:
+        view = self.survey.view
+        catalog = BTree(view.nodes, self.survey.roots[roots.CATALOG], roots.CATALOG)
+        with suppress(DamageError):  # Then what lay in the origin is lost, and is reported so.
+            uuid = view.blocks.header.uuid
+            self.origin = self.origin or Origin.of(lambda: catalog, uuid, _ORIGIN_CACHE_BYTES)
+        return self.origin.blocks if self.origin else None
 
     def _check_trees(self) -> Iterator[None]:
         survey = self.survey

@@ -18,7 +18,7 @@ from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.records.limits import MAX_FILE_BYTES, is_valid_name
 from fusefs.storage import NO_PAGE, PLAIN, BTree, PageId
 from fusefs.storage.check import Inventory, NodeSource, SparseArray, TreeNode
-from fusefs.storage.errors import DamageError
+from fusefs.storage.errors import DamageError, OriginError
 
 _ENTRY, _SUBDIRECTORY, _MAPPED_BYTE, _XATTR_BYTE, *_LINK_BY_TYPE = (
     int.from_bytes(os.urandom(8)) | 1 for _ in range(4 + 256)
@@ -93,6 +93,10 @@ class Ledger:
         children = []
         for page_id in pages:
             node = read(page_id)
+            if node.level != level:  # The survey has been through all but a fork's foreign nodes.
+                raise OriginError(
+                    "the fork's trees do not fit its origin's: restore it from a copy"
+                )
             if level:
                 children += node.links()
             elif node.keys:

@@ -1,7 +1,7 @@
 """fsck: checking and repairing an image that nothing else has open."""
 
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from enum import Enum, auto
 
 from fusefs.fs.check.inspection import Inspection
@@ -28,9 +28,10 @@ def fsck(
     mode: Mode = Mode.CHECK,
 ) -> Generator[Progress, None, Report]:
     """`open_io` is called once, and is told whether to open the image for writing."""
-    with closing(open_io(mode is not Mode.CHECK)) as io:
+    with closing(open_io(mode is not Mode.CHECK)) as io, ExitStack() as last:
         checkpoint = yield from open_for_salvage(io, passphrase)
         inspection = Inspection(checkpoint)
+        last.callback(inspection.release_origin)
         yield from inspection.run()
         report = inspection.report
         if mode is Mode.CHECK or not report.problems:

@@ -32,7 +32,7 @@ def check(
     if fs.writable:
         with suppress(DamageError):  # Then the state before it is checked, and the damage found.
             yield from fs.checkpoint_in_steps()
-    inspection = Inspection(last_checkpoint(fs.store), in_use=True)
+    inspection = Inspection(last_checkpoint(fs.store), in_use=True, origin=fs.origin)
     if not (yield from holding(fs.store, inspection.survey, _inspect(inspection, missing))):
         inspection = yield from _inspect_holding_nothing(fs, missing)
     bad_copies = [problem for problem in inspection.report.problems if problem.bad_copy]
@@ -66,7 +66,7 @@ def _inspect_holding_nothing(
     if fs.writable:
         with suppress(DamageError):
             fs.checkpoint()
-    inspection = Inspection(last_checkpoint(fs.store), in_use=True)
+    inspection = Inspection(last_checkpoint(fs.store), in_use=True, origin=fs.origin)
     inspection.survey.inventory.suspects = suspects
     if missing:
         missing.clear()

@@ -26,14 +26,14 @@ class Repair:
 
     def run(self) -> Iterator[Progress]:
         repairing = yield from self._rebuild()
-        latest = yield from _inspect(repairing)
+        latest = yield from _inspect(repairing, self._first)
         if latest.report.problems:
             yield from self._mend_files(repairing, latest)
         if cap_bytes := (yield from repairing.restore_cap()):
             message = f"the repair needed room, so the cap is now {cap_bytes} bytes"
             self._problems.append(Problem(message))
         if latest.report.problems:
-            latest = yield from _inspect(repairing)
+            latest = yield from _inspect(repairing, self._first)
         unmended = {problem.page_id for problem in latest.report.problems} - {NO_PAGE}
         self._problems[:] = [old for old in self._problems if old.page_id not in unmended]
         for problem in self._problems:
@@ -90,8 +90,8 @@ class Repair:
             self._problems.append(Problem(message, shown_path(record, old)))
 
 
-def _inspect(repairing: Repairing) -> Generator[Progress, None, Inspection]:
-    inspection = Inspection(repairing.reopened())
+def _inspect(repairing: Repairing, first: Inspection) -> Generator[Progress, None, Inspection]:
+    inspection = Inspection(repairing.reopened(), origin=first.origin)
     yield from inspection.run()
     return inspection
 

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass, field
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from fusefs.fs.history.locate import FOLDER_OF_KIND
 from fusefs.fs.records.catalog import Kind, TreeRecord
@@ -16,6 +16,8 @@ def shown_path(record: TreeRecord, path: bytes = b"") -> str:
         return os.fsdecode(b"(base " + record.name + b")" + path)
     if record.kind in (Kind.FORK, Kind.SENT):
         return os.fsdecode(b"(%s %s)%s" % (record.kind.name.lower().encode(), record.name, path))
+    if record.kind is Kind.ORIGIN:
+        return os.fsdecode(b"(origin)" + path)
     return os.fsdecode((_FOLDERS.get(record.kind, b"") + record.name + path).rstrip(b"/") or b"/")
 
 
@@ -32,6 +34,7 @@ class ReportFacts(TypedDict):
     files: int
     blocks: int
     problems: list[ProblemFacts]
+    notes: NotRequired[list[str]]  # What the check could not cover.
 
 
 @dataclass
@@ -47,6 +50,7 @@ class Problem:
 @dataclass
 class Report:
     problems: list[Problem] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     files: int = 0  # In the main tree.
     blocks: int = 0
 
@@ -58,4 +62,7 @@ class Report:
             ProblemFacts(message=it.message, path=it.path, repaired=it.repaired, lossy=it.lossy)
             for it in self.problems
         ]
-        return {"files": self.files, "blocks": self.blocks, "problems": problems}
+        facts = ReportFacts(files=self.files, blocks=self.blocks, problems=problems)
+        if self.notes:
+            facts["notes"] = self.notes
+        return facts

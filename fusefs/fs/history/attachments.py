@@ -10,7 +10,7 @@ from collections.abc import Generator
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import bases, snapshots
+from fusefs.fs.history import bases, forking, snapshots
 from fusefs.fs.history.held_space import Tally, settle
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.limits import refuse
@@ -31,6 +31,7 @@ def allow(fs: FileSystem) -> bool:
 
 def attach(fs: FileSystem, name: bytes, identity: bytes, source: FileTree) -> TreeRecord:
     """The same fork may ask again, and gets the same answer."""
+    forking.refuse_as_origin(fs)
     snapshots.check_name(Kind.FORK, name)
     if len(identity) != 16:
         raise refuse(errno.EINVAL, "a fork's identity has 16 bytes")

@@ -37,9 +37,11 @@ class Kind(IntEnum):
     BASE = 6  # What two trees last had in common. The settings lie between.
     FORK = 7  # What an attached fork rests on. Its `source_id` is its number as a guest.
     SENT = 8  # In a fork: a state that its origin has too, or may have.
+    ORIGIN = 9  # In a fork: the tree that it started from. The item after it names the origin.
 
 
 _NAMED_KINDS: Final = (Kind.SNAPSHOT, Kind.BRANCH, Kind.DRAFT, Kind.FORK, Kind.SENT)
+_SINGLE_KEYS: Final = (bytes([Kind.MAIN]), bytes([Kind.ORIGIN]))
 
 
 def key_of(kind: Kind, name: bytes) -> bytes:
@@ -87,7 +89,7 @@ class TreeRecord(NamedTuple):
             is_named = bool(_BASE_NAME.fullmatch(name))
         more = value[_RECORD.size :] or _NO_MORE
         is_whole = len(value) >= _RECORD.size and len(more) == _MORE.size
-        if (is_named or key == key_of(Kind.MAIN, b"")) and is_whole and value[0]:
+        if (is_named or key in _SINGLE_KEYS) and is_whole and value[0]:
             record = cls(Kind(key[0]), name, *_RECORD.unpack_from(value)[1:], *_MORE.unpack(more))
             if record.root and not (record.tree_id | record.files) >> INODE_BITS:
                 return record

@@ -3,7 +3,7 @@
 from fusefs.fs.records.limits import INODE_BITS
 from fusefs.storage import SparseBitmap
 
-# Slots 0, 4 and 5 are the store's own.
+# Slots 0, 4, 5 and 6 are the store's own.
 CATALOG = 1  # The main tree, the snapshots and the branches.
 SAVEPOINTS = 2  # The catalog as it was when each open transaction began.
 ORPHANS = 3

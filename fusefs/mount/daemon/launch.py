@@ -13,12 +13,14 @@ import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from fusefs import origins
 from fusefs.control import unmount
 from fusefs.failures import naming
 from fusefs.host import mount_table, processes
 from fusefs.host.paths import make_folders
 from fusefs.mount.daemon.options import Options
 from fusefs.passphrase import PassphraseSource, erase_from_environment
+from fusefs.storage.errors import OriginError
 from fusefs.storage.location import for_many_readers, is_remote
 
 if TYPE_CHECKING:
@@ -79,6 +81,11 @@ def launch(
                     # After a slip in its name, an empty folder would look like lost files.
                     warnings.append(f"made a new, empty image: {image}")
             fs = _open_file_system(image, options, passphrase, encrypt=encrypt)
+            try:
+                warnings += _reach_origin(fs, mount_point, options)
+            except BaseException:
+                fs.close()
+                raise
             if max_bytes and not 0 <= max_bytes - (fs.usage().max_bytes or 0) < PAGE_SIZE:
                 warnings.append("--size is ignored, since the image exists: use `fusefs resize`")
             if create:  # Another mount, which lost the race for the image, may have removed it.
@@ -114,21 +121,40 @@ def _open_file_system(
 ) -> "FileSystem":
     from fusefs.control.images import opening
     from fusefs.fs.file_system import DEFAULT_CACHE_BYTES, FileSystem
+    from fusefs.storage.sealing import was_forked
 
+    io = opening.open_io(image, writable=not options.read_only)
+    is_for_origin = options.cache_dir and io.writable and not io.is_remote and was_forked(io)
     io = for_many_readers(
-        opening.open_io(image, writable=not options.read_only),
+        io,
         slow_disk=options.slow_disk,
-        cache_dir=options.cache_dir,
+        cache_dir=None if is_for_origin else options.cache_dir,
         cache_dir_bytes=options.cache_dir_bytes,
     )
     cache_bytes = options.cache_bytes or DEFAULT_CACHE_BYTES
-    fs = FileSystem.open(io, passphrase=passphrase, cache_bytes=cache_bytes)
+    fs = FileSystem.open(io, passphrase=passphrase, cache_bytes=cache_bytes, origin=options.origin)
     if encrypt and not fs.store.header.encrypted:
         fs.close()
         raise OSError(
             errno.EEXIST, "it exists and is not encrypted: choose a new path, or drop --encrypt"
         )
     return fs
+
+
+def _reach_origin(fs: "FileSystem", mount_point: str, options: Options) -> list[str]:
+    """Return warnings. A fork mounts without its origin too, so that its own files can be read."""
+    if fs.origin is None:
+        warnings = [origins.UNUSED] * (options.origin is not None)
+        if options.cache_dir and not fs.store.io._as_slow:
+            warnings.append("it is a fork no more, so cache_dir is not used")
+        return warnings
+    fs.origin.read_through(options.slow_disk, options.cache_dir, options.cache_dir_bytes)
+    try:
+        origins.refuse_within(fs.origin.location(), mount_point)
+        fs.origin.blocks.store()
+    except OriginError as error:
+        return [f"{error.strerror}. Until then, reading what it has not changed fails"]
+    return []
 
 
 def _check_reader_options(image: str, mount_point: str, options: Options) -> None:

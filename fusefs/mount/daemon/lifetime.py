@@ -151,8 +151,9 @@ class Daemon:
         io, front, seconds = fs.store.io, self._front, self._options.follow_seconds
         if seconds and not self._options.front:
             raise OSError(errno.ENOTSUP, "cannot follow with nofront: leave one of them out")
-        if self._options.front and io._as_slow:
-            FileReadAhead(front, self._calls.nodes, io._as_slow.chunks.capacity_bytes // 2)
+        origin = fs.origin.blocks.opened if fs.origin else None
+        if self._options.front and (slow := io._as_slow or (origin and origin.io._as_slow)):
+            FileReadAhead(front, self._calls.nodes, slow.chunks.capacity_bytes // 2)
             self._follower = Follower(fs, front, self._calls, seconds) if seconds else None
             self._slow_requests = SlowRequests(front, self._loop.note_waiting)
 
@@ -176,6 +177,7 @@ class Daemon:
                     inner.start_soon(self._server.serve)
                     inner.start_soon(self._timers.commit_on_a_timer)
                     inner.start_soon(self._timers.maintain)
+                    inner.start_soon(self._timers.release_origin)
                     inner.start_soon(self._timers.snapshot_on_a_timer, self._mount)
                     inner.start_soon(self._timers.report_lack_of_space)
                     inner.start_soon(self._stop_on_signal, signals)

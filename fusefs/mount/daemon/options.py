@@ -50,6 +50,7 @@ class Options:
     slow_disk: bool | None = None
     snapshot: str | None = None
     branch: str | None = None
+    origin: str | None = None
     passfile: str | None = None
     log: str | None = None
     uid: int | None = None
@@ -115,7 +116,7 @@ def _apply(options: Options, word: str) -> None:
         setattr(options, f"{key}_seconds", _seconds(key, value))
     elif key in ("uid", "gid"):
         setattr(options, key, _owner(key, value))
-    elif key in ("snapshot", "branch", "passfile", "log", "cache_dir"):
+    elif key in ("snapshot", "branch", "passfile", "log", "cache_dir", "origin"):
         if not value:
             raise ValueError(f"the mount option {key} needs a value: write {key}=...")
         setattr(options, key, value)

@@ -35,6 +35,7 @@ class Timers:
         self._activity: trio.Event | None = None  # While the snapshot timer waits for some.
         self._dirty = trio.Event()
         self._work_waiting = trio.Event()
+        self._origin_open = trio.Event()
         self._reported_failure = False
         self._refused = trio.Event()
         self._refusal_count = 0
@@ -51,6 +52,8 @@ class Timers:
 
     def _look(self) -> None:
         fs = self._fs
+        if fs.origin and fs.origin.is_in_the_way:
+            self._origin_open.set()
         if fs.failure:
             if not self._reported_failure:
                 self._reported_failure = True
@@ -94,6 +97,14 @@ class Timers:
                 async with _logging_failure("commit"):
                     await self._committer.commit()
                 self._look()
+
+    async def release_origin(self) -> None:
+        while True:
+            await self._origin_open.wait()
+            while (origin := self._fs.origin) and origin.is_in_the_way:
+                origin.release_if_stale()
+                await trio.sleep(_IDLE_SECONDS)
+            self._origin_open = trio.Event()
 
     async def report_lack_of_space(self) -> None:
         while True:

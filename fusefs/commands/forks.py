@@ -1,0 +1,54 @@
+"""What is asked of a fork about its origin."""
+
+import errno
+import os
+from typing import TYPE_CHECKING, TypedDict
+
+from fusefs.commands.command import Access, command
+from fusefs.commands.context import Context
+from fusefs.jobs import Steps, Turn
+
+if TYPE_CHECKING:
+    from fusefs.fs.origin import Origin
+
+
+class Filled(TypedDict):
+    copied_bytes: int
+    origin: bytes
+    attached_as: bytes | None
+    identity: bytes
+    master_key: str
+
+
+@command(Access.WRITE, about_image=True)
+def fill_fork(context: Context) -> Steps[Filled]:
+    from fusefs.fs.history import forking
+
+    yield Turn()
+    origin = origin_of(context)
+    location = origin.location()
+    return {
+        "copied_bytes": (yield from forking.fill(context.fs)),
+        "origin": os.fsencode(location),
+        "attached_as": origin.name if origin.is_attached else None,
+        "identity": origin.identity,
+        "master_key": str(origin.passphrase()),
+    }
+
+
+@command(Access.READ, about_image=True)
+def name_origin(context: Context, location: bytes) -> bool:
+    """Tell a daemon where its fork's origin is. False if it serves no fork."""
+    from fusefs.origins import absolute, refuse_within
+
+    if origin := context.fs.origin:
+        if mount_point := context.mount.describe()["mount_point"]:
+            refuse_within(absolute(os.fsdecode(location)), os.fsdecode(mount_point))
+        origin.move_to(os.fsdecode(location))
+    return bool(origin)
+
+
+def origin_of(context: Context) -> "Origin":
+    if context.fs.origin is None:
+        raise OSError(errno.EINVAL, "it is not a fork: `fusefs fork create` makes one")
+    return context.fs.origin

@@ -1,0 +1,142 @@
+"""Making a fork, and detaching one that has been filled."""
+
+import errno
+import os
+import socket
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import partial
+from typing import NamedTuple
+
+from fusefs import origins
+from fusefs.commands.attachments import attach_fork, detach_fork
+from fusefs.control import target
+from fusefs.control.images.opening import holds_nothing, make_image, open_io
+from fusefs.failures import naming
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import forking, snapshots
+from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.origins import shown
+from fusefs.quoting import printable
+from fusefs.storage import Store
+from fusefs.storage.errors import PassphraseError
+from fusefs.storage.location import is_remote
+
+_CACHE_BYTES = 16 << 20
+_READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
+
+
+class Created(NamedTuple):
+    name: bytes  # Of the attachment, or else of the snapshot that it rests on.
+    is_attached: bool
+    uuid: bytes
+    warnings: list[str]
+
+
+def create_fork(
+    origin: str,
+    image: str,
+    *,
+    name: bytes | None = None,
+    snapshot: bytes | None = None,
+    passphrase: Callable[[], str] | None = None,
+) -> Created:
+    """A failure leaves no image and no attachment. The origin's passphrase becomes the fork's."""
+    with naming(image):
+        if not holds_nothing(image):
+            raise OSError(errno.EEXIST, "it exists: give ORIGIN, and then a new path for the fork")
+    if not is_remote(origin) and os.path.isdir(origin):
+        problem = "this is a folder: give an image, mounted or not, as `fusefs mounts` names it"
+        raise OSError(errno.EISDIR, problem, origin)
+    location, identity, warnings = origins.absolute(origin), os.urandom(16), []
+    name = _name_for(image) if name is None else name
+    with ExitStack() as on_failure, naming(shown(origin)):
+        try:
+            request = attach_fork(name, identity, snapshot)
+            warnings += target.run(origin, request, passphrase=passphrase)["warnings"]
+            on_failure.callback(_detach_quietly, origin, name, identity, passphrase)
+            refusal = None
+        except OSError as error:
+            if error.errno not in _READ_ONLY or isinstance(error, PassphraseError):
+                raise
+            refusal = error
+        io = open_io(location, writable=False)
+        with FileSystem.open(io, passphrase=passphrase, cache_bytes=_CACHE_BYTES) as fs:
+            forking.refuse_as_origin(fs)
+            holder = _snapshot(fs, snapshot, warnings) if refusal else _attached(fs, name, identity)
+            uuid = _make(image, fs, holder, location, passphrase)
+        on_failure.pop_all()
+    try:
+        origins.remember(uuid, location)
+    except OSError as error:
+        warnings.append(
+            f"where the origin is cannot be remembered ({error.strerror}): give --origin each time,"
+            " or set XDG_STATE_HOME to a folder of your own"
+        )
+    return Created(holder.name, not refusal, uuid, warnings)
+
+
+def _name_for(image: str) -> bytes:
+    """It tells whoever lists the forks whose this is."""
+    words = os.path.basename(image.rstrip("/")).removesuffix(".img"), socket.gethostname()
+    return b"-".join([*(os.fsencode(word)[:64] for word in words), os.urandom(4).hex().encode()])
+
+
+def _attached(fs: FileSystem, name: bytes, identity: bytes) -> TreeRecord:
+    record = fs.batch.catalog.get(Kind.FORK, name)
+    if not record or record.uuid != identity:
+        raise OSError(errno.ESTALE, "the new fork was deleted there meanwhile: try again")
+    return record
+
+
+def _snapshot(fs: FileSystem, name: bytes | None, warnings: list[str]) -> TreeRecord:
+    """What a fork that cannot attach rests on."""
+    cause = "it can only be read, so a fork must rest on a named snapshot"
+    if name is None:
+        named = [it for it in snapshots.records(fs, Kind.SNAPSHOT) if not it.is_automatic]
+        if not (of_main := [record for record in named if not record.source_id]):
+            remedy = "ask its owner to take one with `fusefs snapshot create`"
+            raise OSError(errno.EROFS, f"{cause}, and its main tree has none: {remedy}")
+        record = max(reversed(of_main), key=lambda it: it.created_ns)
+        if record.root != fs.main.record.root:
+            warnings.append(
+                f"the origin's main tree has changed since snapshot '{printable(record.name)}', "
+                "and the fork lacks those changes"
+            )
+    else:
+        record = snapshots.open_tree(fs, Kind.SNAPSHOT, name).record
+        if record.is_automatic:
+            raise OSError(errno.EROFS, f"{cause}, and that one will be pruned: choose another")
+    warnings.append(
+        f"the origin can only be read, so the fork is not attached: it cannot push, and it needs "
+        f"the origin to keep snapshot '{printable(record.name)}', until `fusefs fork fill`"
+    )
+    return record
+
+
+def _make(
+    image: str,
+    origin: FileSystem,
+    holder: TreeRecord,
+    location: str,
+    passphrase: Callable[[], str] | None,
+) -> bytes:
+    header, uuids = origin.store.header, []
+    start = partial(forking.start, origin=origin, holder=holder, hint=os.fsencode(shown(location)))
+
+    def first_state(store: Store) -> None:
+        uuids.append(store.header.uuid)
+        start(store)
+
+    settings = header.settings.with_storing(origin.store.storing)
+    with naming(image):
+        secret = passphrase if header.encrypted else None
+        make_image(image, settings, passphrase=secret, first_state=first_state)
+    return uuids[0]
+
+
+def _detach_quietly(
+    origin: str, name: bytes, identity: bytes, passphrase: Callable[[], str] | None
+) -> None:
+    with suppress(OSError):  # The first failure is the one to report.
+        target.run(origin, detach_fork(name, identity), passphrase=passphrase)

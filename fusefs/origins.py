@@ -1,0 +1,91 @@
+"""Where this user has said that each fork's origin is.
+
+The address in a fork may come from anyone, so it is only ever shown. What is opened was named here:
+to `fork create`, or with `--origin`. Each is kept in a file of the user's state folder.
+"""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from fusefs.host.paths import nearest, replacing
+from fusefs.storage.location import is_remote
+
+UNUSED = "the image is not a fork, so the origin that was given is not used"
+
+_MAX_BYTES = 1 << 16
+
+
+class Given:
+    """This command's `--origin`, for whichever fork it opens."""
+
+    location: str | None = None
+    is_used = False
+
+
+@contextmanager
+def giving(location: str | None) -> Iterator[None]:
+    Given.location, Given.is_used = location, False
+    try:
+        yield
+    finally:
+        Given.location = None
+
+
+def shown(location: str) -> str:
+    """Without the secrets that a URL may hold."""
+    if not location.startswith(("http://", "https://")):
+        return location
+    scheme, _, rest = location.partition("?")[0].partition("://")
+    host, slash, path = rest.partition("/")
+    return f"{scheme}://{host.rpartition('@')[2]}{slash}{path}"
+
+
+def absolute(location: str) -> str:
+    """A daemon leaves its working folder, and so may a program."""
+    return location if is_remote(location) else os.path.realpath(location)
+
+
+def refuse_within(location: str, mount_point: str) -> None:
+    """A daemon that looked for the origin in its own mount would wait for itself."""
+    from fusefs.host.mount_table import is_within
+
+    if not is_remote(location) and is_within(location, mount_point):
+        raise OSError(errno.EDEADLK, "the fork's origin lies in the mount point: choose another")
+
+
+def recall(fork_uuid: bytes) -> str | None:
+    with suppress(OSError), open(_path_of(fork_uuid), "rb") as file:
+        if os.fstat(file.fileno()).st_uid == os.geteuid():
+            return os.fsdecode(file.read(_MAX_BYTES)) or None
+    return None
+
+
+def remember(fork_uuid: bytes, location: str) -> None:
+    if recall(fork_uuid) == location:
+        return
+    path = _path_of(fork_uuid)
+    folder, draft = os.path.dirname(path), f"{path}.{os.urandom(4).hex()}"
+    # Under sudo, HOME may be another user's, where root must not leave files or follow links.
+    if not os.path.isabs(path) or os.stat(nearest(folder)[0]).st_uid != os.geteuid():
+        raise OSError(errno.EACCES, "the state folder is not this user's", folder)
+    os.makedirs(folder, 0o700, exist_ok=True)
+    with replacing(path, draft):
+        descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        with open(descriptor, "wb") as file:
+            file.write(os.fsencode(location))
+            file.flush()
+            os.fsync(descriptor)
+
+
+def forget(fork_uuid: bytes) -> None:
+    with suppress(OSError):
+        os.unlink(_path_of(fork_uuid))
+
+
+def _path_of(fork_uuid: bytes) -> str:
+    state = os.environ.get("XDG_STATE_HOME", "")
+    if not os.path.isabs(state):
+        state = os.path.expanduser("~/.local/state")
+    return os.path.join(state, "fusefs", "origins", fork_uuid.hex())
