@@ -73,7 +73,7 @@ def examples(page):
 
 
 def runnable(page):
-    lines = [] if page == "trials.md" else examples(page)
+    lines = [] if page in ("trials.md", "steps.md") else examples(page)
     return [(line, output) for line, output in lines if not NOT_RUN.search(line)]
 
 

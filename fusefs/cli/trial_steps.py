@@ -3,7 +3,7 @@
 import argparse
 import os
 from collections.abc import Callable
-from contextlib import AbstractContextManager, closing, redirect_stderr, redirect_stdout, suppress
+from contextlib import AbstractContextManager, closing, redirect_stderr, redirect_stdout
 from functools import cache, partial
 
 from fusefs.cli import dispatch, trial_review
@@ -60,13 +60,11 @@ def serving(
     trials: Trials, trial: Trial, every_seconds: float | None
 ) -> AbstractContextManager[None]:
     answer, tick = partial(_answer, trial.name), partial(_take_if_changed, trial.name)
-    return channel_server.serving(trials.state.folder, answer, tick, every_seconds)
+    return channel_server.serving(trials.state.folder, answer, tick, every_seconds, warn)
 
 
 def _take_if_changed(name: str) -> None:
-    """A full disk may have room by the next time."""
     with (
-        suppress(OSError),
         closing(trial_review.trials_of(argparse.Namespace(folder="."))) as trials,
         trials.working(),
     ):

@@ -14,6 +14,7 @@ from contextlib import closing, contextmanager, suppress
 
 from fusefs.host import sockets, this_process
 from fusefs.trial import channel
+from fusefs.trial.state import Warn
 
 _PATIENCE_SECONDS = 10.0
 _LONGEST_WAIT_SECONDS = 3600.0
@@ -23,7 +24,7 @@ Answer = Callable[[list[str]], channel.Reply | None]
 
 @contextmanager
 def serving(
-    folder: str, answer: Answer, tick: Callable[[], None], tick_seconds: float | None
+    folder: str, answer: Answer, tick: Callable[[], None], tick_seconds: float | None, warn: Warn
 ) -> Iterator[None]:
     """Within the block, the environment names the socket. The helper stands in the folder."""
     address, earlier = channel.prefix_of(folder) + os.urandom(8).hex(), os.getenv(channel.VARIABLE)
@@ -49,7 +50,8 @@ def serving(
             del os.environ[channel.VARIABLE]
             os.environ.update({channel.VARIABLE: earlier} if earlier else {})
             lifeline.shutdown(_socket.SHUT_WR)
-            lifeline.recv(1)  # It first finishes what it is doing.
+            if failure := channel.read_all(lifeline):  # It first finishes what it is doing.
+                warn(f"some steps of --snapshot-every are missing: {os.fsdecode(failure)}")
 
 
 def _detach(folder: str, needed: set[int]) -> None:
@@ -72,7 +74,7 @@ def _serve(
     waiting, period = select.poll(), tick_seconds or float("inf")
     for each in (listener, lifeline):
         waiting.register(each, select.POLLIN)
-    due = time.monotonic() + period
+    due, has_failed = time.monotonic() + period, False
     while True:
         seconds = min(max(due - time.monotonic(), 0), _LONGEST_WAIT_SECONDS)
         ready = dict(waiting.poll(1000 * seconds))
@@ -82,7 +84,12 @@ def _serve(
             with suppress(OSError):
                 _answer_one(listener, answer)
         if time.monotonic() >= due:
-            tick()
+            try:
+                tick()
+            except OSError as error:  # A full disk may have room by the next time.
+                if not has_failed:
+                    lifeline.sendall(os.fsencode(error.strerror or str(error)))
+                has_failed = True
             due = time.monotonic() + period
 
 

@@ -49,10 +49,14 @@ def recover(trials: Trials, name: str | None) -> Trial:
     return trial
 
 
-def empty(trials: Trials) -> None:
-    """Free the space of all that were discarded."""
+def discard_for_good(trials: Trials, name: str | None) -> Trial:
+    """If no trial has the name, the last discarded one that had it."""
     record, ledger = trials.state.load(), Ledger(trials.state)
-    for it in ledger.discarded(record):
-        ledger.drop_discarded(it.trial)
+    found = [it.trial for it in ledger.discarded(record) if it.trial.name == name]
+    if not found or record.named(found[-1].name):
+        trials.discard(trial := trials.state.find(name))
+        return trial
+    ledger.drop_discarded(found[-1])
     ledger.save(record)
     trials.image.sweep(record)
+    return found[-1]

@@ -61,11 +61,11 @@ class Ledger:
     def discarded(self, record: Record) -> list[Discarded]:
         """Newest last. One that the record still has, or has again, does not count."""
         present = {trial.branch for trial in record.trials}
-        return [it for it in self._discarded if it.trial.branch not in present][-MAX_DISCARDED:]
+        return [it for it in self._discarded if it.trial.branch not in present]
 
     def add_discarded(self, discarded: Discarded) -> None:
         self.drop_discarded(discarded.trial)
-        self._discarded.append(discarded)
+        self._discarded = [*self._discarded, discarded][-MAX_DISCARDED:]
 
     def drop_discarded(self, trial: Trial) -> None:
         self._discarded = [it for it in self._discarded if it.trial.branch != trial.branch]

@@ -2,10 +2,12 @@
 
 import json
 import os
+import re
 import shlex
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -96,8 +98,10 @@ def test_a_discarded_trial_comes_back_with_its_steps_for_a_while(project, capfd,
     assert (project.names(), labels(project, capfd)) == (["b", "1"], ["b"])
     assert project.trial("keep") == 0
     assert (project.path / "file").read_text() == "b\n"
+    assert project.trial("discard", "b") == project.trial("discard", "c", "--now") == 0
+    assert [it["name"] for it in listed(project, capfd, "list", "--all")] == ["b"]
     monkeypatch.setattr(ledger, "DISCARDED_DAYS", 0)
-    assert project.trial("recover", "c") == 1
+    assert project.trial("recover", "b") == 1
 
 
 def test_a_mounted_trial_can_be_edited_until_it_is_unmounted(project, tmp_path, capfd):
@@ -137,6 +141,21 @@ def test_a_command_takes_its_own_steps_and_nothing_else(project, capfd):
     assert changes(project, capfd, "next") == ["Ab", "Asub", "Asub/a"]
     assert changes(project, capfd, "1") == ["Asub", "Asub/a"]
     assert os.listdir(project.path) == []
+
+
+def test_the_example_and_the_hook_of_the_manual(project, tmp_path, monkeypatch, capfd):
+    page = (Path(__file__).parents[2] / "docs/steps.md").read_text()
+    blocks = dict(re.findall(r"^```(\w+)\n(.*?)^```", page, re.S | re.M))
+    for name, text in (("fusefs", f'#!/bin/sh\nexec {FUSEFS} "$@"'), ("step-sh", blocks["bash"])):
+        (tmp_path / name).write_text(text)
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    project.begin("mounted")
+    for line, expected in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", blocks["console"], re.M):
+        assert shell(project.path, f"exec 2>&1 < /dev/null; {line}") == expected
+    assert blocks["sh"] in blocks["bash"]
+    project.run("--", "sh", "-ec", "step-sh -c 'touch a'; step-sh -c 'touch b'")
+    assert changes(project, capfd, "--since", "2") == ["Ab"]
 
 
 @pytest.fixture

@@ -15,7 +15,6 @@ from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import counted, warn
 from fusefs.cli.questions import YES, ask, can_ask
 from fusefs.trial import discarding
-from fusefs.trial.ledger import Ledger
 from fusefs.trial.trials import Trials
 
 LISTING = Listing(Group.TRY, 2, "review, keep or discard what `run` did")
@@ -54,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_json(add("update", "bring the folder's later changes into a trial", named=True))
     add("discard", "throw a trial away", named=True).add_argument(
-        "--now", action="store_true", help="free its space at once, and that of all discarded ones"
+        "--now", action="store_true", help="for good, which frees its space at once"
     )
     add("recover", "bring back a trial that was lately discarded", named=True)
     add("snapshot", "record a step of a trial, and print its label", named=True).add_argument(
@@ -100,8 +99,11 @@ def run(arguments: argparse.Namespace) -> None:
                 from fusefs.cli import trial_list
 
                 trial_list.run(arguments, trials)
+            elif action == "discard" and arguments.now:
+                gone = discarding.discard_for_good(trials, arguments.name)
+                warn(f"discarded trial '{gone.name}' for good")
             elif action == "discard":
-                _discard(arguments, trials)
+                trial_review.discard(trials, trials.state.find(arguments.name))
             elif action == "recover":
                 warn(f"trial '{discarding.recover(trials, arguments.name).name}' is back")
             elif action == "mount":
@@ -115,19 +117,6 @@ def run(arguments: argparse.Namespace) -> None:
 
                 trial_keeping.run(arguments, trials)
     return None
-
-
-def _discard(arguments: argparse.Namespace, trials: Trials) -> None:
-    if not arguments.now:
-        return trial_review.discard(trials, trials.state.find(arguments.name))
-    record = trials.state.load()
-    lately = {it.trial.name for it in Ledger(trials.state).discarded(record)}
-    name = arguments.name
-    if not (name in lately and not record.named(name)):
-        trials.discard(trial := trials.state.find(name))
-        name = trial.name
-    discarding.empty(trials)
-    return warn(f"discarded trial '{name}' for good")
 
 
 def _clean(arguments: argparse.Namespace, trials: Trials) -> None:

@@ -30,7 +30,7 @@ def measure(bench: Bench) -> Iterator[Table]:
 def _snapshot(bench: Bench) -> Table:
     """Tools take a snapshot before every step, and most of its time is starting the command."""
     table, row = Table("Milliseconds, in a plain virtual environment"), "After one edit, on a mount"
-    python = _plain_python(bench.new_folder())
+    python = plain_python(bench.new_folder())
     with Fusefs(bench.new_folder()) as system:
         create: list[Argument] = [python, PROGRAM, "snapshot", "create", system.root]
         for number in range(10 * bench.rounds):
@@ -48,7 +48,7 @@ def _snapshot(bench: Bench) -> Table:
     return table
 
 
-def _plain_python(folder: Path) -> Path:
+def plain_python(folder: Path) -> Path:
     """The hooks of an editable install would slow every start of Python, and flatter the ratio."""
     run(sys.executable, "-m", "venv", "--without-pip", folder)
     packages = sysconfig.get_path("purelib", "venv", {"base": str(folder)})
