@@ -12,9 +12,11 @@ from fusefs.fs import savepoints
 from fusefs.fs.batch.batch import Batch
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.lazy.hosts import Hosts, label_of
+from fusefs.fs.lazy.overlay import Overlay
 from fusefs.fs.origin import Origin, open_origin
 from fusefs.fs.posix import orphans
-from fusefs.fs.records.catalog import Catalog, Kind, TreeRecord, make_empty_tree
+from fusefs.fs.records.catalog import Catalog, Kind, TreeRecord, ends_of, make_empty_tree
 from fusefs.fs.records.inode import now_ns
 from fusefs.fs.records.settings import (
     SETTINGS,
@@ -27,6 +29,7 @@ from fusefs.fs.records.settings import (
 from fusefs.fs.recovery import recover
 from fusefs.jobs import finish
 from fusefs.storage import (
+    Feature,
     PageIO,
     Progress,
     Reserve,
@@ -60,6 +63,8 @@ class FileSystem:
         self.batch = Batch(store, cache_bytes)
         self.origin: Origin | None = open_origin(store, cache_bytes, origin)
         self._trees: dict[tuple[Kind, bytes], FileTree] = {}
+        self.hosts = Hosts(self.batch.catalog)
+        self._overlays: dict[FileTree, Overlay] = {}
         self._transactions: list[object] = []  # A token for each open one, outermost first.
         self.settings_count = 0  # It rises with each change of the settings.
         self._users: Counter[FileTree] = Counter()
@@ -151,12 +156,31 @@ class FileSystem:
             self._trees[kind, name] = FileTree(self.batch, record)
         return self._trees[kind, name]
 
+    def host_base(self, tree: FileTree) -> FileTree | None:
+        """What a lazy tree has touched, as the host had it. None for any other tree."""
+        record = self.batch.catalog.host_base(tree.record.tree_id)
+        return self.tree(Kind.BASE, record.name) if record else None
+
+    def overlay(self, tree: FileTree) -> Overlay | None:
+        if tree not in self._overlays and (base := self.host_base(tree)):
+            self._overlays[tree] = Overlay(tree, base, self.hosts)
+        return self._overlays.get(tree)
+
+    def host_folders(self) -> list[str]:
+        """Those that lazy trees rest on, to be shown."""
+        if not self.store.header.features & Feature.LAZY_TREES:
+            return []
+        catalog = self.batch.catalog
+        keys = {it.uuid for it in catalog.records(Kind.BASE) if len(set(ends_of(it.name))) == 1}
+        return sorted(label_of(catalog, key) for key in keys)
+
     def refresh_trees(self) -> None:
         """Make the open trees show what the catalog now says, dropping any waiting change."""
         for (kind, name), tree in list(self._trees.items()):
             record = self.batch.catalog.get(kind, name)
             if record is None or record.tree_id != tree.record.tree_id:
                 self._trees.pop((kind, name)).mark_deleted()
+                self._overlays.pop(tree, None)
             elif record != tree.record or tree.dirty:
                 tree.reset(record)
 
@@ -366,6 +390,7 @@ class FileSystem:
             "failure": self.failure,
             "cache_bytes": self.cache_bytes,
             "layers": self.store.statistics(),
+            **({"host_folders": folders} if (folders := self.host_folders()) else {}),
         }
 
     def interrupt(self) -> None:
@@ -377,6 +402,7 @@ class FileSystem:
         if self._closed:
             return
         self._closed = True
+        self.hosts.close()
         with closing(self.store), ExitStack() as last:
             if self.origin:
                 last.callback(self.origin.release)

@@ -14,7 +14,7 @@ Identity = tuple[int, int]
 
 _FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 # O_NONBLOCK keeps a file that has just become a FIFO from hanging the open.
-_FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
+FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 _OPEN_FOLDERS = 32
 
 
@@ -132,7 +132,7 @@ class HostFolder:
         if self._file and self._file[0] is node:
             return self._file[1]
         folder = self._folder if node.folder is self._here else self.beside(node)
-        file = os.open(node.name, _FILE_FLAGS, dir_fd=folder)
+        file = os.open(node.name, FILE_FLAGS, dir_fd=folder)
         last, self._file = self._file, (node, file)
         if last:
             os.close(last[1])

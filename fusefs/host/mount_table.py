@@ -4,7 +4,7 @@ import contextlib
 import errno
 import os
 import re
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 SUBTYPE = "fusefs"
 
@@ -40,6 +40,11 @@ def entries(pid: int | str = "self") -> list[MountEntry]:
             return [_parse(line) for line in table]
     except (FileNotFoundError, PermissionError):
         return []
+
+
+def open_table() -> BinaryIO:
+    """This process's, which poll(2) gives POLLPRI for once after each change."""
+    return open("/proc/self/mountinfo", "rb", buffering=0)
 
 
 def _parse(line: bytes) -> MountEntry:

@@ -13,13 +13,15 @@ from typing import Final, TypeVar, TypeVarTuple
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
+from fusefs.fs.lazy.overlay import Overlay
 from fusefs.fs.posix import attributes, content, holes, namespace, paths, xattrs
 from fusefs.fs.posix.copying import copy_range
-from fusefs.fs.posix.rename import rename
+from fusefs.fs.posix.rename import EXCHANGE, NOREPLACE, rename
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.records.limits import refuse
 from fusefs.mount import privileges
 from fusefs.mount.cache.echo import Echo
+from fusefs.mount.cache.host_files import HostFiles
 from fusefs.mount.cache.late_times import LateTimes
 from fusefs.mount.cache.listings import Listings
 from fusefs.mount.cache.nodes import Nodes
@@ -49,7 +51,10 @@ class Calls:
         self.watch = watch
         self.echo = Echo()
         self._late = LateTimes()
-        self.nodes = Nodes(root_tree)
+        self.nodes = Nodes(fs, root_tree)
+        self.host_files = HostFiles(self.nodes.notices)
+        self._host_descriptors = self.host_files.descriptors
+        self._drops_pages = False
         self._files = self.nodes.files
         self._stale = self.nodes.stale
         self._folders = TreeFolders(fs, self.nodes)
@@ -65,6 +70,12 @@ class Calls:
         self.nodes.move_to(fs)
         self.listings.state_count += 1
 
+    def note_mounted(self, device: str) -> None:
+        self._fs.hosts.own_mounts.watch(device)
+
+    def reads_host(self) -> bool:
+        return bool(self._fs.host_folders())
+
     def lookup(self, parent: int, name: bytes, caller: Caller) -> Status:
         if name in _DOTS:
             return self._find_by_handle(parent, name)
@@ -77,11 +88,11 @@ class Calls:
         if caller.pid == self.echo.pid and (ghost := self.echo.lookup(parent, name)):
             return ghost
         view, directory = self.nodes.resolve(parent)
-        inode = namespace.lookup(view.tree, directory, name)
+        inode = view.lookup(directory, name)
         if self._stale:
             found = inode.number if inode else 0
             self.nodes.note_lookup(view, directory.number, name, found, caller.pid)
-        return self.nodes.missing() if inode is None else self.nodes.entry(view, inode)
+        return self.nodes.missing(directory) if inode is None else self.nodes.entry(view, inode)
 
     def _find_by_handle(self, node: int, name: bytes) -> Status:
         """The kernel asks so for a node that it has forgotten, or for the directory above one."""
@@ -106,7 +117,17 @@ class Calls:
         if node in KIND_OF_NODE:
             return self._folders.status(node)
         view, inode = self.nodes.resolve(node)
+        if view.overlay is not None:
+            view.overlay.refresh(inode)
         return self.nodes.status(view, inode)
+
+    def _resolve_stored(self, node: int) -> tuple[View, Inode]:
+        """For a change, which a lazy tree first brings the inode in for."""
+        view, inode = self.nodes.resolve(node)
+        if view.overlay is not None:
+            inode = view.overlay.own(inode)
+            view.overlay.find_links(inode)
+        return view, inode
 
     def change(
         self,
@@ -128,6 +149,10 @@ class Calls:
         if caller.pid == self.echo.pid:
             self.echo.notice_call()
             return self.nodes.status(view, inode)
+        if view.overlay is not None:
+            if size is not None:
+                inode = self.host_files.for_writing(view.overlay, inode, not size, caller.pid)
+            inode = self._resolve_stored(view.node_of(inode.number))[1]
         if drops_set_id and mode is None:
             mode = privileges.mode_without_set_id(inode, caller)
             # The kernel lets anybody call chown(-1, -1), and leaves this check to us.
@@ -157,7 +182,8 @@ class Calls:
             self.nodes.notices.drop_attributes(node)
 
     def readlink(self, node: int) -> bytes:
-        return bytes(self.nodes.resolve(node)[1].inline)
+        view, inode = self.nodes.resolve(node)
+        return view.overlay.target(inode) if view.overlay else bytes(inode.inline)
 
     def create(
         self, parent: int, name: bytes, mode: int, flags: int, caller: Caller
@@ -168,7 +194,7 @@ class Calls:
         return self._files.open(status[0], flags), status
 
     def tmpfile(self, parent: int, mode: int, flags: int, caller: Caller) -> tuple[int, Status]:
-        view, directory = self.nodes.resolve(parent)
+        view, directory = self._resolve_stored(parent)
         inode = self._with_room(
             namespace.create_unnamed,
             view.tree,
@@ -197,6 +223,8 @@ class Calls:
         if caller.pid == self.echo.pid:
             return self.echo.make(mode)
         view, directory = self.nodes.resolve(parent)
+        if view.overlay is not None:
+            directory = _for_new_name(view.overlay, directory, name)
         try:
             inode = namespace.create(
                 view.tree, directory, name, mode, caller.uid, caller.gid, rdev, target, caller.umask
@@ -225,6 +253,9 @@ class Calls:
 
     def link(self, node: int, parent: int, name: bytes) -> Status:
         view, inode, directory = self._resolve_both(node, parent)
+        if view.overlay is not None:
+            directory = _for_new_name(view.overlay, directory, name)
+            inode = view.overlay.own(inode)
         # The kernel asks this of a file with no name only if it was made with O_TMPFILE.
         namespace.link(view.tree, inode, directory, name, may_be_unnamed=True)
         self._changed_directory()
@@ -237,6 +268,9 @@ class Calls:
         if self._stale:
             self.nodes.check_name(parent, name, caller.pid)
         view, directory = self.nodes.resolve(parent)
+        if view.overlay is not None:
+            directory = view.overlay.own(directory)
+            view.overlay.take(directory, name)
         namespace.unlink(view.tree, directory, name)
         self._changed_directory()
 
@@ -247,6 +281,10 @@ class Calls:
         self._refuse_tree_folder(parent, name)
         self.nodes.check_name(parent, name, caller.pid)
         view, directory = self.nodes.resolve(parent)
+        if view.overlay is not None and (found := view.overlay.lookup(directory, name)):
+            view.overlay.check_removable(found)
+            directory = view.overlay.own(directory)
+            view.overlay.own(found)
         namespace.rmdir(view.tree, directory, name)
         self._changed_directory()
 
@@ -265,6 +303,17 @@ class Calls:
             self.nodes.check_name(parent, name, caller.pid)
             self.nodes.check_name(new_parent, new_name, caller.pid)
         view, directory, new_directory = self._resolve_both(parent, new_parent)
+        if (overlay := view.overlay) is not None:
+            directory, new_directory = overlay.own(directory), overlay.own(new_directory)
+            source, other = overlay.take(directory, name), overlay.take(new_directory, new_name)
+            if source:
+                overlay.check_movable(source)
+            if other and flags & EXCHANGE:
+                overlay.check_movable(other)
+            elif source and other and other is not source and not flags & NOREPLACE:
+                if source.is_directory:
+                    overlay.check_removable(other)
+                overlay.fill_if_small(other)
         owner = caller.uid, caller.gid
         for moved in rename(view.tree, directory, name, new_directory, new_name, flags, owner):
             if moved.is_directory and parent != new_parent:
@@ -292,6 +341,9 @@ class Calls:
                 raise refuse(errno.EROFS)
             if self._stale:
                 self.nodes.check_pages(view, inode.number)
+            if view.overlay is not None:
+                is_emptied = bool(flags & os.O_TRUNC)
+                inode = self.host_files.for_writing(view.overlay, inode, is_emptied, caller.pid)
             if flags & os.O_TRUNC:
                 drops_set_id = caller.uid != 0 if drops_set_id is None else drops_set_id
                 mode = privileges.mode_without_set_id(inode, caller) if drops_set_id else None
@@ -300,9 +352,25 @@ class Calls:
                     self.nodes.notices.drop_attributes(node)
             if flags & os.O_RDWR and inode.size and not inode.blocks:
                 self.nodes.notices.drop_attributes(node)  # It is about to show a block.
-        return self._files.open(node, flags)
+        if view.overlay is None:
+            return self._files.open(node, flags)
+        self.host_files.check_size(view.overlay, inode, node, flags)
+        file, self._drops_pages = self.host_files.open(view.overlay, inode, node)
+        handle = self._files.open(node, flags)
+        if file is not None:
+            self.host_files.descriptors[handle] = file
+        return handle
+
+    def keeps_pages(self) -> bool:
+        """Ask after each open: whether what the kernel holds of the file is still true."""
+        if self._drops_pages:
+            self._drops_pages = False
+            return False
+        return True
 
     def release(self, handle: int) -> None:
+        if self._host_descriptors:
+            self.host_files.close(handle)
         if (
             self._late.owed
             and self._late.owed.get(read := self._files.nodes.get(handle, 0)) == handle
@@ -319,6 +387,8 @@ class Calls:
 
     def read(self, handle: int, offset: int, size: int) -> list[Buffer]:
         view, inode = self.nodes.resolve(self._files.node_of(handle))
+        if view.overlay is not None and inode.is_hollow:
+            return [os.pread(self.host_files.descriptor(view.overlay, inode, handle), size, offset)]
         try:
             return content.read_pieces(view.tree, inode, offset, size)
         except DamageError as error:
@@ -372,6 +442,8 @@ class Calls:
         node = self._files.node_of(handle)
         self._late.seekers.pop(node, None)
         view, inode = self.nodes.resolve(node)
+        if view.overlay is not None and inode.is_hollow:
+            return os.lseek(self.host_files.descriptor(view.overlay, inode, handle), offset, whence)
         seek = holes.seek_data if whence == os.SEEK_DATA else holes.seek_hole
         return seek(view.tree, inode, offset, _HOLE_UNIT_BYTES)
 
@@ -418,16 +490,19 @@ class Calls:
         if node in KIND_OF_NODE:
             return None
         view, inode = self.nodes.resolve(node)
+        if view.overlay is not None and not view.overlay.is_stored(inode):
+            return view.overlay.xattrs(inode).get(name)
         return xattrs.get(view.tree, inode, name) if inode.xattr_bytes else None
 
     def listxattr(self, node: int, caller: Caller) -> list[bytes]:
         if node in KIND_OF_NODE:
             return []
         view, inode = self.nodes.resolve(node)
-        return privileges.visible_xattrs(xattrs.names(view.tree, inode), caller)
+        names = list(view.overlay.xattrs(inode)) if view.overlay else xattrs.names(view.tree, inode)
+        return privileges.visible_xattrs(names, caller)
 
     def setxattr(self, node: int, name: bytes, value: bytes, caller: Caller) -> None:
-        view, inode = self.nodes.resolve(node)
+        view, inode = self._resolve_stored(node)
         if (
             name == privileges.ACCESS_ACL
             and inode.mode & stat.S_ISGID
@@ -438,5 +513,12 @@ class Calls:
         attributes.set_xattr(view.tree, inode, name, value)
 
     def removexattr(self, node: int, name: bytes) -> None:
-        view, inode = self.nodes.resolve(node)
+        view, inode = self._resolve_stored(node)
         attributes.remove_xattr(view.tree, inode, name)
+
+
+def _for_new_name(overlay: Overlay, directory: Inode, name: bytes) -> Inode:
+    """The kernel may not know that the host has taken the name. Given ESTALE, it looks again."""
+    if directory.is_hollow and overlay.lookup(directory, name):
+        raise refuse(errno.ESTALE)
+    return overlay.own(directory)

@@ -170,7 +170,9 @@ class Operations(pyfuse3.Operations):
 
     @_handler
     def open(self, node: int, flags: int, context: RequestContext) -> FileInfo:
-        return _file_info(self._calls.open(node, flags, _caller(context)))
+        info = _file_info(self._calls.open(node, flags, _caller(context)))
+        info.keep_cache = self._calls.keeps_pages()
+        return info
 
     @_handler
     def release(self, handle: int) -> None:

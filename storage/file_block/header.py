@@ -42,6 +42,7 @@ class Feature(IntFlag):
 
     PAGE_SUMS = 8
     BASES = 16
+    LAZY_TREES = 32
     FORK = 64  # It was made as a fork, so its links may be foreign.
     ATTACHED = 128
 

@@ -31,6 +31,7 @@ MAX_GROWTH_BYTES = 64 << 20
 
 _PLACE = {"path": b"/folder", "from_mount_point": True}
 _OWNER = {"uid": 0, "gid": 0}
+_NOWHERE = {"folder": b"/no-such-folder/base", "hidden": [b"/no-such-folder/base/a"]}
 REQUESTS = {
     "info": {},
     "resize": {"max_bytes": 1 << 30},
@@ -50,6 +51,11 @@ REQUESTS = {
     "delete_tree": {"kind": "branch", "name": b"new"},
     "delete_trees": {"kind": "snapshot", "names": [b"new", b"newer"]},
     "list_sizes": {},
+    "start_lazy": {"name": b"lazy", **_NOWHERE, "paths": [b"a"], "copy": b"first", "at": b"b"},
+    "give_folder": _NOWHERE,
+    "complete_lazy": {"name": b"new", **_NOWHERE, "paths": [b"a"], "deleted": False},
+    "changed_on_host": {"name": b"new", **_NOWHERE},
+    "freeze_lazy": {"name": b"new", "base_as": b"old", "tree_as": b"newer"},
     "take_snapshot": {"name": None, "branch": None, "if_changed": True, "automatic": True},
     "rename_snapshot": {"old": b"new", "new": b"newer"},
     "settings": {},

@@ -42,11 +42,13 @@ class TreeState:
         self.stored = store.tree(record.root, roots.FILES)
         self._cache = cache
         self._dirty_trees = dirty_trees
+        self.reset_count = 0
         self.reset(record)
 
     def reset(self, record: TreeRecord) -> None:
         """Show another state of the tree, and drop every waiting change."""
         self.record = record
+        self.reset_count += 1
         self.stored.root = record.root
         self.files = record.files
         self.dirty: dict[int, Inode] = {}

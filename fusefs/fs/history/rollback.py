@@ -6,6 +6,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import bases, units
 from fusefs.fs.history.change_times import mark_changes
+from fusefs.fs.history.lazy import require_alike
 from fusefs.fs.history.merging import conflicts_in
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.tree.draft import Draft, Published
@@ -29,6 +30,7 @@ def replace(
             users.check_unused(source)
         users.check_replaceable(tree, source)
 
+    require_alike(fs, tree, source)
     check()
     with fs.using(source), Draft(fs, source, settles=True) as draft:
         for path in (yield from conflicts_in(fs, draft.base)) if is_branch else ():

@@ -82,7 +82,7 @@ def rename(fs: FileSystem, old: bytes, new: bytes) -> None:
     """The snapshot is automatic no more, even if its name stays."""
     record = open_tree(fs, Kind.SNAPSHOT, old).record
     if new != old:
-        _check_free(fs, Kind.SNAPSHOT, new)
+        check_free(fs, Kind.SNAPSHOT, new)
     renamed = record._replace(name=new, flags=record.flags & ~AUTOMATIC)
     fs.prepare(2 * LEAF_BYTES, Reserve.SOME)
     with fs.store.transaction() as transaction:
@@ -99,7 +99,7 @@ def delete(fs: FileSystem, kind: Kind, *names: bytes) -> None:
 
 
 def _add(fs: FileSystem, kind: Kind, name: bytes, source: FileTree, flags: int) -> TreeRecord:
-    _check_free(fs, kind, name)
+    check_free(fs, kind, name)
     if source.deleted:
         raise refuse(errno.ESTALE)
     forks.prepare(fs, Reserve.ALL, [source])
@@ -112,7 +112,7 @@ def _add(fs: FileSystem, kind: Kind, name: bytes, source: FileTree, flags: int) 
     return record
 
 
-def _check_free(fs: FileSystem, kind: Kind, name: bytes) -> None:
+def check_free(fs: FileSystem, kind: Kind, name: bytes) -> None:
     check_name(kind, name)
     if fs.batch.catalog.get(kind, name):
         noun = kind.name.lower()

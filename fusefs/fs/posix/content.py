@@ -35,6 +35,8 @@ def read_pieces(tree: FileTree, inode: Inode, offset: int, size: int) -> list[Bu
     end = min(offset + size, inode.size)
     if end <= offset:
         return []
+    if inode.rdev and inode.is_hollow:
+        raise not_stored()
     if inode.inline:
         return [inode.inline[offset:end].ljust(end - offset, b"\0")]
     is_stored = inode.data is None and inode.cut is None
@@ -155,6 +157,10 @@ def _mapped_below(tree: FileTree, inode: Inode, size: int) -> int:
         return sum(end - start for start, end, *_ in extents.visible(tree.stored, inode, 0, size))
     above = sum(end - start for start, end, *_ in extents.visible(tree.stored, inode, size))
     return max(0, inode.mapped_bytes - above)
+
+
+def not_stored() -> OSError:
+    return refuse(errno.ENODEV, "its data is in a folder of the host, and not in the image")
 
 
 def not_a_file(inode: Inode) -> OSError:

@@ -31,6 +31,8 @@ def copy_range(
     for file in (source, inode):
         if not stat.S_ISREG(file.mode):
             raise content.not_a_file(file)
+        if file.is_hollow:
+            raise refuse(errno.EXDEV, "its data is on the host: read it and write it instead")
     if min(source_offset, offset, length) < 0:
         raise refuse(errno.EINVAL)
     length = min(length, source.size - source_offset)

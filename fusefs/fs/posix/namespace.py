@@ -81,7 +81,7 @@ def create(
     if mode & 0o170000 == stat.S_IFDIR and directory.nlink >= MAX_LINKS:
         raise refuse(errno.EMLINK)
     inode, acls, cost_bytes = draft_inode(tree, directory, mode, uid, gid, target, umask)
-    inode.rdev = rdev
+    inode.rdev = 0 if mode & 0o170000 in (stat.S_IFREG, stat.S_IFDIR) else rdev
     tree.charge(cost_bytes + links.entry_cost(directory), directory)
     add_inode(tree, inode, acls)
     links.attach(directory, name, inode, inode.ctime_ns)

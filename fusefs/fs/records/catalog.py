@@ -12,7 +12,7 @@ from typing import Final, NamedTuple
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.records.limits import INODE_BITS, is_valid_name, refuse
-from fusefs.storage import NO_PAGE, PLAIN, BTree, BTreeWriter, PageId, Store, Transaction
+from fusefs.storage import NO_PAGE, PLAIN, BTree, BTreeWriter, Feature, PageId, Store, Transaction
 from fusefs.storage.errors import DamageError
 
 COUNTER_KEY: Final = b"\0"
@@ -50,6 +50,11 @@ def key_of(kind: Kind, name: bytes) -> bytes:
 
 def base_name(one_id: int, other_id: int) -> bytes:
     return b"%d-%d" % (min(one_id, other_id), max(one_id, other_id))
+
+
+def host_base_name(tree_id: int) -> bytes:
+    """Of a lazy tree's base, which lies between that tree and the host."""
+    return base_name(tree_id, tree_id)
 
 
 def ends_of(name: bytes) -> list[int]:
@@ -131,6 +136,12 @@ class Catalog:
         key = key_of(kind, name)
         value = self._stored().get(key)
         return None if value is None else TreeRecord.decode(key, value)
+
+    def host_base(self, tree_id: int) -> TreeRecord | None:
+        """None unless the tree is lazy."""
+        if not self._store.header.features & Feature.LAZY_TREES:
+            return None
+        return self.get(Kind.BASE, host_base_name(tree_id))
 
     def records(self, kind: Kind) -> Iterator[TreeRecord]:
         found = self._stored().items(bytes([kind]), bytes([kind + 1]))

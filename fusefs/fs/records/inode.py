@@ -14,6 +14,8 @@ from fusefs.fs.records.limits import INODE_BITS, MAX_FILE_BYTES, MAX_INLINE_BYTE
 from fusefs.storage.errors import DamageError
 
 ROOT: Final = 1
+# In the `rdev` of a regular file or a directory: what it holds is on the host, or may be.
+HOLLOW: Final = 1 << 31
 
 FILE_TYPES: Final = frozenset(
     (
@@ -61,6 +63,7 @@ class Inode:
         "parent",
         "pending",
         "rdev",
+        "shown_number",
         "size",
         "uid",
         "xattr_bytes",
@@ -83,6 +86,7 @@ class Inode:
         # The rest is not stored.
         self.is_new = True
         self.deleted = False
+        self.shown_number = 0  # What a mount gives as st_ino, if not its node.
         self.pending: dict[bytes, bytes | None] | None = None  # Its other items. None deletes.
         self.data: DirtyData | None = None
         self.cut: int | None = None  # Its extents in the tree count only below this offset.
@@ -91,6 +95,10 @@ class Inode:
     @property
     def is_directory(self) -> bool:
         return self.mode & 0o170000 == stat.S_IFDIR
+
+    @property
+    def is_hollow(self) -> bool:
+        return self.rdev >= HOLLOW and self.mode & 0o170000 in (stat.S_IFREG, stat.S_IFDIR)
 
     @property
     def blocks(self) -> int:

@@ -83,7 +83,6 @@ class Replay:
         draft.probe(items.prefix(number, items.INODE))
         if not (old and ours):
             old = ours = Inode(number, new.mode, new.uid, new.gid, 0)
-            ours.rdev = new.rdev
         takes_access = ours is old or _access(draft, ours) == _access(self._old, old)
         if not takes_access and _access(self._new, new) != _access(self._old, old):
             self._clash()
@@ -91,6 +90,7 @@ class Replay:
         draft.files += ours is old
         for field in _ACCESS * takes_access + _DATA * (not new.is_directory):
             setattr(ours, field, getattr(new, field))
+        ours.rdev = new.rdev
         ours.atime_ns = _merged_ns(old.atime_ns, new.atime_ns, ours.atime_ns)
         ours.mtime_ns = _merged_ns(old.mtime_ns, new.mtime_ns, ours.mtime_ns)
         ours.ctime_ns = new.ctime_ns if ours.ctime_ns == old.ctime_ns else now_ns()

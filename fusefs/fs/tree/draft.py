@@ -112,6 +112,12 @@ class Draft:
         fs.flush()
         old, orphans = tree and tree.record, set(tree.orphans if tree else ())
         assert not is_edit or old == self.base.record, "the draft has not caught up"
+        base = tree and fs.batch.catalog.host_base(tree.record.tree_id)
+        if base and self._source and not is_edit:
+            taken = fs.batch.catalog.host_base(self._source.record.tree_id) or base
+            records = {base.key: base._replace(root=taken.root, files=taken.files), **records}
+        if base:  # The kernel is told from the old root, which nothing may link to afterwards.
+            self._guards.enter_context(fs.store.guard(base.root))
         kept = self._swap(tree, keep_as, dict(records), guest)
         old, warnings = kept or old, []
         if tree and old and (not is_edit or (cuts_off and not users.is_in_use(tree))):
@@ -120,6 +126,8 @@ class Draft:
             users.changed(tree, old, 1 << INODE_BITS if self.has_clashed else self._first_new)
             if cuts_off:
                 users.cut_off(tree, (users.written(tree) & tree.orphans) - orphans)
+        if tree and base:
+            users.rebased(tree, base)
         self._guards.close()
         return Published(kept.name if kept else b"", warnings)
 

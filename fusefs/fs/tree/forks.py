@@ -10,8 +10,8 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.posix import orphans
 from fusefs.fs.records import roots
-from fusefs.fs.records.catalog import Kind, TreeRecord
-from fusefs.storage import BTreeWriter, Reserve, Transaction
+from fusefs.fs.records.catalog import Kind, TreeRecord, host_base_name
+from fusefs.storage import BTreeWriter, Feature, Reserve, Transaction
 
 
 def free_name(fs: FileSystem, prefix: str) -> bytes:
@@ -26,7 +26,8 @@ def prepare(
 ) -> None:
     fs.flush()
     costs = (orphans.removal_cost(fs.store, source.record) for source in sources)
-    fs.prepare(2 * LEAF_BYTES + sum(costs) + more_bytes, reserve)
+    is_lazy = bool(fs.store.header.features & Feature.LAZY_TREES)
+    fs.prepare((2 + 2 * is_lazy) * LEAF_BYTES + sum(costs) + more_bytes, reserve)
 
 
 def fork(
@@ -36,13 +37,19 @@ def fork(
     kind: Kind,
     name: bytes,
     flags: int = 0,
+    *,
+    is_plain: bool = False,
 ) -> TreeRecord:
+    """That of a lazy tree is lazy, with a base of its own, unless it `is_plain`."""
     tree_id = fs.batch.catalog.take_number()
     record = TreeRecord(
         kind, name, source.root, tree_id, source.files, time.time_ns(), os.urandom(16)
     )
     if kind is Kind.SNAPSHOT:
         record = record._replace(flags=flags, source_id=source_id_of(fs, source))
+    if not is_plain and (base := fs.batch.catalog.host_base(source.tree_id)):
+        base = base._replace(name=host_base_name(tree_id), tree_id=fs.batch.catalog.take_number())
+        fs.batch.catalog.update(transaction, {base.key: base})
     return store_without_orphans(fs, transaction, record, source)
 
 

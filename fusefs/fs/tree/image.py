@@ -56,10 +56,10 @@ class ImageTree:
         return node.inline if stat.S_ISLNK(node.mode) else b""
 
     def device(self, node: Inode) -> tuple[int, int]:
-        return devices.unpack(node.rdev)
+        return (0, 0) if node.is_hollow else devices.unpack(node.rdev)
 
     def ranges(self, node: Inode) -> Iterable[Range]:
-        if node.mapped_bytes == node.size:
+        if node.mapped_bytes == node.size or node.is_hollow:
             return ((0, node.size),)
         return content.data_ranges(self.files, node)
 

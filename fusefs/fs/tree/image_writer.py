@@ -98,6 +98,7 @@ class ImageWriter(ImageTree):
     def _share(self, tree: ImageTree, source: Inode, copy: Inode) -> Iterator[int]:
         self.files.charge(3 * len(source.inline), copy)
         copy.size, copy.inline, copy.mapped_bytes = source.size, source.inline, source.mapped_bytes
+        copy.rdev = source.rdev if source.is_hollow else 0
         for count, extent in enumerate(tree.extents(source), 1):
             self.files.charge(ITEM_BYTES // 4, copy)
             copy.set_item(items.extent_key(copy.number, extent.end), extent.encode())

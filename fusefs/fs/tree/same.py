@@ -64,6 +64,8 @@ def probe_data(
         yield (old.target(before), old.device(before)) != (new.target(after), new.device(after))
     elif before.size != after.size:
         yield True
+    elif before.size and (marks := (_hollow_mark(before), _hollow_mark(after))) != (0, 0):
+        yield marks[0] != marks[1]
     else:
         size, done = before.size, 0
         for start, length in _in_doubt(old, before, new, after) if ranges is None else ranges:
@@ -73,6 +75,11 @@ def probe_data(
                 count = min(_PROBE_BYTES, end - offset)
                 yield old.read(before, offset, count) != new.read(after, offset, count)
             done = max(done, end)
+
+
+def _hollow_mark(node: object) -> int:
+    """A file whose data is not stored is known to equal only itself."""
+    return node.rdev if isinstance(node, Inode) and node.is_hollow else 0
 
 
 def in_one_image(old: Tree[Any], new: Tree[Any]) -> tuple[ImageTree, ImageTree] | None:

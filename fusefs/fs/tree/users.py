@@ -16,6 +16,9 @@ class Users:
     def changed(self, tree: FileTree, old: TreeRecord, below: int) -> None:
         """The tree was `old`. Of the inodes that it had, none from `below` on has changed."""
 
+    def rebased(self, tree: FileTree, old: TreeRecord) -> None:
+        """A lazy tree's base was `old`. It follows at once on `changed` or `replaced`."""
+
     def replaced(self, tree: FileTree, old: TreeRecord, orphans: Iterable[int]) -> list[str]:
         """The tree was `old` and had these orphans. Returns warnings for the user."""
         return []

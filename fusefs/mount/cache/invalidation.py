@@ -9,7 +9,7 @@ from itertools import islice
 
 import trio
 
-from fusefs.fs.posix import links, namespace, paths
+from fusefs.fs.posix import links, paths
 from fusefs.host.mount_table import MountEntry
 from fusefs.mount.cache.echo import Echo, Event
 from fusefs.mount.cache.nodes import Nodes
@@ -79,6 +79,8 @@ class Invalidation:
         for number, name in step:
             if not self._nodes.was_held(stale, number):
                 continue
+            if name is not None and stale.is_still_there(number, name):
+                continue  # Dropping the name would detach whatever is mounted below it.
             deleted = 0
             with suppress(OSError):
                 if name is None:
@@ -112,8 +114,8 @@ class Invalidation:
             for change in step:
                 with suppress(OSError):  # The directory has gone, or is damaged.
                     for directory, name, old_type in self._names_touched(stale, *change):
-                        tree, node = stale.view.tree, stale.view.node_of(directory)
-                        inode = namespace.lookup(tree, tree.inode(directory), name)
+                        view, node = stale.view, stale.view.node_of(directory)
+                        inode = view.lookup(view.inode(directory), name)
                         now_type = stat.S_IFMT(inode.mode) if inode else 0
                         is_new = inode is not None and old_type is not None
                         path = path_of(directory)
@@ -131,11 +133,17 @@ class Invalidation:
         tree, was_held = stale.view.tree, self._nodes.was_held
         if name is not None:
             if was_held(stale, number):
-                yield number, name, stale.old_entry(number, name)[1]
+                is_same = stale.is_still_there(number, name)
+                yield number, name, None if is_same else stale.old_entry(number, name)[1]
         elif (inode := tree.find(number)) and not inode.is_directory:
             for directory, link in links.names_of(tree, inode):
                 if was_held(stale, directory) and (directory, link) not in stale:
                     yield directory, link, None
 
     def _path_of(self, view: View, number: int) -> bytes:
-        return self._nodes.top_of(view.tree) + paths.path_of(view.tree, number)
+        below, overlay = [], view.overlay
+        while overlay and not overlay.is_stored(inode := overlay.inode(number)):
+            below.append(b"/" + overlay.path_of(inode).rpartition(b"/")[2])
+            number = inode.parent
+        path = paths.path_of(view.tree, number) + b"".join(reversed(below))
+        return self._nodes.top_of(view.tree) + path

@@ -6,6 +6,7 @@ A small directory is listed from the names that it had at the start, so a loop t
 copies each file meets each once.
 """
 
+import errno
 import itertools
 from bisect import bisect_right
 from collections import Counter, deque
@@ -16,12 +17,15 @@ from typing import Final
 from xxhash import xxh3_64_intdigest
 
 from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.lazy.overlay import Overlay
 from fusefs.fs.posix import namespace
 from fusefs.fs.records.inode import ROOT, Inode
+from fusefs.mount.cache.host_files import may_keep_listing
 from fusefs.mount.cache.nodes import Nodes
 from fusefs.mount.cache.status import Status
 from fusefs.mount.cache.tree_folders import KIND_OF_NODE, TreeFolders
 from fusefs.storage import WouldWait
+from fusefs.storage.errors import ImageError
 
 # Takes a name, its status and the cookie of the place after it. False if the reply is full.
 AddEntry = Callable[[bytes, Status, int], bool]
@@ -75,6 +79,8 @@ class Listings:
         """
         node = self._open[handle].node
         may_keep = self._nodes.may_keep_listing(node)
+        if (view := self._nodes.view_at(node)) and view.overlay:
+            may_keep &= may_keep_listing(view.overlay, self._nodes.resolve(node)[1])
         return node not in KIND_OF_NODE and self._open_counts[node] == 1, may_keep
 
     def close(self, handle: int) -> None:
@@ -142,6 +148,8 @@ class Listings:
         if node in KIND_OF_NODE:
             return map(itemgetter(0), self._folders.entries(node, after))
         view, directory = self._nodes.resolve(node)
+        if view.overlay and directory.is_hollow:
+            return iter([name for name in view.overlay.names(directory) if name > after])
         return map(itemgetter(0), _stored_entries(view.tree, directory, after))
 
     def _entries(self, listing: _Listing, after: bytes) -> Iterator[tuple[bytes, Status]]:
@@ -150,6 +158,14 @@ class Listings:
             return
         view, directory = self._nodes.resolve(listing.node)
         tree, status = view.tree, self._nodes.status
+        if view.overlay and directory.is_hollow:
+            if listing.entries is None:
+                listing.entries = [(name, 0) for name in view.overlay.names(directory)]
+            for at in range(bisect_right(listing.entries, (after, 0)), len(listing.entries)):
+                name = listing.entries[at][0]
+                if found := _reachable(view.overlay, directory, name):
+                    yield name, status(view, found)
+            return
         version = tree.batch.change_count, tree.record, self.state_count
         if listing.entries is None and not after and directory.size <= _SMALL_ENTRIES:
             listing.entries, listing.version = _all_entries(tree, directory), version
@@ -174,9 +190,22 @@ class Listings:
                 self._nodes.status(view, directory),
                 self._folders.above(view, directory),
             )
+        above: Status = (parent, *status[1:])
+        if status[1].shown_number and cookie < _AFTER_DOTS:
+            above = self._nodes.status(*self._nodes.resolve(parent))
         return (cookie >= _AFTER_DOT or add(b".", status, _AFTER_DOT)) and (
-            cookie >= _AFTER_DOTS or add(b"..", (parent, *status[1:]), _AFTER_DOTS)
+            cookie >= _AFTER_DOTS or add(b"..", above, _AFTER_DOTS)
         )
+
+
+def _reachable(overlay: Overlay, directory: Inode, name: bytes) -> Inode | None:
+    """A dead mount on the host, or another user's, must not keep its folder from being listed."""
+    try:
+        return overlay.lookup(directory, name)
+    except OSError as error:
+        if isinstance(error, ImageError) or error.errno not in (errno.EACCES, errno.ENOTCONN):
+            raise
+        return None
 
 
 def _stored_entries(tree: FileTree, directory: Inode, after: bytes) -> Iterator[tuple[bytes, int]]:

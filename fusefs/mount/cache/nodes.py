@@ -12,6 +12,7 @@ from typing import Final
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history.locate import FOLDER_OF_KIND
+from fusefs.fs.lazy.overlay import Overlay
 from fusefs.fs.posix import namespace
 from fusefs.fs.records.catalog import TreeRecord
 from fusefs.fs.records.inode import Inode
@@ -19,9 +20,10 @@ from fusefs.mount.cache.lookup_counts import LookupCounts
 from fusefs.mount.cache.notices import Notices, entry_notice, inode_notice
 from fusefs.mount.cache.open_files import OpenFiles
 from fusefs.mount.cache.stale import Stale
-from fusefs.mount.cache.status import CACHE_SECONDS, Status
+from fusefs.mount.cache.status import CACHE_SECONDS, HOST_SECONDS, Status
 from fusefs.mount.cache.views import (
     FOLDERS_SLOT,
+    HOST_SLOTS,
     NUMBER_MASK,
     SLOT_SHIFT,
     SPARE_SLOTS,
@@ -33,7 +35,8 @@ _NO_INODE: Final = Inode(0, 0, 0, 0, 0)
 
 
 class Nodes:
-    def __init__(self, root_tree: FileTree) -> None:
+    def __init__(self, fs: FileSystem, root_tree: FileTree) -> None:
+        self._fs = fs
         self._counts = LookupCounts()
         self.files = OpenFiles()
         self.notices = Notices()
@@ -61,6 +64,8 @@ class Nodes:
         number = node & NUMBER_MASK
         if view.moved and view.moved.get(number, node) != node:
             raise OSError(errno.ESTALE, "the file was opened before a rollback")
+        if view.overlay is not None:
+            return view, view.overlay.inode(number)
         try:
             return view, view.tree.inode(number)
         except OSError:
@@ -70,9 +75,34 @@ class Nodes:
 
     def status(self, view: View, inode: Inode) -> Status:
         node = view.moved.get(inode.number) or view.base | inode.number
+        if view.overlay is not None:
+            return self._lazy_status(view, view.overlay, node, inode)
         # tar takes a file with no blocks for one hole, and the kernel may hold mapped stores.
         blocks = inode.blocks or (inode.size > 0 and node in self.files.mappable)
         return node, inode, blocks, self.cache_seconds, self.cache_seconds
+
+    def _lazy_status(self, view: View, overlay: Overlay, node: int, inode: Inode) -> Status:
+        """A file of the host keeps the low bits of its number there, which git's index holds."""
+        sighting = overlay.sightings.by_number.get(inode.number)
+        is_stored = sighting is None or sighting.inode is not inode
+        is_live = inode.is_hollow or not is_stored
+        if is_stored and is_live:
+            inode = overlay.shown(inode)
+        if sighting:
+            sighting.told_size = inode.size if is_live else None
+            if sighting.identity and not inode.shown_number:
+                device, number = sighting.identity
+                slot = self._host_slot(view, (device, number >> SLOT_SHIFT))
+                inode.shown_number = slot and slot << SLOT_SHIFT | number & NUMBER_MASK
+        blocks = inode.blocks or (inode.size > 0 and node in self.files.mappable)
+        seconds = min(HOST_SECONDS, self.cache_seconds) if is_live else self.cache_seconds
+        return node, inode, blocks, self.cache_seconds if is_stored else seconds, seconds
+
+    def _host_slot(self, view: View, key: tuple[int, int]) -> int:
+        if key not in view.host_slots:
+            view.host_slots[key] = next((it for it in HOST_SLOTS if it not in self._used_slots), 0)
+            self._used_slots.add(view.host_slots[key])
+        return view.host_slots[key]
 
     def entry(self, view: View, inode: Inode) -> Status:
         """The same, for a reply that makes the kernel hold the node."""
@@ -80,8 +110,10 @@ class Nodes:
         self._counts.add(status[0])
         return status
 
-    def missing(self) -> Status:
+    def missing(self, folder: Inode) -> Status:
         """The reply for a name that does not exist."""
+        if folder.rdev and folder.is_hollow:
+            return 0, _NO_INODE, 0, min(HOST_SECONDS, self.cache_seconds), 0
         return 0, _NO_INODE, 0, self.cache_seconds, 0
 
     def hold(self, node: int) -> None:
@@ -107,6 +139,11 @@ class Nodes:
 
     def note_changed_tree(self, view: View, old: TreeRecord, below: int = NUMBER_MASK + 1) -> None:
         self.stale.append(Stale(view, old, below))
+
+    def note_changed_base(self, view: View, old: TreeRecord) -> None:
+        """It belongs to the change of that lazy tree that was just noted."""
+        if view.overlay and self.stale and self.stale[-1].view is view:
+            self.stale[-1].add_bases(old, view.overlay.base.record)
 
     def note_replaced_tree(
         self, view: View, old: TreeRecord, orphans: Iterable[int], lock_files: set[int]
@@ -203,6 +240,8 @@ class Nodes:
             number = node & NUMBER_MASK
             if view.node_of(number) == node:
                 namespace.release(view.tree, number)
+                if view.overlay is not None:
+                    view.overlay.sightings.forget(number)
 
     def view_at(self, node: int) -> View | None:
         return self._views_by_slot.get(node >> SLOT_SHIFT)
@@ -238,6 +277,7 @@ class Nodes:
 
     def move_to(self, fs: FileSystem) -> None:
         """Show each tree as it is in `fs`, under the same node ids, or drop it if it is gone."""
+        self._fs = fs
         for node in self._departed.keys() - self.files.all_nodes():
             del self._departed[node]
         for view in self.views():
@@ -246,7 +286,7 @@ class Nodes:
                 self._drop(view)
             else:
                 self._views_by_tree[tree] = self._views_by_tree.pop(view.tree)
-                view.tree = tree
+                view.tree, view.overlay = tree, fs.overlay(tree)
 
     def _retire(self, view: View, numbers: Iterable[int]) -> None:
         slot = None
@@ -284,6 +324,7 @@ class Nodes:
     def _add_view(self, tree: FileTree, slot: int) -> View:
         view = self._views_by_slot[slot] = self._views_by_tree[tree] = View(tree, slot)
         self._used_slots.add(slot)
+        view.overlay = self._fs.overlay(tree)
         tree.is_held = lambda number: view.node_of(number) in self._counts
         return view
 

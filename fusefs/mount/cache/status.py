@@ -6,6 +6,7 @@ from fusefs.fs.records.inode import Inode
 
 # Every change passes through the kernel or is reported to it, so what it caches stays true.
 CACHE_SECONDS: Final = 365 * 24 * 3600
+HOST_SECONDS: Final = 1  # But the host tells nobody of its changes to the base of a lazy tree.
 PREFERRED_IO_BYTES: Final = 128 << 10
 STATFS_BLOCK_BYTES: Final = 4096
 # Not even root may change or delete a file whose owner the kernel takes for none.

@@ -53,6 +53,10 @@ class LiveMount(Mount):
         if view := self._nodes.view_of(tree):
             self._nodes.note_changed_tree(view, old, below)
 
+    def rebased(self, tree: FileTree, old: TreeRecord) -> None:
+        if view := self._nodes.view_of(tree):
+            self._nodes.note_changed_base(view, old)
+
     def replaced(self, tree: FileTree, old: TreeRecord, orphans: Iterable[int]) -> list[str]:
         view = self._nodes.view_of(tree)
         if view is None:

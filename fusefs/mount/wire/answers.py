@@ -161,7 +161,8 @@ class Answers:
         flags, duties = protocol.OPEN_IN.unpack_from(self._request, ARGUMENTS)
         drops_set_id = bool(duties & protocol.OPEN_KILL_SUIDGID) if self.is_told_of_set_id else None
         handle = self._calls.open(node, flags, self._caller, drops_set_id)
-        return protocol.OPEN_OUT.pack(handle, protocol.FOPEN_KEEP_CACHE)
+        keeps = self._calls.keeps_pages()
+        return protocol.OPEN_OUT.pack(handle, protocol.FOPEN_KEEP_CACHE if keeps else 0)
 
     def release(self, node: int, end: int) -> Answer:
         self._calls.release(self._first_number())

@@ -25,6 +25,7 @@ import trio
 from fusefs.control.unmount import notifier_key
 from fusefs.host import processes
 from fusefs.host.this_process import has_spare_core
+from fusefs.mount.cache.host_files import NotYet
 from fusefs.mount.calls import Calls
 from fusefs.mount.privileges import Caller
 from fusefs.mount.refusals import errno_for
@@ -96,6 +97,7 @@ class Front:
         self._max_write_bytes = _PASSED_BYTES if only_filters else _MAX_WRITE_BYTES
         self.max_background = 0  # How many reads the kernel may have waiting. Its default is 12.
         self._calls = calls
+        calls.host_files.can_put_off = not only_filters
         self._committer = committer
         self._notices = calls.nodes.notices
         self._files = calls.nodes.files
@@ -148,6 +150,7 @@ class Front:
 
     def step_in(self, descriptor: int, mount_device: str) -> None:
         """Take the kernel's end from pyfuse3's descriptor."""
+        self._calls.note_mounted(mount_device)
         self._notices.key = notifier_key(mount_device)
         # A killed process lets go of its highest descriptors first. With auto_unmount, the mount
         # must be dead by the time that fusermount3 sees its own socket close.
@@ -201,6 +204,9 @@ class Front:
         except StoresFirst:
             self._put_off.send_nowait((node, bytes(self._request[:end])))
             return Outcome.PUT_OFF
+        except NotYet:
+            self._put_off.send_nowait((0, bytes(self._request[:end])))
+            return Outcome.PUT_OFF
         except Exception as error:
             answer = errno_for(Opcode(opcode).name.lower(), error)
         if self._calls.needs_sync:
@@ -225,10 +231,10 @@ class Front:
         return None
 
     async def answer_put_off(self, after_each: Callable[[], None]) -> None:
-        """Answer the requests that wait for a mapping's stores, while the loop serves others."""
+        """Answer the requests that wait for a mapping's stores or a copy, beside the loop."""
         async for node, request in self._waiting:
             with contextlib.suppress(OSError):
-                await self._notices.drop_pages([node])
+                await self._notices.drop_pages([node] if node else [])
             self._answers.has_stores = True
             self.answer_again(request)
             self._answers.has_stores = False
@@ -269,7 +275,8 @@ class Front:
                 self._request, ARGUMENTS
             )
             self._answers.is_told_of_set_id = bool(offered & protocol.HANDLE_KILLPRIV_V2)
-            if self.may_skip_opens and offered & protocol.NO_OPEN_SUPPORT:
+            may_skip_opens = self.may_skip_opens and not self._calls.reads_host()
+            if may_skip_opens and offered & protocol.NO_OPEN_SUPPORT:
                 # One ENOSYS ends OPEN and RELEASE for good. O_TRUNC must still be heard of.
                 del self._by_opcode[Opcode.OPEN]
                 self.flags &= ~protocol.ATOMIC_O_TRUNC

@@ -129,7 +129,7 @@ def encode_attributes(status: Status) -> bytes:
     ctime, ctime_ns = divmod(inode.ctime_ns, _NS)
     return _ATTR_OUT.pack(
         seconds,
-        node,
+        inode.shown_number or node,
         inode.size,
         blocks,
         atime,
@@ -153,7 +153,9 @@ def encode_entry(status: Status) -> bytes:
 
 def encode_name(name: bytes, status: Status, cookie: int) -> bytes:
     """One entry of a reply to READDIR."""
-    dirent = _DIRENT.pack(status[0], cookie, len(name), status[1].mode >> 12)
+    dirent = _DIRENT.pack(
+        status[1].shown_number or status[0], cookie, len(name), status[1].mode >> 12
+    )
     return dirent + name + _PADDING[len(name) & 7]
 
 
