@@ -7,13 +7,13 @@ It runs in a scratch one, which sees only the refs, objects and index.
 import errno
 import re
 import shutil
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from fusefs.transfer.entry import ancestors
 from fusefs.trial.git_branch import ALONE, Git
+from fusefs.trial.state import GIT_SCRATCH
 from fusefs.trial.surroundings import search
 
 _MAX_LISTED = 10
@@ -39,9 +39,10 @@ def is_ref(inner: bytes) -> bool:
 
 @contextmanager
 def _scratch(own: Path, beside: str, work_tree: Path | None = None) -> Iterator[tuple[Git, Path]]:
-    """An empty repository, which hashes as `own` does."""
-    with tempfile.TemporaryDirectory(dir=beside) as name:
-        place = Path(name)
+    """An empty repository, which hashes as `own` does. It lies in a state, which is locked."""
+    place = Path(beside, GIT_SCRATCH)
+    shutil.rmtree(place, ignore_errors=True)  # A command that was killed may have left one.
+    try:
         for folder in ("objects/info", "refs", "info"):
             (place / folder).mkdir(parents=True)
         (place / "HEAD").write_text("ref: refs/heads/none\n")
@@ -51,6 +52,8 @@ def _scratch(own: Path, beside: str, work_tree: Path | None = None) -> Iterator[
         (place / "config").write_text(settings)
         where = {"GIT_DIR": place} | ({"GIT_WORK_TREE": work_tree} if work_tree else {})
         yield Git(work_tree or place, _PATIENCE_SECONDS, **where, **ALONE), place
+    finally:
+        shutil.rmtree(place, ignore_errors=True)
 
 
 def history_lines(old: Path, new: Path, beside: str) -> list[bytes]:

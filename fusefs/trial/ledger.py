@@ -45,7 +45,7 @@ class Ledger:
         self._steps = {
             key: [Step(*it) for it in steps] for key, steps in stored.get("steps", {}).items()
         }
-        self.codes: dict[str, int] = stored.get("codes", {})
+        self.codes: dict[str, int | None] = stored.get("codes", {})
         self.links: list[str] = stored.get("links", [])
         oldest_ns = time.time_ns() - DISCARDED_DAYS * _DAY_NS
         self._discarded = [

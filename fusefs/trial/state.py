@@ -23,6 +23,7 @@ _MOUNT_OF_TRIALS = re.compile(r"/trials/[0-9a-f]{32}/mount\Z")
 _RELEASED_FIELDS = 5
 
 WITH_CONFLICTS = "trial.conflicts"
+GIT_SCRATCH = "git"  # The one folder in a state, but for its mount point.
 
 
 class Trial(NamedTuple):
@@ -180,6 +181,9 @@ class State:
 
     def remove(self) -> None:
         """The record goes first and the index next, so that what a crash leaves is still sound."""
+        import shutil
+
+        shutil.rmtree(os.path.join(self.path, GIT_SCRATCH), ignore_errors=True)
         for name in ("record", "index", *set(os.listdir(self.path)) - {"mount", "mark"}, "mark"):
             files.remove(os.path.join(self.path, name))
         with suppress(FileNotFoundError):

@@ -282,8 +282,8 @@ class Trials:
         reasons = self._unfinished(trial).items()
         return "; ".join(why if it == line else f"in `{it}`, {why}" for it, why in reasons) or None
 
-    def note_end(self, trial: Trial, code: int) -> Trial:
-        """Returns the trial as the record has it."""
+    def note_end(self, trial: Trial, code: int | None) -> Trial:
+        """None stands until a run has ended. Returns the trial as the record has it."""
         record, ledger = self.state.load(), Ledger(self.state)
         ledger.codes[key_of(trial)] = code
         with suppress(OSError):  # A full disk must not stop what would make room.

@@ -132,6 +132,8 @@ def _choose(arguments: argparse.Namespace, trials: Trials) -> str | None:
             f"--discard would also lose the earlier changes in trial '{name}': leave it out, "
             f"and when you are done run `{trials.state.hint('trial discard', trial.name)}`",
         )
+    if trial:
+        trials.note_end(trial, None)
     return name
 
 
