@@ -55,8 +55,9 @@ if TYPE_CHECKING:
     from fusefs.storage.pages.backends.memory import MemoryPageIO
     from fusefs.storage.pages.disk_cache import FillingCache
     from fusefs.storage.pages.page_io import Buffer, PageIO
+    from fusefs.storage.pages.published import PublishedPageIO
     from fusefs.storage.pages.read_ahead import WINDOW_GROWTH, SequentialReader
-    from fusefs.storage.pages.slow_io import IMPATIENCE, PublishedPageIO, SlowPageIO, WouldWait
+    from fusefs.storage.pages.slow_io import IMPATIENCE, SlowPageIO, WouldWait
     from fusefs.storage.pages.syncs import Sync
     from fusefs.storage.progress import Progress
     from fusefs.storage.space.policy import Reserve, Usage
@@ -99,7 +100,7 @@ else:
         "WINDOW_GROWTH": "pages.read_ahead",
         "SequentialReader": "pages.read_ahead",
         "IMPATIENCE": "pages.slow_io",
-        "PublishedPageIO": "pages.slow_io",
+        "PublishedPageIO": "pages.published",
         "SlowPageIO": "pages.slow_io",
         "WouldWait": "pages.slow_io",
         "link_to": "trees.tree_node",

@@ -138,3 +138,6 @@ class Checkpointer:
             # What a killed writer left in the host's cache must be durable before we build on it.
             self._blocks.cache.sync()
             self._blocks.mend_fixed_pages()
+        else:
+            journal = self._manager.journal
+            self._blocks.readers.join(journal.found_pages, journal.mark)

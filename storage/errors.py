@@ -3,6 +3,8 @@
 import errno
 from typing import Any
 
+UPGRADE_FOR_READERS = " (after `fusefs upgrade`, it can have readers beside its one writer)"
+
 
 class _Failure(OSError):
     def __reduce__(self) -> tuple[Any, ...]:
@@ -79,10 +81,12 @@ class OriginError(_Failure):
         super().__init__(errno.EIO, message)
 
 
-def no_space() -> OSError:
+def no_space(*, has_readers: bool = False) -> OSError:
+    first = "close its readers, which hold what was deleted, " if has_readers else ""
     return OSError(
         errno.ENOSPC,
-        "No space left in the image: delete something, raise its cap, or make room on its disk",
+        f"No space left in the image: {first}delete something, raise its cap, or make room on its "
+        "disk",
     )
 
 

@@ -7,13 +7,14 @@ import os
 import stat
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, cast
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
-from fusefs.storage.errors import ImageError
+from fusefs.storage.errors import ImageBusyError, ImageError
 
 if TYPE_CHECKING:
     from fusefs.storage.pages.backends.file import FilePageIO
-    from fusefs.storage.pages.backends.s3.hold import StoredHead
     from fusefs.storage.pages.disk_cache import DiskCache
     from fusefs.storage.pages.page_io import PageIO
     from fusefs.storage.pages.slow_io import SlowPageIO
@@ -57,18 +58,33 @@ def plan_undo(location: str, io: PageIO, *, is_new_file: bool) -> Undo:
 
 
 def open_page_io(
-    location: str, *, writable: bool, create: bool = False, state: StoredHead | None = None
+    location: str,
+    *,
+    writable: bool,
+    create: bool = False,
+    state: Any = None,
+    wait: float = 0,
+    on_wait: Callable[[], None] | None = None,
+    alone: bool = False,
 ) -> PageIO:
     """Open a file, a block device or `s3://bucket/prefix`.
 
-    A missing image is FileNotFoundError unless `create` is set, and a held one ImageBusyError.
-    A remote image runs threads, so it must be opened in the process that will use it. Its
-    reader can be given the `state` of another.
+    A missing image is FileNotFoundError unless `create` is set, and one that is still held after
+    `wait` seconds ImageBusyError. A file's reader that is `alone` has no writer beside it, and
+    such a writer no reader. A reader can be given the `state` of another. A remote image runs
+    threads, so it must be opened in the process that will use it.
     """
     if not is_remote(location):
-        from fusefs.storage.pages.backends.file import FilePageIO
+        attempt = partial(_open_file, location, writable, create, state, alone)
+        if not wait:
+            return attempt()
+        from fusefs.storage.pages.backends.file_queue import FileQueue
+        from fusefs.storage.pages.queueing import in_turn
 
-        return FilePageIO(location, writable=writable, create=create)
+        if not writable:
+            with suppress(ImageBusyError):  # Beside a writer, it takes nobody's turn.
+                return attempt()
+        return in_turn(attempt, FileQueue(location), wait, on_wait)
     import importlib.util
 
     if importlib.util.find_spec("boto3") is None:
@@ -78,13 +94,38 @@ def open_page_io(
         )
     from fusefs.storage.pages.backends.s3 import open_url
 
-    return open_url(location, writable=writable, create=create, state=state)
+    return open_url(
+        location, writable=writable, create=create, state=state, wait=wait, on_wait=on_wait
+    )
 
 
-def state_of(location: str, io: PageIO) -> StoredHead | None:
-    """Which state of a bucket was opened. A file has only one."""
+def _open_file(path: str, writable: bool, create: bool, state: Any, alone: bool) -> PageIO:
+    from fusefs.storage.file_block.header import lets_readers_in
+    from fusefs.storage.pages.backends.file import FilePageIO
+
+    may_share = None if alone else lets_readers_in
+    io = FilePageIO(path, writable=writable, create=create, may_share=may_share)
+    if state and io._sharing:
+        io._sharing.adopt(state)  # If nobody holds that any more, the newest will do.
+    return io
+
+
+def is_shared(io: PageIO) -> bool:
+    """Whether this reader may have a writer beside it."""
+    return io.is_remote or io._sharing is not None
+
+
+def is_behind(io: PageIO) -> bool:
+    """Whether a file's writer has committed since this reader's state."""
+    with suppress(OSError):
+        return bool(io._sharing and io._sharing.state and not io._sharing.is_newest())
+    return False
+
+
+def state_of(location: str, io: PageIO) -> object:
+    """Which state was opened, if there can be several."""
     if not is_remote(location):
-        return None
+        return io._sharing and io._sharing.state
     from fusefs.storage.pages.backends.s3.image import S3PageIO
 
     return cast(S3PageIO, io).state

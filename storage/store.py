@@ -67,6 +67,7 @@ class Store:
         self.io = blocks.cache.pages.io
         self.latch = blocks.latch
         self.space = self.layers.space
+        self.readers = blocks.readers
         self.guests = Guests(self.layers.manager)
         self.data_blocks = self.layers.data_blocks
 

@@ -31,10 +31,10 @@ NAMES = """open Volume Path Change ImageError ImageBusyError PassphraseError Dam
     PageIO MemoryPageIO Version mounted ConflictError"""
 
 OPEN = """open(image, *, create=False, readonly=False, passphrase=None, size=None, compress=True,
-    dedup=False, cache=..., origin=None)"""
+    dedup=False, cache=..., origin=None, wait=0, cache_dir=None)"""
 
 MOUNTED = """mounted(image, *, dir=None, create=False, readonly=False, branch=None, snapshot=None,
-    passphrase=None)"""
+    passphrase=None, wait=0)"""
 
 VOLUME = """
     root; closed; close(); sync(); transaction(); info(); compact(); resize(size); __enter__()
@@ -80,6 +80,7 @@ PAGE_IO = """
 
 # Each command with its required arguments, and then each thing that may follow them.
 
+EVERYWHERE, NO_IMAGE = "--wait 60", ("help", "completion")
 PASSFILE = "--passfile FILE"
 SOURCE_FLAGS = (
     *("--exclude PATTERN --exclude PATTERN", "--no-unpack", "--ignore-zeros", "--no-end-mark"),
@@ -215,6 +216,7 @@ IMAGE_INFO = {
     "keep": str,
     "snapshot_bytes": int | NULL,
     "base_bytes": int | NULL,
+    "reader_bytes": int,
     "compress": str,
     "compression_ratio": float,
     "dedup": bool,
@@ -430,7 +432,7 @@ def test_the_command_is_installed_and_describes_itself(capsys):
 def test_a_command_takes_its_arguments(command):
     words = command.split()
     parser = build_parser(words[:1])
-    for more in ["", *COMMANDS[command]]:
+    for more in ["", *COMMANDS[command], *([] if words[0] in NO_IMAGE else [EVERYWHERE])]:
         assert callable(parser.parse_args(words + more.split()).run)
 
 
@@ -438,7 +440,7 @@ def test_every_command_and_flag_is_listed():
     def is_listed(*command, last):
         return any(
             line.split()[: len(command)] == list(command)
-            and last in " ".join([line, *more]).split()
+            and last in " ".join([line, *more, EVERYWHERE]).split()
             for line, more in COMMANDS.items()
         )
 

@@ -2,13 +2,16 @@
 
 import argparse
 import importlib
+import math
 import os
 from collections.abc import Collection
+from functools import partial
 from types import ModuleType
 
 from fusefs.cli import commands
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.parser import Parser
+from fusefs.control.images import waiting
 
 DESCRIPTION = "A crash-safe file system in one file, with snapshots, mounted without root."
 START = "fusefs mount --create work.img work"
@@ -76,6 +79,35 @@ def build_parser(detailed: Collection[str]) -> Parser:
             description=module.__doc__,
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
-        subparser.set_defaults(run=module.run)
+        subparser.set_defaults(run=partial(_run, module), wait=None)
         module.add_arguments(subparser)
+        if module.LISTING.group is not Group.ABOUT:
+            _add_wait(subparser)
     return parser
+
+
+def _add_wait(parser: Parser) -> None:
+    for action in dict.fromkeys(parser.subcommands.values()):
+        _add_wait(action)
+    parser.add_argument(
+        "--wait",
+        metavar="SECONDS",
+        type=_seconds,
+        default=argparse.SUPPRESS,  # An action's default would undo one that came before it.
+        help="queue for so long if an image is busy",
+    )
+
+
+def _seconds(text: str) -> float:
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = math.nan
+    if not seconds >= 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is no number of seconds: give one, as in 60")
+    return seconds
+
+
+def _run(module: ModuleType, arguments: argparse.Namespace) -> object:
+    with waiting.up_to(arguments.wait or 0):
+        return module.run(arguments)

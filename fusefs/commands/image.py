@@ -1,6 +1,6 @@
 """Requests about the image as a whole."""
 
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 class Shrinkage(TypedDict):
     before_bytes: int
     after_bytes: int
+    has_readers: NotRequired[bool]
 
 
 @command(Access.READ, about_image=True)
@@ -20,7 +21,13 @@ def info(context: Context) -> Steps[dict[str, Any]]:
     from fusefs.fs.history.held_space import held_bytes
 
     sizes = yield from held_bytes(context.fs)
-    return {**context.fs.describe(), **sizes, **context.mount.describe()}
+    reader_bytes = yield from context.fs.store.readers.held_bytes()
+    return {
+        **context.fs.describe(),
+        **sizes,
+        "reader_bytes": reader_bytes,
+        **context.mount.describe(),
+    }
 
 
 @command(Access.WRITE, about_image=True)
@@ -35,7 +42,11 @@ def compact(context: Context) -> Steps[Shrinkage]:
     yield Turn()
     before_bytes = context.fs.usage().image_bytes
     yield from context.fs.compact()
-    return {"before_bytes": before_bytes, "after_bytes": context.fs.usage().image_bytes}
+    return {
+        "before_bytes": before_bytes,
+        "after_bytes": context.fs.usage().image_bytes,
+        "has_readers": context.fs.store.readers.any,
+    }
 
 
 @command(Access.WRITE, about_image=True)

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import time
 from collections.abc import Callable, Sequence
 
 from fusefs import origins
@@ -17,6 +18,15 @@ from fusefs.storage.location import is_remote
 
 Passphrase = Callable[[], str] | None
 
+_LOOK_SECONDS = 0.5
+
+
+class _MountedError(Exception):
+    """While we waited for the image, a daemon took it."""
+
+    def __init__(self, daemon: Daemon) -> None:
+        self.daemon = daemon
+
 
 def run(
     target: str,
@@ -27,13 +37,18 @@ def run(
     progress: Callable[[Progress], object] | None = None,
     write: Callable[[bytes], object] | None = None,
     read: Callable[[int], bytes] | None = None,
+    wait: float | None = None,
 ) -> Result:
     """Run a request to its end and return its result. `write` and `read` serve its streams."""
-    return finish(steps(target, request, passphrase, files), progress, write=write, read=read)
+    return finish(steps(target, request, passphrase, files, wait), progress, write=write, read=read)
 
 
 def steps(
-    target: str, request: Request[Result], passphrase: Passphrase = None, files: Sequence[int] = ()
+    target: str,
+    request: Request[Result],
+    passphrase: Passphrase = None,
+    files: Sequence[int] = (),
+    wait: float | None = None,
 ) -> Steps[Result]:
     """A request's steps, for a caller that wants to pull its output."""
     with naming(target):
@@ -41,14 +56,17 @@ def steps(
             refuse_covered(target)
         if origins.Given.location and not origins.Given.is_used:
             _tell_of_origin(target, origins.Given.location)
-        daemon = find_daemon(target)
+        daemon = find_daemon(target, to_write=request.command.needs.access is Access.WRITE)
         if daemon is None:
-            return (yield from _run_here(target, request, passphrase, files))
+            try:
+                return (yield from _run_here(target, request, passphrase, files, wait))
+            except _MountedError as mounted:
+                daemon = mounted.daemon
         with daemon:
             return (yield from daemon.steps(request, files))
 
 
-def find_daemon(target: str) -> Daemon | None:
+def find_daemon(target: str, *, to_write: bool = False) -> Daemon | None:
     """The daemon to go through, or None if the target is an image to open directly."""
     entry = _mount_of(target)
     if entry:
@@ -60,8 +78,10 @@ def find_daemon(target: str) -> Daemon | None:
             )
         return daemon
     daemon = client.daemon_of_image(target)
-    if daemon and not daemon.writable and is_remote(target):
-        # Readers of a bucket exclude no writer, and each sees the state that it mounted.
+    if daemon is None or daemon.writable:
+        return daemon
+    # Such readers exclude no writer, and each sees the state that it mounted.
+    if is_remote(target) or daemon.is_behind or (to_write and daemon.is_shared):
         daemon.close()
         return None
     return daemon
@@ -105,7 +125,11 @@ def _mount_of(target: str) -> MountEntry | None:
 
 
 def _run_here(
-    image: str, request: Request[Result], passphrase: Passphrase, files: Sequence[int]
+    image: str,
+    request: Request[Result],
+    passphrase: Passphrase,
+    files: Sequence[int],
+    wait: float | None,
 ) -> Steps[Result]:
     # The storage stack loads only when no daemon does the work.
     from fusefs.commands.context import Context
@@ -113,10 +137,19 @@ def _run_here(
     from fusefs.control.images.opening import open_io, open_io_writable_if_possible
     from fusefs.fs.file_system import FileSystem
 
+    looked_at = time.monotonic()
+
+    def look_for_daemon() -> None:
+        nonlocal looked_at
+        if time.monotonic() - looked_at > _LOOK_SECONDS:
+            looked_at = time.monotonic()
+            if daemon := find_daemon(image, to_write=True):
+                raise _MountedError(daemon)
+
     access = request.command.needs.access
     if access is Access.WRITE_IF_POSSIBLE:
-        io = open_io_writable_if_possible(image)
+        io = open_io_writable_if_possible(image, wait=wait, on_wait=look_for_daemon)
     else:
-        io = open_io(image, writable=access is Access.WRITE)
+        io = open_io(image, writable=access is Access.WRITE, wait=wait, on_wait=look_for_daemon)
     with FileSystem.open(io, passphrase=passphrase) as fs:
         return (yield from request.steps(Context(fs, Mount(), files)))

@@ -32,6 +32,7 @@ def mounted(
     branch: str | None = None,
     snapshot: str | None = None,
     passphrase: str | None = None,
+    wait: float = 0,
 ) -> Iterator[pathlib.Path]:
     """Mount an image on `dir`, or on a temporary folder, and give that folder.
 
@@ -43,7 +44,9 @@ def mounted(
     location = os.fsdecode(image)
     readonly = readonly or snapshot is not None
     # This raises the same errors as `open`, where the command could only print them.
-    with opening.open(location, create=create, readonly=readonly, passphrase=passphrase) as volume:
+    with opening.open(
+        location, create=create, readonly=readonly, passphrase=passphrase, wait=wait
+    ) as volume:
         options = ["ro"] if readonly else []
         for kind, name in ((Kind.BRANCH, branch), (Kind.SNAPSHOT, snapshot)):
             if name is not None:
@@ -59,7 +62,7 @@ def mounted(
         folder = os.path.realpath(dir, strict=True)
         earlier, pid = mount_table.at(folder), os.getpid()
         try:
-            _mount(location, folder, options, passphrase)
+            _mount(location, folder, options, passphrase, wait)
             unless_mounted.pop_all()
             yield pathlib.Path(folder)
         except BaseException as error:
@@ -73,13 +76,15 @@ def mounted(
             _unmount(folder)
 
 
-def _mount(location: str, folder: str, options: list[str], passphrase: str | None) -> None:
+def _mount(
+    location: str, folder: str, options: list[str], passphrase: str | None, wait: float
+) -> None:
     """The daemon is a process of its own, so this one may use the mount like any other."""
     package_home = pathlib.Path(__file__).parents[2]
     start = "import sys; sys.path[:1] = [sys.argv.pop(1)]; import runpy; runpy.run_module('fusefs')"
     command = [sys.executable, "-c", start, str(package_home), "mount", "-o", ",".join(options)]
     done = subprocess.run(
-        [*command, "--", location, folder],
+        [*command, f"--wait={wait}", "--", location, folder],
         stdin=subprocess.DEVNULL,
         capture_output=True,
         env=None if passphrase is None else {**os.environ, VARIABLE: passphrase},

@@ -11,7 +11,7 @@ from fusefs.fs import file_system as core
 from fusefs.library import workers
 from fusefs.library.custom_pages import CustomPages
 from fusefs.library.session import Session
-from fusefs.library.source import Source, open_existing, open_io
+from fusefs.library.source import Source, open_existing, open_io, with_cache
 from fusefs.library.volume import Volume, to_bytes
 from fusefs.passphrase import VARIABLE
 from fusefs.storage import PageIO, Settings
@@ -30,8 +30,13 @@ def open(
     dedup: bool = False,
     cache: int | str = core.DEFAULT_CACHE_BYTES,
     origin: str | os.PathLike[str] | None = None,
+    wait: float = 0,
+    cache_dir: str | os.PathLike[str] | None = None,
 ) -> Volume:
-    """Open a file, a device, s3://bucket/prefix or a PageIO, for one writer or many readers.
+    """Open a file, a device, s3://bucket/prefix, https://... or a PageIO.
+
+    An image has one writer, and each reader sees what was committed when it opened. A busy one is
+    queued for, up to `wait` seconds. `cache_dir` keeps what is fetched from afar on a local disk.
 
     `create` makes a missing or empty image, with `size` as its cap, `compress` and `dedup`, and
     encrypted if there is a `passphrase`. An image that exists keeps its own settings, with a
@@ -45,6 +50,9 @@ def open(
         raise ValueError("a passphrase must be text of at least one character")
     if compress not in (True, False) or dedup not in (True, False):
         raise ValueError("compress and dedup must each be True or False")
+    if isinstance(wait, bool) or not (isinstance(wait, int | float) and wait >= 0):
+        raise ValueError("wait must be a number of seconds, from 0 up")
+    folder = None if cache_dir is None else os.path.realpath(os.path.expanduser(cache_dir))
     max_bytes, cache_bytes = None if size is None else to_bytes(size), to_bytes(cache)
     origin = None if origin is None else origins.absolute(os.fsdecode(origin))
     is_new_file = create and is_file and not os.path.lexists(location)
@@ -56,7 +64,8 @@ def open(
                 place = io = CustomPages(image, writable=not readonly)
             else:
                 place = os.path.realpath(location) if is_file else location
-                io = open_io(location, writable=not readonly, create=create)
+                io = open_io(location, writable=not readonly, create=create, wait=wait)
+                io = with_cache(io, folder)
             on_failure.callback(io.close)
             if create and (is_empty(location, io) if is_file else not io.page_count()):
                 undo = (
@@ -81,7 +90,16 @@ def open(
                 warnings.warn(f"{location}: {message}", stacklevel=2)
             uuid, state = fs.store.header.uuid, state_of(location, io)
             source = Source(
-                location, place, uuid, cache_bytes, passphrase, state, os.urandom(16), origin
+                location,
+                place,
+                uuid,
+                cache_bytes,
+                passphrase,
+                state,
+                os.urandom(16),
+                origin,
+                wait,
+                folder,
             )
             session = Session(source, fs)
             on_failure.pop_all()

@@ -13,7 +13,7 @@ from fusefs.library.custom_pages import CustomPages
 from fusefs.passphrase import VARIABLE, PassphraseSource
 from fusefs.storage import PageIO
 from fusefs.storage.errors import ImageBusyError, ImageError, PassphraseError
-from fusefs.storage.location import is_remote, open_page_io
+from fusefs.storage.location import for_many_readers, is_remote, open_page_io
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,11 @@ class Source:
     uuid: bytes
     cache_bytes: int
     passphrase: str | None = field(repr=False)  # None also if the environment gave it.
-    state: Any  # Which of a bucket's states was found.
+    state: Any  # Which of the image's states was found.
     token: bytes  # The same in all copies of one volume.
     origin: str | None = None  # Where a fork's was said to be.
+    wait: float = 0
+    cache_dir: str | None = None
 
     def __post_init__(self) -> None:
         if self.passphrase is not None:
@@ -46,9 +48,10 @@ class Source:
         if isinstance(self.place, CustomPages):
             io: PageIO = self.place
         elif self.state and not writable:
-            io = open_page_io(self.place, writable=False, state=self.state)
+            io = open_page_io(self.place, writable=False, state=self.state, wait=self.wait)
         else:
-            io = open_io(self.place, writable=writable)
+            io = open_io(self.place, writable=writable, wait=self.wait)
+        io = with_cache(io, self.cache_dir)
         fs = open_existing(io, self.passphrase, self.cache_bytes, self.origin)
         if fs.store.header.uuid != self.uuid:
             fs.close()
@@ -60,9 +63,10 @@ def _reduce_with_passphrase(source: Source) -> tuple[Any, ...]:
     return Source, tuple(vars(source).values())
 
 
-def open_io(location: str, *, writable: bool, create: bool = False) -> PageIO:
+def open_io(location: str, *, writable: bool, create: bool = False, wait: float = 0) -> PageIO:
     try:
-        return open_page_io(location, writable=writable, create=create)
+        if not wait:
+            return open_page_io(location, writable=writable, create=create)
     except ImageBusyError:
         wait_for_commits()
         if is_remote(location):
@@ -70,7 +74,12 @@ def open_io(location: str, *, writable: bool, create: bool = False) -> PageIO:
     # This waits for a daemon that is closing, and says where any other has the image mounted.
     from fusefs.control.images import opening
 
-    return opening.open_io(location, writable=writable, create=create)
+    return opening.open_io(location, writable=writable, create=create, wait=wait)
+
+
+def with_cache(io: PageIO, cache_dir: str | None) -> PageIO:
+    """A file is read in place, through the host's own cache."""
+    return for_many_readers(io, cache_dir=cache_dir) if io.is_remote else io
 
 
 def open_existing(

@@ -7,7 +7,7 @@ page describes one group of image pages.
 import re
 import struct
 from collections.abc import Iterator
-from typing import Final
+from typing import Final, Protocol
 
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.paged_table import TABLE_PAGE_BYTES, PagedTable, leaf_name
@@ -50,6 +50,18 @@ class PageSet:
                     del self.masks[group]
 
 
+def live_mask(table: PagedTable, group: int) -> int:
+    """A group's pages as bytes, of which those that hold anything are not zero."""
+    page = table.page(leaf_name(group))
+    return int.from_bytes(page[::2]) | int.from_bytes(page[1::2])
+
+
+class Holders(Protocol):
+    def look(self) -> None: ...
+
+    def mask(self, group: int) -> int: ...
+
+
 class ExtentMap:
     def __init__(self, table: PagedTable, live_bytes: int) -> None:
         self.table = table
@@ -61,6 +73,7 @@ class ExtentMap:
         self.quarantined_bytes = self._sealed_bytes = 0  # In both, and in the latter.
         # Maps of earlier checkpoints that are being read. Their pages stay, unless space runs out.
         self.held: list[ExtentMap] = []
+        self.readers: Holders | None = None  # Of other states. Their pages stay in any case.
 
     def prepare(self, offset: int, size_bytes: int) -> None:
         """Load what `add` or `remove` will need for this range, so that they cannot fail."""
@@ -85,6 +98,10 @@ class ExtentMap:
             self._sealed.masks[group] = bytearray(both.to_bytes(GROUP_PAGES))
         self.quarantine, self._sealed_bytes = PageSet(), self.quarantined_bytes
 
+    @property
+    def sealed(self) -> PageSet:
+        return self._sealed
+
     def end_quarantine(self) -> set[int]:
         """Call once that checkpoint is durable. Returns the groups that gained free space."""
         groups = set(self._sealed.masks)
@@ -97,10 +114,9 @@ class ExtentMap:
 
     def free_runs(self, group: int, end_page: int, *excluded: PageSet) -> list[tuple[int, int]]:
         """The runs of a group that may be overwritten, as (first page, page count)."""
-        busy = 0
+        busy = 0 if self.readers is None else self.readers.mask(group)
         for extent_map in (self, *self.held):
-            page = extent_map.table.page(leaf_name(group))
-            busy |= int.from_bytes(page[::2]) | int.from_bytes(page[1::2])
+            busy |= live_mask(extent_map.table, group)
         for pages in (self.quarantine, self._sealed, *excluded):
             busy |= int.from_bytes(pages.masks.get(group, b""))
         first = group * GROUP_PAGES

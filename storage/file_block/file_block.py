@@ -40,6 +40,7 @@ from fusefs.storage.file_block.key_table import KeyTable
 from fusefs.storage.file_block.paged_table import PagedTable
 from fusefs.storage.file_block.placer import Placer
 from fusefs.storage.file_block.reader import Reader, is_plausible
+from fusefs.storage.file_block.readers import Readers
 from fusefs.storage.file_block.storing import FAST_LEVEL, Storing
 from fusefs.storage.file_block.superblock import Superblock, SuperblockSlots
 from fusefs.storage.page_id import KEY_BITS, KEY_MASK, PageId, describe
@@ -83,6 +84,7 @@ class FileBlock:
             cache.pages, self.extent_map, superblock.page_count, superblock.cap_pages, buckets
         )
         self.placer = Placer(cache, codec, self.extent_map, self.pool)
+        self.readers = Readers(cache, codec, self.extent_map, superblock, self._note_freed)
         self.counters: Counter[str] = Counter(
             reads=0, writes=0, frees=0, moves=0, bad_copies=0, checkpoints=0
         )
@@ -147,13 +149,18 @@ class FileBlock:
         codec = Codec(header.settings.compress, cipher)
         slots = SuperblockSlots(cache, codec)
         superblock = slots.load()
+        if cache.pages.io._sharing and not cache.pages.io.writable:
+            header, _ = load_header(cache)  # Its writer may have added a feature meanwhile.
         missing_pages = superblock.page_count - cache.pages.io.page_count()
         if missing_pages > 0:
             raise ImageError(
                 f"the image is cut short by {missing_pages * PAGE_SIZE} bytes: copy it again, "
                 "or save what is left with `fusefs fsck -y` on a copy"
             )
-        return cls(cache, header, codec, slots, superblock, buckets)
+        blocks = cls(cache, header, codec, slots, superblock, buckets)
+        if cache.pages.io.writable:
+            blocks.readers.look()
+        return blocks
 
     def read(self, page_id: PageId) -> Buffer:
         return self._read(page_id, self.find(page_id))
@@ -309,6 +316,7 @@ class FileBlock:
         self.pool.page_count = max(self.pool.page_count, end_page)
         for offset in entry.places:
             self.extent_map.add(offset, entry.stored_bytes)
+            self.readers.note_adopted(offset, entry.stored_bytes)
         self._set(key, entry)
 
     def spill(self) -> None:
@@ -364,6 +372,8 @@ class FileBlock:
         header = replace(self.header, version=FORMAT_VERSION, features=features)
         store_header(self.cache, header)
         self.header = header
+        if features & Feature.READERS:
+            self.readers.let_in()
 
     def mend_fixed_pages(self) -> None:
         store_header(self.cache, self.header, far=self.has_far_pages)
@@ -437,6 +447,9 @@ class FileBlock:
         if not self.superblock.sequence:
             yield from self.slots.replacing_older(superblock)
             store_header(self.cache, self.header, far=self.has_far_pages)
+            if self.header.features & Feature.READERS:
+                self.readers.let_in()
+        self.readers.after_checkpoint(superblock, self.extent_map.sealed)
         self.superblock = superblock
         self._note_freed(self.extent_map.end_quarantine())
         self.counters["checkpoints"] += 1

@@ -109,6 +109,8 @@ class FreePool:
         """Refill until `wanted_pages` are promised, and say whether they are."""
         if self.promised_pages >= wanted_pages:
             return True
+        if self._extent_map.readers is not None:
+            self._extent_map.readers.look()  # They may have gone.
         return (
             self._search(wanted_pages, _GROUPS_PER_SEARCH)
             or (grow and self._grow(wanted_pages))

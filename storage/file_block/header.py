@@ -45,11 +45,12 @@ class Feature(IntFlag):
     LAZY_TREES = 32
     FORK = 64  # It was made as a fork, so its links may be foreign.
     ATTACHED = 128
+    READERS = 256
 
 
 def features_for(io: PageIO, *, is_encrypted: bool) -> int:
     """Those of a new or upgraded image. None is set where it would gain nothing."""
-    always = Feature.BASES | Feature.ATTACHED
+    always = Feature.BASES | Feature.ATTACHED | (0 if io.is_remote else Feature.READERS)
     return always.value | (0 if is_encrypted or io.is_remote else Feature.PAGE_SUMS.value)
 
 
@@ -156,6 +157,15 @@ def load_header(cache: BlockCache) -> tuple[Header, list[int]]:
     if io.page_count() < FIXED_PAGES:
         raise ImageError("the image is cut short, with no data left: restore it from a copy")
     return header, [page for page, copy in copies.items() if not decode_header(copy)]
+
+
+def lets_readers_in(io: PageIO) -> bool:
+    """Whether the versions that would not heed a reader beside a writer refuse this image."""
+    try:
+        header, _ = load_header(BlockCache(PageCache(io, len(HEADER_PAGES))))
+    except OSError:
+        return False
+    return bool(header.features & Feature.READERS)
 
 
 def far_header(cache: BlockCache) -> Header | None:

@@ -2,6 +2,7 @@
 
 import struct
 from dataclasses import dataclass
+from itertools import chain
 
 from xxhash import xxh3_64_digest
 
@@ -14,9 +15,11 @@ from fusefs.storage.file_block.paged_table import MAX_HEIGHT, TableRoot
 from fusefs.storage.file_block.storing import Storing
 from fusefs.storage.pages.block_cache import BlockCache
 from fusefs.storage.pages.layout import (
+    FAR_HEADER_PAGE,
     FAR_PAGES,
     FAR_SUPERBLOCK_PAGES,
     FIXED_PAGES,
+    HEADER_PAGES,
     HOME_JOURNAL,
     SECTOR_BYTES,
     SUPERBLOCK_PAGES,
@@ -120,7 +123,22 @@ class SuperblockSlots:
         self._newest_slot = 0
 
     def load(self, *, salvage: bool = False) -> Superblock:
-        """Return the newest superblock. With `salvage`, the newest that survives."""
+        """Return the newest superblock. With `salvage`, the newest that survives.
+
+        A reader beside a writer keeps that one, and its journal, from here on.
+        """
+        io = self._cache.pages.io
+        superblock, sharing = self._load(salvage), None if io.writable else io._sharing
+        while sharing and not sharing.state:
+            headers = (*HEADER_PAGES, *([FAR_HEADER_PAGE] if self.pages == _ALL_PAGES else []))
+            journal = range(superblock.journal[0], sum(superblock.journal))
+            sharing.freeze(superblock.sequence, chain(headers, *self.pages), journal)
+            if (later := self._load(salvage)) != superblock:
+                sharing.let_go()
+                superblock = later
+        return superblock
+
+    def _load(self, salvage: bool) -> Superblock:
         slots = [self._best_copy(pages) for pages in SUPERBLOCK_PAGES]
         # Those pages hold blocks in other images, so they are asked last.
         witnesses = slots if any(slots) else [self._best_copy(FAR_SUPERBLOCK_PAGES)]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from fusefs.storage.pages.sharing import Sharing
     from fusefs.storage.pages.slow_io import SlowPageIO
 
 PAGE_SIZE = 4096
@@ -37,6 +38,11 @@ class PageIO(ABC):
 
         It is the stack's own affair. The underscore keeps it clear of the names in users' classes.
         """
+        return None
+
+    @property
+    def _sharing(self) -> "Sharing | None":
+        """The stack's own too: its side of the locks, if readers may be beside a writer."""
         return None
 
     @abstractmethod

@@ -81,15 +81,3 @@ class SlowPageIO(AsidePageIO):
             yield
         finally:
             self.chunks.bypass_count -= 1
-
-
-class PublishedPageIO(SlowPageIO):
-    """One of the states that a writer elsewhere publishes. Those made from it need no closing."""
-
-    @abstractmethod
-    def later(self) -> PublishedPageIO | None:
-        """The newest state, if that is another. A thread may ask while this one is read."""
-
-    @abstractmethod
-    def twin(self) -> PublishedPageIO:
-        """The same state, for another thread to read."""

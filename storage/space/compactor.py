@@ -169,7 +169,9 @@ class Compactor:
                 entry = blocks.find_key(keys[-1])
                 if isinstance(entry, Entry) and _must_move(entry, segment, ceiling_page):
                     size_bytes = entry.stored_bytes * len(entry.places)
-                    if not self._account.ensure(size_bytes):
+                    # No checkpoint gives back the places that a reader holds.
+                    kept_bytes = self._account.headroom_bytes if blocks.readers.any else 0
+                    if not self._account.ensure(size_bytes + kept_bytes):
                         return False
                     try:
                         blocks.relocate(keys[-1])

@@ -90,7 +90,7 @@ class Space:
                     # Any more was refused by the host, which may relent with no write to show it.
                     most_bytes = _MAX_UNUSABLE_BYTES + account.reserve_bytes
                     self._refused_free_bytes = min(free_bytes, most_bytes)
-                raise no_space()
+                raise no_space(has_readers=self._blocks.readers.any)
             spare_bytes = account.spare_bytes - account.headroom_bytes
             size_bytes = max(least_bytes, min(size_bytes, spare_bytes))
         if reserve is Reserve.ALL:

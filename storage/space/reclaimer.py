@@ -89,7 +89,9 @@ class Reclaimer:
         """Shrink the image to little more than its live data."""
         yield from self.drain_recycler()
         compactor = Compactor(self._blocks, self._checkpointer, self._account, self._holes)
-        yield from compactor.defragment()
+        self._blocks.readers.look()
+        if not self._blocks.readers.any:  # Else what it empties would not be free.
+            yield from compactor.defragment()
         snug_page = pages_for(self._blocks.extent_map.live_bytes * 101 // 100) + 64
         yield from compactor.move_down(snug_page, self._pool.page_count)
         yield from self.trim()
@@ -104,6 +106,8 @@ class Reclaimer:
             self._checkpointer.checkpoint(release_journal=True)
             if account.used_bytes + account.reserve_bytes <= cap_pages * PAGE_SIZE:
                 yield from self.compact()
+        if cap_pages < self._pool.page_count and self._blocks.readers.any:
+            raise OSError(errno.EBUSY, "readers hold the image's old pages: close them first")
         if cap_pages < self._pool.page_count:
             raise OSError(
                 errno.ENOSPC,
@@ -134,7 +138,8 @@ class Reclaimer:
         waste_bytes = self._waste_bytes(self._used_end_page() * PAGE_SIZE)
         self._lasting_waste_bytes = min(self._lasting_waste_bytes, waste_bytes)
         yield from self.trim()
-        if waste_bytes - self._lasting_waste_bytes > live_bytes + _WORTH_MOVING_BYTES:
+        is_due = waste_bytes - self._lasting_waste_bytes > live_bytes + _WORTH_MOVING_BYTES
+        if is_due and not self._blocks.readers.any:
             yield from self.compact()
 
     @property
@@ -146,7 +151,8 @@ class Reclaimer:
         scattered_bytes = self._scattered_bytes() - extent_map.quarantined_bytes
         self._unpacked_bytes = min(self._unpacked_bytes, scattered_bytes)
         allowed_bytes = max(_WORTH_PACKING_BYTES, extent_map.live_bytes // _SCATTERED_SHARE)
-        return scattered_bytes - self._unpacked_bytes > allowed_bytes
+        excess_bytes = scattered_bytes - self._unpacked_bytes - allowed_bytes
+        return excess_bytes > 0 and excess_bytes > self._blocks.readers.held_bytes_at_once()
 
     def pack(self) -> Iterator[Progress]:
         """Empty the sparse segments, so that a busy image reuses them and stops growing."""
@@ -163,6 +169,7 @@ class Reclaimer:
         """Cut off the free tail and punch out the holes, keeping the reserve."""
         account, pool = self._account, self._pool
         self._release_quarantine()
+        self._blocks.readers.look()
         if pool.page_count < self._pages.io.page_count():
             account.ensure(account.reserve_bytes)  # After a crash it may lie in the uncounted tail.
         self._holes.claim_only_the_reserve()
@@ -213,7 +220,8 @@ class Reclaimer:
         account = self._account
         self._unjoined_bytes = min(self._unjoined_bytes, self._scattered_bytes())
         if (
-            self._waste_bytes(account.image_bytes) < size_bytes + account.checkpoint_bytes
+            self._blocks.readers.any
+            or self._waste_bytes(account.image_bytes) < size_bytes + account.checkpoint_bytes
             or self._scattered_bytes() - self._unjoined_bytes < account.reserve_bytes // 4
         ):
             return False

@@ -38,6 +38,7 @@ class Journal:
         self.counters: Counter[str] = Counter(records=0, replayed=0)
         self.weak_records: list[int] = []  # Replayed ones that were synced, and have a bad copy.
         self.has_bad_page = False  # The latest recovery could not read one.
+        self.found_pages: set[int] = set()  # Those in which the latest recovery found records.
         self._blocks = blocks
         self.restart()
 
@@ -47,6 +48,11 @@ class Journal:
         self._seed = self._predecessor = self._blocks.superblock.journal_seed
         self._used_pages = self._index = 0
         self._is_split = self._blocks.placer.keeps_far_apart
+
+    @property
+    def mark(self) -> bytes:
+        """Near the start of each record of this journal, and of no other."""
+        return self._seed.to_bytes(8, "little")
 
     def erase(self) -> None:
         """Overwrite an empty journal, which makes a disk replace any bad sectors in it."""
@@ -111,6 +117,8 @@ class Journal:
                     continue
                 records[index] = _Record(checksum, predecessor, body)
                 good_copies[index] += 1
+                page = self._first_page + start // PAGE_SIZE
+                self.found_pages.update(range(page, page + pages_for(_HEADER_BYTES + body_bytes)))
         return records, good_copies
 
     def _read_pages(self) -> Buffer:

@@ -106,8 +106,6 @@ def test_readers_share_an_image_and_change_nothing(location):
         path = one.root / "a"
         for change in (path.unlink, path.touch, lambda: path.open("r+"), lambda: one.snapshot("s")):
             assert errno_of(change) == errno.EROFS
-        with pytest.raises(fusefs.ImageBusyError):
-            fusefs.open(location)
     assert location.read_bytes() == before
 
 

@@ -211,8 +211,6 @@ def test_unpickling_never_fails_and_a_changed_file_is_stale(location):
     with fusefs.open(location) as volume:
         (volume.root / "b").write_text("new")
         root, same, changed = pickle.loads(pickled)
-        with pytest.raises(fusefs.ImageBusyError):
-            root.exists()
     with same, changed:
         assert same.read() == b"old"
         with pytest.raises(OSError, match="replaced while it was open"):

@@ -4,6 +4,7 @@ import argparse
 
 from fusefs.cli.arguments import add_target, run_request
 from fusefs.cli.listing import Group, Listing
+from fusefs.cli.output import warn
 from fusefs.commands.image import compact
 from fusefs.sizes import format_size
 
@@ -17,3 +18,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     sizes = run_request(arguments, compact(), label="compacting")
     print(f"{format_size(sizes['before_bytes'])} -> {format_size(sizes['after_bytes'])}")
+    if sizes.get("has_readers"):
+        warn("what its readers hold could not be freed: close them, and compact it again")

@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
     from fusefs.fs.check import Mode, fsck
 
     steps = fsck(
-        lambda writable: open_io(arguments.image, writable=writable),
+        lambda writable: open_io(arguments.image, writable=writable, alone=True),
         passphrase_of(arguments, arguments.image),
         Mode[arguments.mode or "CHECK"],
     )

@@ -13,7 +13,11 @@ from fusefs.sizes import format_size
 
 LISTING = Listing(Group.UPKEEP, 1, "show sizes, counts and settings")
 _VALUE_COLUMN = 28
-_LABELS = {"snapshot_bytes": "held by snapshots", "base_bytes": "held by branches' bases"}
+_LABELS = {
+    "snapshot_bytes": "held by snapshots",
+    "base_bytes": "held by branches' bases",
+    "reader_bytes": "held by readers",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

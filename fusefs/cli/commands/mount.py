@@ -6,7 +6,7 @@ OPTS is a list with commas between, in which \\, stands for a comma:
   cache=SIZE       memory for caches
   commit=SECONDS   how long a change waits to be durable without fsync (5, or until a pause)
   cache_dir=DIR    keep what is fetched there, for later mounts too (cache_dir_size=10G)
-  follow=SECONDS   with ro, move to the newest state of an s3:// image's writer this often
+  follow=SECONDS   with ro, move to the newest state of the image's writer this often
   uid=N, gid=N     show every file as this user's or group's
   slowdisk         read a file's pages side by side, as a bucket's (noslowdisk: never)
   snapshot=NAME    mount only this snapshot

@@ -40,9 +40,10 @@ def run(arguments: argparse.Namespace) -> None:
             (entry := mount_table.containing(folder)) and entry.is_fusefs
         ):
             raise UsageError("--cache-dir needs a folder on a local disk, outside any image")
-    elif is_remote(arguments.target) and (daemon := client.daemon_of_image(arguments.target)):
+    elif daemon := client.daemon_of_image(arguments.target):
         daemon.close()
-        arguments.target = daemon.mount_point  # Other commands pass a bucket's readers by.
+        if is_remote(arguments.target) or daemon.is_behind:  # Other commands pass it by.
+            arguments.target = daemon.mount_point
     request = warm(*place, folder and os.fsencode(folder), arguments.cache_dir_size)
     result = run_request(arguments, request, label="warming")
     print(f"{format_size(result['cached_bytes'])} in the cache in {printable(result['cache_dir'])}")

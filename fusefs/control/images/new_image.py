@@ -38,7 +38,7 @@ def _unmake_if_unused(
     image: str, passphrase: PassphraseSource | None, is_new_file: bool, undo: Undo
 ) -> None:
     """Another command may have found the new image. The lock keeps any more away."""
-    io = open_io(image, writable=not is_new_file)
+    io = open_io(image, writable=not is_new_file, wait=0, alone=True)
     with FileSystem.open(io, passphrase=passphrase) as fs:
         trees = [*snapshots.records(fs, Kind.SNAPSHOT), *snapshots.records(fs, Kind.BRANCH)]
         if trees or not snapshots.is_as_made(fs.main):

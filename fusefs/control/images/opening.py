@@ -3,18 +3,17 @@
 import contextlib
 import errno
 import os
-import time
 from collections.abc import Callable
 
-from fusefs.control.socket.client import daemon_of_image
+from fusefs.control.images import waiting
+from fusefs.control.socket.client import Daemon, daemon_of_image
 from fusefs.fs.file_system import FileSystem
 from fusefs.storage import PageIO, Settings, Store
-from fusefs.storage.errors import ImageBusyError, ImageError
+from fusefs.storage.errors import UPGRADE_FOR_READERS, ImageBusyError, ImageError
 from fusefs.storage.location import Undo, is_empty, is_remote, open_page_io, plan_undo
 
 # A killed daemon's lock outlives its socket by a moment.
 _LOCK_WAIT_SECONDS = 0.5
-_LOCK_POLL_SECONDS = 0.02
 
 _REMEDIES = {
     errno.ENOENT: "no such image: check the path, or make one with `fusefs mkfs`",
@@ -23,42 +22,67 @@ _REMEDIES = {
 }
 
 
-def open_io(location: str, *, writable: bool, create: bool = False) -> PageIO:
-    """Open and lock an image, after waiting for a daemon that is closing it."""
+def open_io(
+    location: str,
+    *,
+    writable: bool,
+    create: bool = False,
+    wait: float | None = None,
+    on_wait: Callable[[], None] | None = None,
+    alone: bool = False,
+) -> PageIO:
+    """Open and lock an image, after waiting for a daemon that is closing it.
+
+    Without `wait`, it queues for as long as the command was told to.
+    """
     if not is_remote(location) and os.path.isdir(location):
         raise ImageError(
             "this is a folder: give the path of an image, or check a mount with `fusefs scrub`",
             errno.EISDIR,
         )
-    daemon = daemon_of_image(location)
-    if daemon:
-        daemon.close()
-        if not daemon.writable and is_remote(location):
-            daemon = None  # A bucket's reader is in nobody's way.
-    deadline = time.monotonic() + _LOCK_WAIT_SECONDS
-    while True:
-        try:
-            return open_page_io(location, writable=writable, create=create)
-        except ImageBusyError:
-            if daemon:
-                where = f"{daemon.mount_point} (pid {daemon.pid})"
-                raise ImageBusyError(f"the image is mounted at {where}: unmount it first") from None
-            if is_remote(location) or time.monotonic() > deadline:
-                raise
-        except OSError as error:
-            if isinstance(error, ImageError) or is_remote(location):
-                raise
-            raise _with_remedy(error, create) from None
-        time.sleep(_LOCK_POLL_SECONDS)
-
-
-def open_io_writable_if_possible(location: str) -> PageIO:
+    wait = waiting.seconds() if wait is None else wait
+    daemon = _daemon_in_the_way(location, alone)
+    moment = 0 if daemon or is_remote(location) else _LOCK_WAIT_SECONDS
     try:
-        return open_io(location, writable=True)
+        return open_page_io(
+            location,
+            writable=writable,
+            create=create,
+            wait=max(wait, moment),
+            on_wait=on_wait,
+            alone=alone,
+        )
+    except ImageBusyError as error:
+        message = str(error.strerror)
+        if daemon := _daemon_in_the_way(location, alone) if wait else daemon:
+            where = f"{daemon.mount_point} (pid {daemon.pid})"
+            remedy = UPGRADE_FOR_READERS if message.endswith(UPGRADE_FOR_READERS) else ""
+            message = f"the image is mounted at {where}: unmount it first{remedy}"
+        raise ImageBusyError(f"after {wait:g} s, {message}" if wait else message) from None
+    except OSError as error:
+        if isinstance(error, ImageError) or is_remote(location):
+            raise
+        raise _with_remedy(error, create) from None
+
+
+def _daemon_in_the_way(location: str, alone: bool) -> Daemon | None:
+    daemon = daemon_of_image(location)
+    if daemon is None:
+        return None
+    daemon.close()
+    is_harmless = is_remote(location) or (daemon.is_shared and not alone)
+    return None if is_harmless and not daemon.writable else daemon
+
+
+def open_io_writable_if_possible(
+    location: str, *, wait: float | None = None, on_wait: Callable[[], None] | None = None
+) -> PageIO:
+    try:
+        return open_io(location, writable=True, wait=wait, on_wait=on_wait)
     except OSError as error:
         if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS, errno.EBUSY):
             raise
-    return open_io(location, writable=False)
+    return open_io(location, writable=False, wait=0)
 
 
 def _with_remedy(error: OSError, create: bool) -> OSError:
@@ -81,7 +105,7 @@ def make_image(
 ) -> Undo:
     """Raises EEXIST if something is there. A failure is undone, and the caller may undo too."""
     is_new_file = not is_remote(location) and not os.path.lexists(location)
-    io = open_io(location, writable=True, create=True)
+    io = open_io(location, writable=True, create=True, alone=True)
     with contextlib.closing(io):
         if not force and not is_empty(location, io):
             raise ImageError(

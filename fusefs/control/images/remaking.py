@@ -23,7 +23,7 @@ def remake(image: str, max_bytes: int | None, build: Build) -> None:
         build(image, max_bytes, False)
         return
     if not is_remote(image):
-        with contextlib.closing(open_io(image, writable=True)):  # Nobody works in it meanwhile.
+        with contextlib.closing(open_io(image, writable=True, alone=True)):
             if _replace_file(image, max_bytes, build):
                 return
     _rehearse(image, max_bytes, build)

@@ -51,6 +51,9 @@ class Daemon:
         # The first release says neither of these.
         self.encrypted: bool | None = hello.get("encrypted")
         self.tree: tuple[str, bytes] = tuple(hello.get("tree", ("main", b"")))
+        # Whether a writer may be beside it, and has committed since the state that it shows.
+        self.is_shared: bool = hello.get("is_shared", False)
+        self.is_behind: bool = hello.get("is_behind", False)
 
     def __enter__(self) -> Self:
         return self
@@ -130,7 +133,7 @@ def _connect(name: bytes, owner_uid: int, wait_seconds: float | None = None) -> 
 
 
 def _best_of(daemons: Iterable[Daemon | None]) -> Daemon | None:
-    running = sorted(filter(None, daemons), key=lambda daemon: not daemon.writable)
+    running = sorted(filter(None, daemons), key=lambda each: (not each.writable, each.is_behind))
     for daemon in running[1:]:
         daemon.close()
     return running[0] if running else None

@@ -9,7 +9,17 @@ from fusefs.library.volume import Volume
 from fusefs.storage.errors import PassphraseError
 from fusefs.storage.location import is_remote
 
-OPEN_OPTIONS = ("create", "readonly", "passphrase", "size", "compress", "dedup", "cache")
+OPEN_OPTIONS = (
+    "create",
+    "readonly",
+    "passphrase",
+    "size",
+    "compress",
+    "dedup",
+    "cache",
+    "wait",
+    "cache_dir",
+)
 
 # fsspec and its users give these to any file system, and none bears on what is stored.
 _GENERAL_OPTIONS = (

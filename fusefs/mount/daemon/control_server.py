@@ -22,6 +22,7 @@ from fusefs.mount.daemon.channel import Channel, ClientGoneError
 from fusefs.mount.daemon.live_mount import LiveMount
 from fusefs.mount.wire.committer import Committer
 from fusefs.storage import Progress
+from fusefs.storage.location import is_behind, is_shared
 
 _log = logging.getLogger(__name__)
 
@@ -130,6 +131,8 @@ class ControlServer:
             "mount_point": os.fsencode(self._mount.entry.path),
             "encrypted": self._fs.store.header.encrypted,
             "tree": [root.kind.name.lower(), root.name],
+            "is_shared": is_shared(self._fs.store.io),
+            "is_behind": is_behind(self._fs.store.io),
         }
         await channel.send(wire.encode(Frame.HELLO, hello))
         kind, message = await channel.receive(Frame.REQUEST, Frame.UNMOUNTING)

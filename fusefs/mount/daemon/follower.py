@@ -60,7 +60,9 @@ class Follower:
         self._on_move, gone_count = on_move, 0
         # The first state is never freed, so its caches must not fill.
         with suppress(OSError):
-            self._serve(self._open_state(self._io().twin(), self._fs.cache_bytes))
+            first = self._io()
+            self._serve(self._open_state(first.twin(), self._fs.cache_bytes))
+            first.retire()
         while True:
             await trio.sleep(self._seconds)
             started_at = time.time()

@@ -21,7 +21,7 @@ from fusefs.host.paths import make_folders
 from fusefs.mount.daemon.options import Options
 from fusefs.passphrase import PassphraseSource, erase_from_environment
 from fusefs.storage.errors import OriginError
-from fusefs.storage.location import for_many_readers, is_remote
+from fusefs.storage.location import for_many_readers, is_remote, is_shared
 
 if TYPE_CHECKING:
     from fusefs.fs.file_system import FileSystem
@@ -52,7 +52,7 @@ def launch(
         with naming(folder):
             mount_point = _prepare_folder(folder, unless_mounted if create else None)
         with naming(image):
-            _check_reader_options(image, mount_point, options)
+            _check_cache_dir(mount_point, options)
         warnings = _what_it_hides(mount_point, options)
         _fill_standard_descriptors()
         terminal = None
@@ -131,6 +131,13 @@ def _open_file_system(
         cache_dir=None if is_for_origin else options.cache_dir,
         cache_dir_bytes=options.cache_dir_bytes,
     )
+    if options.follow_seconds and not is_shared(io):
+        io.close()
+        raise OSError(
+            errno.ENOTSUP,
+            "follow needs a writer beside the reader, so a bucket, or a file on a local disk that "
+            "has had `fusefs upgrade`: leave it out",
+        )
     cache_bytes = options.cache_bytes or DEFAULT_CACHE_BYTES
     fs = FileSystem.open(io, passphrase=passphrase, cache_bytes=cache_bytes, origin=options.origin)
     if encrypt and not fs.store.header.encrypted:
@@ -157,14 +164,8 @@ def _reach_origin(fs: "FileSystem", mount_point: str, options: Options) -> list[
     return []
 
 
-def _check_reader_options(image: str, mount_point: str, options: Options) -> None:
+def _check_cache_dir(mount_point: str, options: Options) -> None:
     """It also makes `cache_dir` absolute, since the daemon leaves its working folder."""
-    if options.follow_seconds and not is_remote(image):
-        raise OSError(
-            errno.ENOTSUP,
-            "follow needs an s3:// image, since a file has no writer while it has a reader: leave "
-            "it out",
-        )
     if options.cache_dir is not None:
         options.cache_dir = os.path.realpath(os.path.expanduser(options.cache_dir))
         if mount_table.is_within(options.cache_dir, mount_point):

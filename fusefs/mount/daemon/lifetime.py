@@ -147,14 +147,16 @@ class Daemon:
         tune_for_serving()
 
     def _wrap_front(self, fs: FileSystem) -> None:
-        """An image on a quick disk gets none of this, and pays nothing for it."""
+        """An image on a quick disk that follows nobody gets none of this, and pays nothing."""
         io, front, seconds = fs.store.io, self._front, self._options.follow_seconds
         if seconds and not self._options.front:
             raise OSError(errno.ENOTSUP, "cannot follow with nofront: leave one of them out")
         origin = fs.origin.blocks.opened if fs.origin else None
-        if self._options.front and (slow := io._as_slow or (origin and origin.io._as_slow)):
+        slow = self._options.front and (io._as_slow or (origin and origin.io._as_slow))
+        if slow:
             FileReadAhead(front, self._calls.nodes, slow.chunks.capacity_bytes // 2)
-            self._follower = Follower(fs, front, self._calls, seconds) if seconds else None
+        self._follower = Follower(fs, front, self._calls, seconds) if seconds else None
+        if slow or seconds:
             self._slow_requests = SlowRequests(front, self._loop.note_waiting)
 
     def _root_tree(self, fs: FileSystem) -> FileTree:

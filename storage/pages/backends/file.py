@@ -5,18 +5,27 @@ import os
 import re
 import stat
 import sys
+import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
-from fusefs.host import portable, this_process
-from fusefs.host.locks import Lock
+from fusefs.host import portable, range_locks, this_process
+from fusefs.host.locks import Lock, Reach, reach_at
 from fusefs.host.paths import sync_name
-from fusefs.storage.errors import ImageBusyError, ImageError, ImageGoneError, no_space
+from fusefs.storage.errors import (
+    UPGRADE_FOR_READERS,
+    ImageBusyError,
+    ImageError,
+    ImageGoneError,
+    no_space,
+)
 from fusefs.storage.pages.backends.bulk import Bulk, write_all
 from fusefs.storage.pages.backends.claim import Claim
 from fusefs.storage.pages.layout import HEADER_PAGES, SECTOR_BYTES, SUPERBLOCK_PAGES
-from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
+from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, PageIO
+from fusefs.storage.pages.published import PublishedPageIO
+from fusefs.storage.pages.sharing import WRITER, FileState, Sharing
 from fusefs.storage.pages.syncs import AsidePageIO
 
 _UNKNOWN_FREE_BYTES = 1 << 40
@@ -26,16 +35,27 @@ _FIRST_SUPERBLOCKS = tuple(first for first, _ in SUPERBLOCK_PAGES)
 _HIDDEN_NAME = re.compile(r"/\.(nfs|fuse_hidden)[0-9a-f]{8,}$")
 
 
-class FilePageIO(AsidePageIO):
+_BUSY = "the image is mounted or open in another program: unmount or close it first"
+
+
+class FilePageIO(AsidePageIO, PublishedPageIO):
     """A PageIO over a file or block device, locked for one writer or any number of readers.
 
-    The lock is on the inode, so it holds by whatever path the image is reached.
+    It can have both at once if it is a file on a local disk, and `may_share` says that the image in
+    it keeps older versions out. The locks are on the inode, so they hold by whatever path the image
+    is reached.
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], *, writable: bool = True, create: bool = False
+        self,
+        path: str | os.PathLike[str],
+        *,
+        writable: bool = True,
+        create: bool = False,
+        may_share: Callable[[PageIO], bool] | None = None,
     ) -> None:
         self.writable = writable
+        self._shared: Sharing | None = None
         self._claim: Claim | None = None
         self._fd = _open(path, writable, create)
         self._bulk = Bulk(self._fd)
@@ -49,7 +69,7 @@ class FilePageIO(AsidePageIO):
             if not (self._is_device or stat.S_ISREG(status.st_mode)):
                 raise ImageError("not a file or block device: give the path of an image")
             os.set_blocking(self._fd, True)
-            self._take_lock()
+            self._take_locks(may_share)
             if self._had_name:
                 self._claim = Claim(real_path, self._lock, writable=writable)
             self._least_pages = self.page_count()
@@ -60,17 +80,68 @@ class FilePageIO(AsidePageIO):
             self.close()
             raise
 
-    def _take_lock(self) -> None:
+    def _take_locks(self, may_share: Callable[[PageIO], bool] | None) -> None:
+        """Those who share hold flock together, and a range lock keeps them to one writer."""
+        fd, writable = self._fd, self.writable
+        has_ranges = not self._is_device and range_locks.are_supported(fd)
+        is_local = has_ranges and reach_at(fd, self._real_path) is Reach.NO_OTHERS
+        is_open = is_local and may_share is not None and may_share(self)
+        busy = _BUSY + (UPGRADE_FOR_READERS if is_local and may_share and not is_open else "")
+        if is_local and writable and not range_locks.take(fd, WRITER, shared=False):
+            raise ImageBusyError(busy)
+        self._take_flock(busy, shared=is_open or not writable)
+        if is_open and not (self._lock.has_flock and may_share and may_share(self)):
+            is_open = False  # It was made anew before we had the lock.
+            self._take_flock(busy, shared=not writable)
+        if is_open or (is_local and writable and may_share and self._lock.has_flock):
+            self._shared = Sharing(fd)
+        elif has_ranges and not writable and not self._shut_writers_out():
+            raise ImageBusyError(busy)
+
+    def _shut_writers_out(self) -> bool:
+        """Those that flock lets by. A host that refuses such locks has none."""
         try:
-            is_free = self._lock.take(shared=not self.writable)
+            return range_locks.take(self._fd, WRITER)
+        except OSError:
+            return True
+
+    def _take_flock(self, busy: str, *, shared: bool) -> None:
+        self._lock.unmark()
+        try:
+            is_free = self._lock.take(shared=shared)
         except OSError:
             if self._lock.has_flock or (self.writable and self._had_name):
                 raise
             return  # There is no flock, and no place for a mark. A reader harms nobody.
         if not is_free:
-            raise ImageBusyError(
-                "the image is mounted or open in another program: unmount or close it first"
-            )
+            raise ImageBusyError(busy)
+
+    @property
+    def _sharing(self) -> Sharing | None:
+        return self._shared
+
+    @property
+    def state(self) -> FileState | None:
+        """What a reader beside a writer sees, once a store has been opened on it."""
+        return self._shared.state if self._shared else None
+
+    def later(self) -> "FilePageIO | None":
+        if self._had_name and not self._has_name():
+            raise ImageGoneError("mount it again")
+        return None if not self._shared or self._shared.is_newest() else self._sibling()
+
+    def twin(self) -> "FilePageIO":
+        twin = self._sibling()
+        assert twin._shared and self.state
+        twin._shared.adopt(self.state)
+        return twin
+
+    def _sibling(self) -> "FilePageIO":
+        """It has locks of its own, for as long as anything refers to it."""
+        path = this_process.path_of(self._fd)
+        sibling = FilePageIO(path, writable=False, may_share=lambda _: True)
+        weakref.finalize(sibling, sibling._lock.close)
+        return sibling
 
     @property
     def descriptor(self) -> int:
@@ -86,6 +157,8 @@ class FilePageIO(AsidePageIO):
         self._bulk.finish_writes(start, end)
 
     def page_count(self) -> int:
+        if self._shared and self._shared.state:
+            return self._shared.state.page_count
         return os.lseek(self._fd, 0, os.SEEK_END) // PAGE_SIZE
 
     def capacity_pages(self) -> int:
@@ -98,6 +171,13 @@ class FilePageIO(AsidePageIO):
 
     def read(self, page: int, count: int) -> Buffer:
         start, size_bytes = page * PAGE_SIZE, count * PAGE_SIZE
+        if self._shared and (state := self._shared.state) and page in state.pages:
+            return b"".join(
+                state.pages[each].ljust(PAGE_SIZE, b"\0")
+                if each in state.pages
+                else self.read(each, 1)
+                for each in range(page, min(page + count, state.page_count))
+            )
         self._bulk.finish_writes(start, start + size_bytes)
         data = os.pread(self._fd, size_bytes, start)
         while len(data) < size_bytes and (
@@ -127,6 +207,8 @@ class FilePageIO(AsidePageIO):
     def resize(self, page_count: int) -> None:
         if not self._is_device:
             self._check_ours()
+            if self._shared and not page_count:
+                self._take_flock(_BUSY, shared=False)  # No reader's pages would stay.
             self._bulk.finish_writes(page_count * PAGE_SIZE)
             os.ftruncate(self._fd, page_count * PAGE_SIZE)
             self._least_pages, self._start = page_count, self._read_start(0)
@@ -151,7 +233,8 @@ class FilePageIO(AsidePageIO):
         return portable.fallocate(self._fd, mode, page * PAGE_SIZE, count * PAGE_SIZE)
 
     def verify(self) -> None:
-        self._check_ours()
+        if self.writable or not self._shared:
+            self._check_ours()
         if self._claim:
             self._claim.verify()
         if self._had_name and not self._has_name():
@@ -175,7 +258,7 @@ class FilePageIO(AsidePageIO):
         """
         if self.writable or not (self._claim and self._claim.rests_on_flock):
             return False
-        if not self._watched:
+        if not (self._watched or self.state):
             places = (PAGE_SIZE * each for each in (*_FIRST_SUPERBLOCKS, page))
             try:
                 self._watched = [(at, os.pread(self._fd, SECTOR_BYTES, at)) for at in places]
@@ -196,6 +279,12 @@ class FilePageIO(AsidePageIO):
             for at, data in self._watched:
                 if os.pread(fd, SECTOR_BYTES, at) != data:
                     return False
+            if self._shared and (state := self.state):
+                self._shared.descriptor = fd
+                if not (self._shared.adopt(state) and self._shared.is_newest()):
+                    return False
+            elif not self._shut_writers_out():
+                return False
         except OSError:
             return False
         return not self._claim.is_made()

@@ -9,6 +9,8 @@ from fusefs.storage.pages.backends.file import FilePageIO
 from fusefs.storage.pages.chunk_cache import CHUNK_BYTES, ChunkCache, Span
 from fusefs.storage.pages.disk_cache import DiskCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
+from fusefs.storage.pages.published import PublishedPageIO
+from fusefs.storage.pages.sharing import Sharing
 from fusefs.storage.pages.slow_io import IMPATIENCE, SlowPageIO
 
 _CACHE_BYTES = 64 << 20
@@ -21,19 +23,40 @@ class _File(NamedTuple):
     size_bytes: int = _MAX_BYTES  # Its chunks are all whole, with zeros past the file's end.
 
 
-class SlowFilePageIO(SlowPageIO):
+class SlowFilePageIO(SlowPageIO, PublishedPageIO):
     """A caller that may wait reads the file itself. A change forgets the chunks that it meets."""
 
-    def __init__(self, file: FilePageIO) -> None:
+    def __init__(self, file: FilePageIO, chunks: ChunkCache | None = None) -> None:
         self.writable = file.writable
-        super().__init__(ChunkCache(_CACHE_BYTES), _READ_AHEAD_PAGES)
+        super().__init__(chunks or ChunkCache(_CACHE_BYTES), _READ_AHEAD_PAGES)
         self._file = file
-        self._page_count = file.page_count()
+        self._own_page_count = file.page_count()
         status = os.fstat(file.descriptor)
         self._source = _File(
             f"file {status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
         )
         self._can_ask_host = hasattr(os, "RWF_NOWAIT")  # Not in a Python for an old C library.
+
+    @property
+    def _sharing(self) -> Sharing | None:
+        return self._file._sharing
+
+    @property
+    def _page_count(self) -> int:
+        return state.page_count if (state := self._file.state) else self._own_page_count
+
+    def later(self) -> "SlowFilePageIO | None":
+        """The file's times are too coarse to tell its chunks from ours."""
+        if (file := self._file.later()) is None:
+            return None
+        later = SlowFilePageIO(file, self.chunks)
+        later._source = _File(f"file {os.urandom(16).hex()}")
+        return later
+
+    def twin(self) -> "SlowFilePageIO":
+        twin = SlowFilePageIO(self._file.twin(), self.chunks)
+        twin._source = self._source
+        return twin
 
     def page_count(self) -> int:
         return self._file.page_count()
@@ -68,7 +91,7 @@ class SlowFilePageIO(SlowPageIO):
         kept_pages = min(page_count, self._page_count)
         self.chunks.forget(Span(self._source, kept_pages * PAGE_SIZE, _MAX_BYTES))
         self._file.resize(page_count)
-        self._page_count = self._file.page_count()
+        self._own_page_count = self._file.page_count()
 
     def begin_sync(self) -> Callable[[], None]:
         return self._file.begin_sync()
@@ -142,6 +165,8 @@ class _Reader(SlowFilePageIO):
         self._source, self.chunks.disk = lender._source, disk
 
     def read(self, page: int, count: int) -> Buffer:
+        if (state := self._file.state) and page in state.pages:
+            return self._file.read(page, count)
         return self._read_chunks(page, count)
 
     def close(self) -> None:

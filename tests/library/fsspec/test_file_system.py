@@ -60,8 +60,10 @@ def test_a_file_system_can_be_pickled_and_reports_a_held_image(location):
     fs = pickle.loads(pickle.dumps(fsspec.filesystem("fusefs", fo=str(location), create=True)))
     fs.pipe({"a/b": b"0123", "a/c": b""})
     assert fs.cat_file("a/b", -3, -1) == b"12"
-    with fusefs.open(location), pytest.raises(fusefs.ImageBusyError):
-        fs.exists("a")
+    with fusefs.open(location):
+        assert fs.exists("a")
+        with pytest.raises(fusefs.ImageBusyError):
+            fs.touch("d")
 
 
 def test_a_transaction_is_all_or_nothing(location):

@@ -3,13 +3,14 @@
 import errno
 import itertools
 import random
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import fsspec
 import pytest
 
 import fusefs
 from fusefs.library import calls
+from fusefs.storage.pages.backends.file import FilePageIO
 from tests.library.images import contents, contents_after_a_kill
 
 FILES = {"/d/a.csv": b"a", "/d/sub/b.csv": b"b", "/e/a.csv": b"e"}
@@ -169,7 +170,7 @@ SEARCHES = [
 
 
 @pytest.mark.parametrize("search", SEARCHES)
-def test_damage_deep_down_and_a_held_image_are_raised(fs, location, tmp_path, monkeypatch, search):
+def test_damage_deep_down_and_a_held_image_are_raised(fs, tmp_path, monkeypatch, search):
     def list_folder(session, path, original=calls.list_folder):
         if path == b"/d/sub":
             raise fusefs.DamageError("planted")
@@ -178,8 +179,9 @@ def test_damage_deep_down_and_a_held_image_are_raised(fs, location, tmp_path, mo
     monkeypatch.setattr(calls, "list_folder", list_folder)
     with pytest.raises(fusefs.DamageError):
         search(fs, tmp_path / "out")
-    with pytest.raises(fusefs.ImageBusyError):
-        search(fsspec.filesystem("fusefs", fo=location), tmp_path / "out")
+    fusefs.open(held := tmp_path / "held.img", create=True).close()
+    with closing(FilePageIO(held)), pytest.raises(fusefs.ImageBusyError):
+        search(fsspec.filesystem("fusefs", fo=held), tmp_path / "out")
     assert len(list(fs.walk("/", on_error="omit"))) == 3
     assert list(fs.walk("/missing")) == []
 

@@ -59,11 +59,11 @@ def test_a_cache_reads_and_holds_nothing(fs, image, tmp_path, cache):
     assert_free(image)
 
 
-def test_reading_lets_other_readers_in_and_a_failed_write_leaves_it_reading(fs, image):
+def test_reading_lets_a_writer_in_and_a_failed_write_leaves_it_reading(fs, image):
     fs.pipe("/a", bytes(200_000))
     with fs.open("/a") as file:
         file.read(1)
-        with fusefs.open(image, readonly=True), pytest.raises(fusefs.ImageBusyError):
+        with fusefs.open(image), pytest.raises(fusefs.ImageBusyError):
             fs.pipe("/b", b"refused")
         with pickle.loads(pickle.dumps(file)) as copy:
             assert len(copy.read()) == 199_999

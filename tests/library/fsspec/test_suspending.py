@@ -37,15 +37,20 @@ def test_many_calls_open_it_once_and_hold_nothing(tmp_path, openings):
         assert fs.ls("/", detail=False) == ["/a"]
         assert not [it for it in psutil.Process().open_files() if it.path.endswith("x.img")]
     assert len(openings) == 1
-    with fusefs.open(tmp_path / "x.img"), pytest.raises(fusefs.ImageBusyError):
-        fs.cat_file("a")
+    with fusefs.open(tmp_path / "x.img") as writer:
+        for text in ("1", "2", "3"):
+            (writer.root / "a").write_text(text)
+            writer.sync()
+            assert fs.cat_file("a") == text.encode()
 
 
-def test_it_keeps_writers_out_again_while_a_file_is_open(tmp_path):
-    fs = make(tmp_path / "x.img", b"old")
-    fs.cat_file("a")
-    with fs.open("a"), pytest.raises(fusefs.ImageBusyError):
-        fusefs.open(tmp_path / "x.img")
+def test_it_holds_its_state_again_while_a_file_is_open(tmp_path):
+    fs = make(tmp_path / "x.img", old := os.urandom(1 << 20))
+    fs.info("a")
+    with fs.open("a") as file, fusefs.open(tmp_path / "x.img") as writer:
+        (writer.root / "a").unlink()
+        writer.compact()
+        assert file.read() == old
 
 
 def test_a_reader_that_turns_writer_forgets_where_its_folders_were(tmp_path):

@@ -9,14 +9,24 @@ So a writer that has lost its hold can neither publish, overwrite nor delete any
 """
 
 import os
+from collections.abc import Callable
+from functools import partial
 
 from fusefs.storage.pages.backends.s3.hold import StoredHead
 from fusefs.storage.pages.backends.s3.image import S3PageIO
 from fusefs.storage.pages.backends.s3.options import Options, parse_url
+from fusefs.storage.pages.backends.s3.queue import BucketQueue
+from fusefs.storage.pages.queueing import in_turn
 
 
 def open_url(
-    url: str, *, writable: bool, create: bool = False, state: StoredHead | None = None
+    url: str,
+    *,
+    writable: bool,
+    create: bool = False,
+    state: StoredHead | None = None,
+    wait: float = 0,
+    on_wait: Callable[[], None] | None = None,
 ) -> S3PageIO:
     """Open `s3://bucket/prefix` with the AWS and FUSEFS_S3 settings of the environment."""
     bucket, prefix = parse_url(url)
@@ -27,7 +37,11 @@ def open_url(
 
     store = Bucket(bucket, prefix, options.timeout_seconds)
     try:
-        return S3PageIO(store, options, writable=writable, create=create, state=state)
+        attempt = partial(S3PageIO, store, options, writable=writable, create=create, state=state)
+        if not (wait and writable):
+            return attempt()
+        store.test_conditions()  # Now, so that nobody waits for it once our turn has come.
+        return in_turn(partial(attempt, is_tested=True), BucketQueue(store), wait, on_wait)
     except BaseException as error:
         store.close()
         if isinstance(error, FileNotFoundError):

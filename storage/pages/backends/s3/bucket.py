@@ -18,6 +18,7 @@ from botocore.config import Config
 from fusefs.storage.pages.backends.s3.aws_settings import AwsSettings
 from fusefs.storage.pages.backends.s3.connection import allow_slow_uploads
 from fusefs.storage.pages.backends.s3.credentials import RenewableCredentials
+from fusefs.storage.pages.backends.s3.hold import require_conditions
 from fusefs.storage.pages.backends.s3.retry import (
     BadReplyError,
     BadRequestError,
@@ -39,6 +40,8 @@ _SMALL_BODY_BYTES = 1 << 20
 
 Reply = dict[str, Any]
 
+_tested: dict[tuple[str, str], tuple[str, ...]] = {}  # Each bucket's form of ETag, by endpoint.
+
 
 class Bucket:
     def __init__(self, name: str, prefix: str, timeout_seconds: float) -> None:
@@ -48,6 +51,14 @@ class Bucket:
         # HTTP asks for quotes, Ceph matches only a bare ETag, and a store whose own are weak may
         # want that said. A form may be refused as malformed or as no match. A success decides.
         self._etag_forms: tuple[str, ...] = ('"{}"', "{}", 'W/"{}"')
+
+    def test_conditions(self) -> None:
+        """As each writer must, but only once in a process."""
+        place = (self._client.meta.endpoint_url, self._name)
+        if place not in _tested:
+            require_conditions(self)
+            _tested[place] = self._etag_forms
+        self._etag_forms = _tested[place]
 
     def get(self, key: str, start: int, size_bytes: int) -> Fetched:
         return self._retrier.run(lambda: self._get_once(key, start, size_bytes))

@@ -43,7 +43,9 @@ def read_head(store: ObjectStore) -> StoredHead:
 class Hold:
     """Takes the hold from `found`. `head` is the last one known to be durable. Thread-safe."""
 
-    def __init__(self, store: ObjectStore, found: StoredHead, lease_seconds: int) -> None:
+    def __init__(
+        self, store: ObjectStore, found: StoredHead, lease_seconds: int, *, is_tested: bool = False
+    ) -> None:
         old = found.head
         self._store, self._etag = store, found.etag
         self._lock = threading.Lock()
@@ -53,7 +55,8 @@ class Hold:
         self._renew_at = 0.0
         self.lost: ImageError | None = None
         self.writer = secrets.randbits(64)
-        _require_conditions(store, self.writer)
+        if not is_tested:
+            require_conditions(store)
         # A writer that did not give its hold back may have uploaded more than it published.
         unpublished = (Retired(old.writer, old.next_serial, onward=True),)
         retired = old.retired + (unpublished if old.holder.lease_seconds else ())
@@ -139,9 +142,9 @@ def _taken_by(new: Holder) -> ImageError:
     return ImageError(f"{who} has taken the image over: open it again to go on", errno.ESTALE)
 
 
-def _require_conditions(store: ObjectStore, writer: int) -> None:
+def require_conditions(store: ObjectStore) -> None:
     """Some stores accept a condition and ignore it, which would let two writers in."""
-    key = f"probe/{writer:016x}"
+    key = f"probe/{secrets.token_hex(8)}"
     etag = store.put(key, b"probe")
     try:
         # This settles the form of ETag, so that the one which is tested is the one which is used.

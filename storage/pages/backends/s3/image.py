@@ -22,12 +22,13 @@ from fusefs.storage.pages.backends.s3.writer import Writer
 from fusefs.storage.pages.chunk_cache import ChunkCache, Span
 from fusefs.storage.pages.disk_cache import DiskCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
-from fusefs.storage.pages.slow_io import IMPATIENCE, PublishedPageIO
+from fusefs.storage.pages.published import PublishedPageIO
+from fusefs.storage.pages.slow_io import IMPATIENCE, SlowPageIO
 
 _MAX_READ_AHEAD_BYTES = 32 << 20
 
 
-class S3PageIO(PublishedPageIO):
+class S3PageIO(SlowPageIO, PublishedPageIO):
     """A reader keeps the state that it found. A writer has the hold until it closes.
 
     A reader that is given `found` borrows the store, and one that is given `chunks` those too.
@@ -46,6 +47,7 @@ class S3PageIO(PublishedPageIO):
         found: StoredHead | None = None,
         chunks: ChunkCache | None = None,
         state: StoredHead | None = None,
+        is_tested: bool = False,
     ) -> None:
         self._owns_store, self._owns_chunks = found is None, chunks is None
         found = found or state or read_head(store)
@@ -70,7 +72,7 @@ class S3PageIO(PublishedPageIO):
         if writable:
             refuse_if_held(found.head.holder, found.age_seconds)
             disown_later_lists(store, found)
-            self._hold = Hold(store, found, options.lease_seconds)
+            self._hold = Hold(store, found, options.lease_seconds, is_tested=is_tested)
             self._writer = Writer(store, self._hold, self._cache, self._index, self._buffer)
             self._housekeeper = Housekeeper(
                 store, self._hold, options.grace_seconds, self._publish_freed
@@ -121,7 +123,7 @@ class S3PageIO(PublishedPageIO):
         return reader
 
     def twin(self) -> "S3PageIO":
-        return self._sharing(self._found)
+        return self._sibling(self._found)
 
     def later(self) -> "S3PageIO | None":
         """While the writer is quiet, one byte of the head is enough to get its ETag."""
@@ -134,7 +136,7 @@ class S3PageIO(PublishedPageIO):
         self._is_quiet = found.head.state == self._opened
         if self._is_quiet:
             self._found = found
-        return None if self._is_quiet else self._sharing(found)
+        return None if self._is_quiet else self._sibling(found)
 
     def write(self, page: int, data: Buffer) -> None:
         if len(data) % PAGE_SIZE or page + len(data) // PAGE_SIZE > self.page_count():
@@ -191,7 +193,7 @@ class S3PageIO(PublishedPageIO):
     def _spans_of(self, runs: Iterable[tuple[int, int]]) -> list[Span]:
         return [_span_of(run) for page, end in runs for run in self._index.locate(page, end)]
 
-    def _sharing(self, found: StoredHead) -> "S3PageIO":
+    def _sibling(self, found: StoredHead) -> "S3PageIO":
         return S3PageIO(self._store, self._options, writable=False, found=found, chunks=self.chunks)
 
     @contextlib.contextmanager
