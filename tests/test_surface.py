@@ -161,7 +161,7 @@ COMMANDS = {
     "trial recover": ["NAME", "-C DIR"],
     "trial mount NAME DIR": ["-C DIR"],
     "trial diff NAME": ["--since LABEL", "--gitignore", "--commits", "--no-commits"],
-    "trial keep NAME": ["-i", "--interactive", "--exclude PATTERN"],
+    "trial keep NAME": ["-i", "--interactive", "--exclude PATTERN", "--outside"],
     "run --name NAME": ["--from NAME", "--snapshot-every 5m"],
     "trial diff": ["NAME", "OTHER", "-C DIR", *DIFF_FLAGS],
     "trial keep": [

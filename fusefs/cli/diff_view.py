@@ -72,14 +72,18 @@ def show_diff(
     old: bytes,
     new: bytes | None,
     hidden: Collection[bytes] = (),
+    *,
+    label: bytes = b"",
+    more: Sequence[ChangeFacts] = (),
 ) -> None:
     """Print how two trees differ, as the options of `add_diff_options` say.
 
-    The caller answers for the `hidden` paths.
+    The caller answers for the `hidden` paths. A list of names ends with `more`. With a `label`,
+    a patch has that before each path, and the caller answers for what is left out too.
     """
     kind = _Stat if arguments.stat else _Patch if arguments.patch else _Names
     view = kind(arguments)
-    view.hidden = hidden
+    view.hidden, view.label = hidden, label
     request = review(old, new, arguments.paths, arguments.excludes, view.name)
     try:
         result = ask(request, write=view.receiver())
@@ -93,8 +97,9 @@ def show_diff(
             raise
         changes = ask(diff(old, new))  # An older daemon.
         result = {"changes": changes, "left_out": 0, "deletions_left_out": 0}
+    result["changes"] += more
     view.finish(result)
-    if result["deletions_left_out"]:
+    if result["deletions_left_out"] and not label:
         _warn_of_omissions("the filter", result["left_out"], result["deletions_left_out"], "")
 
 
@@ -117,6 +122,7 @@ def _warn_of_omissions(cause: str, changes: int, deletions: int, reason: str) ->
 class _Names:
     name = "names"
     hidden: Collection[bytes] = ()
+    label = b""
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         self._is_json = arguments.json
@@ -228,6 +234,9 @@ class _Patch(_Names):
         if pair.sides[-1].path in self.hidden:
             return
         output, is_shown = standard_output(), False
+        paths = [side.path for side in pair.sides]
+        for side in pair.sides:
+            side.path = self.label + side.path
         for role, line in patch(pair, with_binary=not self._is_terminal):
             is_shown = True
             if self._is_terminal:
@@ -236,7 +245,7 @@ class _Patch(_Names):
                 line = os.fsencode(self._paint(role, os.fsdecode(line[:-1]))) + b"\n"
             output.write(line)
         if is_shown:
-            self._shown += [side.path + b"/" for side in pair.sides]
+            self._shown += [path + b"/" for path in paths]
 
     def _shows(self, path: bytes) -> bool:
         """The file, or any below the folder."""

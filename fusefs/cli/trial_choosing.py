@@ -44,6 +44,8 @@ class _Item(NamedTuple):
 def run(arguments: argparse.Namespace, trials: Trials) -> None:
     if arguments.as_branch is not None:
         raise UsageError("--as-branch takes all of a trial: give it no other option")
+    if arguments.outside:
+        raise UsageError("-i and --exclude choose within the folder: with --outside, use --path")
     if arguments.interactive and not can_ask():
         raise OSError(errno.ENOTTY, "-i asks on a terminal: choose with --path or --exclude")
     with trials.working():
@@ -51,9 +53,10 @@ def run(arguments: argparse.Namespace, trials: Trials) -> None:
         if not arguments.dry_run:
             trials.claim(trial)
         seen_ns = trials.last_run_ns(trial)
-        every = changes_of(trials.image.ask, trial.base, trial.branch)
+        own = trials.areas(trial)[0]
+        every = changes_of(trials.image.ask, own.old, own.new)
         tops = [trials.keeper(None).from_top(path) or b"." for path in arguments.paths]
-        offered = changes_of(trials.image.ask, trial.base, trial.branch, tops) if tops else every
+        offered = changes_of(trials.image.ask, own.old, own.new, tops) if tops else every
     items = _items(offered)
     if arguments.excludes:
         excludes = Excludes(arguments.excludes)

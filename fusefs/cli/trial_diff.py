@@ -1,14 +1,17 @@
 """`trial diff`: which trees to compare, what to fold, and the pager."""
 
 import argparse
+import errno
 import sys
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, redirect_stdout
 
 from fusefs.cli.diff_view import add_diff_options, changes_of, show_diff
-from fusefs.cli.output import flush_standard_output, say
+from fusefs.cli.output import flush_standard_output, say, warn
 from fusefs.cli.pager import paging
 from fusefs.cli.parser import UsageError
+from fusefs.cli.trial_outside import Outside
+from fusefs.trial.live import Area
 from fusefs.trial.state import Trial
 from fusefs.trial.steps import Steps
 from fusefs.trial.trials import Trials
@@ -53,23 +56,48 @@ def _show(arguments: argparse.Namespace, trials: Trials) -> None:
     lines: list[str] = []
     with trials.working():
         trial = trials.state.find(arguments.name)
-        old, new = trial.base, trial.branch
+        old, with_data = trial.base, arguments.patch or arguments.stat
         if arguments.other is not None:
-            old, new = trial.branch, trials.state.find(arguments.other).branch
-        elif arguments.since is not None:
-            old = Steps(trials, trial).find(arguments.since).snapshot
-        if shows_commits or arguments.gitignore:
+            first, trial = trial, trials.state.find(arguments.other)
+            old, areas = first.branch, _compared(trials, first, trial, with_data)
+        else:
+            if arguments.since is not None:
+                old = Steps(trials, trial).find(arguments.since).snapshot
+            areas = trials.areas(trial, old, with_data=with_data)
+        outside = Outside(trials, areas, arguments)
+        own, arguments.paths = areas[0], outside.inner_paths
+        if outside.shows_folder and (shows_commits or arguments.gitignore):
             from fusefs.cli.trial_git import Copies
 
-            changes = changes_of(trials.image.ask, old, new, arguments.paths, arguments.excludes)
-            copies = Copies(trials, old, new, b"")
+            changes = changes_of(trials.image.ask, *own[2:], arguments.paths, arguments.excludes)
+            copies = Copies(trials, old, trial.branch, trial.place)
             folds = [copies.fold_history] * shows_commits
             for fold in folds + [copies.fold_ignored] * arguments.gitignore:
                 folded = fold(changes)
                 hidden |= folded.paths
                 lines += folded.lines
-    show_diff(arguments, trials.read, old, new, hidden)
+    if outside.shows_folder or arguments.json:
+        new = own.new if outside.shows_folder else own.old
+        show_diff(arguments, trials.read, own.old, new, hidden, more=outside.listed)
     flush_standard_output()
     is_data = arguments.json or (arguments.patch and not is_for_people)
     for line in lines:
         (say if is_data else print)(line)
+    with redirect_stdout(sys.stderr) if is_data else nullcontext():
+        outside.show()
+
+
+def _compared(trials: Trials, one: Trial, other: Trial, with_data: bool) -> list[Area]:
+    """Each area as the one trial has it, and as the other does."""
+    reaches = {(it.is_lazy, it.top, it.place, *it.staged) for it in (one, other)}
+    if one.is_live and len(reaches) == 1:
+        if with_data:
+            trials.areas(one, with_data=True)
+        return trials.areas(other, one.branch, with_data=with_data)
+    if one.is_lazy or other.is_lazy:
+        problem = "a lazy trial can be compared only with one that began with the same options"
+        raise OSError(errno.EINVAL, f"{problem}: look at each by itself")
+    if one.staged or other.staged:
+        warn("the two trials staged different folders, so only their own folder is compared")
+    old, new = (trials.areas(it, with_data=with_data)[0] for it in (one, other))
+    return [new._replace(old=old.new)]

@@ -9,11 +9,12 @@ from contextlib import contextmanager
 
 from fusefs.cli.merge_view import HOW_TO_SETTLE, change_line, conflict_line
 from fusefs.cli.output import counted, print_json, say, warn
+from fusefs.cli.trial_outside import name_what_stays
 from fusefs.commands.keeping import KeepPlan
 from fusefs.commands.merging import ConflictFacts, MergedPath
 from fusefs.fs.tree import repositories
 from fusefs.quoting import quote_path
-from fusefs.trial.keeping import Options, UnsettledError, named
+from fusefs.trial.keeping import Options, UnsettledError, named, rest_of
 from fusefs.trial.state import State, Trial
 from fusefs.trial.trials import Trials
 
@@ -24,7 +25,13 @@ def run(arguments: argparse.Namespace, trials: Trials) -> None:
     trial = trials.state.find(arguments.name)
     if arguments.action == "update":
         return _update(trials, trial, arguments.json)
-    options = Options(arguments.paths, arguments.force, arguments.merge, arguments.dry_run)
+    options = Options(
+        arguments.paths,
+        arguments.force,
+        arguments.merge,
+        arguments.dry_run,
+        outside=arguments.outside,
+    )
     if arguments.as_branch is None:
         return keep(trials, trial, options, as_json=arguments.json)
     if any(options) or arguments.json:
@@ -53,7 +60,8 @@ def keep(
     if is_refused:
         raise OSError(errno.EBUSY, _advice(trials.state, trial, options, plan))
     if not plan["matters"]:
-        warn(f"trial '{trial.name}' {'has' if options.is_dry else 'had'} no changes to keep")
+        where = " in the folder" * (bool(trial.staged) and not options.outside)
+        warn(f"trial '{trial.name}' {'has' if options.is_dry else 'had'} no changes to keep{where}")
     elif not options.is_dry:
         if cut_short:
             warn(f"the changes may be half done, since {cut_short}")
@@ -62,10 +70,13 @@ def keep(
             warn(f"deleted {named(deleted)}, and left {named(plan['rest'])} in the trial")
         what = "a part of trial '{}', and the rest waits" if plan["rest"] else "trial '{}'"
         warn(f"kept {what.format(trial.name)}: `{trials.state.hint('trial undo')}` takes that back")
+    if not options.outside:
+        name_what_stays(trials, trial)
 
 
 def _advice(state: State, trial: Trial, options: Options, plan: KeepPlan) -> str:
     paths = [word for path in options.paths for word in ("--path", os.fsdecode(path))]
+    paths += ["--outside"] * options.outside
     force = state.hint("trial keep", trial.name, *paths, *["--merge"] * options.merge, "--force")
     if len(plan["mergeable"]) == len(plan["conflicts"]):
         remedy = f"`{state.hint('trial keep', trial.name, *paths, '--merge')}` keeps both"
@@ -87,6 +98,8 @@ def _is_about_git(conflict: ConflictFacts) -> bool:
 
 def _undo(trials: Trials, force: bool) -> None:
     last = trials.state.load().last_keep
+    if last and (rest := rest_of(trials.state.load(), last)):
+        trials.claim(rest)
     trial, conflicts = trials.keeper(last.trial if last else None).undo(force)
     if trial is None:
         _list(conflicts)
@@ -129,6 +142,7 @@ def _keep_as_branch(trials: Trials, trial: Trial, name: str) -> None:
         f"made git branch '{name}', and changed no working file. Trial '{trial.name}' stays, until "
         f"`{trials.state.hint('trial discard', trial.name)}`"
     )
+    name_what_stays(trials, trial)
 
 
 @contextmanager

@@ -76,8 +76,9 @@ def _count_changes(trials: Trials, trial: Trial) -> dict[str, int] | None:
     """None if the image cannot tell, since the list must work then too."""
     counts: Counter[str] = Counter()
     try:
-        for status, _, files in trials.summarize(trial.base, trial.branch):
-            counts[status.upper()] += files or 1
+        for area in trials.areas(trial):
+            for status, _, files in trials.summarize(area.old, area.new):
+                counts[status.upper()] += files or 1
     except OSError:
         return None
     return {verb: counts[status] for status, verb in _VERBS.items()}
@@ -94,5 +95,5 @@ def _stale(trials: Trials, listed: tuple[Trial, ...]) -> list[Trial]:
 
 
 def _is_behind_mirror(trials: Trials, trial: Trial) -> bool:
-    paths = (change["path"] for change in trials.image.ask(diff(trial.base, None)))
+    paths = (change["path"] for change in trials.image.ask(diff(trials.areas(trial)[0].old, None)))
     return not all(map(is_refreshed_by_git, paths))

@@ -7,11 +7,11 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, redirect_stderr, redirect_stdout
 
+from fusefs.cli import trial_outside
 from fusefs.cli.diff_view import changes_of, likes_colour, paint
 from fusefs.cli.output import counted, progress_bar, say, warn
 from fusefs.fs.tree.repositories import repository_of
 from fusefs.host import mount_table
-from fusefs.quoting import quote_path
 from fusefs.trial.state import Trial
 from fusefs.trial.trials import Row, Trials
 
@@ -75,20 +75,27 @@ def _holding_output() -> Iterator[None]:
 
 def summarize(trials: Trials, trial: Trial) -> None:
     """A screenful at most, on which deletions have the first claim. Any others are counted."""
-    rows, told = _with_history(trials, trial, trial.base, trial.branch)
+    own, *others = trials.areas(trial)
+    rows, told = _with_history(trials, trial, own.old, own.new)
     ranked = sorted(rows, key=lambda row: row[0] not in "Dd")
-    for status, paths, files in sorted(ranked[:_MAX_LINES], key=lambda row: row[1][-1]):
-        count = f"/  ({counted(files, 'object' if status == 'd' else 'file')})" if files else ""
-        line = "\t".join([status.upper(), *map(quote_path, paths)]) + count
-        say(paint(status.upper(), line) if os.isatty(2) and likes_colour() else line)
-    if rest := ranked[_MAX_LINES:]:
+    _say_rows(sorted(ranked[:_MAX_LINES], key=lambda row: row[1][-1]), ranked[_MAX_LINES:])
+    for line in told:
+        say(line)
+    if outside := trial_outside.rows_of(trials, others):
+        say(trial_outside.HEADING)
+        _say_rows(outside[:_MAX_LINES], outside[_MAX_LINES:])
+    if not (rows or told or outside):
+        warn("only times or hard links changed")
+
+
+def _say_rows(rows: list[Row], rest: list[Row]) -> None:
+    for row in rows:
+        line = trial_outside.line_of(row)
+        say(paint(line[0], line) if os.isatty(2) and likes_colour() else line)
+    if rest:
         deletions = sum(files or 1 for status, _, files in rest if status in "Dd")
         among = f", including {counted(deletions, 'deletion')}" if deletions else ""
         say(f"and {len(rest):,} more{among}")
-    for line in told:
-        say(line)
-    if not (rows or told):
-        warn("only times or hard links changed")
 
 
 def _with_history(

@@ -1,6 +1,7 @@
 """What a keep, an undo and an update ask of a folder's image. Each is the one merge.
 
-`old` is the tree that changes were made to, and `new` has them. The main tree mirrors the folder.
+`old` is the tree that changes were made to, and `new` has them. The main tree mirrors the folder,
+unless a `mirror` is named: that is a branch with only the paths that the merge reads.
 """
 
 from typing import TYPE_CHECKING, Any, TypedDict
@@ -98,6 +99,7 @@ def plan_keep(
     force: bool = False,
     is_whole: bool = False,
     is_undo: bool = False,
+    mirror: bytes = b"",
 ) -> Steps[KeepPlan]:
     """Merge those of `paths` that lie in any of `chosen`. Conflicts give no actions, but by force.
 
@@ -114,7 +116,7 @@ def plan_keep(
     yield from paced(check_paths([*paths, *chosen, *left_out]))
     with Forks(context.fs) as forks:
         base, tried = forks.named(old), forks.named(new)
-        part, folder = Part(base, tried), FolderSide(forks, base, inexact)
+        part, folder = Part(base, tried), FolderSide(forks, base, mirror, inexact)
         theirs = yield from part.tree(forks, paths, chosen, left_out)
         alone, whole = yield from paced(changes.scope(paths, base, tried))
         yield from paced(folder.look(alone, {b""} if is_whole else whole))
@@ -198,6 +200,9 @@ def update_trial(
     base: bytes,
     branch: bytes,
     branch_if_conflicts: bytes,
+    mirror: bytes = b"",
+    alone: list[bytes] | None = None,
+    whole: list[bytes] | None = None,
 ) -> Steps[MergeFacts]:
     """Make a `branch` with the changes of the trial and of the folder, and its `base`."""
     from fusefs.fs.records.catalog import Kind
@@ -207,8 +212,8 @@ def update_trial(
 
     with Forks(context.fs) as forks:
         start, ours = forks.named(old), forks.named(new)
-        folder = FolderSide(forks, start)
-        yield from paced(folder.look(set(), {b""}))
+        folder = FolderSide(forks, start, mirror)
+        yield from paced(folder.look({*(alone or ())}, {b""} if whole is None else {*whole}))
         theirs = yield from folder.tree()
         plan = yield from merge(start, ours, theirs, Rules(labels=(b"trial " + label, b"folder")))
         merged = yield from forks.merged(plan, ours, theirs)

@@ -19,10 +19,16 @@ if TYPE_CHECKING:
 
 @command(Access.WRITE, file_count=1)
 def mirror_folder(
-    context: Context, label: bytes, removed: list[bytes], paths: list[bytes], total_bytes: int
+    context: Context,
+    label: bytes,
+    removed: list[bytes],
+    paths: list[bytes],
+    total_bytes: int,
+    branch: bytes = b"",
 ) -> Steps[list[tuple[bytes, int]]]:
     """Copy paths from the client's folder. Returns those that could not be, each with an errno."""
     from fusefs.fs.batch.tree import FileTree
+    from fusefs.fs.records.catalog import Kind
     from fusefs.transfer.folder_reader import read_paths
     from fusefs.transfer.mirror import update
     from fusefs.transfer.mirror.path_tree import check_paths
@@ -40,7 +46,8 @@ def mirror_folder(
         for path, _ in failures:
             yield from update.remove(tree, path)
 
-    yield from _edit(context, context.fs.main, writes, total_bytes)
+    mirror = open_tree(context.fs, Kind.BRANCH, branch) if branch else context.fs.main
+    yield from _edit(context, mirror, writes, total_bytes)
     return failures
 
 

@@ -35,7 +35,7 @@ from fusefs.trial.journal import (
 from fusefs.trial.scan import Status, signature_of
 from fusefs.trial.signals import HeldSignals
 from fusefs.trial.staging import Report, Staging
-from fusefs.trial.state import Record, State, Warn
+from fusefs.trial.state import Record, State, Trial, Warn
 
 _KERNEL_TICK_SECONDS = 0.01  # The clock that stamps files lags by up to this.
 
@@ -56,6 +56,7 @@ class Plan(NamedTuple):
     aliases: set[bytes]  # Free names, though a host that ignores case finds a file by them.
     is_forward: bool  # Whether times move forward.
     notes: list[str]  # To say once the change stands.
+    like: Trial  # What the snapshots stand for. If it is live, no time before its start moves.
 
 
 def tied_to(actions: Iterable[Action]) -> set[bytes]:
@@ -167,7 +168,8 @@ class FolderEdit:
     def journal(self, name: str, *, is_part: bool) -> Journal:
         plan, settings = self._plan, self._folder_settings()
         journal = Journal(name, plan.verb, settings, [], [], plan.before, plan.source)
-        return journal._replace(root=self._folder.path * is_part, prefix=self._prefix)
+        like = plan.like.stored() if plan.like.is_live else ()
+        return journal._replace(root=self._folder.path * is_part, prefix=self._prefix, like=like)
 
     def staging(self, journal: Journal) -> Staging:
         return Staging(self._folder, journal.staging, self._warn, self._cradle())
@@ -264,6 +266,9 @@ class FolderEdit:
                     moving[False, source] = attributes["mtime_ns"]
                 elif verb == "link":
                     renamed[False, source] = attributes["mtime_ns"]
+        if (like := self._plan.like).is_live and self._plan.verb == "keep":
+            first_ns = like.created_ns - int(_KERNEL_TICK_SECONDS * 1e9)
+            moving = {key: time_ns for key, time_ns in moving.items() if time_ns >= first_ns}
         if not moving:
             return
         oldest_ns, clock = min(moving.values()), slots.clock()

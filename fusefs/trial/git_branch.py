@@ -20,6 +20,7 @@ from fusefs.commands.diff import diff
 from fusefs.commands.trees import create_branch, create_snapshot
 from fusefs.transfer.entry import ancestors
 from fusefs.trial.image import Image
+from fusefs.trial.live import Live
 from fusefs.trial.state import State, Trial, new_tree_name
 
 _OWN_VARIABLES = re.compile(r"GIT_(?!AUTHOR_|COMMITTER_|CONFIG|EXEC_PATH)")
@@ -113,11 +114,13 @@ def make_branch(state: State, trial: Trial, name: str) -> Lacking:
         image.ask(create_branch(name=scratch, snapshot=tried))
         top = Path(state.mount_point, ".branches", scratch.decode())
         top.chmod(0o700)
-        copy = Path(state.mount_point, ".snapshots", tried.decode())
+        place = os.fsdecode(trial.place)
+        copy = Path(state.mount_point, ".snapshots", tried.decode(), place)
         repository = _Scratch(real, folder, copy, Path(tempfile.mkdtemp(dir=top)))
-        base = copy.with_name(trial.base.decode())
+        base = Path(state.mount_point, ".snapshots", trial.base.decode(), place)
         commit = repository.commit(f"Keep what trial '{trial.name}' left uncommitted", base)
-        changed = [it for it in image.ask(diff(trial.base, tried)) if it["new_mode"]]
+        trees = Live(state, trial).areas()[0][2:] if trial.is_live else (trial.base, tried)
+        changed = [it for it in image.ask(diff(*trees)) if it["new_mode"]]
         lacking = repository.lacking(commit, [it["path"] for it in changed])
         repository.send(commit)
         real("update-ref", "-m", "fusefs trial keep", ref, commit, "")

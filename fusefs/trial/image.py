@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from fusefs.commands.command import Request
+from fusefs.commands.lazy import give_folder
 from fusefs.commands.trees import delete_tree, list_trees
 from fusefs.commands.trial import count_refusals, export_files
 from fusefs.control import target
@@ -31,6 +32,11 @@ class Image:
     def __init__(self, state: State) -> None:
         self._state = state
 
+    @property
+    def hidden(self) -> list[bytes]:
+        """What no live trial shows of the host."""
+        return sorted({os.fsencode(it) for it in self._state.own_folders})
+
     def ask(self, request: Request[Result], **options: Any) -> Result:
         try:
             return target.run(self._state.image, request, **options)
@@ -41,6 +47,16 @@ class Image:
             remedy = "free some space there, discard a trial, or set XDG_STATE_HOME"
             message = f"no room for the folder's copy: {remedy}"
             raise OSError(error.errno, message, self._state.path) from None
+
+    def ask_new(self, request: Request[Result]) -> Result:
+        """One that the daemon of an earlier release does not know."""
+        try:
+            return self.ask(request)
+        except OSError as error:
+            if error.errno != errno.ENOSYS:
+                raise
+            problem = "an older fusefs is running a trial here, and cannot do this: end that first"
+            raise OSError(errno.ENOSYS, problem) from None
 
     def count_refusals(self) -> int:
         """Of writes, for want of space. The daemon of an earlier release does not say."""
@@ -79,6 +95,13 @@ class Image:
     @contextmanager
     def mounting(self) -> Iterator[None]:
         """The daemon starts while the block runs, and serves once it ends."""
+        with self._starting():
+            yield
+        for top in {trial.top for trial in self._state.load().trials if trial.is_live}:
+            self.ask_new(give_folder(os.fsencode(top), self.hidden))
+
+    @contextmanager
+    def _starting(self) -> Iterator[None]:
         if self.live_mount():
             yield
             return

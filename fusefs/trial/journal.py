@@ -22,7 +22,7 @@ from fusefs.trial import files
 from fusefs.trial.folder import Attributes, Folder
 from fusefs.trial.image import Image
 from fusefs.trial.signals import HeldSignals
-from fusefs.trial.state import State, Warn
+from fusefs.trial.state import State, Trial, Warn
 
 if TYPE_CHECKING:
     from fusefs.trial.staging import Export
@@ -62,6 +62,7 @@ class Journal(NamedTuple):
     has_numbers: bool = True
     root: str = ""  # The folder that this part changes, if the change reaches outside.
     prefix: bytes = b""  # What its paths start with in the snapshots.
+    like: Sequence[Any] = ()  # If they are not of the whole folder, a trial as stored that says so.
 
     @property
     def staging(self) -> bytes:
@@ -75,8 +76,8 @@ class Journal(NamedTuple):
 
 
 def save(state: State, parts: Sequence[Journal]) -> None:
-    """One for the folder alone is stored as it was before there were parts."""
-    files.write_json(state.journal, {"parts": parts} if parts[0].root else parts[0][:-2])
+    """A plain trial's is stored as it was before there were parts."""
+    files.write_json(state.journal, {"parts": parts} if parts[0].like else parts[0][:-3])
 
 
 def exporter(state: State, snapshot: bytes, prefix: bytes) -> "Export":
@@ -210,9 +211,10 @@ class _Settler:
 
         lost = [journal.prefix + path for path in self._not_put_back]
         paths = sorted({it for path in lost for it in (path, *ancestors(path))})
-        since_ns = os.stat(state.journal).st_mtime_ns
+        like = Trial.parsed(journal.like or ["", b"", b"", 0, []])
+        like = like._replace(created_ns=os.stat(state.journal).st_mtime_ns)
         trees = journal.before, journal.source
-        record = set_aside(Image(state), state.load(), *trees, paths, since_ns)
+        record = set_aside(state, state.load(), *trees, paths, like)
         state.save(record)
         name = record.trials[0].name
         self._warn(

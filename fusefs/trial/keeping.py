@@ -3,11 +3,12 @@
 import errno
 import os
 import posixpath
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, closing, suppress
+import time
+from collections.abc import Callable, Collection, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, suppress
 from typing import NamedTuple
 
-from fusefs.commands.command import Request
+from fusefs.commands.areas import create_empty_branch
 from fusefs.commands.diff import diff
 from fusefs.commands.keeping import (
     KeepPlan,
@@ -20,8 +21,7 @@ from fusefs.commands.keeping import (
 )
 from fusefs.commands.merging import ConflictFacts, MergeFacts
 from fusefs.commands.trees import create_snapshot
-from fusefs.host.mount_table import is_within
-from fusefs.jobs import Result
+from fusefs.commands.trial import has_changes
 from fusefs.storage import Progress
 from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror import units
@@ -29,7 +29,9 @@ from fusefs.trial import files, times
 from fusefs.trial.apply import Action, Plan, make, refuse_if_written, tied_to
 from fusefs.trial.folder import Folder
 from fusefs.trial.image import Image
-from fusefs.trial.refresh import Refresh
+from fusefs.trial.live import Live
+from fusefs.trial.reach import Reach
+from fusefs.trial.refresh import Refresh, Sparse
 from fusefs.trial.rescue import base_for, set_aside
 from fusefs.trial.scan import Scan, has_unseen_links
 from fusefs.trial.state import WITH_CONFLICTS, Keep, Record, State, Trial, Warn, new_tree_name
@@ -46,6 +48,7 @@ class Options(NamedTuple):
     merge: bool = False
     is_dry: bool = False
     left: Sequence[bytes] = ()  # Those that the user chose not to keep.
+    outside: bool = False  # Also what was staged outside the folder.
 
 
 class UnsettledError(OSError):
@@ -67,42 +70,51 @@ class Keeper:
         self._aliases: set[bytes] = set()
         self._left_out: list[bytes] = []
         self._notes: list[str] = []
+        self._reach = Reach.of(state, Trial("", b"", b"", 0, []))
+        self._sparse_mirror = b""
 
     def keep(self, trial: Trial, options: Options) -> KeepPlan:
         """If the plan has conflicts, nothing was done unless by force."""
-        state, image = self._state, self._image
-        chosen = [self.from_top(path) for path in options.paths] or [b""]
-        record, tried = state.load(), new_tree_name("tried")
-        with closing(Folder(state.folder)) as folder, closing(self):
-            image.ask(create_snapshot(name=tried, branch=trial.branch))
-            paths = self._mirror(folder, trial.base, tried, None)
-            tied = [] if b"" in chosen else self._tied(record, trial, tried, chosen, paths)
-            _refuse_to_take(options.left, chosen + tied)
-            self.refuse_if_unsettled(trial, chosen + tied)
-            plan = self._plan(trial.base, tried, paths, chosen + tied, options)
+        state, record, made_ns = self._state, self._state.load(), time.time_ns()
+        reach = self._reach = Reach.of(state, trial, outside=options.outside)
+        chosen = [reach.from_top(path) for path in options.paths] or [b""]
+        with closing(self), closing(Folder(reach.top)) as folder:
+            old, tried, has_more = self._trees(trial)
+            paths = self._mirror(folder, old, tried, None)
+            tied = [] if b"" in chosen else self._tied(record, trial, old, tried, chosen, paths)
+            _refuse_to_take([*map(reach.from_top, options.left)], chosen + tied)
+            self._refuse_if_unsettled(trial, old, tried, chosen + tied)
+            plan = self._plan(old, tried, paths, chosen + tied, options)
             is_refused = bool(plan["conflicts"]) and not options.force
             is_partial = plan["may_have_moved"] or has_unseen_links(self._seen)
-            if is_partial and (options.merge or is_refused):
-                self._refresh(Refresh(state, folder.top))
-                plan = self._plan(trial.base, tried, paths, chosen + tied, options, is_whole=True)
+            if is_partial and (options.merge or is_refused) and not reach.like.is_live:
+                self._refresh(folder)
+                plan = self._plan(old, tried, paths, chosen + tied, options, is_whole=True)
             actions = self._actions_of(plan, folder, "keep")
+            shown = reach.shown_plan(plan)
             if options.is_dry or (plan["conflicts"] and not options.force):
-                return plan
+                return shown
             if tied:
-                self._notes.append(
-                    f"also kept, so as to split no rename or database: {named(tied)}"
-                )
-            if conflicts := [it["path"] for it in plan["conflicts"]]:
+                also = named([*map(reach.name, tied)])
+                self._notes.append(f"also kept, so as to split no rename or database: {also}")
+            if conflicts := [it["path"] for it in shown["conflicts"]]:
                 undo = state.hint("trial undo")
                 self._notes.append(f"overwrote {named(conflicts)}: `{undo}` brings that back")
-            if plan["rest"]:
-                base = base_for(image, tried, trial.base, plan["rest"])
-                record = record.replacing(trial, trial._replace(base=base))
-            else:
+            keep = Keep(trial, self._before, self._after, plan["paths"], _overwritten(plan))
+            if trial.is_live:
+                keep = keep._replace(is_outside=bool(reach.like.staged), made_ns=made_ns)
+            if not (plan["rest"] or has_more):
                 record = record.without(trial)
+            elif not trial.is_live:
+                base = base_for(self._image, tried, trial.base, plan["rest"])
+                record = record.replacing(trial, trial._replace(base=base))
+            elif plan["matters"]:
+                place, done = trial.place * (not keep.is_outside), {*paths} - {*plan["rest"]}
+                kept = [posixpath.join(place, path).rstrip(b"/") for path in done]
+                record = self._succeeding(record, trial, Live(state, trial).without(kept))
+                keep = keep._replace(kept=b"\0".join([*kept, b""]))
             if plan["matters"] and len(record.keeps) >= MAX_KEEPS:
                 record = self._forget_oldest(record)
-            keep = Keep(trial, self._before, self._after, plan["paths"], _overwritten(plan))
 
             def finished(inexact: list[bytes]) -> Record:
                 keeps = (*record.keeps, keep._replace(inexact=inexact))
@@ -110,76 +122,104 @@ class Keeper:
 
             is_forward = bool(actions) and self._has_changed_since(folder, trial)
             self._apply("keep", folder, actions, is_forward, finished)
-        return plan
+        return shown
 
     def undo(self, force: bool) -> tuple[Trial | None, list[ConflictFacts]]:
         """Return the trial, which is back as it was before the keep, unless conflicts stop that."""
-        state, image, record = self._state, self._image, self._state.load()
+        state, record = self._state, self._state.load()
         keep = record.last_keep
         if keep is None:
             remedy = f"the last {MAX_KEEPS} are remembered, until they are undone"
             raise OSError(errno.ENOENT, f"there is no keep to undo: {remedy}", state.folder)
-        with closing(Folder(state.folder)) as folder, closing(self):
-            paths = self._mirror(folder, keep.after, keep.before, [*keep.paths])
+        reach = self._reach = Reach.of(state, keep.trial, outside=keep.is_outside)
+        with closing(self), closing(Folder(reach.top)) as folder:
+            paths = [*keep.paths, *reach.later_git_work(folder, keep)]
+            paths = self._mirror(folder, keep.after, keep.before, paths)
             options = Options(force=force)
             plan = self._plan(keep.after, keep.before, paths, [b""], options, undone=keep)
             actions = self._actions_of(plan, folder, "undo")
-            if plan["conflicts"] and not force:
-                return None, plan["conflicts"]
+            conflicts = reach.shown_plan(plan)["conflicts"]
+            if conflicts and not force:
+                return None, conflicts
             trial = keep.trial
+            if rest := rest_of(record, keep):  # It may have later work.
+                kept = keep.kept.split(b"\0")[:-1]
+                trial = Live(state, rest).without(kept, back_to=trial.branch)
+                record = self._succeeding(record, rest, trial)
             if record.without(trial).named(trial.name):
                 trial = trial._replace(name=record.free_name())
             record = record.with_newest(trial)._replace(keeps=record.keeps[:-1])
-            if conflicts := [it["path"] for it in plan["conflicts"]]:
+            if conflicts:
                 trees = self._before, self._after
-                record = set_aside(image, record, *trees, plan["paths"], trial.created_ns)
-                self._note_set_aside(record, "the undo", conflicts)
+                record = set_aside(state, record, *trees, plan["paths"], reach.like)
+                self._note_set_aside(record, "the undo", [it["path"] for it in conflicts])
             self._apply("undo", folder, actions, True, lambda _: record)
         return trial, []
 
     def update(self, trial: Trial) -> MergeFacts:
         """The trial gets a new branch and a new base, which one write of the record puts in use."""
-        state = self._state
-        with closing(Folder(state.folder)) as folder, closing(self):
-            self.refuse_if_unsettled(trial)
-            self._refresh(Refresh(state, folder.top))
+        state, image = self._state, self._image
+        reach = self._reach = Reach.of(state, trial, outside=True)
+        with closing(self), closing(Folder(reach.top)) as folder:
+            old, tried = Live(state, trial).whole() if trial.is_live else (trial.base, trial.branch)
+            self._refuse_if_unsettled(trial, old, tried)
+            alone, whole = None, None
+            if trial.is_live:  # Where it changed nothing, it sees the host as it is already.
+                scope = image.ask(merge_scope(old, tried, None))
+                alone, whole = scope["alone"], scope["whole"] + [trial.place] * (not trial.is_lazy)
+            self._refresh(folder, alone or (), [b""] if whole is None else whole)
             base, label = new_tree_name("base"), os.fsencode(trial.name)
             branches = new_tree_name("trial"), new_tree_name(WITH_CONFLICTS)
-            facts = self._ask_new(update_trial(trial.base, trial.branch, label, base, *branches))
+            mirror = self._sparse_mirror
+            facts = image.ask_new(
+                update_trial(old, tried, label, base, *branches, mirror, alone, whole)
+            )
             new = trial._replace(branch=branches[bool(facts["conflicts"])], base=base)
-            if unfinished := files.read(state.cut_short_path(trial.branch)):
-                files.write(state.cut_short_path(new.branch), unfinished)
-            state.save(state.load().replacing(trial, new))
-        return facts
+            if trial.is_live:
+                image.ask(
+                    create_snapshot(name=(tried := new_tree_name("tried")), branch=new.branch)
+                )
+                new = Live(state, new).from_trees(base, tried)
+            state.save(self._succeeding(state.load(), trial, new))
+        return reach.shown(facts)
 
-    def refuse_if_unsettled(self, trial: Trial, chosen: Sequence[bytes] = (b"",)) -> None:
+    def refuse_if_unsettled(self, trial: Trial) -> None:
         if trial.had_conflicts:
-            tops, found = set(chosen), self._ask_new(find_unsettled(trial.base, trial.branch))
+            self._refuse_if_unsettled(trial, *self._trees(trial)[:2])
+
+    def _refuse_if_unsettled(
+        self, trial: Trial, old: bytes, new: bytes, chosen: Sequence[bytes] = (b"",)
+    ) -> None:
+        if trial.had_conflicts:
+            tops, found = set(chosen), self._image.ask_new(find_unsettled(old, new))
             found = [it for it in found if tops & {it["path"], *ancestors(it["path"])}]
             if found:
-                raise UnsettledError(found)
+                raise UnsettledError([*map(self._reach.shown_conflict, found)])
 
     def close(self) -> None:
         with suppress(OSError):  # What stays goes with the next sweep.
             self._image.sweep(self._state.load())
 
     def from_top(self, path: bytes) -> bytes:
-        folder = self._state.folder
-        if not path:
-            raise OSError(errno.EINVAL, "a --path is empty: give a file or a folder")
-        if path.startswith(b"/") and is_within(os.fsdecode(path), folder):
-            path = path[len(os.fsencode(folder)) :]
-        path = posixpath.normpath(path.lstrip(b"/") or b".")
-        return b"" if path == b"." else path
+        return self._reach.from_top(path)
 
-    def _ask_new(self, request: Request[Result]) -> Result:
-        try:
-            return self._image.ask(request)
-        except OSError as error:
-            if error.errno != errno.ENOSYS:
-                raise
-            problem = "an older fusefs is running a trial here, and cannot do this: end that first"
-            raise OSError(errno.ENOSYS, problem) from None
+    def _trees(self, trial: Trial) -> tuple[bytes, bytes, bool]:
+        """Snapshots of before and after the changes in reach, and whether it has others too."""
+        image, live = self._image, Live(self._state, trial)
+        if not trial.is_live:
+            image.ask(create_snapshot(name=(tried := new_tree_name("tried")), branch=trial.branch))
+            return trial.base, tried, False
+        if self._reach.like.staged:
+            return *live.whole(), False
+        if trial.is_lazy:
+            live.refuse_if_moved()
+        own, *others = live.areas(with_data=True)
+        return own.old, own.new, any(image.ask(has_changes(it.old, it.new)) for it in others)
+
+    def _succeeding(self, record: Record, trial: Trial, new: Trial) -> Record:
+        if unfinished := files.read(self._state.cut_short_path(trial.branch)):
+            files.write(self._state.cut_short_path(new.branch), unfinished)
+        return record.replacing(trial, new)
 
     def _mirror(
         self, folder: Folder, old: bytes, new: bytes, paths: list[bytes] | None
@@ -189,13 +229,23 @@ class Keeper:
         paths, alone, whole = scope["paths"], set(scope["alone"]), scope["whole"]
         self._aliases = folder.aliases(paths)
         alone.update(*map(units.beside, paths))  # The daemon of version 1.1 names none of these.
-        self._refresh(Refresh(self._state, folder.top, alone, whole, self._aliases))
+        self._refresh(folder, alone, whole)
         return paths
 
-    def _refresh(self, refresh: Refresh) -> None:
+    def _refresh(
+        self, folder: Folder, alone: Collection[bytes] = (), whole: Collection[bytes] = (b"",)
+    ) -> None:
+        reach, sparse = self._reach, None
+        if reach.like.is_live:
+            self._sparse_mirror = new_tree_name("mirror")
+            self._image.ask_new(create_empty_branch(self._sparse_mirror))
+            sparse = Sparse(self._sparse_mirror, reach.top, [*reach.roots.values()])
+        absent = () if b"" in whole and not alone else self._aliases
+        refresh = Refresh(self._state, folder.top, alone, whole, absent, sparse)
         with self._progress_bar("checking") as progress:
             refresh.copy(self._image, progress)
         self._seen, self._left_out = refresh.scan.signatures, [*refresh.scan.left_out]
+        self._left_out += reach.anchors()
 
     def _plan(
         self,
@@ -218,11 +268,17 @@ class Keeper:
             is_whole=is_whole,
             is_undo=bool(undone),
             inexact=[*undone.inexact] if undone else [],
+            mirror=self._sparse_mirror,
         )
         try:
-            return self._ask_new(request)
+            return self._image.ask_new(request)
         except OSError as error:
-            if error.errno != errno.ENOSYS or options.merge or options.is_dry:
+            if (
+                error.errno != errno.ENOSYS
+                or options.merge
+                or options.is_dry
+                or self._sparse_mirror
+            ):
                 raise
         plan, self._after = self._image.ask(plan_merge(*what)), new  # For a daemon of version 1.1.
         self._image.ask(create_snapshot(name=self._before, branch=None))
@@ -239,10 +295,16 @@ class Keeper:
         )
 
     def _tied(
-        self, record: Record, trial: Trial, tried: bytes, chosen: list[bytes], paths: list[bytes]
+        self,
+        record: Record,
+        trial: Trial,
+        old: bytes,
+        tried: bytes,
+        chosen: list[bytes],
+        paths: list[bytes],
     ) -> list[bytes]:
         """Keeping a part gave the rest new inode numbers, so the earlier bases are asked too."""
-        renames = self._renames(trial.base, tried)
+        renames = self._renames(old, tried)
         kept: set[bytes] = set()
         for keep in reversed(record.keeps):
             if keep.trial.branch == trial.branch:
@@ -265,10 +327,13 @@ class Keeper:
         actions = [Action(*action) for action in plan["actions"]]
         refuse_if_written(folder, {it: it for it in tied_to(actions) & self._seen.keys()}, verb)
         held = "later work" if verb == "undo" else "what the trial could not see"
-        self._notes += [f"{named([path])} stays, since it holds {held}" for path in plan["staying"]]
+        staying = (named([self._reach.name(path)]) for path in plan["staying"])
+        self._notes += [f"{name} stays, since it holds {held}" for name in staying]
         return actions
 
     def _has_changed_since(self, folder: Folder, trial: Trial) -> bool:
+        if self._reach.like.is_live:  # Only a scan could tell.
+            return True
         scan = Scan(self._state.folder, folder.top, self._state.own_folders)
         scan.add((), [b""])
         return times.has_newer_file(scan.signatures, trial.created_ns)
@@ -277,17 +342,17 @@ class Keeper:
         oldest = record.keeps[0]
         if oldest.overwritten:
             trees = oldest.before, oldest.after
-            since_ns = oldest.trial.created_ns
-            record = set_aside(self._image, record, *trees, oldest.overwritten, since_ns)
+            reach = Reach.of(self._state, oldest.trial, outside=oldest.is_outside, is_used=False)
+            record = set_aside(self._state, record, *trees, oldest.overwritten, reach.like)
             what = "a forced keep that is now too old to undo"
-            self._note_set_aside(record, what, oldest.overwritten)
+            self._note_set_aside(record, what, [*map(reach.name, oldest.overwritten)])
         return record._replace(keeps=record.keeps[1:])
 
     def _note_set_aside(self, record: Record, what: str, paths: Sequence[bytes]) -> None:
-        name = record.trials[0].name
+        name, outside = record.trials[0].name, ["--outside"] * bool(record.trials[0].staged)
         self._notes.append(
             f"{what} overwrote {named(paths)}: that waits in trial '{name}', and "
-            f"`{self._state.hint('trial keep', name)}` brings it back"
+            f"`{self._state.hint('trial keep', name, *outside)}` brings it back"
         )
 
     def _apply(
@@ -300,9 +365,14 @@ class Keeper:
     ) -> None:
         if actions:
             seen, aliases, notes = self._seen, self._aliases, self._notes
-            plan = Plan(verb, actions, self._after, self._before, seen, aliases, is_forward, notes)
-            with self._progress_bar("writing") as progress:
-                make(self._state, plan, {b"": folder}, record, progress, self._warn)
+            trees, like = (self._after, self._before), self._reach.like
+            plan = Plan(verb, actions, *trees, seen, aliases, is_forward, notes, like)
+            with ExitStack() as stack, self._progress_bar("writing") as progress:
+                folders = {
+                    prefix: stack.enter_context(closing(Folder(root))) if prefix else folder
+                    for prefix, root in self._reach.roots.items()
+                }
+                make(self._state, plan, folders, record, progress, self._warn)
         else:
             self._state.save(record([]))
             for note in self._notes:
@@ -314,6 +384,12 @@ def _refuse_to_take(left: Sequence[bytes], taken: list[bytes]) -> None:
     if needed := [path for path in left if not tops.isdisjoint([path, *ancestors(path)])]:
         problem = f"nothing was kept, since a rename ties what you chose to {named(needed)}"
         raise OSError(errno.EINVAL, f"{problem}: choose both, or neither")
+
+
+def rest_of(record: Record, keep: Keep) -> Trial | None:
+    """What a keep left of a live trial, which went to a new branch."""
+    rest = record.named(keep.trial.name) if keep.kept else None
+    return rest if rest and rest.created_ns == keep.trial.created_ns else None
 
 
 def _overwritten(plan: KeepPlan) -> list[bytes]:

@@ -9,8 +9,9 @@ import os
 import stat
 import time
 from bisect import bisect_left
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import chain
+from typing import NamedTuple
 
 from fusefs.commands.trial import mirror_folder
 from fusefs.fs.tree import repositories
@@ -27,6 +28,14 @@ _TICK_NS = 20 * 10**6  # Twice the longest tick of the clock that stamps files.
 _COARSE_TICK_NS = 2 * _SECOND_NS  # For file systems that store whole or even seconds.
 
 
+class Sparse(NamedTuple):
+    """A mirror for one merge, which starts empty and needs no index."""
+
+    branch: bytes
+    top: str  # The folder that it stands for.
+    roots: Sequence[str]  # The folders at or below that one in which changes may be made.
+
+
 class Refresh:
     """Making one looks at the folder, which needs no image. `copy` does the rest."""
 
@@ -37,11 +46,13 @@ class Refresh:
         alone: Iterable[bytes] = (),
         whole: Iterable[bytes] = (b"",),
         absent: Collection[bytes] = (),
+        sparse: Sparse | None = None,
     ) -> None:
         self._state, self._top = state, top
-        fields = (files.read(state.index) or b"").split(b"\0")
+        self._branch, self._folder, roots = sparse or (b"", state.folder, ())
+        fields = [] if sparse else (files.read(state.index) or b"").split(b"\0")
         self._index = dict(zip(fields[::2], fields[1::2], strict=False))
-        self.scan = Scan(state.folder, top, state.own_folders, absent)
+        self.scan = Scan(self._folder, top, state.own_folders, absent, roots)
         self._alone, self._whole = set(alone), set(whole)
         self.scan.add(self._alone, self._whole)
         self._changed = self._find_changed()
@@ -72,7 +83,7 @@ class Refresh:
         doubtful = self._wait_for_the_clock()
         total_bytes = sum(it.size for it in changed.values() if stat.S_ISREG(it.mode))
         request = mirror_folder(
-            os.fsencode(self._state.folder), sorted(removed), paths, total_bytes
+            os.fsencode(self._folder), sorted(removed), paths, total_bytes, self._branch
         )
         failures = dict(image.ask(request, files=[self._top], progress=progress))
         for path in removed:
@@ -139,7 +150,8 @@ class Refresh:
         return doubtful
 
     def _save(self) -> None:
-        files.write(self._state.index, b"\0".join(chain.from_iterable(self._index.items())))
+        if not self._branch:
+            files.write(self._state.index, b"\0".join(chain.from_iterable(self._index.items())))
 
 
 def is_refreshed_by_git(path: bytes) -> bool:

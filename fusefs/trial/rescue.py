@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from fusefs.commands.trees import create_branch, create_snapshot
 from fusefs.commands.trial import copy_paths
 from fusefs.trial.image import Image
-from fusefs.trial.state import Record, Trial, new_tree_name
+from fusefs.trial.live import Live
+from fusefs.trial.state import Record, State, Trial, new_tree_name
 
 
 def base_for(image: Image, tree: bytes, other: bytes, paths: Sequence[bytes]) -> bytes:
@@ -19,12 +20,19 @@ def base_for(image: Image, tree: bytes, other: bytes, paths: Sequence[bytes]) ->
 
 
 def set_aside(
-    image: Image, record: Record, lost: bytes, present: bytes, paths: Sequence[bytes], since_ns: int
+    state: State, record: Record, lost: bytes, present: bytes, paths: Sequence[bytes], like: Trial
 ) -> Record:
-    """Add a trial that turns `paths` from `present` back into `lost`. It is listed first."""
+    """Add a trial that turns `paths` from `present` back into `lost`. It is listed first.
+
+    It begins when `like` did, and the two trees stand for what that one's do.
+    """
     names = itertools.chain(["overwritten"], (f"overwritten-{it}" for it in itertools.count(2)))
     name = next(name for name in names if not record.named(name))
-    branch = new_tree_name("trial")
-    image.ask(create_branch(name=branch, snapshot=lost))
-    trial = Trial(name, branch, base_for(image, lost, present, paths), since_ns, [])
+    image = Image(state)
+    base = base_for(image, lost, present, paths)
+    trial = like._replace(name=name, branch=new_tree_name("trial"), base=base, command=[])
+    if like.is_live:
+        trial = Live(state, trial).from_trees(base, lost)
+    else:
+        image.ask(create_branch(name=trial.branch, snapshot=lost))
     return record._replace(trials=(trial, *record.trials))

@@ -44,17 +44,29 @@ def has_unseen_links(signatures: dict[bytes, bytes]) -> bool:
 
 
 class Scan:
-    """The `absent` paths count as missing, though a host that ignores case would find them."""
+    """The `absent` paths count as missing, though a host that ignores case would find them.
+
+    It enters no mount, but for those on the way to the `roots`.
+    """
 
     def __init__(
-        self, folder: str, top: int, ours: tuple[str, ...], absent: Collection[bytes] = ()
+        self,
+        folder: str,
+        top: int,
+        ours: tuple[str, ...],
+        absent: Collection[bytes] = (),
+        roots: Collection[str] = (),
     ) -> None:
         self.signatures: dict[bytes, bytes] = {}
         self.left_out: dict[bytes, str] = {}  # Each with the reason.
         self._top, self._absent = top, absent
         self._label = os.fsencode(folder)
         self._barred = dict.fromkeys(_RESERVED, "an image reserves that name")
-        places = [(entry.path, "it is a mount") for entry in mount_table.entries()]
+        places = [
+            (entry.path, "it is a mount")
+            for entry in mount_table.entries()
+            if not any(mount_table.is_within(root, entry.path) for root in roots)
+        ]
         for path, reason in [*places, *((it, "it holds the trials themselves") for it in ours)]:
             if path != folder and mount_table.is_within(path, folder):
                 self._barred[os.fsencode(os.path.relpath(path, folder))] = reason

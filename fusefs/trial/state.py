@@ -29,12 +29,12 @@ GIT_SCRATCH = "git"  # The one folder in a state, but for its mount point.
 class Trial(NamedTuple):
     name: str
     branch: bytes
-    base: bytes  # The tree that the branch's changes are counted from. A live trial names none.
+    base: bytes  # The tree that the branch's changes are counted from: see `Trials.areas`.
     created_ns: int
     command: list[str]
     is_lazy: bool = False  # Whether the folder was not copied first.
     staged: Sequence[str] = ()  # The folders outside it whose changes the branch holds too.
-    top: str = ""  # If there are any, the folder above them all, which the branch's top stands for.
+    top: str = ""  # Of a live trial: the folder that the branch's top stands for.
     place: bytes = b""  # The path from there to the trial's own folder.
 
     @classmethod
@@ -67,6 +67,9 @@ class Keep(NamedTuple):
     paths: Sequence[bytes]
     overwritten: Sequence[bytes] = ()  # Those at which --force replaced the folder's own changes.
     inexact: Sequence[bytes] = ()  # Those whose mode, owner or xattrs the host did not take.
+    is_outside: bool = False  # Whether it took all of the trial's areas, and its trees have them.
+    made_ns: int = 0  # Of a live trial's.
+    kept: bytes = b""  # If that left a rest, the paths that went out of it, each with a NUL after.
 
 
 class Record(NamedTuple):
@@ -260,7 +263,7 @@ class State:
             return Record()
         # Version 1.1 knows only "last_keep". Lists of paths are packed, to load quickly.
         keeps = [
-            [*keep[:3], *(packed.split(b"\0")[:-1] for packed in keep[3:])]
+            [*keep[:3], *(packed.split(b"\0")[:-1] for packed in keep[3:6]), *keep[6:]]
             for keep in stored.get("keeps", ())
         ] or filter(None, [stored["last_keep"]])
         return Record(
@@ -271,7 +274,12 @@ class State:
 
     def save(self, record: Record) -> None:
         keeps = [
-            [keep.trial.stored(), *keep[1:3], *(b"\0".join([*paths, b""]) for paths in keep[3:])]
+            [
+                keep.trial.stored(),
+                *keep[1:3],
+                *(b"\0".join([*paths, b""]) for paths in keep[3:6]),
+                *(keep[6:] if keep.made_ns else ()),
+            ]
             for keep in record.keeps
         ]
         trials = [trial.stored() for trial in record.trials]

@@ -5,7 +5,7 @@ import os
 import shlex
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import (
     AbstractContextManager,
     ExitStack,
@@ -14,19 +14,21 @@ from contextlib import (
     nullcontext,
     suppress,
 )
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
+from fusefs.commands.areas import has_live_changes
 from fusefs.commands.command import Request
 from fusefs.commands.trees import create_branch, create_snapshot
 from fusefs.commands.trial import has_changes, summarize_changes
 from fusefs.host.locks import Lock
 from fusefs.host.portable import O_PATH
 from fusefs.jobs import Result
-from fusefs.trial import command, files, places, surroundings
+from fusefs.trial import command, files, live, places, surroundings
 from fusefs.trial.folder import Folder
 from fusefs.trial.image import USERS, Image
 from fusefs.trial.journal import settle
 from fusefs.trial.ledger import Ledger, key_of
+from fusefs.trial.live import Area, Live
 from fusefs.trial.refresh import Refresh
 from fusefs.trial.state import State, Trial, Warn, new_tree_name
 
@@ -43,15 +45,6 @@ _NOTES = "notes"  # A lock, for runs that share a trial.
 _NOTES_PAUSE_SECONDS = 0.005
 
 Row = tuple[str, list[bytes], int]  # Of a summary.
-
-
-class Area(NamedTuple):
-    """A folder that a trial may change, with two trees whose top stands for it."""
-
-    path: str
-    label: bytes  # What its paths are shown after, such as "~/".
-    old: bytes
-    new: bytes
 
 
 class Trials:
@@ -155,24 +148,37 @@ class Trials:
                 errno.EBUSY, f"trial '{trial.name}' is in use by {describe(pids)}: end that first"
             )
 
-    def begin(self, name: str | None, words: list[str]) -> tuple[Trial, bool]:
-        """Make a trial or go back into one, mounted and claimed. Says whether it is new."""
+    def begin(
+        self, name: str | None, words: list[str], *, lazy: bool = False, staged: Sequence[str] = ()
+    ) -> tuple[Trial, bool]:
+        """Make a trial or go back into one, mounted and claimed. Says whether it is new.
+
+        `staged` are real paths. A trial that exists stays as lazy, and as wide, as it began.
+        """
         state, image = self.state, self.image
         state.refuse_if_gone()
         if state.own_folder != places.home() and state.hide_from_git():
             self._warn(f"the folder is encrypted, so its trials are stored in {state.own_folder}")
+        staged = live.to_stage(state, staged)
         image.create()
         record = state.load()
         trial = record.named(name) if name else None
         if trial:
             self.claim(trial, to_run=True)
-            if self.has_joined:
-                return self._join(trial, words), False
-        self._copy_folder()
-        base = new_tree_name("base")
-        image.ask(create_snapshot(name=base, branch=None))
-        if trial and (newer := self.summarize(trial.base, base)):
-            if self.has_work(trial) or image.links_to(trial):
+            if lacking := live.lacking(trial, staged):
+                if self.has_joined or self._is_worth_keeping(trial):
+                    problem = f"trial '{trial.name}' began without {lacking[0]} staged"
+                    raise OSError(errno.EINVAL, f"{problem}: give the new run another name")
+                record, trial = record.without(trial), None
+        if trial and self.has_joined:
+            return self._join(trial, words), False
+        if trial and trial.is_live:
+            Live(state, trial).refuse_if_moved()
+        if trial:
+            lazy, staged = trial.is_lazy, trial.staged
+        base = self._prepare_folder(is_lazy=lazy, is_guarded=bool(staged))
+        if trial and base and (newer := self.summarize(self.areas(trial)[0].old, base)):
+            if self._is_worth_keeping(trial):
                 self._warn(_staleness(trial, newer, state.hint("trial update", trial.name)))
             else:  # It has nothing to lose by starting again from the folder as it is now.
                 record, trial = record.without(trial), None
@@ -180,7 +186,11 @@ class Trials:
         if trial is None:
             branch = new_tree_name("trial")
             trial = Trial(name or record.free_name(), branch, base, time.time_ns(), words)
-            image.ask(create_branch(name=branch, snapshot=base))
+            if lazy or staged:
+                trial = live.reaching(trial, state.folder, is_lazy=lazy, staged=staged)
+                Live(state, trial).start(base)
+            else:
+                image.ask(create_branch(name=branch, snapshot=base))
             self.claim(trial, to_run=True)
         state.save(record.with_newest(trial._replace(command=words)))
         if name:
@@ -201,14 +211,26 @@ class Trials:
             self._use.callback(use.close)
         self._is_about_to_run = True
 
+    def _is_worth_keeping(self, trial: Trial) -> bool:
+        return self.has_work(trial) or bool(self.image.links_to(trial))
+
+    def _prepare_folder(self, *, is_lazy: bool, is_guarded: bool) -> bytes:
+        """Mount, and unless the trial is lazy return a snapshot of the folder as it is now."""
+        if not is_guarded and (unguarded := surroundings.unguarded(self.state.folder)):
+            self._warn(unguarded)
+        if is_lazy:
+            with self.image.mounting():
+                return b""
+        self._copy_folder()
+        self.image.ask(create_snapshot(name=(base := new_tree_name("base")), branch=None))
+        return base
+
     def _copy_folder(self) -> None:
         with closing(Folder(self.state.folder)) as folder:
             with self.image.mounting():
                 refresh = Refresh(self.state, folder.top)
             with self._progress_bar("copying") as progress:
                 refresh.copy(self.image, progress)
-        if unguarded := surroundings.unguarded(self.state.folder):
-            self._warn(unguarded)
         left_out = sorted(
             it for it in refresh.scan.left_out.items() if not it[0].startswith(_IN_VAULT)
         )
@@ -313,6 +335,8 @@ class Trials:
         self, trial: Trial, since: bytes | None = None, *, with_data: bool = False
     ) -> list[Area]:
         """The folder, and then each staged one. `since` is a snapshot of the trial's branch."""
+        if trial.is_live:
+            return Live(self.state, trial).areas(since, with_data=with_data)
         return [Area(self.state.folder, b"", since or trial.base, trial.branch)]
 
     def summarize(self, old: bytes, new: bytes) -> list[Row]:
@@ -337,6 +361,8 @@ class Trials:
         return result
 
     def has_changes(self, trial: Trial) -> bool:
+        if trial.is_live:
+            return self.image.ask(has_live_changes(trial.branch))
         return self.image.ask(has_changes(trial.base, trial.branch))
 
     def has_work(self, trial: Trial) -> bool:

@@ -49,7 +49,7 @@ class Project:
     def names(self):
         return [trial.name for trial in self.state.load().trials]
 
-    def begin(self, name=None):
+    def begin(self, name=None, **options):
         with (
             closing(Trials(str(self.path), self.warnings.append, progress_bar)) as trials,
             trials.working(create=True),
@@ -57,7 +57,7 @@ class Project:
             if not trials.image.live_mount():  # On a busy machine, polling only slows it.
                 trials.image.create()
                 run_cli("mount", self.state.image, self.state.mount_point, "-o", "nopoll")
-            trial, _ = trials.begin(name, ["test"])
+            trial, _ = trials.begin(name, ["test"], **options)
             self._use = self._use or self.state.lock_file(USERS, shared=True)
             return Path(trials.image.path_of(trial))
 

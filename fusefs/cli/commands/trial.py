@@ -46,6 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     keep.add_argument(
         "--merge", action="store_true", help="merge what the folder changed too, down to lines"
     )
+    keep.add_argument(
+        "--outside", action="store_true", help="also apply what was staged outside the folder"
+    )
     keep.add_argument("-n", "--dry-run", action="store_true", help="only print the plan")
     add_json(keep)
     keep.add_argument(

@@ -145,6 +145,11 @@ def _output(old: ImageTree, new: ImageTree, pair: FilePair, max_bytes: int | Non
             break
         yield None
     is_small = max_bytes is None or all(inode.size <= max_bytes for inode in inodes if inode)
+    if any(inode.is_hollow and inode.size for inode in inodes if inode):  # It has no data here.
+        is_same = is_same and len({inode.rdev for inode in inodes if inode}) == 1
+        if max_bytes is None and not is_same:
+            return
+        is_small = False
     sides = [
         {"path": os.fsdecode(file.path), "mode": inode.mode, "size": inode.size}
         if file and inode

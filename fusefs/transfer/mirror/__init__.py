@@ -7,5 +7,6 @@ units      the paths that belong together
 forks      trees that last for one request
 sides      the folder and the trial, as the two sides of the one merge
 actions    what makes the folder equal to the merged tree
+areas      a guarded trial's tree, split into the folder and what lies outside
 summary    a trial's changes in few lines
 """

@@ -81,7 +81,9 @@ def scope(
             whole.update(old.paths_of(inode.number), new.paths_of(inode.number))
         repository = repositories.repository_of(path)
         if repository and repository not in whole and not (yield from is_same(path, old, new)):
-            whole.add(repository)
+            # Of one that a trial sees live, the rest has no earlier state to be compared with.
+            top = old.find(repository)
+            whole.update([] if top and top.is_hollow else [repository])
         yield
     return alone - whole, whole
 

@@ -41,7 +41,7 @@ class Forks(ExitStack):
         """The tree, with some paths as the source has them, and then some given other mtimes."""
         if not (paths or times_ns):
             return tree
-        files = self._fork(tree)
+        files = self.fork(tree)
         yield from (None for _ in in_steps(update.copy(source.files, files, paths)))
         yield from paced(_set_times(PathTree(files), times_ns))
         return self.frozen(files)
@@ -49,12 +49,12 @@ class Forks(ExitStack):
     def merged(self, plan: Plan, ours: PathTree, theirs: PathTree) -> Steps[PathTree]:
         if not plan.changes:
             return ours
-        files = self._fork(ours)
+        files = self.fork(ours)
         yield from (None for _ in in_steps(apply(plan, theirs, ImageWriter(files))))
         return self.frozen(files)
 
-    def _fork(self, tree: PathTree) -> FileTree:
-        files = self.enter_context(Draft(self.fs, tree.files)).files
+    def fork(self, tree: PathTree | None) -> FileTree:
+        files = self.enter_context(Draft(self.fs, tree.files if tree else None)).files
         files.is_held = lambda _: False  # It is never published, so nobody has its files open.
         return files
 

@@ -92,7 +92,7 @@ def _has_same_index(path: bytes, one: PathTree, other: PathTree) -> bool:
     def read(view: PathTree, name: bytes) -> bytes:
         inode = view.find(posixpath.join(posixpath.dirname(path), name))
         is_fit = inode and stat.S_ISREG(inode.mode) and inode.size < _MAX_INDEX_BYTES
-        return view.read(inode, 0, inode.size) if inode and is_fit else b""
+        return view.read(inode, 0, inode.size) if inode and is_fit and not inode.is_hollow else b""
 
     staged = repositories.staged(partial(read, one))
     return staged is not None and staged == repositories.staged(partial(read, other))

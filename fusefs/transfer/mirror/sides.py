@@ -98,10 +98,15 @@ class Part:
 class FolderSide:
     """What has changed in the folder since `base`, as far as the mirror was refreshed."""
 
-    def __init__(self, forks: Forks, base: PathTree, inexact: Collection[bytes] = ()) -> None:
-        """At the `inexact` paths the host did not take the base's mode, owner or xattrs."""
+    def __init__(
+        self, forks: Forks, base: PathTree, mirror: bytes, inexact: Collection[bytes] = ()
+    ) -> None:
+        """The mirror is the main tree, unless it is named.
+
+        At the `inexact` paths the host did not take the base's mode, owner or xattrs.
+        """
         self._forks, self._base, self._inexact = forks, base, set(inexact)
-        self._mirror = forks.frozen(forks.fs.main)
+        self._mirror = forks.named(mirror) if mirror else forks.frozen(forks.fs.main)
         self._paths: list[bytes] = []
         self._times_ns: dict[bytes, int] = {}
         self.lacks_files = False  # If so, they may have been moved to where we did not look.

@@ -1,7 +1,11 @@
-"""Starting a trial of a folder of 50,000 files, beside cp -a and rsync -an; review and keep."""
+"""Starting a trial of a folder of 50,000 files, beside cp -a and rsync -an; review and keep.
+
+Also the start of a lazy, guarded trial, which should not depend on the folder's size.
+"""
 
 import os
 import random
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,6 +18,7 @@ from scripts.benchmark.table import Table
 _FILES = 50_000
 _FILES_IN_A_FOLDER = 25
 _EDITED = 10
+_LAZY_FILES = 500, 500_000
 
 
 def measure(bench: Bench) -> Iterator[Table]:
@@ -23,6 +28,33 @@ def measure(bench: Bench) -> Iterator[Table]:
     for _ in range(bench.rounds):
         table.add("Seconds", _round(bench, folder))
     yield table
+    yield _lazy_start(bench)
+
+
+def _lazy_start(bench: Bench) -> Table:
+    """Each folder lies in a home of its own, and each round starts with no state."""
+    homes = {count: bench.new_folder() for count in map(bench.scaled, _LAZY_FILES)}
+    for count, home in homes.items():
+        for number in range(count):
+            index = number // _FILES_IN_A_FOLDER
+            folder = home / "project" / f"package{index // 40}" / f"module{index}"
+            if not number % _FILES_IN_A_FOLDER:
+                folder.mkdir(parents=True)
+            (folder / f"file{number}.py").touch()
+        run("sync", "-f", home)
+    table = Table("The first `run --guard --lazy --discard -- true`", "The files are empty.")
+    for _ in range(bench.rounds):
+        figures: dict[str, float] = {}
+        with timed(figures, "`python -c pass`"):
+            run(sys.executable, "-c", "pass")
+        for count, home in homes.items():
+            program = "env", f"HOME={home}", f"XDG_STATE_HOME={home / 'state'}", PROGRAM
+            options = "-C", home / "project", "--guard", "--lazy", "--discard"
+            with timed(figures, f"On {count:,} files"):
+                run(*program, "run", *options, "--", "true")
+            run(*program, "trial", "clean", "--force", "-C", home / "project")
+        table.add("Seconds", figures)
+    return table
 
 
 def _fill(top: Path, count: int) -> None:

@@ -76,7 +76,7 @@ class State:
     def read(self, file: int, most_bytes: int = lines.MAX_TEXT_BYTES) -> bytes | None:
         """All of a regular file, unless it is longer."""
         node = self.node(file)
-        if node and stat.S_ISREG(node.mode) and node.size <= most_bytes:
+        if node and stat.S_ISREG(node.mode) and node.size <= most_bytes and not node.is_hollow:
             return self.tree.read(node, 0, node.size)
         return None
 

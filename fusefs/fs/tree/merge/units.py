@@ -50,6 +50,7 @@ def find_databases(outcome: Outcome) -> Generator[None, None, list[list[int]]]:
         starts = (
             state.tree.read(node, 0, min(node.size, databases.START_BYTES))
             for state, node in main.values()
+            if not node.is_hollow
         )
         if main and names and databases.is_unit(stem, names, [*starts]):
             found.append([*main, *(file for it in sides for file in it if file not in main)])

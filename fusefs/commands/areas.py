@@ -1,0 +1,138 @@
+"""What a live trial asks of its lazy branch. `tops` are its areas' paths, the folder's first."""
+
+import errno
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from fusefs.commands.command import Access, command
+from fusefs.commands.context import Context
+from fusefs.jobs import Mappings, Steps, paced
+
+if TYPE_CHECKING:
+    from fusefs.transfer.mirror.forks import Forks
+    from fusefs.transfer.mirror.path_tree import PathTree
+
+
+def _pair(forks: "Forks", name: bytes, since: bytes = b"") -> "Steps[tuple[PathTree, PathTree]]":
+    """A lazy tree, and before it its base, or its earlier state `since`."""
+    from fusefs.fs.history import lazy
+    from fusefs.fs.history.locate import named_tree
+    from fusefs.transfer.mirror.path_tree import PathTree
+
+    fs, tree = forks.fs, named_tree(forks.fs, name)
+    if since:
+        old, new = yield from lazy.comparable(fs, forks, named_tree(fs, since), tree)
+        return PathTree(old), PathTree(new)
+    if not (base := lazy.base_of(fs, tree)):
+        raise OSError(errno.EINVAL, "it rests on no folder", name)
+    return forks.frozen(base), forks.frozen(tree)
+
+
+@command(Access.READ)
+def has_live_changes(context: Context, name: bytes) -> Steps[bool]:
+    from fusefs.transfer.mirror import changes
+    from fusefs.transfer.mirror.forks import Forks
+
+    with Forks(context.fs) as forks:
+        trees = yield from _pair(forks, name)
+        paths = yield from paced(changes.touched(*trees))
+        return (yield from paced(changes.any_matters(paths, *trees)))
+
+
+@command(Access.READ)
+def find_crossings(
+    context: Context, name: bytes, tops: list[bytes], folders_only: bool
+) -> Steps[list[bytes]]:
+    from fusefs.transfer.mirror import areas
+    from fusefs.transfer.mirror.forks import Forks
+    from fusefs.transfer.mirror.path_tree import check_paths
+
+    yield from paced(check_paths(tops))
+    with Forks(context.fs) as forks:
+        old, new = yield from _pair(forks, name)
+        return (yield from paced(areas.crossings(old, new, tops, folders_only=folders_only)))
+
+
+@command(Access.WRITE)
+def split_areas(
+    context: Context, name: bytes, since: bytes, tops: list[bytes], save_as: list[bytes]
+) -> Steps[None]:
+    """Make two plain snapshots of each area, the old and the new, in place of any earlier ones."""
+    from fusefs.fs.history import snapshots
+    from fusefs.fs.records.catalog import Kind
+    from fusefs.fs.tree.copy import in_steps
+    from fusefs.transfer.mirror import areas
+    from fusefs.transfer.mirror.forks import Forks
+    from fusefs.transfer.mirror.path_tree import check_paths
+
+    yield from paced(check_paths(tops))
+    yield Mappings()
+    with Forks(context.fs) as forks:
+        pair = yield from _pair(forks, name, since)
+        sides = ((top, tree) for top in tops for tree in pair)
+        for (top, tree), snapshot in zip(sides, save_as, strict=False):
+            if top != tops[0]:
+                made = forks.fork(None)
+                writes = areas.extract(tree, pair[0], top, tops, made)
+            else:
+                made = forks.fork(tree)
+                writes = areas.lift(tree, pair[0], top, made) if top else iter(())
+            yield from (None for _ in in_steps(writes))
+            with suppress(FileNotFoundError):
+                snapshots.delete(context.fs, Kind.SNAPSHOT, snapshot)
+            forks.save(forks.frozen(made), snapshot)
+
+
+@command(Access.WRITE)
+def leave_rest(
+    context: Context,
+    name: bytes,
+    kept: list[bytes],
+    tops: list[bytes],
+    base_as: bytes,
+    tree_as: bytes,
+    back_to: bytes = b"",
+) -> Steps[None]:
+    """Make plain snapshots of a lazy tree, and of a base against which `kept` are no changes.
+
+    With `back_to` they are changes again, from what the base of that lazy tree has there.
+    """
+    from fusefs.fs.tree.copy import in_steps
+    from fusefs.transfer.mirror import areas
+    from fusefs.transfer.mirror.forks import Forks
+    from fusefs.transfer.mirror.path_tree import check_paths
+
+    yield from paced(check_paths(kept))
+    with Forks(context.fs) as forks:
+        old, new = yield from _pair(forks, name)
+        source = (yield from _pair(forks, back_to))[0] if back_to else new
+        kept = [path for path in kept if path not in tops or source.is_folder(path)]
+        base = forks.fork(old)
+        yield from (None for _ in in_steps(areas.take_over(source, kept, old, base)))
+        forks.save(forks.frozen(base), base_as)
+        forks.save(forks.frozen(forks.fork(new)), tree_as)
+
+
+@command(Access.WRITE)
+def thaw_lazy(
+    context: Context, folder: bytes, old: bytes, new: bytes, branch: bytes, start: bytes
+) -> None:
+    """Make a lazy branch of two plain snapshots, and a snapshot of it without its changes."""
+    from fusefs.fs.history import lazy, snapshots
+    from fusefs.fs.history.locate import named_tree
+    from fusefs.fs.records.catalog import Kind
+
+    fs = context.fs
+    base, tree = named_tree(fs, old), named_tree(fs, new)
+    lazy.thaw(fs, branch, folder, base, tree)
+    snapshots.create(fs, Kind.SNAPSHOT, start, lazy.thaw(fs, start, folder, base, base))
+    snapshots.delete(fs, Kind.BRANCH, start)
+
+
+@command(Access.WRITE)
+def create_empty_branch(context: Context, name: bytes) -> None:
+    from fusefs.fs.records.catalog import Kind
+    from fusefs.transfer.mirror.forks import Forks
+
+    with Forks(context.fs) as forks:
+        forks.save(forks.frozen(forks.fork(None)), name, Kind.BRANCH)

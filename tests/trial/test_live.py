@@ -1,0 +1,274 @@
+"""Trials that rest on the host: a lazy folder, and a home folder that is staged around one."""
+
+import json
+import os
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+from fusefs.cli import main
+from fusefs.cli.trial_outside import HEADING
+from fusefs.control import unmount
+from fusefs.trial import scan
+from fusefs.trial.apply import FolderEdit
+from fusefs.trial.state import State
+from tests.trial.conftest import GIT, Project, shell
+from tests.trial.operations import contents, shake
+
+SEEDS = range(*map(int, os.environ.get("FUSEFS_TRIAL_SEEDS", "0:3").split(":")))
+
+
+class Guarded(Project):
+    """It lies in a scratch home. Another folder is staged on another file system."""
+
+    def __init__(self, home, other):
+        (home / "src/project").mkdir(parents=True)
+        super().__init__(home / "src/project")
+        self.home, self.other = home, other
+
+    def enter(self, name=None, *, lazy=False):
+        """The copies of the home and of the other folder."""
+        copy = self.begin(name, lazy=lazy, staged=[str(self.home), str(self.other)])
+        trial = self.state.load().trials[-1]
+        top = copy.parents[trial.place.count(b"/")]
+        return [top / os.path.relpath(it, trial.top) for it in (self.home, self.other)]
+
+    def held(self, **options):
+        return contents(self.home, **options), contents(self.other, **options)
+
+
+@pytest.fixture
+def guarded(tmp_path, mounts, monkeypatch):
+    for name, value in (GIT | {"HOME": str(tmp_path / "home")}).items():
+        monkeypatch.setenv(name, value)
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as other:
+        made = Guarded(tmp_path / "home", Path(other))
+        yield made
+        try:
+            made.release()
+        finally:
+            with suppress(OSError):
+                unmount.unmount(made.state.mount_point)
+    assert main(["fsck", made.state.image]) == 0
+
+
+def timeless(folder):
+    return contents(folder, times=False)
+
+
+def without_links(described):
+    return {path: (*item[:3], *item[4:]) for path, item in described.items()}
+
+
+def test_keeping_a_lazy_trial_equals_running_directly_while_the_host_changes(project, tmp_path):
+    twin = tmp_path / "twin"
+    for top in (project.path, twin):
+        for name in ("work", "elsewhere"):
+            (top / name).mkdir(parents=True)
+    for seed in SEEDS:
+        for top in (project.path, twin):
+            shake(top / "work", f"folder {seed}", 25)
+        copy = project.begin(lazy=True)
+        for top, host in ((copy, project.path), (twin, twin)):
+            shake(host / "elsewhere", f"during {seed}", 5)
+            shake(top / "work", seed, 25)
+            shake(host / "elsewhere", f"after {seed}", 5)
+        before = timeless(project.path)
+        assert project.trial("keep") == 0, seed
+        assert timeless(project.path) == timeless(twin), seed
+        assert project.trial("undo") == 0, seed
+        assert timeless(project.path) == before, seed
+        assert project.trial("keep") == 0, seed
+        assert timeless(project.path) == timeless(twin), seed
+        assert not project.names()
+
+
+def test_keeping_what_lies_outside_equals_running_directly(guarded, tmp_path):
+    home, other = guarded.home, guarded.other
+    twins = tmp_path / "twin-home", tmp_path / "twin-other"
+    twins[1].mkdir(mode=0o700)
+    for top in (home, twins[0]):
+        for name in ("src/project", "papers", "elsewhere"):
+            (top / name).mkdir(parents=True, exist_ok=True)
+
+    def work(home, other, seed, count):
+        for index, folder in enumerate((home / "src/project", home / "papers", other)):
+            shake(folder, f"{seed} {index}", count)
+
+    for seed in SEEDS:
+        for tops in ((home, other), twins):
+            work(*tops, f"before {seed}", 12)
+        copies = guarded.enter(lazy=bool(seed % 2))
+        for tops, host in ((copies, home), (twins, twins[0])):
+            work(*tops, seed, 12)
+            shake(host / "elsewhere", f"host {seed}", 5)
+        before, expected = guarded.held(times=False), tuple(map(timeless, twins))
+        if seed % 3:
+            outside = contents(home / "papers"), contents(other)
+            assert guarded.trial("keep") == 0, seed
+            assert timeless(guarded.path) == timeless(twins[0] / "src/project"), seed
+            assert (contents(home / "papers"), contents(other)) == outside, seed
+        assert guarded.trial("keep", "--outside") == 0, seed
+        assert guarded.held(times=False) == expected, seed
+        for _ in range(1 + bool(seed % 3)):
+            assert guarded.trial("undo") == 0, seed
+        assert guarded.held(times=False) == before, seed
+        assert guarded.trial("keep", "--outside") == 0, seed
+        assert guarded.held(times=False) == expected, seed
+        assert not guarded.names()
+
+
+def test_whatever_the_host_does_to_the_same_files_none_of_its_bytes_is_lost(project):
+    outcomes = set()
+    shake(project.path, "start", 60)
+    for seed in SEEDS:
+        start = without_links(timeless(project.path))
+        shake(project.begin(lazy=True), seed, 8)
+        shake(project.path, f"folder {seed}", 3 * seed % 12)
+        before, ours = contents(project.path), without_links(timeless(project.path))
+        outcomes.add(code := project.trial("keep"))
+        if code:
+            assert contents(project.path) == before, seed
+            assert project.trial("discard") == 0, seed
+            continue
+        kept = {item[-1] for item in timeless(project.path).values()}
+        for path, item in ours.items():
+            is_hosts = item[-1] not in [it[-1] for it in start.values()]
+            assert not is_hosts or item[-1] in kept, (seed, path)
+    assert 0 in outcomes
+
+
+@pytest.mark.parametrize(
+    "trial", ["echo 2 >> d/a", "sed -i s/1/2/ d/a", "rm d/a", "rm -r d", "mv b d/a"]
+)
+def test_a_file_that_the_host_changed_too_is_a_conflict(project, capsys, trial):
+    shell(project.path, "mkdir d; echo 1 > d/a; echo b > b")
+    shell(project.begin(lazy=True), trial)
+    shell(project.path, "cp -p d/a ../old; echo 3 > d/a; touch -r ../old d/a")
+    before = contents(project.path)
+    assert project.trial("keep") == 1
+    assert "conflict" in capsys.readouterr().err
+    assert contents(project.path) == before
+    assert project.trial("keep", "--force") == project.trial("undo") == 0
+    assert (project.path / "d/a").read_text() == "3\n"
+
+
+def test_a_lazy_trial_is_merged_updated_and_kept_in_parts_without_a_scan(project, monkeypatch):
+    shell(project.path, "seq 9 > a; seq 9 > b; echo 1 > c; mkdir -p far/away; echo 1 > far/away/f")
+    looked, look = set(), scan.Scan.look
+
+    def noting(self, folder, prefix, names):
+        looked.add((prefix, names is None))
+        return look(self, folder, prefix, names)
+
+    monkeypatch.setattr(scan.Scan, "look", noting)
+    shell(project.begin("t", lazy=True), "sed -i 1s/1/one/ a b; mv c d")
+    shell(project.path, "echo 10 >> a; echo 10 >> b")
+    assert project.trial("keep", "--merge", "--path", "a") == 0
+    assert shell(project.path, "sed -n '1p;$p' a; head -1 b; ls") == "one\n10\n1\na\nb\nc\nfar\n"
+    assert project.trial("update") == 0
+    assert shell(project.begin("t"), "sed -n '1p;$p' b; cat d far/away/f") == "one\n10\n1\n1\n"
+    assert project.trial("keep") == 0
+    assert shell(project.path, "sed -n '1p;$p' b; ls") == "one\n10\na\nb\nd\nfar\n"
+    assert project.trial("undo") == 0
+    assert looked == {(b"", False)}
+
+
+def test_a_lazy_trials_commits_are_kept_and_not_undone_from_under_later_ones(project):
+    shell(project.path, "git init -q -b main; echo 1 > a; git add a; git commit -qm first")
+    shell(project.begin(lazy=True), "echo 2 > a; git commit -qam second; echo 3 > b")
+    assert project.trial("keep", "--as-branch", "tried") == 0
+    assert shell(project.path, "git show tried:a tried:b; git branch -qD tried") == "2\n3\n"
+    assert project.trial("keep") == 0
+    assert shell(project.path, "git fsck --no-dangling; git log --format=%s") == "second\nfirst\n"
+    shell(project.path, "git branch later")
+    assert project.trial("undo") == 1
+    shell(project.path, "git fsck")
+
+
+def test_what_lies_outside_is_shown_named_and_left_by_a_plain_keep(guarded, capsys):
+    shell(guarded.home, "echo 1 > .bashrc; mkdir papers; cd papers; touch 1 2 3 4 5 6")
+    shell(guarded.path, "echo 1 > main.py")
+    home, _ = guarded.enter("t")
+    shell(home, "echo 2 >> .bashrc; rm -r papers; echo 2 > src/project/main.py")
+    assert guarded.trial("diff") == 0
+    outside = f"{HEADING}\nD\t~/papers/  (6 files)\nM\t~/.bashrc\n"
+    assert capsys.readouterr().out == "M\tmain.py\n" + outside
+    assert guarded.trial("diff", "--json") == 0
+    listed = [(it["path"], it.get("outside")) for it in json.loads(capsys.readouterr().out)]
+    assert listed[:3] == [("main.py", None), ("~/papers", True), ("~/papers/1", True)]
+    assert guarded.trial("diff", "--patch") == 0
+    printed = capsys.readouterr()
+    assert "bashrc" not in printed.out
+    assert "+2" in printed.err.partition(HEADING)[2]
+    assert guarded.trial("keep") == 0
+    assert "stays in trial 't' (~/papers/, ~/.bashrc)" in capsys.readouterr().err
+    assert shell(guarded.home, "cat .bashrc src/project/main.py papers/6") == "1\n2\n"
+    assert guarded.trial("diff") == 0
+    assert capsys.readouterr().out == outside
+    shell(guarded.home, "echo 3 > .bashrc")
+    assert guarded.trial("keep", "--outside") == 1
+    assert "~/.bashrc" in capsys.readouterr().err
+    assert guarded.trial("keep", "--outside", "--path", "~/papers") == 0
+    assert guarded.trial("keep", "--outside", "--force") == 0
+    assert shell(guarded.home, "cat .bashrc; ls") == "1\n2\nsrc\n"
+    shell(guarded.home, "echo 4 > .bashrc")
+    assert guarded.trial("undo", "--force") == 0
+    assert guarded.trial("keep", "overwritten", "--outside", "--force") == 0
+    assert (guarded.home / ".bashrc").read_text() == "4\n"
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_what_was_moved_across_the_folders_edge_is_never_lost(guarded, lazy):
+    shell(guarded.home, "mkdir in src/project/out; echo 1 > in/f; echo 2 > src/project/out/g")
+    shell(guarded.home, "echo 3 > stored; echo 4 > src/project/h")
+    home, _ = guarded.enter(lazy=lazy)
+    shell(home, "mv in src/project; mv src/project/out src/project/h .; ln stored src/project/l")
+    assert guarded.trial("keep") == 0
+    assert shell(guarded.path, "ls; cat in/f l ~/in/f; ls ~") == "in\nl\n1\n3\n1\nin\nsrc\nstored\n"
+    assert guarded.trial("keep", "--outside") == 0
+    assert (
+        shell(guarded.home, "cat out/g h src/project/in/f; ls") == "2\n4\n1\nh\nout\nsrc\nstored\n"
+    )
+
+
+def test_deleting_the_whole_home_empties_the_folder_and_can_be_undone(guarded, capsys):
+    shell(guarded.home, "echo 1 > .bashrc; echo 2 > src/project/a")
+    before = guarded.held(times=False)
+    shell(guarded.enter(lazy=True)[0], "rm -r .bashrc src")
+    assert guarded.trial("diff") == 0
+    assert capsys.readouterr().out.startswith(f"D\ta\n{HEADING}\nD\t~/.bashrc\n")
+    assert guarded.trial("keep", "--outside") == 0
+    assert shell(guarded.home, "find .") == ".\n./src\n./src/project\n"
+    assert guarded.trial("undo") == 0
+    assert guarded.held(times=False) == before
+
+
+def test_a_keep_that_dies_between_two_file_systems_is_taken_back_on_both(guarded):
+    shell(guarded.home, f"echo 1 > a; echo 1 > src/project/a; echo 1 > {guarded.other}/a")
+    home, other = guarded.enter()
+    shell(home, f"echo 2 > a; rm src/project/a; echo 2 > {other}/a")
+    before = guarded.held(times=False)
+    carry_out = FolderEdit.carry_out
+    for owner, name, last in (
+        (
+            FolderEdit,
+            "carry_out",
+            lambda *given: carry_out(*given) or (given[1].moves and os._exit(7)),
+        ),
+        (State, "save", lambda *_: os._exit(7)),
+    ):
+        if not (pid := os.fork()):
+            setattr(owner, name, last)
+            try:
+                guarded.trial("keep", "--outside")
+            finally:
+                os._exit(1)
+        assert os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == 7
+        assert guarded.held(times=False) != before
+        assert guarded.trial("list") == 0
+        assert guarded.held(times=False) == before
+    assert guarded.trial("keep", "--outside") == 0
+    assert (guarded.other / "a").read_text() == "2\n"
