@@ -153,7 +153,10 @@ COMMANDS = {
     "send TARGET --all": ["--since SNAPSHOT"],
     "receive IMAGE": ["--encrypt", "--plaintext", "--stream-passfile FILE", PASSFILE],
     "passwd IMAGE": ["--new-passfile FILE", PASSFILE],
-    "run": ["-C DIR", "--name NAME", "--keep", "--discard", "--elsewhere", "-- COMMAND -x"],
+    "run": [
+        *("-C DIR", "--name NAME", "--keep", "--discard", "--elsewhere", "--lazy", "--guard"),
+        *("--stage PATH", "--allow PATH", "--hide PATH", "-- COMMAND -x"),
+    ],
     "trial list": ["-C DIR", "--json", "--all"],
     "trial snapshot": ["NAME", "-C DIR", "--label LABEL"],
     "trial log": ["NAME", "-C DIR", "--json"],

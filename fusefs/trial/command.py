@@ -70,7 +70,7 @@ def run(
     with _holding_signals() as mask, _keeping_the_terminal(), ExitStack() as stack:
         confinement, deputy, stand_ins = None, None, []
         if guard:
-            confinement = stack.enter_context(guard.around(copy, real_folder, elsewhere=elsewhere))
+            confinement = stack.enter_context(guard.around(copy, real_folder, elsewhere, warn))
             added |= confinement.variables(words)
         else:
             added |= tools.variables(real_folder, words)

@@ -6,16 +6,16 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from typing import NamedTuple
 
-from fusefs.host import guarded, landlock, linux, namespaces, sockets, view
+from fusefs.host import guarded, landlock, linux, mount_table, namespaces, sockets, view
 from fusefs.host.mount_table import is_within
 from fusefs.host.view import Kind, Layer
 from fusefs.trial import surroundings, tools
+from fusefs.trial.state import State, Trial, Warn
 
 _DROPPED = ("/tmp", "/dev/shm")
 _REFUSALS = (b"ead-only file system", b"EROFS")
 _LANDLOCK_REFUSALS = (b"ermission denied", b"EACCES")
-
-LEFT_OPEN = (
+_LEFT_OPEN = (
     "guarding with Landlock: absolute paths read the real files, and cannot write them. Left open: "
     "the mode, owner, times and xattrs of any file of yours, and reading the trials' state"
 )
@@ -34,19 +34,29 @@ class Guard(NamedTuple):
         return any(is_within(path, it) for it in self.hidden)
 
     @contextmanager
-    def around(self, copy: str, folder: str, *, elsewhere: bool) -> Iterator["Confinement"]:
+    def around(
+        self, copy: str, folder: str, elsewhere: bool, warn: Warn
+    ) -> Iterator["Confinement"]:
+        if elsewhere:
+            warn(_LEFT_OPEN)
         with _temporary_folder() if elsewhere else nullcontext() as scratch:
             yield Confinement(self, copy, folder, scratch)
 
 
 def plan(
-    folder: str,
-    ours: Sequence[str],
+    state: State,
+    earlier: Trial | None,
     stage: Sequence[str],
     allow: Sequence[str],
     hide: Sequence[str],
+    *,
+    elsewhere: bool,
 ) -> Guard:
-    """Check what was asked for, and add the home folder and what belongs with the folder."""
+    """Check what was asked for, and add the home folder and what belongs with the folder.
+
+    A trial that was guarded before stages and hides what it did then.
+    """
+    folder, ours = state.folder, state.own_folders
     asked: dict[str, str] = {}
     for flag, names in (("--stage", stage), ("--allow", allow), ("--hide", hide)):
         for name in names:
@@ -59,9 +69,14 @@ def plan(
     )
     usual = [_home(), *surroundings.belonging(folder)]
     usual = [it for it in usual if os.path.isdir(it) and it not in ("/", *_DROPPED)]
-    guard = Guard(tuple(dict.fromkeys([*usual, *staged])), allowed, hidden, tuple(ours))
-    if both := next(filter(guard.hides, staged), None):
-        raise OSError(errno.EINVAL, "--stage cannot take what --hide covers: leave one out", both)
+    if earlier and earlier.is_guarded:
+        usual, hidden = [*earlier.staged], tuple(dict.fromkeys([*(earlier.hidden or ()), *hidden]))
+    guard = Guard(tuple(dict.fromkeys([*usual, *staged])), allowed, hidden, ours)
+    for path in (*staged, *allowed):
+        if path in hidden or (path in staged and guard.hides(path)):
+            raise OSError(errno.EINVAL, "the trial hides it: leave it out, or out of --hide", path)
+    if elsewhere:
+        _check_landlock(guard, folder, stage)
     return guard
 
 
@@ -85,12 +100,18 @@ def _checked(flag: str, name: str, folder: str, ours: Sequence[str]) -> str:
         problem = "takes a folder: give the one that holds this"
     elif flag == "--stage" and is_kernels:
         problem = "takes a folder of ordinary files: use --allow for this"
+    elif flag == "--stage" and _is_mounted_in(path, folder):
+        problem = "cannot take a mount inside the trial's own folder: use --allow, or run in it"
     else:
         return path
     raise OSError(errno.EINVAL, f"{flag} {problem}", name)
 
 
-def check_landlock(guard: Guard, folder: str, stage: Sequence[str] = ()) -> None:
+def _is_mounted_in(path: str, folder: str) -> bool:
+    return is_within(path, folder) and mount_table.holding(path) != mount_table.holding(folder)
+
+
+def _check_landlock(guard: Guard, folder: str, stage: Sequence[str]) -> None:
     """Refuse what it cannot do, since it only forbids, and shows every path as it is."""
     if not landlock.is_available():
         raise OSError(

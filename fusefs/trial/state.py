@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any, NamedTuple
 
-from fusefs.host import mount_table, this_process
+from fusefs.host import guarded, mount_table, this_process
 from fusefs.host.locks import Lock
 from fusefs.host.mount_table import is_within
 from fusefs.host.paths import nearest, remove_if_empty, sync, sync_name
@@ -36,11 +36,13 @@ class Trial(NamedTuple):
     staged: Sequence[str] = ()  # The folders outside it whose changes the branch holds too.
     top: str = ""  # Of a live trial: the folder that the branch's top stands for.
     place: bytes = b""  # The path from there to the trial's own folder.
+    hidden: Sequence[str] | None = None  # What its guard shows as empty, if it has a guard.
 
     @classmethod
     def parsed(cls, row: Sequence[Any]) -> "Trial":
         trial = cls(*row)
-        return trial._replace(staged=tuple(trial.staged))
+        hidden = None if trial.hidden is None else tuple(trial.hidden)
+        return trial._replace(staged=tuple(trial.staged), hidden=hidden)
 
     def stored(self) -> Sequence[Any]:
         """A plain trial has only the fields that version 1.1 knows."""
@@ -51,6 +53,10 @@ class Trial(NamedTuple):
     def is_live(self) -> bool:
         """Whether it shows, as the host has them now, files that it has not changed."""
         return self.is_lazy or bool(self.staged)
+
+    @property
+    def is_guarded(self) -> bool:
+        return self.hidden is not None or bool(self.staged)
 
     @property
     def had_conflicts(self) -> bool:
@@ -198,6 +204,8 @@ class State:
 
     def refuse_inside_trial(self) -> None:
         """There the folder's path leads to the copy, and a keep would go into that."""
+        if guarded.is_guarded():
+            raise OSError(errno.EACCES, "a guarded run cannot reach trials: leave the trial first")
         entry = mount_table.containing(self.folder)
         mounts = mount_table.of_device(entry.device) if entry else []
         if entry and (

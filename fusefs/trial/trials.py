@@ -33,6 +33,7 @@ from fusefs.trial.refresh import Refresh
 from fusefs.trial.state import State, Trial, Warn, new_tree_name
 
 if TYPE_CHECKING:
+    from fusefs.trial.guard import Guard
     from fusefs.trial.keeping import Keeper, ProgressBar
 
 _MAX_NAMED = 10
@@ -239,8 +240,18 @@ class Trials:
         if len(left_out) > _MAX_NAMED:
             self._warn(f"and so are {len(left_out) - _MAX_NAMED:,} more")
 
-    def run_in(self, trial: Trial, *, elsewhere: bool) -> int:
+    def note_guard(self, trial: Trial, guard: "Guard") -> Trial:
+        """So that no later run in the trial has less of one."""
+        record = self.state.load()
+        stored = record.named(trial.name) or trial
+        if stored.hidden != guard.hidden:
+            self.state.save(record.replacing(stored, stored._replace(hidden=guard.hidden)))
+        return trial._replace(hidden=guard.hidden)
+
+    def run_in(self, trial: Trial, *, elsewhere: bool, guard: "Guard | None" = None) -> int:
         """Return the command's exit code, or minus its signal."""
+        if guard:
+            guard = guard._replace(copies=tuple(self.copies(trial).items()))
         claim, mount = self._claims[trial.branch].descriptor, self.image.live_mount()
         copy, folder = self.image.path_of(trial), self.state.folder
         refusals, earlier = self.image.count_refusals(), self._unfinished(trial)
@@ -251,7 +262,13 @@ class Trials:
         os.pwrite(claim, _RUNNING + b"+" * self.has_joined, 0)
         try:
             code, cut_short = command.run(
-                trial.command, copy, folder, trial.name, self._warn, elsewhere=elsewhere
+                trial.command,
+                copy,
+                folder,
+                trial.name,
+                self._warn,
+                elsewhere=elsewhere,
+                guard=guard,
             )
             is_whole = self.image.live_mount() == mount
             if is_whole and self.image.count_refusals() > refusals:

@@ -5,8 +5,10 @@ say so. With no terminal, and neither --keep nor --discard, the trial is left fo
 The exit status is the command's, or 1 if its changes could not be kept. --keep keeps nothing
 that was interrupted or cut short.
 
-This guards one folder, and is no sandbox: the command can still change every other file of yours,
-and use the network. sudo does not work inside. What the command leaves running is ended.
+A plain run guards one folder: the command can still change every other file of yours. With --guard
+the home folder is staged too, what is written to /tmp is dropped, and all else is read-only. That
+guards against accidents, and not against hostile code: the network, and services such as Docker,
+stay reachable. sudo does not work inside. What the command leaves running is ended.
 """
 
 import argparse
@@ -16,6 +18,7 @@ import re
 import resource
 import signal
 from contextlib import closing, suppress
+from typing import TYPE_CHECKING
 
 from fusefs.cli import trial_review, trial_steps
 from fusefs.cli.listing import Group, Listing
@@ -27,15 +30,23 @@ from fusefs.trial.state import Trial
 from fusefs.trial.steps import Steps
 from fusefs.trial.trials import Trials
 
+if TYPE_CHECKING:
+    from fusefs.trial.guard import Guard
+
 LISTING = Listing(Group.TRY, 1, "run a command on a private copy of a folder")
 _NAME = re.compile(r"\w[\w.+@:/ -]{0,99}")
 _QUESTION = "Keep these changes? [y]es, [n]o, [d]iff, [l]ater"
 _MANY_TRIALS = 10
+_GUARD_FLAGS = {
+    "--stage": "stage this folder too",
+    "--allow": "let writes to PATH through, for real",
+    "--hide": "show PATH as empty",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = (
-        "%(prog)s [-C DIR] [--name NAME] [--keep | --discard] [--elsewhere] [-- COMMAND...]"
+        "%(prog)s [-C DIR] [--name NAME] [--keep | --discard] [OPTION...] [-- COMMAND...]"
     )
     trial_review.add_folder(parser)
     parser.add_argument(
@@ -56,8 +67,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--elsewhere",
         action="store_true",
-        help="use no namespace, and run in the copy's own path: absolute paths reach the real DIR",
+        help="use no namespace, and run in the copy's own path: absolute paths reach the real DIR, "
+        "which --guard then shuts to writes with Landlock",
     )
+    parser.add_argument("--lazy", action="store_true", help="copy nothing of the folder first")
+    parser.add_argument(
+        "--guard",
+        action="store_true",
+        help="stage the home folder too, drop what is written to /tmp, and make all else read-only",
+    )
+    for flag, what in _GUARD_FLAGS.items():
+        parser.add_argument(
+            flag, metavar="PATH", action="append", default=[], help=f"{what} (implies --guard)"
+        )
     parser.add_argument(
         "words", metavar="COMMAND", nargs=argparse.REMAINDER, help="what to run (default: $SHELL)"
     )
@@ -82,25 +104,29 @@ def run(arguments: argparse.Namespace) -> int:
     given = arguments.words[arguments.words[:1] == ["--"] :]
     words = given or [os.environ.get("SHELL") or "/bin/sh"]
     with closing(trial_review.trials_of(arguments)) as trials:
+        guard = _guard(arguments, trials)
         if not arguments.elsewhere:
-            command.check_namespaces()
+            command.check_namespaces(is_guarded=bool(guard))
         with trials.working(create=True):
+            guard = _guard(arguments, trials)  # The trial may have gained one meanwhile.
             name, source = _choose(arguments, trials), arguments.source
             try:
-                trial, is_new = trials.begin(name, words)
+                staged = guard.staged if guard else ()
+                trial, is_new = trials.begin(name, words, lazy=arguments.lazy, staged=staged)
+                trial = trials.note_guard(trial, guard) if guard else trial
             except BaseException:
                 if source is not None and name:
                     trials.discard(trials.state.find(name))
                 raise
         if trials.has_joined:
             warn(f"joining trial '{trial.name}', which is running")
-        if arguments.elsewhere:
+        if arguments.elsewhere and not guard:
             warn(f"running elsewhere: absolute paths reach the real {trials.state.folder}")
         if not given and can_ask():
             warn(f"this shell is in trial '{trial.name}': exit it to review the changes")
         try:
             with trial_steps.serving(trials, trial, arguments.snapshot_every):
-                code = trials.run_in(trial, elsewhere=arguments.elsewhere)
+                code = trials.run_in(trial, elsewhere=arguments.elsewhere, guard=guard)
         except OSError as error:
             with trials.working():
                 if not isinstance(error, command.NotRunError):
@@ -115,6 +141,17 @@ def run(arguments: argparse.Namespace) -> int:
             raise
         code = _conclude(arguments, trials, trial, code)
     return _die_of(-code) if code < 0 else code
+
+
+def _guard(arguments: argparse.Namespace, trials: Trials) -> "Guard | None":
+    name = arguments.name if arguments.source is None else arguments.source
+    earlier = trials.state.load().named(name) if name else None
+    paths = arguments.stage, arguments.allow, arguments.hide
+    if not (arguments.guard or any(paths) or (earlier and earlier.is_guarded)):
+        return None
+    from fusefs.trial import guard
+
+    return guard.plan(trials.state, earlier, *paths, elsewhere=arguments.elsewhere)
 
 
 def _choose(arguments: argparse.Namespace, trials: Trials) -> str | None:
