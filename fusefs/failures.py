@@ -4,6 +4,8 @@ import contextlib
 import errno
 from collections.abc import Iterator, Sequence
 
+from fusefs.storage.location import shown
+
 
 class ConflictError(OSError):
     """Both sides of a merge changed the same things. `paths` have no leading slash."""
@@ -18,7 +20,7 @@ def naming(subject: str) -> Iterator[None]:
         yield
     except OSError as error:
         if error.filename is None and error.strerror:
-            error.filename = subject
+            error.filename = shown(subject)
         raise
 
 

@@ -33,15 +33,6 @@ def giving(location: str | None) -> Iterator[None]:
         Given.location = None
 
 
-def shown(location: str) -> str:
-    """Without the secrets that a URL may hold."""
-    if not location.startswith(("http://", "https://")):
-        return location
-    scheme, _, rest = location.partition("?")[0].partition("://")
-    host, slash, path = rest.partition("/")
-    return f"{scheme}://{host.rpartition('@')[2]}{slash}{path}"
-
-
 def absolute(location: str) -> str:
     """A daemon leaves its working folder, and so may a program."""
     return location if is_remote(location) else os.path.realpath(location)

@@ -90,6 +90,14 @@ def no_space(*, has_readers: bool = False) -> OSError:
     )
 
 
+def read_only_url() -> ImageError:
+    return ImageError(
+        "an image on a web server can only be read: add -o ro or readonly=True, or write to a "
+        "fork of it, from `fusefs fork create`",
+        errno.EROFS,
+    )
+
+
 def is_no_space(error: OSError) -> bool:
     """Whether the cap, the host's disk, a quota or the host's file size limit was reached."""
     return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

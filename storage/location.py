@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+import re
 import stat
 import sys
 from collections.abc import Callable
@@ -11,22 +12,41 @@ from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
-from fusefs.storage.errors import ImageBusyError, ImageError
+from fusefs.storage.errors import ImageBusyError, ImageError, read_only_url
 
 if TYPE_CHECKING:
     from fusefs.storage.pages.backends.file import FilePageIO
+    from fusefs.storage.pages.backends.s3.image import S3PageIO
+    from fusefs.storage.pages.backends.web.image import WebPageIO
     from fusefs.storage.pages.disk_cache import DiskCache
     from fusefs.storage.pages.page_io import PageIO
     from fusefs.storage.pages.slow_io import SlowPageIO
 
 S3_SCHEME = "s3://"
+_WEB_SCHEMES = ("https://", "http://")
 
 Undo = Callable[["PageIO"], None]  # It takes the last that had the image, open or closed.
 
 
 def is_remote(location: str) -> bool:
     """Whether `location` is a URL, which must not be treated as a path of this machine."""
-    return location.startswith(S3_SCHEME)
+    return location.startswith(S3_SCHEME) or is_web(location)
+
+
+def is_web(location: str) -> bool:
+    return location.startswith(_WEB_SCHEMES)
+
+
+def shown(location: str) -> str:
+    """Without the secrets that a URL may hold: its user, password and query."""
+    if not is_web(location):
+        return location
+    scheme, _, rest = location.partition("://")
+    site = re.split("[/?#]", rest)[0]
+    # Without a port after its colon, it is the start of a password that was not escaped.
+    is_whole = re.fullmatch(r"(.*@)?([^:]*|\[.*\])(:\d*)?", site, re.DOTALL)
+    rest = rest[(site if is_whole else rest).rfind("@") + 1 :]
+    return f"{scheme}://{re.split('[?#]', rest)[0]}"
 
 
 def is_on_backend_thread() -> bool:
@@ -51,10 +71,8 @@ def plan_undo(location: str, io: PageIO, *, is_new_file: bool) -> Undo:
         return lambda _: os.unlink(location)
     if not is_remote(location):
         return lambda _: os.truncate(location, 0)
-    from fusefs.storage.pages.backends.s3.image import S3PageIO
-
-    before = cast(S3PageIO, io).survey()
-    return lambda last: cast(S3PageIO, last).remove(before)
+    before = cast("S3PageIO", io).survey()
+    return lambda last: cast("S3PageIO", last).remove(before)
 
 
 def open_page_io(
@@ -67,7 +85,7 @@ def open_page_io(
     on_wait: Callable[[], None] | None = None,
     alone: bool = False,
 ) -> PageIO:
-    """Open a file, a block device or `s3://bucket/prefix`.
+    """Open a file, a block device, `s3://bucket/prefix` or `https://...`.
 
     A missing image is FileNotFoundError unless `create` is set, and one that is still held after
     `wait` seconds ImageBusyError. A file's reader that is `alone` has no writer beside it, and
@@ -85,6 +103,8 @@ def open_page_io(
             with suppress(ImageBusyError):  # Beside a writer, it takes nobody's turn.
                 return attempt()
         return in_turn(attempt, FileQueue(location), wait, on_wait)
+    if is_web(location):
+        return _open_web(location, writable, state)
     import importlib.util
 
     if importlib.util.find_spec("boto3") is None:
@@ -110,9 +130,25 @@ def _open_file(path: str, writable: bool, create: bool, state: Any, alone: bool)
     return io
 
 
+def _open_web(url: str, writable: bool, state: Any) -> PageIO:
+    if writable:
+        raise read_only_url()
+    from fusefs.storage.pages.backends.web.client import Client
+    from fusefs.storage.pages.backends.web.image import WebPageIO
+
+    client = Client(url)
+    try:
+        return WebPageIO(client, state)
+    except BaseException:
+        client.close()
+        raise
+
+
 def is_shared(io: PageIO) -> bool:
     """Whether this reader may have a writer beside it."""
-    return io.is_remote or io._sharing is not None
+    from fusefs.storage.pages.published import PublishedPageIO
+
+    return isinstance(io, PublishedPageIO) and (io.is_remote or io._sharing is not None)
 
 
 def is_behind(io: PageIO) -> bool:
@@ -126,9 +162,7 @@ def state_of(location: str, io: PageIO) -> object:
     """Which state was opened, if there can be several."""
     if not is_remote(location):
         return io._sharing and io._sharing.state
-    from fusefs.storage.pages.backends.s3.image import S3PageIO
-
-    return cast(S3PageIO, io).state
+    return cast("S3PageIO | WebPageIO", io).state
 
 
 def disown_file(io: PageIO) -> None:

@@ -304,11 +304,15 @@ class Store:
 
         A writer's first commit is a checkpoint, or else the first record of an empty journal.
         """
+        if slow := self.io._as_slow:
+            return slow.suspend()
         first_page, _ = self.layers.blocks.superblock.journal
         return isinstance(self.io, FilePageIO) and self.io.suspend(first_page)
 
     def resume(self) -> bool:
         """Whether it may read again, since nothing has changed. If not, it must be closed."""
+        if slow := self.io._as_slow:
+            return slow.resume()
         return isinstance(self.io, FilePageIO) and self.io.resume()
 
     def close(self) -> None:

@@ -479,6 +479,10 @@ def test_the_bucket_variables(variable, field):
     assert getattr(BucketOptions.from_environment({variable: "77"}), field) == 77
 
 
+def test_the_variable_for_a_public_bucket():
+    assert BucketOptions.from_environment({"FUSEFS_S3_ANONYMOUS": "1"}).anonymous
+
+
 def test_a_daemon_names_itself_and_logs_under_xdg_state_home(mounted, capsys):
     assert run("info IMAGE --json", mounted.path) == 0
     info = json.loads(capsys.readouterr().out)

@@ -13,6 +13,7 @@ from fusefs.jobs import Result
 from fusefs.passphrase import STANDARD_INPUT, VARIABLE, PassphraseSource
 from fusefs.quoting import printable
 from fusefs.sizes import parse_size
+from fusefs.storage.location import shown
 
 # Arguments with these names complete as paths.
 FILE_METAVARS = frozenset({"IMAGE", "TARGET", "FILE", "SOURCE", "DEST", "ORIGIN"})
@@ -20,7 +21,9 @@ FOLDER_METAVARS = frozenset({"DIR"})
 
 
 def add_image(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("image", metavar="IMAGE", help="a file, a device or s3://bucket/prefix")
+    parser.add_argument(
+        "image", metavar="IMAGE", help="a file, a device, s3://bucket/prefix or https://..."
+    )
     add_passfile(parser)
 
 
@@ -113,7 +116,7 @@ def passphrase_of(
     arguments: argparse.Namespace, image: str, *, confirm: bool = False
 ) -> PassphraseSource:
     """The prompt names the image, since both ends of a pipe may ask."""
-    prompt = f"Passphrase for {printable(image)}"
+    prompt = f"Passphrase for {printable(shown(image))}"
     sources: dict[str, PassphraseSource] = vars(arguments).setdefault("passphrases", {})
     # A command that makes several requests asks once.
     return sources.setdefault(

@@ -5,12 +5,14 @@ import errno
 import io
 import json
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from fusefs.quoting import printable
 from fusefs.storage import Progress
+from fusefs.storage.location import shown
 
 _QUIET_SECONDS = 0.5
 _UNKNOWN_TERMINAL = {"ncols": 79, "nrows": 24}
@@ -54,6 +56,8 @@ def flush_standard_output() -> None:
 
 
 def warn(message: str) -> None:
+    """A URL is shown without its secrets."""
+    message = re.sub(r"https?://\S*[^\s:,.']", lambda found: shown(found[0]), message)
     say(f"fusefs: {printable(message)}")
 
 

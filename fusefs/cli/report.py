@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from fusefs.cli.output import counted, print_json
 from fusefs.quoting import printable
+from fusefs.storage.location import shown
 
 if TYPE_CHECKING:
     from fusefs.fs.check.report import ProblemFacts, ReportFacts
@@ -14,6 +15,7 @@ MEND_FIRST = "if you have a backup, mend it with `fusefs scrub IMAGE --from BACK
 
 def print_report(subject: str, report: "ReportFacts", *, as_json: bool) -> int:
     """Return the exit code, as fsck(8) defines it."""
+    subject = shown(subject)
     problems = report["problems"]
     remaining = sum(not problem["repaired"] for problem in problems)
     if as_json:

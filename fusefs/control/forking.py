@@ -16,11 +16,10 @@ from fusefs.failures import naming
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import forking, snapshots
 from fusefs.fs.records.catalog import Kind, TreeRecord
-from fusefs.origins import shown
 from fusefs.quoting import printable
 from fusefs.storage import Store
 from fusefs.storage.errors import PassphraseError
-from fusefs.storage.location import is_remote
+from fusefs.storage.location import is_remote, shown
 
 _CACHE_BYTES = 16 << 20
 _READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)

@@ -13,11 +13,10 @@ from fusefs import origins
 from fusefs.fs.records import roots
 from fusefs.fs.records.catalog import Catalog, Kind, TreeRecord
 from fusefs.fs.records.origin import ORIGIN_KEY, OriginRecord
-from fusefs.origins import shown
 from fusefs.quoting import printable
 from fusefs.storage import BTree, ForeignBlocks, MasterKey, PageIO, Store
 from fusefs.storage.errors import DamageError, OriginError
-from fusefs.storage.location import disown_file, for_many_readers, is_remote, open_page_io
+from fusefs.storage.location import disown_file, for_many_readers, is_remote, open_page_io, shown
 
 _IDLE_SECONDS = 2.0
 _STATE_SECONDS = 300.0
@@ -96,7 +95,10 @@ class Origin:
             slow_disk = io._as_slow is not None  # The disk is tried only once.
             return io
 
-        self._adapt = adapt
+        self.adapt(adapt)
+
+    def adapt(self, wrap: Callable[[PageIO], PageIO]) -> None:
+        self._adapt = wrap
         self.release()
 
     def release(self) -> None:

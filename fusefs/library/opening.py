@@ -16,7 +16,7 @@ from fusefs.library.volume import Volume, to_bytes
 from fusefs.passphrase import VARIABLE
 from fusefs.storage import PageIO, Settings
 from fusefs.storage.limits import PAGE_SIZE
-from fusefs.storage.location import Undo, is_empty, is_remote, plan_undo, state_of
+from fusefs.storage.location import Undo, is_empty, is_remote, plan_undo, shown, state_of
 
 
 def open(
@@ -43,6 +43,7 @@ def open(
     warning if others were asked for. `origin` says where a fork's origin is now.
     """
     location = f"<{type(image).__name__}>" if isinstance(image, PageIO) else os.fsdecode(image)
+    name = shown(location)
     is_file = not (isinstance(image, PageIO) or is_remote(location))
     if create and readonly:
         raise ValueError("an image cannot be created read-only")
@@ -83,14 +84,18 @@ def open(
                     cache_bytes=cache_bytes,
                 )
             else:
-                fs = open_existing(io, passphrase, cache_bytes, origin)
+                fs = open_existing(io, passphrase, cache_bytes, origin, folder)
+            if folder and not (io.is_remote or fs.origin):
+                warnings.warn(
+                    f"{name}: `cache_dir` is ignored, since it is read in place", stacklevel=2
+                )
             if origin and not fs.origin:
-                warnings.warn(f"{location}: {origins.UNUSED}", stacklevel=2)
+                warnings.warn(f"{name}: {origins.UNUSED}", stacklevel=2)
             for message in _ignored_options(fs, max_bytes, compress, dedup):
-                warnings.warn(f"{location}: {message}", stacklevel=2)
+                warnings.warn(f"{name}: {message}", stacklevel=2)
             uuid, state = fs.store.header.uuid, state_of(location, io)
             source = Source(
-                location,
+                name,
                 place,
                 uuid,
                 cache_bytes,
@@ -104,7 +109,7 @@ def open(
             session = Session(source, fs)
             on_failure.pop_all()
     except OSError as error:
-        error.filename = location
+        error.filename = name
         explain_foreign(error)
         raise
     return Volume(session)

@@ -18,8 +18,10 @@ from fusefs.storage.location import for_many_readers, is_remote, open_page_io
 
 @dataclass(frozen=True)
 class Source:
-    name: str  # As the user gave it.
-    place: str | CustomPages  # A path that holds in any working directory, a URL, or the pages.
+    name: str  # As the user gave it, less a URL's secrets.
+    place: str | CustomPages = field(
+        repr=False
+    )  # A path that holds in any working directory, a URL, or the pages.
     uuid: bytes
     cache_bytes: int
     passphrase: str | None = field(repr=False)  # None also if the environment gave it.
@@ -52,7 +54,7 @@ class Source:
         else:
             io = open_io(self.place, writable=writable, wait=self.wait)
         io = with_cache(io, self.cache_dir)
-        fs = open_existing(io, self.passphrase, self.cache_bytes, self.origin)
+        fs = open_existing(io, self.passphrase, self.cache_bytes, self.origin, self.cache_dir)
         if fs.store.header.uuid != self.uuid:
             fs.close()
             raise ImageError("another image has taken its place: open that anew", errno.ESTALE)
@@ -83,7 +85,11 @@ def with_cache(io: PageIO, cache_dir: str | None) -> PageIO:
 
 
 def open_existing(
-    io: PageIO, passphrase: str | None, cache_bytes: int, origin: str | None = None
+    io: PageIO,
+    passphrase: str | None,
+    cache_bytes: int,
+    origin: str | None = None,
+    cache_dir: str | None = None,
 ) -> FileSystem:
     source: Callable[[], str] | None = None
     if passphrase is not None:
@@ -94,4 +100,6 @@ def open_existing(
     if passphrase is not None and not fs.store.header.encrypted:
         fs.close()
         raise PassphraseError("the image is not encrypted: open it without a passphrase")
+    if fs.origin and cache_dir:
+        fs.origin.adapt(partial(with_cache, cache_dir=cache_dir))
     return fs

@@ -120,6 +120,8 @@ class PageCache:
     def doubt(self, number: int, end: int) -> bool:
         """These pages have failed a checksum. Say whether a disk cache may be to blame."""
         slow = self.io._as_slow
+        if slow:
+            slow.raise_if_changed()
         if not (slow and slow.chunks.disk):
             return False
         for page in range(number, end):

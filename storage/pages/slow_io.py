@@ -70,6 +70,17 @@ class SlowPageIO(AsidePageIO):
     def doubt(self, page: int, end: int) -> None:
         """These pages have failed their checksum, so what the disk cache gave is fetched anew."""
 
+    def raise_if_changed(self) -> None:
+        """A checksum has failed. That is no damage if the image was replaced unnoticed."""
+
+    def suspend(self) -> bool:
+        """Whether it may be put aside, since it holds nothing and can tell of any change."""
+        return False
+
+    def resume(self) -> bool:
+        """Whether it is unchanged since then."""
+        return False
+
     @abstractmethod
     def reader_through(self, disk: DiskCache) -> SlowPageIO:
         """The synced pages, for another thread to read and close. Each passes through `disk`."""

@@ -59,8 +59,8 @@ def _create(arguments: argparse.Namespace) -> None:
 def _fill(arguments: argparse.Namespace) -> None:
     from fusefs.commands.attachments import detach_fork
     from fusefs.control import target
-    from fusefs.origins import shown
     from fusefs.storage import MasterKey
+    from fusefs.storage.location import shown
 
     filled = run_request(arguments, fill_fork(), label="filling")
     origin, name = os.fsdecode(filled["origin"]), filled["attached_as"]

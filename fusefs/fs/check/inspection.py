@@ -14,7 +14,6 @@ from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import ROOT
 from fusefs.fs.records.limits import INODE_BITS
-from fusefs.origins import shown
 from fusefs.storage import BTree, ForeignBlocks, PageId, Progress, target_of
 from fusefs.storage.check import (
     DEDUP_ROOT,
@@ -31,6 +30,7 @@ from fusefs.storage.check import (
     find_wrong_entries,
 )
 from fusefs.storage.errors import DamageError, OriginError
+from fusefs.storage.location import shown
 
 _ORIGIN_CACHE_BYTES = 32 << 20
 

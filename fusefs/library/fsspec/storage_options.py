@@ -52,6 +52,6 @@ def check_for_open_file_system(volume: Volume, options: Mapping[str, Any]) -> No
 def location(image: str, protocol: str | None) -> str:
     if not image:
         raise ValueError("name the image, as in fusefs://a.csv::work.img, or give it as `fo`")
-    if protocol not in (None, "file", "local"):
-        raise ValueError(f"an image cannot be chained to {protocol}: give a file or s3:// as `fo`")
+    if protocol not in (None, "file", "local", "http", "https"):
+        raise ValueError(f"an image cannot be chained to {protocol}: give a file or a URL as `fo`")
     return image if is_remote(image) else os.path.realpath(os.path.expanduser(image))

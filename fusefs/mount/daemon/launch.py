@@ -135,8 +135,8 @@ def _open_file_system(
         io.close()
         raise OSError(
             errno.ENOTSUP,
-            "follow needs a writer beside the reader, so a bucket, or a file on a local disk that "
-            "has had `fusefs upgrade`: leave it out",
+            "follow needs a writer beside the reader, so an s3:// image, or a file on a local disk "
+            "in the newest format (see `fusefs upgrade`): leave it out",
         )
     cache_bytes = options.cache_bytes or DEFAULT_CACHE_BYTES
     fs = FileSystem.open(io, passphrase=passphrase, cache_bytes=cache_bytes, origin=options.origin)

@@ -32,7 +32,7 @@ from fusefs.mount.wire.front import Front
 from fusefs.mount.wire.read_ahead import FileReadAhead
 from fusefs.mount.wire.slow_requests import SlowRequests
 from fusefs.mount.write_watch import WriteWatch
-from fusefs.storage.location import is_remote
+from fusefs.storage.location import is_remote, shown
 
 _log = logging.getLogger(__name__)
 
@@ -85,7 +85,7 @@ class Daemon:
     ) -> None:
         options = self._options
         key = address.image_key(self._image)
-        source = self._image if is_remote(self._image) else os.path.realpath(self._image)
+        source = shown(self._image) if is_remote(self._image) else os.path.realpath(self._image)
         OWNERS.show(options.uid, options.gid)
         self._calls = Calls(
             fs,

@@ -19,6 +19,7 @@ from fusefs.fs.records import items
 from fusefs.fs.records.inode import ROOT
 from tests.cli.running import refusal, run_cli
 from tests.mount.mounts import fails_with, wait_until
+from tests.releases import PROJECT
 from tests.storage.pages.backends.s3.readers import MIB, URL, noise, publish
 
 FOLLOW = ("-o", "ro,follow=0.05")
@@ -170,13 +171,14 @@ def test_a_reader_that_cannot_follow_refuses_every_path(
     assert not reader.is_mounted()
 
 
-def test_mistakes_get_one_line(server, image, tmp_path):
+def test_mistakes_get_one_line(server, tmp_path):
     publish({})
     folder = tmp_path / "folder"
     folder.mkdir()
     assert "add ro" in refusal("mount", URL, folder, "-o", "follow=1", code=2)
     assert "not a time" in refusal("mount", URL, folder, "-o", "ro,follow=0", code=2)
-    assert "needs an s3://" in refusal("mount", image, folder, *FOLLOW)
+    old = shutil.copy(PROJECT / "tests/samples/format-1/plain.img", tmp_path)
+    assert "in the newest format" in refusal("mount", old, folder, *FOLLOW)
     assert "nofront" in refusal("mount", URL, folder, "-o", "ro,follow=1,nofront")
 
 

@@ -8,13 +8,15 @@
 So a writer that has lost its hold can neither publish, overwrite nor delete anything needed.
 """
 
+import errno
 import os
 from collections.abc import Callable
 from functools import partial
 
+from fusefs.storage.errors import ImageError
 from fusefs.storage.pages.backends.s3.hold import StoredHead
 from fusefs.storage.pages.backends.s3.image import S3PageIO
-from fusefs.storage.pages.backends.s3.options import Options, parse_url
+from fusefs.storage.pages.backends.s3.options import Options, Signing, parse_url
 from fusefs.storage.pages.backends.s3.queue import BucketQueue
 from fusefs.storage.pages.queueing import in_turn
 
@@ -35,7 +37,14 @@ def open_url(
         Bucket,  # Only it, and what it imports, needs boto3.
     )
 
-    store = Bucket(bucket, prefix, options.timeout_seconds)
+    if writable and options.anonymous:
+        raise ImageError(
+            "FUSEFS_S3_ANONYMOUS is set, and only reads: unset it, or add -o ro", errno.EACCES
+        )
+    signing = (
+        Signing.ALWAYS if writable else Signing.NEVER if options.anonymous else Signing.IF_ABLE
+    )
+    store = Bucket(bucket, prefix, options.timeout_seconds, signing)
     try:
         attempt = partial(S3PageIO, store, options, writable=writable, create=create, state=state)
         if not (wait and writable):

@@ -12,13 +12,14 @@ from typing import Any
 
 import boto3
 import urllib3
-from botocore import exceptions
+from botocore import UNSIGNED, exceptions
 from botocore.config import Config
 
 from fusefs.storage.pages.backends.s3.aws_settings import AwsSettings
 from fusefs.storage.pages.backends.s3.connection import allow_slow_uploads
 from fusefs.storage.pages.backends.s3.credentials import RenewableCredentials
 from fusefs.storage.pages.backends.s3.hold import require_conditions
+from fusefs.storage.pages.backends.s3.options import Signing
 from fusefs.storage.pages.backends.s3.retry import (
     BadReplyError,
     BadRequestError,
@@ -44,9 +45,11 @@ _tested: dict[tuple[str, str], tuple[str, ...]] = {}  # Each bucket's form of ET
 
 
 class Bucket:
-    def __init__(self, name: str, prefix: str, timeout_seconds: float) -> None:
+    def __init__(
+        self, name: str, prefix: str, timeout_seconds: float, signing: Signing = Signing.ALWAYS
+    ) -> None:
         self._name, self._prefix = name, prefix
-        self._client, credentials = _connect(timeout_seconds)
+        self._client, credentials = _connect(timeout_seconds, signing)
         self._retrier = Retrier(self._client.meta.endpoint_url, timeout_seconds, credentials)
         # HTTP asks for quotes, Ceph matches only a bare ETag, and a store whose own are weak may
         # want that said. A form may be refused as malformed or as no match. A success decides.
@@ -145,7 +148,7 @@ class Bucket:
         return {"Bucket": self._name, "Key": self._prefix + key}
 
 
-def _connect(timeout_seconds: float) -> tuple[Any, RenewableCredentials]:
+def _connect(timeout_seconds: float, signing: Signing) -> tuple[Any, RenewableCredentials]:
     silence_seconds = min(_SILENCE_SECONDS, timeout_seconds / 3)
     config = Config(
         connect_timeout=min(_CONNECT_SECONDS, timeout_seconds / 3),
@@ -160,7 +163,9 @@ def _connect(timeout_seconds: float) -> tuple[Any, RenewableCredentials]:
     try:
         settings = AwsSettings()
         session = settings.new_session()
-        credentials = RenewableCredentials(settings, session)
+        credentials = RenewableCredentials(settings, session, may_look=signing is not Signing.NEVER)
+        if signing is not Signing.ALWAYS and credentials.are_missing:
+            config = config.merge(Config(signature_version=UNSIGNED))
         session.register_component("credential_provider", credentials)
         client = boto3.session.Session(botocore_session=session).client("s3", config=config)
     except (exceptions.BotoCoreError, exceptions.ClientError, OSError, ValueError) as error:

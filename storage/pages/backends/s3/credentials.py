@@ -20,9 +20,11 @@ class LapseError(Exception):
 class RenewableCredentials:
     """It stands in for botocore's credentials, and for the chain that finds them. Thread-safe."""
 
-    def __init__(self, settings: AwsSettings, session: Any) -> None:
+    def __init__(self, settings: AwsSettings, session: Any, *, may_look: bool = True) -> None:
         self._settings = settings
-        self._current = settings.sources(session, may_prompt=True).load_credentials()
+        sources = settings.sources(session, may_prompt=True)
+        self._current: Any = sources.load_credentials() if may_look else None
+        self.are_missing = self._current is None
         self._lock = threading.Lock()
         self._has_lapsed = False
         self._reload_at = 0.0

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Self
 
 from fusefs.storage.errors import ImageError
@@ -10,11 +11,20 @@ from fusefs.storage.pages.backends.s3.layout import MAX_LEASE_SECONDS
 
 _MAX_PREFIX_BYTES = 960  # A key has at most 1,024, and our names need the rest.
 _RANGES = {
+    "anonymous": (0, 1),
     "cache_mib": (16, 1 << 20),
     "grace_seconds": (0, 10**9),
     "lease_seconds": (1, MAX_LEASE_SECONDS),
     "timeout_seconds": (1, 10**9),
 }
+
+
+class Signing(Enum):
+    """Whether requests carry credentials. A public bucket can be read with none."""
+
+    ALWAYS = auto()
+    IF_ABLE = auto()
+    NEVER = auto()  # They are not even looked for.
 
 
 @dataclass(frozen=True)
@@ -23,6 +33,7 @@ class Options:
     grace_seconds: int = 24 * 3600
     lease_seconds: int = 30
     timeout_seconds: int = 120
+    anonymous: int = 0
 
     @classmethod
     def from_environment(cls, environment: Mapping[str, str]) -> Self:

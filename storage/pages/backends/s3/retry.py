@@ -96,6 +96,11 @@ class Retrier:
 
     def _refused(self, error: exceptions.ClientError, first_try: bool) -> _Fault:
         status, code = _status_and_code(error)
+        if status in (401, 403) and self._credentials.are_missing:
+            raise ImageError(
+                f"no S3 credentials were found, and no public image is there: {_CREDENTIALS}",
+                errno.EACCES,
+            ) from None
         # Stores differ in what they call a session that has ended.
         has_ended = code in _ENDED_CODES or (
             status in (400, 403) and self._credentials.have_expired()
