@@ -113,6 +113,16 @@ def leave_rest(
         forks.save(forks.frozen(forks.fork(new)), tree_as)
 
 
+@command(Access.READ)
+def list_copies(context: Context, base: bytes) -> Steps[list[bytes]]:
+    """The outermost paths of a frozen base at which its trial does not see the host."""
+    from fusefs.transfer.mirror import areas
+    from fusefs.transfer.mirror.forks import Forks
+
+    with Forks(context.fs) as forks:
+        return (yield from paced(areas.copies(forks.named(base))))
+
+
 @command(Access.WRITE)
 def thaw_lazy(
     context: Context, folder: bytes, old: bytes, new: bytes, branch: bytes, start: bytes

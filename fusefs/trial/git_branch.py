@@ -11,7 +11,7 @@ import re
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -116,7 +116,14 @@ def make_branch(state: State, trial: Trial, name: str) -> Lacking:
         top.chmod(0o700)
         place = os.fsdecode(trial.place)
         copy = Path(state.mount_point, ".snapshots", tried.decode(), place)
-        repository = _Scratch(real, folder, copy, Path(tempfile.mkdtemp(dir=top)))
+
+        def in_trial(path: Path) -> Path:
+            if not any(path.resolve().is_relative_to(it) for it in trial.staged):
+                return path
+            inside = path.resolve().relative_to(trial.top)
+            return Path(state.mount_point, ".snapshots", tried.decode(), inside)
+
+        repository = _Scratch(real, folder, copy, Path(tempfile.mkdtemp(dir=top)), in_trial)
         base = Path(state.mount_point, ".snapshots", trial.base.decode(), place)
         commit = repository.commit(f"Keep what trial '{trial.name}' left uncommitted", base)
         trees = Live(state, trial).areas()[0][2:] if trial.is_live else (trial.base, tried)
@@ -145,14 +152,16 @@ def _check_name(real: Git, name: str) -> None:
 class _Scratch:
     """A repository with the trial's history, and with the trial's files as its working tree."""
 
-    def __init__(self, real: Git, folder: Path, copy: Path, place: Path) -> None:
+    def __init__(
+        self, real: Git, folder: Path, copy: Path, place: Path, in_trial: Callable[[Path], Path]
+    ) -> None:
         self._real, self._top, self._place = real, os.fsencode(copy) + b"/", place
         self._folder = folder
         shared = real.path("--git-common-dir")
         if (folder / ".git").is_dir() and not (folder / ".git").is_symlink():
             own = history = copy / ".git"
-        else:  # In a linked worktree or a submodule, the trial's commits were real.
-            own, history = real.path("--git-dir"), shared
+        else:  # In a linked worktree or a submodule, the commits were real, unless staged.
+            own, history = in_trial(real.path("--git-dir")), in_trial(shared)
         if own.is_symlink() or not (own / "HEAD").is_file() or (history / "reftable").exists():
             problem = "the trial's .git is missing, or stores its refs in a reftable"
             raise OSError(errno.EINVAL, f"{problem}: leave out --as-branch")

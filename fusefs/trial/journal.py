@@ -105,6 +105,7 @@ def settle(state: State, warn: Warn) -> str | None:
     with HeldSignals():
         for journal in reversed(parts):
             with closing(Folder(journal.root or state.folder)) as folder:
+                _refuse_another_folder(folder, journal)
                 settler = _Settler(state, folder, journal, warn)
                 if stands:
                     settler.finish()
@@ -112,6 +113,14 @@ def settle(state: State, warn: Warn) -> str | None:
                     settler.undo()
         files.remove(state.journal)
     return f"an interrupted {parts[0].verb} was {'finished' if stands else 'taken back'}"
+
+
+def _refuse_another_folder(folder: Folder, journal: Journal) -> None:
+    """Such as the empty mount point of a disk. The trial's own folder is known by its mark."""
+    is_checked = journal.root and journal.moves and journal.has_numbers
+    if is_checked and os.fstat(folder.top).st_ino != journal.folders[0].number:
+        problem = f"it is not the folder that the {journal.verb} was changing"
+        raise OSError(errno.ESTALE, f"{problem}: mount its disk, or move it back", journal.root)
 
 
 def _parsed(name: str, verb: str, folders: Any, moves: Any, settings: Any, *rest: Any) -> Journal:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, suppress
 from typing import NamedTuple
 
-from fusefs.commands.areas import create_empty_branch
+from fusefs.commands.areas import create_empty_branch, list_copies
 from fusefs.commands.diff import diff
 from fusefs.commands.keeping import (
     KeepPlan,
@@ -77,6 +77,9 @@ class Keeper:
         """If the plan has conflicts, nothing was done unless by force."""
         state, record, made_ns = self._state, self._state.load(), time.time_ns()
         reach = self._reach = Reach.of(state, trial, outside=options.outside)
+        for path in options.paths if not (options.outside or options.left) else ():
+            if reach.is_outside(path, trial):
+                raise OSError(errno.EINVAL, "it lies outside the folder: add --outside", path)
         chosen = [reach.from_top(path) for path in options.paths] or [b""]
         with closing(self), closing(Folder(reach.top)) as folder:
             old, tried, has_more = self._trees(trial)
@@ -164,9 +167,9 @@ class Keeper:
             old, tried = Live(state, trial).whole() if trial.is_live else (trial.base, trial.branch)
             self._refuse_if_unsettled(trial, old, tried)
             alone, whole = None, None
-            if trial.is_live:  # Where it changed nothing, it sees the host as it is already.
+            if trial.is_live:  # Elsewhere it sees the host as it is already.
                 scope = image.ask(merge_scope(old, tried, None))
-                alone, whole = scope["alone"], scope["whole"] + [trial.place] * (not trial.is_lazy)
+                alone, whole = scope["alone"], scope["whole"] + image.ask(list_copies(old))
             self._refresh(folder, alone or (), [b""] if whole is None else whole)
             base, label = new_tree_name("base"), os.fsencode(trial.name)
             branches = new_tree_name("trial"), new_tree_name(WITH_CONFLICTS)

@@ -10,6 +10,7 @@ from fusefs.commands.areas import find_crossings, leave_rest, split_areas, thaw_
 from fusefs.commands.trees import create_snapshot
 from fusefs.host import mount_table
 from fusefs.host.mount_table import is_within
+from fusefs.trial import places
 from fusefs.trial.image import Image
 from fusefs.trial.state import WITH_CONFLICTS, State, Trial, new_tree_name
 
@@ -48,6 +49,10 @@ def to_stage(state: State, paths: Sequence[str]) -> tuple[str, ...]:
     for path in paths:
         if path == "/" or any(is_within(path, it) for it in state.own_folders):
             raise OSError(errno.EINVAL, "it cannot be staged: give a folder of your own", path)
+        if state.own_folder == places.home() and len(places.shelves(path)) > 1:
+            problem = "it is encrypted, and its changes would be stored in the clear"
+            remedy = "set XDG_STATE_HOME to an encrypted folder"
+            raise OSError(errno.EINVAL, f"{problem}: {remedy}", path)
 
     def holds(outer: str, path: str) -> bool:
         is_below = outer != path and is_within(path, outer)
@@ -113,7 +118,10 @@ class Live:
         if with_data and trial.is_lazy:
             self.complete([trial.place])
         names = [
-            [b"view.%d.%s.%s" % (index, side, trial.branch) for side in (b"old", b"new")]
+            [
+                b"view.%d.%s.%s" % (index, side, trial.branch + (since or b""))
+                for side in (b"old", b"new")
+            ]
             for index in range(len(self.tops))
         ]
         save_as = [name for pair in names for name in pair]

@@ -46,6 +46,11 @@ class Reach(NamedTuple):
         """Names to take for hidden files, so that no root is removed, though it may be emptied."""
         return [prefix + b".fusefs-keep" for prefix in self.roots if prefix]
 
+    def is_outside(self, path: bytes, trial: Trial) -> bool:
+        text = expanded(os.fsdecode(path))
+        is_staged = any(is_within(text, it) for it in trial.staged)
+        return is_staged and not is_within(text, self.state.folder)
+
     def from_top(self, path: bytes) -> bytes:
         """As the user gave it: from the folder, or outside that from ~ or /."""
         if not path:

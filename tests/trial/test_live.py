@@ -169,6 +169,7 @@ def test_a_lazy_trial_is_merged_updated_and_kept_in_parts_without_a_scan(project
     assert project.trial("keep", "--merge", "--path", "a") == 0
     assert shell(project.path, "sed -n '1p;$p' a; head -1 b; ls") == "one\n10\n1\na\nb\nc\nfar\n"
     assert project.trial("update") == 0
+    assert shell(project.begin("t"), "tail -1 a") == "10\n"
     assert shell(project.begin("t"), "sed -n '1p;$p' b; cat d far/away/f") == "one\n10\n1\n1\n"
     assert project.trial("keep") == 0
     assert shell(project.path, "sed -n '1p;$p' b; ls") == "one\n10\na\nb\nd\nfar\n"
@@ -211,6 +212,8 @@ def test_what_lies_outside_is_shown_named_and_left_by_a_plain_keep(guarded, caps
     shell(guarded.home, "echo 3 > .bashrc")
     assert guarded.trial("keep", "--outside") == 1
     assert "~/.bashrc" in capsys.readouterr().err
+    assert guarded.trial("keep", "--path", "~/papers") == 1
+    assert "add --outside" in capsys.readouterr().err
     assert guarded.trial("keep", "--outside", "--path", "~/papers") == 0
     assert guarded.trial("keep", "--outside", "--force") == 0
     assert shell(guarded.home, "cat .bashrc; ls") == "1\n2\nsrc\n"
@@ -272,3 +275,25 @@ def test_a_keep_that_dies_between_two_file_systems_is_taken_back_on_both(guarded
         assert guarded.held(times=False) == before
     assert guarded.trial("keep", "--outside") == 0
     assert (guarded.other / "a").read_text() == "2\n"
+
+
+def test_an_update_leaves_conflicts_outside_to_be_settled_in_the_trial(guarded):
+    shell(guarded.home, "echo 1 > .bashrc")
+    shell(guarded.enter("t")[0], "echo 2 > .bashrc")
+    shell(guarded.home, "echo 3 > .bashrc; echo 4 > src/project/new")
+    assert guarded.trial("update") == guarded.trial("keep", "--outside") == 1
+    home, _ = guarded.enter("t")
+    assert "<<<<<<<" in (home / ".bashrc").read_text()
+    shell(home, "cat src/project/new > .bashrc")
+    assert guarded.trial("keep", "--outside") == 0
+    assert (guarded.home / ".bashrc").read_text() == "4\n"
+
+
+def test_a_git_branch_has_the_commits_of_a_worktree_whose_history_was_staged(guarded):
+    shell(guarded.home, "git init -q main; cd main; git commit -qm first --allow-empty")
+    shell(guarded.home / "main", "git worktree add -q ../src/project")
+    home, _ = guarded.enter()
+    git = f"git --git-dir {home}/main/.git/worktrees/project --work-tree ."
+    shell(home / "src/project", f"echo 1 > a; {git} add a; {git} commit -qm second")
+    assert guarded.trial("keep", "--as-branch", "tried") == 0
+    assert shell(guarded.path, "git log --format=%s tried") == "second\nfirst\n"

@@ -52,6 +52,18 @@ def crossings(
     return sorted(found)
 
 
+def copies(base: PathTree) -> Generator[None, None, list[bytes]]:
+    if not base.top().is_hollow:
+        return [b""]
+    found, walk = [], Walk(base, base.top())
+    for inode in walk:
+        if not (inode.is_directory and inode.is_hollow):
+            found.append(walk.path)
+            walk.skip()
+        yield
+    return found
+
+
 def extract(
     tree: PathTree, stand_in: PathTree, top: bytes, tops: Sequence[bytes], target: FileTree
 ) -> Iterator[int]:
