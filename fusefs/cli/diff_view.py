@@ -10,7 +10,7 @@ import stat
 import sys
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Literal, Protocol, TypeVar
 
 from fusefs.cli.arguments import add_excludes, add_json, add_repeated
@@ -71,7 +71,7 @@ def show_diff(
     ask: Ask,
     old: bytes,
     new: bytes | None,
-    hidden: Collection[bytes] = (),
+    hidden: Mapping[bytes, ChangeFacts] = {},
     *,
     label: bytes = b"",
     more: Sequence[ChangeFacts] = (),
@@ -121,7 +121,7 @@ def _warn_of_omissions(cause: str, changes: int, deletions: int, reason: str) ->
 
 class _Names:
     name = "names"
-    hidden: Collection[bytes] = ()
+    hidden: Mapping[bytes, ChangeFacts] = {}
     label = b""
 
     def __init__(self, arguments: argparse.Namespace) -> None:
@@ -203,6 +203,7 @@ class _Stat(_Names):
         counts: Counter[tuple[str, bool]] = Counter(
             (change["status"], _is_folder(change)) for change in result["changes"]
         )
+        counts -= Counter((it["status"], _is_folder(it)) for it in self.hidden.values())
         totals = [
             " and ".join(
                 counted(counts[status, is_folder], noun)
@@ -213,7 +214,8 @@ class _Stat(_Names):
             for status, role in _ROLES.items()
             if counts[status, False] or counts[status, True]
         ]
-        print(", ".join(totals) or "no changes")
+        if totals or not self.hidden:
+            print(", ".join(totals) or "no changes")
 
 
 class _Patch(_Names):

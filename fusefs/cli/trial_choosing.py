@@ -15,8 +15,11 @@ from fusefs.fs.history.review import ChangeFacts
 from fusefs.fs.history.selection import Excludes, folders_above
 from fusefs.fs.tree import repositories
 from fusefs.quoting import quote_path
+from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror import units
 from fusefs.trial.keeping import Options
+from fusefs.trial.live import Area
+from fusefs.trial.reach import Reach
 from fusefs.trial.state import Trial
 from fusefs.trial.trials import Trials
 
@@ -44,8 +47,6 @@ class _Item(NamedTuple):
 def run(arguments: argparse.Namespace, trials: Trials) -> None:
     if arguments.as_branch is not None:
         raise UsageError("--as-branch takes all of a trial: give it no other option")
-    if arguments.outside:
-        raise UsageError("-i and --exclude choose within the folder: with --outside, use --path")
     if arguments.interactive and not can_ask():
         raise OSError(errno.ENOTTY, "-i asks on a terminal: choose with --path or --exclude")
     with trials.working():
@@ -53,20 +54,21 @@ def run(arguments: argparse.Namespace, trials: Trials) -> None:
         if not arguments.dry_run:
             trials.claim(trial)
         seen_ns = trials.last_run_ns(trial)
-        own = trials.areas(trial)[0]
-        every = changes_of(trials.image.ask, own.old, own.new)
-        tops = [trials.keeper(None).from_top(path) or b"." for path in arguments.paths]
-        offered = changes_of(trials.image.ask, own.old, own.new, tops) if tops else every
-    items = _items(offered)
+        areas = trials.areas(trial)[: None if arguments.outside else 1]
+        every = _items([it for area in areas for it in _changes_in(trials, area)])
+    reach = Reach.of(trials.state, trial, outside=arguments.outside)
+    items = _within(every, arguments.paths, reach) if arguments.paths else every
     if arguments.excludes:
         excludes = Excludes(arguments.excludes)
         items = [it for it in items if not _is_excluded(it, excludes)]
     if arguments.interactive:
         items = _ask_about(items, trials, trial)
-    paths, left = _paths_for(items, _items(every))
+    paths, left = _paths_for(items, every)
     if left and not paths:
         raise OSError(errno.ECANCELED, f"nothing was chosen, so all stays in trial '{trial.name}'")
-    options = Options(paths, arguments.force, arguments.merge, arguments.dry_run, left=left)
+    options = Options(
+        paths, arguments.force, arguments.merge, arguments.dry_run, left, arguments.outside
+    )
     with trials.working():
         if trials.last_run_ns(trial) != seen_ns:
             problem = f"another command has used trial '{trial.name}' meanwhile: choose again"
@@ -74,18 +76,55 @@ def run(arguments: argparse.Namespace, trials: Trials) -> None:
         trial_keeping.keep(trials, trial, options, as_json=arguments.json)
 
 
+def _changes_in(trials: Trials, area: Area) -> list[ChangeFacts]:
+    """Their paths are as `--path` takes them."""
+
+    def given(path: bytes) -> bytes:
+        if area.label:
+            return area.label[:-1] if path == b"." else area.label + path
+        return b"./" * (path + b"/").startswith(b"~/") + path
+
+    return [
+        {**it, "path": given(it["path"]), "old_path": it["old_path"] and given(it["old_path"])}
+        for it in changes_of(trials.image.ask, area.old, area.new)
+    ]
+
+
+def _within(items: list[_Item], paths: list[bytes], reach: Reach) -> list[_Item]:
+    tops = {reach.from_top(path): path for path in paths}
+    found, matched = [], set[bytes]()
+    for item in items:
+        ends = [*map(reach.from_top, item.paths)]
+        if above := tops.keys() & {it for end in ends for it in (end, *ancestors(end))}:
+            found.append(item)
+            matched |= above
+    for top in tops.keys() - matched:
+        raise OSError(errno.ENOENT, "the trial changed nothing there: check the path", tops[top])
+    return found
+
+
 def _items(changes: list[ChangeFacts]) -> list[_Item]:
     grouped: defaultdict[bytes, list[ChangeFacts]] = defaultdict(list)
     for change in changes:
         grouped[units.top_of(change["path"])].append(change)
-    return sorted((_Item(*it) for it in grouped.items()), key=lambda it: it.top.split(b"/"))
+    return sorted((_Item(*it) for it in grouped.items()), key=_in_order)
+
+
+def _in_order(item: _Item) -> tuple[bool, list[bytes]]:
+    """What lies outside comes last."""
+    names = item.top.split(b"/")
+    return names[0] in (b"", b"~"), names
 
 
 def _is_excluded(item: _Item, excludes: Excludes) -> bool:
     """A pattern such as logs/ is not meant for a repository's own files."""
     if repositories.repository_of(item.top):
         return excludes.leaves_out(item.top, True)
-    return any(excludes.leaves_out(path, item.is_folder) for path in item.paths if path != b".")
+    return any(
+        excludes.leaves_out(path.lstrip(b"/"), item.is_folder)
+        for path in item.paths
+        if path != b"."
+    )
 
 
 def _paths_for(chosen: list[_Item], every: list[_Item]) -> tuple[list[bytes], list[bytes]]:

@@ -5,6 +5,8 @@ import errno
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stdout
+from functools import partial
+from typing import TYPE_CHECKING
 
 from fusefs.cli.diff_view import add_diff_options, changes_of, show_diff
 from fusefs.cli.output import flush_standard_output, say, warn
@@ -15,6 +17,9 @@ from fusefs.trial.live import Area
 from fusefs.trial.state import Trial
 from fusefs.trial.steps import Steps
 from fusefs.trial.trials import Trials
+
+if TYPE_CHECKING:
+    from fusefs.fs.history.review import ChangeFacts
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -52,18 +57,23 @@ def _show(arguments: argparse.Namespace, trials: Trials) -> None:
     is_for_people = bool(sys.stdout and sys.stdout.isatty()) and not arguments.json
     shows_commits = is_for_people or arguments.gitignore
     shows_commits = shows_commits if arguments.commits is None else arguments.commits
-    hidden: set[bytes] = set()
+    hidden: dict[bytes, ChangeFacts] = {}
     lines: list[str] = []
     with trials.working():
         trial = trials.state.find(arguments.name)
         old, with_data = trial.base, arguments.patch or arguments.stat
         if arguments.other is not None:
             first, trial = trial, trials.state.find(arguments.other)
-            old, areas = first.branch, _compared(trials, first, trial, with_data)
+            old, make_areas = first.branch, partial(_compared, trials, first, trial, with_data)
+            if first.staged != trial.staged:
+                warn(
+                    "the two trials staged different folders, so only their own folder is compared"
+                )
         else:
             if arguments.since is not None:
                 old = Steps(trials, trial).find(arguments.since).snapshot
-            areas = trials.areas(trial, old, with_data=with_data)
+            make_areas = partial(trials.areas, trial, old, with_data=with_data)
+        areas = make_areas()
         outside = Outside(trials, areas, arguments)
         own, arguments.paths = areas[0], outside.inner_paths
         if outside.shows_folder and (shows_commits or arguments.gitignore):
@@ -74,17 +84,19 @@ def _show(arguments: argparse.Namespace, trials: Trials) -> None:
             folds = [copies.fold_history] * shows_commits
             for fold in folds + [copies.fold_ignored] * arguments.gitignore:
                 folded = fold(changes)
-                hidden |= folded.paths
+                hidden |= {it["path"]: it for it in changes if it["path"] in folded.paths}
                 lines += folded.lines
+    # Once the lock is gone, another command may replace a live trial's areas.
+    read = partial(trials.read, prepare=make_areas)
     if outside.shows_folder or arguments.json:
         new = own.new if outside.shows_folder else own.old
-        show_diff(arguments, trials.read, own.old, new, hidden, more=outside.listed)
+        show_diff(arguments, read, own.old, new, hidden, more=outside.listed)
     flush_standard_output()
     is_data = arguments.json or (arguments.patch and not is_for_people)
     for line in lines:
         (say if is_data else print)(line)
     with redirect_stdout(sys.stderr) if is_data else nullcontext():
-        outside.show()
+        outside.show(read)
 
 
 def _compared(trials: Trials, one: Trial, other: Trial, with_data: bool) -> list[Area]:
@@ -97,7 +109,5 @@ def _compared(trials: Trials, one: Trial, other: Trial, with_data: bool) -> list
     if one.is_lazy or other.is_lazy:
         problem = "a lazy trial can be compared only with one that began with the same options"
         raise OSError(errno.EINVAL, f"{problem}: look at each by itself")
-    if one.staged or other.staged:
-        warn("the two trials staged different folders, so only their own folder is compared")
     old, new = (trials.areas(it, with_data=with_data)[0] for it in (one, other))
     return [new._replace(old=old.new)]

@@ -78,7 +78,8 @@ def _count_changes(trials: Trials, trial: Trial) -> dict[str, int] | None:
     try:
         for area in trials.areas(trial):
             for status, _, files in trials.summarize(area.old, area.new):
-                counts[status.upper()] += files or 1
+                is_repository = status == "M" and files  # Its own files say nothing of the size.
+                counts[status.upper()] += 1 if is_repository else files or 1
     except OSError:
         return None
     return {verb: counts[status] for status, verb in _VERBS.items()}

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
 
-from fusefs.cli.diff_view import changes_of, likes_colour, paint, show_diff
+from fusefs.cli.diff_view import Ask, changes_of, likes_colour, paint, show_diff
 from fusefs.cli.output import counted, warn
 from fusefs.host.mount_table import is_within
 from fusefs.quoting import quote_path
@@ -69,7 +69,7 @@ class Outside:
     """What `trial diff` shows of the staged folders. Make it within `working`, show it after."""
 
     def __init__(self, trials: Trials, areas: list[Area], arguments: argparse.Namespace) -> None:
-        self._trials, self._arguments = trials, arguments
+        self._arguments = arguments
         self.inner_paths, *chosen = _split_paths(arguments.paths, areas)
         self.shows_folder = bool(self.inner_paths or not arguments.paths)
         self.listed: list[ChangeFacts] = []  # For --json.
@@ -105,7 +105,7 @@ class Outside:
             else:
                 self._rows.append((it["status"], [*filter(None, [it["old_path"], it["path"]])], 0))
 
-    def show(self) -> None:
+    def show(self, read: Ask) -> None:
         arguments = argparse.Namespace(**vars(self._arguments))
         suits = bool(sys.stdout and sys.stdout.isatty()) and likes_colour()
         has_colour = suits if arguments.color == "auto" else arguments.color == "always"
@@ -113,9 +113,7 @@ class Outside:
             lines = [paint(it[0], it) if has_colour else it for it in map(line_of, self._rows)]
             print(HEADING, *lines, sep="\n", flush=True)
         for area, arguments.paths in self._edited:
-            show_diff(
-                arguments, self._trials.read, area.old, area.new, label=area.label.lstrip(b"/")
-            )
+            show_diff(arguments, read, area.old, area.new, label=area.label.lstrip(b"/"))
         if self._hidden_deletions:
             deletions = counted(self._hidden_deletions, "deletion")
             warn(f"the filter leaves out {deletions} outside the folder")

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import re
+from functools import lru_cache
 from typing import BinaryIO, NamedTuple
 
 SUBTYPE = "fusefs"
@@ -47,6 +48,7 @@ def open_table() -> BinaryIO:
     return open("/proc/self/mountinfo", "rb", buffering=0)
 
 
+@lru_cache(4096)  # A command reads the table many times, and few of its lines change.
 def _parse(line: bytes) -> MountEntry:
     fields = line.rstrip(b"\n").split(b" ")
     owner = re.search(rb"\buser_id=(\d+)", fields[-1])

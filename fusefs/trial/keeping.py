@@ -203,9 +203,6 @@ class Keeper:
         with suppress(OSError):  # What stays goes with the next sweep.
             self._image.sweep(self._state.load())
 
-    def from_top(self, path: bytes) -> bytes:
-        return self._reach.from_top(path)
-
     def _trees(self, trial: Trial) -> tuple[bytes, bytes, bool]:
         """Snapshots of before and after the changes in reach, and whether it has others too."""
         image, live = self._image, Live(self._state, trial)

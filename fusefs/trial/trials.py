@@ -360,14 +360,23 @@ class Trials:
         return self.image.ask(summarize_changes(old, new, _LEAST_FOLDED))
 
     def read(
-        self, request: Request[Result], /, *, write: Callable[[bytes], object] | None = None
+        self,
+        request: Request[Result],
+        /,
+        *,
+        write: Callable[[bytes], object] | None = None,
+        prepare: Callable[[], object] = tuple,
     ) -> Result:
-        """Ask outside `working`. Output is passed on only afterwards, since a pager may stall."""
+        """Ask outside `working`. Output is passed on only afterwards, since a pager may stall.
+
+        `prepare` runs first, under the same lock.
+        """
         from tempfile import SpooledTemporaryFile
 
         with SpooledTemporaryFile(_SPOOL_BYTES, dir=self.state.path) as spool:
             sizes_bytes: list[int] = []
             with self.working():
+                prepare()
                 result = self.image.ask(
                     request, write=lambda data: sizes_bytes.append(spool.write(data))
                 )
