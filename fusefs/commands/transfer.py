@@ -4,8 +4,9 @@ import errno
 import os
 import posixpath
 import stat
-from contextlib import closing
-from typing import TYPE_CHECKING, TypedDict
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 from fusefs import databases
 from fusefs.commands.browse import find_tree
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 class Imported(TypedDict):
     warnings: list[bytes]
+    counts: NotRequired[dict[str, int]]  # From a sync: the names added, changed and deleted.
+    changes: NotRequired[list[tuple[str, bytes]]]  # From a dry run.
 
 
 class Exported(TypedDict):
@@ -45,17 +48,25 @@ def import_tree(
     no_end_mark: bool = False,
     encoding: str | None = None,
     same_owner: bool = False,
+    sync: bool = False,
+    delete: bool = False,
+    dry_run: bool = False,
+    missing: tuple[int, list[bytes]] | None = None,
 ) -> Steps[Imported]:
     """Import what the client has open, called `label`: a folder, an archive or one file.
 
     One file may come in a tar file too. As with cp, `path` is its folder or else its new name.
+    A client that has packed only what a sync needs says what is `missing` from its folder.
     """
     from fusefs.fs.history import units
     from fusefs.fs.records.catalog import Kind
     from fusefs.fs.tree.copy import in_steps
     from fusefs.fs.tree.draft import Draft, edit
+    from fusefs.fs.tree.resolve import Finder, resolve
     from fusefs.transfer.chunks import ArchiveError
+    from fusefs.transfer.manifest import Manifest
     from fusefs.transfer.source import ImportOptions, ImportSource
+    from fusefs.transfer.sync_writer import SyncWriter
     from fusefs.transfer.tree_writer import TreeWriter
 
     (file,) = context.files
@@ -72,33 +83,79 @@ def import_tree(
     is_archive = unpack and not stat.S_ISDIR(os.fstat(file).st_mode)
     ends_in_slash = path.endswith(b"/")
 
-    def work(draft: Draft) -> Steps[list[str]]:
+    def work(draft: Draft) -> Steps[Imported]:
         source.rewind()
-        found = source.members(uid, gid) if is_archive else source.files()
+        manifest = Manifest(deletes=delete) if sync and missing is None else None
+        if manifest and not is_one_file:
+            for part in _manifest_parts(draft.base, inner):
+                manifest.add(part)
+                yield None
+        found = source.members(uid, gid) if is_archive else source.files(manifest)
         with closing(found):
-            writer = TreeWriter(draft.files, uid, gid, source.notes)
+            syncer = SyncWriter(draft.files, uid, gid, deletes=delete, lists=dry_run)
+            writer = TreeWriter(draft.files, uid, gid, source.notes, syncer if sync else None)
             if is_one_file and not (ends_in_slash or _is_folder(draft.base, inner)):
                 folder, name = posixpath.split(inner)
                 sizes = writer.write((entry._replace(path=name) for entry in found), folder)
             else:
-                sizes = writer.write(found, inner)
+                entries = manifest.striking(found) if manifest else found
+                sizes = writer.write(entries, inner, with_top=sync)
             yield from map(source.progress, in_steps(sizes))
-        sides = yield from units.remove_old_side_files(draft.base, draft.files)
+        result, stale, held = Imported(warnings=[]), None, 0
+        if sync and not is_one_file:
+            held, lacking = source.missing(manifest) if manifest else missing or (0, [])
+            top = resolve(syncer, inner)
+            if delete:
+                yield from map(source.progress, in_steps(syncer.delete(top, lacking)))
+            nodes = () if delete else map(Finder(syncer, top).find, lacking)
+            stale = {node.number for node in nodes if node}
+        if sync:
+            result["counts"] = dict(syncer.counts)
+        if dry_run:
+            result["changes"] = syncer.changes
+            return result
+        sides = yield from units.remove_old_side_files(draft.base, draft.files, stale)
         yield from draft.catch_up()
         lines = list(units.replaced_under_writers(tree, draft.files, context.mount.written(tree)))
         is_cut_off = bool(lines)
         lines += [f"/{os.fsdecode(side)} is deleted with the old database" for side in sides]
         lines += ["a program kept changing the same files"] * draft.has_clashed
+        lines += ["most of what was there is deleted"] * (2 * syncer.counts["D"] > held)
         keep_as = "before-import-" if lines else ""
         kept_as, _ = draft.publish(tree, context.mount, keep_as=keep_as, cuts_off=is_cut_off)
-        return lines + [f"snapshot '{kept_as.decode()}' has what was replaced"] * bool(lines)
+        lines += [f"snapshot '{kept_as.decode()}' has what was replaced"] * bool(lines)
+        result["warnings"] += map(os.fsencode, lines)
+        return result
 
     try:
-        lines = yield from edit(context.fs, tree, work)
+        result = yield from edit(context.fs, tree, work)
     except ArchiveError as error:
         error.filename = label
         raise
-    return {"warnings": [*source.warnings(), *map(os.fsencode, lines)]}
+    result["warnings"][:0] = source.warnings()
+    return result
+
+
+@command(Access.READ)
+def list_for_sync(context: Context, path: bytes, from_mount_point: bool) -> Steps[None]:
+    """Output the parts of a Manifest, for a client that reads the source folder itself."""
+    from fusefs.fs.tree.image import frozen
+
+    yield Mappings()
+    tree, inner = find_tree(context, path, from_mount_point)
+    with frozen(context.fs, tree) as seen:
+        yield from map(Output, _manifest_parts(seen, inner))
+
+
+def _manifest_parts(files: "FileTree", path: bytes) -> Iterator[bytes]:
+    from fusefs.fs.tree.image import ImageTree
+    from fusefs.fs.tree.resolve import resolve
+    from fusefs.transfer.manifest import parts_of
+
+    tree = ImageTree(files)
+    with naming(os.fsdecode(path)), suppress(FileNotFoundError):
+        return parts_of(tree, resolve(tree, path))
+    return iter(())
 
 
 def _is_folder(tree: "FileTree", path: bytes) -> bool:

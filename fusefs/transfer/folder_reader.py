@@ -11,14 +11,21 @@ from fusefs.fs.tree.resolve import Finder
 from fusefs.fs.tree.walk import Walk
 from fusefs.host.folder import HostFile, HostFolder, Identity, identity_of
 from fusefs.transfer.entry import Notes
+from fusefs.transfer.manifest import stamp_of
 from fusefs.transfer.tree_reader import TreeReader
 
 # It takes a path, and whether that is a folder.
 LeavesOut = Callable[[bytes, bool], bool]
+IsThere = Callable[[bytes, HostFile], bool]
 
 
 def read_folder(
-    top: int, label: bytes, image: Identity | None, notes: Notes, leaves_out: LeavesOut
+    top: int,
+    label: bytes,
+    image: Identity | None,
+    notes: Notes,
+    leaves_out: LeavesOut,
+    is_there: IsThere | None,
 ) -> Generator[Entry, None, None]:
     """Errors call the folder `label`. The image that is being filled is left out."""
 
@@ -31,15 +38,16 @@ def read_folder(
 
     with closing(HostFolder(top)) as folder:
         walk = Walk(folder, folder.top(), folders_last=True, strict=True)
-        yield from TreeReader(folder, notes, os.path.join(label, b"")).walked(walk, is_left_out)
+        reader = TreeReader(folder, notes, os.path.join(label, b""), stamp_of, is_there)
+        yield from reader.walked(walk, is_left_out)
 
 
 def read_file(file: int, label: bytes) -> Generator[Entry, None, None]:
     with closing(HostFolder(file)) as tree:
         if not tree.top().size and os.pread(file, 1, 0):  # As in /proc.
             raise OSError(errno.EINVAL, "it does not tell its size: copy it to a file first", label)
-        name = os.path.basename(label)
-        yield entry_of(tree, tree.top(), name, label.removesuffix(name))
+        name, stamp = os.path.basename(label), stamp_of(tree.top())
+        yield entry_of(tree, tree.top(), name, label.removesuffix(name))._replace(stamp=stamp)
 
 
 def read_paths(

@@ -13,6 +13,7 @@ from fusefs.transfer.tar_header import MAX_EXTENSION_BYTES
 Records = dict[bytes, bytes]
 
 SPARSE_MAP = b"GNU.sparse.map"
+STAMP = b"FUSEFS.stamp"  # Only in the tar file that carries a folder to a mount's daemon.
 
 # Twice and more what the xattrs of one file can need, when libarchive writes each in two forms.
 _MAX_RECORDS = 1 << 17

@@ -17,6 +17,7 @@ from fusefs.transfer.entry import Notes
 from fusefs.transfer.exclusions import Exclusions
 from fusefs.transfer.fitting import fitted
 from fusefs.transfer.folder_reader import read_file, read_folder
+from fusefs.transfer.manifest import Manifest
 from fusefs.transfer.spooling import spool
 from fusefs.transfer.symlinks import Dereferencer, noting_outside
 from fusefs.transfer.tar_reader import read_tar
@@ -56,15 +57,15 @@ class ImportSource:
         if self._start is not None:
             os.lseek(self._file, self._start, os.SEEK_SET)
 
-    def files(self) -> Generator[Entry, None, None]:
-        """Those of a folder, or the one file itself."""
+    def files(self, manifest: Manifest | None = None) -> Generator[Entry, None, None]:
+        """Those of a folder, or the one file itself. What the manifest has is passed over."""
         context = self._label, self._image, self.notes, self._exclusions.leaves_out
         if self._is_regular:
             found = read_file(self._file, self._label)
         elif self._options.dereference:
-            found = Dereferencer(*context).entries(self._file)
+            found = Dereferencer(*context, manifest).entries(self._file)
         else:
-            found = read_folder(self._file, *context)
+            found = read_folder(self._file, *context, manifest.has if manifest else None)
         with closing(found):
             noted = noting_outside(found, self.notes, is_archive=False)
             for entry in found if self._options.dereference else noted:
@@ -110,6 +111,10 @@ class ImportSource:
         if self._is_regular:
             return zip_reader.has_index(self._file)
         return start.startswith(_PROGRAM_MARKS)
+
+    def missing(self, manifest: Manifest) -> tuple[int, list[bytes]]:
+        """How many names the image had, and the paths that the source lacks."""
+        return manifest.size, manifest.missing(self._exclusions.leaves_out, self._label)
 
     def chunks(self) -> Iterator[bytes]:
         with naming(os.fsdecode(self._label)):

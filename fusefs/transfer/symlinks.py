@@ -9,10 +9,11 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 
 from fusefs.fs.tree.entry import Entry
-from fusefs.host.folder import Identity, identity_of
+from fusefs.host.folder import HostFile, Identity, identity_of
 from fusefs.quoting import printable
 from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_reader import LeavesOut, read_file, read_folder
+from fusefs.transfer.manifest import Manifest
 
 OUTSIDE = "symlinks that lead outside SOURCE came without their data"
 
@@ -40,6 +41,7 @@ class Dereferencer:
     image: Identity | None
     notes: Notes
     leaves_out: LeavesOut
+    manifest: Manifest | None
     prefix: bytes = b""  # The symlink that led to this folder, with a slash.
     above: frozenset[Identity] = frozenset()  # The folders that hold the symlinks on the way.
 
@@ -47,8 +49,12 @@ class Dereferencer:
         def leaves_out(path: bytes, is_folder: bool) -> bool:
             return self.leaves_out(self.prefix + path, is_folder)
 
+        def is_there(path: bytes, file: HostFile) -> bool:
+            return not stat.S_ISLNK(file.mode) and self._is_there(self.prefix + path, file)
+
         label = os.path.join(self.label, self.prefix)
-        with closing(read_folder(top, label, self.image, self.notes, leaves_out)) as found:
+        found = read_folder(top, label, self.image, self.notes, leaves_out, is_there)
+        with closing(found):
             for entry in found:
                 moved = entry._replace(
                     path=(self.prefix + entry.path).rstrip(b"/"),
@@ -67,12 +73,17 @@ class Dereferencer:
                     self.notes.add(moved.path, f"it stays a symlink, since {why_not}")
                     yield moved._replace(same_as=None, target=os.readlink(entry.path, dir_fd=top))
 
+    def _is_there(self, path: bytes, file: HostFile) -> bool:
+        return self.manifest is not None and self.manifest.has(path, file)
+
     def _follow(self, top: int, link: bytes) -> Generator[Entry, None, str | None]:
         """Return why it cannot be followed."""
         try:
             status = os.stat(link, dir_fd=top)
         except OSError as error:
             if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+                if self.manifest:
+                    self.manifest.check_unfollowed(self.prefix + link, self.label)
                 return "it leads nowhere"
             raise
         path, is_folder = self.prefix + link, stat.S_ISDIR(status.st_mode)
@@ -83,6 +94,8 @@ class Dereferencer:
             return "it leads to the image itself"
         if not (is_folder or stat.S_ISREG(status.st_mode)):
             return "it leads to neither a file nor a folder"
+        if not is_folder and self._is_there(path, HostFile(None, b"", status)):
+            return None
         file = os.open(link, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY, dir_fd=top)
         try:
             if not is_folder:

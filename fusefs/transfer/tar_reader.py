@@ -123,6 +123,8 @@ class _TarReader:
             flag = block[156:157]
             if flag not in _EXTENSIONS:
                 entry = self._entry(block, self._globals | long_names | records)
+                if pax.STAMP in records:
+                    entry = entry._replace(stamp=pax.parse_count(records[pax.STAMP]))
                 padding = padding_bytes(self._left_bytes)
                 yield entry
                 reader.skip(self._left_bytes)

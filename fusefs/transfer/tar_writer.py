@@ -104,6 +104,8 @@ def _headers(entry: Entry, name: bytes, size: int, records: pax.Records) -> byte
         records[b"mtime"] = pax.format_time(entry.mtime_ns)
     if entry.atime_ns != entry.mtime_ns:
         records[b"atime"] = pax.format_time(entry.atime_ns)
+    if entry.stamp is not None:
+        records[pax.STAMP] = b"%d" % entry.stamp
     records.update(pax.xattr_records(entry.xattrs))
     header = _header(entry, name, flag, size, link)
     if not records:

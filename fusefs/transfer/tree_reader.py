@@ -12,8 +12,16 @@ from fusefs.transfer.entry import Notes
 
 
 class TreeReader(Generic[N]):
-    def __init__(self, tree: Tree[N], notes: Notes, label: bytes = b"") -> None:
-        """Errors name a path after `label`."""
+    def __init__(
+        self,
+        tree: Tree[N],
+        notes: Notes,
+        label: bytes = b"",
+        stamp_of: Callable[[N], int | None] = lambda _: None,
+        is_there: Callable[[bytes, N], bool] | None = None,
+    ) -> None:
+        """Errors name a path after `label`. What `is_there` already gets no entry."""
+        self._stamp_of, self._is_there = stamp_of, is_there
         self.changed = False  # Whether a file changed while it was read.
         self._tree = tree
         self._notes = notes
@@ -30,11 +38,15 @@ class TreeReader(Generic[N]):
     def walked(
         self, walk: Walk[N], leaves_out: Callable[[bytes, N], bool] | None
     ) -> Iterator[Entry]:
+        is_there = self._is_there
         try:
-            yield entry_of(self._tree, walk.folder)
+            yield entry_of(self._tree, walk.folder)._replace(stamp=self._stamp_of(walk.folder))
             for node in walk:
-                if leaves_out and leaves_out(walk.prefix.path(walk.name), node):
+                path = walk.prefix.path(walk.name)
+                if leaves_out and leaves_out(path, node):
                     walk.skip()
+                elif is_there and node.number not in self._firsts and is_there(path, node):
+                    self._expect(node, walk.prefix, walk.name, node.nlink)
                 else:
                     yield from self.entry(node, walk.prefix, walk.name)
         except OSError as error:
@@ -53,11 +65,15 @@ class TreeReader(Generic[N]):
             entry = Entry(path, *common, same_as=prefix.path(name))
         else:
             entry, left = entry_of(self._tree, node, path, self._label), node.nlink
-        if left > 1 and not node.is_directory:
-            self._firsts[node.number] = prefix, name, left - 1
-        yield entry
+        self._expect(node, prefix, name, left)
+        stamp = self._stamp_of(node)
+        yield entry if stamp is None else entry._replace(stamp=stamp)
         if entry.origin:
             now = self._tree.current(node)
             if now is None or (now.size, now.mtime_ns) != version:
                 self.changed = True
                 self._notes.add(path, "it changed while it was read")
+
+    def _expect(self, node: N, prefix: Prefix, name: bytes, names: int) -> None:
+        if names > 1 and not node.is_directory:
+            self._firsts[node.number] = prefix, name, names - 1

@@ -19,9 +19,11 @@ from fusefs.transfer.entry import Notes
 class TreeWriter:
     """Entries come in any order. Folders merge, and anything else replaces what has its name."""
 
-    def __init__(self, tree: FileTree, uid: int, gid: int, notes: Notes) -> None:
+    def __init__(
+        self, tree: FileTree, uid: int, gid: int, notes: Notes, writer: ImageWriter | None = None
+    ) -> None:
         """The owner is for folders that have no entry, and for entries that name no owner."""
-        self._tree = ImageWriter(tree, uid, gid)
+        self._tree = writer or ImageWriter(tree, uid, gid)
         self._owner = (uid, gid)
         self._notes = notes
 

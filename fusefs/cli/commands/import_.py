@@ -3,6 +3,10 @@
 Folders merge, and any other entry replaces what has its name. An archive is a .zip, or a tar file
 with any compression that GNU tar reads. One file goes into PATH if that is a folder or ends in a
 slash, and otherwise takes its name.
+
+With --sync it stores only what differs, so it can keep an image in step with a folder:
+
+    fusefs import data.img data/ --sync --delete && fusefs snapshot create data.img --if-changed
 """
 
 import argparse
@@ -17,10 +21,12 @@ from fusefs.cli.arguments import add_source_options, add_target, run_request
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import progress_bar, warn
 from fusefs.cli.parser import UsageError
-from fusefs.commands.transfer import import_tree
+from fusefs.commands.transfer import Imported, import_tree, list_for_sync
 from fusefs.failures import naming
+from fusefs.quoting import printable
 from fusefs.storage import Progress
 from fusefs.transfer.archive_names import is_archive, is_to_unpack
+from fusefs.transfer.manifest import Manifest
 from fusefs.transfer.source import ImportOptions, ImportSource
 from fusefs.transfer.spooling import lies_in_a_mount, spool
 from fusefs.transfer.symlinks import OUTSIDE
@@ -36,11 +42,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     places.add_path(parser, "the folder of the image to fill, made if missing (default: /)")
     add_source_options(parser)
+    parser.add_argument("--sync", action="store_true", help="store only what differs")
+    parser.add_argument(
+        "--delete", action="store_true", help="with --sync, remove what SOURCE lacks"
+    )
+    parser.add_argument(
+        "-n", "--dry-run", action="store_true", help="with --sync, only list what would change"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
+    if (arguments.delete or arguments.dry_run) and not arguments.sync:
+        raise UsageError(
+            f"{'--delete' if arguments.delete else '--dry-run'} needs --sync: add that"
+        )
+    if arguments.delete and arguments.no_end_mark:
+        raise UsageError("a tar file with no end mark may be cut short: leave out --delete")
     with open_source(arguments) as file:
-        import_from(arguments, file)
+        if arguments.delete and arguments.is_one_file:
+            raise UsageError("--delete is for a folder or an archive, and SOURCE is one file")
+        result = import_from(arguments, file, arguments.sync, arguments.delete, arguments.dry_run)
+    for letter, path in result.get("changes", ()):
+        print(f"{letter}\t{printable(path)}")
+    if counts := result.get("counts"):
+        words = {"A": "added", "M": "changed", "D": "deleted"}
+        summary = ", ".join(f"{counts[it]:,} {words[it]}" for it in words if it in counts)
+        print(summary + " (a dry run: the image is as it was)" * arguments.dry_run)
 
 
 @contextmanager
@@ -58,20 +85,34 @@ def open_source(arguments: argparse.Namespace) -> Iterator[int]:
         os.close(file)
 
 
-def import_from(arguments: argparse.Namespace, file: int) -> None:
+def import_from(
+    arguments: argparse.Namespace,
+    file: int,
+    sync: bool = False,
+    delete: bool = False,
+    dry_run: bool = False,
+) -> Imported:
     label, status = _label_of(arguments.source), os.fstat(file)
     is_folder, is_regular = stat.S_ISDIR(status.st_mode), stat.S_ISREG(status.st_mode)
     is_one_file, site = arguments.is_one_file, places.site_of(arguments.target)
     given = ImportOptions(*(getattr(arguments, name) for name in ImportOptions._fields))
     reading = ImportOptions() if is_one_file else given
     unpack, is_packed_here, warnings = not is_one_file, False, []
+    manifest = missing = None
     with ExitStack() as stack:
         # The mount may stand still during an import, so the daemon is given only a plain file.
         if site.is_mounted and (not is_regular or lies_in_a_mount(file)):
             source = ImportSource(file, os.fsencode(label), site.image, reading)
             is_packed_here, unpack = is_folder or is_one_file, True
-            chunks = write_tar(source.files()) if is_packed_here else source.chunks()
+            if sync and is_folder:
+                manifest = Manifest(deletes=delete)
+                run_request(
+                    arguments, list_for_sync(*places.request_path(arguments)), write=manifest.add
+                )
+            entries = manifest.striking(source.files(manifest)) if manifest else source.files()
+            chunks = write_tar(entries) if is_packed_here else source.chunks()
             file = stack.enter_context(spool(_with_progress(chunks, label))).fileno()
+            missing = source.missing(manifest) if manifest else None
             if is_packed_here:
                 reading, warnings = ImportOptions(), source.warnings()
         request = import_tree(
@@ -82,6 +123,10 @@ def import_from(arguments: argparse.Namespace, file: int) -> None:
             gid=os.getegid(),
             unpack=unpack,
             is_one_file=is_one_file,
+            sync=sync,
+            delete=delete,
+            dry_run=dry_run,
+            missing=missing,
             **{name: value for name, value in reading._asdict().items() if value},
         )
         result = run_request(arguments, request, label="importing", files=[file])
@@ -91,6 +136,7 @@ def import_from(arguments: argparse.Namespace, file: int) -> None:
         warn(os.fsdecode(line))
     if is_one_file:
         places.warn_of_side_files(arguments.source)
+    return result
 
 
 def _is_one_file(arguments: argparse.Namespace, file: int) -> bool:

@@ -64,8 +64,13 @@ def cut_off(path: bytes) -> str:
     return f"/{os.fsdecode(path)} {problem}: restart it"
 
 
-def remove_old_side_files(old: FileTree, draft: FileTree) -> Generator[None, None, list[bytes]]:
-    """Those of each database that a draft has replaced, which would be applied to the new one."""
+def remove_old_side_files(
+    old: FileTree, draft: FileTree, among: Collection[int] | None = None
+) -> Generator[None, None, list[bytes]]:
+    """Those of each database that a draft has replaced, which would be applied to the new one.
+
+    `among` has the numbers of the only files that may go.
+    """
     locator, reader, removed = Locator(old), ImageTree(draft), []
     for count, number in enumerate(sorted(draft.orphans), 1):
         for directory, name in locator.links(number):
@@ -75,7 +80,8 @@ def remove_old_side_files(old: FileTree, draft: FileTree) -> Generator[None, Non
             for side in sides:
                 if (inode := reader.lookup(folder, side)) and old.find(inode.number):
                     path = locator.path((directory, side))
-                    if path in database_files(path, old, draft):
+                    may_go = among is None or inode.number in among
+                    if may_go and path in database_files(path, old, draft):
                         namespace.unlink(draft, draft.inode(directory), side)
                         removed.append(path)
         if not count % _FILES_PER_STEP:

@@ -11,6 +11,7 @@ from fusefs.fs.tree.protocol import N, Range, Tree
 
 PIECE_BYTES = 1 << 20
 NO_ID = 0xFFFFFFFF  # To Linux it is -1, which is no user and no group.
+STAMPS = 999_983  # A prime, so that no clock's tick divides it.
 
 
 def _no_data(offset: int, size_bytes: int) -> bytes:
@@ -34,6 +35,7 @@ class Entry(NamedTuple):
     device: tuple[int, int] = (0, 0)
     same_as: bytes | None = None  # For a hard link, the path of an earlier entry.
     origin: tuple[Tree[Any], Any] | None = None  # The tree and the node that hold its data.
+    stamp: int | None = None  # What the copy's change time is to leave when divided by STAMPS.
 
     def pieces(self) -> Iterator[tuple[int, bytes]]:
         """The data, as offsets and bytes."""

@@ -46,10 +46,10 @@ def find(tree: Tree[N], path: bytes) -> N | None:
 class Finder(Generic[N]):
     """`find` for many paths, while no folder goes. Each costs its distance from the one before."""
 
-    def __init__(self, tree: Tree[N]) -> None:
+    def __init__(self, tree: Tree[N], top: N | None = None) -> None:
         self._tree = tree
         self._prefix = bytearray()
-        self._folders = [tree.top()]  # Those down to the prefix.
+        self._folders = [top or tree.top()]  # Those down to the prefix.
 
     def find(self, path: bytes) -> N | None:
         prefix, folders = self._prefix, self._folders

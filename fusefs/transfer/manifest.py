@@ -1,0 +1,118 @@
+"""What a folder of an image holds, so that a sync can pass over what the source has not changed.
+
+Size and time are too little to go by: another file may have the same. No program can set a change
+time, so a host file's, with its inode number, gives a stamp. The copy keeps that in the last digits
+of its own change time, where any later change on either side spoils the match.
+"""
+
+import errno
+import os
+import stat
+import time
+from collections.abc import Callable, Iterable, Iterator
+
+from fusefs import databases
+from fusefs.fs.records.inode import Inode
+from fusefs.fs.tree.entry import STAMPS, Entry
+from fusefs.fs.tree.image import ImageTree
+from fusefs.fs.tree.walk import Walk
+from fusefs.host.folder import HostFile
+from fusefs.transfer.entry import ancestors
+
+_NAMES_PER_PART = 512
+_SECOND_NS = 10**9
+_TICK_NS = 20 * 10**6  # Twice the longest tick of the clock that stamps files.
+_COARSE_TICK_NS = 2 * _SECOND_NS  # For file systems that store whole or even seconds.
+_SPREAD = 611_953  # So that near numbers and near times do not cancel out.
+
+
+def tick_ns(ctime_ns: int) -> int:
+    """How long after this time a host file may change again without getting another."""
+    return _TICK_NS if ctime_ns % _SECOND_NS else _COARSE_TICK_NS
+
+
+def stamp_of(file: HostFile) -> int | None:
+    """Ask before reading the file. It has none while its change time proves nothing."""
+    is_settled = file.ctime_ns + tick_ns(file.ctime_ns) < time.time_ns()
+    return _stamp(file) if is_settled else None
+
+
+def _stamp(file: HostFile) -> int:
+    return (file.ctime_ns + file.status.st_ino * _SPREAD) % STAMPS
+
+
+def _signature(node: Inode | HostFile, stamp: int) -> bytes:
+    size = 0 if node.is_directory else node.size
+    return b"%d %d %d %d" % (node.mode, size, node.mtime_ns, stamp)
+
+
+def parts_of(tree: ImageTree, top: Inode) -> Iterator[bytes]:
+    """What `Manifest.add` takes, for all that lies below a folder."""
+    walk, fields = Walk(tree, top), list[bytes]()
+    for node in walk:
+        fields += (walk.path, _signature(node, node.ctime_ns % STAMPS))
+        if len(fields) >= 2 * _NAMES_PER_PART:
+            yield b"\0".join(fields)
+            fields = []
+    if fields:
+        yield b"\0".join(fields)
+
+
+class Manifest:
+    """Each path is struck off as the source turns out to have it."""
+
+    def __init__(self, *, deletes: bool) -> None:
+        self.size = 0
+        self._deletes = deletes
+        self._signatures: dict[bytes, bytes] = {}
+        self._is_source_empty = True
+
+    def add(self, part: bytes) -> None:
+        fields = part.split(b"\0")
+        self._signatures.update(zip(fields[::2], fields[1::2], strict=True))
+        self.size = len(self._signatures)
+
+    def has(self, path: bytes, file: HostFile) -> bool:
+        """Whether the image has this very state of the file."""
+        if self._signatures.get(path) != _signature(file, _stamp(file)):
+            return False
+        del self._signatures[path]
+        self._is_source_empty = False
+        return True
+
+    def check_unfollowed(self, path: bytes, label: bytes) -> None:
+        """A symlink that leads nowhere now may lead to a disk that is not mounted."""
+        if self._deletes and path in self._signatures and self._type_of(path) != stat.S_IFLNK:
+            problem = "it leads nowhere, and the image has what it led to: mend or remove it"
+            raise OSError(errno.ENOENT, problem, os.path.join(label, path))
+
+    def striking(self, entries: Iterable[Entry]) -> Iterator[Entry]:
+        """An archive may have no entries for its folders."""
+        signatures, folder = self._signatures, b""
+        for entry in entries:
+            if entry.path:
+                self._is_source_empty = False
+                signatures.pop(entry.path, None)
+                if folder != (folder := entry.path.rpartition(b"/")[0]):
+                    for above in ancestors(entry.path):
+                        signatures.pop(above, None)
+            yield entry
+
+    def missing(self, is_excluded: Callable[[bytes, bool], bool], label: bytes) -> list[bytes]:
+        """The topmost paths that the source lacks, once all of it is read.
+
+        If nothing is to be deleted, only those that may be a database's side files.
+        """
+        left = self._signatures
+        if not self._deletes:
+            return [path for path in left if databases.database_of(path) != path]
+        if self._is_source_empty:
+            problem = "it is empty, so --delete would remove everything: check that it is mounted"
+            raise OSError(errno.EINVAL, problem, label)
+        spared = {path for path in left if is_excluded(path, self._type_of(path) == stat.S_IFDIR)}
+        spared.update(*map(ancestors, list(spared)))
+        gone = left.keys() - spared
+        return sorted(path for path in gone if path.rpartition(b"/")[0] not in gone)
+
+    def _type_of(self, path: bytes) -> int:
+        return stat.S_IFMT(int(self._signatures[path].partition(b" ")[0]))
