@@ -5,13 +5,14 @@ and of how the tree differs from a snapshot. While that holds, a later stream ma
 """
 
 import os
+import re
 import struct
 from collections.abc import Container, Generator, Iterator
 from contextlib import ExitStack
 from itertools import count
 from typing import NamedTuple
 
-from xxhash import xxh3_64
+from xxhash import xxh3_64, xxh3_128
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
@@ -23,7 +24,7 @@ from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.tree.draft import Draft
 from fusefs.fs.tree.image import frozen
 from fusefs.fs.tree.users import Users
-from fusefs.storage import NO_PAGE
+from fusefs.storage import NO_PAGE, PageId
 from fusefs.stream.records import History
 
 _SIZES = struct.Struct("<HH")
@@ -45,7 +46,7 @@ def put_in_place(
 ) -> Generator[None, None, tuple[bytes, list[str]]]:
     """Returns the name that it got, which is none of `taken` unless it is its own, and warnings."""
     digest = yield from _digest(fs, arrived.draft.files, arrived.near_id, history.origin)
-    for name in _names(arrived.name, taken):
+    for name in names_for(arrived.name, taken):
         kind = Kind.BRANCH if name else Kind.MAIN
         with ExitStack() as stack:
             tree = fs.tree(kind, name)
@@ -75,9 +76,18 @@ def _new_branch(fs: FileSystem, arrived: Arrived, name: bytes) -> TreeRecord:
     return TreeRecord(Kind.BRANCH, name, NO_PAGE, tree_id, 0, arrived.created_ns, os.urandom(16))
 
 
-def _names(own: bytes, taken: Container[bytes]) -> Iterator[bytes]:
+def is_name_for(own: bytes, name: bytes) -> bool:
+    return name == own or bool(re.fullmatch(re.escape(_stem(own)) + rb"(-\d+)?", name))
+
+
+def _stem(own: bytes) -> bytes:
+    return (own or b"main")[:_STEM_BYTES] + b".received"
+
+
+def names_for(own: bytes, taken: Container[bytes]) -> Iterator[bytes]:
+    """Its own, and then those under which a tree may be set aside."""
     yield own
-    stem = (own or b"main")[:_STEM_BYTES] + b".received"
+    stem = _stem(own)
     for number in count(1):
         if (name := stem if number == 1 else b"%s-%d" % (stem, number)) not in taken:
             yield name
@@ -108,10 +118,17 @@ def _digest(
     found = (old for old in fs.batch.catalog.records(Kind.SNAPSHOT) if old.tree_id == near_id)
     root = next((record.root for record in found), NO_PAGE)
     digest = xxh3_64(origin + struct.pack("<Q", root and near_id))
+    yield from add_differences(fs, digest, root, tree)
+    return digest.intdigest()
+
+
+def add_differences(
+    fs: FileSystem, digest: xxh3_64 | xxh3_128, root: PageId, tree: FileTree
+) -> Iterator[None]:
+    """How a frozen tree differs from the one at a root, which may be no page."""
     with fs.store.guard(root or tree.record.root):
         differences = fs.store.tree(root, roots.FILES).differences(tree.stored)
         for done, (key, _, value) in enumerate(differences, 1):
             digest.update(_SIZES.pack(len(key), len(value or b"")) + key + (value or b""))
             if not done % _STEP_ITEMS:
                 yield
-    return digest.intdigest()

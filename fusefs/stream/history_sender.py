@@ -20,7 +20,7 @@ from fusefs.fs.records.limits import INODE_BITS
 from fusefs.fs.records.settings import to_stored
 from fusefs.fs.tree.image import frozen
 from fusefs.storage import BTree, Progress
-from fusefs.stream import records
+from fusefs.stream import marks, records
 from fusefs.stream.places import Places
 from fusefs.stream.scratch import open_scratch
 from fusefs.stream.sender import Sender, open_snapshot, require_present
@@ -41,6 +41,17 @@ def merge_bases(fs: FileSystem) -> dict[int, TreeRecord]:
     return {line: record for line, record in enumerate(found, 1) if record}
 
 
+class Present:
+    """The trees that can change, frozen until the stack is left."""
+
+    def __init__(self, fs: FileSystem, stack: ExitStack, *, with_bases: bool) -> None:
+        def hold(record: TreeRecord) -> FileTree:
+            return stack.enter_context(frozen(fs, FileTree(fs.batch, _for_stream(record))))
+
+        self.living = list(map(hold, marks.living(fs)))
+        self.joints = {hold(it): line for line, it in (merge_bases(fs) if with_bases else {}).items()}
+
+
 def send_all(
     fs: FileSystem, since: FileTree | None, with_bases: bool = False
 ) -> Generator[bytes | Progress, None, None]:
@@ -48,24 +59,28 @@ def send_all(
     with ExitStack() as stack:
         taken = [open_snapshot(fs, record.name) for record in snapshots.records(fs, Kind.SNAPSHOT)]
         stack.enter_context(fs.using(*taken))
-        fs.flush()
-        living = [
-            stack.enter_context(frozen(fs, FileTree(fs.batch, _for_stream(record))))
-            for kind in (Kind.MAIN, Kind.BRANCH)
-            for record in snapshots.records(fs, kind)
-        ]
-        lines = {tree.record.tree_id: line for line, tree in enumerate(living)}
-        joints = {
-            stack.enter_context(frozen(fs, FileTree(fs.batch, _for_stream(record)))): line
-            for line, record in (merge_bases(fs) if with_bases else {}).items()
-        }
-        others = {tree.record.tree_id: tree for tree in (*taken, *joints, *living)}
+        present = Present(fs, stack, with_bases=with_bases)
         require_present(since)
-        bases = taken[: taken.index(since) + 1] if since else []
-        places = Places(fs.store, stack.enter_context(open_scratch()), keeps_all=True)
+        count = taken.index(since) + 1 if since else 0
+        yield from send_trees(fs, taken[:count], taken[count:], present, since)
+
+
+def send_trees(
+    fs: FileSystem,
+    shared: list[FileTree],
+    lacking: list[FileTree],
+    present: Present,
+    since: FileTree | None,
+) -> Generator[bytes | Progress, None, None]:
+    """The snapshots that the receiver is `lacking`, and the present. It has the `shared` ones."""
+    living, joints, bases = present.living, present.joints, list(shared)
+    lines = {tree.record.tree_id: line for line, tree in enumerate(living)}
+    others = {tree.record.tree_id: tree for tree in (*shared, *lacking, *joints, *living)}
+    with open_scratch() as common:
+        places = Places(fs.store, common, keeps_all=True)
         yield _opening(fs, since, living[1:])
         done_bytes = 0
-        for tree in (*taken[len(bases) :], *joints, *living):
+        for tree in (*lacking, *joints, *living):
             base = yield from _nearest(fs, tree, bases, since, Progress(done_bytes, done_bytes))
             line = lines.get(_line_id(tree), len(lines))
             is_snapshot = tree.kind is Kind.SNAPSHOT

@@ -1,0 +1,68 @@
+"""Marks: the snapshots that `backup` takes, so that the next one has something to start from.
+
+The source keeps only the last for each tree, and the backup keeps them all. So a file that the
+source has lost since is still in the backup.
+"""
+
+import time
+from collections.abc import Collection, Generator
+from itertools import count
+
+from xxhash import xxh3_128
+
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import snapshots
+from fusefs.fs.records import roots
+from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.fs.records.limits import INODE_BITS
+from fusefs.storage import NO_PAGE
+from fusefs.stream.following import add_differences
+
+
+def of_prefix(fs: FileSystem, prefix: bytes) -> list[TreeRecord]:
+    return [it for it in snapshots.records(fs, Kind.SNAPSHOT) if it.name.startswith(prefix)]
+
+
+def living(fs: FileSystem) -> list[TreeRecord]:
+    fs.flush()
+    return [*snapshots.records(fs, Kind.MAIN), *snapshots.records(fs, Kind.BRANCH)]
+
+
+def current(fs: FileSystem, prefix: bytes, tree: TreeRecord) -> TreeRecord | None:
+    """The mark that is just like a tree."""
+    stored = fs.store.tree(tree.root, roots.FILES)
+    for mark in reversed(of_prefix(fs, prefix)):
+        if not any(fs.store.tree(mark.root, roots.FILES).differences(stored)):
+            return mark
+    return None
+
+
+def take(fs: FileSystem, prefix: bytes, names: Collection[bytes]) -> None:
+    """One for each tree that has changed, with none of these names. The caller commits."""
+    for record in living(fs):
+        if not current(fs, prefix, record):
+            tree = snapshots.open_tree(fs, record.kind, record.name)
+            snapshots.take(fs, _name(fs, prefix, names), tree, if_changed=False, automatic=False)
+
+
+def stand_in(
+    fs: FileSystem, prefix: bytes, names: Collection[bytes], tree: FileTree, line: int
+) -> Generator[None, None, TreeRecord]:
+    """A mark that only the stream has, for a frozen tree of an image that cannot take one.
+
+    Its identity follows from what it holds, so that a tree that has not changed is not sent again.
+    """
+    record = tree.record
+    last = [None, *snapshots.records(fs, Kind.SNAPSHOT)][-1]
+    digest = xxh3_128(fs.store.header.uuid + (last.uuid if last else b""))
+    yield from add_differences(fs, digest, last.root if last else NO_PAGE, tree)
+    identity = (1 << INODE_BITS) - 1 - line, record.files, time.time_ns(), digest.digest()
+    name = _name(fs, prefix, names)
+    return TreeRecord(Kind.SNAPSHOT, name, record.root, *identity, source_id=record.tree_id)
+
+
+def _name(fs: FileSystem, prefix: bytes, names: Collection[bytes]) -> bytes:
+    stem = prefix + time.strftime("%Y%m%d-%H%M%S").encode()
+    found = (stem + b"-%d" % number * (number > 1) for number in count(1))
+    return next(it for it in found if not (it in names or fs.batch.catalog.get(Kind.SNAPSHOT, it)))
