@@ -141,7 +141,11 @@ COMMANDS = {
     "diff TARGET FROM": ["TO", *DIFF_FLAGS, PASSFILE],
     "clone SOURCE DEST": ["--image IMAGE", PASSFILE],
     "import TARGET SOURCE": ["PATH", *SOURCE_FLAGS, PASSFILE],
-    "import TARGET -": [],
+    "import TARGET -": ["--sync", "--sync --delete", "--sync -n", "--sync --dry-run"],
+    "backup SOURCE DEST": [
+        *("--verify", "--rsh COMMAND", "--remote-fusefs COMMAND", "--dest-passfile FILE"),
+        *("--plaintext", PASSFILE),
+    ],
     "export TARGET DEST": ["PATH", "--snapshot NAME", "--force", PASSFILE],
     "export TARGET -": [],
     "ls TARGET": [

@@ -92,7 +92,7 @@ def drop_marks(context: Context, prefix: bytes, kept: list[bytes]) -> None:
 def send_backup(
     context: Context, prefix: bytes, held: list[tuple[bytes, bytes, int]], verify: bool
 ) -> Steps[Sent]:
-    """Output the records of all that the backup lacks. With `verify`, digest what it should have."""
+    """Output the records of all that the backup lacks. With `verify`, digest all the trees."""
     from fusefs.fs.batch.tree import FileTree
     from fusefs.fs.history import snapshots
     from fusefs.fs.records.catalog import AUTOMATIC, Kind, TreeRecord

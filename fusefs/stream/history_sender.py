@@ -49,7 +49,9 @@ class Present:
             return stack.enter_context(frozen(fs, FileTree(fs.batch, _for_stream(record))))
 
         self.living = list(map(hold, marks.living(fs)))
-        self.joints = {hold(it): line for line, it in (merge_bases(fs) if with_bases else {}).items()}
+        self.joints = {
+            hold(it): line for line, it in (merge_bases(fs) if with_bases else {}).items()
+        }
 
 
 def send_all(

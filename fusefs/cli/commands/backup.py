@@ -29,7 +29,9 @@ LISTING = Listing(Group.TRANSFER, 4, "bring a backup of an image up to date, her
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="SOURCE", help="an image, mounted or not, or its mount")
     parser.add_argument("destination", metavar="DEST", help="an image, or HOST:PATH")
-    parser.add_argument("--verify", action="store_true", help="read all of the copy back, and compare")
+    parser.add_argument(
+        "--verify", action="store_true", help="read all of the copy back, and compare"
+    )
     parser.add_argument("--rsh", metavar="COMMAND", help="reach HOST with this (default: ssh)")
     parser.add_argument("--remote-fusefs", metavar="COMMAND", help="what runs fusefs on HOST")
     add_passfile(parser)
@@ -80,8 +82,9 @@ def run(arguments: argparse.Namespace) -> None:
         warn(line)
     # From cron, any output is mail. A new image may mean that the backup's disk is not mounted.
     if outcome.is_new or (sys.stdout and sys.stdout.isatty()):
-        facts = ["a new image"] * outcome.is_new + [f"{counted(len(outcome.snapshots), 'snapshot')} sent"]
-        print(f"{printable(label)} is up to date: {', '.join(facts + ['verified'] * arguments.verify)}")
+        facts = [f"{counted(len(outcome.snapshots), 'snapshot')} sent"]
+        facts += ["to a new image"] * outcome.is_new + ["and verified"] * arguments.verify
+        print(f"{printable(label)} is up to date:", *facts)
 
 
 def _words(command: str) -> list[str]:

@@ -57,14 +57,18 @@ class LocalDestination:
 
     def read_back(self, uuids: list[bytes]) -> Digests:
         request = read_back(uuids)
-        return target.run(self._image, request, passphrase=self._passphrase, progress=self._progress)
+        return target.run(
+            self._image, request, passphrase=self._passphrase, progress=self._progress
+        )
 
 
 def place_of(location: str) -> str:
     """Where an image lies, by whatever path or mount it is reached."""
     if daemon := target.find_daemon(location):
         daemon.close()
-        keys = [name.split(b"/")[1].decode() for name in address.find_addresses(device=daemon.device)]
+        keys = [
+            name.split(b"/")[1].decode() for name in address.find_addresses(device=daemon.device)
+        ]
     else:
         keys = [address.image_key(location)]
     return " ".join([os.uname().nodename, *keys])

@@ -69,13 +69,20 @@ class _Line:
 
     def _read(self, size_bytes: int) -> bytes:
         if len(data := self._incoming.read(size_bytes)) < size_bytes:
-            raise OSError(errno.ECONNRESET, "the connection was lost: run the backup again to go on")
+            raise OSError(
+                errno.ECONNRESET, "the connection was lost: run the backup again to go on"
+            )
         return data
 
 
 class RemoteDestination:
     def __init__(
-        self, shell: Sequence[str], host: str, program: str, path: str, passphrase: Callable[[], str]
+        self,
+        shell: Sequence[str],
+        host: str,
+        program: str,
+        path: str,
+        passphrase: Callable[[], str],
     ) -> None:
         """`shell` is such as ssh, and `program` is what the host's shell calls fusefs."""
         self._words = [*shell, host, f"{program} {SERVE}"]

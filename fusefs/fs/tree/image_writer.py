@@ -7,8 +7,8 @@ from fusefs.fs.batch.costs import ITEM_BYTES
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.posix import attributes, content, namespace, xattrs
 from fusefs.fs.records import devices, items
-from fusefs.fs.records.inode import Inode
-from fusefs.fs.tree.entry import NO_ID, Entry
+from fusefs.fs.records.inode import Inode, now_ns
+from fusefs.fs.tree.entry import NO_ID, STAMPS, Entry
 from fusefs.fs.tree.image import ImageTree
 from fusefs.fs.tree.protocol import Range
 
@@ -40,6 +40,7 @@ class ImageWriter(ImageTree):
             self.unlink(folder, name, old)
         if first:
             namespace.link(files, first, folder, name)
+            self.stamp(first, entry.stamp)
             return first
         inode = self.create(folder, name, entry.mode, devices.pack(*entry.device), entry.target)
         yield from self.fill(inode, entry)
@@ -71,6 +72,13 @@ class ImageWriter(ImageTree):
         remove = namespace.rmdir if node.is_directory else namespace.unlink
         remove(self.files, self.files.inode(folder.number), name)
 
+    def stamp(self, inode: Inode, stamp: int | None) -> None:
+        """Its change time becomes now, and less than a millisecond more."""
+        if stamp is not None:
+            self.files.charge(0, inode)
+            time_ns = now_ns()
+            inode.ctime_ns = time_ns + (stamp - time_ns) % STAMPS
+
     def bookmark(self, node: Inode) -> int:
         return node.number
 
@@ -94,6 +102,7 @@ class ImageWriter(ImageTree):
         # An ACL wins over the mode, where bsdtar puts the owning group's bits and not the mask.
         for name, value in entry.xattrs.items():
             attributes.set_xattr(files, inode, name, value)
+        self.stamp(inode, entry.stamp)
 
     def _share(self, tree: ImageTree, source: Inode, copy: Inode) -> Iterator[int]:
         self.files.charge(3 * len(source.inline), copy)
