@@ -16,6 +16,7 @@ from fusefs.fs.history import snapshots
 from fusefs.fs.records import roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.limits import INODE_BITS
+from fusefs.fs.tree.image import differing_inodes
 from fusefs.storage import NO_PAGE
 from fusefs.stream.following import add_differences
 
@@ -30,10 +31,11 @@ def living(fs: FileSystem) -> list[TreeRecord]:
 
 
 def current(fs: FileSystem, prefix: bytes, tree: TreeRecord) -> TreeRecord | None:
-    """The mark that is just like a tree."""
-    stored = fs.store.tree(tree.root, roots.FILES)
+    """The mark that is just like a tree, but for the files that are open and have no name."""
+    files = FileTree(fs.batch, tree)
     for mark in reversed(of_prefix(fs, prefix)):
-        if not any(fs.store.tree(mark.root, roots.FILES).differences(stored)):
+        differing = differing_inodes(fs.store.tree(mark.root, roots.FILES), files.stored)
+        if all((inode := files.find(number)) and not inode.nlink for number, _ in differing):
             return mark
     return None
 

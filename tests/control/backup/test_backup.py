@@ -20,7 +20,7 @@ from fusefs.control.images.opening import open_io
 from fusefs.fs.records.catalog import Kind
 from tests.cli.running import COMMAND, refusal, run_cli
 from tests.control.backup import sshd
-from tests.model.driver import PASSPHRASE, Options, open_volume, problems_in
+from tests.model.driver import PASSPHRASE, Options, attempt, open_volume, problems_in
 from tests.model.generator import Generator, Scale
 from tests.stream.piping import is_encrypted, names_in, save
 from tests.stream.streams import looks, new_driver
@@ -80,10 +80,10 @@ def sizes(monkeypatch):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_backup_follows_random_work_and_loses_nothing_of_its_own(tmp_path, copy, seed):
     image, driver, seen = tmp_path / "work.img", new_driver(), {}
-    generator = Generator(random.Random(seed), driver, Scale())
+    generator = Generator(random.Random(seed), driver, Scale(200_000, 600_000, 30, 6))
     for _ in range(4):
         for _ in range(60):
-            driver.apply(generator.operation())
+            attempt(driver, generator.operation())
         save(driver, image)
         run("backup", image, copy, "--verify")
         wanted, found = all_of(image), all_of(copy)
@@ -148,7 +148,7 @@ def test_honest_mistakes_are_refused(image, copy, tmp_path, capsys):
 
 
 def test_a_full_backup_fails_and_goes_on_later(image, copy, sizes, capsys):
-    run("mkfs", copy, "--max-size", "24M")
+    run("mkfs", copy, "--size", "24M")
     rng = random.Random(1)
     for name, size in (("one", 2 << 20), ("two", 25 << 20)):
         write(image, **{name: rng.randbytes(size)})
@@ -193,7 +193,7 @@ def test_verify_finds_damage_and_a_copy_that_differs(image, copy, capsys, monkey
             status = path.stat()
             with path.open("r+b") as file:
                 file.write(b"!")
-            volume.utime("/large", ns=(status.st_atime_ns, status.st_mtime_ns))
+            path.utime(ns=(status.st_atime_ns, status.st_mtime_ns))
         return read_back(self, uuids)
 
     monkeypatch.setattr(LocalDestination, "read_back", after_an_edit)
