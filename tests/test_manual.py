@@ -47,6 +47,12 @@ GIVEN = {
         fusefs mkfs work.img; fusefs import work.img project /src
         fusefs snapshot create work.img monday; fusefs export work.img rootfs.tar.zst
     """,
+    "backup.md": f"""
+        fusefs mkfs work.img; mkdir bin host/backups
+        printf '#!/bin/sh\\ncd "$1" && exec sh -c "$2"' > bin/ssh
+        echo 'exec {shlex.join(COMMAND)} "$@"' > bin/fusefs
+        chmod +x bin/*
+    """,
     "replication.md": "fusefs mkfs work.img",
     "s3.md": "mkdir work view",
     "readers.md": "mkdir -p set data/train; fusefs mkfs s3://data/set --from data",
@@ -92,6 +98,7 @@ def shell(mounts, server, tmp_path):  # noqa: F811
     """`ssh HOST` runs its command in another folder."""
     home = tmp_path / "home"
     (home / "host").mkdir(parents=True)
+    path = f"{home}/bin:{os.environ['PATH']}"
     functions = f"""
         fusefs() {{ {shlex.join(COMMAND)} "$@"; }}
         ssh() (cd ~/"$1" && "${{@:2}}")
@@ -101,7 +108,7 @@ def shell(mounts, server, tmp_path):  # noqa: F811
         done = subprocess.run(
             ["bash", "-e", "-o", "pipefail", "-c", functions + script],
             cwd=home,
-            env=os.environ | {"HOME": str(home), **run.environment},
+            env=os.environ | {"HOME": str(home), "PATH": path, **run.environment},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,

@@ -37,7 +37,9 @@ def run(*words, code=0):
 def write(image, **files):
     with fusefs.open(image) as volume:
         for name, data in files.items():
-            (volume.root / name).unlink() if data is None else (volume.root / name).write_bytes(data)
+            (volume.root / name).unlink() if data is None else (volume.root / name).write_bytes(
+                data
+            )
 
 
 def read(image, path):
