@@ -9,6 +9,7 @@ from fusefs.cli.command_list import NAMES
 
 # These open images, or make and read archives and streams, themselves.
 _WORKERS = {"export", "import", "mkfs", "mount", "passwd", "receive", "run", "send", "trial"}
+_WORKERS |= {"backup"}  # It frames a stream, as `send` does.
 _LIGHT = {"errors", "location", "progress"}
 _PROGRAM = """
 import importlib, sys

@@ -13,7 +13,7 @@ import shlex
 import sys
 from contextlib import ExitStack
 
-from fusefs.cli.arguments import add_passfile, passphrase_of
+from fusefs.cli.arguments import add_origin, add_passfile, passphrase_of
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import counted, progress_bar, standard_output, warn
 from fusefs.cli.parser import UsageError
@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rsh", metavar="COMMAND", help="reach HOST with this (default: ssh)")
     parser.add_argument("--remote-fusefs", metavar="COMMAND", help="what runs fusefs on HOST")
     add_passfile(parser)
+    add_origin(parser)
     secrecy = parser.add_mutually_exclusive_group()
     secrecy.add_argument(
         "--dest-passfile", metavar="FILE", help="encrypt DEST under a passphrase of its own"
