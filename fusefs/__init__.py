@@ -18,6 +18,7 @@ __all__ = [
     "Path",
     "Version",
     "Volume",
+    "fork",
     "mounted",
     "open",
 ]
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from fusefs.library.mounting import mounted
     from fusefs.library.opening import open
     from fusefs.library.path import Path
+    from fusefs.library.temporary_fork import fork
     from fusefs.library.volume import Change, Version, Volume
     from fusefs.storage import MemoryPageIO, PageIO
     from fusefs.storage.errors import DamageError, ImageBusyError, ImageError, PassphraseError
@@ -39,6 +41,7 @@ else:
         "Path": "fusefs.library.path",
         "Volume": "fusefs.library.volume",
         "Version": "fusefs.library.volume",
+        "fork": "fusefs.library.temporary_fork",
         "mounted": "fusefs.library.mounting",
         "open": "fusefs.library.opening",
     }

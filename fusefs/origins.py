@@ -57,11 +57,8 @@ def remember(fork_uuid: bytes, location: str) -> None:
     if recall(fork_uuid) == location:
         return
     path = _path_of(fork_uuid)
-    folder, draft = os.path.dirname(path), f"{path}.{os.urandom(4).hex()}"
-    # Under sudo, HOME may be another user's, where root must not leave files or follow links.
-    if not os.path.isabs(path) or os.stat(nearest(folder)[0]).st_uid != os.geteuid():
-        raise OSError(errno.EACCES, "the state folder is not this user's", folder)
-    os.makedirs(folder, 0o700, exist_ok=True)
+    draft = f"{path}.{os.urandom(4).hex()}"
+    own_folder("origins")
     with replacing(path, draft):
         descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         with open(descriptor, "wb") as file:
@@ -75,8 +72,22 @@ def forget(fork_uuid: bytes) -> None:
         os.unlink(_path_of(fork_uuid))
 
 
+def own_folder(name: str) -> str:
+    """One of the user's state folder. It is made if it is missing."""
+    folder = _state_folder(name)
+    # Under sudo, HOME may be another user's, where root must not leave files or follow links.
+    if not os.path.isabs(folder) or os.stat(nearest(folder)[0]).st_uid != os.geteuid():
+        raise OSError(errno.EACCES, "the state folder is not this user's", folder)
+    os.makedirs(folder, 0o700, exist_ok=True)
+    return folder
+
+
 def _path_of(fork_uuid: bytes) -> str:
+    return os.path.join(_state_folder("origins"), fork_uuid.hex())
+
+
+def _state_folder(name: str) -> str:
     state = os.environ.get("XDG_STATE_HOME", "")
     if not os.path.isabs(state):
         state = os.path.expanduser("~/.local/state")
-    return os.path.join(state, "fusefs", "origins", fork_uuid.hex())
+    return os.path.join(state, "fusefs", name)

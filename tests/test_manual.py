@@ -37,6 +37,7 @@ GIVEN = {
     "usage.md": PROJECT,
     "snapshots.md": f"{MOUNTED}; mkdir work/src; echo 1 > work/disk.raw",
     "merging.md": MOUNTED,
+    "many-writers.md": f"{MOUNTED}; mkdir mine",
     "history.md": f"""
         {MOUNTED}; head -c 4300 /dev/zero > work/notes.md
         fusefs snapshot create work --automatic; sleep 1

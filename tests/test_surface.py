@@ -28,13 +28,15 @@ from tests.cli.running import command_line, run_cli
 # The library. A name without parentheses is an attribute, and `...` is any default.
 
 NAMES = """open Volume Path Change ImageError ImageBusyError PassphraseError DamageError
-    PageIO MemoryPageIO Version mounted ConflictError"""
+    PageIO MemoryPageIO Version mounted ConflictError fork"""
 
 OPEN = """open(image, *, create=False, readonly=False, passphrase=None, size=None, compress=True,
     dedup=False, cache=..., origin=None, wait=0, cache_dir=None)"""
 
 MOUNTED = """mounted(image, *, dir=None, create=False, readonly=False, branch=None, snapshot=None,
     passphrase=None, wait=0)"""
+
+FORK = "fork(origin, *, merge=False, branch=None, wait=3600.0, passphrase=None, folder=None)"
 
 VOLUME = """
     root; closed; close(); sync(); transaction(); info(); compact(); resize(size); __enter__()
@@ -46,6 +48,7 @@ VOLUME = """
     branch(name, *, snapshot=None); branches(); delete_branch(name); promote(branch)
     diff(old, new=None)
     merge(branch, *, into=None, base=None, prefer=None); update_branch(name, *, base=None)
+    push(*, merge=False, branch=None, wait=3600.0); pull(*, wait=3600.0)
 """
 
 PATH = """
@@ -137,6 +140,10 @@ COMMANDS = {
     "branch list TARGET": ["--json", "--sizes", PASSFILE],
     "fork create ORIGIN IMAGE": ["--from SNAPSHOT", "--name NAME", PASSFILE],
     "fork fill TARGET": [PASSFILE],
+    "fork list ORIGIN": ["--json", PASSFILE],
+    "fork delete ORIGIN NAME": ["OTHER", PASSFILE],
+    "push TARGET": ["--merge", "--branch B", "-n", "--dry-run", "--json", PASSFILE],
+    "pull TARGET": ["-n", "--dry-run", "--json", PASSFILE],
     "rollback TARGET SNAPSHOT": ["--branch B", "-y", "--yes", PASSFILE],
     "diff TARGET FROM": ["TO", *DIFF_FLAGS, PASSFILE],
     "clone SOURCE DEST": ["--image IMAGE", PASSFILE],
@@ -381,6 +388,7 @@ def test_the_package_has_its_names():
         assert getattr(fusefs, name).__name__ == name
     assert_still_callable(fusefs.open, OPEN)
     assert_still_callable(fusefs.mounted, MOUNTED)
+    assert_still_callable(fusefs.fork, FORK)
     assert_still_callable(fusefs.Version, "Version(snapshot, created_ns, mode, size, mtime_ns)")
 
 

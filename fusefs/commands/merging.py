@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Generator, Iterable
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
@@ -32,6 +32,7 @@ class ConflictFacts(TypedDict):
     path: bytes
     kind: str
     reason: str
+    mergeable: NotRequired[bool]  # Of a push: whether merging lines would settle it.
 
 
 class MergeFacts(TypedDict):
@@ -113,6 +114,10 @@ def _facts(merge: "Merge", merged: "Merged") -> Steps[MergeFacts]:
         f"branch '{os.fsdecode(tree.name)}'" if tree.name else "the main tree"
         for tree in (merge.target, merge.source)
     )
+    return facts_of(merged, we, they)
+
+
+def facts_of(merged: "Merged", we: str, they: str) -> Steps[MergeFacts]:
     conflicts = list_conflicts(merged.plan.conflicts, we, they)
     return {
         "changes": (yield from paced(list_changes(merged.plan))),

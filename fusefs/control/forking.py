@@ -12,10 +12,12 @@ from fusefs import origins
 from fusefs.commands.attachments import attach_fork, detach_fork
 from fusefs.control import target
 from fusefs.control.images.opening import holds_nothing, make_image, open_io
+from fusefs.control.visiting import WAIT_SECONDS, attempts, visiting
 from fusefs.failures import naming
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import forking, snapshots
 from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.jobs import finish
 from fusefs.quoting import printable
 from fusefs.storage import Store
 from fusefs.storage.errors import PassphraseError
@@ -30,6 +32,7 @@ class Created(NamedTuple):
     is_attached: bool
     uuid: bytes
     warnings: list[str]
+    identity: bytes  # By which the origin knows it.
 
 
 def create_fork(
@@ -39,6 +42,8 @@ def create_fork(
     name: bytes | None = None,
     snapshot: bytes | None = None,
     passphrase: Callable[[], str] | None = None,
+    wait: float = WAIT_SECONDS,
+    must_attach: bool = False,
 ) -> Created:
     """A failure leaves no image and no attachment. The origin's passphrase becomes the fork's."""
     with naming(image):
@@ -52,14 +57,17 @@ def create_fork(
     with ExitStack() as on_failure, naming(shown(origin)):
         try:
             request = attach_fork(name, identity, snapshot)
-            warnings += target.run(origin, request, passphrase=passphrase)["warnings"]
-            on_failure.callback(_detach_quietly, origin, name, identity, passphrase)
+            for attempt in attempts():
+                with attempt, visiting(origin, passphrase, wait) as visit:
+                    warnings += finish(visit(request))["warnings"]
+                    break
+            on_failure.callback(_detach_quietly, origin, name, identity, passphrase, wait)
             refusal = None
         except OSError as error:
-            if error.errno not in _READ_ONLY or isinstance(error, PassphraseError):
+            if must_attach or error.errno not in _READ_ONLY or isinstance(error, PassphraseError):
                 raise
             refusal = error
-        io = open_io(location, writable=False)
+        io = open_io(location, writable=False, wait=wait)
         with FileSystem.open(io, passphrase=passphrase, cache_bytes=_CACHE_BYTES) as fs:
             forking.refuse_as_origin(fs)
             holder = _snapshot(fs, snapshot, warnings) if refusal else _attached(fs, name, identity)
@@ -72,7 +80,7 @@ def create_fork(
             f"where the origin is cannot be remembered ({error.strerror}): give --origin each time,"
             " or set XDG_STATE_HOME to a folder of your own"
         )
-    return Created(holder.name, not refusal, uuid, warnings)
+    return Created(holder.name, not refusal, uuid, warnings, identity)
 
 
 def _name_for(image: str) -> bytes:
@@ -135,7 +143,7 @@ def _make(
 
 
 def _detach_quietly(
-    origin: str, name: bytes, identity: bytes, passphrase: Callable[[], str] | None
+    origin: str, name: bytes, identity: bytes, passphrase: Callable[[], str] | None, wait: float
 ) -> None:
     with suppress(OSError):  # The first failure is the one to report.
-        target.run(origin, detach_fork(name, identity), passphrase=passphrase)
+        target.run(origin, detach_fork(name, identity), passphrase=passphrase, wait=wait)

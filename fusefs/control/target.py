@@ -4,6 +4,7 @@ import errno
 import os
 import time
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 from fusefs import origins
 from fusefs.commands.command import Access, Request
@@ -15,6 +16,9 @@ from fusefs.host.mount_table import MountEntry
 from fusefs.jobs import Result, Steps, finish
 from fusefs.storage import Progress
 from fusefs.storage.location import is_remote
+
+if TYPE_CHECKING:
+    from fusefs.fs.file_system import FileSystem
 
 Passphrase = Callable[[], str] | None
 
@@ -54,16 +58,36 @@ def steps(
     with naming(target):
         if not request.command.needs.about_image:
             refuse_covered(target)
-        if origins.Given.location and not origins.Given.is_used:
-            _tell_of_origin(target, origins.Given.location)
-        daemon = find_daemon(target, to_write=request.command.needs.access is Access.WRITE)
-        if daemon is None:
-            try:
-                return (yield from _run_here(target, request, passphrase, files, wait))
-            except _MountedError as mounted:
-                daemon = mounted.daemon
-        with daemon:
-            return (yield from daemon.steps(request, files))
+        with reach(target, request.command.needs.access, passphrase, wait) as holder:
+            return (yield from steps_at(holder, request, files))
+
+
+def reach(
+    target: str,
+    access: Access,
+    passphrase: Passphrase,
+    wait: float | None,
+    on_wait: Callable[[], None] | None = None,
+) -> "Daemon | FileSystem":
+    """Whoever is to run a request, for the caller to close. A daemon takes only one."""
+    if origins.Given.location and not origins.Given.is_used:
+        _tell_of_origin(target, origins.Given.location)
+    try:
+        daemon = find_daemon(target, to_write=access is Access.WRITE)
+        return daemon or _open_here(target, access, passphrase, wait, on_wait)
+    except _MountedError as mounted:
+        return mounted.daemon
+
+
+def steps_at(
+    holder: "Daemon | FileSystem", request: Request[Result], files: Sequence[int] = ()
+) -> Steps[Result]:
+    if isinstance(holder, Daemon):
+        return holder.steps(request, files)
+    from fusefs.commands.context import Context
+    from fusefs.commands.users import Mount
+
+    return request.steps(Context(holder, Mount(), files))
 
 
 def find_daemon(target: str, *, to_write: bool = False) -> Daemon | None:
@@ -124,16 +148,14 @@ def _mount_of(target: str) -> MountEntry | None:
     return entry
 
 
-def _run_here(
+def _open_here(
     image: str,
-    request: Request[Result],
+    access: Access,
     passphrase: Passphrase,
-    files: Sequence[int],
     wait: float | None,
-) -> Steps[Result]:
+    on_wait: Callable[[], None] | None,
+) -> "FileSystem":
     # The storage stack loads only when no daemon does the work.
-    from fusefs.commands.context import Context
-    from fusefs.commands.users import Mount
     from fusefs.control.images.opening import open_io, open_io_writable_if_possible
     from fusefs.fs.file_system import FileSystem
 
@@ -145,11 +167,11 @@ def _run_here(
             looked_at = time.monotonic()
             if daemon := find_daemon(image, to_write=True):
                 raise _MountedError(daemon)
+            if on_wait:
+                on_wait()
 
-    access = request.command.needs.access
     if access is Access.WRITE_IF_POSSIBLE:
         io = open_io_writable_if_possible(image, wait=wait, on_wait=look_for_daemon)
     else:
         io = open_io(image, writable=access is Access.WRITE, wait=wait, on_wait=look_for_daemon)
-    with FileSystem.open(io, passphrase=passphrase) as fs:
-        return (yield from request.steps(Context(fs, Mount(), files)))
+    return FileSystem.open(io, passphrase=passphrase)

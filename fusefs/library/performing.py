@@ -6,7 +6,7 @@ from functools import partial
 
 from fusefs.commands.command import Access, Request
 from fusefs.commands.context import Context
-from fusefs.jobs import Job, Output, Result, Steps
+from fusefs.jobs import Job, Result, Steps, finish
 from fusefs.library.session import Session
 
 
@@ -32,18 +32,27 @@ def run_steps(
     write: Callable[[bytes], object] | None = None,
 ) -> Result:
     """Run long work. Signals are handled between its steps, and other threads wait."""
-    job, operate = Job(steps), session.call if may_change else session.run
-
     with session.lock:
-        try:
-            while not job.is_done:
-                step = operate(partial(next, job, None), names=names)
-                if write and isinstance(step, Output):
-                    write(step.data)
-        except BaseException:
-            if not (session.closed or session.is_parents or session.is_busy):
-                session.run(job.cancel)
-            raise
+        return finish(_as_operations(session, steps, names, may_change), write=write)
+
+
+def steps_in(session: Session, request: Request[Result], /) -> Steps[Result]:
+    """A command's steps, for a caller that holds the lock and serves its streams."""
+    steps = request.steps(Context(session.fs, session.handles, ()))
+    return _as_operations(session, steps, (), request.command.needs.access is Access.WRITE)
+
+
+def _as_operations(
+    session: Session, steps: Steps[Result], names: tuple[str, ...], may_change: bool
+) -> Steps[Result]:
+    job, operate = Job(steps), session.call if may_change else session.run
+    try:
+        while not job.is_done:
+            job.answer((yield operate(partial(next, job, None), names=names)))
+    except BaseException:
+        if not (session.closed or session.is_parents or session.is_busy):
+            session.run(job.cancel)
+        raise
     return job.result
 
 

@@ -258,6 +258,12 @@ class Session:
             finally:
                 self.is_busy = False
 
+    def close_files(self) -> None:
+        """Every one, even if one fails."""
+        with self.lock, ExitStack() as closing:
+            for _, file in self.handles.files():
+                closing.callback(file.close)
+
     def _close(self) -> None:
         with ExitStack() as closing:
             closing.callback(self._close_volume)

@@ -84,6 +84,12 @@ def with_cache(io: PageIO, cache_dir: str | None) -> PageIO:
     return for_many_readers(io, cache_dir=cache_dir) if io.is_remote else io
 
 
+def passphrase_source(passphrase: str | None) -> Callable[[], str] | None:
+    if passphrase is not None:
+        return partial(str, passphrase)
+    return PassphraseSource() if os.environ.get(VARIABLE) else None
+
+
 def open_existing(
     io: PageIO,
     passphrase: str | None,
@@ -91,11 +97,7 @@ def open_existing(
     origin: str | None = None,
     cache_dir: str | None = None,
 ) -> FileSystem:
-    source: Callable[[], str] | None = None
-    if passphrase is not None:
-        source = partial(str, passphrase)
-    elif os.environ.get(VARIABLE):
-        source = PassphraseSource()
+    source = passphrase_source(passphrase)
     fs = FileSystem.open(io, passphrase=source, cache_bytes=cache_bytes, origin=origin)
     if passphrase is not None and not fs.store.header.encrypted:
         fs.close()

@@ -3,19 +3,22 @@
 import errno
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, Self
 
 from fusefs.commands import diff, history, image, merging, retention, trees
 from fusefs.commands.command import Request
+from fusefs.control.pushing import Exchange
+from fusefs.control.visiting import WAIT_SECONDS
 from fusefs.failures import ConflictError
 from fusefs.fs.history.locate import FOLDER_OF_KIND
 from fusefs.fs.records.catalog import Kind
 from fusefs.jobs import Result
 from fusefs.library.path import Path
-from fusefs.library.performing import perform
+from fusefs.library.performing import perform, steps_in
 from fusefs.library.session import Session
 from fusefs.library.source import Source
 from fusefs.library.transaction_block import transaction
@@ -55,6 +58,7 @@ class Volume:
 
     def __init__(self, session: Session) -> None:
         self._session = session
+        self._is_push_unfinished = False  # A temporary fork must then keep its work.
 
     def __enter__(self) -> Self:
         return self
@@ -212,14 +216,26 @@ class Volume:
         """Merge the main tree into a branch. ConflictError names what is left there to settle."""
         return self._merge(None, os.fsencode(name), base, "")
 
+    def push(
+        self, *, merge: bool = False, branch: str | None = None, wait: float = WAIT_SECONDS
+    ) -> list[Change]:
+        """Merge this fork's changes into its origin, or into a branch there, and list them.
+
+        It waits its turn for `wait` seconds. A file that both sides changed is a conflict, unless
+        `merge` can settle that. A conflict raises ConflictError and changes nothing.
+        """
+        return self._push(merge, branch, wait, is_last=False)
+
+    def pull(self, *, wait: float = WAIT_SECONDS) -> str | None:
+        """Merge the origin's changes into this fork, as `update_branch` does for a branch."""
+        with self._session.lock:
+            self._session.flush_files()
+            return _outcome_of(Exchange(partial(steps_in, self._session), wait).pull(), "pull")
+
     def diff(self, old: str, new: str | None = None) -> list[Change]:
         """Compare a snapshot or branch with another, or else with the main tree."""
-        return [
-            Change(
-                it["status"], os.fsdecode(it["path"]), os.fsdecode(it["old_path"] or b"") or None
-            )
-            for it in self._perform_flushed(diff.diff(os.fsencode(old), _encoded(new)))
-        ]
+        found = self._perform_flushed(diff.diff(os.fsencode(old), _encoded(new)))
+        return [_change_of(it) for it in found]
 
     def log(self, path: AnyPath) -> list[Version]:
         """The distinct versions that the snapshots hold of a path, newest first."""
@@ -298,16 +314,17 @@ class Volume:
         self, source: bytes | None, into: bytes | None, base: str | None, prefer: str
     ) -> str | None:
         done = self._perform_flushed(merging.merge_branch(source, into, _encoded(base), prefer))
-        for line in done["warnings"]:
-            warnings.warn(printable(line), stacklevel=3)
-        if conflicts := done["conflicts"] if not prefer or merging.is_unsettled(done) else []:
-            outcome = "the update left" if done["snapshot"] else "nothing was merged, because of"
-            first = printable(f"{os.fsdecode(conflicts[0]['path'])}: {conflicts[0]['reason']}")
-            more = f" and {len(conflicts) - 1:,} more" * (len(conflicts) > 1)
-            error = ConflictError(errno.EBUSY, f"{outcome} a conflict ({first}){more}")
-            error.paths = [os.fsdecode(conflict["path"]) for conflict in conflicts]
-            raise error
-        return os.fsdecode(done["snapshot"]) if done["snapshot"] else None
+        return _outcome_of(done, "update", is_overruled=bool(prefer), depth=4)
+
+    def _push(self, merge: bool, branch: str | None, wait: float, *, is_last: bool) -> list[Change]:
+        with self._session.lock:
+            self._is_push_unfinished = True
+            self._session.flush_files()
+            exchange = Exchange(partial(steps_in, self._session), wait)
+            done = exchange.push(branch=_encoded(branch), merges_lines=merge, is_last=is_last)
+            _outcome_of(done, "push", depth=4)
+            self._is_push_unfinished = False
+        return [_change_of(it) for it in done["changes"]]
 
     def _replace(self, request: Request[bytes], name: str) -> str:
         lines: list[bytes] = []
@@ -315,6 +332,27 @@ class Volume:
         for line in lines:
             warnings.warn(os.fsdecode(line), stacklevel=3)
         return os.fsdecode(kept_as)
+
+
+def _change_of(facts: Mapping[str, Any]) -> Change:
+    old_path = os.fsdecode(facts["old_path"] or b"") or None
+    return Change(facts["status"], os.fsdecode(facts["path"]), old_path)
+
+
+def _outcome_of(
+    done: merging.MergeFacts, noun: str, *, is_overruled: bool = False, depth: int = 3
+) -> str | None:
+    """The snapshot that a merge kept, unless it had conflicts."""
+    for line in done["warnings"]:
+        warnings.warn(printable(line), stacklevel=depth)
+    if conflicts := done["conflicts"] if not is_overruled or merging.is_unsettled(done) else []:
+        outcome = f"the {noun} left" if done["snapshot"] else "nothing was merged, because of"
+        first = printable(f"{os.fsdecode(conflicts[0]['path'])}: {conflicts[0]['reason']}")
+        more = f" and {len(conflicts) - 1:,} more" * (len(conflicts) > 1)
+        error = ConflictError(errno.EBUSY, f"{outcome} a conflict ({first}){more}")
+        error.paths = [os.fsdecode(conflict["path"]) for conflict in conflicts]
+        raise error
+    return os.fsdecode(done["snapshot"]) if done["snapshot"] else None
 
 
 def _unpickled(source: Source) -> Volume:

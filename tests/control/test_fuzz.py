@@ -32,6 +32,7 @@ MAX_GROWTH_BYTES = 64 << 20
 _PLACE = {"path": b"/folder", "from_mount_point": True}
 _OWNER = {"uid": 0, "gid": 0}
 _NOWHERE = {"folder": b"/no-such-folder/base", "hidden": [b"/no-such-folder/base/a"]}
+_TICKET = {"ticket": [b"fork", bytes(16), 1, bytes(16)], "uuid": b"u" * 16}
 REQUESTS = {
     "info": {},
     "resize": {"max_bytes": 1 << 30},
@@ -71,6 +72,15 @@ REQUESTS = {
     "attach_fork": {"name": b"fork", "identity": bytes(16), "snapshot": b"first"},
     "detach_fork": {"name": b"fork", "identity": None},
     "list_forks": {},
+    "describe_fork": {},
+    "begin_push": {"is_forced": False},
+    "send_push": {"uuid": bytes(16)},
+    "withdraw_push": {"uuid": bytes(16)},
+    "learn_slot": {"slot": 1, "held": [bytes(16)]},
+    "take_pull": {**_TICKET, "is_plan": False},
+    "take_push": {**_TICKET, "branch": None, "merges_lines": True, "is_plan": False},
+    "offer_pull": _TICKET,
+    "send_pull": _TICKET,
     "list_branches": {},
     "list_branch_sizes": {},
     "plan_branch_merge": {"source": None, "into": b"new", "base": b"first", "prefer": ""},

@@ -8,14 +8,16 @@ import argparse
 import os
 import shlex
 
+from fusefs.cli import attached_forks
 from fusefs.cli.arguments import add_passfile, add_target, passphrase_of, run_request
+from fusefs.cli.exchanging import wait_of
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import warn
 from fusefs.commands.forks import fill_fork
 from fusefs.quoting import printable
 from fusefs.sizes import format_size
 
-LISTING = Listing(Group.HISTORY, 20, "make an image that rests on another, or fill one")
+LISTING = Listing(Group.HISTORY, 20, "create, fill, list or delete images that rest on another")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,11 +33,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_passfile(create)
     summary = "copy in the rest of the origin, and detach, so that the image stands alone"
     add_target(actions.add_parser("fill", help=summary, description=summary))
+    attached_forks.add_actions(actions)
 
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.action == "create":
         _create(arguments)
+    elif arguments.action == "list":
+        attached_forks.show(arguments)
+    elif arguments.action == "delete":
+        attached_forks.delete(arguments)
     else:
         _fill(arguments)
 
@@ -49,6 +56,7 @@ def _create(arguments: argparse.Namespace) -> None:
         name=arguments.name,
         snapshot=arguments.snapshot,
         passphrase=passphrase_of(arguments, arguments.source),
+        wait=wait_of(arguments),
     )
     for line in created.warnings:
         warn(line)
@@ -68,7 +76,12 @@ def _fill(arguments: argparse.Namespace) -> None:
     if name is not None:
         try:
             request = detach_fork(name, filled["identity"])
-            target.run(origin, request, passphrase=lambda: MasterKey(filled["master_key"]))
+            target.run(
+                origin,
+                request,
+                passphrase=lambda: MasterKey(filled["master_key"]),
+                wait=wait_of(arguments),
+            )
         except OSError as error:
             remedy = shlex.join(["fusefs", "fork", "delete", shown(origin), os.fsdecode(name)])
             problem = f"{done}, but is still attached ({error.strerror}): run `{remedy}`"

@@ -18,7 +18,7 @@ from fusefs.fs.tree import forks
 from fusefs.quoting import printable
 from fusefs.storage import Feature, Reserve
 
-_FEATURES = Feature.ATTACHED | Feature.BASES
+_FEATURES = Feature.ATTACHED | Feature.BASES | Feature.READERS
 
 
 def allow(fs: FileSystem) -> bool:

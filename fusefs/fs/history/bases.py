@@ -109,8 +109,22 @@ def after_rollback(fs: FileSystem, tree: TreeRecord, snapshot: TreeRecord) -> Re
         elif tree.kind is Kind.BRANCH:
             is_theirs = snapshot.source_id == other
             new[other] = Base.at(snapshot) if is_theirs else _as_of(fs, snapshot, other)
+    if tree.kind is Kind.MAIN and fs.origin:
+        other = fs.origin.start.tree_id
+        is_own = snapshot.source_id == MAIN_ID
+        base = _as_of(fs, snapshot, other) if is_own else get(fs, MAIN_ID, other)
+        as_old = snapshot.created_ns if is_own else 0
+        new[other] = base if base and base.taken_ns <= as_old else None
     moved = {other: base for other, base in new.items() if base != get(fs, tree.tree_id, other)}
     return replacing(fs, tree.tree_id, moved)
+
+
+def after_promotion(fs: FileSystem, branch: TreeRecord) -> Records:
+    """If the branch lacks what a fork has pulled, a push would undo that in the origin."""
+    other = fs.origin.start.tree_id if fs.origin else MAIN_ID
+    pulled, own = get(fs, MAIN_ID, other), get(fs, branch.tree_id)
+    is_behind = pulled and pulled.taken_ns > (own.taken_ns if own else 0)
+    return replacing(fs, MAIN_ID, {other: None}) if is_behind else {}
 
 
 def _as_of(fs: FileSystem, snapshot: TreeRecord, other: int) -> Base | None:

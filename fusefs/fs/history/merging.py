@@ -5,7 +5,8 @@ import os
 import stat
 import time
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from fusefs.fs.batch.tree import FileTree
@@ -37,8 +38,12 @@ class Merged(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-class Merge(NamedTuple):
-    """With no side to `prefer`, a conflict changes nothing, unless this is an update."""
+@dataclass
+class Merge:
+    """With no side to `prefer`, a conflict changes nothing, unless this is an update.
+
+    A push and a pull are merges too, which keep their bases in their own way.
+    """
 
     fs: FileSystem
     source: FileTree
@@ -65,7 +70,7 @@ class Merge(NamedTuple):
     def _try(self, draft: Draft, users: Users) -> Steps[Merged]:
         fs, target, base, now = self.fs, self.target, self._base(), time.time_ns()
         files = draft.files
-        with _forked(fs, self.source) as theirs:
+        with self._theirs() as theirs:
             merged = yield from self._plan(base, draft.base, theirs)
             plan = merged.plan
             if merged.unsettled or (plan.conflicts and not (self.prefer or self.is_update)):
@@ -89,6 +94,16 @@ class Merge(NamedTuple):
                 users.check_replaceable(target, files)
             kept_as, warnings = self._publish(draft, users, new, is_needed)
         return Merged(plan, [], kept_as, tuple(warnings))
+
+    def _theirs(self) -> AbstractContextManager[FileTree]:
+        return _forked(self.fs, self.source)
+
+    def _rules(self) -> Rules:
+        labels = b"branch " + quote_path(self.target.name).encode(), b"the main tree"
+        return Rules(prefer=self.prefer or Side.OURS, labels=labels if self.is_update else None)
+
+    def _standing(self, ours: FileTree, theirs: FileTree) -> Generator[None, None, list[bytes]]:
+        return conflicts_in(self.fs, ours if self.is_update else theirs)
 
     def _publish(self, draft: Draft, users: Users, base: Base, is_needed: bool) -> Published:
         fs, ours, theirs = self.fs, self.target.record.tree_id, self.source.record.tree_id
@@ -124,19 +139,19 @@ class Merge(NamedTuple):
 
     def _plan(self, base: Base, ours: FileTree, theirs: FileTree) -> Generator[None, None, Merged]:
         with frozen(self.fs, FileTree(self.fs.batch, base.state)) as old:
-            if standing := (yield from conflicts_in(self.fs, ours if self.is_update else theirs)):
+            if standing := (yield from self._standing(ours, theirs)):
                 return Merged(Plan([], []), standing)
-            labels = b"branch " + quote_path(self.target.name).encode(), b"the main tree"
-            rules = Rules(
-                prefer=self.prefer or Side.OURS, labels=labels if self.is_update else None
+            plan = yield from merge(
+                ImageTree(old), ImageTree(ours), ImageTree(theirs), self._rules()
             )
-            plan = yield from merge(ImageTree(old), ImageTree(ours), ImageTree(theirs), rules)
             return Merged(plan, [])
 
 
-def conflicts_in(fs: FileSystem, branch: FileTree) -> Generator[None, None, list[bytes]]:
-    """What an update left in a frozen branch, and nobody has settled."""
-    base = bases.get(fs, branch.record.tree_id)
+def conflicts_in(
+    fs: FileSystem, branch: FileTree, other: int = bases.MAIN_ID
+) -> Generator[None, None, list[bytes]]:
+    """What an update from the other tree left in a frozen branch, and nobody has settled."""
+    base = bases.get(fs, branch.record.tree_id, other)
     if not (base and base.is_unsettled):
         return []
     with frozen(fs, FileTree(fs.batch, base.state)) as old:

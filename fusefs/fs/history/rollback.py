@@ -42,6 +42,7 @@ def replace(
         if is_branch:
             gone = source.record, *bases.of_trees(fs, [source.record.tree_id])
             records = {record.key: None for record in gone}
+            records |= bases.after_promotion(fs, source.record)
         else:
             records = bases.after_rollback(fs, tree.record, source.record)
         kept_as, warnings = draft.publish(

@@ -82,6 +82,10 @@ class S3PageIO(SlowPageIO, PublishedPageIO):
     def state(self) -> StoredHead:
         return self._found
 
+    @property
+    def lost_hold(self) -> ImageError | None:
+        return self._hold.lost
+
     def page_count(self) -> int:
         return self._writer.page_count if self.writable else self._opened.page_count
 

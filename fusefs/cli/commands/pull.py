@@ -1,0 +1,34 @@
+"""Bring the changes of a fork's origin into the fork, down to lines. Either may be mounted.
+
+It keeps the fork's old state as a snapshot, and prints its name. Conflicts are left in the fork, as
+markers in text and as a second file otherwise, and a push refuses while they stand.
+"""
+
+import argparse
+import errno
+
+from fusefs.cli import exchanging
+from fusefs.cli.listing import Group, Listing
+from fusefs.cli.merge_view import HOW_TO_SETTLE
+from fusefs.cli.output import counted, warn
+from fusefs.commands.merging import is_unsettled
+
+LISTING = Listing(Group.HISTORY, 22, "bring an origin's changes into its fork")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    exchanging.add_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    with exchanging.exchange_of(arguments, "pulling") as exchange:
+        facts = exchange.pull(is_plan=arguments.dry_run)
+    exchanging.show(arguments, facts, with_changes=True)
+    if facts["conflicts"]:
+        conflicts = counted(len(facts["conflicts"]), "conflict")
+        problem = f"the pull {'would leave' if arguments.dry_run else 'left'} {conflicts}"
+        if is_unsettled(facts):
+            problem = f"nothing was pulled, as the fork still has {conflicts}"
+        raise OSError(errno.EBUSY, f"{problem}: {HOW_TO_SETTLE}")
+    if not facts["changes"]:
+        warn("there is nothing to pull")

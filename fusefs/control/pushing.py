@@ -1,0 +1,161 @@
+"""Carrying a push or a pull between a fork and its origin, whoever holds either.
+
+Either may be cut off at any point and run again. A push first makes its state pending in the fork.
+The origin applies it only as the fork's next slot, and the fork then learns which state that was.
+"""
+
+import errno
+import os
+from collections import deque
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from fusefs.commands import pushing
+from fusefs.commands.attachments import detach_fork
+from fusefs.commands.command import Request
+from fusefs.commands.merging import MergeFacts
+from fusefs.commands.pushing import Answer, Begun, Standing
+from fusefs.control.visiting import WAIT_SECONDS, attempts, visiting
+from fusefs.jobs import Job, Output, Result, Step, Steps, finish
+from fusefs.storage import Progress
+
+_READY_BYTES = 64 << 20
+_HAD_LANDED = "an earlier try had reached the origin, and was not applied again"
+
+
+class Runner(Protocol):
+    def __call__(self, request: Request[Result], /) -> Steps[Result]: ...
+
+
+@dataclass
+class Exchange:
+    fork: Runner
+    wait: float = WAIT_SECONDS
+    on_wait: Callable[[], None] | None = None
+    progress: Callable[[Progress], object] | None = None
+
+    def push(
+        self,
+        *,
+        branch: bytes | None = None,
+        merges_lines: bool = False,
+        is_plan: bool = False,
+        is_last: bool = False,
+    ) -> MergeFacts:
+        """With conflicts, nothing was pushed. One that `is_last` and lands detaches the fork."""
+        notes: list[str] = []
+        for attempt in attempts():
+            begun = finish(self.fork(pushing.begin_push(branch is not None)))
+            if begun["unsettled"]:
+                return begun["unsettled"]
+            if begun["uuid"] is None:
+                if is_last:
+                    notes += self.detach(begun)
+                return MergeFacts(changes=[], conflicts=[], snapshot=None, warnings=notes)
+            request = pushing.take_push(
+                begun["ticket"], begun["uuid"], branch, merges_lines, is_plan
+            )
+            with attempt:
+                if merged := self._send(begun, request, notes, is_plan, is_last):
+                    merged["warnings"] += notes
+                    return merged
+        raise _outrun()
+
+    def pull(self, *, is_plan: bool = False) -> MergeFacts:
+        """Conflicts are left in the fork."""
+        for attempt in attempts():
+            standing, uuid = finish(self.fork(pushing.describe_fork())), os.urandom(16)
+            ticket = standing["ticket"]
+            with attempt:
+                with self._origin(standing) as origin:
+                    answer = finish(origin(pushing.offer_pull(ticket, uuid)))
+                self._learn(answer)
+                if uuid in answer["held"]:
+                    with (
+                        self._origin(standing) as origin,
+                        _Feed(origin(pushing.send_pull(ticket, uuid))) as feed,
+                    ):
+                        feed.get_ready()
+                        steps = self.fork(pushing.take_pull(ticket, uuid, is_plan))
+                        return finish(steps, self.progress, read=feed.read)
+        raise _outrun()
+
+    def detach(self, standing: Standing, origin: Runner | None = None) -> list[str]:
+        """The fork must have learned of its last slot. A failure is only a warning."""
+        name, identity, *_ = standing["ticket"]
+        try:
+            with self._origin(standing) as visited:
+                finish((origin or visited)(detach_fork(name, identity)))
+        except OSError as error:
+            remedy = "use `fusefs fork delete`"
+            return [
+                f"the fork '{os.fsdecode(name)}' is still attached ({error.strerror}): {remedy}"
+            ]
+        return []
+
+    def _send(
+        self, begun: Begun, request: Request[Answer], notes: list[str], is_plan: bool, is_last: bool
+    ) -> MergeFacts | None:
+        uuid = begun["uuid"] or b""
+        feed = _Feed(self.fork(pushing.send_push(uuid)))
+        try:
+            with feed, self._origin(begun) as origin:
+                feed.get_ready()
+                answer = finish(origin(request), self.progress, read=feed.read)
+                if is_last and uuid in answer["held"]:  # One turn at the origin serves both.
+                    self._learn(answer)
+                    notes += self.detach(begun, origin)
+                    return answer["merged"]
+        except Exception:
+            if is_plan or not feed.has_ended:
+                with suppress(OSError):  # The first failure is the one to report.
+                    finish(self.fork(pushing.withdraw_push(uuid)))
+            raise
+        merged = answer["merged"]
+        if self._learn(answer) and not merged:
+            notes.append(_HAD_LANDED)
+        finish(self.fork(pushing.withdraw_push(uuid)))
+        return merged
+
+    def _learn(self, answer: Answer) -> bool:
+        return finish(self.fork(pushing.learn_slot(answer["slot"], answer["held"])))
+
+    def _origin(self, standing: Standing) -> AbstractContextManager[Runner]:
+        def passphrase() -> str:
+            from fusefs.storage import MasterKey
+
+            return MasterKey(standing["master_key"])
+
+        return visiting(os.fsdecode(standing["location"]), passphrase, self.wait, self.on_wait)
+
+
+class _Feed(Job[Step, Any]):
+    """One request's output, as another's input."""
+
+    def __init__(self, steps: Steps[None]) -> None:
+        super().__init__(steps)
+        self.has_ended = False  # Whether the reader has been told so.
+        self._ready: deque[bytes] = deque()
+
+    def get_ready(self) -> None:
+        """Do now what the other image would have to wait for."""
+        size_bytes = 0
+        while size_bytes < _READY_BYTES and (piece := self._next_piece()):
+            self._ready.append(piece)
+            size_bytes += len(piece)
+
+    def read(self, size_bytes: int) -> bytes:
+        piece = self._ready.popleft() if self._ready else self._next_piece()
+        if len(piece) > size_bytes:
+            self._ready.appendleft(piece[size_bytes:])
+        self.has_ended = not piece
+        return piece[:size_bytes]
+
+    def _next_piece(self) -> bytes:
+        return next((step.data for step in self if isinstance(step, Output) and step.data), b"")
+
+
+def _outrun() -> OSError:
+    return OSError(errno.EAGAIN, "other pushes or pulls of this fork keep coming first: try again")
