@@ -1,11 +1,11 @@
 """What a live trial asks of its lazy branch. `tops` are its areas' paths, the folder's first."""
 
 import errno
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
+from fusefs.commands.trees import delete_all
 from fusefs.jobs import Mappings, Steps, paced
 
 if TYPE_CHECKING:
@@ -70,7 +70,8 @@ def split_areas(
     with Forks(context.fs) as forks:
         pair = yield from _pair(forks, name, since)
         sides = ((top, tree) for top in tops for tree in pair)
-        for (top, tree), snapshot in zip(sides, save_as, strict=False):
+        views = []
+        for top, tree in sides:
             if top != tops[0]:
                 made = forks.fork(None)
                 writes = areas.extract(tree, pair[0], top, tops, made)
@@ -78,9 +79,12 @@ def split_areas(
                 made = forks.fork(tree)
                 writes = areas.lift(tree, pair[0], top, made) if top else iter(())
             yield from (None for _ in in_steps(writes))
-            with suppress(FileNotFoundError):
-                snapshots.delete(context.fs, Kind.SNAPSHOT, snapshot)
-            forks.save(forks.frozen(made), snapshot)
+            views.append(made)
+        if earlier := [it for it in save_as if context.fs.tree(Kind.SNAPSHOT, it)]:
+            delete_all(context, "snapshot", earlier)
+        for view, snapshot in zip(views, save_as, strict=False):
+            snapshots.take(context.fs, snapshot, view, if_changed=False, automatic=False)
+        context.fs.commit()
 
 
 @command(Access.WRITE)

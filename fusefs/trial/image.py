@@ -11,11 +11,10 @@ from typing import Any
 
 from fusefs.commands.command import Request
 from fusefs.commands.lazy import give_folder
-from fusefs.commands.trees import delete_tree, list_trees
+from fusefs.commands.trees import delete_trees, list_trees
 from fusefs.commands.trial import count_refusals, export_files
 from fusefs.control import target
 from fusefs.host import mount_table, namespaces, proc
-from fusefs.host.paths import sync_name
 from fusefs.jobs import Job, Output, Result
 from fusefs.passphrase import VARIABLE
 from fusefs.trial import files, places
@@ -67,19 +66,14 @@ class Image:
                 raise
             return 0
 
-    def create(self) -> None:
+    def prepare(self) -> None:
+        """The first mount makes the image, which counts only once a record has followed it."""
         state = self._state
-        if os.path.exists(state.image):
-            return
-        from fusefs.control.images.opening import make_image
-        from fusefs.storage import Settings
-
-        files.remove(state.index)
-        files.remove(state.ledger)
-        state.save(Record())
-        make_image(state.image + ".new", Settings(), force=True)
-        os.rename(state.image + ".new", state.image)
-        sync_name(state.image)
+        if not (
+            self.live_mount() or (os.path.exists(state.record) and os.path.exists(state.image))
+        ):
+            for path in (state.record, state.index, state.ledger, state.image):
+                files.remove(path)
 
     def top_of(self, trial: Trial) -> str:
         return os.path.join(self._state.mount_point, ".branches", trial.branch.decode())
@@ -97,6 +91,8 @@ class Image:
         """The daemon starts while the block runs, and serves once it ends."""
         with self._starting():
             yield
+        if not os.path.exists(self._state.record):
+            self._state.save(Record())
         for top in {trial.top for trial in self._state.load().trials if trial.is_live}:
             self.ask_new(give_folder(os.fsencode(top), self.hidden))
 
@@ -113,6 +109,7 @@ class Image:
                 "-o",
                 "log=" + re.sub(r"[\\,]", r"\\\g<0>", os.path.join(state.path, "log")),
             ]
+        options += ["--create"] * (not os.path.exists(state.record))
         program = [sys.executable, "-P", "-m", "fusefs"]
         with subprocess.Popen(
             [*program, "mount", state.image, state.mount_point, *options],
@@ -170,11 +167,12 @@ class Image:
         """Delete the trees that neither the record nor the ledger names."""
         wanted = record.trees() | Ledger(self._state).trees(record)
         for kind in ("branch", "snapshot"):
-            for tree in self.ask(list_trees(kind)):
-                if tree["name"] not in wanted:
-                    self.ask(delete_tree(kind, tree["name"]))
-                    files.remove(self._state.lock_path(os.fsdecode(tree["name"])))
-                    files.remove(self._state.cut_short_path(tree["name"]))
+            names = [it["name"] for it in self.ask(list_trees(kind)) if it["name"] not in wanted]
+            if names:
+                self.ask(delete_trees(kind, names))
+            for name in names:
+                files.remove(self._state.lock_path(os.fsdecode(name)))
+                files.remove(self._state.cut_short_path(name))
 
     def export(self, snapshot: bytes, paths: list[bytes]) -> Generator[bytes, None, None]:
         with Job(target.steps(self._state.image, export_files(snapshot, paths))) as job:

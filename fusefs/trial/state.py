@@ -137,7 +137,7 @@ class State:
         self.index = os.path.join(self.path, "index")
         self.journal = os.path.join(self.path, "journal")
         self.ledger = os.path.join(self.path, "ledger")
-        self._record = os.path.join(self.path, "record")
+        self.record = os.path.join(self.path, "record")
 
     @property
     def own_folder(self) -> str:
@@ -266,7 +266,7 @@ class State:
         yield False
 
     def load(self) -> Record:
-        stored = files.read_json(self._record)
+        stored = files.read_json(self.record)
         if not stored:
             return Record()
         # Version 1.1 knows only "last_keep". Lists of paths are packed, to load quickly.
@@ -292,7 +292,7 @@ class State:
         ]
         trials = [trial.stored() for trial in record.trials]
         stored = {**record._asdict(), "trials": trials, "keeps": keeps, "last_keep": None}
-        files.write_json(self._record, {"folder": self.folder, **stored})
+        files.write_json(self.record, {"folder": self.folder, **stored})
 
     def find(self, name: str | None) -> Trial:
         record = self.load()

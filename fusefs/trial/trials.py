@@ -161,7 +161,7 @@ class Trials:
         if state.own_folder != places.home() and state.hide_from_git():
             self._warn(f"the folder is encrypted, so its trials are stored in {state.own_folder}")
         staged = live.to_stage(state, staged)
-        image.create()
+        image.prepare()
         record = state.load()
         trial = record.named(name) if name else None
         if trial:

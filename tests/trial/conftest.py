@@ -55,8 +55,9 @@ class Project:
             trials.working(create=True),
         ):
             if not trials.image.live_mount():  # On a busy machine, polling only slows it.
-                trials.image.create()
-                run_cli("mount", self.state.image, self.state.mount_point, "-o", "nopoll")
+                run_cli(
+                    "mount", self.state.image, self.state.mount_point, "--create", "-o", "nopoll"
+                )
             trial, _ = trials.begin(name, ["test"], **options)
             self._use = self._use or self.state.lock_file(USERS, shared=True)
             return Path(trials.image.path_of(trial))
