@@ -12,6 +12,7 @@ from fusefs.cli.diff_view import add_diff_options, changes_of, show_diff
 from fusefs.cli.output import flush_standard_output, say, warn
 from fusefs.cli.pager import paging
 from fusefs.cli.parser import UsageError
+from fusefs.cli.trial_git import Copies
 from fusefs.cli.trial_outside import Outside
 from fusefs.trial.live import Area
 from fusefs.trial.state import Trial
@@ -73,14 +74,12 @@ def _show(arguments: argparse.Namespace, trials: Trials) -> None:
             if arguments.since is not None:
                 old = Steps(trials, trial).find(arguments.since).snapshot
             make_areas = partial(trials.areas, trial, old, with_data=with_data)
-        areas = make_areas()
-        outside = Outside(trials, areas, arguments)
+        areas, compared = make_areas(), trial._replace(base=old)
+        outside = Outside(trials, areas, arguments, compared if shows_commits else None)
         own, arguments.paths = areas[0], outside.inner_paths
         if outside.shows_folder and (shows_commits or arguments.gitignore):
-            from fusefs.cli.trial_git import Copies
-
             changes = changes_of(trials.image.ask, *own[2:], arguments.paths, arguments.excludes)
-            copies = Copies(trials, old, trial.branch, trial.place)
+            copies = Copies(trials, own, compared)
             folds = [copies.fold_history] * shows_commits
             for fold in folds + [copies.fold_ignored] * arguments.gitignore:
                 folded = fold(changes)

@@ -3,21 +3,26 @@
 What is folded is always counted, and outside `.git` no deletion is folded.
 """
 
+from __future__ import annotations
+
 import os
 import stat
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+from fusefs.cli.diff_view import changes_of
 from fusefs.cli.output import counted
-from fusefs.fs.history.review import ChangeFacts
-from fusefs.fs.history.selection import folders_above
 from fusefs.fs.tree import repositories
 from fusefs.quoting import printable, quote_path
-from fusefs.trial import git_review
-from fusefs.trial.trials import Trials
+from fusefs.trial.live import Area, below
+from fusefs.trial.state import Trial
+from fusefs.trial.trials import Row, Trials
+
+if TYPE_CHECKING:
+    from fusefs.fs.history.review import ChangeFacts
 
 _MAX_IGNORED_LINES = 20
 
@@ -27,11 +32,29 @@ class Folded(NamedTuple):
     lines: list[str]  # What stands in their place.
 
 
-class Copies:
-    """The folder as two trees have it. Use it within `working`. It mounts them only if need be."""
+def summarize(trials: Trials, area: Area, trial: Trial | None) -> tuple[list[Row], list[str]]:
+    """An area's rows. Given the trial, commits stand in place of those for a `.git`."""
+    rows, repository_of = trials.summarize(area.old, area.new), repositories.repository_of
+    tops = {repository_of(paths[-1]) or b"" for _, paths, _ in rows}
+    tops -= {paths[-1] for status, paths, _ in rows if status in "ADR"}
+    if not (trial and (tops := {top for top in tops if top.endswith(b".git")})):
+        return rows, []
+    changes = changes_of(trials.image.ask, area.old, area.new, sorted(tops))
+    folded = Copies(trials, area, trial).fold_history(changes)
+    tops = {repository_of(path) or b"" for path in folded.paths}
+    rows = [row for row in rows if repository_of(row[1][-1]) not in tops]
+    for it in changes:
+        if repository_of(it["path"]) in tops and it["path"] not in folded.paths:
+            rows.append((it["status"], [path for path in (it["old_path"], it["path"]) if path], 0))
+    return rows, folded.lines
 
-    def __init__(self, trials: Trials, old: bytes, new: bytes, place: bytes) -> None:
-        self._trials, self._trees, self._place = trials, (old, new), os.fsdecode(place)
+
+class Copies:
+    """An area as a trial's base and its branch have it. Use it within `working`."""
+
+    def __init__(self, trials: Trials, area: Area, trial: Trial) -> None:
+        self._trials, self._trees, self._label = trials, (trial.base, trial.branch), area.label
+        self._place = os.fsdecode(below(trial.top, area.path) if area.label else trial.place)
 
     def _paths(self) -> list[Path]:
         with self._trials.image.mounting():
@@ -42,6 +65,8 @@ class Copies:
 
     def fold_history(self, changes: Sequence[ChangeFacts]) -> Folded:
         """A repository that is new, gone, moved or unreadable keeps its files."""
+        from fusefs.trial import git_review
+
         inside: defaultdict[bytes, list[ChangeFacts]] = defaultdict(list)
         for change in changes:
             top = repositories.repository_of(change["path"])
@@ -64,6 +89,8 @@ class Copies:
         return folded
 
     def _history(self, top: bytes, changes: list[ChangeFacts]) -> list[str]:
+        from fusefs.trial import git_review
+
         old, new = (path / os.fsdecode(top) for path in self._paths())
         told = git_review.history_lines(old, new, self._trials.state.path)
         lines = [printable(line) for line in told] or ["no commit or branch differs"]
@@ -72,9 +99,12 @@ class Copies:
         lines += [f"deleted {counted(objects, 'object file')}"] * bool(objects)
         others = len(deleted) - objects
         lines += [f"deleted {counted(others, 'file')} of refs and their logs"] * bool(others)
-        return [f"{quote_path(top)}: {line}" for line in lines]
+        return [f"{quote_path(self._label + top)}: {line}" for line in lines]
 
     def fold_ignored(self, changes: Sequence[ChangeFacts]) -> Folded:
+        from fusefs.fs.history.selection import folders_above
+        from fusefs.trial import git_review
+
         present = {
             it["path"]: it
             for it in changes

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
 
+from fusefs.cli import trial_git
 from fusefs.cli.diff_view import Ask, changes_of, likes_colour, paint, show_diff
 from fusefs.cli.output import counted, warn
 from fusefs.host.mount_table import is_within
@@ -24,14 +25,20 @@ _MAX_NAMED = 5
 _MOST_UNFOLDED = 10
 
 
-def rows_of(trials: Trials, areas: Sequence[Area]) -> list[Row]:
-    """Deletions first, the largest foremost, and then what was changed. Additions come last."""
-    rows = [
-        (status, [_labelled(area, path) for path in paths], files)
-        for area in areas
-        for status, paths, files in _folded(trials.summarize(area.old, area.new))
-    ]
-    return sorted(rows, key=_rank)
+def summary_of(
+    trials: Trials, areas: Sequence[Area], trial: Trial | None = None
+) -> tuple[list[Row], list[str]]:
+    """Deletions first, the largest foremost, and then what was changed. Additions come last.
+
+    Given the trial, lines about commits stand in place of the rows for a `.git`.
+    """
+    rows, lines = [], []
+    for area in areas:
+        found, told = trial_git.summarize(trials, area, trial)
+        lines += told
+        for status, paths, files in _folded(found):
+            rows.append((status, [_labelled(area, path) for path in paths], files))
+    return sorted(rows, key=_rank), lines
 
 
 def _rank(row: Row) -> tuple[int, int, list[bytes]]:
@@ -68,7 +75,10 @@ def line_of(row: Row) -> str:
 class Outside:
     """What `trial diff` shows of the staged folders. Make it within `working`, show it after."""
 
-    def __init__(self, trials: Trials, areas: list[Area], arguments: argparse.Namespace) -> None:
+    def __init__(
+        self, trials: Trials, areas: list[Area], arguments: argparse.Namespace, trial: Trial | None
+    ) -> None:
+        """`trial` is as for `summary_of`."""
         self._arguments = arguments
         self.inner_paths, *chosen = _split_paths(arguments.paths, areas)
         self.shows_folder = bool(self.inner_paths or not arguments.paths)
@@ -87,7 +97,11 @@ class Outside:
             self._hidden_deletions += _count_deletions(every) - _count_deletions(found)
             self._take(area, found, is_folded=is_folded, is_chosen=bool(paths))
         self.listed.sort(key=lambda it: it["status"] != "D")
-        self._rows = rows_of(trials, areas[1:]) if is_folded else sorted(self._rows, key=_rank)
+        self._rows, self._told = (
+            summary_of(trials, areas[1:], trial)
+            if is_folded
+            else (sorted(self._rows, key=_rank), [])
+        )
 
     def _take(
         self, area: Area, found: "list[ChangeFacts]", *, is_folded: bool, is_chosen: bool
@@ -109,9 +123,9 @@ class Outside:
         arguments = argparse.Namespace(**vars(self._arguments))
         suits = bool(sys.stdout and sys.stdout.isatty()) and likes_colour()
         has_colour = suits if arguments.color == "auto" else arguments.color == "always"
-        if self._rows:
+        if self._rows or self._told:
             lines = [paint(it[0], it) if has_colour else it for it in map(line_of, self._rows)]
-            print(HEADING, *lines, sep="\n", flush=True)
+            print(HEADING, *lines, *self._told, sep="\n", flush=True)
         for area, arguments.paths in self._edited:
             show_diff(arguments, read, area.old, area.new, label=area.label.lstrip(b"/"))
         if self._hidden_deletions:
@@ -140,7 +154,7 @@ def _split_paths(paths: Sequence[bytes], areas: Sequence[Area]) -> list[list[byt
 def name_what_stays(trials: Trials, trial: Trial) -> None:
     """After a keep of the folder alone."""
     rest = trials.state.load().named(trial.name) if trial.staged else None
-    if not (rest and rest.staged and (rows := rows_of(trials, trials.areas(rest)[1:]))):
+    if not (rest and rest.staged and (rows := summary_of(trials, trials.areas(rest)[1:])[0])):
         return
     names = ", ".join(
         quote_path(paths[-1]) + "/" * bool(files) for _, paths, files in rows[:_MAX_NAMED]

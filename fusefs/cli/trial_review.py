@@ -7,10 +7,9 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, redirect_stderr, redirect_stdout
 
-from fusefs.cli import trial_outside
-from fusefs.cli.diff_view import changes_of, likes_colour, paint
+from fusefs.cli import trial_git, trial_outside
+from fusefs.cli.diff_view import likes_colour, paint
 from fusefs.cli.output import counted, progress_bar, say, warn
-from fusefs.fs.tree.repositories import repository_of
 from fusefs.host import mount_table
 from fusefs.trial.state import Trial
 from fusefs.trial.trials import Row, Trials
@@ -76,15 +75,18 @@ def _holding_output() -> Iterator[None]:
 def summarize(trials: Trials, trial: Trial) -> None:
     """A screenful at most, on which deletions have the first claim. Any others are counted."""
     own, *others = trials.areas(trial)
-    rows, told = _with_history(trials, trial, own.old, own.new)
+    rows, told = trial_git.summarize(trials, own, trial)
     ranked = sorted(rows, key=lambda row: row[0] not in "Dd")
     _say_rows(sorted(ranked[:_MAX_LINES], key=lambda row: row[1][-1]), ranked[_MAX_LINES:])
     for line in told:
         say(line)
-    if outside := trial_outside.rows_of(trials, others):
+    outside, told_outside = trial_outside.summary_of(trials, others, trial)
+    if outside or told_outside:
         say(trial_outside.HEADING)
         _say_rows(outside[:_MAX_LINES], outside[_MAX_LINES:])
-    if not (rows or told or outside):
+        for line in told_outside:
+            say(line)
+    elif not (rows or told):
         warn("only times or hard links changed")
 
 
@@ -96,24 +98,3 @@ def _say_rows(rows: list[Row], rest: list[Row]) -> None:
         deletions = sum(files or 1 for status, _, files in rest if status in "Dd")
         among = f", including {counted(deletions, 'deletion')}" if deletions else ""
         say(f"and {len(rest):,} more{among}")
-
-
-def _with_history(
-    trials: Trials, trial: Trial, old: bytes, new: bytes
-) -> tuple[list[Row], list[str]]:
-    """The summary's rows, and the commits that stand in place of those for a `.git`."""
-    rows = trials.summarize(old, new)
-    tops = {repository_of(paths[-1]) or b"" for _, paths, _ in rows}
-    whole = {paths[-1] for status, paths, _ in rows if status in "ADR"}
-    if not (tops := {top for top in tops - whole if top.endswith(b".git")}):
-        return rows, []
-    from fusefs.cli.trial_git import Copies
-
-    changes = changes_of(trials.image.ask, old, new, sorted(tops))
-    folded = Copies(trials, trial.base, trial.branch, trial.place).fold_history(changes)
-    tops = {repository_of(path) or b"" for path in folded.paths}
-    rows = [row for row in rows if repository_of(row[1][-1]) not in tops]
-    for it in changes:
-        if repository_of(it["path"]) in tops and it["path"] not in folded.paths:
-            rows.append((it["status"], [path for path in (it["old_path"], it["path"]) if path], 0))
-    return rows, folded.lines

@@ -17,6 +17,7 @@ from fusefs.trial.state import GIT_SCRATCH
 from fusefs.trial.surroundings import search
 
 _MAX_LISTED = 10
+_MAX_REFS = 20
 _PATIENCE_SECONDS = 30.0  # A FIFO in place of a ref would stop git for good.
 _SHORT = 7
 _KINDS = {b"heads": b"branch ", b"tags": b"tag ", b"remotes": b"remote branch "}
@@ -71,12 +72,15 @@ def history_lines(old: Path, new: Path, beside: str) -> list[bytes]:
         for ref in sorted(before.keys() - after.keys() - {b"HEAD"}):
             lines.append(b"lost %s, which was at %s" % (_named(ref), before[ref][:_SHORT]))
         lines += _commits(git, b"made", after, before)
-    for ref, value in sorted(after.items()):
-        if ref != b"HEAD" and ref not in before:
-            lines.append(b"made %s at %s" % (_named(ref), value[:_SHORT]))
-        elif ref != b"HEAD" and before[ref] != value:
-            ends = before[ref][:_SHORT], value[:_SHORT]
-            lines.append(b"moved %s from %s to %s" % (_named(ref), *ends))
+    changed = sorted(ref for ref in after.keys() - {b"HEAD"} if before.get(ref) != after[ref])
+    for ref in changed[:_MAX_REFS]:
+        named, value = _named(ref), after[ref][:_SHORT]
+        if ref in before:
+            lines.append(b"moved %s from %s to %s" % (named, before[ref][:_SHORT], value))
+        else:
+            lines.append(b"made %s at %s" % (named, value))
+    if len(changed) > _MAX_REFS:
+        lines.append(b"made or moved %d more refs" % (len(changed) - _MAX_REFS))
     if old_head != new_head:
         is_branch = new_head.startswith(b"ref: ")
         lines.append(b"switched to " + (_named(new_head[5:]) if is_branch else new_head[:_SHORT]))

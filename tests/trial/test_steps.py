@@ -17,7 +17,8 @@ from fusefs.control import target
 from fusefs.host import mount_table
 from fusefs.trial import channel, ledger, steps
 from tests.cli.running import COMMAND, TIMEOUT_SECONDS
-from tests.trial.conftest import shell
+from tests.mount.isolated import run_isolated  # noqa: F401
+from tests.trial.conftest import GIT, shell
 
 FUSEFS = shlex.join(COMMAND)
 
@@ -201,3 +202,29 @@ def test_a_second_run_joins_and_nothing_is_kept_until_both_have_ended(project, s
     assert project.trial("keep") == 0
     assert "half done" not in capfd.readouterr().err
     assert sorted(os.listdir(project.path)) == ["first", "second"]
+
+
+def test_a_guarded_user_rolls_back_the_home_folder_and_reviews_it(run_isolated):  # noqa: F811
+    identity = " ".join(f"{name}={value}" for name, value in GIT.items())
+    output = run_isolated(f"""
+        export {identity}
+        as_user sh -ec '
+            mkdir -p repository/project papers secrets; touch papers/a secrets/key
+            echo 1 > .bashrc; cd repository; git init -qb main; git commit -qm One --allow-empty
+        '
+        cd repository/project
+        as_user $FUSEFS run --lazy --hide ~/secrets -- sh -ec '
+            echo 2 > ~/.bashrc; echo 2 > new; git commit -qm Two --allow-empty
+            $FUSEFS trial snapshot --label good; rm -r ~/papers new; cd /
+            $FUSEFS trial rollback --to good; ls ~/papers; ls ~/secrets; rm -r ~/papers
+        ' < /dev/null 2> ~/../said
+        grep -o '.*made commit' ~/../said
+        as_user $FUSEFS trial mount 1 ~/view; as_user cat ~/view/new
+        as_user $FUSEFS unmount ~/view
+        as_user $FUSEFS trial keep --outside --exclude '~/papers' --exclude .git
+        cat new ~/.bashrc; ls ~/papers
+    """)
+    assert output.splitlines() == [
+        *("good", "before-rollback-1", "a", "~/repository/.git: made commit"),
+        *("2", "2", "2", "a"),
+    ]
