@@ -150,11 +150,11 @@ def list_for_sync(context: Context, path: bytes, from_mount_point: bool) -> Step
 def _manifest_parts(files: "FileTree", path: bytes) -> Iterator[bytes]:
     from fusefs.fs.tree.image import ImageTree
     from fusefs.fs.tree.resolve import resolve
-    from fusefs.transfer.manifest import parts_of
+    from fusefs.transfer.manifest_parts import parts_of
 
-    tree = ImageTree(files)
     with naming(os.fsdecode(path)), suppress(FileNotFoundError):
-        return parts_of(tree, resolve(tree, path))
+        if (top := resolve(ImageTree(files), path)).is_directory:
+            return parts_of(files, top)
     return iter(())
 
 

@@ -2,7 +2,8 @@
 
 import errno
 import os
-from collections.abc import Callable, Generator, Iterable
+import stat
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 
 from fusefs.fs.tree.entry import Entry, entry_of
@@ -10,13 +11,39 @@ from fusefs.fs.tree.prefixes import TOP
 from fusefs.fs.tree.resolve import Finder
 from fusefs.fs.tree.walk import Walk
 from fusefs.host.folder import HostFile, HostFolder, Identity, identity_of
+from fusefs.sorted_records import SortedRecords
 from fusefs.transfer.entry import Notes
 from fusefs.transfer.manifest import stamp_of
 from fusefs.transfer.tree_reader import TreeReader
 
 # It takes a path, and whether that is a folder.
 LeavesOut = Callable[[bytes, bool], bool]
-IsThere = Callable[[bytes, HostFile], bool]
+IsThere = Callable[[bytes, os.stat_result], bool]  # Whether the image has that state already.
+
+
+class _Sifted(HostFolder):
+    """Lists no file that `is_there`, which spares most of a sync's work. Hard links are listed."""
+
+    def __init__(self, top: int, is_there: IsThere | None, leaves_out: LeavesOut) -> None:
+        super().__init__(top)
+        self.walk = Walk(self, self.top(), folders_last=True, strict=True)
+        self._is_there, self._leaves_out = is_there, leaves_out
+
+    def names(self, folder: HostFile) -> Iterator[bytes]:
+        if not self._is_there:
+            return super().names(folder)
+        prefix = self.walk.path + b"/" if folder.folder else b""
+        descriptor, is_there, left = self.descriptor(folder), self._is_there, SortedRecords()
+        for name in super().names(folder):
+            try:
+                status, path = os.lstat(name, dir_fd=descriptor), prefix + name
+            except OSError:  # The walk meets it again, and names the file.
+                left.add(name)
+                continue
+            is_plain = status.st_nlink == 1 and status.st_mode & 0o170000 == stat.S_IFREG
+            if not is_plain or self._leaves_out(path, False) or not is_there(path, status):
+                left.add(name)
+        return iter(left)
 
 
 def read_folder(
@@ -36,10 +63,10 @@ def read_folder(
             notes.add(path, "left out, since it is the image itself")
         return is_image
 
-    with closing(HostFolder(top)) as folder:
-        walk = Walk(folder, folder.top(), folders_last=True, strict=True)
-        reader = TreeReader(folder, notes, os.path.join(label, b""), stamp_of, is_there)
-        yield from reader.walked(walk, is_left_out)
+    has = (lambda path, file: is_there(path, file.status)) if is_there else None
+    with closing(_Sifted(top, is_there, leaves_out)) as folder:
+        reader = TreeReader(folder, notes, os.path.join(label, b""), stamp_of, has)
+        yield from reader.walked(folder.walk, is_left_out)
 
 
 def read_file(file: int, label: bytes) -> Generator[Entry, None, None]:

@@ -12,14 +12,12 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 
 from fusefs import databases
-from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree.entry import STAMPS, Entry
-from fusefs.fs.tree.image import ImageTree
-from fusefs.fs.tree.walk import Walk
 from fusefs.host.folder import HostFile
 from fusefs.transfer.entry import ancestors
 
-_NAMES_PER_PART = 512
+SIGNATURE = b"%d %d %d %d"  # The mode, size, modification time and stamp. A folder's size is 0.
+
 _SECOND_NS = 10**9
 _TICK_NS = 20 * 10**6  # Twice the longest tick of the clock that stamps files.
 _COARSE_TICK_NS = 2 * _SECOND_NS  # For file systems that store whole or even seconds.
@@ -34,28 +32,11 @@ def tick_ns(ctime_ns: int) -> int:
 def stamp_of(file: HostFile) -> int | None:
     """Ask before reading the file. It has none while its change time proves nothing."""
     is_settled = file.ctime_ns + tick_ns(file.ctime_ns) < time.time_ns()
-    return _stamp(file) if is_settled else None
+    return _stamp(file.status) if is_settled else None
 
 
-def _stamp(file: HostFile) -> int:
-    return (file.ctime_ns + file.status.st_ino * _SPREAD) % STAMPS
-
-
-def _signature(node: Inode | HostFile, stamp: int) -> bytes:
-    size = 0 if node.is_directory else node.size
-    return b"%d %d %d %d" % (node.mode, size, node.mtime_ns, stamp)
-
-
-def parts_of(tree: ImageTree, top: Inode) -> Iterator[bytes]:
-    """What `Manifest.add` takes, for all that lies below a folder."""
-    walk, fields = Walk(tree, top), list[bytes]()
-    for node in walk:
-        fields += (walk.path, _signature(node, node.ctime_ns % STAMPS))
-        if len(fields) >= 2 * _NAMES_PER_PART:
-            yield b"\0".join(fields)
-            fields = []
-    if fields:
-        yield b"\0".join(fields)
+def _stamp(status: os.stat_result) -> int:
+    return (status.st_ctime_ns + status.st_ino * _SPREAD) % STAMPS
 
 
 class Manifest:
@@ -72,9 +53,12 @@ class Manifest:
         self._signatures.update(zip(fields[::2], fields[1::2], strict=True))
         self.size = len(self._signatures)
 
-    def has(self, path: bytes, file: HostFile) -> bool:
+    def has(self, path: bytes, status: os.stat_result) -> bool:
         """Whether the image has this very state of the file."""
-        if self._signatures.get(path) != _signature(file, _stamp(file)):
+        mode = status.st_mode
+        size = 0 if mode & 0o170000 == stat.S_IFDIR else status.st_size
+        signature = SIGNATURE % (mode, size, status.st_mtime_ns, _stamp(status))
+        if self._signatures.get(path) != signature:
             return False
         del self._signatures[path]
         self._is_source_empty = False

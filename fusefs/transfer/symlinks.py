@@ -9,7 +9,7 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 
 from fusefs.fs.tree.entry import Entry
-from fusefs.host.folder import HostFile, Identity, identity_of
+from fusefs.host.folder import Identity, identity_of
 from fusefs.quoting import printable
 from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_reader import LeavesOut, read_file, read_folder
@@ -49,11 +49,13 @@ class Dereferencer:
         def leaves_out(path: bytes, is_folder: bool) -> bool:
             return self.leaves_out(self.prefix + path, is_folder)
 
-        def is_there(path: bytes, file: HostFile) -> bool:
-            return not stat.S_ISLNK(file.mode) and self._is_there(self.prefix + path, file)
+        def is_there(path: bytes, status: os.stat_result) -> bool:
+            return not stat.S_ISLNK(status.st_mode) and self._is_there(self.prefix + path, status)
 
         label = os.path.join(self.label, self.prefix)
-        found = read_folder(top, label, self.image, self.notes, leaves_out, is_there)
+        found = read_folder(
+            top, label, self.image, self.notes, leaves_out, is_there if self.manifest else None
+        )
         with closing(found):
             for entry in found:
                 moved = entry._replace(
@@ -73,8 +75,8 @@ class Dereferencer:
                     self.notes.add(moved.path, f"it stays a symlink, since {why_not}")
                     yield moved._replace(same_as=None, target=os.readlink(entry.path, dir_fd=top))
 
-    def _is_there(self, path: bytes, file: HostFile) -> bool:
-        return self.manifest is not None and self.manifest.has(path, file)
+    def _is_there(self, path: bytes, status: os.stat_result) -> bool:
+        return self.manifest is not None and self.manifest.has(path, status)
 
     def _follow(self, top: int, link: bytes) -> Generator[Entry, None, str | None]:
         """Return why it cannot be followed."""
@@ -94,7 +96,7 @@ class Dereferencer:
             return "it leads to the image itself"
         if not (is_folder or stat.S_ISREG(status.st_mode)):
             return "it leads to neither a file nor a folder"
-        if not is_folder and self._is_there(path, HostFile(None, b"", status)):
+        if not is_folder and self._is_there(path, status):
             return None
         file = os.open(link, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY, dir_fd=top)
         try:

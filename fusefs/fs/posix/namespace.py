@@ -2,6 +2,7 @@
 
 import errno
 import stat
+from bisect import bisect_left
 from itertools import islice
 from typing import Final
 
@@ -61,6 +62,23 @@ def entries(
     ]
     if not all(is_valid_name(name) for name, _ in found):
         raise DamageError(f"directory {directory.number} holds an impossible name")
+    return found
+
+
+def stored_children(tree: FileTree, directory: Inode, after: bytes) -> list[tuple[bytes, Inode]]:
+    """The next few `entries` with their inodes, past the cache. No change may be waiting."""
+    found: list[tuple[bytes, Inode]] = []
+    keys: list[bytes] = []
+    values: list[bytes] = []
+    for name, number in entries(tree, directory, after):
+        key = items.prefix(number, items.INODE)
+        if not (keys and keys[0] <= key <= keys[-1]):  # Most lie in the leaf of the one before.
+            leaf, _ = tree.stored.leaf(key)
+            keys, values = leaf.keys, leaf.values
+        at = bisect_left(keys, key)
+        if at == len(keys) or keys[at] != key:
+            raise DamageError(f"an entry of directory {directory.number} has no inode")
+        found.append((name, Inode.decode(number, values[at])))
     return found
 
 
