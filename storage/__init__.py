@@ -28,6 +28,7 @@ __all__ = [
     "PageId",
     "Place",
     "Progress",
+    "Pruner",
     "PublishedPageIO",
     "Reserve",
     "SequentialReader",
@@ -66,6 +67,7 @@ if TYPE_CHECKING:
     from fusefs.storage.trees.btree import BTree
     from fusefs.storage.trees.btree_writer import BTreeWriter
     from fusefs.storage.trees.data_blocks import DataBlocks, Place
+    from fusefs.storage.trees.pruner import Pruner
     from fusefs.storage.trees.sparse_bitmap import SparseBitmap
     from fusefs.storage.trees.tree_node import PLAIN, link_to, target_of
 else:
@@ -88,6 +90,7 @@ else:
         "PageId": "page_id",
         "Place": "trees.data_blocks",
         "Progress": "progress",
+        "Pruner": "trees.pruner",
         "Reserve": "space.policy",
         "Settings": "file_block.header",
         "SparseBitmap": "trees.sparse_bitmap",

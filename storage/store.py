@@ -16,7 +16,7 @@ from fusefs.storage.file_block.reader import is_plausible
 from fusefs.storage.file_block.storing import Storing
 from fusefs.storage.guests import Guests
 from fusefs.storage.layers import Layers
-from fusefs.storage.page_id import FOREIGN, PageId, describe
+from fusefs.storage.page_id import FOREIGN, KEY_MASK, PageId, describe
 from fusefs.storage.pages.backends.file import FilePageIO
 from fusefs.storage.pages.block_cache import BlockCache
 from fusefs.storage.pages.page_cache import PageCache
@@ -26,6 +26,7 @@ from fusefs.storage.progress import Progress
 from fusefs.storage.space.merger import Merger
 from fusefs.storage.space.reclaimer import cap_pages_for
 from fusefs.storage.space.rewriter import Rewriter
+from fusefs.storage.space.wiper import Left, Wiper
 from fusefs.storage.transactions.transaction import Client, Transaction
 from fusefs.storage.trees.btree import BTree
 from fusefs.storage.trees.data_blocks import ForeignData
@@ -202,12 +203,19 @@ class Store:
         left = self.layers.manager.allocator.ref_count(page_id) - ONE_OWNER + 1 - count
         if left:
             return left, 0, []
-        node, found = self.layers.nodes.read_any(page_id), self.layers.blocks.find(page_id)
-        links = list(node.links()) if node else []
+        node = self.layers.nodes.read_any(page_id)
+        return 0, self.stored_bytes(page_id), list(node.links()) if node else []
+
+    def stored_bytes(self, page_id: PageId) -> int:
+        """What a block takes of this image, with its second copy."""
+        if page_id & FOREIGN:
+            return 0
+        found = self.layers.blocks.find(page_id)
         if found is None:  # It has never been written.
-            return 0, 2 * node.size_bytes if node else 0, links
+            node = self.layers.nodes.dirty.get(page_id & KEY_MASK)
+            return 2 * node.size_bytes if node else 0
         size_bytes = len(found.stored) if isinstance(found, Encoded) else found.stored_bytes
-        return 0, size_bytes * (1 + found.mirrored), links
+        return size_bytes * (1 + found.mirrored)
 
     @property
     def has_paused_readers(self) -> bool:
@@ -289,6 +297,12 @@ class Store:
             rewriter.damaged_count,
             merger.was_held_up,
         )
+
+    def wipe(self) -> Generator[Progress, None, Left]:
+        """Erase every byte that no block holds."""
+        layers = self.layers
+        left = yield from Wiper(layers.manager, layers.checkpointer, self.space).run()
+        return left._replace(damaged_count=left.damaged_count + layers.recycler.counters["damaged"])
 
     def upgrade(self, *, with_features: bool = False, only: int = 0) -> None:
         """Move the image to the newest format, durably. What it holds is not rewritten."""

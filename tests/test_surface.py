@@ -131,6 +131,11 @@ COMMANDS = {
     "snapshot prune TARGET": ["--keep last:3", "--free 1G", "--dry-run", "-n", PASSFILE],
     "set TARGET": ["auto_snapshot=5m keep=last:3", "-y", "--yes", "--json", PASSFILE],
     "log PATH": ["--image IMAGE", "--json", PASSFILE],
+    "log --deleted": ["PATH", "--image IMAGE", "--json", PASSFILE],
+    "du TARGET": ["PATH", "--depth 2", "-d 2", "--json", PASSFILE],
+    "purge PATH": [
+        *("PATH", "--image IMAGE", "-n", "--dry-run", "-y", "--yes", "--ignore-missing", PASSFILE)
+    ],
     "restore PATH": ["PATH", "--from SNAPSHOT", "--touch", "--image IMAGE", PASSFILE],
     "branch create TARGET NAME": ["--from SNAPSHOT", PASSFILE],
     "branch delete TARGET NAME": ["NAME", PASSFILE],

@@ -1,7 +1,7 @@
 """PageIO, the bottom of the stack: where an image's pages are kept."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -79,6 +79,10 @@ class PageIO(ABC):
     def discard(self, page: int, count: int) -> bool:
         """Give unused pages back to the host, and say whether it can take any."""
         return False
+
+    def _dropping_remnants(self) -> Iterator[None]:
+        """In steps, let go of what is still kept of pages that were overwritten or discarded."""
+        return iter(())
 
     def verify(self) -> None:  # noqa: B027
         """Raise ImageError if somebody else has deleted, shortened or overwritten the image."""

@@ -60,6 +60,8 @@ class BTree:
         """
         mine, theirs = _Frontier(self), _Frontier(other)
         while mine.stack or theirs.stack:
+            if mine.drop_shared(theirs):
+                continue
             (key, level, value), (other_key, other_level, other_value) = mine.top(), theirs.top()
             if level == other_level and value == other_value and (level >= 0 or key == other_key):
                 mine.stack.pop()
@@ -114,6 +116,14 @@ class _Frontier:
 
     def top(self) -> tuple[bytes, int, bytes]:
         return self.stack[-1] if self.stack else (END, -1, b"")
+
+    def drop_shared(self, other: "_Frontier") -> bool:
+        """Pass over what comes next in both. Say whether there was any."""
+        mine, theirs, count = self.stack, other.stack, len(self.stack)
+        while mine and theirs and mine[-1] == theirs[-1]:
+            mine.pop()
+            theirs.pop()
+        return len(mine) < count
 
     def pop_if(self, key: bytes) -> bytes | None:
         return self.stack.pop()[2] if self.stack and self.top()[:2] == (key, -1) else None

@@ -45,7 +45,7 @@ def main():
         f"{counts['cuts']:,} cuts, no failure, in {time.monotonic() - started:.0f} s: "
         f"{counts['short']:,} of {len(workloads.short_names(0)):,} short sequences, "
         f"{counts['long']:,} long workloads, {counts['history']:,} of history, "
-        f"{counts['aside']:,} beside commits in flight, "
+        f"{counts['purge']:,} purges, {counts['aside']:,} beside commits in flight, "
         f"{counts['cuts_after_a_cut']:,} of the cuts during or after a recovery"
     )
     return 0
@@ -59,6 +59,7 @@ def _schedule(seed):
         yield workloads.aside_name(seed, index)
         if index % 3 == 0:
             yield workloads.history_name(seed, index // 3)
+            yield workloads.purge_name(seed, index // 3)
         yield from itertools.islice(short, _SHORT_PER_LONG)
 
 

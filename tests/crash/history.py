@@ -1,9 +1,10 @@
-"""Automatic snapshots, pruning, restoring a path, a slow clone and mending, as operations."""
+"""Automatic snapshots, pruning, restoring, purging, a slow clone and mending, as operations."""
 
 import os
 
 from fusefs.commands.mending import scrub_from
 from fusefs.commands.retention import prune
+from fusefs.commands.upkeep import purge, wipe
 from fusefs.fs.history import clone, restore, snapshots
 from fusefs.jobs import finish
 from fusefs.storage.pages.backends.memory import MemoryPageIO
@@ -25,6 +26,10 @@ class HistoryDriver(TransferDriver):
         """Like the next one, it takes a checkpoint at each pause, as a mount may."""
         plans = finish(restore.plan(self.volume, self.volume.main, paths, snapshot))
         self._with_checkpoints(restore.restore(self.volume, plans))
+
+    def purge_paths(self, *paths):
+        self._with_checkpoints(steps_on(self.volume, purge(list(paths), False)))
+        finish(steps_on(self.volume, wipe()))
 
     def clone_slowly(self, source, path):
         places = *self.inode(b"", source), *self.entry(b"", path)

@@ -16,7 +16,7 @@ CACHE_BYTES = 256 << 10
 _DURABLE = {
     *("open", "sync", "checkpoint", "reopen", "compact", "resize", "rewrite"),
     *("fork", "delete_tree", "restore", "clone", "import_tar", "receive"),
-    *("auto_snapshot", "prune", "restore_paths", "clone_slowly", "mend_from_copy"),
+    *("auto_snapshot", "prune", "restore_paths", "clone_slowly", "mend_from_copy", "purge_paths"),
 }
 _AFTER_RECOVERY = [
     ("create", b"", b"after"),

@@ -55,6 +55,10 @@ def test_an_upgrade_mending_a_restore_pruning_and_a_long_clone_survive_a_cut_at_
     assert workloads.run(workloads.history_name(0, 1))["cuts"] > 100
 
 
+def test_a_purge_survives_a_cut_at_every_io():
+    assert workloads.run(workloads.purge_name(0, 0))["cuts"] > 30
+
+
 def test_work_beside_commits_in_flight_survives_a_cut_at_every_io():
     assert workloads.run(workloads.aside_name(0, 0))["cuts"] > 200
 

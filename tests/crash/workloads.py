@@ -60,6 +60,10 @@ def history_name(seed, index):
     return f"history:{seed}:{index}"
 
 
+def purge_name(seed, index):
+    return f"purge:{seed}:{index}"
+
+
 def aside_name(seed, index):
     return f"aside:{seed}:{index}"
 
@@ -79,6 +83,8 @@ def record(name, rng):
         return _record_long(ALL_OPTIONS[(int(seed) + int(detail)) % len(ALL_OPTIONS)], rng), 0
     if kind == "history":
         return _record_history(int(seed) + int(detail), rng)
+    if kind == "purge":
+        return _record_purge(ALL_OPTIONS[(int(seed) + int(detail)) % len(ALL_OPTIONS)], rng)
     if kind == "aside":
         return _record_aside(ALL_OPTIONS[(int(seed) + int(detail)) % len(ALL_OPTIONS)], rng), 0
     sequence = [SMALL_SET[word] for word in detail.split("+")]
@@ -168,6 +174,23 @@ def _record_history(number, rng):
     ):
         assert recording.apply(operation), operation
     return recording, 0
+
+
+def _record_purge(options, rng):
+    """A folder goes from snapshots, a branch and its base. Its files lie among some that stay."""
+    recording = Recording(starting_image(options))
+    for number in range(3):
+        for path in (b"folder/%d" % number, b"stays%d" % number):
+            data = Data("noise", rng.randrange(1, 9000), rng.randrange(1 << 30))
+            recording.apply(("create", b"", path))
+            recording.apply(("write", b"", path, 0, data))
+        recording.apply(("fork", b"", b"@%d" % number))
+    recording.apply(("link", b"", b"folder/0", b"link"))
+    recording.apply(("fork", b"", b"branch"))
+    first_step = len(recording.steps)
+    for operation in (("purge_paths", b"folder", b"stays1"), ("reopen",)):
+        assert recording.apply(operation), operation
+    return recording, first_step
 
 
 def _crossings(store):

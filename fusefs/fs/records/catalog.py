@@ -164,10 +164,10 @@ class Catalog:
             if is_setting(key, value)
         }
 
-    def update_settings(self, transaction: Transaction, values: Mapping[str, str]) -> None:
+    def update_settings(self, transaction: Transaction, values: Mapping[str, str | None]) -> None:
         BTreeWriter.at_root(transaction, roots.CATALOG).update(
             {
-                _SETTING_PREFIX + name.encode(): PLAIN + text.encode()
+                _SETTING_PREFIX + name.encode(): None if text is None else PLAIN + text.encode()
                 for name, text in values.items()
             }
         )

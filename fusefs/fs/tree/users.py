@@ -37,6 +37,10 @@ class Users:
         """The inodes that are open for writing."""
         return set()
 
+    def opened(self, tree: FileTree) -> set[int]:
+        """The inodes, other than folders, that are open in any way."""
+        return set()
+
     def cut_off(self, tree: FileTree, numbers: Iterable[int]) -> None:
         """Writes to these inodes would be lost, so they are to fail."""
 

@@ -82,6 +82,10 @@ class LiveMount(Mount):
         view = self._nodes.view_of(tree)
         return self._nodes.numbers_in(view, self._nodes.files.written_nodes()) if view else set()
 
+    def opened(self, tree: FileTree) -> set[int]:
+        view = self._nodes.view_of(tree)
+        return self._nodes.numbers_in(view, self._nodes.files.all_nodes()) if view else set()
+
     def cut_off(self, tree: FileTree, numbers: Iterable[int]) -> None:
         if view := self._nodes.view_of(tree):
             self._nodes.cut_off(view, numbers)

@@ -1,4 +1,4 @@
-"""A long history: log, restore, list, prune and mount with 1,000 snapshots of 100,000 files."""
+"""A long history: log, du, restore, purge and prune with 1,000 snapshots of 100,000 files."""
 
 import json
 import random
@@ -16,6 +16,7 @@ from scripts.benchmark.table import Table
 _FOLDER_SIZE = 100
 _EDITS_PER_SNAPSHOT = 5
 _SNAPSHOTS_PER_VERSION = 10
+_FEW_SNAPSHOTS = 10
 _UNTAR_COPIES = 5
 _PLAIN, _TIMED = "No snapshots", "One a second"
 
@@ -28,6 +29,14 @@ def measure(bench: Bench) -> Iterator[Table]:
     table = Table(f"Milliseconds, with {snapshot_count:,} snapshots of {file_count:,} files")
     table.note = "Each is the whole command, on a new mount."
     yield bench.interleave(table, ["fusefs"], lambda _: _commands(bench, folder, snapshot_count))
+    few_count = min(_FEW_SNAPSHOTS, snapshot_count - 1)
+    _make_history(folder / "few", file_count, few_count)
+    images = {f"{few_count} snapshots": "few", f"{snapshot_count:,} snapshots": "image"}
+    table = Table(f"Milliseconds, with {file_count:,} files and few snapshots or many")
+    table.note = f"Each snapshot changes {_EDITS_PER_SNAPSHOT} files."
+    table = bench.interleave(table, list(images), lambda it: _upkeep(bench, folder / images[it]))
+    table.add_ratio("Ratio", *reversed(images))
+    yield table
     remove(folder)
     table = bench.interleave(Table("Seconds"), [_PLAIN, _TIMED], lambda way: _untar(bench, way))
     table.add_ratio("Ratio", _TIMED, _PLAIN)
@@ -84,6 +93,27 @@ def _commands(bench: Bench, folder: Path, snapshot_count: int) -> dict[str, floa
         require(file.read_text() == "0", "restore brought back something else")
         pruned = run("Prune all but one", "snapshot", "prune", root, "--keep", "last:1").split()
         require(len(pruned) == snapshot_count - 1, f"prune deleted {len(pruned)} snapshots")
+    return figures
+
+
+def _upkeep(bench: Bench, image: Path) -> dict[str, float]:
+    figures: dict[str, float] = {}
+    with _Copy(bench.new_folder(), image) as system:
+        root, file = system.root, system.root / "0/0"
+        file.unlink()
+        outputs = []
+        for row, words in {
+            "`du`": ["du", str(root), "--json"],
+            "`log --deleted`": ["log", "--deleted", str(root), "--json"],
+            "`purge` of one file": ["purge", str(file), "--yes"],
+        }.items():
+            system.make_cold()
+            with timed(figures, row, 1000):
+                outputs.append(fusefs(*words))
+        require(any(it["history_bytes"] for it in json.loads(outputs[0])), "du found no history")
+        lost = [it["path"] for it in json.loads(outputs[1])]
+        require(lost == ["0/0"], f"log --deleted lists {lost}")
+        require(not (root / ".snapshots/s0/0/0").exists(), "purge left the file in a snapshot")
     return figures
 
 

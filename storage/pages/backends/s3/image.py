@@ -13,7 +13,7 @@ from fusefs.storage.pages.backends.s3.collector import disown_later_lists
 from fusefs.storage.pages.backends.s3.hold import NO_HEAD, Hold, StoredHead, read_head
 from fusefs.storage.pages.backends.s3.holder import refuse_if_held
 from fusefs.storage.pages.backends.s3.housekeeper import Housekeeper
-from fusefs.storage.pages.backends.s3.index import Index
+from fusefs.storage.pages.backends.s3.index import Index, region_numbers
 from fusefs.storage.pages.backends.s3.layout import Reference
 from fusefs.storage.pages.backends.s3.options import Options
 from fusefs.storage.pages.backends.s3.runs import Run, gaps, view_of
@@ -169,6 +169,16 @@ class S3PageIO(SlowPageIO, PublishedPageIO):
         with self._writing() as writer:
             writer.discard(page, min(page + count, writer.page_count))
         return True
+
+    def _dropping_remnants(self) -> Iterator[None]:
+        for number in region_numbers(0, self.page_count()):
+            with self._writing() as writer:
+                batches = writer.partly_dead(number)
+            for batch in batches:
+                with self._writing() as writer:
+                    writer.repack(number, batch)
+                yield
+            yield
 
     def close(self) -> None:
         if self._is_closed:

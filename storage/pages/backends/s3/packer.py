@@ -37,18 +37,31 @@ class Packer:
     def tidy(self, region: Region) -> None:
         """Leave every pack at least half live and few of them small, and retire the rest."""
         for batch in _batches(self._wasteful(region)):
-            if runs := self._live_pages(region, batch):
-                self.pack(region, runs)
+            self.repack(region, batch)
         live = {run.source for run in region.runs.runs}
         for pack in sorted(region.packs - live):
             self._uploader.retire(pack)
         region.packs = live
 
-    def _wasteful(self, region: Region) -> list[Reference]:
+    def repack(self, region: Region, batch: list[Reference]) -> None:
+        """Move the live pages out of these packs. The next `tidy` retires them."""
+        if runs := self._live_pages(region, [pack for pack in batch if pack in region.packs]):
+            self.pack(region, runs)
+
+    def partly_dead(self, runs: Iterable[Run[Reference]]) -> list[list[Reference]]:
+        """The packs of a region's runs that hold other pages too, in batches."""
+        live_bytes = self._live_bytes(runs)
+        return list(_batches(sorted(it for it in live_bytes if live_bytes[it] < it.size_bytes)))
+
+    def _live_bytes(self, runs: Iterable[Run[Reference]]) -> Counter[Reference]:
         live_bytes: Counter[Reference] = Counter()
-        for run in region.runs.runs:
+        for run in runs:
             if run.source not in self._damaged:
                 live_bytes[run.source] += run.page_count * PAGE_SIZE
+        return live_bytes
+
+    def _wasteful(self, region: Region) -> list[Reference]:
+        live_bytes = self._live_bytes(region.runs.runs)
         sparse = {pack for pack in live_bytes if 2 * live_bytes[pack] < pack.size_bytes}
         small = {pack for pack in live_bytes if pack.size_bytes < _SMALL_PACK_BYTES}
         return sorted(sparse | small if len(small) > _MAX_SMALL_PACKS else sparse)

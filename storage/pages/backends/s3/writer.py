@@ -12,7 +12,7 @@ from fusefs.storage.pages.backends.s3.cache import ObjectCache
 from fusefs.storage.pages.backends.s3.collector import record_retired
 from fusefs.storage.pages.backends.s3.hold import Hold
 from fusefs.storage.pages.backends.s3.index import Index
-from fusefs.storage.pages.backends.s3.layout import Retired, State
+from fusefs.storage.pages.backends.s3.layout import REGION_PAGES, Reference, Retired, State
 from fusefs.storage.pages.backends.s3.packer import Packer
 from fusefs.storage.pages.backends.s3.runs import Run
 from fusefs.storage.pages.backends.s3.store import ObjectStore
@@ -56,6 +56,21 @@ class Writer:
                 self._index.edit(number).runs.remove(page, end)
                 self._has_freed = True
                 self._bound_memory()
+
+    def partly_dead(self, number: int) -> list[list[Reference]]:
+        """A region's packs that hold a page which was overwritten or discarded, in batches."""
+        with self._changing():
+            if self._buffer.by_region():  # Its pages make those beneath them dead.
+                self._pack()
+                self._has_freed = True
+            runs = self._index.locate(number * REGION_PAGES, (number + 1) * REGION_PAGES)
+            return self._packer.partly_dead(runs)
+
+    def repack(self, number: int, batch: list[Reference]) -> None:
+        with self._changing():
+            self._packer.repack(self._index.edit(number), batch)
+            self._has_freed = True
+            self._bound_memory()
 
     def resize(self, page_count: int) -> None:
         if page_count < self.page_count:

@@ -1,0 +1,135 @@
+"""What a purge would remove, and where else the image has the same data."""
+
+import stat
+from collections import Counter
+from collections.abc import Generator, Sequence
+from typing import Literal, NamedTuple
+
+from xxhash import xxh3_128_digest
+
+from fusefs.fs.batch.tree import FileTree
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.history import lineage
+from fusefs.fs.history.held_space import settle
+from fusefs.fs.history.purge.doomed import Doomed
+from fusefs.fs.history.purge.pinned import Pinned
+from fusefs.fs.history.selection import Selection, folders_above
+from fusefs.fs.posix import paths
+from fusefs.fs.records import items
+from fusefs.fs.records.catalog import TreeRecord
+from fusefs.fs.records.inode import Inode
+from fusefs.fs.tree.image import Link, Locator
+from fusefs.fs.tree.users import Users
+from fusefs.jobs import paced
+from fusefs.storage import BTree, PageId, target_of
+
+_PIECES_PER_STEP = 256
+
+Reason = Literal["link", "name", "blocks", "copy"]
+
+
+class Other(NamedTuple):
+    """A path that stays, and has data that was to go."""
+
+    path: bytes
+    tree: TreeRecord  # The first that has it.
+    reason: Reason
+
+
+class Survey:
+    def __init__(self, fs: FileSystem, wanted: Sequence[bytes], users: Users) -> None:
+        self.holders: dict[bytes, list[TreeRecord]] = {path: [] for path in wanted}
+        self.others: list[Other] = []
+        self.open_paths: list[bytes] = []
+        self.file_count = self.size_bytes = 0
+        self._fs, self._users = fs, users
+        self._selection = Selection(wanted, ())
+        self._doomed = Doomed(wanted, self._note)
+        self._tops: set[int] = set()
+        self._above: dict[int, Link | None] = {}  # The folders above those, and where they lie.
+        self._blocks: dict[PageId, bool] = {}  # Whether each is freed.
+        self._inline: Counter[bytes] = Counter()  # Small files' digests, with the bytes freed.
+        self._files: set[int] = set()
+        self._others: dict[bytes, Other] = {}
+
+    def run(self) -> Generator[None, None, None]:
+        """It reads all the metadata, since a block does not know who shares it."""
+        fs, doomed = self._fs, self._doomed
+        yield from settle(fs)
+        pinned = Pinned(fs)
+        with lineage.in_turn(fs, lineage.every_tree(fs)) as pairs:
+            for previous, tree in pairs:
+                yield from paced(doomed.move_to(previous, tree), _PIECES_PER_STEP)
+                pinned.check(tree, doomed.matched)
+                self._add(tree, doomed)
+                yield
+        if not doomed.ever:
+            return
+        with lineage.in_turn(fs, lineage.every_tree(fs)) as pairs:
+            for previous, tree in pairs:
+                yield from paced(self._search(previous, tree), _PIECES_PER_STEP)
+                yield
+        for block, is_freed in self._blocks.items():
+            self.size_bytes += fs.store.stored_bytes(block) if is_freed else 0
+            if not block % _PIECES_PER_STEP:
+                yield
+        self.size_bytes += self._inline.total()
+        self.file_count = len(self._files)
+        self.others = [
+            other
+            for path, other in sorted(self._others.items())
+            if self._others.keys().isdisjoint(folders_above(path))
+        ]
+
+    def _note(self, key: bytes, value: bytes) -> None:
+        number, kind, _ = items.split_key(key)
+        if kind == items.EXTENT:
+            self._blocks[target_of(value)] = True
+        elif kind == items.INODE and not (inode := Inode.decode(number, value)).is_directory:
+            self._files.add(number)
+            if digest := _digest_of(inode):
+                self._inline[digest] = len(inode.inline)
+
+    def _add(self, tree: FileTree, doomed: Doomed) -> None:
+        for path in doomed.matched:
+            self.holders[path].append(tree.record)
+        for (folder, _), number in doomed.tops.items():
+            self._tops.add(number)
+            self._above |= {it.number: None for it in paths.ancestry(tree, tree.inode(folder))}
+        if shown := self._fs.tree(tree.kind, tree.name) if doomed.gone else None:
+            for number in sorted(self._users.opened(shown) & doomed.gone):
+                self.open_paths.append(lineage.label(tree.record) + paths.path_of(tree, number)[1:])
+
+    def _search(self, previous: BTree, tree: FileTree) -> Generator[None, None, None]:
+        locator, has_moved = Locator(tree), False
+        for number, group in lineage.new_items(previous, tree.stored):
+            reason: Reason | None = "name" if number in self._doomed.ever else None
+            shared = []
+            for key, value in group:
+                if key[8] == items.EXTENT and target_of(value) in self._blocks:
+                    shared.append(target_of(value))
+                    reason = reason or "blocks"
+                elif key[8] == items.INODE and (self._inline or number in self._above):
+                    inode = Inode.decode(number, value)
+                    reason = reason or ("copy" if _digest_of(inode) in self._inline else None)
+                    if number in self._above and self._above[number] != (inode.parent, inode.name):
+                        self._above[number], has_moved = (inode.parent, inode.name), True
+                yield
+            if reason and self._stays(locator, tree, number, reason):
+                self._blocks |= dict.fromkeys(shared, False)
+        # A file under a renamed folder has another path, though none of its items has changed.
+        for number in self._tops if has_moved else ():
+            self._stays(locator, tree, number, "name")
+            yield
+
+    def _stays(self, locator: Locator, tree: FileTree, number: int, reason: Reason) -> bool:
+        names = locator.paths(number)
+        staying = [path for path in names if not self._selection.takes_path(path)]
+        for path in staying:
+            why = "link" if len(staying) < len(names) else reason
+            self._others.setdefault(path, Other(path, tree.record, why))
+        return bool(staying)
+
+
+def _digest_of(inode: Inode) -> bytes:
+    return xxh3_128_digest(inode.inline) if inode.inline and stat.S_ISREG(inode.mode) else b""
