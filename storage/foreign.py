@@ -4,7 +4,7 @@ They belong to a tree that the origin keeps frozen, so any state of the origin s
 fails, the state that was open may only have been replaced, and the origin is opened once more.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from time import monotonic
 from typing import TypeVar
@@ -17,10 +17,12 @@ from fusefs.storage.store import Store
 from fusefs.storage.transactions.cached_extent import State
 from fusefs.storage.transactions.node_cache import wrong_type
 from fusefs.storage.trees import forwards
-from fusefs.storage.trees.data_blocks import Range
+from fusefs.storage.trees.data_blocks import Place, Range
 from fusefs.storage.trees.tree_node import LINK_BYTES, TreeNode, link_to, target_of
 
 Result = TypeVar("Result")
+
+_SLOW_FAILURE_SECONDS = 5
 
 
 class ForeignBlocks:
@@ -30,16 +32,25 @@ class ForeignBlocks:
         self.opened: Store | None = None
         self.used_at = self.opened_at = monotonic()
         self._open_origin = open_origin
+        self._failure, self._retry_at = "", 0.0
 
     def store(self) -> Store:
         if self.opened is None:
-            with _patiently():
-                self.opened, self.opened_at = self._open_origin(), monotonic()
+            if (started_at := monotonic()) < self._retry_at:
+                raise OriginError(self._failure)
+            try:
+                with _patiently():
+                    self.opened, self.opened_at = self._open_origin(), monotonic()
+            except OriginError as error:
+                # A server that does not answer must not hold up all who read the fork's own files.
+                if (seconds := monotonic() - started_at) > _SLOW_FAILURE_SECONDS:
+                    self._failure, self._retry_at = str(error.strerror), monotonic() + 2 * seconds
+                raise
         return self.opened
 
     def release(self) -> None:
         """Close the origin, until it is next needed."""
-        store, self.opened = self.opened, None
+        store, self.opened, self._retry_at = self.opened, None, 0.0
         if store:
             store.close()
 
@@ -69,6 +80,22 @@ class ForeignBlocks:
             return pieces
 
         return self._reading(read)
+
+    def places(self, page_ids: list[PageId]) -> list[Place | None]:
+        def find(store: Store) -> list[Place | None]:
+            if store.data_blocks.is_slow:
+                return [None] * len(page_ids)
+            return store.data_blocks.places([_present(store, page_id) for page_id in page_ids])
+
+        found = self._reading(find) if page_ids else []
+        for place in filter(None, found):
+            place.is_foreign = True
+        return found
+
+    def read_at(self, place: Place, start: int, end: int) -> Sequence[Buffer] | None:
+        """In another state of the origin the block may have moved, and then fails its check."""
+        self.used_at = monotonic()
+        return self.opened.data_blocks.read_at(place, start, end) if self.opened else None
 
     def data_bytes(self, page_id: PageId) -> int:
         """The size of a block of data, which is not read."""

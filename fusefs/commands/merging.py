@@ -58,14 +58,14 @@ def list_branches(context: Context) -> Steps[list[BranchFacts]]:
     from fusefs.fs.history import snapshots
     from fusefs.fs.history.merging import distances
     from fusefs.fs.records.catalog import Kind
-    from fusefs.storage.errors import DamageError
+    from fusefs.storage.errors import DamageError, OriginError
 
     fs, found = context.fs, []
     for record in snapshots.records(fs, Kind.BRANCH):
         if branch := fs.tree(Kind.BRANCH, record.name):
             try:
                 counts = yield from distances(fs, branch)
-            except DamageError:
+            except (DamageError, OriginError):
                 counts = None
             ahead, behind = counts or (None, None)
             facts = TreeFacts(name=record.name, created_ns=record.created_ns, files=record.files)

@@ -33,6 +33,9 @@ def warm(
     from fusefs.storage.location import reader_through
 
     fs = context.fs
+    if fs.origin:
+        remedy = "warm its origin into the same cache, or run `fusefs fork fill`"
+        raise OSError(errno.ENOTSUP, f"it is a fork, and most of it lies elsewhere: {remedy}")
     disk = _cache_of(context, cache_dir, cache_dir_bytes)
     tree, inner = find_tree(context, path, from_mount_point)
     if fs.writable and fs.store.io.is_remote:

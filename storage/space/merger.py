@@ -57,9 +57,6 @@ class Merger:
                 with manager.transaction(Client.OWNER) as transaction:
                     transaction.set_root(DEDUP_ROOT, NO_PAGE)
             return
-        if manager.allocator.guest_count:  # A guest links to blocks by their present names.
-            self.was_held_up = True
-            return
         for _ in range(_PASSES):
             checkpoint()  # So that every leaf is in the key table.
             merged_before = self.merged_count
@@ -102,7 +99,6 @@ class Merger:
         while (self._manager.cache.readers or self._has_readers()) and not self.was_held_up:
             self.was_held_up = monotonic() > deadline
             yield progress
-        self.was_held_up |= bool(self._manager.allocator.guest_count)
 
     def _leaf(self, page_id: PageId) -> TreeNode | None:
         manager = self._manager

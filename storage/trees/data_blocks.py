@@ -30,7 +30,7 @@ _PAGE_BYTES: Final[int] = PAGE_SIZE
 class Place:
     """Where a block lies as it is, and what proves it. If the block has moved, the proof fails."""
 
-    __slots__ = ("checksum", "method", "offset", "page_id", "raw_bytes", "sums")
+    __slots__ = ("checksum", "is_foreign", "method", "offset", "page_id", "raw_bytes", "sums")
 
     def __init__(self, page_id: PageId, entry: Entry) -> None:
         self.page_id = page_id
@@ -38,6 +38,7 @@ class Place:
         self.checksum: int = entry.checksum
         self.raw_bytes: int = entry.raw_bytes
         self.method: int = entry.method
+        self.is_foreign = False  # Then it lies in a fork's origin, and has its name there.
         self.sums: bytes | None = None  # A bare block needs them, unless it is read whole.
 
     @property
@@ -72,6 +73,10 @@ class ForeignData(Protocol):
     def read(self, page_id: PageId) -> Buffer: ...
 
     def read_ranges(self, ranges: list[Range]) -> list[Buffer]: ...
+
+    def places(self, page_ids: list[PageId]) -> list[Place | None]: ...
+
+    def read_at(self, place: Place, start: int, end: int) -> Sequence[Buffer] | None: ...
 
     def prefetch(self, page_ids: list[PageId], *, is_guess: bool) -> None: ...
 
@@ -147,6 +152,13 @@ class DataBlocks:
 
     def places(self, page_ids: list[PageId]) -> list[Place | None]:
         """For `read_at`, unless the image is slow. None for a block that is only read whole."""
+        if self.foreign is None:
+            return self._own_places(page_ids)
+        theirs = iter(self.foreign.places([it for it in page_ids if it & FOREIGN]))
+        ours = iter(self._own_places([it for it in page_ids if not it & FOREIGN]))
+        return [next(theirs if it & FOREIGN else ours) for it in page_ids]
+
+    def _own_places(self, page_ids: list[PageId]) -> list[Place | None]:
         places = [self._place(page_id) for page_id in page_ids]
         bare = [place for place in places if place is not None and place.is_bare]
         found = page_sums.find(self._manager, [place.page_id for place in bare])
@@ -156,6 +168,8 @@ class DataBlocks:
 
     def read_at(self, place: Place, start: int, end: int) -> Sequence[Buffer] | None:
         """None if anything is amiss, which `read_ranges` can then get round or report."""
+        if place.is_foreign and self.foreign is not None:
+            return self.foreign.read_at(place, start, end)
         low, high = place.span(start, end)
         try:
             return place.verified(self._cache.read_uncached(low, high - low), start, end)

@@ -1,6 +1,6 @@
 """The tree that says which equal block took the place of each that `rewrite` has merged.
 
-A fork that could not attach may link to the old name, unknown to this image. Its snapshot keeps the
+A fork may link to the old name, even one that is unknown to this image. What it rests on keeps the
 equal block. The tree holds no reference.
 """
 

@@ -119,7 +119,7 @@ def test_what_it_rests_on_outlives_the_upkeep_of_its_origin(
         for name in ("twin", "top0/twin"):  # Its own leaves then link to the blocks of both.
             (fs.root / name).clone(fs.root / f"{name}-too")
     run("set", origin, "dedup=on", "compress=zstd:3", "-y")
-    run("rewrite", origin, code=is_attached)
+    run("rewrite", origin)
     with fusefs.open(origin) as fs:
         for path in list(fs.root.iterdir()):
             path.rmtree() if path.is_dir() else path.unlink()

@@ -36,7 +36,6 @@ def run(arguments: argparse.Namespace) -> None:
     if done["was_held_up"]:
         raise OSError(
             errno.EBUSY,
-            "duplicates remain, since a send, export or diff is reading, or a fork is attached: "
-            "run it again afterwards",
+            "duplicates remain, since a send, export or diff is reading: run it again afterwards",
             arguments.target,
         )

@@ -16,7 +16,7 @@ from fusefs.fs.tree.draft import Draft, has_moved, step_sizes
 from fusefs.fs.tree.image import differing_inodes, frozen
 from fusefs.jobs import Mappings, Steps, paced
 from fusefs.storage import BTree
-from fusefs.storage.errors import DamageError, is_no_space
+from fusefs.storage.errors import DamageError, OriginError, is_no_space
 
 _ITEMS_PER_STEP = 512
 
@@ -56,7 +56,7 @@ def _if_possible(steps: Iterator[None]) -> Generator[None, None, bool]:
     try:
         yield from steps
     except OSError as error:
-        if not (is_no_space(error) or isinstance(error, DamageError)):
+        if not (is_no_space(error) or isinstance(error, DamageError | OriginError)):
             raise
         return False
     return True

@@ -13,12 +13,11 @@ from fusefs.fs.history import bases
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Catalog, Kind, TreeRecord
 from fusefs.fs.records.inode import ROOT
-from fusefs.fs.records.limits import INODE_BITS, refuse
+from fusefs.fs.records.limits import refuse
 from fusefs.fs.records.origin import MAX_HINT_BYTES, ORIGIN_KEY, OriginRecord
 from fusefs.storage import FOREIGN, BTreeWriter, Filler, ForeignBlocks, Progress, Reserve, Store
 
 _PATIENCE_SECONDS = 5
-_MIN_NUMBERS = 1 << 24
 
 
 def refuse_as_origin(fs: FileSystem) -> None:
@@ -29,10 +28,6 @@ def refuse_as_origin(fs: FileSystem) -> None:
 
 def start(store: Store, origin: FileSystem, holder: TreeRecord, hint: bytes) -> None:
     """Give a new store the tree that a frozen record of the origin keeps."""
-    next_number = origin.batch.catalog.next_number
-    room = (1 << INODE_BITS) - next_number
-    if room < 2 * _MIN_NUMBERS:
-        raise refuse(errno.ENOSPC, "the origin has used up its inode numbers: copy it afresh")
     uuid, key = origin.store.header.uuid, origin.store.master_key
     facts = OriginRecord(
         uuid, holder.root, holder.uuid, holder.kind, key, holder.name, hint[:MAX_HINT_BYTES]
@@ -40,9 +35,7 @@ def start(store: Store, origin: FileSystem, holder: TreeRecord, hint: bytes) -> 
     store.become_fork()
     store.rest_on(ForeignBlocks(lambda: origin.store))
     catalog, root, time_ns = Catalog(store), holder.root | FOREIGN, time.time_ns()
-    catalog.next_number = (
-        next_number + room // 2
-    )  # So that the origin's new files differ from ours.
+    catalog.next_number = origin.batch.catalog.next_number
     with store.transaction() as transaction:
         writer = BTreeWriter(transaction, root, roots.FILES)
         writer.shadow_path(items.prefix(ROOT, items.INODE))  # It then mounts with no origin.

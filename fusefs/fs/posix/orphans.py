@@ -8,7 +8,7 @@ from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import TreeRecord
 from fusefs.fs.records.inode import Inode
 from fusefs.storage import BTreeWriter, Reserve, Store
-from fusefs.storage.errors import DamageError
+from fusefs.storage.errors import DamageError, OriginError
 
 
 def delete_released(tree: FileTree) -> None:
@@ -20,7 +20,7 @@ def delete_released(tree: FileTree) -> None:
                 if number not in tree.dirty:  # Its unlink was charged to an earlier batch.
                     tree.charge(links.removal_cost(tree, inode), inode, reserve=Reserve.NONE)
                 links.delete(tree, inode)
-        except DamageError:
+        except (DamageError, OriginError):
             continue
         except OSError:
             return

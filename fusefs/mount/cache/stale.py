@@ -17,7 +17,7 @@ from fusefs.fs.records.inode import ROOT
 from fusefs.mount.cache.lookup_counts import LookupCounts
 from fusefs.mount.cache.views import NUMBER_MASK, View
 from fusefs.storage import BTree
-from fusefs.storage.errors import DamageError
+from fusefs.storage.errors import DamageError, OriginError
 
 Change = tuple[int, bytes | None]
 
@@ -65,7 +65,7 @@ class Stale:
     def __contains__(self, change: Change) -> bool:
         number, name = change
         key = items.prefix(number, items.INODE if name is None else items.ENTRY) + (name or b"")
-        with suppress(DamageError):
+        with suppress(DamageError, OriginError):
             return any(old.get(key) != new.get(key) for old, new in self._pairs)
         return True
 
