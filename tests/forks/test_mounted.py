@@ -22,7 +22,7 @@ def test_a_mounted_fork_loses_its_origin_finds_it_and_is_filled(origin, tmp_path
     run("fork", "create", origin, fork := tmp_path / "fork.img")
     mounted = mounts.mount(fork)
     write_durably(mounted.path / "top2/folder6/own", b"own")
-    with open(mounted.path / "disk", "r+b") as file:
+    with open(mounted.path / "disk", "r+b", buffering=0) as file:
         file.seek(65536)
         file.write(disk[:65536])
         os.fsync(file.fileno())
