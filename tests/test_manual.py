@@ -38,6 +38,7 @@ GIVEN = {
     "snapshots.md": f"{MOUNTED}; mkdir work/src; echo 1 > work/disk.raw",
     "merging.md": MOUNTED,
     "many-writers.md": f"{MOUNTED}; mkdir mine",
+    "forks.md": "fusefs mkfs work.img",
     "history.md": f"""
         {MOUNTED}; head -c 4300 /dev/zero > work/notes.md
         fusefs snapshot create work --automatic; sleep 1

@@ -101,6 +101,15 @@ class Origin:
         self._adapt = wrap
         self.release()
 
+    def hand_over(self, later: "Origin | None") -> None:
+        """To the origin of a later state of the fork, unless that has been filled."""
+        if later:
+            later.release()
+            later._location, later._adapt = self._location, self._adapt
+            if not self.is_in_the_way:
+                later.blocks.opened, self.blocks.opened = self.blocks.opened, None
+        self.release()
+
     def release(self) -> None:
         self.blocks.release()
 

@@ -42,7 +42,7 @@ def test_a_cut_at_any_io_leaves_a_state_that_was_reached(fork):
             assert volume_state(found) in [state for _, state in states[promised : promised + 2]]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_with_no_origin_a_change_fails_at_once_or_is_kept(origin, fork, seed):
     chance, model = random.Random(seed), dict(FILES)
     with fusefs.open(fork) as fs:

@@ -1,15 +1,17 @@
-"""Forks on real mounts, of a file and of a bucket."""
+"""Forks on real mounts, of a file, a bucket and a web address."""
 
 import errno
 import os
 import random
+import shutil
 
 import fusefs
 from tests.cli.running import refusal, run_cli
 from tests.forks.trees import FILES, run
-from tests.mount.mounts import fails_with, write_durably
+from tests.mount.mounts import fails_with, wait_until, write_durably
 from tests.storage.pages.backends.s3.conftest import gate, point_at, server  # noqa: F401
 from tests.storage.pages.backends.s3.readers import URL, publish, read_at
+from tests.storage.pages.backends.web.nginx import Nginx
 
 
 def read_all(mounted, names=FILES):
@@ -63,3 +65,36 @@ def test_a_fork_of_an_encrypted_bucket_caches_it_as_it_is_stored(
     cached = [path.read_bytes() for path in (tmp_path / "cache").rglob("*") if path.is_file()]
     assert sum(map(len, cached)) > len(files["text"])
     assert not any(b"plain text" in data for data in cached)
+
+
+def test_a_fork_of_an_address_outlives_a_newer_copy_there(origin, mounts, tmp_path, monkeypatch):
+    monkeypatch.setenv("no_proxy", "*")
+    fork, folder = tmp_path / "fork.img", tmp_path / "web"
+    folder.mkdir()
+    with fusefs.open(origin) as fs:
+        (fs.root / "huge").write_bytes(huge := os.urandom(8 << 20))
+        fs.snapshot("v1")
+    with Nginx(folder) as web:
+        shutil.copy(origin, web.files / "a.img")
+        run("fork", "create", web.http.replace("//", "//me:p%40ss@") + "/private/a.img", fork)
+        assert sum(int(line[2]) for line in web.take_log()) < 4 << 20
+        with fusefs.open(fork) as fs:
+            assert b"p%40ss" not in fs._session.image.fs.origin.record.hint
+        mounted = mounts.mount(fork, check=False)
+        assert read_all(mounted, ["twin"]) == {"twin": FILES["twin"]}
+        run("set", origin, "compress=none", "-y")
+        run("rewrite", origin)
+        run("compact", origin)
+        os.replace(origin, web.files / "a.img")
+        assert read_all(mounted, [*FILES, "huge"]) == FILES | {"huge": huge}
+        mounted.unmount()
+        run("fsck", fork)
+
+
+def test_a_follower_of_a_fork_sees_its_writer_and_its_origin(fork, mounts):
+    mounted = mounts.mount(fork, "-o", "ro,follow=0.05")
+    for name in ("top0/one", "top2/two"):
+        with fusefs.open(fork) as fs:
+            (fs.root / name).write_bytes(b"new")
+        wait_until((mounted.path / name).exists)
+    assert read_all(mounted) == FILES

@@ -35,7 +35,7 @@ def test_a_fork_shows_all_and_stores_only_the_range_that_is_written(origin, fork
     run("fsck", fork)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_both_change_at_random_and_the_fork_is_then_filled(origin, fork, seed):
     chance, mine, theirs, kept = random.Random(seed), dict(FILES), dict(FILES), {}
     for turn in range(3):

@@ -126,9 +126,13 @@ class Follower:
         for view, changes in move.changes.items():
             if changes and changes.deleted and (tree := same_tree(move.earlier, view.tree.record)):
                 self._nodes.keep_open_files(view, changes.deleted, tree)
+        if move.earlier.origin:
+            move.earlier.origin.release()
         self._serve(move.later)
 
     def _serve(self, fs: FileSystem) -> None:
+        if self._fs.origin:
+            self._fs.origin.hand_over(fs.origin)
         self._fs = fs
         self._calls.move_to(fs)
         self._on_move(fs)
