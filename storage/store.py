@@ -4,7 +4,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from fusefs.storage.counts.page_allocator import ONE_OWNER
 from fusefs.storage.dedup import BlockWriter
@@ -29,9 +29,8 @@ from fusefs.storage.space.rewriter import Rewriter
 from fusefs.storage.space.wiper import Left, Wiper
 from fusefs.storage.transactions.transaction import Client, Transaction
 from fusefs.storage.trees.btree import BTree
-from fusefs.storage.trees.data_blocks import ForeignData
+from fusefs.storage.trees.data_blocks import Foreign
 from fusefs.storage.trees.sparse_bitmap import SparseBitmap
-from fusefs.storage.trees.tree_node import TreeNode
 
 _NODES_PER_STEP = 64
 
@@ -41,10 +40,6 @@ class Rewritten(NamedTuple):
     merged: int  # Links that now lead to an equal block.
     damaged: int  # Blocks that could not be read.
     was_held_up: bool  # Whether a reader kept equal blocks from being merged.
-
-
-class Foreign(ForeignData, Protocol):
-    def node(self, page_id: PageId) -> TreeNode: ...
 
 
 def open_cache(io: PageIO, cache_bytes: int) -> BlockCache:

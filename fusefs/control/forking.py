@@ -63,6 +63,9 @@ def create_fork(
                     break
             on_failure.callback(_detach_quietly, origin, name, identity, passphrase, wait)
             refusal = None
+        except KeyboardInterrupt:  # It may have attached.
+            _detach_quietly(origin, name, identity, passphrase, 0)
+            raise
         except OSError as error:
             if must_attach or error.errno not in _READ_ONLY or isinstance(error, PassphraseError):
                 raise

@@ -21,6 +21,7 @@ from fusefs.storage.page_id import FOREIGN, PageId, describe
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer
 from fusefs.storage.transactions.manager import TransactionManager
 from fusefs.storage.trees import page_sums
+from fusefs.storage.trees.tree_node import TreeNode
 
 Range = tuple[PageId, int, int]  # A block, and the start and end of some of its data.
 
@@ -67,8 +68,10 @@ class Place:
 _Wanted = tuple[Place, int, int]
 
 
-class ForeignData(Protocol):
-    """A fork's way to the data of its origin."""
+class Foreign(Protocol):
+    """A fork's way to the blocks of its origin."""
+
+    def node(self, page_id: PageId) -> TreeNode: ...
 
     def read(self, page_id: PageId) -> Buffer: ...
 
@@ -83,7 +86,7 @@ class ForeignData(Protocol):
 
 class DataBlocks:
     def __init__(self, manager: TransactionManager, cache_bytes: int) -> None:
-        self.foreign: ForeignData | None = None
+        self.foreign: Foreign | None = None
         self._manager = manager
         self._blocks = blocks = manager.blocks
         self._cache = blocks.cache

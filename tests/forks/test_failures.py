@@ -14,6 +14,7 @@ from fusefs.fs.tree.image import ImageTree
 from fusefs.fs.tree.resolve import resolve
 from fusefs.jobs import finish
 from fusefs.storage import MemoryPageIO
+from fusefs.storage.space.rewriter import stored_blocks
 from tests.crash.faulty_io import Fate, FaultyPageIO
 from tests.forks.trees import FILES, change, contents, run
 from tests.model.driver import open_volume, problems_in
@@ -92,6 +93,28 @@ def test_a_repair_gives_up_only_what_is_damaged_in_the_fork(fork):
     with fusefs.open(fork) as fs:
         assert fs.info()["origin"]["attached_as"] == "mine"
         assert FILES.items() <= contents(fs.root).items()
+
+
+def test_a_repair_mends_the_loss_of_any_one_node(origin, fork):
+    chance, model = random.Random(5), dict(FILES)
+    with fusefs.open(fork) as fs:
+        for name in ("one", "two"):
+            change(fs.root, model, chance)
+            fs.snapshot(name)
+    sound = fork.read_bytes()
+    with open_volume(MemoryPageIO(sound)) as fs:
+        leaves = stored_blocks(fs.store.layers.blocks)
+        nodes = [it for leaf in leaves for page_id, it in leaf if it.is_metadata and page_id >> 24]
+    assert len(nodes) > 4
+    for entry in nodes:
+        data = bytearray(sound)
+        for offset in entry.places:
+            data[offset] ^= 1
+        fork.write_bytes(data)
+        run("fsck", "-y", fork, code=1)
+        run("fsck", fork)
+        with fusefs.open(fork) as fs:
+            contents(fs.root)
 
 
 def test_damage_in_the_origin_is_told_as_that(origin, fork, capsys):

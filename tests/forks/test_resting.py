@@ -133,3 +133,27 @@ def test_what_it_rests_on_outlives_the_upkeep_of_its_origin(
     with fusefs.open(fork) as fs:
         clones = dict.fromkeys(("twin-too", "top0/twin-too"), FILES["twin"])
         assert contents(fs.root) == FILES | clones
+
+
+@pytest.mark.parametrize("cause", ["dedup", "fill"])
+def test_the_same_bytes_under_another_name_are_no_change(origin, fork, cause):
+    with fusefs.open(fork) as fs:
+        (fs.root / "own").write_bytes(b"own")  # Its leaf has the links of both twins.
+    if cause == "dedup":
+        run("set", origin, "dedup=on", "-y")
+        run("rewrite", origin)
+    else:
+        io = open_page_io(str(fork), writable=True)
+        with FileSystem.open(io) as fs, Job(forking.fill(fs)) as job:
+            assert any(step.done > sum(map(len, FILES.values())) for step in job)
+    theirs = {"twin": b"theirs", "top0/twin": b"theirs too"}
+    with fusefs.open(origin) as fs:
+        for name, data in theirs.items():
+            (fs.root / name).write_bytes(data)
+    run("push", fork)
+    run("pull", fork)
+    run("fork", "fill", fork)
+    for image in (origin, fork):
+        run("fsck", image)
+        with fusefs.open(image) as fs:
+            assert contents(fs.root) == FILES | theirs | {"own": b"own"}

@@ -10,7 +10,7 @@ from fusefs.fs.check.rescue import Rescue, counter_in, new_record
 from fusefs.fs.records import roots
 from fusefs.fs.records.catalog import COUNTER_KEY, Kind, TreeRecord, ends_of, is_setting
 from fusefs.fs.records.origin import ORIGIN_KEY
-from fusefs.storage import PLAIN, BTree, PageId, Progress, target_of
+from fusefs.storage import BTree, PageId, Progress, target_of
 from fusefs.storage.check import Survey
 from fusefs.storage.errors import DamageError
 
@@ -32,7 +32,7 @@ def read_catalog(survey: Survey, report: Report) -> Generator[Progress | None, N
         if key == COUNTER_KEY and (number := counter_in(value)) is not None:
             next_number = number
             continue
-        if is_setting(key, value) or (key == ORIGIN_KEY and value.startswith(PLAIN)):
+        if is_setting(key, value) or (key == ORIGIN_KEY and survey.inventory.foreign):
             settings[key] = value
             continue
         try:
