@@ -29,14 +29,14 @@ class ForkFacts(TypedDict):
 def attach_fork(
     context: Context, name: bytes, identity: bytes, snapshot: bytes | None
 ) -> Steps[Attached]:
-    from fusefs.fs.history import attachments
+    from fusefs.fs.history import attachments, lazy
     from fusefs.fs.records.catalog import Kind
 
     yield Mappings()
     fs = context.fs
     source = fs.main if snapshot is None else open_tree(fs, Kind.SNAPSHOT, snapshot)
     features = fs.store.header.features
-    record = attachments.attach(fs, name, identity, source)
+    record = attachments.attach(fs, name, identity, lazy.require_whole(fs, source))
     is_upgraded = fs.store.header.features != features
     return {
         "root": record.root,

@@ -97,6 +97,7 @@ def is_unsettled(facts: MergeFacts) -> bool:
 def _merge(
     context: Context, source: bytes | None, into: bytes | None, base: bytes | None, prefer: str
 ) -> "Merge":
+    from fusefs.fs.history.lazy import require_whole
     from fusefs.fs.history.merging import Merge
     from fusefs.fs.records.catalog import Kind
     from fusefs.fs.tree.merge import Side
@@ -106,6 +107,8 @@ def _merge(
         fs.main if it is None else open_tree(fs, Kind.BRANCH, it) for it in (source, into)
     )
     snapshot = None if base is None else open_tree(fs, Kind.SNAPSHOT, base)
+    for tree in filter(None, (theirs, ours, snapshot)):
+        require_whole(fs, tree)
     return Merge(fs, theirs, ours, snapshot, {side.value: side for side in Side}.get(prefer))
 
 

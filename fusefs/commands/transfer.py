@@ -177,7 +177,7 @@ def export_tree(
     taken: dict[str, bytes],
 ) -> Steps[Exported]:
     """Output a plain tar file. `taken` has the host's path of each name that is in the way."""
-    from fusefs.fs.history import snapshots
+    from fusefs.fs.history import lazy, snapshots
     from fusefs.fs.posix import namespace
     from fusefs.fs.records.catalog import Kind
     from fusefs.fs.tree.image import ImageTree
@@ -192,6 +192,7 @@ def export_tree(
         tree, inner = find_tree(context, path, from_mount_point)
     else:
         tree, inner = snapshots.open_tree(context.fs, Kind.SNAPSHOT, snapshot), path
+        lazy.require_whole(context.fs, tree)
     with naming(os.fsdecode(path)):
         top, name = resolve(ImageTree(tree), inner), posixpath.basename(inner)
     for text, host_path in taken.items():

@@ -15,7 +15,7 @@ from fusefs.control.images.opening import holds_nothing, make_image, open_io
 from fusefs.control.visiting import WAIT_SECONDS, attempts, visiting
 from fusefs.failures import naming
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import forking, snapshots
+from fusefs.fs.history import forking, lazy, snapshots
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.jobs import finish
 from fusefs.quoting import printable
@@ -114,7 +114,7 @@ def _snapshot(fs: FileSystem, name: bytes | None, warnings: list[str]) -> TreeRe
                 "and the fork lacks those changes"
             )
     else:
-        record = snapshots.open_tree(fs, Kind.SNAPSHOT, name).record
+        record = lazy.require_whole(fs, snapshots.open_tree(fs, Kind.SNAPSHOT, name)).record
         if record.is_automatic:
             raise OSError(errno.EROFS, f"{cause}, and that one will be pruned: choose another")
     warnings.append(

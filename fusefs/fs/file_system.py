@@ -16,7 +16,7 @@ from fusefs.fs.lazy.hosts import Hosts, label_of
 from fusefs.fs.lazy.overlay import Overlay
 from fusefs.fs.origin import Origin, open_origin
 from fusefs.fs.posix import orphans
-from fusefs.fs.records.catalog import Catalog, Kind, TreeRecord, ends_of, make_empty_tree
+from fusefs.fs.records.catalog import Catalog, Kind, TreeRecord, make_empty_tree
 from fusefs.fs.records.inode import now_ns
 from fusefs.fs.records.settings import (
     SETTINGS,
@@ -171,7 +171,7 @@ class FileSystem:
         if not self.store.header.features & Feature.LAZY_TREES:
             return []
         catalog = self.batch.catalog
-        keys = {it.uuid for it in catalog.records(Kind.BASE) if len(set(ends_of(it.name))) == 1}
+        keys = {it.uuid for it in catalog.records(Kind.BASE) if it.is_host_base}
         return sorted(label_of(catalog, key) for key in keys)
 
     def refresh_trees(self) -> None:

@@ -5,9 +5,11 @@ Each path is walked by descriptors, so no symlink is followed, and never into ou
 
 import errno
 import os
+import resource
 import select
 import stat
 from collections.abc import Iterable
+from contextlib import suppress
 from time import monotonic
 from typing import BinaryIO
 
@@ -20,11 +22,22 @@ ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
 _PASSING_FLAGS = getattr(os, "O_PATH", os.O_RDONLY) | os.O_DIRECTORY | os.O_NOFOLLOW
 _OPEN_FOLDERS = 128
+_MANY_DESCRIPTORS = 512
 _TRUSTED_SECONDS = 0.05  # For how long an open folder is taken to be the one at its path.
 
 
 def join(folder: bytes, name: bytes) -> bytes:
     return folder + b"/" + name if folder else name
+
+
+def _open_file(folder: int, name: bytes) -> int:
+    """Each file that any program has open takes one of our descriptors."""
+    file = os.open(name, FILE_FLAGS, dir_fd=folder)
+    if file > _MANY_DESCRIPTORS:
+        with suppress(OSError, ValueError):
+            most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    return file
 
 
 class OwnMounts:
@@ -114,10 +127,7 @@ class LiveFolder:
         finally:
             os.close(folder)
 
-    def hides(self, path: bytes, name: bytes = b"") -> bool:
-        """That name in a folder, or with no name anything that was to be hidden below it."""
-        if name:
-            return join(path, name) in self.hidden or self._own.has(self._folder(path), name)
+    def hides_below(self, path: bytes) -> bool:
         return any(it.startswith(path + b"/") for it in self.hidden)
 
     def open(self, path: bytes) -> tuple[int, os.stat_result]:
@@ -125,7 +135,7 @@ class LiveFolder:
         try:
             folder, name = self._beside(path)
             if stat.S_ISREG(os.lstat(name, dir_fd=folder).st_mode):  # Opening a device has effects.
-                file = os.open(name, FILE_FLAGS, dir_fd=folder)
+                file = _open_file(folder, name)
                 if stat.S_ISREG((status := os.fstat(file)).st_mode):
                     return file, status
                 os.close(file)

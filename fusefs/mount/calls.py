@@ -54,6 +54,7 @@ class Calls:
         self.nodes = Nodes(fs, root_tree)
         self.host_files = HostFiles(self.nodes.notices)
         self._host_descriptors = self.host_files.descriptors
+        self._unwritten = self.host_files.unwritten
         self._drops_pages = False
         self._files = self.nodes.files
         self._stale = self.nodes.stale
@@ -72,6 +73,10 @@ class Calls:
 
     def note_mounted(self, device: str) -> None:
         self._fs.hosts.own_mounts.watch(device)
+
+    def rest(self) -> None:
+        """No request waits."""
+        self._fs.hosts.rest()
 
     def reads_host(self) -> bool:
         return bool(self._fs.host_folders())
@@ -126,7 +131,6 @@ class Calls:
         view, inode = self.nodes.resolve(node)
         if view.overlay is not None:
             inode = view.overlay.own(inode)
-            view.overlay.find_links(inode)
         return view, inode
 
     def change(
@@ -151,8 +155,8 @@ class Calls:
             return self.nodes.status(view, inode)
         if view.overlay is not None:
             if size is not None:
-                inode = self.host_files.for_writing(view.overlay, inode, not size, caller.pid)
-            inode = self._resolve_stored(view.node_of(inode.number))[1]
+                inode = self.host_files.for_writing(view.overlay, inode, not size)
+            inode = view.overlay.own(inode)
         if drops_set_id and mode is None:
             mode = privileges.mode_without_set_id(inode, caller)
             # The kernel lets anybody call chown(-1, -1), and leaves this check to us.
@@ -176,7 +180,7 @@ class Calls:
 
     def drop_set_id(self, handle: int, caller: Caller) -> None:
         node = self._files.node_of(handle)
-        view, inode = self.nodes.resolve(node)
+        view, inode = self._resolve_written(handle)
         if mode := privileges.mode_without_set_id(inode, caller):
             attributes.change(view.tree, inode, mode=mode)
             self.nodes.notices.drop_attributes(node)
@@ -342,8 +346,7 @@ class Calls:
             if self._stale:
                 self.nodes.check_pages(view, inode.number)
             if view.overlay is not None:
-                is_emptied = bool(flags & os.O_TRUNC)
-                inode = self.host_files.for_writing(view.overlay, inode, is_emptied, caller.pid)
+                inode = self.host_files.for_opening(view.overlay, inode, node, flags)
             if flags & os.O_TRUNC:
                 drops_set_id = caller.uid != 0 if drops_set_id is None else drops_set_id
                 mode = privileges.mode_without_set_id(inode, caller) if drops_set_id else None
@@ -355,10 +358,12 @@ class Calls:
         if view.overlay is None:
             return self._files.open(node, flags)
         self.host_files.check_size(view.overlay, inode, node, flags)
-        file, self._drops_pages = self.host_files.open(view.overlay, inode, node)
         handle = self._files.open(node, flags)
-        if file is not None:
-            self.host_files.descriptors[handle] = file
+        try:
+            self._drops_pages = self.host_files.open(view.overlay, inode, node, handle, flags)
+        except OSError:
+            self._files.close(handle)
+            raise
         return handle
 
     def keeps_pages(self) -> bool:
@@ -371,6 +376,7 @@ class Calls:
     def release(self, handle: int) -> None:
         if self._host_descriptors:
             self.host_files.close(handle)
+        closing = self._files.nodes.get(handle, 0) if self._unwritten else 0
         if (
             self._late.owed
             and self._late.owed.get(read := self._files.nodes.get(handle, 0)) == handle
@@ -384,6 +390,18 @@ class Calls:
                 inode = self.nodes.resolve(node)[1]
                 if inode.size and not inode.blocks:
                     self.nodes.notices.drop_attributes(node)
+        if closing and closing in self._unwritten and closing not in self._files.all_nodes():
+            self._unwritten.remove(closing)
+            with contextlib.suppress(OSError):
+                view, inode = self.nodes.resolve(closing)
+                if view.overlay and closing not in self._late.owed:
+                    view.overlay.let_go(inode)
+
+    def _resolve_written(self, handle: int) -> tuple[View, Inode]:
+        view, inode = self.nodes.resolve(self._files.node_of(handle))
+        if view.overlay is not None:
+            inode = self.host_files.for_handle(view.overlay, inode, handle)
+        return view, inode
 
     def read(self, handle: int, offset: int, size: int) -> list[Buffer]:
         view, inode = self.nodes.resolve(self._files.node_of(handle))
@@ -400,6 +418,8 @@ class Calls:
         """`is_store` says whether it comes from a shared mapping, which pyfuse3 cannot tell."""
         node = self._files.node_of(handle)
         view, inode = self.nodes.resolve(node)
+        if view.overlay is not None:
+            inode = self.host_files.for_handle(view.overlay, inode, handle)
         times_ns = (inode.mtime_ns, inode.ctime_ns) if is_store else None
         if not offset and data.startswith(self.watch.image_start):
             self.watch.refuse_live_copy()
@@ -434,7 +454,7 @@ class Calls:
                 errno_for("write", error)  # The changes still wait, and a later call is told.
 
     def fallocate(self, handle: int, mode: int, offset: int, length: int) -> None:
-        view, inode = self.nodes.resolve(self._files.node_of(handle))
+        view, inode = self._resolve_written(handle)
         self._with_room(holes.fallocate, view.tree, inode, mode, offset, length)
         self._changed_file(handle)
 
@@ -462,8 +482,8 @@ class Calls:
     def copy_file_range(
         self, source_handle: int, source_offset: int, handle: int, offset: int, length: int
     ) -> int:
+        view, inode = self._resolve_written(handle)
         source_view, source = self.nodes.resolve(self._files.node_of(source_handle))
-        view, inode = self.nodes.resolve(self._files.node_of(handle))
         copied_bytes = self._with_room(
             copy_range, source_view.tree, source, source_offset, view.tree, inode, offset, length
         )

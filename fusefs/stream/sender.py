@@ -13,6 +13,7 @@ from fusefs.fs.batch import extents
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
+from fusefs.fs.history.lazy import require_whole
 from fusefs.fs.posix import links, paths, xattrs
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind
@@ -46,7 +47,7 @@ def send(
 
 def open_snapshot(fs: FileSystem, name: bytes) -> FileTree:
     try:
-        return snapshots.open_tree(fs, Kind.SNAPSHOT, name)
+        return require_whole(fs, snapshots.open_tree(fs, Kind.SNAPSHOT, name))
     except FileNotFoundError:
         message = f"no snapshot is named '{printable(name)}': see `fusefs snapshot list`"
         raise OSError(errno.ENOENT, message) from None
@@ -73,7 +74,7 @@ class Sender:
         """`others` has, by id, any further tree that `places` names."""
         self.data_bytes = self.sent_bytes = 0
         self.orphan_count = 0  # Files that are unlinked but open, which are left out.
-        self._tree = tree
+        self._tree = require_whole(fs, tree)
         self._base = base
         self._old = base.stored if base else fs.store.tree(NO_PAGE, roots.FILES)
         self._places = places

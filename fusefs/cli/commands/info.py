@@ -54,6 +54,8 @@ def _format(key: str, value: object) -> str:
         return "yes" if value else "no"
     if isinstance(value, int) and key.endswith("_bytes"):
         return format_size(value)
+    if isinstance(value, list):
+        return ", ".join(_format(key, item) for item in value)
     if isinstance(value, bytes):
         return printable(value)
     return f"{value:.2f}" if isinstance(value, float) else str(value)

@@ -103,6 +103,10 @@ class Inspection:
                 "it is a fork, and the file data that it shares with its origin was not read: "
                 f"`fusefs scrub` on {shown(self.origin.location())} verifies that"
             )
+        if any(record.is_host_base for record in self.records):
+            self.report.notes.append(
+                "some of its trees rest on a folder of the host, whose own files were not checked"
+            )
         self.wrong_index_keys = yield from find_wrong_entries(survey)
         if self.wrong_index_keys:
             self.report.add(f"{len(self.wrong_index_keys)} entries of the dedup index are wrong")

@@ -21,6 +21,7 @@ from fusefs.fs.records.limits import is_valid_name, refuse
 from fusefs.fs.tree import forks
 from fusefs.fs.tree.draft import Draft
 from fusefs.fs.tree.image import ImageTree, Locator, differing_inodes, frozen
+from fusefs.fs.tree.resolve import find
 from fusefs.fs.tree.walk import Walk
 from fusefs.host.live_folder import LiveFolder, join
 from fusefs.jobs import Steps, paced
@@ -304,6 +305,7 @@ def _graft(
     draft: FileTree, own: FileTree, other: FileTree, directory: int, name: bytes, source: Inode
 ) -> Work:
     """As bringing it in would have, had the draft's tree touched it."""
+    directory = _number_in(own, other, directory)
     folder, origin = draft.find(directory), own.find(directory)
     if not (folder and folder.nlink) or storing.has_name(draft, folder, name):
         return
@@ -321,6 +323,12 @@ def _graft(
     storing.add([draft], directory, name, [inode], ImageTree(other).xattrs(source))
     if is_new and source.mapped_bytes and not source.is_hollow:
         yield from _take_data(draft, inode, other, source, source)
+
+
+def _number_in(own: FileTree, other: FileTree, directory: int) -> int:
+    """Two mounts, or two branches, may each have brought in a folder under its own number."""
+    twin = None if own.find(directory) else find(ImageTree(own), paths.path_of(other, directory))
+    return twin.number if twin and twin.is_directory else directory
 
 
 def _take_data(

@@ -3,11 +3,11 @@
 import errno
 import re
 from collections.abc import Generator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import snapshots
+from fusefs.fs.history import lazy, snapshots
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.tree.diff import PathChange, diff_now
 from fusefs.quoting import printable
@@ -18,7 +18,12 @@ _OTHER_TREE = re.compile(rb"(?:\.?/)*\.(?:(snapshots)|branches)/+([^/]+)")
 
 
 def split_tree(fs: FileSystem, root: FileTree, path: bytes) -> tuple[FileTree, bytes]:
-    """The tree that a path lies in, and the path within that tree."""
+    """The tree that a path lies in, and the path within that tree. A lazy one is refused."""
+    tree, inner = _split_tree(fs, root, path)
+    return lazy.require_whole(fs, tree), inner
+
+
+def _split_tree(fs: FileSystem, root: FileTree, path: bytes) -> tuple[FileTree, bytes]:
     match = _OTHER_TREE.match(path)
     if match is None:
         return root, path
@@ -29,7 +34,7 @@ def split_tree(fs: FileSystem, root: FileTree, path: bytes) -> tuple[FileTree, b
 def named_tree(fs: FileSystem, name: bytes) -> FileTree:
     """A snapshot wins over a branch of the same name, which `.branches/NAME` still reaches."""
     if _OTHER_TREE.fullmatch(name):
-        return split_tree(fs, fs.main, name)[0]
+        return _split_tree(fs, fs.main, name)[0]
     for kind in FOLDER_OF_KIND:
         with suppress(FileNotFoundError):
             return snapshots.open_tree(fs, kind, name)
@@ -43,4 +48,6 @@ def diff_by_name(
     fs: FileSystem, old: bytes, new: bytes | None
 ) -> Generator[None, None, list[PathChange]]:
     """For two snapshots or branches. None is the main tree."""
-    return diff_now(fs, named_tree(fs, old), fs.main if new is None else named_tree(fs, new))
+    trees = named_tree(fs, old), fs.main if new is None else named_tree(fs, new)
+    with ExitStack() as stack:
+        return (yield from diff_now(fs, *(yield from lazy.comparable(fs, stack, *trees))))

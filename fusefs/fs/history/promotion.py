@@ -13,6 +13,7 @@ from typing import TypedDict
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import bases, snapshots
+from fusefs.fs.history.lazy import require_whole
 from fusefs.fs.history.selection import Folding
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import Inode
@@ -38,6 +39,7 @@ class Losses(TypedDict):
 
 
 def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
+    require_whole(fs, tree)
     with frozen(fs, tree) as branch, frozen(fs, fs.main) as main, ExitStack() as stack:
         recorded = bases.get(fs, tree.record.tree_id)
         state = recorded.state if recorded else (yield from _earliest_source(fs, branch))

@@ -15,6 +15,7 @@ from fusefs import databases
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots, units
+from fusefs.fs.history.lazy import require_whole
 from fusefs.fs.history.selection import folders_above
 from fusefs.fs.history.versions import Place, newest_other, place_of
 from fusefs.fs.posix import attributes, namespace
@@ -140,7 +141,7 @@ def _plan_path(
         companions = _companions_of(place, FileTree(fs.batch, source))
     else:
         try:
-            tree = snapshots.open_tree(fs, Kind.SNAPSHOT, snapshot)
+            tree = require_whole(fs, snapshots.open_tree(fs, Kind.SNAPSHOT, snapshot))
         except OSError as error:
             error.filename = snapshot
             raise

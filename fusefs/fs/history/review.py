@@ -5,18 +5,19 @@ import json
 import os
 import stat
 from collections import Counter
-from contextlib import closing
+from contextlib import ExitStack, closing
 from itertools import chain
 from typing import Literal, NotRequired, TypedDict, cast
 
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import file_pairs
 from fusefs.fs.history.file_pairs import FilePair
+from fusefs.fs.history.lazy import comparable
 from fusefs.fs.history.locate import named_tree
 from fusefs.fs.history.selection import Folding, Selection
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree.diff import PathChange, changes
-from fusefs.fs.tree.image import ImageTree, frozen
+from fusefs.fs.tree.image import ImageTree
 from fusefs.fs.tree.resolve import find
 from fusefs.fs.tree.same import unshared_ranges
 from fusefs.jobs import Output, Steps
@@ -63,8 +64,8 @@ def review(
     """
     selection = Selection(paths, excludes)
     old_tree, new_tree = named_tree(fs, old), fs.main if new is None else named_tree(fs, new)
-    with frozen(fs, old_tree) as old_files, frozen(fs, new_tree) as new_files:
-        before, after = ImageTree(old_files), ImageTree(new_files)
+    with ExitStack() as stack:
+        before, after = map(ImageTree, (yield from comparable(fs, stack, old_tree, new_tree)))
         for given, path in zip(paths, selection.paths, strict=True):
             if not (find(before, path) or find(after, path)):
                 remedy = "give a path from the top of the tree, as `fusefs diff` prints them"

@@ -6,22 +6,23 @@ A change first has its files brought in by `own`, `take` or `fill`, and is then 
 import errno
 import os
 import stat
-from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from contextlib import suppress
+from operator import attrgetter
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.lazy import storing
 from fusefs.fs.lazy.hosts import Hosts
+from fusefs.fs.lazy.link_search import LinkSearch
 from fusefs.fs.lazy.sightings import Sighting, Sightings, key_of, stamp_of, stored_stamp
 from fusefs.fs.posix import attributes, namespace, paths, xattrs
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.records.limits import refuse
 from fusefs.host.live_folder import LiveFolder, join
 
-_SEARCHED_NAMES = 20_000  # For the other names of a file with hard links.
-_SMALL_BYTES = 8 << 20  # The largest text whose lines are merged.
-_SMALL_STEPS = _SMALL_BYTES // storing.STEP_BYTES
+SMALL_BYTES = 8 << 20  # The largest text whose lines are merged.
+_SMALL_STEPS = SMALL_BYTES // storing.STEP_BYTES
+_history = attrgetter("ctime_ns", "mtime_ns", "size", "nlink", "parent", "name")
 _SHOWN = ("mode", "uid", "gid", "atime_ns", "mtime_ns", "ctime_ns")
 
 
@@ -31,6 +32,7 @@ class Overlay:
         self.sightings = Sightings()
         self._seen = self.sightings.by_number
         self._hosts = hosts
+        self._link_search = LinkSearch()
         self._copies: dict[tuple[int, int, int], Generator[None, None, None]] = {}
         self._earlier: dict[tuple[int, int], list[int]] | None = None
 
@@ -135,7 +137,10 @@ class Overlay:
         for path in list(sighting.paths):
             if folder := self._own_folder(path.rpartition(b"/")[0]):
                 self._store(sighting, folder, path, status)
-        return self.tree.inode(inode.number)
+        stored = self.tree.inode(inode.number)
+        if status.st_nlink > stored.nlink and not stored.is_directory:
+            self._find_links(inode.number, sighting.paths[0], status)
+        return stored
 
     def take(self, folder: Inode, name: bytes) -> Inode | None:
         """Bring in whatever has a name in a stored folder."""
@@ -148,7 +153,7 @@ class Overlay:
             raise refuse(errno.ENOTEMPTY)
 
     def check_movable(self, inode: Inode) -> None:
-        if inode.is_directory and (path := self._host_path(inode)) and self.host.hides(path):
+        if inode.is_directory and (path := self._host_path(inode)) and self.host.hides_below(path):
             raise refuse(errno.EBUSY, "it holds a folder that is hidden from this tree")
 
     def fill(self, number: int) -> bool:
@@ -171,7 +176,7 @@ class Overlay:
 
     def fill_if_small(self, inode: Inode) -> None:
         """For data that is about to go, and that a merge of lines would need."""
-        if inode.is_hollow and not inode.is_directory and inode.size <= _SMALL_BYTES:
+        if inode.is_hollow and not inode.is_directory and inode.size <= SMALL_BYTES:
             with suppress(OSError):
                 is_done = any(self.fill(inode.number) for _ in range(_SMALL_STEPS))
                 if not is_done:
@@ -179,7 +184,6 @@ class Overlay:
 
     def empty(self, inode: Inode) -> None:
         """Truncate a stored, hollow file. The base keeps only the stat of a large one."""
-        self.find_links(inode)
         self.fill_if_small(inode)
         if inode.is_hollow:
             self.give_up(inode.number)
@@ -193,44 +197,26 @@ class Overlay:
             return status is not None and stamp_of(status) == stored_stamp(origin)
         return False
 
-    def find_links(self, inode: Inode) -> None:
-        """Bring in a changing file's other names, as far as a search from its folder finds them."""
-        origin = self.base.find(inode.number)
-        status = origin and not inode.is_directory and inode.is_hollow and self._status_of(origin)
-        if not (origin and status and status.st_nlink > origin.nlink):
-            return
-        own = self.path_of(origin)
-        for path in self._search(own, status.st_ino):
-            with suppress(OSError):
-                if path != own and (found := self._own_folder(path.rpartition(b"/")[0])):
-                    self.lookup(found, path.rpartition(b"/")[2])
-            if origin.nlink >= status.st_nlink:
-                return
+    def let_go(self, inode: Inode) -> None:
+        """Show the host's file again, if the stored one has never changed."""
+        origin, trees = self.base.find(inode.number), (self.tree, self.base)
+        if origin and inode.nlink == 1 and _history(inode) == _history(origin):
+            storing.remove(trees, inode.number)
 
-    def _search(self, start: bytes, host_number: int) -> Iterator[bytes]:
-        left, done = _SEARCHED_NAMES, start
-        while done:
-            waiting = deque([top := done.rpartition(b"/")[0]])
-            while waiting:
-                folder, found = waiting.popleft(), []
-                with suppress(OSError):
-                    for name, number, is_folder in self.host.inode_numbers(folder):
-                        if (left := left - 1) < 0:
-                            waiting.clear()
-                            break
-                        if is_folder and join(folder, name) != done:
-                            waiting.append(join(folder, name))
-                        elif number == host_number and not is_folder:
-                            found.append(join(folder, name))
-                yield from found
-            done = top
+    def _find_links(self, number: int, path: bytes, status: os.stat_result) -> None:
+        """Bring in a file's other names. Any that the search misses joins when it is looked up."""
+        origin = self.base.inode(number)
+        for other in self._link_search.candidates(self.host, path, status):
+            with suppress(OSError):
+                above, _, name = other.rpartition(b"/")
+                if origin.nlink < status.st_nlink and (folder := self._own_folder(above)):
+                    self.lookup(folder, name)
 
     def _copy(self, number: int) -> Generator[None, None, None]:
         origin = self.base.inode(number)
         if not origin.is_hollow:
             return
-        if inode := self.tree.find(number):
-            self.find_links(inode)
+        inode = self.tree.find(number)
         file, status = self.host.open(path := self.path_of(origin))
         try:
             if not (inode and inode.is_hollow) and stamp_of(status) != stored_stamp(origin):

@@ -66,6 +66,21 @@ def add(
         folder.mtime_ns, folder.ctime_ns, inode.ctime_ns = kept
 
 
+def remove(trees: Sequence[FileTree], number: int) -> None:
+    """Undo `add` for a file with one name."""
+    inodes = [tree.inode(number) for tree in trees]
+    folders = [tree.inode(inodes[0].parent) for tree in trees]
+    costs = map(links.removal_cost, trees, inodes)
+    trees[0].charge(sum(costs) + 3 * LEAF_BYTES * len(trees), reserve=Reserve.SOME)
+    for tree, folder, inode in zip(trees, folders, inodes, strict=True):
+        tree.mark_dirty(folder)
+        kept = folder.mtime_ns, folder.ctime_ns
+        links.detach(folder, inode.name, inode, 0)
+        links.delete(tree, inode)
+        folder.mtime_ns, folder.ctime_ns = kept
+    trees[0].batch.write()  # The number may come back, and a batch holds one inode for each.
+
+
 def close(trees: Sequence[FileTree], number: int) -> None:
     """Mark an inode as whole."""
     inodes = [tree.inode(number) for tree in trees]

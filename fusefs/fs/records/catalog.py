@@ -79,6 +79,10 @@ class TreeRecord(NamedTuple):
         return bool(self.flags & AUTOMATIC)
 
     @property
+    def is_host_base(self) -> bool:
+        return self.kind is Kind.BASE and len(set(ends_of(self.name))) == 1
+
+    @property
     def key(self) -> bytes:
         return key_of(self.kind, self.name)
 

@@ -4,15 +4,18 @@ import errno
 import os
 import signal
 import time
+from collections.abc import Callable
 
-from fusefs.fs.lazy.overlay import Overlay
-from fusefs.fs.lazy.sightings import stamp_of
-from fusefs.fs.records.inode import Inode
+from fusefs.fs.lazy.overlay import SMALL_BYTES, Overlay
+from fusefs.fs.lazy.sightings import Stamp, stamp_of, stored_stamp
+from fusefs.fs.posix import content
+from fusefs.fs.records.inode import Inode, now_ns
 from fusefs.host import proc
 from fusefs.mount.cache.notices import Notices
 from fusefs.mount.cache.status import HOST_SECONDS
 
 _TICK_NS = 20_000_000  # A file changed so lately can change again and keep its times.
+_STORED = "stored"
 _ENDING = sum(1 << number - 1 for number in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM))
 
 
@@ -23,23 +26,51 @@ class NotYet(Exception):
 class HostFiles:
     def __init__(self, notices: Notices) -> None:
         self.can_put_off = False
+        self.caller_pid: Callable[[], int] = lambda: 0
         self.descriptors: dict[int, int] = {}  # By handle.
+        self.unwritten: set[int] = set()
+        """The nodes that were copied in to be written, and are given back if they are not."""
+        self._opened_as: dict[int, Stamp] = {}  # By handle, for those that may write later.
         self._notices = notices
 
-    def for_writing(self, overlay: Overlay, inode: Inode, is_emptied: bool, pid: int) -> Inode:
+    def for_opening(self, overlay: Overlay, inode: Inode, node: int, flags: int) -> Inode:
+        """A large file that is opened for reading too is copied only by its first write."""
+        mode = flags & (os.O_ACCMODE | os.O_TRUNC | os.O_APPEND)
+        if not inode.is_hollow or (mode == os.O_RDWR and inode.size > SMALL_BYTES):
+            return inode
+        was_stored = overlay.is_stored(inode)
+        inode = self.for_writing(overlay, inode, bool(flags & os.O_TRUNC))
+        if not was_stored and inode.ctime_ns < now_ns():  # So that any change will show in it.
+            self.unwritten.add(node)
+        return inode
+
+    def for_handle(self, overlay: Overlay, inode: Inode, handle: int) -> Inode:
+        """What it has read of a large file must not be mixed with a later version of the host's."""
+        if inode.is_hollow:
+            inode = self.for_writing(overlay, inode, False)
+        if handle in self._opened_as:
+            origin = overlay.base.find(inode.number)
+            if origin and stored_stamp(origin)[:3] != self._opened_as[handle][:3]:
+                raise OSError(errno.ESTALE, "the host has changed the file since it was opened")
+            del self._opened_as[handle]
+        return inode
+
+    def for_writing(self, overlay: Overlay, inode: Inode, is_emptied: bool) -> Inode:
         """The stored inode, with its data."""
+        if not overlay.tree.writable:
+            raise OSError(errno.EROFS, "the tree cannot change")
         inode = overlay.own(inode)
         if inode.is_hollow and not inode.is_directory:
-            if not overlay.tree.writable:
-                raise OSError(errno.EROFS, "the tree cannot change")
             if is_emptied:
                 overlay.empty(inode)
             while inode.is_hollow and not overlay.fill(inode.number):
-                if _is_told_to_end(pid):
+                if _is_told_to_end(self.caller_pid()):
                     overlay.give_up(inode.number)
                     raise OSError(errno.EINTR, "its caller is ending")
                 if self.can_put_off:
                     raise NotYet
+            if inode.is_hollow:
+                raise content.not_stored()
         return inode
 
     def check_size(self, overlay: Overlay, inode: Inode, node: int, flags: int) -> None:
@@ -51,22 +82,24 @@ class HostFiles:
             if told_size != inode.size and flags & (os.O_APPEND | os.O_TRUNC) == os.O_APPEND:
                 raise OSError(errno.ESTALE, "the host has changed the file")
 
-    def open(self, overlay: Overlay, inode: Inode, node: int) -> tuple[int | None, bool]:
-        """The host's descriptor if the data is there, and whether the kernel's pages must go."""
+    def open(self, overlay: Overlay, inode: Inode, node: int, handle: int, flags: int) -> bool:
+        """Says whether the kernel's pages must go."""
         sighting = overlay.sightings.by_number.get(inode.number)
         if not inode.is_hollow:
-            if sighting and sighting.cached:
-                sighting.cached = None
-                return None, True
-            return None, False
-        file, status = overlay.open(inode)
+            if not sighting:
+                return False
+            was, sighting.cached = sighting.cached, _STORED
+            return was not in (None, _STORED)
+        self.descriptors[handle], status = overlay.open(inode)
         stamp = stamp_of(status)
+        if flags & os.O_ACCMODE:
+            self._opened_as[handle] = stamp
         is_other = not sighting or sighting.cached not in (None, stamp)
         if is_other or (sighting and sighting.told_size != status.st_size):
             self._notices.drop_attributes(node)
         if sighting:
             sighting.cached = stamp if time.time_ns() - status.st_ctime_ns > _TICK_NS else True
-        return file, is_other
+        return is_other
 
     def descriptor(self, overlay: Overlay, inode: Inode, handle: int) -> int:
         """A rollback may have made an open file the host's again."""
@@ -75,6 +108,7 @@ class HostFiles:
         return self.descriptors[handle]
 
     def close(self, handle: int) -> None:
+        self._opened_as.pop(handle, None)
         if (file := self.descriptors.pop(handle, None)) is not None:
             os.close(file)
 

@@ -95,8 +95,11 @@ class Nodes:
                 slot = self._host_slot(view, (device, number >> SLOT_SHIFT))
                 inode.shown_number = slot and slot << SLOT_SHIFT | number & NUMBER_MASK
         blocks = inode.blocks or (inode.size > 0 and node in self.files.mappable)
-        seconds = min(HOST_SECONDS, self.cache_seconds) if is_live else self.cache_seconds
-        return node, inode, blocks, self.cache_seconds if is_stored else seconds, seconds
+        # A stored file may be given back to the host.
+        seconds = (
+            min(HOST_SECONDS, self.cache_seconds) if is_live or sighting else self.cache_seconds
+        )
+        return node, inode, blocks, seconds, seconds
 
     def _host_slot(self, view: View, key: tuple[int, int]) -> int:
         if key not in view.host_slots:

@@ -115,6 +115,7 @@ class RequestLoop:
         if self._poller.poll(linger_milliseconds) and self._has_request():
             return
         self._after_requests()
+        self._front.rest()
         while True:
             await trio.lowlevel.wait_readable(self._front.device)
             if self._has_request():

@@ -105,6 +105,7 @@ class Front:
         """Set it before serving, if nothing can ever change and no wrapper needs the opens."""
         self._request = bytearray(_REQUEST_BYTES)
         self._caller = Caller()
+        calls.host_files.caller_pid = self._caller_pid
         self._has_spare_core = has_spare_core()
         self._answers = Answers(calls, self._request, self._caller)
         self._by_opcode = self._answers.by_opcode()
@@ -124,6 +125,12 @@ class Front:
     def request(self) -> bytearray:
         """Holds the request that is being answered."""
         return self._request
+
+    def _caller_pid(self) -> int:
+        return self._caller.pid
+
+    def rest(self) -> None:
+        self._calls.rest()
 
     def intercept(self, opcode: Opcode, wrap: Callable[[Method], Method]) -> None:
         """Before serving: have a kind of request pass through `wrap`, which a plain mount skips.
