@@ -264,7 +264,7 @@ def test_no_command_takes_the_stored_part_for_the_whole(tree, tmp_path, capfd):
         f"send {image} --all",
         f"export {image} {out} --snapshot step",
         f"ls {image} .branches/t",
-        f"restore {image} new --from step",
+        f"restore --image {image} new --from step",
         f"branch merge {image} t",
         f"branch promote {image} t",
         f"rollback {image} step",
