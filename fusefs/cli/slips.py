@@ -23,7 +23,6 @@ _COMMANDS = {
     "snapshot list": "snapshots",
     "snapshot delete": "rm delete destroy",
     "snapshot prune": "prune forget",
-    "branch create": "fork",
     "branch list": "branches",
     "branch promote": "promote",
     "branch merge": "merge",

@@ -9,32 +9,34 @@ from fusefs.commands.trees import delete_all
 from fusefs.jobs import Mappings, Steps, paced
 
 if TYPE_CHECKING:
-    from fusefs.transfer.mirror.forks import Forks
     from fusefs.transfer.mirror.path_tree import PathTree
+    from fusefs.transfer.mirror.workspace import Workspace
 
 
-def _pair(forks: "Forks", name: bytes, since: bytes = b"") -> "Steps[tuple[PathTree, PathTree]]":
+def _pair(
+    workspace: "Workspace", name: bytes, since: bytes = b""
+) -> "Steps[tuple[PathTree, PathTree]]":
     """A lazy tree, and before it its base, or its earlier state `since`."""
     from fusefs.fs.history import lazy
     from fusefs.fs.history.locate import named_tree
     from fusefs.transfer.mirror.path_tree import PathTree
 
-    fs, tree = forks.fs, named_tree(forks.fs, name)
+    fs, tree = workspace.fs, named_tree(workspace.fs, name)
     if since:
-        old, new = yield from lazy.comparable(fs, forks, named_tree(fs, since), tree)
+        old, new = yield from lazy.comparable(fs, workspace, named_tree(fs, since), tree)
         return PathTree(old), PathTree(new)
     if not (base := lazy.base_of(fs, tree)):
         raise OSError(errno.EINVAL, "it rests on no folder", name)
-    return forks.frozen(base), forks.frozen(tree)
+    return workspace.frozen(base), workspace.frozen(tree)
 
 
 @command(Access.READ)
 def has_live_changes(context: Context, name: bytes) -> Steps[bool]:
     from fusefs.transfer.mirror import changes
-    from fusefs.transfer.mirror.forks import Forks
+    from fusefs.transfer.mirror.workspace import Workspace
 
-    with Forks(context.fs) as forks:
-        trees = yield from _pair(forks, name)
+    with Workspace(context.fs) as workspace:
+        trees = yield from _pair(workspace, name)
         paths = yield from paced(changes.touched(*trees))
         return (yield from paced(changes.any_matters(paths, *trees)))
 
@@ -44,12 +46,12 @@ def find_crossings(
     context: Context, name: bytes, tops: list[bytes], folders_only: bool
 ) -> Steps[list[bytes]]:
     from fusefs.transfer.mirror import areas
-    from fusefs.transfer.mirror.forks import Forks
     from fusefs.transfer.mirror.path_tree import check_paths
+    from fusefs.transfer.mirror.workspace import Workspace
 
     yield from paced(check_paths(tops))
-    with Forks(context.fs) as forks:
-        old, new = yield from _pair(forks, name)
+    with Workspace(context.fs) as workspace:
+        old, new = yield from _pair(workspace, name)
         return (yield from paced(areas.crossings(old, new, tops, folders_only=folders_only)))
 
 
@@ -62,21 +64,21 @@ def split_areas(
     from fusefs.fs.records.catalog import Kind
     from fusefs.fs.tree.copy import in_steps
     from fusefs.transfer.mirror import areas
-    from fusefs.transfer.mirror.forks import Forks
     from fusefs.transfer.mirror.path_tree import check_paths
+    from fusefs.transfer.mirror.workspace import Workspace
 
     yield from paced(check_paths(tops))
     yield Mappings()
-    with Forks(context.fs) as forks:
-        pair = yield from _pair(forks, name, since)
+    with Workspace(context.fs) as workspace:
+        pair = yield from _pair(workspace, name, since)
         sides = ((top, tree) for top in tops for tree in pair)
         views = []
         for top, tree in sides:
             if top != tops[0]:
-                made = forks.fork(None)
+                made = workspace.draft_of(None)
                 writes = areas.extract(tree, pair[0], top, tops, made)
             else:
-                made = forks.fork(tree)
+                made = workspace.draft_of(tree)
                 writes = areas.lift(tree, pair[0], top, made) if top else iter(())
             yield from (None for _ in in_steps(writes))
             views.append(made)
@@ -103,28 +105,28 @@ def leave_rest(
     """
     from fusefs.fs.tree.copy import in_steps
     from fusefs.transfer.mirror import areas
-    from fusefs.transfer.mirror.forks import Forks
     from fusefs.transfer.mirror.path_tree import check_paths
+    from fusefs.transfer.mirror.workspace import Workspace
 
     yield from paced(check_paths(kept))
-    with Forks(context.fs) as forks:
-        old, new = yield from _pair(forks, name)
-        source = (yield from _pair(forks, back_to))[0] if back_to else new
+    with Workspace(context.fs) as workspace:
+        old, new = yield from _pair(workspace, name)
+        source = (yield from _pair(workspace, back_to))[0] if back_to else new
         kept = [path for path in kept if path not in tops or source.is_folder(path)]
-        base = forks.fork(old)
+        base = workspace.draft_of(old)
         yield from (None for _ in in_steps(areas.take_over(source, kept, old, base)))
-        forks.save(forks.frozen(base), base_as)
-        forks.save(forks.frozen(forks.fork(new)), tree_as)
+        workspace.save(workspace.frozen(base), base_as)
+        workspace.save(workspace.frozen(workspace.draft_of(new)), tree_as)
 
 
 @command(Access.READ)
 def list_copies(context: Context, base: bytes) -> Steps[list[bytes]]:
     """The outermost paths of a frozen base at which its trial does not see the host."""
     from fusefs.transfer.mirror import areas
-    from fusefs.transfer.mirror.forks import Forks
+    from fusefs.transfer.mirror.workspace import Workspace
 
-    with Forks(context.fs) as forks:
-        return (yield from paced(areas.copies(forks.named(base))))
+    with Workspace(context.fs) as workspace:
+        return (yield from paced(areas.copies(workspace.named(base))))
 
 
 @command(Access.WRITE)
@@ -146,7 +148,7 @@ def thaw_lazy(
 @command(Access.WRITE)
 def create_empty_branch(context: Context, name: bytes) -> None:
     from fusefs.fs.records.catalog import Kind
-    from fusefs.transfer.mirror.forks import Forks
+    from fusefs.transfer.mirror.workspace import Workspace
 
-    with Forks(context.fs) as forks:
-        forks.save(forks.frozen(forks.fork(None)), name, Kind.BRANCH)
+    with Workspace(context.fs) as workspace:
+        workspace.save(workspace.frozen(workspace.draft_of(None)), name, Kind.BRANCH)

@@ -53,12 +53,12 @@ def merge_scope(
 ) -> Steps[Scope]:
     """The paths to merge are all that changed, unless they are given."""
     from fusefs.transfer.mirror import changes
-    from fusefs.transfer.mirror.forks import Forks
     from fusefs.transfer.mirror.path_tree import check_paths
+    from fusefs.transfer.mirror.workspace import Workspace
 
     yield from paced(check_paths(paths or ()))
-    with Forks(context.fs) as forks:
-        trees = forks.named(old), forks.named(new)
+    with Workspace(context.fs) as workspace:
+        trees = workspace.named(old), workspace.named(new)
         if paths is None:
             paths = yield from paced(changes.touched(*trees))
         alone, whole = yield from paced(changes.scope(paths, *trees))
@@ -68,10 +68,10 @@ def merge_scope(
 @command(Access.READ)
 def find_renames(context: Context, old: bytes, new: bytes) -> Steps[list[tuple[bytes, bytes]]]:
     from fusefs.transfer.mirror import changes
-    from fusefs.transfer.mirror.forks import Forks
+    from fusefs.transfer.mirror.workspace import Workspace
 
-    with Forks(context.fs) as forks:
-        trees = forks.named(old), forks.named(new)
+    with Workspace(context.fs) as workspace:
+        trees = workspace.named(old), workspace.named(new)
         paths = yield from paced(changes.touched(*trees))
         return (yield from paced(changes.renames(paths, *trees)))
 
@@ -79,10 +79,10 @@ def find_renames(context: Context, old: bytes, new: bytes) -> Steps[list[tuple[b
 @command(Access.READ)
 def find_unsettled(context: Context, old: bytes, new: bytes) -> Steps[list[ConflictFacts]]:
     from fusefs.fs.tree.merge import unsettled
-    from fusefs.transfer.mirror.forks import Forks
+    from fusefs.transfer.mirror.workspace import Workspace
 
-    with Forks(context.fs) as forks:
-        return list_unsettled((yield from unsettled(forks.named(old), forks.named(new))))
+    with Workspace(context.fs) as workspace:
+        return list_unsettled((yield from unsettled(workspace.named(old), workspace.named(new))))
 
 
 @command(Access.WRITE)
@@ -109,15 +109,15 @@ def plan_keep(
     from fusefs.fs.tree.merge import Rules, Side, merge
     from fusefs.transfer.mirror import changes
     from fusefs.transfer.mirror.actions import Actions
-    from fusefs.transfer.mirror.forks import Forks
     from fusefs.transfer.mirror.path_tree import check_paths
     from fusefs.transfer.mirror.sides import FolderSide, Part
+    from fusefs.transfer.mirror.workspace import Workspace
 
     yield from paced(check_paths([*paths, *chosen, *left_out]))
-    with Forks(context.fs) as forks:
-        base, tried = forks.named(old), forks.named(new)
-        part, folder = Part(base, tried), FolderSide(forks, base, mirror, inexact)
-        theirs = yield from part.tree(forks, paths, chosen, left_out)
+    with Workspace(context.fs) as workspace:
+        base, tried = workspace.named(old), workspace.named(new)
+        part, folder = Part(base, tried), FolderSide(workspace, base, mirror, inexact)
+        theirs = yield from part.tree(workspace, paths, chosen, left_out)
         alone, whole = yield from paced(changes.scope(paths, base, tried))
         yield from paced(folder.look(alone, {b""} if is_whole else whole))
         spared = set(left_out)
@@ -128,11 +128,11 @@ def plan_keep(
         plan = yield from merge(base, ours, theirs, Rules(merges_lines, not merges_lines, prefer))
         conflicts, mergeable, after, actions = plan.conflicts, list[bytes](), ours, None
         if force or not conflicts:
-            after = yield from forks.merged(plan, ours, theirs)
+            after = yield from workspace.merged(plan, ours, theirs)
             actions = Actions(ours, after)
             yield from paced(actions.find(spared))
             for tree, name in zip((ours, after), save_as, strict=False):
-                forks.save(tree, name)
+                workspace.save(tree, name)
         elif not (merges_lines or is_undo):
             remaining = (yield from merge(base, ours, theirs)).conflicts
             conflicts, mergeable = _compare(conflicts, remaining)
@@ -207,19 +207,19 @@ def update_trial(
     """Make a `branch` with the changes of the trial and of the folder, and its `base`."""
     from fusefs.fs.records.catalog import Kind
     from fusefs.fs.tree.merge import Rules, merge
-    from fusefs.transfer.mirror.forks import Forks
     from fusefs.transfer.mirror.sides import FolderSide, with_new_times
+    from fusefs.transfer.mirror.workspace import Workspace
 
-    with Forks(context.fs) as forks:
-        start, ours = forks.named(old), forks.named(new)
-        folder = FolderSide(forks, start, mirror)
+    with Workspace(context.fs) as workspace:
+        start, ours = workspace.named(old), workspace.named(new)
+        folder = FolderSide(workspace, start, mirror)
         yield from paced(folder.look({*(alone or ())}, {b""} if whole is None else {*whole}))
         theirs = yield from folder.tree()
         plan = yield from merge(start, ours, theirs, Rules(labels=(b"trial " + label, b"folder")))
-        merged = yield from forks.merged(plan, ours, theirs)
-        merged, theirs = yield from with_new_times(forks, plan, merged, theirs)
-        forks.save(theirs, base)
-        forks.save(merged, branch_if_conflicts if plan.conflicts else branch, Kind.BRANCH)
+        merged = yield from workspace.merged(plan, ours, theirs)
+        merged, theirs = yield from with_new_times(workspace, plan, merged, theirs)
+        workspace.save(theirs, base)
+        workspace.save(merged, branch_if_conflicts if plan.conflicts else branch, Kind.BRANCH)
         return {
             "changes": (yield from paced(list_changes(plan))),
             "conflicts": list_conflicts(plan.conflicts, "the trial", "the folder"),

@@ -93,10 +93,10 @@ def count_refusals(context: Context) -> int:
 def has_changes(context: Context, old: bytes, new: bytes) -> Steps[bool]:
     """Whether anything changed that is worth a question."""
     from fusefs.transfer.mirror import changes
-    from fusefs.transfer.mirror.forks import Forks
+    from fusefs.transfer.mirror.workspace import Workspace
 
-    with Forks(context.fs) as forks:
-        trees = forks.named(old), forks.named(new)
+    with Workspace(context.fs) as workspace:
+        trees = workspace.named(old), workspace.named(new)
         paths = yield from paced(changes.touched(*trees))
         return (yield from paced(changes.any_matters(paths, *trees)))
 
@@ -105,11 +105,11 @@ def has_changes(context: Context, old: bytes, new: bytes) -> Steps[bool]:
 def summarize_changes(
     context: Context, old: bytes, new: bytes, least_folded: int
 ) -> Steps[list[tuple[str, list[bytes], int]]]:
-    from fusefs.transfer.mirror.forks import Forks
     from fusefs.transfer.mirror.summary import summarize
+    from fusefs.transfer.mirror.workspace import Workspace
 
-    with Forks(context.fs) as forks:
-        return (yield from summarize(forks.named(old), forks.named(new), least_folded))
+    with Workspace(context.fs) as workspace:
+        return (yield from summarize(workspace.named(old), workspace.named(new), least_folded))
 
 
 @command(Access.READ)

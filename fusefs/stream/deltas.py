@@ -28,7 +28,7 @@ def send(fs: FileSystem, base: TreeRecord, state: TreeRecord) -> Steps[None]:
 @contextmanager
 def draft_of(fs: FileSystem, base: TreeRecord) -> Iterator[Draft]:
     with Draft(fs, FileTree(fs.batch, base)) as draft:
-        assert draft.files  # It forks now, while the base is sure to be linked.
+        assert draft.files  # It is made now, while the base is sure to be linked.
         yield draft
 
 

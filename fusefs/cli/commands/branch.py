@@ -1,4 +1,4 @@
-"""Writable forks, seen at DIR/.branches/NAME. Making one copies nothing."""
+"""Writable copies, seen at DIR/.branches/NAME. Making one copies nothing."""
 
 import argparse
 import errno
@@ -19,9 +19,13 @@ LISTING = Listing(Group.HISTORY, 2, "create, merge, promote, delete or list writ
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     actions = trees.Actions(parser, "branch")
-    create = trees.add_name(actions.add("create", "fork the main tree, or a snapshot"))
+    create = trees.add_name(actions.add("create", "start one from the main tree, or a snapshot"))
     create.add_argument(
-        "--from", dest="snapshot", metavar="SNAPSHOT", type=os.fsencode, help="fork this snapshot"
+        "--from",
+        dest="snapshot",
+        metavar="SNAPSHOT",
+        type=os.fsencode,
+        help="start from this snapshot",
     )
     trees.add_name(
         actions.add("delete", "delete branches that no process is using, all or none"), nargs="+"
@@ -47,7 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
             remedy = f"add --from {scope.word} for that"
             if scope.kind == "branch":
                 remedy = f"take a snapshot with --branch {scope.word}, and give that to --from"
-            warn(f"this forks the main tree, not {scope.kind} '{scope.name}': {remedy}")
+            warn(f"this starts from the main tree, not {scope.kind} '{scope.name}': {remedy}")
         run_request(arguments, create_branch(arguments.name, arguments.snapshot))
     elif arguments.action == "promote":
         _promote(arguments)

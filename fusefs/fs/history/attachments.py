@@ -14,7 +14,7 @@ from fusefs.fs.history import bases, forking, snapshots
 from fusefs.fs.history.held_space import Tally, settle
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.limits import refuse
-from fusefs.fs.tree import forks
+from fusefs.fs.tree import sharing
 from fusefs.quoting import printable
 from fusefs.storage import Feature, Reserve
 
@@ -40,11 +40,11 @@ def attach(fs: FileSystem, name: bytes, identity: bytes, source: FileTree) -> Tr
         problem = f"it has a fork named '{printable(name)}' already"
         raise refuse(errno.EEXIST, f"{problem}: choose another name, or use `fusefs fork delete`")
     if record is None:
-        forks.prepare(fs, Reserve.ALL, [source])
+        sharing.prepare(fs, Reserve.ALL, [source])
         try:
             with fs.store.guests.attaching() as (guest, transaction):
                 allow(fs)
-                record = forks.fork(fs, transaction, source.record, Kind.FORK, name)
+                record = sharing.share(fs, transaction, source.record, Kind.FORK, name)
                 record = record._replace(uuid=identity, source_id=guest)
                 fs.batch.catalog.update(transaction, {record.key: record})
         except OSError as error:

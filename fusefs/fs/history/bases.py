@@ -61,7 +61,7 @@ def setting(fs: FileSystem, one: int, other: int, base: Base | None) -> Records:
 
 
 def replacing(fs: FileSystem, tree_id: int, new: dict[int, Base | None]) -> Records:
-    """Give a tree new bases with these others. The very next fork is to keep its old state."""
+    """Give a tree new bases with these others. The very next snapshot is to keep its old state."""
     old = {other: base for other in new if (base := get(fs, tree_id, other))}
     records: Records = {}
     for other, base in new.items():

@@ -18,7 +18,7 @@ from fusefs.fs.records import items
 from fusefs.fs.records.catalog import Kind, TreeRecord, host_base_name
 from fusefs.fs.records.inode import HOLLOW, ROOT, Inode
 from fusefs.fs.records.limits import is_valid_name, refuse
-from fusefs.fs.tree import forks
+from fusefs.fs.tree import sharing
 from fusefs.fs.tree.draft import Draft
 from fusefs.fs.tree.image import ImageTree, Locator, differing_inodes, frozen
 from fusefs.fs.tree.resolve import find
@@ -76,11 +76,11 @@ def thaw(fs: FileSystem, name: bytes, folder: bytes, base: FileTree, tree: FileT
     """A lazy branch from a pair that `freeze` gave, or from drafts of those."""
     catalog = fs.batch.catalog
     snapshots.check_free(fs, Kind.BRANCH, name)
-    forks.prepare(fs, Reserve.ALL, [tree], 4 * LEAF_BYTES)
+    sharing.prepare(fs, Reserve.ALL, [tree], 4 * LEAF_BYTES)
     if not fs.store.header.features & Feature.LAZY_TREES:
         fs.store.upgrade(only=Feature.LAZY_TREES)
     with fs.store.transaction() as transaction:
-        own = forks.fork(fs, transaction, tree.record, Kind.BRANCH, name)
+        own = sharing.share(fs, transaction, tree.record, Kind.BRANCH, name)
         state, key = base.record, hosts.key_of(folder)
         record = TreeRecord(
             Kind.BASE,
@@ -113,10 +113,10 @@ def freeze(fs: FileSystem, tree: FileTree, base_as: bytes, tree_as: bytes) -> No
     wanted = {name: source for name, source in ((tree_as, tree), (base_as, base)) if name}
     for name in wanted:
         snapshots.check_free(fs, Kind.SNAPSHOT, name)
-    forks.prepare(fs, Reserve.SOME, [tree], 2 * LEAF_BYTES)
+    sharing.prepare(fs, Reserve.SOME, [tree], 2 * LEAF_BYTES)
     with fs.store.transaction() as transaction:
         for name, source in wanted.items():
-            forks.fork(fs, transaction, source.record, Kind.SNAPSHOT, name, is_plain=True)
+            sharing.share(fs, transaction, source.record, Kind.SNAPSHOT, name, is_plain=True)
 
 
 def complete(
@@ -154,7 +154,7 @@ def changed_on_host(overlay: Overlay) -> Generator[None, None, list[bytes]]:
 
 
 def align(fs: FileSystem, draft: FileTree, old: FileTree, new: FileTree) -> Work:
-    """Give a fork of one lazy tree what another has brought in, so that only changes differ."""
+    """Give a draft of one lazy tree what another has brought in, so that only changes differ."""
     first, second = fs.host_base(old), fs.host_base(new)
     if first and second:
         with frozen(fs, first) as before, frozen(fs, second) as after:

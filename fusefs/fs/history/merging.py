@@ -15,7 +15,7 @@ from fusefs.fs.history import bases, units
 from fusefs.fs.history.bases import Base
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import now_ns
-from fusefs.fs.tree import forks, repositories
+from fusefs.fs.tree import repositories, sharing
 from fusefs.fs.tree.catching_up import ClashError
 from fusefs.fs.tree.copy import in_steps
 from fusefs.fs.tree.diff import changes
@@ -96,7 +96,7 @@ class Merge:
         return Merged(plan, [], kept_as, tuple(warnings))
 
     def _theirs(self) -> AbstractContextManager[FileTree]:
-        return _forked(self.fs, self.source)
+        return _as_it_is(self.fs, self.source)
 
     def _rules(self) -> Rules:
         labels = b"branch " + quote_path(self.target.name).encode(), b"the main tree"
@@ -177,17 +177,17 @@ def distances(fs: FileSystem, branch: FileTree) -> Generator[None, None, list[in
 
 
 @contextmanager
-def _forked(fs: FileSystem, tree: FileTree) -> Iterator[FileTree]:
+def _as_it_is(fs: FileSystem, tree: FileTree) -> Iterator[FileTree]:
     """The tree as it is now, fit to be a base: it has no orphans, and its root stays linked."""
-    forks.prepare(fs, Reserve.ALL, [tree])
+    sharing.prepare(fs, Reserve.ALL, [tree])
     with fs.store.transaction() as transaction:
         name = b"%d" % fs.batch.catalog.next_number
-        record = forks.fork(fs, transaction, tree.record, Kind.DRAFT, name)
+        record = sharing.share(fs, transaction, tree.record, Kind.DRAFT, name)
     try:
         yield FileTree(fs.batch, tree.record._replace(root=record.root, files=record.files))
     finally:
         with suppress(OSError):  # One that stays goes when the image is next opened.
-            forks.drop(fs, [record.key])
+            sharing.drop(fs, [record.key])
 
 
 def _has_changes(fs: FileSystem, base: Base, tree: FileTree) -> Generator[None, None, bool]:

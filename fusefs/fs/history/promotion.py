@@ -34,7 +34,7 @@ _FATES = {
 class Losses(TypedDict):
     """A line for each path."""
 
-    work: list[str]  # Of the main tree since the fork.
+    work: list[str]  # Of the main tree since the branch was made.
     deletions: list[str]  # Which the branch seems to have made.
 
 
@@ -103,13 +103,13 @@ def _is_main_work(
     branch: FileTree, theirs: Inode | None, ours: Inode | None, change: PathChange
 ) -> bool:
     """The change leads from the branch to the main tree, which have these at its path."""
-    fork = branch.record
+    made = branch.record
     if change.status == "D" or ours is None:
-        return theirs is not None and theirs.number < fork.tree_id
+        return theirs is not None and theirs.number < made.tree_id
     if change.status == "A":
-        return ours.number > fork.tree_id or ours.ctime_ns > fork.created_ns
+        return ours.number > made.tree_id or ours.ctime_ns > made.created_ns
     theirs = branch.find(ours.number) or theirs
-    return ours.ctime_ns > fork.created_ns or (theirs is not None and _is_untouched(branch, theirs))
+    return ours.ctime_ns > made.created_ns or (theirs is not None and _is_untouched(branch, theirs))
 
 
 def _is_untouched(branch: FileTree, inode: Inode) -> bool:
@@ -117,20 +117,20 @@ def _is_untouched(branch: FileTree, inode: Inode) -> bool:
 
 
 def _earliest_source(fs: FileSystem, branch: FileTree) -> Generator[None, None, TreeRecord | None]:
-    """The oldest snapshot that the branch may be a fork of."""
+    """The oldest snapshot that the branch may have started from."""
     for record in snapshots.records(fs, Kind.SNAPSHOT):
         if record.tree_id > branch.record.tree_id:
             break
         if fs.batch.catalog.get(record.kind, record.name) == record:
             with frozen(fs, FileTree(fs.batch, record)) as snapshot:
-                if (yield from _may_be_fork_of(snapshot, branch)):
+                if (yield from _may_be_start_of(snapshot, branch)):
                     is_still_there = fs.batch.catalog.get(record.kind, record.name) == record
                     return record if is_still_there else None
         yield
     return None
 
 
-def _may_be_fork_of(snapshot: FileTree, branch: FileTree) -> Generator[None, None, bool]:
+def _may_be_start_of(snapshot: FileTree, branch: FileTree) -> Generator[None, None, bool]:
     for count, (number, _) in enumerate(differing_inodes(snapshot.stored, branch.stored), 1):
         if (inode := branch.find(number)) and _is_untouched(branch, inode):
             return False

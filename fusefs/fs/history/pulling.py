@@ -20,7 +20,7 @@ from fusefs.fs.history.merging import Merge, conflicts_in
 from fusefs.fs.origin import Origin
 from fusefs.fs.records import roots
 from fusefs.fs.records.catalog import Kind, TreeRecord, key_of
-from fusefs.fs.tree import forks
+from fusefs.fs.tree import sharing
 from fusefs.fs.tree.draft import Draft, Published
 from fusefs.fs.tree.image import frozen
 from fusefs.fs.tree.merge import Rules
@@ -72,10 +72,10 @@ def begin_push(fs: FileSystem, *, is_forced: bool) -> TreeRecord | None:
     differences = FileTree(fs.batch, base).stored.differences(fs.main.stored)
     if not (is_forced or _all_pending(fs) or next(differences, None)):
         return None
-    forks.prepare(fs, Reserve.SOME, [fs.main])
+    sharing.prepare(fs, Reserve.SOME, [fs.main])
     uuid = os.urandom(16)
     with fs.store.transaction() as transaction:
-        record = forks.fork(fs, transaction, fs.main.record, Kind.SENT, uuid.hex().encode())
+        record = sharing.share(fs, transaction, fs.main.record, Kind.SENT, uuid.hex().encode())
         record = record._replace(uuid=uuid, source_id=base.source_id + 1, spare=base.uuid)
         fs.batch.catalog.update(transaction, {record.key: record})
     fs.commit()
@@ -85,7 +85,7 @@ def begin_push(fs: FileSystem, *, is_forced: bool) -> TreeRecord | None:
 def withdraw(fs: FileSystem, uuid: bytes) -> None:
     """Only for a state that the origin has refused, or has never had whole."""
     if record := pending(fs, uuid):
-        forks.drop(fs, [record.key])
+        sharing.drop(fs, [record.key])
 
 
 def learn(fs: FileSystem, slot: int, held: Collection[bytes]) -> bool:

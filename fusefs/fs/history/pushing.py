@@ -20,7 +20,7 @@ from fusefs.fs.history import attachments, bases, snapshots
 from fusefs.fs.history.bases import MAIN_ID, Base, Records
 from fusefs.fs.history.merging import Merge, Merged
 from fusefs.fs.records.catalog import Kind, TreeRecord, base_name, key_of
-from fusefs.fs.tree import forks
+from fusefs.fs.tree import sharing
 from fusefs.fs.tree.draft import Draft, Published
 from fusefs.fs.tree.image import ImageTree, frozen
 from fusefs.fs.tree.merge import Conflict, Rules
@@ -65,11 +65,11 @@ class Ticket(NamedTuple):
 def offer(fs: FileSystem, ticket: Ticket, uuid: bytes) -> None:
     """Keep the main tree as it is now, for the fork to pull. Its base stays until it has."""
     fork, base, catalog = ticket.fork(fs), ticket.base(fs), fs.batch.catalog
-    forks.prepare(fs, Reserve.ALL, [fs.main], 2 * LEAF_BYTES)
+    sharing.prepare(fs, Reserve.ALL, [fs.main], 2 * LEAF_BYTES)
     with fs.store.transaction(fork.source_id) as transaction:
         catalog.update(transaction, _holding(fs, fork, base, base.uuid))
         name = base_name(fork.tree_id, fork.tree_id)
-        record = forks.fork(fs, transaction, fs.main.record, Kind.BASE, name)
+        record = sharing.share(fs, transaction, fs.main.record, Kind.BASE, name)
         catalog.update(transaction, {record.key: record._replace(uuid=uuid)})
     fs.refresh_trees()
     fs.commit()
@@ -146,9 +146,9 @@ class Push(Merge):
 def add_branch(fs: FileSystem, name: bytes, base: TreeRecord) -> FileTree:
     """For a push to one that is missing. It starts from the fork's base, so nothing conflicts."""
     snapshots.check_name(Kind.BRANCH, name)
-    forks.prepare(fs, Reserve.ALL, [], LEAF_BYTES)
+    sharing.prepare(fs, Reserve.ALL, [], LEAF_BYTES)
     with fs.store.transaction() as transaction:
-        record = forks.fork(fs, transaction, base, Kind.BRANCH, name)
+        record = sharing.share(fs, transaction, base, Kind.BRANCH, name)
         start = Base(base, base.created_ns, base.created_ns)
         fs.batch.catalog.update(transaction, bases.setting(fs, record.tree_id, MAIN_ID, start))
     return snapshots.open_tree(fs, Kind.BRANCH, name)

@@ -12,7 +12,7 @@ from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import AUTOMATIC, Kind, TreeRecord
 from fusefs.fs.records.inode import ROOT, now_ns
 from fusefs.fs.records.limits import MAX_NAME_BYTES, is_valid_name, refuse
-from fusefs.fs.tree import forks
+from fusefs.fs.tree import sharing
 from fusefs.storage import Reserve
 
 _MAX_TICK_MS = 20
@@ -56,7 +56,7 @@ def is_as_made(main: FileTree) -> bool:
 def create(fs: FileSystem, kind: Kind, name: bytes, source: FileTree) -> None:
     record = _add(fs, kind, name, source, 0)
     fs.commit()
-    # Change times come from a coarse clock, and must tell what came after a fork.
+    # Change times come from a coarse clock, and must tell what came after a new branch.
     for _ in range(_MAX_TICK_MS if kind is Kind.BRANCH else 0):
         if now_ns() > record.created_ns:
             break
@@ -73,7 +73,7 @@ def take(
     # One that will be pruned cannot stand in for one that a person named.
     if last and (name is None or automatic or not last.is_automatic):
         return Taken(last.name, False)
-    name = forks.free_name(fs, "auto-" * automatic) if name is None else name
+    name = sharing.free_name(fs, "auto-" * automatic) if name is None else name
     _add(fs, Kind.SNAPSHOT, name, source, AUTOMATIC * automatic)
     return Taken(name, True)
 
@@ -95,18 +95,18 @@ def delete(fs: FileSystem, kind: Kind, *names: bytes) -> None:
     """All or none, and with their bases."""
     if doomed := [open_tree(fs, kind, name).record for name in names]:
         doomed += bases.of_trees(fs, {record.tree_id for record in doomed})
-        forks.drop(fs, [record.key for record in doomed])
+        sharing.drop(fs, [record.key for record in doomed])
 
 
 def _add(fs: FileSystem, kind: Kind, name: bytes, source: FileTree, flags: int) -> TreeRecord:
     check_free(fs, kind, name)
     if source.deleted:
         raise refuse(errno.ESTALE)
-    forks.prepare(fs, Reserve.ALL, [source])
+    sharing.prepare(fs, Reserve.ALL, [source])
     if flags:
         fs.require_format_2()
     with fs.store.transaction() as transaction:
-        record = forks.fork(fs, transaction, source.record, kind, name, flags)
+        record = sharing.share(fs, transaction, source.record, kind, name, flags)
         if kind is Kind.BRANCH and (base := bases.of_new_branch(fs, record, source.record)):
             fs.batch.catalog.update(transaction, base)
     return record
@@ -122,7 +122,7 @@ def check_free(fs: FileSystem, kind: Kind, name: bytes) -> None:
 def _last_if_same(fs: FileSystem, tree: FileTree) -> TreeRecord | None:
     """A tree's last snapshot, if only its orphans, which no snapshot has, tell the two apart."""
     fs.flush()
-    source_id, orphans = forks.source_id_of(fs, tree.record), tree.orphans | tree.released
+    source_id, orphans = sharing.source_id_of(fs, tree.record), tree.orphans | tree.released
     own = [record for record in records(fs, Kind.SNAPSHOT) if record.source_id == source_id]
     if not own:
         return None

@@ -1,4 +1,4 @@
-"""Inodes that outlived their last link: deleting them, and keeping them out of a fork."""
+"""Inodes that outlived their last link: deleting them, and keeping them out of a snapshot."""
 
 from fusefs.fs.batch import orphan_set
 from fusefs.fs.batch.costs import LEAF_BYTES
@@ -46,7 +46,7 @@ def removal_cost(store: Store, record: TreeRecord) -> int:
 
 
 def remove_from(store: Store, writer: BTreeWriter, record: TreeRecord) -> int:
-    """Delete a tree's orphans from a fork of it, and return how many there were."""
+    """Delete a tree's orphans from a copy of it, and return how many there were."""
     numbers = _orphans_in(store, record)
     for number in numbers:
         writer.delete_range(*items.inode_range(number))

@@ -17,7 +17,7 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.posix import namespace
 from fusefs.fs.records.catalog import Kind, TreeRecord, make_empty_tree
 from fusefs.fs.records.limits import INODE_BITS, refuse
-from fusefs.fs.tree import forks
+from fusefs.fs.tree import sharing
 from fusefs.fs.tree.catching_up import ClashError, Replay
 from fusefs.fs.tree.image import frozen
 from fusefs.fs.tree.users import Users
@@ -34,7 +34,7 @@ class Published(NamedTuple):
 
 
 class Draft:
-    """A fork of `source`, or an empty tree. Leaving its `with` block drops it, unless published."""
+    """A copy of `source`, or an empty tree. Leaving its `with` block drops it, unless published."""
 
     def __init__(self, fs: FileSystem, source: FileTree | None, *, settles: bool = False) -> None:
         """Unless it `settles` clashes, `catch_up` raises ClashError at the first."""
@@ -56,7 +56,7 @@ class Draft:
         if self._files and not self._files.deleted:
             self._files.reset(self._files.record)
             with suppress(OSError):
-                forks.drop(self._fs, [self._files.record.key])
+                sharing.drop(self._fs, [self._files.record.key])
         finish(self.free_replaced())
 
     @property
@@ -67,12 +67,12 @@ class Draft:
 
     @property
     def files(self) -> FileTree:
-        """The tree to change. It is forked at first use, so an untouched draft needs no room."""
+        """The tree to change. It is made at first use, so an untouched draft needs no room."""
         if not self._files:
             # A guard keeps an old root readable, but it can no longer be linked to.
             if self._source and has_moved(self._fs, self._source, self.base):
                 self._seen = self._guards.enter_context(frozen(self._fs, self._source))
-            self._files = self._fork()
+            self._files = self._make()
         return self._files
 
     def catch_up(self) -> Iterator[None]:
@@ -138,7 +138,7 @@ class Draft:
                 namespace.release(self._source, number)
             yield
 
-    def _fork(self) -> FileTree:
+    def _make(self) -> FileTree:
         fs, catalog, source = self._fs, self._fs.batch.catalog, self._seen and self._seen.record
         fs.prepare(3 * LEAF_BYTES)
         tree_id = catalog.take_number()
@@ -171,9 +171,9 @@ class Draft:
         if replaced:
             orphan_set.replace_if_damaged(fs.store)
         cost_bytes = LEAF_BYTES * (2 * bool(edited) + sum(map(bool, records.values())))
-        forked = filter(None, [tree if keep_as else None, promoted])
+        shared = filter(None, [tree if keep_as else None, promoted])
         # It may use the reserve, so that a tool that filled the image can be undone.
-        forks.prepare(fs, Reserve.SOME, forked, cost_bytes + orphan_set.cost_of(replaced))
+        sharing.prepare(fs, Reserve.SOME, shared, cost_bytes + orphan_set.cost_of(replaced))
         record = tree and self.filling(records.get(tree.record.key) or tree.record)
         records |= {record.key: record} if record else {}
         records |= {draft.record.key: None} if draft else {}
@@ -181,10 +181,10 @@ class Draft:
         try:
             with fs.store.transaction(guest) as transaction:
                 if tree and keep_as:
-                    name = forks.free_name(fs, keep_as)
-                    kept = forks.fork(fs, transaction, tree.record, Kind.SNAPSHOT, name)
+                    name = sharing.free_name(fs, keep_as)
+                    kept = sharing.share(fs, transaction, tree.record, Kind.SNAPSHOT, name)
                 if record and promoted:
-                    forks.store_without_orphans(fs, transaction, record, promoted.record)
+                    sharing.store_without_orphans(fs, transaction, record, promoted.record)
                     del records[record.key]
                 fs.batch.catalog.update(transaction, records)
                 if edited and draft:

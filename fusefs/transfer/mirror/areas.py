@@ -76,26 +76,26 @@ def extract(
         yield 0
 
 
-def lift(tree: PathTree, stand_in: PathTree, top: bytes, fork: FileTree) -> Iterator[int]:
-    """In a fork of the tree, let the folder at `top` take the place of the whole."""
-    writer, inode = ImageWriter(fork), tree.find(top)
+def lift(tree: PathTree, stand_in: PathTree, top: bytes, draft: FileTree) -> Iterator[int]:
+    """In a draft of the tree, let the folder at `top` take the place of the whole."""
+    writer, inode = ImageWriter(draft), tree.find(top)
     moving = []
     for name in tree.names(inode) if inode and inode.is_directory else ():
         assert inode
-        folder = fork.inode(inode.number)
-        child = namespace.require(fork, folder, name)
-        _relink(fork, folder, name, child, is_attached=False)
+        folder = draft.inode(inode.number)
+        child = namespace.require(draft, folder, name)
+        _relink(draft, folder, name, child, is_attached=False)
         child.nlink += not child.is_directory  # So that it outlasts its other names.
         moving.append((name, child.number))
         yield 0
     for name in tree.names(tree.top()):
         yield from copying.remove(writer, writer.top(), name)
     for name, number in moving:
-        child = fork.inode(number)
-        _relink(fork, writer.top(), name, child, is_attached=True)
+        child = draft.inode(number)
+        _relink(draft, writer.top(), name, child, is_attached=True)
         child.nlink -= not child.is_directory
         yield 0
-    _take_top(tree if tree.is_folder(top) else stand_in, top, fork)
+    _take_top(tree if tree.is_folder(top) else stand_in, top, draft)
 
 
 def _take_top(tree: PathTree, top: bytes, target: FileTree) -> None:
@@ -108,7 +108,7 @@ def _take_top(tree: PathTree, top: bytes, target: FileTree) -> None:
 def take_over(
     tree: PathTree, paths: Iterable[bytes], old: PathTree, base: FileTree
 ) -> Iterator[int]:
-    """In a fork of the `old` base, make these paths as the tree has them.
+    """In a draft of the `old` base, make these paths as the tree has them.
 
     What the tree has moved to one of them from any other path gets a new number at that other.
     """

@@ -1,4 +1,4 @@
-"""Every path that a fork touched, at a cost that follows the change.
+"""Every path that a copy of a tree touched, at a cost that follows the change.
 
 Unlike a diff, this counts times and hard links, and spells out what a renamed folder holds.
 """

@@ -1,8 +1,8 @@
 """The two sides that a keep, an undo or an update gives to the one merge.
 
 The mirror cannot be a side as it is. It is up to date only where it was just refreshed, and its
-inode numbers follow paths, not files. So the folder's side is a fork of the base, into which the
-mirror's changes are copied by path. In the same way, a part of a trial is a fork of the trial, into
+inode numbers follow paths, not files. So the folder's side is a copy of the base, into which the
+mirror's changes are copied by path. In the same way, a part of a trial is a copy of the trial, into
 which the other paths are copied from the base.
 """
 
@@ -17,8 +17,8 @@ from fusefs.jobs import Steps, paced
 from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror import changes
 from fusefs.transfer.mirror.actions import never_replaced
-from fusefs.transfer.mirror.forks import Forks
 from fusefs.transfer.mirror.path_tree import PathTree, has_same_data, have_same_attributes, is_same
+from fusefs.transfer.mirror.workspace import Workspace
 
 Work = Generator[None, None, None]
 
@@ -36,12 +36,16 @@ class Part:
         self.rest: list[bytes] = []  # What is left for later, if any of that matters.
 
     def tree(
-        self, forks: Forks, paths: list[bytes], chosen: list[bytes], left_out: Collection[bytes]
+        self,
+        workspace: Workspace,
+        paths: list[bytes],
+        chosen: list[bytes],
+        left_out: Collection[bytes],
     ) -> Steps[PathTree]:
         """It has the changes at those of `paths` that lie in any of `chosen`."""
         yield from paced(self._choose(paths, set(chosen)))
         yield from paced(self._check(set(left_out)))
-        return (yield from forks.copying(self._new, self._old, self._others, {}))
+        return (yield from workspace.copying(self._new, self._old, self._others, {}))
 
     def _choose(self, paths: list[bytes], tops: set[bytes]) -> Work:
         old, new, wanted = self._old, self._new, self._wanted
@@ -99,14 +103,14 @@ class FolderSide:
     """What has changed in the folder since `base`, as far as the mirror was refreshed."""
 
     def __init__(
-        self, forks: Forks, base: PathTree, mirror: bytes, inexact: Collection[bytes] = ()
+        self, workspace: Workspace, base: PathTree, mirror: bytes, inexact: Collection[bytes] = ()
     ) -> None:
         """The mirror is the main tree, unless it is named.
 
         At the `inexact` paths the host did not take the base's mode, owner or xattrs.
         """
-        self._forks, self._base, self._inexact = forks, base, set(inexact)
-        self._mirror = forks.named(mirror) if mirror else forks.frozen(forks.fs.main)
+        self._workspace, self._base, self._inexact = workspace, base, set(inexact)
+        self._mirror = workspace.named(mirror) if mirror else workspace.frozen(workspace.fs.main)
         self._paths: list[bytes] = []
         self._times_ns: dict[bytes, int] = {}
         self.lacks_files = False  # If so, they may have been moved to where we did not look.
@@ -151,11 +155,11 @@ class FolderSide:
         return hidden
 
     def tree(self) -> Steps[PathTree]:
-        return self._forks.copying(self._base, self._mirror, self._paths, self._times_ns)
+        return self._workspace.copying(self._base, self._mirror, self._paths, self._times_ns)
 
 
 def with_new_times(
-    forks: Forks, plan: Plan, merged: PathTree, folder: PathTree
+    workspace: Workspace, plan: Plan, merged: PathTree, folder: PathTree
 ) -> Steps[tuple[PathTree, PathTree]]:
     """A build in the trial would miss new contents that came with an old time.
 
@@ -172,6 +176,6 @@ def with_new_times(
         if not count % _CHANGES_PER_STEP:
             yield None
     return (
-        (yield from forks.copying(merged, merged, [], in_merged)),
-        (yield from forks.copying(folder, folder, [], in_folder)),
+        (yield from workspace.copying(merged, merged, [], in_merged)),
+        (yield from workspace.copying(folder, folder, [], in_folder)),
     )

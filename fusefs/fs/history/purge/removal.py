@@ -25,7 +25,7 @@ from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.records.limits import INODE_BITS
-from fusefs.fs.tree import forks
+from fusefs.fs.tree import sharing
 from fusefs.fs.tree.draft import step_sizes
 from fusefs.fs.tree.users import Users
 from fusefs.jobs import Job, Pause, Steps, paced
@@ -89,7 +89,7 @@ class _Removal:
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if self._drafts and kind is not KeyboardInterrupt:  # The next open clears up.
             with suppress(OSError):
-                forks.drop(self._fs, list(self._drafts))
+                sharing.drop(self._fs, list(self._drafts))
 
     def run(self, *, may_be_missing: bool) -> Steps[list[TreeRecord]]:
         sizes = step_sizes()

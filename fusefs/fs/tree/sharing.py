@@ -1,4 +1,4 @@
-"""The changes of the catalog that fork a tree or drop one. None copies a tree."""
+"""The changes of the catalog that share a tree under another record, or drop one."""
 
 import os
 import time
@@ -30,7 +30,7 @@ def prepare(
     fs.prepare((2 + 2 * is_lazy) * LEAF_BYTES + sum(costs) + more_bytes, reserve)
 
 
-def fork(
+def share(
     fs: FileSystem,
     transaction: Transaction,
     source: TreeRecord,

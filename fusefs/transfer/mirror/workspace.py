@@ -19,7 +19,7 @@ from fusefs.transfer.mirror import update
 from fusefs.transfer.mirror.path_tree import PathTree
 
 
-class Forks(ExitStack):
+class Workspace(ExitStack):
     """The trees that it gives last until its `with` block ends."""
 
     def __init__(self, fs: FileSystem) -> None:
@@ -41,7 +41,7 @@ class Forks(ExitStack):
         """The tree, with some paths as the source has them, and then some given other mtimes."""
         if not (paths or times_ns):
             return tree
-        files = self.fork(tree)
+        files = self.draft_of(tree)
         yield from (None for _ in in_steps(update.copy(source.files, files, paths)))
         yield from paced(_set_times(PathTree(files), times_ns))
         return self.frozen(files)
@@ -49,11 +49,11 @@ class Forks(ExitStack):
     def merged(self, plan: Plan, ours: PathTree, theirs: PathTree) -> Steps[PathTree]:
         if not plan.changes:
             return ours
-        files = self.fork(ours)
+        files = self.draft_of(ours)
         yield from (None for _ in in_steps(apply(plan, theirs, ImageWriter(files))))
         return self.frozen(files)
 
-    def fork(self, tree: PathTree | None) -> FileTree:
+    def draft_of(self, tree: PathTree | None) -> FileTree:
         files = self.enter_context(Draft(self.fs, tree.files if tree else None)).files
         files.is_held = lambda _: False  # It is never published, so nobody has its files open.
         return files
