@@ -19,6 +19,7 @@ class Shrinkage(TypedDict):
 @command(Access.READ, about_image=True)
 def info(context: Context) -> Steps[dict[str, Any]]:
     from fusefs.fs.history.held_space import held_bytes
+    from fusefs.fs.history.purge.wiping import is_any_unfinished
 
     sizes = yield from held_bytes(context.fs)
     reader_bytes = yield from context.fs.store.readers.held_bytes()
@@ -26,6 +27,7 @@ def info(context: Context) -> Steps[dict[str, Any]]:
         **context.fs.describe(),
         **sizes,
         "reader_bytes": reader_bytes,
+        **({"unfinished_purge": True} if is_any_unfinished(context.fs) else {}),
         **context.mount.describe(),
     }
 

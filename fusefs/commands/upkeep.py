@@ -61,6 +61,7 @@ class PurgePlan(TypedDict):
     size_bytes: int
     others: list[OtherName]
     open_paths: list[bytes]
+    nameless_count: int
     is_unfinished: bool | None  # Whether this purge was cut short before. None: it cannot be told.
     is_remote: bool
 
@@ -115,6 +116,7 @@ def plan_purge(context: Context, paths: list[bytes], from_mount_point: bool) -> 
             {"path": it.path, "tree": _named(it.tree), "reason": it.reason} for it in found.others
         ],
         "open_paths": found.open_paths,
+        "nameless_count": found.nameless_count,
         "is_unfinished": wiping.is_unfinished(fs, wanted) if wiping.can_tell(fs) else None,
         "is_remote": fs.store.io.is_remote,
     }

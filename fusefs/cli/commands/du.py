@@ -13,6 +13,7 @@ from fusefs.cli import places
 from fusefs.cli.arguments import add_json, add_target, run_request
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import print_json
+from fusefs.cli.pager import paging
 from fusefs.commands.upkeep import DiskUsage, PathUsage, disk_usage
 from fusefs.quoting import printable
 from fusefs.sizes import format_size
@@ -37,7 +38,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print_json(rows)
     elif os.isatty(1):
-        _draw(usage)
+        with paging():
+            _draw(usage)
     else:
         for row in rows:
             print(*_sizes_of(row), printable(row["path"]), sep="\t")

@@ -14,6 +14,7 @@ from fusefs.cli.arguments import add_json, run_request
 from fusefs.cli.image_paths import add_image_option, located
 from fusefs.cli.listing import Group, Listing
 from fusefs.cli.output import counted, local_time, print_json, warn
+from fusefs.cli.pager import paging
 from fusefs.cli.parser import UsageError
 from fusefs.commands.history import log
 from fusefs.commands.upkeep import DeletedPath, log_deleted
@@ -57,12 +58,15 @@ def _list_deleted(arguments: argparse.Namespace, given: str) -> None:
     if arguments.json:
         print_json([{**it, "created": local_time(it["created_ns"])} for it in found])
         return
+    with paging():
+        _show_deleted(found, result["top"], given)
+
+
+def _show_deleted(found: list[DeletedPath], top: bytes, given: str) -> None:
     hidden = _folded(found) if os.isatty(1) else Counter(dict.fromkeys(range(len(found)), 0))
     for index, count in hidden.items():
         it = found[index]
-        rest = os.fsdecode(
-            it["path"] if result["top"] == b"." else it["path"][len(result["top"]) :]
-        )
+        rest = os.fsdecode(it["path"] if top == b"." else it["path"][len(top) :])
         shown = os.path.join(given, rest.lstrip("/")).removeprefix("./") if rest else given
         size = f"{counted(count, 'path')} in it" if count else _size(it["mode"], it["size"])
         when = local_time(it["created_ns"])

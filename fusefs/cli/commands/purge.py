@@ -59,16 +59,15 @@ def run(arguments: argparse.Namespace) -> None:
     _show(plan, is_whole=arguments.dry_run)
     if arguments.dry_run:
         return
-    changed = []
-    if not (is_resumed and plan["is_unfinished"]):
-        if not arguments.yes:
-            _ask()
-        wanted = [planned["path"] for planned in plan["paths"]]
-        changed = run_request(arguments, purge(wanted, may_be_missing))
+    only_erases = is_resumed and plan["is_unfinished"]
+    if not (only_erases or arguments.yes):
+        _ask()
+    wanted = [planned["path"] for planned in plan["paths"]]
     try:
+        changed = [] if only_erases else run_request(arguments, purge(wanted, may_be_missing))
         run_request(arguments, wipe(), label="erasing")
     except KeyboardInterrupt:
-        warn("the paths are gone, but their bytes are not all erased: run the same purge again")
+        warn("the paths may be gone, but their bytes are not erased: run the same purge again")
         raise
     _report(plan, changed)
 
@@ -101,6 +100,8 @@ def _show(plan: PurgePlan, *, is_whole: bool) -> None:
         warn(f"and so are {counted(len(lines) - _SHOWN, 'more path')}, which --dry-run lists")
     for path in plan["open_paths"]:
         warn(f"{os.fsdecode(path)} is open in a program, which keeps what it has read")
+    if count := plan["nameless_count"]:
+        warn(f"out of reach until it is closed: what is in {counted(count, 'open deleted file')}")
 
 
 def _summary(trees: list[NamedTree]) -> str:

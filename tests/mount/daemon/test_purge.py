@@ -6,12 +6,14 @@ import os
 import pty
 import random
 import subprocess
+from pathlib import Path
 
 import pytest
 
 import fusefs
 from fusefs.cli import main
 from fusefs.commands import upkeep
+from fusefs.commands.image import info
 from fusefs.control import target
 from tests.cli.running import command_line, refusal, run_cli
 from tests.mount.mounts import fails_with, write_durably
@@ -70,7 +72,9 @@ def test_a_mount_forgets_the_path_everywhere_and_its_image_holds_no_byte_of_it(m
     assert (tops[2] / "notes").read_bytes() == b"shorter"
 
 
-def test_an_open_file_is_named_and_keeps_its_bytes_until_the_same_purge_is_run_again(mounted):
+def test_an_open_file_is_named_and_keeps_its_bytes_until_the_same_purge_is_run_again(
+    mounted, capfd
+):
     path, old = mounted.path / "private/large", mounted.path / ".snapshots/one/private/large"
     with path.open("rb", buffering=0) as file, old.open("rb", buffering=0) as frozen:
         assert frozen.read(10) == MARK
@@ -83,6 +87,7 @@ def test_an_open_file_is_named_and_keeps_its_bytes_until_the_same_purge_is_run_a
         with fails_with(errno.ESTALE):
             frozen.read(10)
         assert main(["purge", str(path.parent)]) == 1
+        assert "what is in 1 open deleted file" in capfd.readouterr().err
     assert main(["purge", str(path.parent)]) == 0
     assert MARK not in mounted.image.read_bytes()
     assert main(["purge", str(path.parent), "-y"]) == 1
@@ -106,9 +111,11 @@ def test_it_goes_on_only_when_told_to_and_only_if_every_path_matches(image):
 def test_a_purge_that_was_cut_short_is_finished_and_a_plain_deletion_can_be_erased(image, capfd):
     target.run(str(image), upkeep.purge([b"private"], False))
     assert MARK in image.read_bytes()
+    assert target.run(str(image), info())["unfinished_purge"]
     assert main(["purge", "--image", str(image), "typo", "-y"]) == 1
     assert main(["purge", "--image", str(image), "private"]) == 0
     assert MARK not in image.read_bytes()
+    assert "unfinished_purge" not in target.run(str(image), info())
     with fusefs.open(image) as fs:
         (fs.root / "key").write_bytes(MARK)
         fs.sync()
@@ -118,6 +125,21 @@ def test_a_purge_that_was_cut_short_is_finished_and_a_plain_deletion_can_be_eras
     assert "--ignore-missing" in capfd.readouterr().err
     assert main(["purge", "--image", str(image), "key", "-y", "--ignore-missing"]) == 0
     assert MARK not in image.read_bytes()
+    assert main(["fsck", str(image)]) == 0
+
+
+def test_an_image_of_the_first_format_stays_so_and_a_purge_of_it_can_be_finished(tmp_path):
+    image = tmp_path / "old.img"
+    image.write_bytes((Path(__file__).parents[2] / "samples/format-1/snapshots.img").read_bytes())
+    data = random.Random(0).randbytes(40_000)
+    with fusefs.open(image) as fs:
+        (fs.root / "key").write_bytes(data)
+        fs.snapshot("leak")
+    target.run(str(image), upkeep.purge([b"key"], False))
+    assert data[:100] in image.read_bytes()
+    assert main(["purge", "--image", str(image), "key"]) == 1
+    assert data[:100] not in image.read_bytes()
+    assert target.run(str(image), info())["format_version"] == 1
     assert main(["fsck", str(image)]) == 0
 
 

@@ -20,7 +20,6 @@ from fusefs.fs.history import lineage
 from fusefs.fs.history.purge import wiping
 from fusefs.fs.history.purge.doomed import Doomed
 from fusefs.fs.history.purge.pinned import Pinned
-from fusefs.fs.posix import namespace
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import Inode
@@ -221,9 +220,6 @@ class _Removal:
         fs.refresh_trees()
         for old, tree in trees.items():
             users.changed(tree, old, 1 << INODE_BITS)
-        for tree, numbers in self._orphans.items():  # The kernel may not have said so yet.
-            for number in numbers - users.opened(tree):
-                namespace.release(tree, number)
         fs.commit()
 
 

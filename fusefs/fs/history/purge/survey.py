@@ -42,6 +42,7 @@ class Survey:
         self.others: list[Other] = []
         self.open_paths: list[bytes] = []
         self.file_count = self.size_bytes = 0
+        self.nameless_count = 0  # Files that are deleted but open, and so may be anything.
         self._fs, self._users = fs, users
         self._selection = Selection(wanted, ())
         self._doomed = Doomed(wanted, self._note)
@@ -63,6 +64,8 @@ class Survey:
                 pinned.check(tree, doomed.matched)
                 self._add(tree, doomed)
                 yield
+        for tree in lineage.living(fs):
+            self.nameless_count += len(tree.orphans & self._users.opened(tree))
         if not doomed.ever:
             return
         with lineage.in_turn(fs, lineage.every_tree(fs)) as pairs:

@@ -1,10 +1,11 @@
 """The second half of a purge, and the note that says that it is still to be done.
 
-The note is a setting that no version shows or sends. It holds a short hash of each unfinished
-purge's paths, too short to tell them, and the inodes that were kept because they were open.
+The note is a setting that `set` does not show and no stream carries. It holds a short hash of
+each unfinished purge's paths, too short to tell them, and the open inodes that were kept.
 """
 
 import errno
+import stat
 from collections.abc import Collection, Generator, Sequence
 
 from xxhash import xxh32_hexdigest
@@ -28,6 +29,10 @@ def is_unfinished(fs: FileSystem, wanted: Sequence[bytes]) -> bool:
     return not _note(fs).isdisjoint([_word_for(wanted), _ANY])
 
 
+def is_any_unfinished(fs: FileSystem) -> bool:
+    return bool(_note(fs))
+
+
 def can_tell(fs: FileSystem) -> bool:
     """Format 1 has no place for the note."""
     return fs.store.header.version > 1
@@ -46,12 +51,13 @@ def wipe(fs: FileSystem, users: Users) -> Steps[None]:
     """It raises if any bytes may be left, once it has erased all that it can."""
     words, open_count = _note(fs), 0
     for tree in lineage.living(fs):
-        if tree.orphans:
-            is_any = _ANY in words or not can_tell(fs)
-            held = {number for number in tree.orphans if is_any or str(number) in words}
-            open_count += len(held & users.opened(tree))
-            for number in held - users.opened(tree):
-                namespace.release(tree, number)
+        opened = users.opened(tree) if tree.orphans else set()
+        for number in sorted(tree.orphans):
+            is_purged = _ANY in words or str(number) in words or not can_tell(fs)
+            if number in opened:
+                open_count += is_purged
+            elif is_purged or ((inode := tree.find(number)) and stat.S_ISREG(inode.mode)):
+                namespace.release(tree, number)  # The kernel may not have said so yet.
     try:
         damaged_count, has_readers = yield from _wiping(fs)
     except OSError as error:
