@@ -165,9 +165,9 @@ def state_of(location: str, io: PageIO) -> object:
     return cast("S3PageIO | WebPageIO", io).state
 
 
-def lost_hold(location: str, io: PageIO) -> ImageError | None:
-    """Why a bucket's writer can commit no more, if that is because another has taken over."""
-    return cast("S3PageIO", io).lost_hold if is_remote(location) and io.writable else None
+def bucket_writer(location: str, io: PageIO) -> S3PageIO | None:
+    """For one who wants a short hold, and to know whether it was lost."""
+    return cast("S3PageIO", io) if location.startswith(S3_SCHEME) and io.writable else None
 
 
 def disown_file(io: PageIO) -> None:

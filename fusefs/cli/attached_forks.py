@@ -7,7 +7,7 @@ from fusefs.cli.arguments import add_json, add_passfile, passphrase_of, run_requ
 from fusefs.cli.exchanging import wait_of
 from fusefs.cli.output import local_time, print_json
 from fusefs.commands.attachments import detach_fork, list_forks
-from fusefs.control.visiting import visiting
+from fusefs.control.visiting import Visit
 from fusefs.jobs import finish
 from fusefs.quoting import printable
 from fusefs.sizes import format_size
@@ -37,6 +37,6 @@ def show(arguments: argparse.Namespace) -> None:
 
 def delete(arguments: argparse.Namespace) -> None:
     passphrase = passphrase_of(arguments, arguments.target)
-    with visiting(arguments.target, passphrase, wait_of(arguments)) as origin:
+    with Visit(arguments.target, passphrase, wait_of(arguments)) as origin:
         for name in dict.fromkeys(arguments.names):
             finish(origin(detach_fork(name, None)))

@@ -13,7 +13,7 @@ from fusefs.cli.output import print_json, progress_bar, warn
 from fusefs.cli.scope import scope_of
 from fusefs.commands.merging import MergeFacts
 from fusefs.control.pushing import Exchange
-from fusefs.control.visiting import WAIT_SECONDS, visiting
+from fusefs.control.visiting import WAIT_SECONDS, Visit
 from fusefs.quoting import printable
 
 _QUIET_SECONDS = 5
@@ -41,7 +41,7 @@ def exchange_of(arguments: argparse.Namespace, label: str) -> Iterator[Exchange]
             due.clear()
             warn(f"the origin is busy: waiting for up to {wait_of(arguments):g} s")
 
-    with visiting(target, passphrase_of(arguments, target)) as fork, progress_bar(label) as bar:
+    with Visit(target, passphrase_of(arguments, target)) as fork, progress_bar(label) as bar:
         yield Exchange(fork, wait_of(arguments), on_wait, bar)
 
 

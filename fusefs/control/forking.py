@@ -12,7 +12,7 @@ from fusefs import origins
 from fusefs.commands.attachments import attach_fork, detach_fork
 from fusefs.control import target
 from fusefs.control.images.opening import holds_nothing, make_image, open_io
-from fusefs.control.visiting import WAIT_SECONDS, attempts, visiting
+from fusefs.control.visiting import WAIT_SECONDS, Visit, attempts
 from fusefs.failures import naming
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import forking, lazy, snapshots
@@ -58,8 +58,8 @@ def create_fork(
         try:
             request = attach_fork(name, identity, snapshot)
             for attempt in attempts():
-                with attempt, visiting(origin, passphrase, wait) as visit:
-                    warnings += finish(visit(request))["warnings"]
+                with attempt, Visit(origin, passphrase, wait) as visit:
+                    warnings += finish(visit(request, is_last=True))["warnings"]
                     break
             on_failure.callback(_detach_quietly, origin, name, identity, passphrase, wait)
             refusal = None

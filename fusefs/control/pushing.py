@@ -8,7 +8,7 @@ import errno
 import os
 from collections import deque
 from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -17,7 +17,7 @@ from fusefs.commands.attachments import detach_fork
 from fusefs.commands.command import Request
 from fusefs.commands.merging import MergeFacts
 from fusefs.commands.pushing import Answer, Begun, Standing
-from fusefs.control.visiting import WAIT_SECONDS, attempts, visiting
+from fusefs.control.visiting import WAIT_SECONDS, Visit, attempts
 from fusefs.jobs import Job, Output, Result, Step, Steps, finish
 from fusefs.storage import Progress
 
@@ -52,7 +52,7 @@ class Exchange:
                 return begun["unsettled"]
             if begun["uuid"] is None:
                 if is_last:
-                    notes += self.detach(begun)
+                    notes += self._detach(begun)
                 return MergeFacts(changes=[], conflicts=[], snapshot=None, warnings=notes)
             request = pushing.take_push(
                 begun["ticket"], begun["uuid"], branch, merges_lines, is_plan
@@ -70,7 +70,7 @@ class Exchange:
             ticket = standing["ticket"]
             with attempt:
                 with self._origin(standing) as origin:
-                    answer = finish(origin(pushing.offer_pull(ticket, uuid)))
+                    answer = finish(origin(pushing.offer_pull(ticket, uuid), is_last=True))
                 self._learn(answer)
                 if uuid in answer["held"]:
                     with (
@@ -82,12 +82,15 @@ class Exchange:
                         return finish(steps, self.progress, read=feed.read)
         raise _outrun()
 
-    def detach(self, standing: Standing, origin: Runner | None = None) -> list[str]:
+    def _detach(self, standing: Standing, origin: Visit | None = None) -> list[str]:
         """The fork must have learned of its last slot. A failure is only a warning."""
         name, identity, *_ = standing["ticket"]
         try:
-            with self._origin(standing) as visited:
-                finish((origin or visited)(detach_fork(name, identity)))
+            for attempt in attempts():
+                visit, origin = origin or self._origin(standing), None
+                with attempt, visit:
+                    finish(visit(detach_fork(name, identity), is_last=True))
+                    break
         except OSError as error:
             remedy = "use `fusefs fork delete`"
             return [
@@ -103,10 +106,10 @@ class Exchange:
         try:
             with feed, self._origin(begun) as origin:
                 feed.get_ready()
-                answer = finish(origin(request), self.progress, read=feed.read)
+                answer = finish(origin(request, is_last=not is_last), self.progress, read=feed.read)
                 if is_last and uuid in answer["held"]:  # One turn at the origin serves both.
                     self._learn(answer)
-                    notes += self.detach(begun, origin)
+                    notes += self._detach(begun, origin)
                     return answer["merged"]
         except Exception:
             if is_plan or not feed.has_ended:
@@ -122,13 +125,13 @@ class Exchange:
     def _learn(self, answer: Answer) -> bool:
         return finish(self.fork(pushing.learn_slot(answer["slot"], answer["held"])))
 
-    def _origin(self, standing: Standing) -> AbstractContextManager[Runner]:
+    def _origin(self, standing: Standing) -> Visit:
         def passphrase() -> str:
             from fusefs.storage import MasterKey
 
             return MasterKey(standing["master_key"])
 
-        return visiting(os.fsdecode(standing["location"]), passphrase, self.wait, self.on_wait)
+        return Visit(os.fsdecode(standing["location"]), passphrase, self.wait, self.on_wait)
 
 
 class _Feed(Job[Step, Any]):

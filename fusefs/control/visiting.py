@@ -3,14 +3,14 @@
 import errno
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 from fusefs.commands.command import Request
 from fusefs.control import target
 from fusefs.control.socket.client import Daemon
 from fusefs.failures import naming
 from fusefs.jobs import Result, Steps
-from fusefs.storage.location import lost_hold
+from fusefs.storage.location import bucket_writer
 
 if TYPE_CHECKING:
     from fusefs.fs.file_system import FileSystem
@@ -23,52 +23,54 @@ _PASSING = (errno.ESTALE, errno.ECONNRESET, errno.ECANCELED, errno.EAGAIN)
 
 
 class Visit:
-    """Calling it gives a request's steps. The first request decides whether it may write."""
+    """Calling it gives a request's steps. The first request decides whether it may write.
+
+    It is for requests that commit their own work. In a bucket, all the commits of one request are
+    published together as it ends, and those of the last one with the return of the hold.
+    """
 
     def __init__(
         self,
         location: str,
         passphrase: target.Passphrase,
-        wait: float | None,
-        on_wait: Callable[[], None] | None,
+        wait: float | None = None,
+        on_wait: Callable[[], None] | None = None,
     ) -> None:
-        self.fs: FileSystem | None = None
         self._location = location
         self._how = passphrase, wait, on_wait
+        self._fs: FileSystem | None = None
 
-    def __call__(self, request: Request[Result], /) -> Steps[Result]:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if self._fs:
+            if not kind and (bucket := bucket_writer(self._location, self._fs.store.io)):
+                bucket.publish(at_close=True)
+            with suppress(OSError):  # Whatever was reported is durable already.
+                self._fs.__exit__(kind)
+
+    def __call__(self, request: Request[Result], /, *, is_last: bool = False) -> Steps[Result]:
         with naming(self._location):
-            access = request.command.needs.access
-            holder = self.fs or target.reach(self._location, access, *self._how)
-            self.fs = None if isinstance(holder, Daemon) else holder
+            fs = self._fs or target.reach(self._location, request.command.needs.access, *self._how)
+            if isinstance(fs, Daemon):
+                with fs:
+                    return (yield from target.steps_at(fs, request))
+            self._fs = fs
+            if not (bucket := bucket_writer(self._location, fs.store.io)):
+                return (yield from target.steps_at(fs, request))
+            bucket.gather_syncs()
             try:
-                with nullcontext() if self.fs else holder:
-                    return (yield from target.steps_at(holder, request))
+                result = yield from target.steps_at(fs, request)
+                bucket.publish(at_close=is_last)
+                if is_last:
+                    self._fs = None
+                    fs.close()
             except OSError as error:
-                if self.fs and (lost := lost_hold(self._location, self.fs.store.io)):
-                    raise OSError(errno.ESTALE, lost.strerror) from error
+                if bucket.lost_hold:
+                    raise OSError(errno.ESTALE, bucket.lost_hold.strerror) from error
                 raise
-
-
-@contextmanager
-def visiting(
-    location: str,
-    passphrase: target.Passphrase,
-    wait: float | None = None,
-    on_wait: Callable[[], None] | None = None,
-) -> Iterator[Visit]:
-    """It is for requests that commit their own work, so a failure to close undoes nothing."""
-    visit = Visit(location, passphrase, wait, on_wait)
-    try:
-        yield visit
-    except KeyboardInterrupt:
-        if visit.fs:
-            visit.fs.interrupt()
-        raise
-    finally:
-        if visit.fs:
-            with suppress(OSError):
-                visit.fs.close()
+            return result
 
 
 def attempts() -> Iterator[AbstractContextManager[None]]:

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from fusefs import origins
 from fusefs.commands.attachments import detach_fork
 from fusefs.control.forking import create_fork
-from fusefs.control.visiting import WAIT_SECONDS, visiting
+from fusefs.control.visiting import WAIT_SECONDS, Visit
 from fusefs.jobs import finish
 from fusefs.library import opening
 from fusefs.library.source import passphrase_source
@@ -96,8 +96,8 @@ class _Temporary:
         self._remove()
         name, identity = self._created.name, self._created.identity
         try:
-            with visiting(self._origin, self._secret, min(self._wait, _DROP_SECONDS)) as origin:
-                finish(origin(detach_fork(name, identity)))
+            with Visit(self._origin, self._secret, min(self._wait, _DROP_SECONDS)) as origin:
+                finish(origin(detach_fork(name, identity), is_last=True))
         except OSError as failure:
             remedy = shlex.join(
                 ["fusefs", "fork", "delete", shown(self._origin), os.fsdecode(name)]

@@ -159,7 +159,11 @@ class World:
 
     def unlucky(self):
         rng = self.rng
-        when = {"steps": rng.randint(1, 45)} if rng.random() < 0.4 else {"heads": rng.randint(1, 4)}
+        when = (
+            {"steps": rng.randint(1, 45)}
+            if rng.random() < 0.4
+            else {"heads": rng.choice((1, 2, 2))}
+        )
         return Process(**when, lands=rng.random() < 0.5)
 
     def push(self, fork, process=None):
@@ -192,7 +196,7 @@ class World:
             self.process = outer
             self.seen["overtaken"] += 1
 
-        self.push(fork, Process(heads=self.rng.randint(2, 4), fate=expire))
+        self.push(fork, Process(heads=self.rng.choice((1, 2, 2)), fate=expire))
 
     def pull(self, fork, process=None):
         done = fork.attempt(process or Process(), Exchange.pull)
@@ -257,6 +261,28 @@ def test_every_push_lands_whole_and_once(tmp_path, monkeypatch):
             error.add_note(f"to replay it: FUSEFS_WRITER_SEEDS={seed}:{seed + 1}")
             raise
         seen += world.seen
+    print(seen)
     if len(SEEDS) > 1:
         wanted = {("killed", True), ("killed", False), ("pulled", True), "overtaken"}
         assert seen.keys() >= wanted, seen
+
+
+def test_a_temporary_fork_writes_the_head_five_times(tmp_path, monkeypatch):
+    """It takes the hold and attaches; and takes it again, pushes and detaches."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    world = World(0, tmp_path)
+    monkeypatch.setattr(bucket_module, "Bucket", lambda *_: Line(world))
+    fusefs.open(URL, create=True).close()
+    world.process = Process(heads=0)
+    with fusefs.fork(URL) as fs:
+        for number in range(100):
+            (fs.root / str(number)).write_bytes(os.urandom(10_000))
+    assert world.process.left[True] == -5
+    assert (len(world.origin()), target.run(URL, list_forks())) == (100, [])
+    world.bucket.now += 25 * 3600
+    for _ in range(2):  # Nobody else ever writes, so the forks must collect the garbage.
+        with fusefs.fork(URL) as fs:
+            for path in list(fs.root.iterdir()):
+                path.unlink()
+        world.bucket.now += 25 * 3600
+    assert sum(key.startswith("garbage/") for key in world.bucket.objects) <= 3

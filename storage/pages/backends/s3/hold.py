@@ -70,12 +70,17 @@ class Hold:
         self._renewer = threading.Thread(target=self._keep_renewing, name="s3 hold", daemon=True)
         self._renewer.start()
 
-    def publish(self, state: State, next_serial: int, retired: Iterable[Retired]) -> None:
+    def publish(
+        self, state: State, next_serial: int, retired: Iterable[Retired], *, is_last: bool = False
+    ) -> None:
+        """The last one gives the hold back, in the same request."""
+        if is_last:
+            self._released.set()
+            self._renewer.join()
         with self._lock:
             all_retired = (*self.head.retired, *retired)
-            self._write(
-                replace(self.head, state=state, next_serial=next_serial, retired=all_retired)
-            )
+            head = replace(self.head, state=state, next_serial=next_serial, retired=all_retired)
+            self._write(replace(head, holder=Holder()) if is_last else head)
 
     def forget(self, listed: Iterable[Retired]) -> None:
         """Leave out of later heads what a garbage list now remembers."""
@@ -88,6 +93,8 @@ class Hold:
         """If the store cannot be told, the lease runs out instead."""
         self._released.set()
         self._renewer.join()
+        if not self.head.holder.lease_seconds:
+            return
         with self._lock, contextlib.suppress(OSError):
             head = replace(self.head, holder=Holder())
             if next_serial > head.next_serial:

@@ -10,7 +10,7 @@ from fusefs.storage.pages.backends.s3.hold import Hold
 from fusefs.storage.pages.backends.s3.store import ObjectStore
 
 _ROUND_SECONDS = (1, 60)
-_CLOSING_SECONDS = 5
+_CLOSING_SECONDS, _BRIEF_SECONDS = 5, 0.5
 
 
 class Housekeeper:
@@ -21,7 +21,7 @@ class Housekeeper:
         self._collector = Collector(store, hold, grace_seconds)
         self._round_seconds = min(max(grace_seconds / 4, _ROUND_SECONDS[0]), _ROUND_SECONDS[1])
         self._wake = threading.Event()
-        self._closing = False
+        self._closing = self._is_brief = False
         self._thread = threading.Thread(target=self._run, name="s3 housekeeper", daemon=True)
         self._thread.start()
 
@@ -30,9 +30,15 @@ class Housekeeper:
         if len(self._hold.head.retired) >= LIST_ENTRIES:
             self._wake.set()
 
+    def be_brief(self) -> None:
+        """Others are waiting, so do the last round now, beside the writer's work."""
+        self._is_brief = self._closing = True
+        self._wake.set()
+
     def close(self) -> None:
         """Do a last, short round, so that brief commands also collect."""
-        self._collector.stop_at = time.monotonic() + _CLOSING_SECONDS
+        seconds = _BRIEF_SECONDS if self._is_brief else _CLOSING_SECONDS
+        self._collector.stop_at = time.monotonic() + seconds
         self._closing = True
         self._wake.set()
         self._thread.join()

@@ -58,7 +58,7 @@ class S3PageIO(SlowPageIO, PublishedPageIO):
         self.writable = writable
         self._store = store
         self._lock = threading.Lock()  # Against the housekeeper.
-        self._is_closed = False
+        self._is_closed = self._is_gathering = self._publishes_at_close = False
         self._had_head = found is not NO_HEAD
         self._options = options
         self._found, self._opened = found, found.head.state
@@ -150,11 +150,27 @@ class S3PageIO(SlowPageIO, PublishedPageIO):
 
     def sync(self) -> None:
         with self._writing() as writer:
-            writer.sync()
+            if not self._is_gathering:
+                writer.sync()
 
     def begin_sync(self) -> Callable[[], None]:
         with self._writing() as writer:
-            return writer.begin_sync()
+            return (lambda: None) if self._is_gathering else writer.begin_sync()
+
+    def gather_syncs(self) -> None:
+        """From now on only `publish` makes anything durable.
+
+        A state appears whole or not at all, so the syncs that only order writes are not needed.
+        """
+        self._is_gathering = True
+        self._housekeeper.be_brief()
+
+    def publish(self, *, at_close: bool) -> None:
+        """At the close, one request does this and gives the hold back, and `close` may raise."""
+        self._publishes_at_close = at_close
+        if not at_close:
+            with self._writing() as writer:
+                writer.sync()
 
     def resize(self, page_count: int) -> None:
         if page_count > layout.MAX_PAGES:
@@ -184,6 +200,15 @@ class S3PageIO(SlowPageIO, PublishedPageIO):
         if self._is_closed:
             return
         self._is_closed = True
+        try:
+            if self._publishes_at_close:
+                self._housekeeper.close()
+                self._writer.is_ending = True
+                self._writer.sync()
+        finally:
+            self._shut_down()
+
+    def _shut_down(self) -> None:
         if self._owns_store:
             self._store.hurry()
         if self.writable:
@@ -237,7 +262,8 @@ class S3PageIO(SlowPageIO, PublishedPageIO):
 
     def _publish_freed(self) -> None:
         with self._lock:
-            self._writer.publish_freed()
+            if not self._is_gathering:
+                self._writer.publish_freed()
 
     def _explain_missing(self, key: str) -> OSError:
         """An object of the current state is lost, and one of an older state may be collected."""

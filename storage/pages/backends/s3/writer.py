@@ -36,6 +36,7 @@ class Writer:
         self._failure: ImageError | None = None
         self._publishing: Sync | None = None
         self._has_written = self._has_freed = False
+        self.is_ending = False  # The next state is its last.
         self.page_count = hold.head.state.page_count
 
     def write(self, page: int, data: Buffer) -> None:
@@ -132,7 +133,7 @@ class Writer:
                 upload.result()
             if len(self._hold.head.retired) > _MAX_RETIRED_OBJECTS:  # The housekeeper is behind.
                 record_retired(self._store, self._hold)
-            self._hold.publish(state, next_serial, retired)
+            self._hold.publish(state, next_serial, retired, is_last=self.is_ending)
 
     def _finish_publishing(self) -> None:
         if self._publishing:
