@@ -25,6 +25,7 @@ class Standing(TypedDict):
 
     location: bytes
     master_key: str
+    is_attached: bool
     ticket: Ticket
 
 
@@ -44,12 +45,13 @@ def describe_fork(context: Context) -> Standing:
     """For one that is about to be written to, so a fork that cannot be is refused at once."""
     from fusefs.fs.history import pulling
 
-    origin, twin = pulling.attached_origin(context.fs), pulling.twin(context.fs)
+    origin, twin = pulling.origin_of(context.fs), pulling.twin(context.fs)
     if origin.is_in_the_way:
         origin.release()
     return {
         "location": os.fsencode(origin.location()),
         "master_key": str(origin.passphrase()),
+        "is_attached": origin.is_attached,
         "ticket": (origin.name, origin.identity, twin.source_id + 1, twin.uuid),
     }
 
@@ -105,7 +107,8 @@ def take_pull(context: Context, ticket: Ticket, uuid: bytes, is_plan: bool) -> S
 
     fs = context.fs
     twin = pulling.twin(fs)
-    if (twin.source_id, twin.uuid) != tuple(ticket[2:]):
+    *_, slot, base_uuid = ticket
+    if twin.uuid != base_uuid or (twin.source_id != slot and pulling.origin_of(fs).is_attached):
         raise OSError(errno.EAGAIN, "another push or pull of it came between: try again")
     with deltas.draft_of(fs, twin) as draft:
         yield from deltas.build(fs, draft, uuid)
@@ -155,7 +158,7 @@ def take_push(
             for conflict in facts["conflicts"]:
                 conflict["mergeable"] = conflict["path"] not in paths
         facts["warnings"] += [f"the origin had no {we}, so this makes it"] * is_new
-    return _answer(fs, fork, facts)
+    return (yield from _answer(fs, fork, facts))
 
 
 @command(Access.WRITE, about_image=True)
@@ -168,7 +171,7 @@ def offer_pull(context: Context, ticket: Ticket, uuid: bytes) -> Steps[Answer]:
         raise OSError(errno.EINVAL, "a state's UUID has 16 bytes")
     with suppress(pushing.OutOfStepError):
         pushing.offer(context.fs, fork, uuid)
-    return _answer(context.fs, fork, None)
+    return (yield from _answer(context.fs, fork, None))
 
 
 @command(Access.READ, about_image=True)
@@ -183,8 +186,22 @@ def send_pull(context: Context, ticket: Ticket, uuid: bytes) -> Steps[None]:
     yield from deltas.send(context.fs, states[fork.base_uuid], states[uuid])
 
 
-def _answer(fs: "FileSystem", fork: "pushing.Ticket", merged: MergeFacts | None) -> Answer:
+@command(Access.READ, about_image=True)
+def send_main(context: Context, base_uuid: bytes, uuid: bytes) -> Steps[None]:
+    """For a fork that is not attached: all that has changed since the snapshot that it rests on."""
+    from fusefs.stream import deltas, receiver
+
+    yield Mappings()
+    fs = context.fs
+    if not (base := receiver.find_snapshot(fs, base_uuid)):
+        raise OSError(errno.ENOENT, "the snapshot that the fork rests on is gone: make a new fork")
+    fs.flush()
+    yield from deltas.send(fs, base.record, fs.main.record._replace(name=b"main", uuid=uuid))
+
+
+def _answer(fs: "FileSystem", fork: "pushing.Ticket", merged: MergeFacts | None) -> Steps[Answer]:
     """The fork will act on it, so it must not tell of a slot that a power cut could undo."""
+    yield None  # A daemon commits here, with the mount going on.
     guest = fork.fork(fs).source_id
     fs.store.guests.sync(guest, fs.sync)
     return {"slot": fs.store.guests.last_slot(guest), "held": [*fork.states(fs)], "merged": merged}

@@ -67,20 +67,23 @@ class Exchange:
         """Conflicts are left in the fork."""
         for attempt in attempts():
             standing, uuid = finish(self.fork(pushing.describe_fork())), os.urandom(16)
-            ticket = standing["ticket"]
             with attempt:
-                with self._origin(standing) as origin:
-                    answer = finish(origin(pushing.offer_pull(ticket, uuid), is_last=True))
-                self._learn(answer)
-                if uuid in answer["held"]:
-                    with (
-                        self._origin(standing) as origin,
-                        _Feed(origin(pushing.send_pull(ticket, uuid))) as feed,
-                    ):
+                if request := self._offered(standing, uuid):
+                    with self._origin(standing) as origin, _Feed(origin(request)) as feed:
                         feed.get_ready()
-                        steps = self.fork(pushing.take_pull(ticket, uuid, is_plan))
+                        steps = self.fork(pushing.take_pull(standing["ticket"], uuid, is_plan))
                         return finish(steps, self.progress, read=feed.read)
         raise _outrun()
+
+    def _offered(self, standing: Standing, uuid: bytes) -> Request[None] | None:
+        """How to ask for the origin's changes. None if the fork was out of step."""
+        ticket = standing["ticket"]
+        if not standing["is_attached"]:
+            return pushing.send_main(ticket[-1], uuid)
+        with self._origin(standing) as origin:
+            answer = finish(origin(pushing.offer_pull(ticket, uuid), is_last=True))
+        self._learn(answer)
+        return pushing.send_pull(ticket, uuid) if uuid in answer["held"] else None
 
     def _detach(self, standing: Standing, origin: Visit | None = None) -> list[str]:
         """The fork must have learned of its last slot. A failure is only a warning."""

@@ -86,6 +86,7 @@ REQUESTS = {
     "take_push": {**_TICKET, "branch": None, "merges_lines": True, "is_plan": False},
     "offer_pull": _TICKET,
     "send_pull": _TICKET,
+    "send_main": {"base_uuid": bytes(16), "uuid": b"u" * 16},
     "list_branches": {},
     "list_branch_sizes": {},
     "plan_branch_merge": {"source": None, "into": b"new", "base": b"first", "prefer": ""},

@@ -261,7 +261,6 @@ def test_every_push_lands_whole_and_once(tmp_path, monkeypatch):
             error.add_note(f"to replay it: FUSEFS_WRITER_SEEDS={seed}:{seed + 1}")
             raise
         seen += world.seen
-    print(seen)
     if len(SEEDS) > 1:
         wanted = {("killed", True), ("killed", False), ("pulled", True), "overtaken"}
         assert seen.keys() >= wanted, seen

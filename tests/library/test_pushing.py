@@ -6,7 +6,9 @@ import random
 import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
+from unittest.mock import Mock
 
 import pytest
 
@@ -14,7 +16,7 @@ import fusefs
 import fusefs.cli
 from fusefs.commands import pushing
 from fusefs.commands.attachments import attach_fork, detach_fork, list_forks
-from fusefs.control import target
+from fusefs.control import forking, target
 from fusefs.control.forking import create_fork
 from fusefs.control.images.opening import make_image
 from fusefs.jobs import finish
@@ -23,7 +25,8 @@ from fusefs.storage import Settings
 from fusefs.storage.file_block.cipher import KdfCost
 from tests.commands.running import steps_on
 from tests.crash.faulty_io import Fate, FaultyPageIO
-from tests.model.driver import open_volume, problems_in
+from tests.fs.tree.merge.workbench import Editor, scramble, state_of
+from tests.model.driver import Driver, open_volume, problems_in
 
 TEXT = "".join(f"line {number}\n" for number in range(12))
 BIG = random.Random(0).randbytes(3 << 20)
@@ -271,6 +274,54 @@ def test_a_fork_that_was_deleted_cannot_push_as_its_namesake(origin, tmp_path):
     target.run(str(origin), attach_fork(b"old", os.urandom(16), None))
     with pytest.raises(OSError, match="no longer attached"):
         late(partial(target.run, str(origin)))
+
+
+def test_a_fork_that_is_not_attached_pulls_and_does_not_push(origin, tmp_path, monkeypatch):
+    with fusefs.open(origin) as fs:
+        fs.snapshot("published")
+    with monkeypatch.context() as patch:
+        patch.setattr(forking, "attach_fork", Mock(side_effect=OSError(errno.EROFS, "no")))
+        create_fork(str(origin), str(tmp_path / "reader.img"))
+        with pytest.raises(OSError, match="no"), fusefs.fork(origin):
+            pytest.fail("its work could never be pushed")
+    with fusefs.open(tmp_path / "reader.img") as fs:
+        (fs.root / "mine").write_text("1")
+        put(origin, "new", TEXT)
+        fs.pull()
+        (fs.root / "new").write_text(TEXT.replace("line 1\n", "mine\n"))
+        put(origin, "new", theirs := TEXT.replace("line 9", "theirs"))
+        fs.pull()
+        assert fs.pull() is None
+        with pytest.raises(PermissionError, match="could only read"):
+            fs.push()
+    both = theirs.replace("line 1\n", "mine\n")
+    assert texts(tmp_path / "reader.img") == {"a": TEXT, "mine": "1", "new": both}
+
+
+def test_a_fork_and_its_origin_agree_after_any_changes(origin, fork):
+    rng, agreed = random.Random(0), 0
+    mine = Editor(Driver(fork._session.fs), b"")
+    assert mine("mkdir d; mkdir d/s; put d/f; put d/s/g; setfattr d/f k v")
+    for turn in range(int(os.environ.get("FUSEFS_PUSH_TURNS", 12))):
+        with fork._session.lock:
+            scramble(rng, mine, f"mine{turn}-")
+        with fusefs.open(origin) as fs, fs._session.lock:
+            scramble(rng, Editor(Driver(fs._session.fs), b""), f"theirs{turn}-")
+        with suppress(fusefs.ConflictError):
+            fork.push(merge=True)
+            agreed += 1
+        try:
+            fork.pull()
+        except fusefs.ConflictError:
+            for path in sorted(fork.root.rglob("*"), reverse=True):
+                if ".fusefs-conflict" in path.name:
+                    path.rmtree() if path.is_dir(follow_symlinks=False) else path.unlink()
+                elif path.is_file(follow_symlinks=False) and b"<<<<<<<" in path.read_bytes():
+                    path.write_text(f"settled {turn}\n")
+        fork.push()
+        with fusefs.open(origin, readonly=True) as fs, fork._session.lock:
+            assert mine.state() == state_of(fs._session.fs.main), turn
+    assert agreed
 
 
 def test_refusals(origin, fork):

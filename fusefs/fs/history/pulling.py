@@ -31,15 +31,9 @@ from fusefs.storage import Reserve
 _TWIN = b"base"
 
 
-def attached_origin(fs: FileSystem) -> Origin:
+def origin_of(fs: FileSystem) -> Origin:
     if not fs.origin:
         raise OSError(errno.EINVAL, "it is not a fork: make one with `fusefs fork create`")
-    if not fs.origin.is_attached:
-        raise OSError(
-            errno.EPERM,
-            f"it rests on the snapshot '{printable(fs.origin.name)}' of an origin that it could "
-            "only read: copy its changes into a fork that was made with leave to write there",
-        )
     if fs.store.root(roots.SAVEPOINTS):
         raise OSError(errno.EBUSY, "a transaction is open, and could not undo this: leave it first")
     return fs.origin
@@ -47,7 +41,7 @@ def attached_origin(fs: FileSystem) -> Origin:
 
 def twin(fs: FileSystem) -> TreeRecord:
     """Its `source_id` is the last slot that the origin is known to have applied."""
-    origin = attached_origin(fs)
+    origin = origin_of(fs)
     first = origin.start._replace(uuid=origin.identity, source_id=0)
     return fs.batch.catalog.get(Kind.SENT, _TWIN) or first
 
@@ -59,12 +53,18 @@ def pending(fs: FileSystem, uuid: bytes) -> TreeRecord | None:
 
 def unsettled(fs: FileSystem) -> Generator[None, None, list[bytes]]:
     with frozen(fs, fs.main) as main:
-        return (yield from conflicts_in(fs, main, attached_origin(fs).start.tree_id))
+        return (yield from conflicts_in(fs, main, origin_of(fs).start.tree_id))
 
 
 def begin_push(fs: FileSystem, *, is_forced: bool) -> TreeRecord | None:
     """Make the main tree pending, durably. None if the origin could have no use for it."""
-    base = twin(fs)
+    base, origin = twin(fs), origin_of(fs)
+    if not origin.is_attached:
+        raise OSError(
+            errno.EPERM,
+            f"it rests on the snapshot '{printable(origin.name)}' of an origin that it could only "
+            "read: copy its changes into a fork that was made with leave to write there",
+        )
     if _own_base(fs).state.root != base.root:
         problem = "it was rolled back to before a pull, and would undo the work of others"
         raise OSError(errno.EINVAL, f"{problem}: run `fusefs pull` first")
@@ -103,7 +103,7 @@ def learn(fs: FileSystem, slot: int, held: Collection[bytes]) -> bool:
     own = _own_base(fs)
     if landed and landed.spare == old.uuid and own.state.root == old.root:
         moved = Base(landed, landed.created_ns, own.taken_ns)
-        records |= bases.setting(fs, MAIN_ID, attached_origin(fs).start.tree_id, moved)
+        records |= bases.setting(fs, MAIN_ID, origin_of(fs).start.tree_id, moved)
     with fs.store.transaction() as transaction:
         fs.batch.catalog.update(transaction, records | _as_twin(fs, landed or old, slot))
     fs.refresh_trees()
@@ -116,7 +116,7 @@ def _all_pending(fs: FileSystem) -> list[TreeRecord]:
 
 
 def _own_base(fs: FileSystem) -> Base:
-    start = attached_origin(fs).start
+    start = origin_of(fs).start
     return bases.get(fs, MAIN_ID, start.tree_id) or Base(start, 0, 0)
 
 
@@ -144,7 +144,7 @@ class Pull(Merge):
         return Rules(labels=(b"the fork", b"the origin"))
 
     def _standing(self, ours: FileTree, theirs: FileTree) -> Generator[None, None, list[bytes]]:
-        return conflicts_in(self.fs, ours, attached_origin(self.fs).start.tree_id)
+        return conflicts_in(self.fs, ours, origin_of(self.fs).start.tree_id)
 
     def _base(self) -> Base:
         if twin(self.fs) != self.start:
@@ -152,9 +152,10 @@ class Pull(Merge):
         return _own_base(self.fs)
 
     def _publish(self, draft: Draft, users: Users, base: Base, is_needed: bool) -> Published:
-        fs, other = self.fs, attached_origin(self.fs).start.tree_id
-        records = _as_twin(fs, base.state._replace(uuid=self.uuid), self.start.source_id)
-        records[self.source.record.key] = None
+        fs, other = self.fs, origin_of(self.fs).start.tree_id
+        records: Records = {self.source.record.key: None}
+        if origin_of(fs).is_attached:  # If not, the origin keeps nothing but the first state.
+            records |= _as_twin(fs, base.state._replace(uuid=self.uuid), self.start.source_id)
         if not is_needed:
             records |= bases.setting(fs, MAIN_ID, other, base)
             return draft.publish(None, users, records=records)
