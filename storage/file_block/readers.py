@@ -4,6 +4,7 @@ A reader names its checkpoint's extent map, which says what was live then. So it
 its own state, however long it stays, and a writer that comes later can tell what that is.
 """
 
+from collections import deque
 from collections.abc import Callable, Collection, Generator
 from contextlib import suppress
 
@@ -25,7 +26,7 @@ from fusefs.storage.progress import Progress
 _HEIGHT_BITS, _CHECK_BITS = 3, 18
 _ALL = int.from_bytes(b"\1" * GROUP_PAGES)
 _CACHED_PAGES = 16
-_GROUPS_PER_STEP = 64
+_GROUPS_PER_STEP, _QUICK_GROUPS = 64, 256
 
 
 def _name_of(root: TableRoot) -> int:
@@ -106,9 +107,7 @@ class Readers:
     def held_bytes(self) -> Generator[Progress, None, int]:
         """The pages that would be free without them."""
         self.look()
-        if self._held_bytes is not None or not self.any:
-            return self._held_bytes or 0
-        pages, group_count = 0, -(-self._reader.cache.pages.io.page_count() // GROUP_PAGES)
+        pages, group_count = 0, self._group_count if self.any else 0
         for group in range(group_count):
             with suppress(DamageError):
                 live = live_mask(self._extent_map.table, group)
@@ -120,10 +119,17 @@ class Readers:
         self._held_bytes = pages * PAGE_SIZE
         return self._held_bytes
 
-    def held_bytes_at_once(self) -> int:
-        for _ in self.held_bytes():
-            continue
-        return (self._held_bytes or 0) if self.any else 0
+    def recent_held_bytes(self, *, if_quick: bool = False) -> int:
+        """The same, counted at most once a checkpoint. `if_quick`, a large image may get 0."""
+        if self.any:
+            self.look()
+            if self._held_bytes is None and not (if_quick and self._group_count > _QUICK_GROUPS):
+                deque(self.held_bytes(), maxlen=0)
+        return self._held_bytes or 0
+
+    @property
+    def _group_count(self) -> int:
+        return -(-self._reader.cache.pages.io.page_count() // GROUP_PAGES)
 
     def let_in(self) -> None:
         if self._sharing:

@@ -223,6 +223,7 @@ class Space:
         cap_pages, used_bytes = self._blocks.pool.cap_pages, account.used_bytes
         total_bytes = self._total_bytes()
         free_bytes = self._free_bytes(total_bytes) - self._refused_free_bytes
+        free_bytes -= self._blocks.readers.recent_held_bytes(if_quick=True)
         return Usage(
             total_bytes,
             max(0, free_bytes) // self._blocks.storing.copies,

@@ -107,7 +107,7 @@ class Reclaimer:
             if account.used_bytes + account.reserve_bytes <= cap_pages * PAGE_SIZE:
                 yield from self.compact()
         if cap_pages < self._pool.page_count and self._blocks.readers.any:
-            raise OSError(errno.EBUSY, "readers hold the image's old pages: close them first")
+            raise _held_by_readers()
         if cap_pages < self._pool.page_count:
             raise OSError(
                 errno.ENOSPC,
@@ -131,6 +131,8 @@ class Reclaimer:
             self._pages.reserve(page, count)
             blocks.take_far_pages()
             self._checkpointer.checkpoint()
+        elif blocks.readers.any:
+            raise _held_by_readers()
 
     def tidy(self) -> Iterator[Progress]:
         """What an idle image does: it returns free space, and compacts if half of it is waste."""
@@ -152,7 +154,7 @@ class Reclaimer:
         self._unpacked_bytes = min(self._unpacked_bytes, scattered_bytes)
         allowed_bytes = max(_WORTH_PACKING_BYTES, extent_map.live_bytes // _SCATTERED_SHARE)
         excess_bytes = scattered_bytes - self._unpacked_bytes - allowed_bytes
-        return excess_bytes > 0 and excess_bytes > self._blocks.readers.held_bytes_at_once()
+        return excess_bytes > 0 and excess_bytes > self._blocks.readers.recent_held_bytes()
 
     def pack(self) -> Iterator[Progress]:
         """Empty the sparse segments, so that a busy image reuses them and stops growing."""
@@ -249,6 +251,10 @@ class Reclaimer:
             if runs[-1][0] > group * GROUP_PAGES:
                 return runs[-1][0]
         return 0
+
+
+def _held_by_readers() -> OSError:
+    return OSError(errno.EBUSY, "readers hold the image's old pages: close them first")
 
 
 def cap_pages_for(cap_bytes: int | None) -> int:

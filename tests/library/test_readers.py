@@ -143,6 +143,8 @@ def test_a_full_image_names_its_readers_and_has_room_once_they_leave(location):
         before = fill(volume, 7 * MIB)
         with fusefs.open(location, readonly=True) as reader:
             (volume.root / "a").unlink()
+            checkpoint(volume)
+            assert volume.info()["available_bytes"] < 5 * MIB
             with pytest.raises(OSError, match="close its readers") as raised:
                 fill(volume, 7 * MIB)
             assert raised.value.errno == errno.ENOSPC

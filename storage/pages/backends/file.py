@@ -5,7 +5,6 @@ import os
 import re
 import stat
 import sys
-import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -46,6 +45,8 @@ class FilePageIO(AsidePageIO, PublishedPageIO):
     is reached.
     """
 
+    _shared: Sharing | None = None
+
     def __init__(
         self,
         path: str | os.PathLike[str],
@@ -55,7 +56,6 @@ class FilePageIO(AsidePageIO, PublishedPageIO):
         may_share: Callable[[PageIO], bool] | None = None,
     ) -> None:
         self.writable = writable
-        self._shared: Sharing | None = None
         self._claim: Claim | None = None
         self._fd = _open(path, writable, create)
         self._bulk = Bulk(self._fd)
@@ -137,11 +137,8 @@ class FilePageIO(AsidePageIO, PublishedPageIO):
         return twin
 
     def _sibling(self) -> "FilePageIO":
-        """It has locks of its own, for as long as anything refers to it."""
         path = this_process.path_of(self._fd)
-        sibling = FilePageIO(path, writable=False, may_share=lambda _: True)
-        weakref.finalize(sibling, sibling._lock.close)
-        return sibling
+        return FilePageIO(path, writable=False, may_share=lambda _: True)
 
     @property
     def descriptor(self) -> int:
@@ -250,6 +247,11 @@ class FilePageIO(AsidePageIO, PublishedPageIO):
             if self._claim:
                 self._claim.release()
             self._lock.close()
+
+    def __del__(self) -> None:
+        """A follower drops its states, and their writer must not go on keeping them."""
+        if self._shared and not self.writable:
+            self.close()
 
     def suspend(self, page: int) -> bool:
         """A reader gives up its descriptor and its lock, unless it could not tell of a change.
