@@ -7,13 +7,18 @@ import os
 import shutil
 import socket
 import subprocess
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Self
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from tests.mount.mounts import unavailable, wait_until
-from tests.storage.pages.backends.s3.gateway import free_port
+from tests.storage.pages.backends.s3.gateway import START_SECONDS, free_port
+
+PROGRAM = shutil.which("nginx", path=f"{os.environ['PATH']}:/usr/sbin")
 
 _CONFIG = """
 daemon off; master_process off; pid pid; events {{}}
@@ -42,45 +47,42 @@ http {{
 class Nginx:
     """It serves `files`. /private/ wants me:p@ss, and /whole/ ignores ranges. The rest redirect."""
 
-    def __init__(self, folder):
+    def __init__(self, folder: Path) -> None:
         self._folder = folder
         self.files, self.certificate = folder / "files", folder / "cert.pem"
-        self.ports = {}
+        self.ports: dict[str, int] = {}
         while len(set(self.ports.values())) < 3:
             self.ports = {name: free_port() for name in ("plain", "secure", "other")}
         self.http = f"http://127.0.0.1:{self.ports['plain']}"
         self.https = f"https://127.0.0.1:{self.ports['secure']}"
 
-    def __enter__(self):
-        program = shutil.which("nginx", path=f"{os.environ['PATH']}:/usr/sbin")
-        if not program:
-            unavailable("nginx is not installed")
+    def __enter__(self) -> Self:
         folder = self._folder
         self.files.mkdir()
         _certify(folder)
         (folder / "users").write_text("me:{PLAIN}p@ss\n")
         (folder / "config").write_text(_CONFIG.format(**self.ports))
-        line = [program, "-p", folder, "-c", "config", "-e", "errors"]
+        line = [PROGRAM or "nginx", "-p", str(folder), "-c", "config", "-e", "errors"]
         # setpriv ends it even if this process is killed.
         self._process = subprocess.Popen(["setpriv", "--pdeathsig", "KILL", *line])
-        wait_until(self._is_listening)
+        _wait_until(self._is_listening)
         return self
 
-    def __exit__(self, *_):
+    def __exit__(self, *_: object) -> None:
         self._process.kill()
         self._process.wait()
 
-    def take_log(self):
+    def take_log(self) -> list[list[str]]:
         """Each request since the last call: its port, status, bytes, path and authorization."""
         with socket.create_connection(("127.0.0.1", self.ports["plain"])) as connection:
             connection.sendall(b"GET /end HTTP/1.0\r\n\r\n")  # Logged after all the earlier ones.
         log = self._folder / "log"
-        wait_until(lambda: " /end " in log.read_text())
+        _wait_until(lambda: " /end " in log.read_text())
         lines = log.read_text().splitlines()
         log.write_text("")
         return [line.split(" ", 4) for line in lines if " /end " not in line]
 
-    def _is_listening(self):
+    def _is_listening(self) -> bool:
         assert self._process.poll() is None, (self._folder / "errors").read_text()
         with contextlib.suppress(OSError):
             socket.create_connection(("127.0.0.1", self.ports["other"])).close()
@@ -88,7 +90,14 @@ class Nginx:
         return False
 
 
-def _certify(folder):
+def _wait_until(condition: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + START_SECONDS
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def _certify(folder: Path) -> None:
     key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "test")])
     address = x509.IPAddress(ipaddress.ip_address("127.0.0.1"))

@@ -22,9 +22,9 @@ from fusefs.host import mount_table
 from fusefs.storage.location import shown
 from fusefs.storage.pages.backends.web import client
 from tests.library.images import contents
-from tests.mount.mounts import fails_with
+from tests.mount.mounts import fails_with, unavailable
 from tests.storage.pages.backends.s3.gateway import closed_port
-from tests.storage.pages.backends.web.nginx import Nginx
+from tests.storage.pages.backends.web.nginx import PROGRAM, Nginx
 
 FILES = {"small": b"text", "large": random.Random(1).randbytes(6 << 20)}
 AUTHORIZATION = "Basic " + base64.b64encode(b"me:p@ss").decode()
@@ -43,6 +43,8 @@ def with_password(url, password="p%40ss"):
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
+    if not PROGRAM:
+        unavailable("nginx is not installed")
     with Nginx(tmp_path_factory.mktemp("nginx")) as server:
         publish(server.files / "a.img", FILES)
         (server.files / "empty.img").touch()
