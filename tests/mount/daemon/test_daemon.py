@@ -12,6 +12,7 @@ from pathlib import Path
 import psutil
 import pytest
 
+import fusefs
 from fusefs.control.unmount import unmount
 from tests.cli.running import TIMEOUT_SECONDS, command_line, refusal, run_cli
 from tests.mount.mounts import need_root, wait_until, write_durably
@@ -160,7 +161,8 @@ def test_an_image_has_one_writer_by_whatever_path(mounted, tmp_path):
     alias = tmp_path / "alias.img"
     alias.hardlink_to(mounted.image)
     assert str(mounted.path) in refusal("mount", alias, tmp_path / "other")
-    assert str(mounted.path) in refusal("mount", alias, tmp_path / "other", "-o", "ro")
+    with fusefs.open(alias, readonly=True) as reader:
+        assert reader.root.is_dir()
     assert "unmount" in refusal("mkfs", alias, "--force")
     assert "unmount" in refusal("fsck", alias, code=8)
     assert "mounted here" in refusal("mount", alias, mounted.path)
@@ -179,7 +181,7 @@ def test_read_only_mounts_share_an_image_and_change_no_byte_of_its_journal(mount
             (reader.path / "new").touch()
         assert raised.value.errno == errno.EROFS
     assert readers[0].pid != readers[1].pid
-    assert "read-only" in refusal("snapshot", "create", mounted.image, "name")
+    assert "read-only" in refusal("snapshot", "create", readers[0].path, "name")
     run_cli("scrub", readers[0].path)
     for reader in readers:
         reader.unmount()
