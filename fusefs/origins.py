@@ -76,7 +76,7 @@ def own_folder(name: str) -> str:
     """One of the user's state folder. It is made if it is missing."""
     folder = _state_folder(name)
     # Under sudo, HOME may be another user's, where root must not leave files or follow links.
-    if not os.path.isabs(folder) or os.stat(nearest(folder)[0]).st_uid != os.geteuid():
+    if not os.path.isabs(folder) or (not os.geteuid() and os.stat(nearest(folder)[0]).st_uid):
         raise OSError(errno.EACCES, "the state folder is not this user's", folder)
     os.makedirs(folder, 0o700, exist_ok=True)
     return folder

@@ -46,7 +46,7 @@ def create_fork(
     must_attach: bool = False,
 ) -> Created:
     """A failure leaves no image and no attachment. The origin's passphrase becomes the fork's."""
-    with naming(image):
+    with naming(shown(image)):
         if not holds_nothing(image):
             raise OSError(errno.EEXIST, "it exists: give ORIGIN, and then a new path for the fork")
     if not is_remote(origin) and os.path.isdir(origin):
@@ -139,7 +139,7 @@ def _make(
         start(store)
 
     settings = header.settings.with_storing(origin.store.storing)
-    with naming(image):
+    with naming(shown(image)):
         secret = passphrase if header.encrypted else None
         make_image(image, settings, passphrase=secret, first_state=first_state)
     return uuids[0]

@@ -77,6 +77,8 @@ REQUESTS = {
     "attach_fork": {"name": b"fork", "identity": bytes(16), "snapshot": b"first"},
     "detach_fork": {"name": b"fork", "identity": None},
     "list_forks": {},
+    "fill_fork": {},
+    "name_origin": {"location": b"/no-such-folder/origin"},
     "describe_fork": {},
     "begin_push": {"is_forced": False},
     "send_push": {"uuid": bytes(16)},

@@ -8,6 +8,7 @@ import shutil
 import fusefs
 from tests.cli.running import refusal, run_cli
 from tests.forks.trees import FILES, run
+from tests.mount.isolated import run_isolated  # noqa: F401
 from tests.mount.mounts import fails_with, wait_until, write_durably
 from tests.storage.pages.backends.s3.conftest import gate, point_at, server  # noqa: F401
 from tests.storage.pages.backends.s3.readers import URL, publish, read_at
@@ -98,3 +99,19 @@ def test_a_follower_of_a_fork_sees_its_writer_and_its_origin(fork, mounts):
             (fs.root / name).write_bytes(b"new")
         wait_until((mounted.path / name).exists)
     assert read_all(mounted) == FILES
+
+
+def test_an_ordinary_user_forks_what_root_is_writing(run_isolated):  # noqa: F811
+    output = run_isolated("""
+        $FUSEFS mount --create theirs.img theirs
+        chmod 644 theirs.img
+        seq 100000 > theirs/numbers
+        $FUSEFS snapshot create theirs v1
+        as_user $FUSEFS fork create theirs.img mine.img 2>&1 | grep -c "not attached"
+        as_user $FUSEFS mount --create mine.img mine
+        echo changed > theirs/numbers
+        as_user tail -n 1 mine/numbers
+        as_user $FUSEFS unmount mine
+        $FUSEFS unmount theirs
+    """)
+    assert output == "1\n100000\n"
