@@ -2,8 +2,8 @@
 
 import argparse
 import os
-from collections.abc import Callable
-from contextlib import AbstractContextManager, closing, redirect_stderr, redirect_stdout
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, redirect_stderr, redirect_stdout
 from functools import cache, partial
 
 from fusefs.cli import dispatch, trial_review
@@ -14,7 +14,7 @@ from fusefs.cli.parser import Parser, UsageError
 from fusefs.host.mount_table import is_within
 from fusefs.quoting import printable
 from fusefs.trial import channel, channel_server
-from fusefs.trial.state import State, Trial
+from fusefs.trial.state import Trial
 from fusefs.trial.steps import Steps
 from fusefs.trial.trials import Trials
 
@@ -64,11 +64,25 @@ def serving(
 
 
 def _take_if_changed(name: str) -> None:
-    with (
-        closing(trial_review.trials_of(argparse.Namespace(folder="."))) as trials,
-        trials.working(),
-    ):
+    with _locked() as trials:
         Steps(trials, trials.state.find(name)).take_if_changed()
+
+
+def _take(arguments: argparse.Namespace) -> None:
+    with _locked() as trials:
+        run(arguments, trials)
+
+
+@contextmanager
+def _locked() -> Iterator[Trials]:
+    """A step of a running trial needs no more of `working`, which looks at the folder."""
+    with _trials().state.locked(warn, create=False):
+        yield _trials()
+
+
+@cache
+def _trials() -> Trials:
+    return trial_review.trials_of(argparse.Namespace(folder="."))
 
 
 @cache
@@ -103,8 +117,8 @@ def _accept(
     ):
         return None
     if setting and (
-        setting != channel.state_setting() or State(".").find(arguments.name).name != name
+        setting != channel.state_setting() or _trials().state.find(arguments.name).name != name
     ):
         return None
     arguments.name, arguments.folder, arguments.is_paged = name, ".", False
-    return partial(arguments.run, arguments)
+    return partial(_take if arguments.action == "snapshot" else arguments.run, arguments)
