@@ -2,6 +2,7 @@
 
 import errno
 import os
+import socket
 import stat
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,6 +14,7 @@ from fusefs.host.mount_table import is_within
 from fusefs.host.this_process import path_of
 
 _MAX_COPIED_BYTES = 16 << 20
+_MAX_MESSAGE_BYTES = 64 << 10
 KERNELS = ("/dev", "/proc", "/sys")
 SPARE_FOLDER = "/proc"  # Any that is sure to exist can be covered for a moment.
 
@@ -71,6 +73,38 @@ def build(layers: Iterable[Layer], sockets: Sequence[str], outer_namespace: str)
                 if _is_below(path, layer.path) and not _is_taken(path, layer, paths):
                     with suppress(OSError):  # It is gone, on the host or in the layer.
                         _bind(beneath[layer] + path.removeprefix(layer.path), without_links(path))
+
+
+class Watch:
+    """The kernel drops a mount when what it covers is replaced from outside. This finds which.
+
+    Make it before the fork. The child calls `start` in its view, and the parent `fallen` later.
+    """
+
+    def __init__(self) -> None:
+        self._ours, self._theirs = socket.socketpair()
+        self._ours.setblocking(False)
+
+    def start(self, paths: Sequence[str]) -> None:
+        ids = {it.path: it.mount_id for it in mount_table.entries() if it.path in paths}
+        message = b"".join(b"%d %s\0" % (ids[path], os.fsencode(path)) for path in ids)
+        if message:
+            with open("/proc/self/mountinfo", "rb") as table:
+                socket.send_fds(self._theirs, [message[:_MAX_MESSAGE_BYTES]], [table.fileno()])
+
+    def fallen(self) -> list[str]:
+        try:
+            message, (file,), *_ = socket.recv_fds(self._ours, _MAX_MESSAGE_BYTES, 1)
+        except BlockingIOError:
+            return []
+        with open(file, "rb") as table:
+            left = {line.partition(b" ")[0] for line in table}
+        mounts = (it.partition(b" ") for it in message.split(b"\0")[:-1])
+        return [os.fsdecode(path) for number, _, path in mounts if number not in left]
+
+    def close(self) -> None:
+        self._ours.close()
+        self._theirs.close()
 
 
 @contextmanager

@@ -155,7 +155,11 @@ def _confine(confinement: "Confinement", stand_ins: list[namespaces.StandIn]) ->
         confinement.enter(stand_ins)
     except OSError as error:
         reason = "it needs Linux 5.12" if error.errno == errno.ENOSYS else error.strerror
-        remedy = "check that path, or start a new trial" if error.filename else "try --elsewhere"
+        remedy = (
+            "if the trial removed that, roll it back or start another"
+            if error.filename
+            else "try --elsewhere"
+        )
         place = f" at {error.filename}" if error.filename else ""
         message = f"the guard cannot be set up{place} ({reason}), so nothing was run: {remedy}"
         raise NotRunError(1, message) from None

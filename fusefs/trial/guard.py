@@ -2,8 +2,10 @@
 
 import errno
 import os
+import stat
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
+from itertools import product
 from typing import NamedTuple
 
 from fusefs.host import guarded, landlock, linux, mount_table, namespaces, sockets, view
@@ -39,8 +41,14 @@ class Guard(NamedTuple):
     ) -> Iterator["Confinement"]:
         if elsewhere:
             warn(_LEFT_OPEN)
-        with _temporary_folder() if elsewhere else nullcontext() as scratch:
-            yield Confinement(self, copy, folder, scratch)
+        with (
+            _temporary_folder() if elsewhere else nullcontext() as scratch,
+            closing(view.Watch()) as watch,
+        ):
+            yield Confinement(self, copy, folder, scratch, watch)
+            for path in watch.fallen():
+                flag = "--hide" if path in self.hidden else "--allow"
+                warn(f"{flag} stopped holding for {path}, which was replaced during the run")
 
 
 def plan(
@@ -138,12 +146,14 @@ def _check_landlock(guard: Guard, folder: str, stage: Sequence[str]) -> None:
 class Confinement:
     """One command's guard. Make it before the fork, and call `enter` in the child."""
 
-    def __init__(self, guard: Guard, copy: str, folder: str, scratch: str | None) -> None:
+    def __init__(
+        self, guard: Guard, copy: str, folder: str, scratch: str | None, watch: view.Watch
+    ) -> None:
         """With `scratch`, a folder for temporary files, it uses Landlock and no namespace."""
         self._guard, self._copy, self._folder, self._scratch = guard, copy, folder, scratch
         self._copies = [it for it in guard.copies if not guard.hides(it[0])] + [(folder, copy)]
         self._refusals = _LANDLOCK_REFUSALS if scratch else _REFUSALS
-        self._was_refused = False
+        self._was_refused, self._watch = False, watch
         self._outer_namespace = namespaces.current()
 
     def _start_folder(self) -> str:
@@ -188,10 +198,24 @@ class Confinement:
         layers += [Layer(path, Kind.BOUND, path) for path in guard.allowed]
         layers += [Layer(path, Kind.EMPTY) for path in {*guard.hidden, *guard.ours}]
         outside = [path for path in sockets.paths() if not is_within(path, self._folder)]
+        self._pin_hidden_files()
         view.build(layers, outside, self._outer_namespace)
+        self._watch.start([*guard.hidden, *guard.allowed])
         if shown := [it for it in stand_ins if not guard.hides(it.path)]:
             namespaces.put_in_place(shown, view.SPARE_FOLDER)
         linux.prctl(linux.PR_CAPBSET_DROP, linux.CAP_SYS_ADMIN)  # Root could mount again.
+
+    def _pin_hidden_files(self) -> None:
+        """A file that the trial has touched stays the same file when the host replaces its own.
+
+        Otherwise the kernel would drop the mount that hides it.
+        """
+        for path, (place, copy) in product(self._guard.hidden, self._copies):
+            if is_within(path, place):
+                with suppress(OSError):
+                    inner = view.without_links(copy + path.removeprefix(place))
+                    if stat.S_ISREG(mode := os.stat(inner).st_mode):
+                        os.chmod(inner, stat.S_IMODE(mode))
 
     def overhear(self, text: bytes) -> None:
         """The kernel tells only the command of a refusal, so look in what that complains of."""
