@@ -30,10 +30,11 @@ class Guard(NamedTuple):
     allowed: tuple[str, ...] = ()
     hidden: tuple[str, ...] = ()
     ours: tuple[str, ...] = ()  # The state.
+    holds_home: bool = False  # Whether the folder does, which then is not copied either.
     copies: tuple[tuple[str, str], ...] = ()  # Each staged folder, and its copy.
 
     def hides(self, path: str) -> bool:
-        return any(is_within(path, it) for it in self.hidden)
+        return _in_any(path, self.hidden)
 
     @contextmanager
     def around(
@@ -78,8 +79,10 @@ def plan(
     usual = [_home(), *surroundings.belonging(folder)]
     usual = [it for it in usual if os.path.isdir(it) and it not in ("/", *_DROPPED)]
     if earlier and earlier.is_guarded:
-        usual, hidden = [*earlier.staged], tuple(dict.fromkeys([*(earlier.hidden or ()), *hidden]))
-    guard = Guard(tuple(dict.fromkeys([*usual, *staged])), allowed, hidden, ours)
+        usual = [*earlier.staged, *(it for it in usual if _in_any(it, earlier.staged))]
+        hidden = tuple(dict.fromkeys([*(earlier.hidden or ()), *hidden]))
+    every = tuple(dict.fromkeys([*usual, *staged]))
+    guard = Guard(every, allowed, hidden, ours, is_within(_home(), folder))
     for path in (*staged, *allowed):
         if path in hidden or (path in staged and guard.hides(path)):
             raise OSError(errno.EINVAL, "the trial hides it: leave it out, or out of --hide", path)
@@ -92,15 +95,19 @@ def _home() -> str:
     return os.path.realpath(os.path.expanduser("~"))
 
 
+def _in_any(path: str, folders: Sequence[str]) -> bool:
+    return any(is_within(path, it) for it in folders)
+
+
 def _checked(flag: str, name: str, folder: str, ours: Sequence[str]) -> str:
     path = os.path.realpath(os.path.expanduser(name))
-    is_kernels = any(is_within(path, it) for it in view.KERNELS) and not is_within(path, "/dev/shm")
+    is_kernels = _in_any(path, view.KERNELS) and not is_within(path, "/dev/shm")
     if not name or not os.path.exists(path):
         remedy = "check the path" if flag == "--hide" else "check the path, or make it first"
         raise OSError(errno.ENOENT, f"{flag} finds nothing there: {remedy}", name)
     if path == "/":
         problem = "cannot take the whole machine: name the folders"
-    elif any(is_within(path, it) for it in ours):
+    elif _in_any(path, ours):
         problem = "cannot take the trials' state, which is always hidden: leave it out"
     elif path == folder and flag != "--stage":
         problem = "cannot take the trial's own folder: name something in it, or leave it out"
@@ -151,7 +158,16 @@ class Confinement:
     ) -> None:
         """With `scratch`, a folder for temporary files, it uses Landlock and no namespace."""
         self._guard, self._copy, self._folder, self._scratch = guard, copy, folder, scratch
-        self._copies = [it for it in guard.copies if not guard.hides(it[0])] + [(folder, copy)]
+        copies = sorted([*guard.copies, (folder, copy)])
+        # One that the trial holds as part of another needs its own mount only within --allow.
+        copies += [
+            (path, outer_copy + path.removeprefix(outer))
+            for path, (outer, outer_copy) in product(guard.staged, copies)
+            if path != outer and is_within(path, outer) and _in_any(path, guard.allowed)
+        ]
+        self._copies = [
+            it for it in dict(copies).items() if it[0] == folder or not guard.hides(it[0])
+        ]
         self._refusals = _LANDLOCK_REFUSALS if scratch else _REFUSALS
         self._was_refused, self._watch = False, watch
         self._outer_namespace = namespaces.current()
@@ -171,7 +187,7 @@ class Confinement:
             found |= tools.variables(self._folder, words, is_guarded=True)
         temporary = os.path.realpath(os.environ.get("TMPDIR") or "/tmp")
         writable = (*_DROPPED, self._folder, *self._guard.staged, *self._guard.allowed)
-        if not any(is_within(temporary, it) for it in writable):
+        if not _in_any(temporary, writable):
             found["TMPDIR"] = "/tmp"
         return found
 
@@ -182,7 +198,7 @@ class Confinement:
             if os.path.isabs(value) and (os.path.isdir(value) or name.endswith("_HOME")):
                 path = os.path.realpath(value)
                 for place, copy in self._copies:
-                    if is_within(path, place) and not any(is_within(path, it) for it in kept):
+                    if is_within(path, place) and not _in_any(path, kept):
                         yield name, copy + path.removeprefix(place)
 
     def enter(self, stand_ins: Sequence[namespaces.StandIn]) -> None:
@@ -197,9 +213,12 @@ class Confinement:
         layers += [Layer(place, Kind.BOUND, copy) for place, copy in self._copies]
         layers += [Layer(path, Kind.BOUND, path) for path in guard.allowed]
         layers += [Layer(path, Kind.EMPTY) for path in {*guard.hidden, *guard.ours}]
-        outside = [path for path in sockets.paths() if not is_within(path, self._folder)]
+        # A project's own servers stay out, as in any trial.
+        reached = [
+            it for it in sockets.paths() if guard.holds_home or not is_within(it, self._folder)
+        ]
         self._pin_hidden_files()
-        view.build(layers, outside, self._outer_namespace)
+        view.build(layers, reached, self._outer_namespace)
         self._watch.start([*guard.hidden, *guard.allowed])
         if shown := [it for it in stand_ins if not guard.hides(it.path)]:
             namespaces.put_in_place(shown, view.SPARE_FOLDER)

@@ -4,6 +4,7 @@ import os
 import re
 import shlex
 import socket
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -12,7 +13,7 @@ import pytest
 
 from fusefs.cli import main
 from fusefs.host import landlock, namespaces, sockets, view
-from tests.cli.running import COMMAND, run_cli
+from tests.cli.running import COMMAND, TIMEOUT_SECONDS, command_line, run_cli
 from tests.mount.isolated import run_isolated  # noqa: F401
 from tests.trial.conftest import GIT, Project, shell
 from tests.trial.operations import contents
@@ -63,13 +64,16 @@ def test_the_manuals_example(home):
 
 def test_each_write_is_staged_dropped_allowed_or_refused(home, disk, tmp_path):
     project = Project(home / "project")
-    shell(disk, "mkdir fixed staged allowed home/allowed home/secrets; echo 1 > fixed/f")
+    shell(
+        disk,
+        "mkdir fixed staged allowed home/allowed home/allowed/in home/secrets; echo 1 > fixed/f",
+    )
     shell(home, f"echo key | tee secrets/key token {tmp_path}/old; ln -s {disk}/fixed project/out")
     before = contents(disk / "fixed")
     work = [
         "echo 1 > new; ln new ~/linked; mv ~/linked ~/moved",
         f"echo 1 > {disk}/staged/f",
-        f"echo 1 > {disk}/allowed/f; echo 1 > ~/allowed/f",
+        f"echo 1 > {disk}/allowed/f; echo 1 > ~/allowed/f; echo 1 > ~/allowed/in/f",
         f"echo 2 >> {tmp_path}/old; grep -q key {tmp_path}/old; touch {tmp_path}/new",
         f"touch /dev/shm/{disk.name}; touch $TMPDIR/{disk.name}",
         "test -d ~/secrets -a -f ~/token -a ! -s ~/token -a ! -e ~/secrets/key",
@@ -84,12 +88,12 @@ def test_each_write_is_staged_dropped_allowed_or_refused(home, disk, tmp_path):
     ]
     script = TRY + "\n".join(f"try {shlex.quote(line)}" for line in work + accidents)
     flags = "--stage ../../staged --allow ../../allowed --allow ~/allowed --hide ~/secrets"
-    flags += " --hide ~/token --name t"
+    flags += " --hide ~/token --stage ~/allowed/in --name t"
     done = project.run(*flags.split(), "sh", "-c", script, env={"TMPDIR": str(disk / "fixed")})
     assert done.stdout.splitlines() == [f"did: {line}" for line in work], done.stderr
     assert "the guard refused a write: --stage PATH" in done.stderr
     assert done.stderr.count("leave the trial first") == 2
-    assert f"ask:\nA\t{disk}/staged/f\nA\t~/moved\nfusefs" in done.stderr
+    assert f"ask:\nA\t{disk}/staged/f\nA\t~/allowed/in/f\nA\t~/moved\nfusefs" in done.stderr
     assert contents(disk / "fixed") == before
     assert shell(disk, "find . -name f | sort") == "./allowed/f\n./fixed/f\n./home/allowed/f\n"
     assert (tmp_path / "old").read_text() == "key\n"
@@ -99,6 +103,22 @@ def test_each_write_is_staged_dropped_allowed_or_refused(home, disk, tmp_path):
     line = f"cat ~/token ~/moved; rm {disk}/allowed/f ~/allowed/f {disk}/staged/f"
     assert project.run("--name", "t", "sh", "-c", line, code=1).stdout == "1\n"
     assert (disk / "allowed/f").exists() and (home / "allowed/f").exists()
+
+
+def test_the_home_folder_is_not_copied_and_a_mount_that_fell_off_is_named(home, disk):
+    shell(disk, "echo key | tee token home/token")
+    (home / "model").write_bytes(os.urandom(4 << 20))
+    line = f"cat model > /dev/null; echo; read x; cat ~/token {disk}/token; touch new"
+    words = command_line("run", "--hide", "token", "--hide", "../token", "sh", "-c", line)
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(words, cwd=home, text=True, **pipes) as run:
+        assert run.stdout.readline()
+        shell(disk, "sed -i s/key/home/ home/token; sed -i s/key/disk/ token")
+        output, errors = run.communicate("\n", TIMEOUT_SECONDS)
+    assert output == "disk\n"
+    assert errors.startswith(f"fusefs: --hide stopped holding for {disk}/token, which was")
+    assert errors.splitlines()[1:-4] == ["A\tnew"]
+    assert Project(home).state.size_bytes() < 2 << 20
 
 
 def test_a_worktrees_history_and_top_are_staged_and_the_command_starts_where_we_stand(home, disk):

@@ -112,7 +112,8 @@ def run(arguments: argparse.Namespace) -> int:
             name, source = _choose(arguments, trials), arguments.source
             try:
                 staged = guard.staged if guard else ()
-                trial, is_new = trials.begin(name, words, lazy=arguments.lazy, staged=staged)
+                lazy = arguments.lazy or bool(guard and guard.holds_home)
+                trial, is_new = trials.begin(name, words, lazy=lazy, staged=staged)
                 trial = trials.note_guard(trial, guard) if guard else trial
             except BaseException:
                 if source is not None and name:
