@@ -48,6 +48,12 @@ def open_table() -> BinaryIO:
     return open("/proc/self/mountinfo", "rb", buffering=0)
 
 
+def read_table(file: int) -> list[MountEntry]:
+    """Read and close a table that another process opened, which may since have ended."""
+    with open(file, "rb") as table:
+        return [_parse(line) for line in table]
+
+
 @lru_cache(4096)  # A command reads the table many times, and few of its lines change.
 def _parse(line: bytes) -> MountEntry:
     fields = line.rstrip(b"\n").split(b" ")

@@ -89,7 +89,7 @@ class Watch:
         ids = {it.path: it.mount_id for it in mount_table.entries() if it.path in paths}
         message = b"".join(b"%d %s\0" % (ids[path], os.fsencode(path)) for path in ids)
         if message:
-            with open("/proc/self/mountinfo", "rb") as table:
+            with mount_table.open_table() as table:
                 socket.send_fds(self._theirs, [message[:_MAX_MESSAGE_BYTES]], [table.fileno()])
 
     def fallen(self) -> list[str]:
@@ -97,10 +97,9 @@ class Watch:
             message, (file,), *_ = socket.recv_fds(self._ours, _MAX_MESSAGE_BYTES, 1)
         except BlockingIOError:
             return []
-        with open(file, "rb") as table:
-            left = {line.partition(b" ")[0] for line in table}
+        left = {entry.mount_id for entry in mount_table.read_table(file)}
         mounts = (it.partition(b" ") for it in message.split(b"\0")[:-1])
-        return [os.fsdecode(path) for number, _, path in mounts if number not in left]
+        return [os.fsdecode(path) for number, _, path in mounts if int(number) not in left]
 
     def close(self) -> None:
         self._ours.close()

@@ -33,6 +33,12 @@ def disk():
 
 
 @pytest.fixture
+def in_tmp():
+    with tempfile.TemporaryDirectory(dir="/tmp") as name:
+        yield Path(name)
+
+
+@pytest.fixture
 def home(disk, mounts, monkeypatch):
     (disk / "home/project").mkdir(parents=True)
     for name in [name for name in os.environ if name.startswith("XDG_")]:
@@ -62,19 +68,19 @@ def test_the_manuals_example(home):
     assert shell(home, state).split() == ["1", "2", "1", "2", "0"]
 
 
-def test_each_write_is_staged_dropped_allowed_or_refused(home, disk, tmp_path):
+def test_each_write_is_staged_dropped_allowed_or_refused(home, disk, in_tmp):
     project = Project(home / "project")
     shell(
         disk,
         "mkdir fixed staged allowed home/allowed home/allowed/in home/secrets; echo 1 > fixed/f",
     )
-    shell(home, f"echo key | tee secrets/key token {tmp_path}/old; ln -s {disk}/fixed project/out")
+    shell(home, f"echo key | tee secrets/key token {in_tmp}/old; ln -s {disk}/fixed project/out")
     before = contents(disk / "fixed")
     work = [
         "echo 1 > new; ln new ~/linked; mv ~/linked ~/moved",
         f"echo 1 > {disk}/staged/f",
         f"echo 1 > {disk}/allowed/f; echo 1 > ~/allowed/f; echo 1 > ~/allowed/in/f",
-        f"echo 2 >> {tmp_path}/old; grep -q key {tmp_path}/old; touch {tmp_path}/new",
+        f"echo 2 >> {in_tmp}/old; grep -q key {in_tmp}/old; touch {in_tmp}/new",
         f"touch /dev/shm/{disk.name}; touch $TMPDIR/{disk.name}",
         "test -d ~/secrets -a -f ~/token -a ! -s ~/token -a ! -e ~/secrets/key",
     ]
@@ -96,8 +102,8 @@ def test_each_write_is_staged_dropped_allowed_or_refused(home, disk, tmp_path):
     assert f"ask:\nA\t{disk}/staged/f\nA\t~/allowed/in/f\nA\t~/moved\nfusefs" in done.stderr
     assert contents(disk / "fixed") == before
     assert shell(disk, "find . -name f | sort") == "./allowed/f\n./fixed/f\n./home/allowed/f\n"
-    assert (tmp_path / "old").read_text() == "key\n"
-    dropped = tmp_path / "new", f"/dev/shm/{disk.name}", f"/tmp/{disk.name}", home / "moved"
+    assert (in_tmp / "old").read_text() == "key\n"
+    dropped = in_tmp / "new", f"/dev/shm/{disk.name}", f"/tmp/{disk.name}", home / "moved"
     assert not any(map(os.path.exists, dropped))
 
     line = f"cat ~/token ~/moved; rm {disk}/allowed/f ~/allowed/f {disk}/staged/f"
@@ -219,8 +225,8 @@ def test_no_view_is_built_outside_a_namespace_of_its_own(monkeypatch):
         view.build([], [], namespaces.current())
 
 
-def test_a_socket_is_found_after_it_was_renamed():
-    with tempfile.TemporaryDirectory() as name, socket.socket(socket.AF_UNIX) as listener:
-        listener.bind(f"{name}/master a.draft")
-        os.rename(f"{name}/master a.draft", f"{name}/master a")
-        assert os.path.realpath(f"{name}/master a") in sockets.paths()
+def test_a_socket_is_found_after_it_was_renamed(in_tmp):
+    with socket.socket(socket.AF_UNIX) as listener:
+        listener.bind(f"{in_tmp}/master a.draft")
+        os.rename(f"{in_tmp}/master a.draft", f"{in_tmp}/master a")
+        assert os.path.realpath(f"{in_tmp}/master a") in sockets.paths()
