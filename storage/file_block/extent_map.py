@@ -42,6 +42,11 @@ class PageSet:
                 self.masks[group] = bytearray(GROUP_PAGES)
             self.masks[group][start : start + length] = b"\1" * length
 
+    def update(self, other: "PageSet") -> None:
+        for group, mask in other.masks.items():
+            both = int.from_bytes(mask) | int.from_bytes(self.masks.get(group, b""))
+            self.masks[group] = bytearray(both.to_bytes(GROUP_PAGES))
+
     def remove(self, page: int, count: int) -> None:
         for group, start, length in split_by_group(page, count):
             if mask := self.masks.get(group):
@@ -92,10 +97,7 @@ class ExtentMap:
 
     def seal_quarantine(self) -> None:
         """Call as a checkpoint is sealed. What is freed later has to wait for the next."""
-        for group, mask in self.quarantine.masks.items():
-            earlier = int.from_bytes(self._sealed.masks.get(group, b""))  # Of one that failed.
-            both = int.from_bytes(mask) | earlier
-            self._sealed.masks[group] = bytearray(both.to_bytes(GROUP_PAGES))
+        self._sealed.update(self.quarantine)  # It may hold those of one that failed.
         self.quarantine, self._sealed_bytes = PageSet(), self.quarantined_bytes
 
     @property

@@ -25,7 +25,7 @@ from fusefs.storage.progress import Progress
 # A map's name is its root's page, its height, and the end of the root's checksum.
 _HEIGHT_BITS, _CHECK_BITS = 3, 18
 _ALL = int.from_bytes(b"\1" * GROUP_PAGES)
-_CACHED_PAGES = 16
+_CACHED_PAGES = _MAX_QUARANTINES = 16
 _GROUPS_PER_STEP, _QUICK_GROUPS = 64, 256
 
 
@@ -95,6 +95,8 @@ class Readers:
         self.look()
         if self._is_opening_before(superblock.sequence):
             self._quarantine[superblock.sequence] = freed
+            if len(self._quarantine) > _MAX_QUARANTINES:  # It has been stopped, perhaps for good.
+                freed.update(self._quarantine.pop(min(self._quarantine)))
 
     def mask(self, group: int) -> int:
         """A group's pages as bytes, of which those that are needed are not zero."""

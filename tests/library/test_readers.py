@@ -89,7 +89,7 @@ def test_a_writer_may_do_anything_while_a_reader_opens(
 
     def late(*arguments):
         monkeypatch.undo()
-        for _ in range(4):
+        for _ in range(4 if has_new_writer else 8):
             if has_new_writer:
                 writers.pop().close()
                 writers.append(fusefs.open(location))

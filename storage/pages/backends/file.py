@@ -55,7 +55,7 @@ class FilePageIO(AsidePageIO, PublishedPageIO):
         create: bool = False,
         may_share: Callable[[PageIO], bool] | None = None,
     ) -> None:
-        self.writable = writable
+        self.writable, self._pid = writable, os.getpid()
         self._claim: Claim | None = None
         self._fd = _open(path, writable, create)
         self._bulk = Bulk(self._fd)
@@ -250,7 +250,7 @@ class FilePageIO(AsidePageIO, PublishedPageIO):
 
     def __del__(self) -> None:
         """A follower drops its states, and their writer must not go on keeping them."""
-        if self._shared and not self.writable:
+        if self._shared and not self.writable and self._pid == os.getpid():
             self.close()
 
     def suspend(self, page: int) -> bool:

@@ -1,5 +1,6 @@
 """The queue for a bucket. A place in it is an empty object, which its waiter keeps renewing."""
 
+import math
 import re
 import secrets
 import time
@@ -25,13 +26,13 @@ class BucketQueue(Queue):
         self._key: str | None = None
         self._last = 0
         self._renewed_at = 0.0
-        self._is_first = False
+        self._ahead, self._list_at = 0, 0.0
 
     def count_ahead(self) -> int:
         if self._key and time.monotonic() - self._renewed_at > _RENEW_SECONDS:
             self._renew(self._key)
-        if self._is_first:
-            return 0
+        if time.monotonic() < self._list_at:
+            return self._ahead
         ahead = 0
         for key, age_seconds in self._store.scan(_PREFIX):
             if self._key and key >= self._key:
@@ -42,7 +43,9 @@ class BucketQueue(Queue):
                 self._store.delete(key)
             elif age_seconds <= _LAPSE_SECONDS:
                 ahead, self._last = ahead + 1, int(found[1], 16)
-        self._is_first = bool(self._key) and not ahead
+        if self._key:  # The first stays first, and one far back need not look for a while.
+            self._ahead = ahead
+            self._list_at = time.monotonic() + (ahead * self.shortest_pause_seconds or math.inf)
         return ahead
 
     def join(self) -> None:

@@ -214,7 +214,7 @@ def _range_in(reply: urllib3.BaseHTTPResponse, start: int, end: int) -> tuple[by
         raise ImageError(f"the server sends other ranges than it is asked for: {_DOWNLOAD}")
     size_bytes = max(0, int(found[2]) + 1 - start)
     data = reply.read(size_bytes)
-    if len(data) != size_bytes:
+    if len(data) != size_bytes or reply.read(1):  # Only at its end is the connection free again.
         raise _PassingError("the connection broke")
     # A proxy may weaken in one reply the ETag that it leaves strong in another.
     tag = headers.get("ETag", "").removeprefix("W/") or headers.get("Last-Modified", "")

@@ -65,7 +65,11 @@ class WebPageIO(SlowPageIO):
 
     def raise_if_changed(self) -> None:
         if time.monotonic() >= self._check_at:
-            if self._find() != self.state:
+            try:
+                is_same = self._find() == self.state
+            except FileNotFoundError:
+                is_same = False
+            if not is_same:
                 raise _changed()
             self._check_at = time.monotonic() + _RECHECK_SECONDS
 
