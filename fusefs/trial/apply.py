@@ -4,8 +4,8 @@ import errno
 import os
 import stat
 import time
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from typing import NamedTuple
 
 from fusefs.fs.tree import repositories
@@ -96,7 +96,7 @@ def make(
     """
     name, parts = os.urandom(6).hex(), _split(plan, list(folders))
     edits = [FolderEdit(state, folders[it], part, it, warn) for it, part in parts.items()]
-    journals = [edit.journal(name, is_part=len(folders) > 1) for edit in edits]
+    journals = [edit.journal(name) for edit in edits]
     with HeldSignals() as held:
         save(state, journals)
         try:
@@ -160,27 +160,39 @@ class FolderEdit:
     """The part of a change that lies in one folder."""
 
     def __init__(self, state: State, folder: Folder, plan: Plan, prefix: bytes, warn: Warn) -> None:
-        self._state, self._folder, self._plan, self._warn = state, folder, plan, warn
+        self._state, self._folder, self._plan = state, folder, plan
+        self._root = folder.path * bool(plan.like.staged)  # Where a relative path would not do.
+        self._warn: Warn = lambda line: warn(os.path.join(self._root, "") + line)
         self._actions, self._seen, self._prefix = plan.actions, plan.seen, prefix
         self._slots: dict[bytes, bytes] = {}
         self.ahead_ns = 0
 
-    def journal(self, name: str, *, is_part: bool) -> Journal:
+    def journal(self, name: str) -> Journal:
         plan, settings = self._plan, self._folder_settings()
         journal = Journal(name, plan.verb, settings, [], [], plan.before, plan.source)
         like = plan.like.stored() if plan.like.is_live else ()
-        return journal._replace(root=self._folder.path * is_part, prefix=self._prefix, like=like)
+        return journal._replace(root=self._root, prefix=self._prefix, like=like)
 
     def staging(self, journal: Journal) -> Staging:
         return Staging(self._folder, journal.staging, self._warn, self._cradle())
+
+    @contextmanager
+    def _naming(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if self._root and isinstance(error.filename, bytes):
+                error.filename = os.path.join(os.fsencode(self._root), error.filename)
+            raise
 
     def stage(self, journal: Journal, slots: Staging, progress: Report) -> Journal:
         slots.touch(INTACT)
         slots.is_native = slots.has_numbers(INTACT)
         journal = journal._replace(has_numbers=slots.is_native)
-        self._copy(self._with_verb("copy"), slots, progress)
-        self._check_nothing_changed(journal)
-        self._copy(self._link(slots), slots, progress)
+        with self._naming():
+            self._copy(self._with_verb("copy"), slots, progress)
+            self._check_nothing_changed(journal)
+            self._copy(self._link(slots), slots, progress)
         if self._plan.is_forward:
             self._move_times_forward(slots)
         slots.sync(self._slots[action.path] for action in self._with_verb("copy"))
@@ -353,7 +365,8 @@ class FolderEdit:
                 else:
                     displaced[self._displace(journal, move, slots)] = move.path
         # Only now can nobody open one by its name.
-        refuse_if_written(slots, displaced, journal.verb)
+        with self._naming():
+            refuse_if_written(slots, displaced, journal.verb)
         # The top gets its attributes last of all, once the staging folder has left it.
         for path, _, _, new in [*journal.files, *reversed(journal.folders[1:])]:
             for what in folder.set_attributes(path, new) if new else ():

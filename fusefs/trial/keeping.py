@@ -273,6 +273,8 @@ class Keeper:
         try:
             return self._image.ask_new(request)
         except OSError as error:
+            if self._reach.like.staged and error.filename not in (None, self._state.path):
+                error.filename = self._reach.name(os.fsencode(error.filename))
             if (
                 error.errno != errno.ENOSYS
                 or options.merge
@@ -325,7 +327,8 @@ class Keeper:
 
     def _actions_of(self, plan: KeepPlan, folder: Folder, verb: str) -> list[Action]:
         actions = [Action(*action) for action in plan["actions"]]
-        refuse_if_written(folder, {it: it for it in tied_to(actions) & self._seen.keys()}, verb)
+        tied = tied_to(actions) & self._seen.keys()
+        refuse_if_written(folder, {it: self._reach.name(it) for it in tied}, verb)
         held = "later work" if verb == "undo" else "what the trial could not see"
         staying = (named([self._reach.name(path)]) for path in plan["staying"])
         self._notes += [f"{name} stays, since it holds {held}" for name in staying]
