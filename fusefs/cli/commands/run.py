@@ -115,6 +115,8 @@ def run(arguments: argparse.Namespace) -> int:
                 lazy = arguments.lazy or bool(guard and guard.holds_home)
                 trial, is_new = trials.begin(name, words, lazy=lazy, staged=staged)
                 trial = trials.note_guard(trial, guard) if guard else trial
+                if not is_new:
+                    trials.note_end(trial, None)
             except BaseException:
                 if source is not None and name:
                     trials.discard(trials.state.find(name))
@@ -170,8 +172,6 @@ def _choose(arguments: argparse.Namespace, trials: Trials) -> str | None:
             f"--discard would also lose the earlier changes in trial '{name}': leave it out, "
             f"and when you are done run `{trials.state.hint('trial discard', trial.name)}`",
         )
-    if trial:
-        trials.note_end(trial, None)
     return name
 
 
