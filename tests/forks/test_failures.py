@@ -123,6 +123,11 @@ def test_damage_in_the_origin_is_told_as_that(origin, fork, capsys):
         run(*line, code=1)
         assert "run `fusefs scrub` on the origin" in capsys.readouterr().err
     run("fsck", fork)
+    with fusefs.open(origin) as fs:
+        (fs.root / "large").unlink()  # Only the fork's base has it now, and is repaired in place.
+    run("fsck", "-y", origin, code=1)
+    run("cat", fork, "large", code=1)
+    assert "no longer has the attached fork" in capsys.readouterr().err
 
 
 def test_a_fill_that_finds_no_room_leaves_a_fork(origin, tmp_path):

@@ -10,7 +10,7 @@ from collections.abc import Generator, Iterator
 from fusefs.fs.check.inspection import Inspection, Plan
 from fusefs.fs.check.report import Problem, shown_path
 from fusefs.fs.records import items, roots
-from fusefs.fs.records.catalog import COUNTER, COUNTER_KEY, Catalog, Kind
+from fusefs.fs.records.catalog import COUNTER, COUNTER_KEY, Catalog, Kind, TreeRecord
 from fusefs.storage import NO_PAGE, BTreeWriter, Progress, Store, Transaction
 from fusefs.storage.check import Rebuild, Repairing, mend_data
 
@@ -76,9 +76,7 @@ class Repair:
         yield from mend_data(store, inspection.survey, set())  # The last inspection tells the rest.
 
     def _apply(self, store: Store, catalog: Catalog, plan: Plan) -> None:
-        record = plan.record
-        if plan.changes and record.kind is Kind.SNAPSHOT:
-            record = record._replace(uuid=os.urandom(16))  # It is no longer the one that was sent.
+        record = _as_repaired(plan)
         made = [items.split_key(key)[0] for key, value in plan.changes.items() if value]
         catalog.next_number = max(catalog.next_number, max(made, default=0) + 1)
         with store.transaction() as transaction:
@@ -96,7 +94,14 @@ def _inspect(repairing: Repairing, first: Inspection) -> Generator[Progress, Non
     return inspection
 
 
+def _as_repaired(plan: Plan) -> TreeRecord:
+    """A frozen tree that changes is no longer the one that was sent, or that a fork rests on."""
+    is_other = plan.changes and plan.record.kind in (Kind.SNAPSHOT, Kind.FORK)
+    return plan.record._replace(uuid=os.urandom(16)) if is_other else plan.record
+
+
 def _write_catalog(transaction: Transaction, found: Inspection) -> None:
     writer = BTreeWriter.at_root(transaction, roots.CATALOG)
-    values = {record.key: record.encode() for record in found.records}
+    uuids = {plan.record.key: _as_repaired(plan).uuid for plan in found.plans}
+    values = {it.key: it._replace(uuid=uuids.get(it.key, it.uuid)).encode() for it in found.records}
     writer.update({**values, **found.settings, COUNTER_KEY: COUNTER.pack(found.next_number)})
