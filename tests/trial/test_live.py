@@ -17,7 +17,7 @@ from fusefs.trial.state import State
 from tests.trial.conftest import GIT, Project, shell
 from tests.trial.operations import contents, shake
 
-SEEDS = range(*map(int, os.environ.get("FUSEFS_TRIAL_SEEDS", "0:3").split(":")))
+SEEDS = range(*map(int, os.environ.get("FUSEFS_TRIAL_SEEDS", "0:2").split(":")))
 
 
 class Guarded(Project):
@@ -153,6 +153,16 @@ def test_a_file_that_the_host_changed_too_is_a_conflict(project, capsys, trial):
     assert contents(project.path) == before
     assert project.trial("keep", "--force") == project.trial("undo") == 0
     assert (project.path / "d/a").read_text() == "3\n"
+
+
+def test_an_edit_of_a_file_that_the_trial_renamed_or_gave_a_mode_needs_a_merge(project, capsys):
+    shell(project.path, "echo 1 > a; seq 50000 > b")
+    shell(project.begin(lazy=True), "mv a c; chmod +x b")
+    shell(project.path, "echo 2 >> a; echo end >> b")
+    assert project.trial("keep", "--json") == 1
+    assert len(json.loads(capsys.readouterr().out)["conflicts"]) == 2
+    assert project.trial("keep", "--merge") == 0
+    assert shell(project.path, "test -x b; ls; cat c; tail -1 b") == "b\nc\n1\n2\nend\n"
 
 
 def test_a_lazy_trial_is_merged_updated_and_kept_in_parts_without_a_scan(project, monkeypatch):

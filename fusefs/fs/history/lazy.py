@@ -134,7 +134,14 @@ def complete(
             if is_shown and (origin.parent, origin.name) != (inode.parent, inode.name):
                 yield from paced(_bring_in_all(overlay, number, lacking), 8)
         elif origin and not origin.is_directory and (is_shown or deleted):
+            seen = origin.size, origin.mtime_ns, origin.ctime_ns, origin.rdev
             yield from _fill(overlay, number, lacking)
+            if (origin := base.find(number)) and (origin.size, origin.mtime_ns) != seen[:2]:
+                # The host edited it after the tree renamed it, say. The base must not hide that.
+                storing.drop_data([base], number)
+                base.charge(0, origin)
+                origin.size, origin.mtime_ns, origin.ctime_ns, origin.rdev = seen
+                lacking.add(number)
     locator = Locator(base)
     return sorted(path for number in lacking for path in locator.paths(number))
 
