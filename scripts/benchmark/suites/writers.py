@@ -1,14 +1,14 @@
 """Many jobs that push to one image in a Ceph bucket that is 30 ms away, and the cost of a push."""
 
-import multiprocessing
+import importlib
 import os
+import sys
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from threading import Barrier
+from subprocess import PIPE, Popen
 from unittest.mock import patch
 
 import fusefs
@@ -25,7 +25,6 @@ from tests.storage.pages.backends.s3.gateway import aws_environment, inherited_s
 _DELAY_SECONDS = 0.03
 _JOBS, _FILE_BYTES, _EDITS, _FILES_PER_FOLDER = 16, 10_000, 10, 1000
 _ONE, _MANY = "One process", f"{_JOBS} jobs"
-_START_SECONDS = 300
 
 
 def measure(bench: Bench) -> Iterator[Table]:
@@ -56,10 +55,9 @@ def _jobs(bench: Bench, port: int, distance: Distance) -> Iterator[Table]:
         url = _new_url()
         with _reaching(bench, port):
             fusefs.open(url, create=True).close()
-        shares = [range(job * count, (job + 1) * count) for job in range(_JOBS)]
-        works = [partial(_write, url, True, share) for share in shares]
+        works = [(url, "fork", job * count, (job + 1) * count) for job in range(_JOBS)]
         if name == _ONE:
-            works = [partial(_write, url, False, range(_JOBS * count))]
+            works = [(url, "open", 0, _JOBS * count)]
         with _reaching(bench, distance.port):
             before = distance.request_count
             seconds, started_seconds = _side_by_side(works)
@@ -89,40 +87,37 @@ def _content(number: int) -> bytes:
     return bytes(noise.at(number * _FILE_BYTES, _FILE_BYTES))
 
 
-def _write(url: str, is_fork: bool, numbers: range) -> None:
-    with fusefs.fork(url) if is_fork else fusefs.open(url) as fs:
+def run_job(url: str, way: str, start: str, stop: str) -> None:
+    """It loads all that it needs, says so, and starts when its input ends."""
+    importlib.import_module("fusefs.storage.pages.backends.s3.bucket")
+    opening, _ = getattr(fusefs, way), _content(0)
+    print(flush=True)
+    sys.stdin.read()
+    with opening(url) as fs:
         (fs.root / "results").mkdir(exist_ok=True)
-        for number in numbers:
+        for number in range(int(start), int(stop)):
             (fs.root / f"results/{number}").write_bytes(_content(number))
 
 
-def _when_all_are_ready(barrier: Barrier, work: Callable[[], None]) -> None:
-    import boto3  # noqa: F401
+def _side_by_side(works: Sequence[Sequence[object]]) -> tuple[float, float]:
+    """The seconds until all have ended: from when all were loaded, and from their start.
 
-    _ = fusefs.fork, _content(0)
-    barrier.wait(_START_SECONDS)
-    work()
-
-
-def _side_by_side(works: Sequence[Callable[[], None]]) -> tuple[float, float]:
-    """The seconds until all have ended: from when all were loaded, and from their start."""
-    context = multiprocessing.get_context("spawn")
-    barrier, started_at = context.Barrier(len(works) + 1), time.monotonic()
-    jobs = [context.Process(target=_when_all_are_ready, args=(barrier, it)) for it in works]
-    try:
-        for job in jobs:
-            job.start()
-        barrier.wait(_START_SECONDS)
+    They are no workers of `multiprocessing`, in which the library commits after each call.
+    """
+    program = f"import sys, {__name__} as suite; suite.run_job(*sys.argv[1:])"
+    started_at, jobs = time.monotonic(), []
+    with ExitStack() as stack:
+        for work in works:
+            command = [sys.executable, "-P", "-c", program, *map(str, work)]
+            jobs.append(stack.enter_context(Popen(command, stdin=PIPE, stdout=PIPE)))
+            stack.callback(jobs[-1].kill)
+        require(all(job.stdout and job.stdout.readline() for job in jobs), "a job did not start")
         ready_at = time.monotonic()
         for job in jobs:
-            job.join()
-        ended_at = time.monotonic()
-    finally:
-        for job in jobs:
-            if job.is_alive():
-                job.kill()
-    require(not any(job.exitcode for job in jobs), "a job failed")
-    return ended_at - ready_at, ended_at - started_at
+            assert job.stdin
+            job.stdin.close()
+        require(all(job.wait() == 0 for job in jobs), "a job failed")
+        return time.monotonic() - ready_at, time.monotonic() - started_at
 
 
 def _edits(bench: Bench, port: int, distance: Distance) -> Table:
