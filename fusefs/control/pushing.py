@@ -22,6 +22,7 @@ from fusefs.jobs import Job, Output, Result, Step, Steps, finish
 from fusefs.storage import Progress
 
 _READY_BYTES = 64 << 20
+_NO_ORIGIN = "the fork's origin is not there: say where it is now with --origin"
 _HAD_LANDED = "an earlier try had reached the origin, and was not applied again"
 
 
@@ -134,7 +135,8 @@ class Exchange:
 
             return MasterKey(standing["master_key"])
 
-        return Visit(os.fsdecode(standing["location"]), passphrase, self.wait, self.on_wait)
+        location = os.fsdecode(standing["location"])
+        return Visit(location, passphrase, self.wait, self.on_wait, _NO_ORIGIN)
 
 
 class _Feed(Job[Step, Any]):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING, Self
 
-from fusefs.commands.command import Request
+from fusefs.commands.command import Access, Request
 from fusefs.control import target
 from fusefs.control.socket.client import Daemon
 from fusefs.failures import naming
@@ -35,8 +35,9 @@ class Visit:
         passphrase: target.Passphrase,
         wait: float | None = None,
         on_wait: Callable[[], None] | None = None,
+        if_missing: str = "",
     ) -> None:
-        self._location = location
+        self._location, self._if_missing = location, if_missing
         self._how = passphrase, wait, on_wait
         self._fs: FileSystem | None = None
 
@@ -52,7 +53,7 @@ class Visit:
 
     def __call__(self, request: Request[Result], /, *, is_last: bool = False) -> Steps[Result]:
         with naming(self._location):
-            fs = self._fs or target.reach(self._location, request.command.needs.access, *self._how)
+            fs = self._fs or self._reach(request.command.needs.access)
             if isinstance(fs, Daemon):
                 with fs:
                     return (yield from target.steps_at(fs, request))
@@ -71,6 +72,13 @@ class Visit:
                     raise OSError(errno.ESTALE, bucket.lost_hold.strerror) from error
                 raise
             return result
+
+    def _reach(self, access: Access) -> "Daemon | FileSystem":
+        try:
+            return target.reach(self._location, access, *self._how)
+        except FileNotFoundError as error:
+            error.strerror = self._if_missing or error.strerror
+            raise
 
 
 def attempts() -> Iterator[AbstractContextManager[None]]:

@@ -179,6 +179,7 @@ def test_only_the_change_is_sent(origin, fork):
     fork.push()
     put(origin, "theirs", "new")
     fork.pull()
+    assert target.run(str(origin), list_forks())[0]["held_bytes"] < 100_000
     with (fork.root / "big").open("r+b") as file:
         file.seek(1 << 20)
         file.write(b"changed")
@@ -340,4 +341,9 @@ def test_refusals(origin, fork):
         fork.push()
     assert texts(origin) == {"a": TEXT}
     (fork.root / "big").unlink()
+    fork.sync()
+    moved = origin.rename(origin.with_name("moved.img"))
+    with pytest.raises(OSError, match="--origin"):
+        fork.pull()
+    moved.rename(origin)
     assert fork.push() == [fusefs.Change("A", "b")]

@@ -45,6 +45,7 @@ def attach(fs: FileSystem, name: bytes, identity: bytes, source: FileTree) -> Tr
             with fs.store.guests.attaching() as (guest, transaction):
                 allow(fs)
                 record = sharing.share(fs, transaction, source.record, Kind.FORK, name)
+                fs.batch.catalog.take_number()  # The next id is for what a pull is offered.
                 record = record._replace(uuid=identity, source_id=guest)
                 fs.batch.catalog.update(transaction, {record.key: record})
         except OSError as error:

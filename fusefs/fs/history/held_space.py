@@ -39,7 +39,7 @@ class Tally:
         if self._bases is None:
             self._bases = defaultdict(list)
             for base in self._fs.batch.catalog.records(Kind.BASE):
-                for end in ends_of(base.name):
+                for end in set(ends_of(base.name)):
                     self._bases[end].append(base)
         for each in (record, *self._bases[record.tree_id]):
             yield from self._drop(each)
@@ -116,7 +116,7 @@ def held_bytes(fs: FileSystem) -> Generator[None, None, dict[str, int | None]]:
     sizes: dict[str, int | None] = {"snapshot_bytes": None, "base_bytes": None}
     with suppress(OSError):
         taken = snapshots.records(fs, Kind.SNAPSHOT)
-        ids = {record.tree_id for record in taken}
+        ids = {record.tree_id for record in (*taken, *snapshots.records(fs, Kind.FORK))}
         others = [it for it in snapshots.records(fs, Kind.BASE) if ids.isdisjoint(ends_of(it.name))]
         if taken or others:
             yield from islice(_recycle(fs), _HASTY_STEPS)

@@ -29,6 +29,8 @@ from fusefs.fs.tree.users import Users
 from fusefs.quoting import printable
 from fusefs.storage import Reserve
 
+_IF_DETACHED = "give --origin if that is another image, or else copy its changes into a new fork"
+
 
 class OutOfStepError(Exception):
     """The request is not the fork's next: it came before, or another has taken its slot."""
@@ -46,13 +48,13 @@ class Ticket(NamedTuple):
         if record := attachments.find(fs, self.name, self.identity):
             return record
         problem = f"the fork '{printable(self.name)}' is no longer attached there"
-        raise OSError(errno.ENOENT, f"{problem}: copy its changes into a new fork")
+        raise OSError(errno.ENOENT, f"{problem}: {_IF_DETACHED}")
 
     def states(self, fs: FileSystem) -> dict[bytes, TreeRecord]:
         """By UUID: its base, and what a pull has offered in place of that."""
         fork, catalog = self.fork(fs), fs.batch.catalog
         base = catalog.get(Kind.BASE, base_name(fork.tree_id, MAIN_ID)) or fork
-        offered = catalog.get(Kind.BASE, base_name(fork.tree_id, fork.tree_id))
+        offered = catalog.get(Kind.BASE, _offer_name(fork))
         return {record.uuid: record for record in (base, offered) if record}
 
     def base(self, fs: FileSystem) -> TreeRecord:
@@ -68,16 +70,20 @@ def offer(fs: FileSystem, ticket: Ticket, uuid: bytes) -> None:
     sharing.prepare(fs, Reserve.ALL, [fs.main], 2 * LEAF_BYTES)
     with fs.store.transaction(fork.source_id) as transaction:
         catalog.update(transaction, _holding(fs, fork, base, base.uuid))
-        name = base_name(fork.tree_id, fork.tree_id)
+        name = _offer_name(fork)
         record = sharing.share(fs, transaction, fs.main.record, Kind.BASE, name)
-        catalog.update(transaction, {record.key: record._replace(uuid=uuid)})
+        catalog.update(transaction, {record.key: record._replace(tree_id=fork.tree_id + 1, uuid=uuid)})
     fs.refresh_trees()
     fs.commit()
 
 
+def _offer_name(fork: TreeRecord) -> bytes:
+    return base_name(fork.tree_id, fork.tree_id + 1)
+
+
 def _holding(fs: FileSystem, fork: TreeRecord, state: TreeRecord, uuid: bytes) -> Records:
     """Move the fork's base to this state, and let go of any other."""
-    records: Records = {key_of(Kind.BASE, base_name(fork.tree_id, fork.tree_id)): None}
+    records: Records = {key_of(Kind.BASE, _offer_name(fork)): None}
     if uuid != fork.uuid:
         for key, record in bases.setting(fs, fork.tree_id, MAIN_ID, Base.at(state)).items():
             records[key] = record and record._replace(uuid=uuid)
