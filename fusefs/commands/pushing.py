@@ -129,7 +129,7 @@ def take_push(
     from dataclasses import replace
 
     from fusefs.fs.batch.tree import FileTree
-    from fusefs.fs.history import pushing, snapshots
+    from fusefs.fs.history import lazy, pushing, snapshots
     from fusefs.fs.records.catalog import Kind
     from fusefs.stream import deltas
 
@@ -146,6 +146,7 @@ def take_push(
             target = (
                 FileTree(fs.batch, base) if is_plan else pushing.add_branch(fs, branch or b"", base)
             )
+        lazy.require_whole(fs, target)
         push = pushing.Push(
             fs, draft.files, target, ticket=fork, uuid=uuid, merges_lines=merges_lines
         )

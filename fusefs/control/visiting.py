@@ -76,8 +76,9 @@ class Visit:
     def _reach(self, access: Access) -> "Daemon | FileSystem":
         try:
             return target.reach(self._location, access, *self._how)
-        except FileNotFoundError as error:
-            error.strerror = self._if_missing or error.strerror
+        except OSError as error:
+            if error.errno == errno.ENOENT and self._if_missing:
+                error.strerror = self._if_missing
             raise
 
 

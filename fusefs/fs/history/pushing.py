@@ -72,7 +72,9 @@ def offer(fs: FileSystem, ticket: Ticket, uuid: bytes) -> None:
         catalog.update(transaction, _holding(fs, fork, base, base.uuid))
         name = _offer_name(fork)
         record = sharing.share(fs, transaction, fs.main.record, Kind.BASE, name)
-        catalog.update(transaction, {record.key: record._replace(tree_id=fork.tree_id + 1, uuid=uuid)})
+        catalog.update(
+            transaction, {record.key: record._replace(tree_id=fork.tree_id + 1, uuid=uuid)}
+        )
     fs.refresh_trees()
     fs.commit()
 

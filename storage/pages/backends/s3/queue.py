@@ -13,6 +13,8 @@ from fusefs.storage.pages.workers import Workers
 _PREFIX = "queue/"
 _KEY = re.compile(_PREFIX + r"([0-9a-f]{12})-[0-9a-f]{16}")
 _RENEW_SECONDS, _LAPSE_SECONDS, _DELETE_SECONDS = 2, 6, 60
+_TRIPS_A_TURN = 5  # No writer's turn takes fewer round trips.
+_MAX_BLIND_SECONDS = 20
 
 
 class BucketQueue(Queue):
@@ -27,11 +29,12 @@ class BucketQueue(Queue):
         self._last = 0
         self._renewed_at = 0.0
         self._ahead, self._list_at = 0, 0.0
+        self._trip_seconds = math.inf  # The quickest so far.
 
     def count_ahead(self) -> int:
         if self._key and time.monotonic() - self._renewed_at > _RENEW_SECONDS:
             self._renew(self._key)
-        if time.monotonic() < self._list_at:
+        if (started_at := time.monotonic()) < self._list_at:
             return self._ahead
         ahead = 0
         for key, age_seconds in self._store.scan(_PREFIX):
@@ -45,7 +48,10 @@ class BucketQueue(Queue):
                 ahead, self._last = ahead + 1, int(found[1], 16)
         if self._key:  # The first stays first, and one far back need not look for a while.
             self._ahead = ahead
-            self._list_at = time.monotonic() + (ahead * self.shortest_pause_seconds or math.inf)
+            self._trip_seconds = min(self._trip_seconds, time.monotonic() - started_at)
+            turn_seconds = max(_TRIPS_A_TURN * self._trip_seconds, self.shortest_pause_seconds)
+            blind_seconds = min((ahead - 0.5) * turn_seconds, _MAX_BLIND_SECONDS)
+            self._list_at = started_at + blind_seconds if ahead else math.inf
         return ahead
 
     def join(self) -> None:
