@@ -67,7 +67,7 @@ def test_a_refused_stream_leaves_an_empty_place_empty(is_bucket, tmp_path, monke
     data, bucket = send(two_snapshots().volume, b"one"), MemoryBucket()
     monkeypatch.setattr(
         "fusefs.storage.pages.backends.s3.open_url",
-        lambda _, state, **options: bucket.open(**options),
+        lambda _, writable, create, **__: bucket.open(writable=writable, create=create),
     )
     (tmp_path / "empty").touch()
     location = "s3://bucket/new" if is_bucket else str(tmp_path / "empty")
