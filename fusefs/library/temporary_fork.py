@@ -3,6 +3,7 @@
 import os
 import shlex
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -14,6 +15,7 @@ from fusefs.jobs import finish
 from fusefs.library import opening
 from fusefs.library.source import passphrase_source
 from fusefs.library.volume import Volume
+from fusefs.quoting import printable
 from fusefs.storage.location import shown
 
 AnyFolder = str | os.PathLike[str]
@@ -38,6 +40,8 @@ def fork(
     """
     temporary = _Temporary(os.fsdecode(origin), passphrase, wait, folder)
     try:
+        for line in temporary.notes:
+            warnings.warn(printable(line), stacklevel=3)
         yield temporary.open()
     except BaseException as error:
         if isinstance(error, SystemExit) and error.code in (None, 0):
@@ -67,6 +71,7 @@ class _Temporary:
             with suppress(OSError):
                 os.unlink(self._image)
             raise
+        self.notes = self._created.warnings
 
     def open(self) -> Volume:
         if not self._volume or self._volume.closed:

@@ -10,6 +10,8 @@ import threading
 from collections import Counter
 from itertools import count
 
+import pytest
+
 import fusefs
 from fusefs.commands.attachments import list_forks
 from fusefs.control import target
@@ -266,6 +268,7 @@ def test_every_push_lands_whole_and_once(tmp_path, monkeypatch):
         assert seen.keys() >= wanted, seen
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_a_temporary_fork_writes_the_head_five_times(tmp_path, monkeypatch):
     """It takes the hold and attaches; and takes it again, pushes and detaches."""
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))

@@ -8,6 +8,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from unittest.mock import Mock
 
 import pytest
@@ -146,6 +147,14 @@ def test_a_failed_push_names_the_file_that_keeps_the_work(origin, is_explicit):
     with fusefs.open(raised.value.filename) as fs:
         assert fs.push(merge=True) == [fusefs.Change("M", "a"), fusefs.Change("A", "b")]
     assert texts(origin) == {"a": theirs.replace("line 1\n", "mine\n"), "b": "too"}
+
+
+def test_an_image_of_format_1_is_upgraded_by_its_first_fork(origin):
+    shutil.copy(Path(__file__).parents[1] / "samples/format-1/snapshots.img", origin)
+    with pytest.warns(UserWarning, match="older versions refuse"), fusefs.fork(origin) as fs:
+        (fs.root / "pushed").mkdir()
+        (fs.root / "pushed/a").write_text("new")
+    assert texts(origin, "pushed") == {"a": "new"}
 
 
 def test_an_encrypted_origin(tmp_path, monkeypatch):

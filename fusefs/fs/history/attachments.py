@@ -18,15 +18,12 @@ from fusefs.fs.tree import sharing
 from fusefs.quoting import printable
 from fusefs.storage import Feature, Reserve
 
-_FEATURES = Feature.ATTACHED | Feature.BASES | Feature.READERS
 
-
-def allow(fs: FileSystem) -> bool:
-    """Give the image what attachments need. True if it lacked that."""
-    is_lacking = _FEATURES not in Feature(fs.store.header.features)
-    if is_lacking:
-        fs.store.upgrade(only=_FEATURES.value)
-    return is_lacking
+def _allow(fs: FileSystem) -> None:
+    """Give the image what attachments need. A file's forks read it beside its writer."""
+    needed = Feature.ATTACHED | Feature.BASES | (0 if fs.store.io.is_remote else Feature.READERS)
+    if needed not in Feature(fs.store.header.features):
+        fs.store.upgrade(only=needed.value)
 
 
 def attach(fs: FileSystem, name: bytes, identity: bytes, source: FileTree) -> TreeRecord:
@@ -43,7 +40,7 @@ def attach(fs: FileSystem, name: bytes, identity: bytes, source: FileTree) -> Tr
         sharing.prepare(fs, Reserve.ALL, [source])
         try:
             with fs.store.guests.attaching() as (guest, transaction):
-                allow(fs)
+                _allow(fs)
                 record = sharing.share(fs, transaction, source.record, Kind.FORK, name)
                 fs.batch.catalog.take_number()  # The next id is for what a pull is offered.
                 record = record._replace(uuid=identity, source_id=guest)
