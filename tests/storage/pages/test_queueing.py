@@ -31,6 +31,11 @@ def place(request, tmp_path):
     return partial(S3PageIO, store, Options(), create=True), partial(BucketQueue, store)
 
 
+@pytest.fixture(autouse=True)
+def _slow_is_not_stopped(monkeypatch):
+    monkeypatch.setattr(file_queue, "_STOPPED_SECONDS", 3600)
+
+
 def queued(queue):
     try:
         return queue.count_ahead()
