@@ -11,6 +11,7 @@ from fusefs import origins
 from fusefs.commands.attachments import detach_fork
 from fusefs.control.forking import create_fork
 from fusefs.control.visiting import WAIT_SECONDS, Visit
+from fusefs.failures import ConflictError
 from fusefs.jobs import finish
 from fusefs.library import opening
 from fusefs.library.source import passphrase_source
@@ -95,7 +96,7 @@ class _Temporary:
     def abandon(self, error: BaseException) -> None:
         if os.getpid() != self._pid:
             return
-        if self._volume and self._volume._is_push_unfinished:
+        if self._volume and (self._volume._is_push_unfinished or isinstance(error, ConflictError)):
             self._keep(error)
             return
         self._remove()

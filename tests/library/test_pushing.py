@@ -149,6 +149,14 @@ def test_a_failed_push_names_the_file_that_keeps_the_work(origin, is_explicit):
     assert texts(origin) == {"a": theirs.replace("line 1\n", "mine\n"), "b": "too"}
 
 
+def test_a_conflict_of_a_pull_keeps_the_work_too(origin):
+    with pytest.raises(fusefs.ConflictError) as raised, fusefs.fork(origin) as fs:
+        (fs.root / "a").write_text("mine\n")
+        put(origin, "a", "theirs\n")
+        fs.pull()
+    assert "mine" in texts(raised.value.filename)["a"]
+
+
 def test_an_image_of_format_1_is_upgraded_by_its_first_fork(origin):
     shutil.copy(Path(__file__).parents[1] / "samples/format-1/snapshots.img", origin)
     with pytest.warns(UserWarning, match="older versions refuse"), fusefs.fork(origin) as fs:
