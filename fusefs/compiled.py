@@ -18,8 +18,9 @@ STAMP = "stamp" + EXTENSION_SUFFIXES[0] + ".txt"
 _MODULES_BY_PACKAGE = {
     "mount": "calls privileges",
     "mount.wire": "answers front protocol",
-    "mount.cache": "late_times listings lookup_counts nodes open_files status views",
+    "mount.cache": "host_files late_times listings lookup_counts nodes open_files status views",
     "fs": "file_system",
+    "fs.lazy": "overlay sightings",
     "fs.posix": "attributes content links namespace orphans xattrs",
     "fs.batch": "batch costs extents file_maps orphan_set tree tree_state writeback",
     "fs.records": "catalog dirty_data inode items limits",

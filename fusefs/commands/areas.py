@@ -25,7 +25,7 @@ def _pair(
     if since:
         old, new = yield from lazy.comparable(fs, workspace, named_tree(fs, since), tree)
         return PathTree(old), PathTree(new)
-    if not (base := lazy.base_of(fs, tree)):
+    if not (base := fs.host_base(tree)):
         raise OSError(errno.EINVAL, "it rests on no folder", name)
     return workspace.frozen(base), workspace.frozen(tree)
 

@@ -3,16 +3,10 @@
 `folder` and `hidden` are absolute and hold no symlinks. Other paths start at the folder.
 """
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
-
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.commands.trees import open_tree
-from fusefs.jobs import Mappings, Steps, paced
-
-if TYPE_CHECKING:
-    from fusefs.fs.lazy.overlay import Overlay
+from fusefs.jobs import Mappings, Steps
 
 _NONE: list[bytes] = []
 _ALL = [b""]
@@ -61,22 +55,13 @@ def complete_lazy(
 ) -> Steps[list[bytes]]:
     """Bring in the data that a branch's changes lack. Returns the paths that the host lacks too."""
     from fusefs.fs.history import lazy
+    from fusefs.fs.records.catalog import Kind
 
     yield Mappings()
-    overlay = _overlay(context, b".branches/" + name, folder, hidden)
+    overlay = lazy.overlay_of(context.fs, open_tree(context.fs, Kind.BRANCH, name), folder, hidden)
     lacking = yield from lazy.complete(context.fs, overlay, paths, deleted=deleted)
     context.fs.commit()
     return lacking
-
-
-@command(Access.READ)
-def changed_on_host(
-    context: Context, name: bytes, folder: bytes, hidden: list[bytes] = _NONE
-) -> Steps[list[bytes]]:
-    """The files that the tree has touched and the host has changed since."""
-    from fusefs.fs.history import lazy
-
-    return (yield from paced(lazy.changed_on_host(_overlay(context, name, folder, hidden))))
 
 
 @command(Access.WRITE)
@@ -88,10 +73,3 @@ def freeze_lazy(context: Context, name: bytes, base_as: bytes, tree_as: bytes = 
     yield Mappings()
     lazy.freeze(context.fs, named_tree(context.fs, name), base_as, tree_as)
     context.fs.commit()
-
-
-def _overlay(context: Context, name: bytes, folder: bytes, hidden: Sequence[bytes]) -> "Overlay":
-    from fusefs.fs.history import lazy
-    from fusefs.fs.history.locate import named_tree
-
-    return lazy.overlay_of(context.fs, named_tree(context.fs, name), folder, list(hidden))

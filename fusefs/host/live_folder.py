@@ -88,6 +88,10 @@ class LiveFolder:
         self._open: dict[bytes, int] = {}
         self._trusted_until = 0.0
 
+    @property
+    def is_open(self) -> bool:
+        return bool(self._open)
+
     def close(self) -> None:
         """Close the open folders. The next call finds them anew."""
         while self._open:

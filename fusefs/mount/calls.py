@@ -13,6 +13,7 @@ from typing import Final, TypeVar, TypeVarTuple
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
+from fusefs.fs.lazy.hosts import Hosts
 from fusefs.fs.lazy.overlay import Overlay
 from fusefs.fs.posix import attributes, content, holes, namespace, paths, xattrs
 from fusefs.fs.posix.copying import copy_range
@@ -71,12 +72,9 @@ class Calls:
         self.nodes.move_to(fs)
         self.listings.state_count += 1
 
-    def note_mounted(self, device: str) -> None:
-        self._fs.hosts.own_mounts.watch(device)
-
-    def rest(self) -> None:
-        """No request waits."""
-        self._fs.hosts.rest()
+    @property
+    def hosts(self) -> Hosts:
+        return self._fs.hosts
 
     def reads_host(self) -> bool:
         return bool(self._fs.host_folders())

@@ -22,7 +22,6 @@ from fusefs.fs.tree import sharing
 from fusefs.fs.tree.draft import Draft
 from fusefs.fs.tree.image import ImageTree, Locator, differing_inodes, frozen
 from fusefs.fs.tree.resolve import find
-from fusefs.fs.tree.walk import Walk
 from fusefs.host.live_folder import LiveFolder, join
 from fusefs.jobs import Steps, paced
 from fusefs.quoting import printable
@@ -30,10 +29,6 @@ from fusefs.storage import Feature, Reserve
 from fusefs.storage.errors import ImageError, is_no_space
 
 Work = Generator[None, None, None]
-
-
-def base_of(fs: FileSystem, tree: FileTree) -> FileTree | None:
-    return fs.host_base(tree)
 
 
 def require_whole(fs: FileSystem, tree: FileTree) -> FileTree:
@@ -144,28 +139,6 @@ def complete(
                 lacking.add(number)
     locator = Locator(base)
     return sorted(path for number in lacking for path in locator.paths(number))
-
-
-def changed_on_host(overlay: Overlay) -> Generator[None, None, list[bytes]]:
-    """The base's paths, but for folders and a full copy, that the host has changed since."""
-    base, found = overlay.base, []
-    overlay.host.status(b"")  # It fails if the whole folder is gone.
-    walk = Walk(ImageTree(base), base.inode(ROOT))
-    for origin in walk if base.inode(ROOT).is_hollow else ():
-        if origin.is_directory and not origin.is_hollow:
-            walk.skip()
-        elif not (origin.is_directory or overlay.is_on_host(origin, walk.path)):
-            found.append(walk.path)
-        yield
-    return found
-
-
-def align(fs: FileSystem, draft: FileTree, old: FileTree, new: FileTree) -> Work:
-    """Give a draft of one lazy tree what another has brought in, so that only changes differ."""
-    first, second = fs.host_base(old), fs.host_base(new)
-    if first and second:
-        with frozen(fs, first) as before, frozen(fs, second) as after:
-            yield from paced(_align(draft, before, after))
 
 
 def comparable(

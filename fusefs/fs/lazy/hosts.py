@@ -53,6 +53,9 @@ class Hosts:
         problem = f"the tree rests on the folder {label_of(self._catalog, key)}"
         raise OSError(errno.ENODEV, f"{problem}, which was not given: use it through its trial")
 
+    def are_open(self) -> bool:
+        return any(given.is_open for given in self._given.values())
+
     def rest(self) -> None:
         """Hold no folder open, so that its disk can be unmounted."""
         for given in self._given.values():

@@ -42,10 +42,11 @@ class Overlay:
 
     def inode(self, number: int) -> Inode:
         """One that is not stored is as it was last seen, and is only for reading."""
-        if inode := self.tree.find(number):
-            return inode
         sighting = self._seen.get(number)
-        if sighting is None or self.tree.deleted or (sighting.is_kept and self.base.find(number)):
+        may_be_stored = sighting is None or sighting.is_kept
+        if may_be_stored and (inode := self.tree.find(number)):
+            return inode
+        if sighting is None or self.tree.deleted or (may_be_stored and self.base.find(number)):
             raise refuse(errno.ESTALE)
         return sighting.inode
 
@@ -55,7 +56,7 @@ class Overlay:
 
     def lookup(self, folder: Inode, name: bytes) -> Inode | None:
         if found := namespace.lookup(self.tree, folder, name):
-            if (folder.is_hollow or found.is_hollow) and found.number not in self._seen:
+            if found.number not in self._seen and (folder.is_hollow or found.is_hollow):
                 self._recall(found.number)
             return found
         above = self._host_path(folder)
@@ -63,7 +64,7 @@ class Overlay:
             return None
         path = join(above, name)
         status = self.host.status(path)
-        return status and self._sight(folder, path, status)
+        return None if status is None else self._sight(folder, path, status)
 
     def names(self, folder: Inode) -> list[bytes]:
         """In order. `lookup` may find nothing for some."""
@@ -84,7 +85,7 @@ class Overlay:
     def shown(self, inode: Inode) -> Inode:
         """A stored but hollow inode shows the host's attributes, but for those changed here."""
         origin = self.base.find(inode.number) if inode.is_hollow else None
-        status = origin and self._status_of(origin)
+        status = self._status_of(origin) if origin else None
         if not (origin and status):
             return inode
         shown = Sighting(inode.number, None, b"", status).inode
@@ -108,9 +109,10 @@ class Overlay:
 
     def path_of(self, inode: Inode) -> bytes:
         """Where the host has it, or had it."""
-        if self.is_stored(inode):
-            return paths.path_of(self.base, inode.number)[1:]
-        return self._seen[inode.number].paths[0]
+        sighting = self._seen.get(inode.number)
+        if sighting and (sighting.inode is inode or inode.is_directory):
+            return sighting.paths[0]
+        return paths.path_of(self.base, inode.number)[1:]
 
     def open(self, inode: Inode) -> tuple[int, os.stat_result]:
         """The host's file behind a hollow one."""
@@ -145,7 +147,7 @@ class Overlay:
     def take(self, folder: Inode, name: bytes) -> Inode | None:
         """Bring in whatever has a name in a stored folder."""
         found = self.lookup(folder, name)
-        return found and self.own(found)
+        return self.own(found) if found else None
 
     def check_removable(self, inode: Inode) -> None:
         """What the stored tree alone cannot tell of a folder."""
@@ -189,13 +191,6 @@ class Overlay:
             self.give_up(inode.number)
             attributes.change(self.tree, inode, size=0)
             inode.rdev = 0
-
-    def is_on_host(self, origin: Inode, path: bytes) -> bool:
-        """Whether the host still has a file of the base just so."""
-        with suppress(PermissionError):
-            status = self.host.status(path)
-            return status is not None and stamp_of(status) == stored_stamp(origin)
-        return False
 
     def let_go(self, inode: Inode) -> None:
         """Show the host's file again, if the stored one has never changed."""

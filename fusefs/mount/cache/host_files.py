@@ -127,5 +127,5 @@ def may_keep_listing(overlay: Overlay, folder: Inode) -> bool:
 
 def _is_told_to_end(pid: int) -> bool:
     lines = proc.read(f"{pid}/status").splitlines()
-    pending = (line.split()[1] for line in lines if line.startswith((b"SigPnd:", b"ShdPnd:")))
+    pending = [line.split()[1] for line in lines if line.startswith((b"SigPnd:", b"ShdPnd:"))]
     return any(int(mask, 16) & _ENDING for mask in pending)

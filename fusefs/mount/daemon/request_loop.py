@@ -24,6 +24,7 @@ from fusefs.mount.wire.front import Front, Outcome
 # Enough for a caller on a sleeping virtual core to wake and ask again.
 _SPIN_SECONDS = 0.0005
 _LINGER_MILLISECONDS = 2
+_REST_SECONDS = 0.1  # After such a pause, the host's folders that lazy trees read are closed.
 # How long requests may follow each other before every other task gets one step.
 _SLICE_SECONDS = 0.005
 # For this long after another task was seen ready to run, the gaps between requests are left to it.
@@ -115,7 +116,11 @@ class RequestLoop:
         if self._poller.poll(linger_milliseconds) and self._has_request():
             return
         self._after_requests()
-        self._front.rest()
+        if self._front.hosts.are_open():
+            with trio.move_on_after(_REST_SECONDS) as pause:
+                await trio.lowlevel.wait_readable(self._front.device)
+            if pause.cancelled_caught:
+                self._front.hosts.rest()
         while True:
             await trio.lowlevel.wait_readable(self._front.device)
             if self._has_request():

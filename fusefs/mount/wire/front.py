@@ -23,6 +23,7 @@ from typing import Final
 import trio
 
 from fusefs.control.unmount import notifier_key
+from fusefs.fs.lazy.hosts import Hosts
 from fusefs.host import processes
 from fusefs.host.this_process import has_spare_core
 from fusefs.mount.cache.host_files import NotYet
@@ -129,8 +130,9 @@ class Front:
     def _caller_pid(self) -> int:
         return self._caller.pid
 
-    def rest(self) -> None:
-        self._calls.rest()
+    @property
+    def hosts(self) -> Hosts:
+        return self._calls.hosts
 
     def intercept(self, opcode: Opcode, wrap: Callable[[Method], Method]) -> None:
         """Before serving: have a kind of request pass through `wrap`, which a plain mount skips.
@@ -157,7 +159,7 @@ class Front:
 
     def step_in(self, descriptor: int, mount_device: str) -> None:
         """Take the kernel's end from pyfuse3's descriptor."""
-        self._calls.note_mounted(mount_device)
+        self.hosts.own_mounts.watch(mount_device)
         self._notices.key = notifier_key(mount_device)
         # A killed process lets go of its highest descriptors first. With auto_unmount, the mount
         # must be dead by the time that fusermount3 sees its own socket close.

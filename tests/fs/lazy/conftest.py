@@ -36,9 +36,6 @@ class Lazy:
     def complete(self, **options):
         return self.ask(lazy.complete_lazy(self.name, self.folder, **options))
 
-    def changed_on_host(self):
-        return self.ask(lazy.changed_on_host(self.name, self.folder))
-
     def freeze(self):
         """The folders in which the stored base and the stored tree are seen."""
         seen = [self.mounted.path / ".snapshots" / name for name in ("old", "new")]

@@ -54,7 +54,7 @@ def test_the_completed_pair_holds_every_change(tree):
         top = tree.start(f"t{seed}") / host.name
         for each in (top, model):
             shake(each, seed + 1, 25)
-        assert tree.complete() == [] == tree.changed_on_host()
+        assert tree.complete() == []
         old, new = (it / host.name for it in tree.freeze())
         before, after = seen(host), seen(model)
         for path in before.keys() | after.keys():
