@@ -17,6 +17,7 @@ from fusefs.fs.lazy.overlay import SMALL_BYTES
 from tests.mount.helpers import MIB, fill
 from tests.mount.mounts import fails_with, need_root, wait_until, write_durably
 
+PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
 LARGE = random.Random(0).randbytes(SMALL_BYTES + MIB)
 
 
@@ -174,6 +175,8 @@ def test_mounts_and_other_owners_files_in_the_base_work(tree, mounts, tmp_path):
         file.write(b"!")
     assert (path.read_bytes(), path.stat().st_uid) == (b"base!", 1234)
     assert (inner.path / "file").read_bytes() == b"base"
+    # An idle daemon keeps nothing of the host open.
+    wait_until(lambda: main(["unmount", str(inner.path)]) == 0)
 
 
 def test_a_crash_keeps_the_changes_and_the_folder_must_be_given_again(tree):
@@ -234,9 +237,6 @@ def test_steps_differ_only_by_what_was_changed_between_them(tree):
         tree.roll_back("one")
         assert shell.communicate(b"\n")[0].split() == [b"gone", bytes(top / "b/c")]
     assert (top / "a/late").read_bytes() == LARGE[:100_000]
-
-
-PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
 
 
 def test_a_full_copy_lies_inside_and_no_longer_follows_the_host(tree):
