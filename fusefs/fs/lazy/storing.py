@@ -54,7 +54,9 @@ def add(
     for tree, folder, inode in zip(trees, folders, inodes, strict=True):
         tree.probe(items.name_key(inode.number, folder_number, name))
         cost_bytes += links.entry_cost(folder) + ITEM_BYTES + 3 * len(inode.inline)
-        cost_bytes += LEAF_BYTES * (1 + (folder_number not in tree.dirty))
+        previous = tree.dirty.get(inode.number - 1)  # A listing numbers a folder's files in a row.
+        has_leaf = bool(previous and previous.is_new and not inode.nlink)
+        cost_bytes += LEAF_BYTES * ((not has_leaf) + (folder_number not in tree.dirty))
     trees[0].charge(cost_bytes)
     for tree, folder, inode, some in zip(trees, folders, inodes, edits, strict=True):
         if not inode.nlink:
