@@ -417,7 +417,14 @@ class Calls:
         node = self._files.node_of(handle)
         view, inode = self.nodes.resolve(node)
         if view.overlay is not None:
-            inode = self.host_files.for_handle(view.overlay, inode, handle)
+            try:
+                inode = self.host_files.for_handle(view.overlay, inode, handle)
+            except OSError as failure:
+                if is_store is not False:
+                    self.watch.note_refused_store(
+                        view.tree, inode, failure, is_certain=bool(is_store)
+                    )
+                raise
         times_ns = (inode.mtime_ns, inode.ctime_ns) if is_store else None
         if not offset and data.startswith(self.watch.image_start):
             self.watch.refuse_live_copy()

@@ -88,6 +88,17 @@ def test_an_open_meets_what_the_host_has_now(tree):
             file.write(b"a mixture")
 
 
+def test_a_mapped_store_that_meets_a_change_of_the_host_is_reported(tree):
+    put(tree.host, large=LARGE)
+    with open(tree.start() / "large", "r+b") as file, mmap.mmap(file.fileno(), 0) as memory:
+        memory[:4] = b"ours"
+        os.utime(tree.host / "large", (1, 1))
+        with pytest.raises(OSError):
+            memory.flush()
+    with pytest.raises(OSError, match="shared mapping stored in /large is lost"):
+        tree.mounted.unmount()
+
+
 def test_a_file_that_was_opened_but_not_written_follows_the_host_again(tree):
     put(tree.host, file=b"one" * 20_000)
     top = tree.start()
