@@ -123,7 +123,7 @@ def send_backup(
                 names.add(name)
                 old, new = printable(record.name), printable(name)
                 warnings.append(f"the backup has another snapshot '{old}', so this one is '{new}'")
-            flags = record.flags | AUTOMATIC * name.startswith(prefix)
+            flags = record.flags | AUTOMATIC * marks.is_mark(name)
             trees.append(hold(record._replace(name=name, flags=flags)))
         for line, (tree, mark) in enumerate(zip(present.living, found, strict=True)):
             if not mark:

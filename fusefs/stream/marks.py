@@ -4,11 +4,12 @@ The source keeps only the last for each tree, and the backup keeps them all. So 
 source has lost since is still in the backup.
 """
 
+import re
 import time
 from collections.abc import Collection, Generator
 from itertools import count
 
-from xxhash import xxh3_128
+from xxhash import xxh3_64_hexdigest, xxh3_128
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
@@ -19,6 +20,16 @@ from fusefs.fs.records.limits import INODE_BITS
 from fusefs.fs.tree.image import differing_inodes
 from fusefs.storage import NO_PAGE
 from fusefs.stream.following import add_differences
+
+
+def prefix_of(source_uuid: bytes, backup_uuid: bytes) -> bytes:
+    """What the names of one pair's marks start with."""
+    return f"backup-{xxh3_64_hexdigest(source_uuid + backup_uuid)[:6]}-".encode()
+
+
+def is_mark(name: bytes) -> bool:
+    """Of any pair."""
+    return bool(re.fullmatch(rb"backup-[0-9a-f]{6}-\d{8}-\d{6}(-\d+)?", name))
 
 
 def of_prefix(fs: FileSystem, prefix: bytes) -> list[TreeRecord]:

@@ -5,8 +5,6 @@ import os
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from xxhash import xxh3_64_hexdigest
-
 from fusefs.commands.backup import (
     Digests,
     Inventory,
@@ -27,6 +25,7 @@ from fusefs.storage.errors import ImageError
 from fusefs.storage.location import is_remote
 from fusefs.storage.sealing import decode_sender
 from fusefs.stream.following import is_name_for
+from fusefs.stream.marks import prefix_of
 
 
 class Outcome(NamedTuple):
@@ -105,8 +104,7 @@ class Backup:
 
 
 def _prefix(source: Inventory, backup: Inventory) -> bytes:
-    """What the names of one pair's marks start with."""
-    return f"backup-{xxh3_64_hexdigest(source['uuid'] + backup['uuid'])[:6]}-".encode()
+    return prefix_of(source["uuid"], backup["uuid"])
 
 
 def _has_marks(image: Inventory, prefix: bytes) -> bool:
