@@ -15,7 +15,7 @@ CACHE_BYTES = 256 << 10
 # Once one of these has returned, it and everything before it must survive.
 _DURABLE = {
     *("open", "sync", "checkpoint", "reopen", "compact", "resize", "rewrite"),
-    *("fork", "delete_tree", "restore", "clone", "import_tar", "receive"),
+    *("fork", "delete_tree", "restore", "clone", "import_tar", "sync_tar", "receive"),
     *("auto_snapshot", "prune", "restore_paths", "clone_slowly", "mend_from_copy", "purge_paths"),
 }
 _AFTER_RECOVERY = [

@@ -18,11 +18,16 @@ _FILES = {"small": Data("text", 100), "folder/large": Data("noise", 150_000, 7)}
 
 
 class TransferDriver(Driver):
-    def import_tar(self, path):
+    def sync_tar(self, path):
+        """Over what `import_tar` left: one file is new, one has gone, and one has grown."""
+        large = bytes(_FILES["folder/large"]) + b"more"
+        self.import_tar(path, {"new": b"new", "folder/large": large}, sync=True, delete=True)
+
+    def import_tar(self, path, files=_FILES, **options):
         with tempfile.TemporaryFile() as file:
-            file.write(_archive())
+            file.write(_archive(files))
             file.seek(0)
-            request = import_tree(path, False, b"tar", None, os.geteuid(), os.getegid())
+            request = import_tree(path, False, b"tar", None, os.geteuid(), os.getegid(), **options)
             finish(steps_on(self.volume, request, [file.fileno()]))
 
     def receive(self, name, checkpoints=False):
@@ -32,12 +37,12 @@ class TransferDriver(Driver):
         streams.receive(self.volume, data, len(data) // 2 + 1, between)
 
 
-def _archive():
+def _archive(files):
     output = io.BytesIO()
     with tarfile.open(fileobj=output, mode="w") as archive:
-        for name, data in _FILES.items():
+        for name, data in files.items():
             member = tarfile.TarInfo(name)
-            member.size = data.size
+            member.size = len(bytes(data))
             archive.addfile(member, io.BytesIO(bytes(data)))
     return output.getvalue()
 

@@ -121,7 +121,7 @@ def _record_long(options, rng):
     crossed.update("growth" if b > a else "shrinking" for a, b in itertools.pairwise(sizes))
     wanted = {"checkpoints", "records", "moves", "freed", "growth", "shrinking", "larger journal"}
     wanted |= {"compact", "resize", "fork", "restore", "transaction", "import_tar", "receive"}
-    wanted |= {"publish", "copy_range", "fallocate", "whiteout", "set", "rewrite"}
+    wanted |= {"publish", "copy_range", "fallocate", "whiteout", "set", "rewrite", "sync_tar"}
     assert wanted <= crossed.keys(), f"the workload missed {wanted - crossed.keys()}"
     return recording
 
@@ -286,6 +286,7 @@ def _phases(options, rng):
         ],
         [
             ("import_tar", b"/imported"),
+            ("sync_tar", b"/imported"),
             ("receive", b"first", True),
             ("receive", b"second"),
             ("delete_tree", b"@first"),
