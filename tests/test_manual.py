@@ -49,12 +49,7 @@ GIVEN = {
         fusefs mkfs work.img; fusefs import work.img project /src
         fusefs snapshot create work.img monday; fusefs export work.img rootfs.tar.zst
     """,
-    "backup.md": f"""
-        fusefs mkfs work.img; mkdir bin host/backups
-        printf '#!/bin/sh\\ncd "$1" && exec sh -c "$2"' > bin/ssh
-        echo 'exec {shlex.join(COMMAND)} "$@"' > bin/fusefs
-        chmod +x bin/*
-    """,
+    "backup.md": "fusefs mkfs work.img; mkdir host/backups",
     "replication.md": "fusefs mkfs work.img",
     "s3.md": "mkdir work view",
     "readers.md": "mkdir -p set data/train; fusefs mkfs s3://data/set --from data",
@@ -101,14 +96,15 @@ def shell(mounts, server, tmp_path):  # noqa: F811
     home = tmp_path / "home"
     (home / "host").mkdir(parents=True)
     path = f"{home}/bin:{os.environ['PATH']}"
-    functions = f"""
-        fusefs() {{ {shlex.join(COMMAND)} "$@"; }}
-        ssh() (cd ~/"$1" && "${{@:2}}")
-    """
+    (home / "bin").mkdir()
+    programs = {"fusefs": f'exec {shlex.join(COMMAND)} "$@"', "ssh": 'cd ~/"$1"; shift; eval "$*"'}
+    for name, text in programs.items():
+        (home / "bin" / name).write_text(f"#!/bin/sh -e\n{text}\n")
+        (home / "bin" / name).chmod(0o755)
 
     def run(script):
         done = subprocess.run(
-            ["bash", "-e", "-o", "pipefail", "-c", functions + script],
+            ["bash", "-e", "-o", "pipefail", "-c", script],
             cwd=home,
             env=os.environ | {"HOME": str(home), "PATH": path, **run.environment},
             stdin=subprocess.DEVNULL,
