@@ -46,6 +46,7 @@ class Manifest:
         self.size = 0
         self._deletes = deletes
         self._signatures: dict[bytes, bytes] = {}
+        self._replaced: set[bytes] = set()  # Folders in whose place the source has no folder.
         self._is_source_empty = True
 
     def add(self, part: bytes) -> None:
@@ -72,14 +73,17 @@ class Manifest:
 
     def striking(self, entries: Iterable[Entry]) -> Iterator[Entry]:
         """An archive may have no entries for its folders."""
-        signatures, folder = self._signatures, b""
+        folder = b""
         for entry in entries:
             if entry.path:
                 self._is_source_empty = False
-                signatures.pop(entry.path, None)
+                if self._strike(entry.path) == stat.S_IFDIR and not stat.S_ISDIR(entry.mode):
+                    self._replaced.add(entry.path)
                 if folder != (folder := entry.path.rpartition(b"/")[0]):
                     for above in ancestors(entry.path):
-                        signatures.pop(above, None)
+                        if self._strike(above) not in (None, stat.S_IFDIR) and self._deletes:
+                            facts = entry.uid, entry.gid, entry.atime_ns, entry.mtime_ns
+                            yield Entry(above, stat.S_IFDIR | 0o755, *facts)
             yield entry
 
     def missing(self, is_excluded: Callable[[bytes, bool], bool], label: bytes) -> list[bytes]:
@@ -95,8 +99,17 @@ class Manifest:
             raise OSError(errno.EINVAL, problem, label)
         spared = {path for path in left if is_excluded(path, self._type_of(path) == stat.S_IFDIR)}
         spared.update(*map(ancestors, list(spared)))
+        if clashes := spared & self._replaced:
+            problem = "it would replace a folder that holds excluded files: move or delete those"
+            raise OSError(errno.ENOTEMPTY, problem, min(clashes))
         gone = left.keys() - spared
         return sorted(path for path in gone if path.rpartition(b"/")[0] not in gone)
+
+    def _strike(self, path: bytes) -> int | None:
+        """Returns the type that the image has there, the first time."""
+        kind = self._type_of(path) if path in self._signatures else None
+        self._signatures.pop(path, None)
+        return kind
 
     def _type_of(self, path: bytes) -> int:
         return stat.S_IFMT(int(self._signatures[path].partition(b" ")[0]))

@@ -1,5 +1,6 @@
 """Writing into an image only what differs from what it has. Use it in a draft."""
 
+import errno
 import stat
 from collections import Counter
 from collections.abc import Generator, Iterable, Iterator
@@ -22,9 +23,7 @@ class SyncWriter(ImageWriter):
 
     def __init__(self, files: FileTree, uid: int, gid: int, *, deletes: bool, lists: bool) -> None:
         super().__init__(files, uid, gid)
-        self.counts: Counter[str] = (
-            Counter()
-        )  # Of the names added (A), changed (M) and deleted (D).
+        self.counts = Counter[str]()  # Of the names added (A), changed (M) and deleted (D).
         self.changes: list[tuple[str, bytes]] = []  # Only if it `lists` them.
         self._deletes, self._lists = deletes, lists
         self._first_new = files.batch.catalog.next_number
@@ -41,6 +40,9 @@ class SyncWriter(ImageWriter):
         if old and old.is_directory and self._deletes:
             yield from self._remove(folder, name, old, entry.path)
             old = None
+        elif old and old.is_directory and old.size:
+            problem = "it is a folder in the image, and not in SOURCE: add --delete to replace it"
+            raise OSError(errno.ENOTEMPTY, problem)
         if old and not first and self._may_serve(old, entry):
             node = yield from self._update(folder, name, old, entry)
         else:

@@ -191,6 +191,26 @@ def test_delete_spares_what_is_excluded_and_says_what_went(place, folder, sync, 
     assert list(shown(place, tmp_path)) == [".", "b", "c", "sub", "sub/d"]
 
 
+def test_a_file_does_not_replace_a_folder_that_is_to_stay(place, folder, refused, tmp_path):
+    fusefs("import", place, folder)
+    before = shown(place, tmp_path)
+    shutil.rmtree(folder / "sub")
+    (folder / "sub").touch()
+    assert "add --delete" in refused("import", place, folder, "--sync")
+    for pattern in ("d", "sub/"):
+        words = folder, "--sync", "--delete", "--exclude", pattern
+        assert "sub: it would replace a folder" in refused("import", place, *words)
+    assert shown(place, tmp_path) == before
+
+
+def test_a_file_becomes_a_folder_that_an_archive_has_no_entry_for(image, folder, sync, tmp_path):
+    (folder / "link").symlink_to("sub")
+    fusefs("import", image, folder)
+    (tmp_path / "new.tar").write_bytes(trees.tar_of(member("a/x/y", b""), member("link/z", b"")))
+    sync(image, tmp_path / "new.tar", "--delete")
+    assert list(shown(image, tmp_path)) == [".", "a", "a/x", "a/x/y", "link", "link/z"]
+
+
 def test_the_wrong_folder_can_be_undone(place, folder, tmp_path, capsys):
     fusefs("import", place, folder)
     fusefs("import", place, folder / "sub", "--sync", "--delete")
