@@ -21,7 +21,9 @@ class Inventory(TypedDict):
     header: bytes  # As `describe_sender` gives it.
     settings: dict[str, str]
     snapshots: list[tuple[bytes, bytes, int]]  # The name, identity and time of each.
+    automatic: list[bytes]  # The names of those. A mark is so only in the image that received it.
     is_empty: bool
+    has_own_work: bool  # Not if the main tree is as a backup left it.
     is_mounted: bool
 
 
@@ -38,19 +40,22 @@ class Sent(TypedDict):
 
 
 @command(Access.READ, about_image=True)
-def take_inventory(context: Context) -> Inventory:
-    from fusefs.fs.history import snapshots
+def take_inventory(context: Context) -> Steps[Inventory]:
+    from fusefs.fs.history import retention, snapshots
     from fusefs.fs.records.catalog import Kind
     from fusefs.storage.sealing import describe_sender
 
     fs = context.fs
+    has_own_work = yield from retention.has_own_work(fs, fs.main)
     taken, branches = (snapshots.records(fs, kind) for kind in (Kind.SNAPSHOT, Kind.BRANCH))
     return {
         "uuid": fs.store.header.uuid,
         "header": describe_sender(fs.store.header, fs.store.storing),
         "settings": fs.settings(),
         "snapshots": [(it.name, it.uuid, it.created_ns) for it in taken],
+        "automatic": [it.name for it in taken if it.is_automatic],
         "is_empty": not (taken or branches) and fs.main.files == 1,
+        "has_own_work": has_own_work,
         "is_mounted": bool(context.mount.describe()["pid"]),
     }
 
@@ -77,11 +82,12 @@ def take_marks(context: Context, prefix: bytes, held: list[tuple[bytes, bytes, i
 
 @command(Access.WRITE_IF_POSSIBLE, about_image=True)
 def drop_marks(context: Context, prefix: bytes, kept: list[bytes]) -> None:
+    """Never one that was received, which may be the only copy."""
     from fusefs.fs.history import snapshots
     from fusefs.stream import marks
 
     fs = context.fs
-    old = [it for it in marks.of_prefix(fs, prefix) if it.name not in kept]
+    old = [it for it in marks.of_prefix(fs, prefix) if not (it.name in kept or it.is_automatic)]
     trees = (snapshots.open_tree(fs, it.kind, it.name) for it in old)
     idle = [it.name for it in trees if not (fs.is_in_use(it) or context.mount.is_busy(it))]
     if prefix and idle and fs.writable and not fs.failure:

@@ -94,7 +94,7 @@ class Backup:
         is_copy = own["uuid"] == other["uuid"]
         if is_copy and opened["place"] == place_of(self._source):
             raise OSError(errno.EINVAL, "it is the source itself: give another image")
-        if not is_copy and _has_marks(own, _prefix(other, own)):
+        if _is_swapped(own, other):
             remedy = "swap the two, or to restore from the backup, give a new image"
             raise OSError(errno.EINVAL, f"the source is a backup of this image: {remedy}")
         shared = {it[1] for it in own["snapshots"]} & {it[1] for it in other["snapshots"]}
@@ -109,6 +109,16 @@ def _prefix(source: Inventory, backup: Inventory) -> bytes:
 
 def _has_marks(image: Inventory, prefix: bytes) -> bool:
     return any(name.startswith(prefix) for name, _, _ in image["snapshots"])
+
+
+def _is_swapped(own: Inventory, other: Inventory) -> bool:
+    """An image that was restored from a backup may go on backing up to it."""
+    prefix = _prefix(other, own)
+    if own["uuid"] != other["uuid"]:
+        return _has_marks(own, prefix) and other["has_own_work"]
+    # One began as a copy of the other's file, so both ways have the same prefix.
+    taken = {name for name, _, _ in other["snapshots"]}.difference(other["automatic"])
+    return any(name.startswith(prefix) for name in taken.intersection(own["automatic"]))
 
 
 def _compare(wanted: Digests, found: Digests) -> None:

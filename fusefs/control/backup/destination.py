@@ -1,5 +1,6 @@
 """The image that a backup goes to."""
 
+import errno
 import os
 from collections.abc import Callable, Iterable
 from typing import Protocol, TypedDict
@@ -11,7 +12,9 @@ from fusefs.control import target
 from fusefs.control.images.opening import holds_nothing, make_image
 from fusefs.control.socket import address
 from fusefs.failures import malformed, naming
+from fusefs.host import mount_table
 from fusefs.storage import Progress
+from fusefs.storage.location import is_remote
 from fusefs.storage.sealing import decode_sender
 from fusefs.transfer.chunks import ChunkReader
 
@@ -43,6 +46,9 @@ class LocalDestination:
     def open(self, source: Inventory, encrypts: bool) -> Opened:
         image, passphrase = self._image, self._passphrase
         with naming(image):
+            if not is_remote(image) and os.path.isdir(image) and not _is_mount_point(image):
+                problem = "it is a folder: give the backup a name, as in FOLDER/backup.img"
+                raise OSError(errno.EISDIR, problem)
             if is_new := holds_nothing(image):
                 if not (sender := decode_sender(source["header"])):
                     raise malformed("the source's header is unknown")
@@ -60,6 +66,12 @@ class LocalDestination:
         return target.run(
             self._image, request, passphrase=self._passphrase, progress=self._progress
         )
+
+
+def _is_mount_point(folder: str) -> bool:
+    """A folder within a mount would stand for the whole of that image."""
+    entry = mount_table.containing(real_path := os.path.realpath(folder))
+    return bool(entry and entry.path == real_path)
 
 
 def place_of(location: str) -> str:

@@ -137,7 +137,7 @@ def test_honest_mistakes_are_refused(image, copy, tmp_path, capsys):
         (image, tmp_path / "link"): "the source itself",
         (image, tmp_path / "notes"): "not a fusefs image",
         (image, tmp_path / "no/disk.img"): "folder does not exist",
-        (image, tmp_path): "no image is mounted here",
+        (image, tmp_path): "give the backup a name",
         (tmp_path / "typo", tmp_path / "new.img"): "no such image",
         (image, "ftp://host/x"): "no such kind",
     }.items():
@@ -147,6 +147,31 @@ def test_honest_mistakes_are_refused(image, copy, tmp_path, capsys):
     run("backup", copy, restored := tmp_path / "restored.img", "--verify")
     assert read(restored, "file") == b"work"
     run("backup", image, shutil.copy(image, tmp_path / "seeded.img"), "--verify")
+
+
+def test_a_backup_that_began_as_a_copy_of_the_file_keeps_its_snapshots(image, copy, capsys):
+    shutil.copy(image, copy)
+    for data in (b"one", b"two"):
+        write(image, file=data)
+        run("backup", image, copy)
+    names = names_in(copy)
+    run("backup", copy, image, code=1)
+    assert "swap the two" in capsys.readouterr().err
+    run("snapshot", "delete", image, names[1].decode())  # Now nothing tells which way is right.
+    run("backup", copy, image)
+    assert names_in(copy) == names and read(copy, b".snapshots/%s/file" % names[0]) == b"one"
+
+
+def test_a_restored_image_goes_on_backing_up(image, copy, tmp_path, sizes, capsys):
+    write(image, large=NOISE)
+    run("backup", image, copy)
+    run("backup", copy, restored := tmp_path / "restored.img")
+    for data in (b"one", b"two"):
+        write(restored, file=data)
+        run("backup", restored, copy, "--verify")
+        assert read(copy, "file") == data and sizes[-1] < 2000
+    run("backup", copy, restored, code=1)
+    assert "swap the two" in capsys.readouterr().err
 
 
 def test_a_full_backup_fails_and_goes_on_later(image, copy, sizes, capsys):
@@ -212,6 +237,9 @@ def test_a_mount_is_backed_up_with_its_open_files_but_not_into_itself(mounted, c
     assert read(copy, "log") == b"onetwo" and len(names_in(mounted.path)) == 1
     run("backup", mounted.image, mounted.path / "inside.img", code=1)
     assert "lies in the image" in capsys.readouterr().err
+    (mounted.path / "backups").mkdir()
+    run("backup", copy, mounted.path / "backups", code=1)
+    assert "it is a folder" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
