@@ -26,10 +26,16 @@ _REASONS = {
     "name": "is the same file or folder under another name",
     "blocks": "shares data with it",
     "copy": "has the same contents",
+    "database": "may hold its rows, if it is a database",
+    "git": "has a copy if it was ever added to git",
 }
 _NO_MATCH = (
     "no tree has it: check the path, or see `fusefs log --deleted`; if it was deleted already, "
     "--ignore-missing erases what is left of it"
+)
+_NO_MATCH_ERASED = (
+    "no tree has it: check the path; if an earlier purge of it was cut short, its bytes are now "
+    "erased"
 )
 
 
@@ -55,6 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
     if missing and not may_be_missing:
         if is_resumed and plan["is_unfinished"] is None and not arguments.dry_run:
             run_request(arguments, wipe(), label="erasing")  # It may have been cut short.
+            raise OSError(errno.ENOENT, _NO_MATCH_ERASED, missing[0])
         raise OSError(errno.ENOENT, _NO_MATCH, missing[0])
     _show(plan, is_whole=arguments.dry_run)
     if arguments.dry_run:

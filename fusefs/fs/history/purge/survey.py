@@ -2,11 +2,12 @@
 
 import stat
 from collections import Counter
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from xxhash import xxh3_128_digest
 
+from fusefs import databases
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import lineage
@@ -18,14 +19,15 @@ from fusefs.fs.posix import paths
 from fusefs.fs.records import items
 from fusefs.fs.records.catalog import TreeRecord
 from fusefs.fs.records.inode import Inode
-from fusefs.fs.tree.image import Link, Locator
+from fusefs.fs.tree.image import ImageTree, Link, Locator
+from fusefs.fs.tree.resolve import Finder
 from fusefs.fs.tree.users import Users
 from fusefs.jobs import paced
 from fusefs.storage import BTree, PageId, target_of
 
 _PIECES_PER_STEP = 256
 
-Reason = Literal["link", "name", "blocks", "copy"]
+Reason = Literal["link", "name", "blocks", "copy", "database", "git"]
 
 
 class Other(NamedTuple):
@@ -52,6 +54,7 @@ class Survey:
         self._inline: Counter[bytes] = Counter()  # Small files' digests, with the bytes freed.
         self._files: set[int] = set()
         self._others: dict[bytes, Other] = {}
+        self._likely: dict[bytes, Other] = {}  # Those that only their names tell of.
 
     def run(self) -> Generator[None, None, None]:
         """It reads all the metadata, since a block does not know who shares it."""
@@ -63,6 +66,7 @@ class Survey:
                 yield from paced(doomed.move_to(previous, tree), _PIECES_PER_STEP)
                 pinned.check(tree, doomed.matched)
                 self._add(tree, doomed)
+                yield from paced(self._find_likely(tree, doomed.outermost), _PIECES_PER_STEP)
                 yield
         for tree in lineage.living(fs):
             self.nameless_count += len(tree.orphans & self._users.opened(tree))
@@ -83,6 +87,7 @@ class Survey:
             for path, other in sorted(self._others.items())
             if self._others.keys().isdisjoint(folders_above(path))
         ]
+        self.others[:0] = (it for path, it in self._likely.items() if path not in self._others)
 
     def _note(self, key: bytes, value: bytes) -> None:
         number, kind, _ = items.split_key(key)
@@ -102,6 +107,15 @@ class Survey:
         if shown := self._fs.tree(tree.kind, tree.name) if doomed.gone else None:
             for number in sorted(self._users.opened(shown) & doomed.gone):
                 self.open_paths.append(lineage.label(tree.record) + paths.path_of(tree, number)[1:])
+
+    def _find_likely(self, tree: FileTree, matched: list[bytes]) -> Generator[None, None, None]:
+        """A program keeps the same data there in a form of its own."""
+        finder = Finder(ImageTree(tree))
+        for path, reason in (pair for it in matched for pair in _keepers_of(it)):
+            is_new = path not in self._likely and not self._selection.takes_path(path)
+            if is_new and (inode := finder.find(path)) and inode.size:
+                self._likely[path] = Other(path, tree.record, reason)
+            yield
 
     def _search(self, previous: BTree, tree: FileTree) -> Generator[None, None, None]:
         locator, has_moved = Locator(tree), False
@@ -132,6 +146,14 @@ class Survey:
             why = "link" if len(staying) < len(names) else reason
             self._others.setdefault(path, Other(path, tree.record, why))
         return bool(staying)
+
+
+def _keepers_of(path: bytes) -> Iterator[tuple[bytes, Reason]]:
+    for log in databases.logs_of(path):
+        yield log, "database"
+    names = path.split(b"/")
+    for depth in range(0 if b".git" in names else len(names)):
+        yield b"/".join([*names[:depth], b".git"]), "git"
 
 
 def _digest_of(inode: Inode) -> bytes:
