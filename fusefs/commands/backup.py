@@ -41,11 +41,13 @@ class Sent(TypedDict):
 
 @command(Access.READ, about_image=True)
 def take_inventory(context: Context) -> Steps[Inventory]:
-    from fusefs.fs.history import retention, snapshots
+    from fusefs.fs.history import lazy, lineage, retention, snapshots
     from fusefs.fs.records.catalog import Kind
     from fusefs.storage.sealing import describe_sender
 
     fs = context.fs
+    for tree in lineage.living(fs):  # Before a backup makes or marks anything.
+        lazy.require_whole(fs, tree)
     has_own_work = yield from retention.has_own_work(fs, fs.main)
     taken, branches = (snapshots.records(fs, kind) for kind in (Kind.SNAPSHOT, Kind.BRANCH))
     return {

@@ -273,6 +273,7 @@ def test_no_command_takes_the_stored_part_for_the_whole(tree, tmp_path, capfd):
         f"send {image} step",
         f"send {image} new",
         f"send {image} --all",
+        f"backup {image} {out}",
         f"export {image} {out} --snapshot step",
         f"ls {image} .branches/t",
         f"restore --image {image} new --from step",
@@ -283,6 +284,7 @@ def test_no_command_takes_the_stored_part_for_the_whole(tree, tmp_path, capfd):
     ):
         assert main(line.split()) == 1, line
         assert "folder of the host" in capfd.readouterr().err, line
+    assert not os.path.exists(out)
     assert main(["info", image]) == 0 == main(["fsck", image])
     printed = "".join(capfd.readouterr())
     assert str(tree.host) in printed and "were not checked" in printed
