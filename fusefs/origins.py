@@ -67,6 +67,11 @@ def remember(fork_uuid: bytes, location: str) -> None:
             os.fsync(descriptor)
 
 
+def birthplace_key(fork_uuid: bytes) -> bytes:
+    """Under this lies the path at which the fork itself was made, to tell it from a copy."""
+    return fork_uuid + b"\0"
+
+
 def forget(fork_uuid: bytes) -> None:
     with suppress(OSError):
         os.unlink(_path_of(fork_uuid))

@@ -90,6 +90,17 @@ class Filler:
                 yield self._progress()
         return True
 
+    def own_leaves(self, root: PageId) -> Iterator[TreeNode]:
+        """Those of a tree that the fork stores itself. The caller guards it."""
+        stack = [root]
+        while stack:
+            if not self._store.is_foreign(page_id := stack.pop()):
+                node = self._read(page_id)
+                if node.level:
+                    stack += node.links()
+                else:
+                    yield node
+
     def _progress(self) -> Progress:
         return Progress(self.copied_bytes, 0)
 

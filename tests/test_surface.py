@@ -145,6 +145,7 @@ COMMANDS = {
     "branch list TARGET": ["--json", "--sizes", PASSFILE],
     "fork create ORIGIN IMAGE": ["--from SNAPSHOT", "--name NAME", PASSFILE],
     "fork fill TARGET": [PASSFILE],
+    "fork changes TARGET": ["--json", PASSFILE],
     "fork list ORIGIN": ["--json", PASSFILE],
     "fork delete ORIGIN NAME": ["OTHER", PASSFILE],
     "push TARGET": ["--merge", "--branch B", "-n", "--dry-run", "--json", PASSFILE],

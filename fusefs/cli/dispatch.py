@@ -15,6 +15,8 @@ from fusefs.cli.output import flush_standard_output, take_over_standard_output, 
 from fusefs.cli.parser import UsageError, keep_to_english
 from fusefs.cli.report import MEND_FIRST
 from fusefs.cli.signals import ending_on_signals, raise_if_interrupted
+from fusefs.control import target
+from fusefs.quoting import printable
 
 _NO_COMMAND = Listing(Group.ABOUT, 0, "")
 
@@ -65,10 +67,14 @@ def run(argv: Sequence[str]) -> int:
             listing = module_of(words[0]).LISTING
         arguments = build_parser(words[:1]).parse_args(words)
         check_standard_input(arguments, words[0])
+        target.passed_by.clear()
         with origins.giving(getattr(arguments, "given_origin", None)):
             code: int | None = arguments.run(arguments)
             if origins.Given.location is not None and not origins.Given.is_used:
                 warn(origins.UNUSED)
+        for point in sorted(target.passed_by):
+            stale = "without follow=, it shows no change until it is mounted again"
+            warn(f"{printable(point)} is a read-only mount: {stale}")
         flush_standard_output()
         warn_of_unused_passphrases(arguments)
         return code

@@ -46,7 +46,7 @@ def exchange_of(arguments: argparse.Namespace, label: str) -> Iterator[Exchange]
 
 
 def show(arguments: argparse.Namespace, facts: MergeFacts, *, with_changes: bool) -> None:
-    """Where a snapshot is kept, the output is its name alone, as a merge's is."""
+    """Where a pull keeps a snapshot, the output is its name alone, as a merge's is."""
     if arguments.json:
         print_json(facts)
     else:

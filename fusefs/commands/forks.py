@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
-from fusefs.jobs import Steps, Turn
+from fusefs.jobs import Mappings, Steps, Turn
 
 if TYPE_CHECKING:
     from fusefs.fs.origin import Origin
@@ -18,22 +18,36 @@ class Filled(TypedDict):
     attached_as: bytes | None
     identity: bytes
     master_key: str
+    uuid: bytes  # Of the image.
+    states: list[bytes]  # The UUIDs of those that it may have in common with the origin.
 
 
 @command(Access.WRITE, about_image=True)
 def fill_fork(context: Context) -> Steps[Filled]:
-    from fusefs.fs.history import forking
+    from fusefs.fs.history import forking, pulling
+    from fusefs.fs.records.catalog import Kind
 
     yield Turn()
     origin = origin_of(context)
     location = origin.location()
+    states = [pulling.twin(context.fs), *context.fs.batch.catalog.records(Kind.SENT)]
     return {
         "copied_bytes": (yield from forking.fill(context.fs)),
         "origin": os.fsencode(location),
         "attached_as": origin.name if origin.is_attached else None,
         "identity": origin.identity,
         "master_key": str(origin.passphrase()),
+        "uuid": context.fs.store.header.uuid,
+        "states": [record.uuid for record in states],
     }
+
+
+@command(Access.READ, about_image=True)
+def list_changed(context: Context) -> Steps[list[bytes]]:
+    from fusefs.fs.history import forking
+
+    yield Mappings()
+    return (yield from forking.changed_files(context.fs, origin_of(context).start))
 
 
 @command(Access.READ, about_image=True)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, TypedDict
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.commands.merging import MergeFacts, facts_of, list_unsettled
+from fusefs.commands.trees import delete_all
 from fusefs.jobs import Mappings, Steps, Turn
 
 if TYPE_CHECKING:
@@ -54,6 +55,22 @@ def describe_fork(context: Context) -> Standing:
         "is_attached": origin.is_attached,
         "ticket": (origin.name, origin.identity, twin.source_id + 1, twin.uuid),
     }
+
+
+@command(Access.READ, about_image=True)
+def list_unmerged(context: Context) -> Steps[list[bytes]]:
+    from fusefs.fs.history import pulling
+
+    yield Mappings()
+    return (yield from pulling.unmerged_branches(context.fs))
+
+
+@command(Access.READ, about_image=True)
+def has_base(context: Context, name: bytes, identity: bytes, base_uuid: bytes) -> bool:
+    """Whether the origin agrees on the state that a fork last pushed or pulled."""
+    from fusefs.fs.history import pushing
+
+    return base_uuid in pushing.Ticket(name, identity, 0, base_uuid).states(context.fs)
 
 
 @command(Access.WRITE, about_image=True)
@@ -159,6 +176,8 @@ def take_push(
             for conflict in facts["conflicts"]:
                 conflict["mergeable"] = conflict["path"] not in paths
         facts["warnings"] += [f"the origin had no {we}, so this makes it"] * is_new
+        if facts["snapshot"]:
+            _prune_after_push(context)
     return (yield from _answer(fs, fork, facts))
 
 
@@ -198,6 +217,17 @@ def send_main(context: Context, base_uuid: bytes, uuid: bytes) -> Steps[None]:
         raise OSError(errno.ENOENT, "the snapshot that the fork rests on is gone: make a new fork")
     fs.flush()
     yield from deltas.send(fs, base.record, fs.main.record._replace(name=b"main", uuid=uuid))
+
+
+def _prune_after_push(context: Context) -> None:
+    """An origin that is never mounted has no timer to do it."""
+    from fusefs.fs.history import retention
+
+    fs = context.fs
+    with suppress(OSError):  # The push has landed, and the next one tries again.
+        policy, after_ns = retention.policy_of(fs), retention.received_until_ns(fs)
+        expired = retention.expired(fs, policy, context.mount.is_busy, after_ns)
+        delete_all(context, "snapshot", [it.name for it in expired if retention.is_of_push(it)])
 
 
 def _answer(fs: "FileSystem", fork: "pushing.Ticket", merged: MergeFacts | None) -> Steps[Answer]:

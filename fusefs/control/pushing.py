@@ -51,6 +51,10 @@ class Exchange:
             begun = finish(self.fork(pushing.begin_push(branch is not None)))
             if begun["unsettled"]:
                 return begun["unsettled"]
+            if begun["uuid"] is None and not self._is_in_step(begun):
+                begun = finish(self.fork(pushing.begin_push(True)))  # The origin's answer decides.
+                if begun["unsettled"]:
+                    return begun["unsettled"]
             if begun["uuid"] is None:
                 if is_last:
                     notes += self._detach(begun)
@@ -75,6 +79,14 @@ class Exchange:
                         steps = self.fork(pushing.take_pull(standing["ticket"], uuid, is_plan))
                         return finish(steps, self.progress, read=feed.read)
         raise _outrun()
+
+    def _is_in_step(self, standing: Standing) -> bool:
+        """An origin that was put back from a copy may lack what the fork has pushed."""
+        name, identity, slot, base_uuid = standing["ticket"]
+        if slot == 1:
+            return True
+        with self._origin(standing) as origin:
+            return finish(origin(pushing.has_base(name, identity, base_uuid)))
 
     def _offered(self, standing: Standing, uuid: bytes) -> Request[None] | None:
         """How to ask for the origin's changes. None if the fork was out of step."""

@@ -24,6 +24,8 @@ Passphrase = Callable[[], str] | None
 
 _LOOK_SECONDS = 0.5
 
+passed_by: set[str] = set()  # Read-only mounts of the files that were opened for writing.
+
 
 class _MountedError(Exception):
     """While we waited for the image, a daemon took it."""
@@ -106,6 +108,8 @@ def find_daemon(target: str, *, to_write: bool = False) -> Daemon | None:
         return daemon
     # Such readers exclude no writer, and each sees the state that it mounted.
     if is_remote(target) or daemon.is_behind or (to_write and daemon.is_shared):
+        if to_write and not is_remote(target):
+            passed_by.add(daemon.mount_point)
         daemon.close()
         return None
     return daemon

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 
 from fusefs import origins
 from fusefs.commands.attachments import detach_fork
+from fusefs.commands.pushing import list_unmerged
 from fusefs.control.forking import create_fork
 from fusefs.control.visiting import WAIT_SECONDS, Visit
 from fusefs.failures import ConflictError
@@ -39,26 +40,33 @@ def fork(
     `merge`, `branch` and `wait` are as for `Volume.push`. If a push fails, the fork stays, and the
     error's `filename` is its file. That lies in `folder`, or else in the user's state folder.
     """
-    temporary = _Temporary(os.fsdecode(origin), passphrase, wait, folder)
+    temporary = _Temporary(os.fsdecode(origin), passphrase, wait, folder, merge, branch)
     try:
         for line in temporary.notes:
             warnings.warn(printable(line), stacklevel=3)
         yield temporary.open()
     except BaseException as error:
         if isinstance(error, SystemExit) and error.code in (None, 0):
-            temporary.push(merge, branch)
+            temporary.push()
         else:
             temporary.abandon(error)
         raise
-    temporary.push(merge, branch)
+    temporary.push()
 
 
 class _Temporary:
     """A child process that leaves the block does nothing to its parent's fork."""
 
     def __init__(
-        self, origin: str, passphrase: str | None, wait: float, folder: AnyFolder | None
+        self,
+        origin: str,
+        passphrase: str | None,
+        wait: float,
+        folder: AnyFolder | None,
+        merge: bool,
+        branch: str | None,
     ) -> None:
+        self._merge, self._branch = merge, branch
         self._origin, self._passphrase, self._wait = origins.absolute(origin), passphrase, wait
         self._secret = passphrase_source(passphrase)
         self._volume: Volume | None = None
@@ -79,19 +87,26 @@ class _Temporary:
             # Naming the origin costs a look at it, and is needed only if that was not remembered.
             origin = None if origins.recall(self._created.uuid) else self._origin
             self._volume = opening.open(self._image, passphrase=self._passphrase, origin=origin)
+            self._volume._push_branch = self._branch
         return self._volume
 
-    def push(self, merge: bool, branch: str | None) -> None:
+    def push(self) -> None:
         if os.getpid() != self._pid:
             return
         try:
             volume = self.open()
             volume._session.close_files()
-            volume._push(merge, branch, self._wait, is_last=True)
+            unmerged = volume._perform(list_unmerged())
+            volume._push(self._merge, self._branch, self._wait, is_last=not unmerged)
         except BaseException as error:
             self._keep(error)
             raise
-        self._remove()
+        if not unmerged:
+            self._remove()
+            return
+        volume.close()
+        told = f"the work on branch '{os.fsdecode(unmerged[0])}' was not merged, and so not pushed"
+        warnings.warn(printable(f"{told}: the fork is kept, as {self._image}"), stacklevel=4)
 
     def abandon(self, error: BaseException) -> None:
         if os.getpid() != self._pid:
@@ -100,6 +115,7 @@ class _Temporary:
             self._keep(error)
             return
         self._remove()
+        error.add_note("The temporary fork was dropped, with whatever it had not pushed")
         name, identity = self._created.name, self._created.identity
         try:
             with Visit(self._origin, self._secret, min(self._wait, _DROP_SECONDS)) as origin:
@@ -113,7 +129,9 @@ class _Temporary:
     def _keep(self, error: BaseException) -> None:
         if self._volume:
             self._volume.__exit__(None, error, None)
-        told = f"the work is kept in a fork, for `{shlex.join(['fusefs', 'push', self._image])}`"
+        words = ["fusefs", "push", self._image, *["--merge"] * self._merge]
+        words += [] if self._branch is None else [f"--branch={self._branch}"]
+        told = f"the work is kept in a fork, for `{shlex.join(words)}`"
         if isinstance(error, OSError) and error.strerror:
             subject = "" if error.filename in (None, self._image) else f"{error.filename}: "
             error.strerror, error.filename = f"{subject}{error.strerror}; {told}", self._image

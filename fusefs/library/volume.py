@@ -59,6 +59,7 @@ class Volume:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._is_push_unfinished = False  # A temporary fork must then keep its work.
+        self._push_branch: str | None = None  # The one that a temporary fork was made for.
 
     def __enter__(self) -> Self:
         return self
@@ -224,6 +225,7 @@ class Volume:
         It waits its turn for `wait` seconds. A file that both sides changed is a conflict, unless
         `merge` can settle that. A conflict raises ConflictError and changes nothing.
         """
+        branch = self._push_branch if branch is None else branch
         return self._push(merge, branch, wait, is_last=False)
 
     def pull(self, *, wait: float = WAIT_SECONDS) -> str | None:

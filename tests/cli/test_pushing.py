@@ -44,7 +44,10 @@ def test_a_mounted_fork_and_its_mounted_origin(mounted, mounts, tmp_path, run):
     both = TEXT.replace("line 1\n", "mine\n").replace("line 9", "theirs")
     assert (mine / "a").read_text() == (theirs / "a").read_text() == both
     assert "theirs" not in (mine / ".snapshots" / kept_as / "a").read_text()
-    assert run("push", mine).out == "M\tlog\n"
+    run("branch", "create", mine, "side")
+    (mine / ".branches/side/b").write_text("aside")
+    out, err = run("push", mine)
+    assert out == "M\tlog\n" and "snapshot before-push-" in err and "branch 'side'" in err
     assert (theirs / "log").read_text() == "one\ntwo\n"
     assert "main tree" in run("push", mine / ".snapshots" / kept_as, code=1).err
     (listed,) = json.loads(run("fork", "list", theirs, "--json").out)

@@ -13,6 +13,7 @@ from itertools import count
 import pytest
 
 import fusefs
+import fusefs.cli
 from fusefs.commands.attachments import list_forks
 from fusefs.control import target
 from fusefs.control.forking import create_fork
@@ -288,3 +289,28 @@ def test_a_temporary_fork_writes_the_head_five_times(tmp_path, monkeypatch):
                 path.unlink()
         world.bucket.now += 25 * 3600
     assert sum(key.startswith("garbage/") for key in world.bucket.objects) <= 3
+
+
+def test_an_open_fork_outlives_the_objects_that_it_was_reading(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    world = World(0, tmp_path)
+    monkeypatch.setattr(bucket_module, "Bucket", lambda *_: Line(world))
+    files = {str(number): world.rng.randbytes(1 << 20) for number in range(12)}
+    with fusefs.open(URL, create=True) as fs:
+        for name, data in files.items():
+            (fs.root / name).write_bytes(data)
+    with fusefs.fork(URL) as fork:
+        assert (fork.root / "0").read_bytes() == files["0"]
+        before = {key for key in world.bucket.objects if key.startswith("data/")}
+        with fusefs.open(URL) as fs:
+            fs.set(compress="off")
+        assert fusefs.cli.main(["rewrite", URL]) == 0
+        with fusefs.open(URL) as fs:
+            for name in files:
+                (fs.root / name).unlink()
+        for _ in range(2):
+            world.tidy()
+        assert before - world.bucket.objects.keys()
+        assert {name: (fork.root / name).read_bytes() for name in files} == files
+        (fork.root / "new").write_text("new")
+    assert world.origin() == {"new": b"new"}

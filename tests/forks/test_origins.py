@@ -9,7 +9,9 @@ import pytest
 
 import fusefs
 from fusefs.fs import origin as origin_module
+from fusefs.fs.records.inode import now_ns
 from tests.forks.trees import FILES, contents, fill_origin, only_reading, run
+from tests.mount.mounts import wait_until
 
 DEEP = "top2/folder6/own"
 
@@ -176,3 +178,25 @@ def test_who_may_only_read_rests_on_a_named_snapshot(origin, tmp_path, monkeypat
         fs.snapshot("v1")
     run("cat", fork, "large", code=1)
     assert "no longer has the snapshot 'v1'" in said(capsys)
+
+
+def test_its_own_files_are_listed_and_read_with_no_origin(origin, tmp_path, capsys):
+    fork = tmp_path / "fork.img"
+    with fusefs.open(origin) as fs:
+        for number in range(600):
+            (fs.root / f"top1/{number:0100}").touch()
+        last_ns = fs.root.joinpath("top1").stat().st_ctime_ns
+    wait_until(lambda: now_ns() > last_ns)
+    run("fork", "create", origin, fork)
+    own = {"top1/folder1/file1": b"changed", "top1/new": b"new", DEEP: b"deep"}
+    with fusefs.open(fork) as fs:
+        for path, data in own.items():
+            (fs.root / path).write_bytes(data)
+    os.unlink(origin)
+    capsys.readouterr()
+    run("fork", "changes", fork)
+    assert capsys.readouterr().out.split() == [*own]
+    with fusefs.open(fork) as fs:
+        assert {path: (fs.root / path).read_bytes() for path in own} == own
+        with pytest.raises(OSError, match="origin"):
+            list((fs.root / "top1").iterdir())

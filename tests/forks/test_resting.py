@@ -2,6 +2,7 @@
 
 import os
 import random
+import shutil
 
 import pytest
 
@@ -71,6 +72,27 @@ def test_filling_keeps_what_the_trees_share_and_detaches(origin, fork):
     run("fork", "fill", fork)
     assert used_bytes(fork) < used_bytes(origin) + 300_000
     run("fork", "create", origin, fork.with_name("next.img"), "--name", "mine")
+
+
+@pytest.mark.parametrize("has_pushed", [False, True])
+def test_filling_a_copy_leaves_the_other_its_origin(origin, tmp_path, capsys, has_pushed):
+    first, copy = tmp_path / "first.img", tmp_path / "copy.img"
+    run("fork", "create", origin, first)
+    shutil.copy(first, copy)
+    filled, other = (first, copy) if has_pushed else (copy, first)
+    if has_pushed:
+        run("pull", copy)
+        with fusefs.open(copy) as fs:
+            (fs.root / "large").chmod(0o600)
+            fs.push()
+    run("fork", "fill", filled)
+    assert "stays attached" in capsys.readouterr().err
+    with fusefs.open(other) as fs:
+        assert contents(fs.root) == FILES
+    run("fork", "fill", other)
+    capsys.readouterr()
+    run("fork", "list", origin)
+    assert capsys.readouterr().out == ""
 
 
 def test_writers_go_on_while_it_is_filled(origin, fork):

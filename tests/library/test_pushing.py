@@ -128,7 +128,7 @@ def test_a_block_that_ends_well_pushes_what_its_open_files_hold(origin):
 
 
 def test_a_block_that_fails_pushes_nothing(origin, tmp_path):
-    with pytest.raises(ZeroDivisionError), fusefs.fork(origin) as fs:
+    with pytest.raises(ZeroDivisionError, match="was dropped"), fusefs.fork(origin) as fs:
         (fs.root / "half").write_text(str(1))
         raise ZeroDivisionError
     assert (texts(origin), forks_of(origin), kept(tmp_path)) == ({"a": TEXT}, [], [])
@@ -147,6 +147,66 @@ def test_a_failed_push_names_the_file_that_keeps_the_work(origin, is_explicit):
     with fusefs.open(raised.value.filename) as fs:
         assert fs.push(merge=True) == [fusefs.Change("M", "a"), fusefs.Change("A", "b")]
     assert texts(origin) == {"a": theirs.replace("line 1\n", "mine\n"), "b": "too"}
+
+
+def test_work_on_a_branch_keeps_a_temporary_fork(origin, tmp_path):
+    with fusefs.fork(origin) as fs:
+        (fs.branch("merged") / "b").write_text("1")
+        fs.merge("merged")
+    assert kept(tmp_path) == []
+    with pytest.warns(UserWarning, match="branch 'side'.*is kept"), fusefs.fork(origin) as fs:
+        (fs.branch("side") / "c").write_text("2")
+        (fs.root / "d").write_text("3")
+    assert texts(origin) == {"a": TEXT, "b": "1", "d": "3"}
+    with fusefs.open(*kept(tmp_path)) as fs:
+        fs.merge("side")
+        assert fs.push() == [fusefs.Change("A", "c")]
+
+
+@pytest.mark.filterwarnings("ignore:the origin had no")
+def test_a_temporary_fork_for_a_branch_never_leads_to_the_main_tree(origin):
+    with (
+        pytest.raises(fusefs.ConflictError, match="--merge --branch=review`"),
+        fusefs.fork(origin, merge=True, branch="review") as fs,
+    ):
+        (fs.root / "b").write_text("1")
+        fs.push()
+        put(origin, ".branches/review/b", "theirs")
+        (fs.root / "b").write_text("2")
+    assert texts(origin) == {"a": TEXT}
+
+
+def test_the_origin_keeps_what_pushes_replace_by_its_policy(origin, fork):
+    def snapshots():
+        with fusefs.open(origin, readonly=True) as fs:
+            return [
+                {it.name: it.read_text() for it in top.iterdir()} for top in fs.snapshots().values()
+            ]
+
+    assert fusefs.cli.main(["set", str(origin), "keep=last:2"]) == 0
+    assert fusefs.cli.main(["snapshot", "create", str(origin), "--automatic"]) == 0
+    (fork.root / "a").rename(fork.root / "b")
+    (fork.root / "new").write_text("0")
+    fork.push()
+    assert snapshots() == [{"a": TEXT}]
+    for text in "12":
+        (fork.root / "new").write_text(text)
+        fork.push()
+    (fork.root / "b").unlink()
+    fork.push()
+    assert snapshots() == [{"a": TEXT}, {"b": TEXT, "new": "1"}, {"b": TEXT, "new": "2"}]
+    assert fusefs.cli.main(["snapshot", "prune", str(origin)]) == 0
+    assert len(snapshots()) == 3
+
+
+def test_an_origin_that_lost_a_push_is_not_called_up_to_date(origin, fork):
+    older = origin.read_bytes()
+    (fork.root / "b").write_text("1")
+    fork.push()
+    assert fork.push() == []
+    origin.write_bytes(older)
+    with pytest.raises(OSError, match="put back from a backup"):
+        fork.push()
 
 
 def test_a_conflict_of_a_pull_keeps_the_work_too(origin):

@@ -7,14 +7,17 @@ fusefs mount mine.img data
 import argparse
 import os
 import shlex
+from contextlib import suppress
+from functools import partial
 
+from fusefs import origins
 from fusefs.cli import attached_forks
-from fusefs.cli.arguments import add_passfile, add_target, passphrase_of, run_request
+from fusefs.cli.arguments import add_json, add_passfile, add_target, passphrase_of, run_request
 from fusefs.cli.exchanging import wait_of
 from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import warn
-from fusefs.commands.forks import fill_fork
-from fusefs.quoting import printable
+from fusefs.cli.output import print_json, warn
+from fusefs.commands.forks import Filled, fill_fork, list_changed
+from fusefs.quoting import printable, quote_path
 from fusefs.sizes import format_size
 
 LISTING = Listing(Group.HISTORY, 20, "create, fill, list or delete images that rest on another")
@@ -33,6 +36,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_passfile(create)
     summary = "copy in the rest of the origin, and detach, so that the image stands alone"
     add_target(actions.add_parser("fill", help=summary, description=summary))
+    summary = "list the files that were made or changed in the fork, even if its origin is lost"
+    changes = actions.add_parser("changes", help=summary, description=summary)
+    add_target(changes)
+    add_json(changes)
     attached_forks.add_actions(actions)
 
 
@@ -43,6 +50,8 @@ def run(arguments: argparse.Namespace) -> None:
         attached_forks.show(arguments)
     elif arguments.action == "delete":
         attached_forks.delete(arguments)
+    elif arguments.action == "changes":
+        _list_changes(arguments)
     else:
         _fill(arguments)
 
@@ -58,32 +67,62 @@ def _create(arguments: argparse.Namespace) -> None:
         passphrase=passphrase_of(arguments, arguments.source),
         wait=wait_of(arguments),
     )
+    with suppress(OSError):  # A warning says so.
+        origins.remember(origins.birthplace_key(created.uuid), origins.absolute(arguments.image))
     for line in created.warnings:
         warn(line)
     if created.is_attached:
         print(printable(created.name))
 
 
+def _list_changes(arguments: argparse.Namespace) -> None:
+    paths = run_request(arguments, list_changed())
+    if arguments.json:
+        print_json([{"path": path} for path in paths])
+    else:
+        for path in paths:
+            print(quote_path(path))
+
+
 def _fill(arguments: argparse.Namespace) -> None:
-    from fusefs.commands.attachments import detach_fork
-    from fusefs.control import target
-    from fusefs.storage import MasterKey
     from fusefs.storage.location import shown
 
     filled = run_request(arguments, fill_fork(), label="filling")
     origin, name = os.fsdecode(filled["origin"]), filled["attached_as"]
     done = f"copied {format_size(filled['copied_bytes'])}, and it stands alone"
     if name is not None:
+        remedy = shlex.join(["fusefs", "fork", "delete", shown(origin), os.fsdecode(name)])
         try:
-            request = detach_fork(name, filled["identity"])
-            target.run(
-                origin,
-                request,
-                passphrase=lambda: MasterKey(filled["master_key"]),
-                wait=wait_of(arguments),
-            )
+            if other := _detach(arguments, filled, name):
+                warn(printable(f"it stays attached for {other}: to end that, run `{remedy}`"))
         except OSError as error:
-            remedy = shlex.join(["fusefs", "fork", "delete", shown(origin), os.fsdecode(name)])
             problem = f"{done}, but is still attached ({error.strerror}): run `{remedy}`"
             raise OSError(error.errno, problem, arguments.target) from None
     print(printable(f"{arguments.target}: {done}"))
+
+
+def _detach(arguments: argparse.Namespace, filled: Filled, name: bytes) -> str | None:
+    """Unless another copy of the fork is known to need the attachment. Then say which."""
+    from fusefs.commands.attachments import detach_fork
+    from fusefs.commands.image import info
+    from fusefs.commands.pushing import has_base
+    from fusefs.control import target
+    from fusefs.storage import MasterKey
+
+    key, identity = origins.birthplace_key(filled["uuid"]), filled["identity"]
+    if first := origins.recall(key):
+        try:
+            facts = target.run(first, info(), passphrase=passphrase_of(arguments, arguments.target))
+            is_needed = facts["uuid"] == filled["uuid"].hex() and bool(facts.get("origin"))
+        except OSError as error:
+            is_needed = not isinstance(error, FileNotFoundError)
+        if is_needed:
+            return f"{first}, of which this is a copy"
+    origin, secret = os.fsdecode(filled["origin"]), MasterKey(filled["master_key"])
+    run = partial(target.run, origin, passphrase=lambda: secret, wait=wait_of(arguments))
+    with suppress(FileNotFoundError):  # Detaching tells of an origin that is missing.
+        if not any(run(has_base(name, identity, uuid)) for uuid in filled["states"]):
+            return "a copy of this fork, which has pushed or pulled since"
+    run(detach_fork(name, identity))
+    origins.forget(key)
+    return None

@@ -14,6 +14,8 @@ from fusefs.cli.listing import Group, Listing
 from fusefs.cli.merge_view import HOW_TO_SETTLE
 from fusefs.cli.output import counted, warn
 from fusefs.commands.merging import is_unsettled
+from fusefs.commands.pushing import list_unmerged
+from fusefs.jobs import finish
 
 LISTING = Listing(Group.HISTORY, 21, "merge a fork's changes into its origin")
 
@@ -35,6 +37,16 @@ def run(arguments: argparse.Namespace) -> None:
     with exchanging.exchange_of(arguments, "pushing") as exchange:
         facts = exchange.push(
             branch=arguments.branch, merges_lines=arguments.merge, is_plan=arguments.dry_run
+        )
+        for name in finish(exchange.fork(list_unmerged())):
+            facts["warnings"].append(
+                f"the work on the fork's branch '{os.fsdecode(name)}' is not pushed: "
+                "`fusefs branch merge` it first"
+            )
+    if facts["snapshot"] and not arguments.json:
+        kept_as, facts["snapshot"] = os.fsdecode(facts["snapshot"]), None
+        facts["warnings"].append(
+            f"what it replaced is in the origin's snapshot {kept_as}, for `fusefs restore`"
         )
     exchanging.show(arguments, facts, with_changes=arguments.dry_run or not facts["conflicts"])
     if facts["conflicts"]:

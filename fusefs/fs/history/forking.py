@@ -2,6 +2,7 @@
 
 import errno
 import os
+import stat
 import time
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack
@@ -12,10 +13,12 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import bases
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Catalog, Kind, TreeRecord
-from fusefs.fs.records.inode import ROOT
+from fusefs.fs.records.inode import ROOT, Inode, now_ns
 from fusefs.fs.records.limits import refuse
 from fusefs.fs.records.origin import MAX_HINT_BYTES, ORIGIN_KEY, OriginRecord
+from fusefs.fs.tree.image import Locator, frozen
 from fusefs.storage import FOREIGN, BTreeWriter, Filler, ForeignBlocks, Progress, Reserve, Store
+from fusefs.storage.errors import OriginError
 
 _PATIENCE_SECONDS = 5
 
@@ -34,7 +37,7 @@ def start(store: Store, origin: FileSystem, holder: TreeRecord, hint: bytes) -> 
     )
     store.become_fork()
     store.rest_on(ForeignBlocks(lambda: origin.store))
-    catalog, root, time_ns = Catalog(store), holder.root | FOREIGN, time.time_ns()
+    catalog, root, time_ns = Catalog(store), holder.root | FOREIGN, now_ns()
     catalog.next_number = origin.batch.catalog.next_number
     with store.transaction() as transaction:
         writer = BTreeWriter(transaction, root, roots.FILES)
@@ -69,6 +72,28 @@ def fill(fs: FileSystem) -> Generator[Progress, None, int]:
     fs.origin = None
     fs.checkpoint()
     return filler.copied_bytes
+
+
+def changed_files(fs: FileSystem, first: TreeRecord) -> Generator[None, None, list[bytes]]:
+    """The paths in the main tree, less folders, that are newer than its first state.
+
+    It reads only the fork's own nodes, which hold each changed inode and the folders above it.
+    """
+    found = []
+    with frozen(fs, fs.main) as main:
+        locator = Locator(main)
+        for leaf in Filler(fs.store, roots.FILES, lambda: iter(())).own_leaves(main.record.root):
+            for key, value in zip(leaf.keys, leaf.values, strict=True):
+                number, kind, _ = items.split_key(key)
+                if kind != items.INODE or stat.S_ISDIR((inode := Inode.decode(number, value)).mode):
+                    continue
+                if number > first.tree_id or inode.ctime_ns >= first.created_ns:
+                    try:
+                        found += locator.paths(number)
+                    except OriginError:  # Its other hard links are known only there.
+                        found += [locator.path((inode.parent, inode.name))] if inode.parent else []
+            yield
+    return sorted(found)
 
 
 def _shared_with_origin(fs: FileSystem) -> list[TreeRecord]:

@@ -78,7 +78,7 @@ class Merge:
             is_needed = bool(plan.conflicts) or any(any(it.listed()) for it in plan.changes)
             if is_needed:
                 _check_writers(plan, draft.base, theirs, users.written(target))
-                if (yield from _has_changes(fs, base, draft.base)):
+                if (yield from has_changes(fs, base, draft.base)):
                     plan = _moved_forward(plan)
                 for _ in in_steps(apply(plan, ImageTree(theirs), ImageWriter(files))):
                     yield None
@@ -190,7 +190,7 @@ def _as_it_is(fs: FileSystem, tree: FileTree) -> Iterator[FileTree]:
             sharing.drop(fs, [record.key])
 
 
-def _has_changes(fs: FileSystem, base: Base, tree: FileTree) -> Generator[None, None, bool]:
+def has_changes(fs: FileSystem, base: Base, tree: FileTree) -> Generator[None, None, bool]:
     with frozen(fs, FileTree(fs.batch, base.state)) as old:
         for change in changes(ImageTree(old), ImageTree(tree)):
             if change:

@@ -16,7 +16,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import bases
 from fusefs.fs.history.bases import MAIN_ID, Base, Records
-from fusefs.fs.history.merging import Merge, conflicts_in
+from fusefs.fs.history.merging import Merge, conflicts_in, has_changes
 from fusefs.fs.origin import Origin
 from fusefs.fs.records import roots
 from fusefs.fs.records.catalog import Kind, TreeRecord, key_of
@@ -54,6 +54,18 @@ def pending(fs: FileSystem, uuid: bytes) -> TreeRecord | None:
 def unsettled(fs: FileSystem) -> Generator[None, None, list[bytes]]:
     with frozen(fs, fs.main) as main:
         return (yield from conflicts_in(fs, main, origin_of(fs).start.tree_id))
+
+
+def unmerged_branches(fs: FileSystem) -> Generator[None, None, list[bytes]]:
+    """Those with work that the main tree lacks, and so no push carries."""
+    found = []
+    for record in [*fs.batch.catalog.records(Kind.BRANCH)]:
+        if branch := fs.tree(Kind.BRANCH, record.name):
+            with frozen(fs, branch) as now:
+                base = bases.get(fs, record.tree_id)
+                if not base or (yield from has_changes(fs, base, now)):
+                    found.append(record.name)
+    return found
 
 
 def begin_push(fs: FileSystem, *, is_forced: bool) -> TreeRecord | None:
@@ -96,7 +108,8 @@ def learn(fs: FileSystem, slot: int, held: Collection[bytes]) -> bool:
         raise OSError(
             errno.EINVAL,
             "the fork and its origin have no base in common: a copy of the fork has pushed, or one "
-            "of the two was put back from a backup. Copy the changes into a new fork",
+            "of the two was put back from a backup. Copy what `fusefs fork changes` lists into a "
+            "new fork",
         )
     fs.prepare(LEAF_BYTES * (3 + len(waiting)), Reserve.NONE)
     records: Records = {it.key: None for it in waiting if it.source_id <= slot or it is landed}

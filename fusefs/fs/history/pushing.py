@@ -16,10 +16,10 @@ from typing import NamedTuple
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import attachments, bases, snapshots
+from fusefs.fs.history import attachments, bases, retention, snapshots
 from fusefs.fs.history.bases import MAIN_ID, Base, Records
 from fusefs.fs.history.merging import Merge, Merged
-from fusefs.fs.records.catalog import Kind, TreeRecord, base_name, key_of
+from fusefs.fs.records.catalog import AUTOMATIC, Kind, TreeRecord, base_name, key_of
 from fusefs.fs.tree import sharing
 from fusefs.fs.tree.draft import Draft, Published
 from fusefs.fs.tree.image import ImageTree, frozen
@@ -100,6 +100,7 @@ class Push(Merge):
     uuid: bytes
     merges_lines: bool
     notes: list[str] = field(default_factory=list)
+    replaces: bool = False  # Whether the plan overwrites or deletes anything.
 
     @property
     def is_update(self) -> bool:
@@ -124,7 +125,10 @@ class Push(Merge):
     def _plan(self, base: Base, ours: FileTree, theirs: FileTree) -> Generator[None, None, Merged]:
         """Jobs that make one folder need not be one user, nor have one umask."""
         plan = (yield from super()._plan(base, ours, theirs)).plan
-        conflicts, self.notes = [], []
+        conflicts, self.notes, self.replaces = [], [], False
+        for change in plan.changes:
+            self.replaces |= any(it.status in "MD" for it in change.listed())
+            yield
         with frozen(self.fs, FileTree(self.fs.batch, base.state)) as old:
             for conflict in plan.conflicts:
                 if _is_folder_of_both(conflict, old, ours, theirs):
@@ -147,7 +151,15 @@ class Push(Merge):
             records |= bases.setting(fs, fork.tree_id, self.target.record.tree_id, base)
         records[self.source.record.key] = None
         tree = self.target if is_needed else None
-        done = draft.publish(tree, users, records=records, cuts_off=True, guest=fork.source_id)
+        done = draft.publish(
+            tree,
+            users,
+            keep_as=retention.BEFORE_PUSH if self.replaces else "",
+            kept_flags=AUTOMATIC,
+            records=records,
+            cuts_off=True,
+            guest=fork.source_id,
+        )
         return done._replace(warnings=self.notes + done.warnings)
 
 

@@ -24,6 +24,8 @@ IsBusy = Callable[[FileTree], bool]
 # In `spare` of a tree that came by `send --all`: when it was sent, and a digest.
 RECEIVED_MARK = struct.Struct("<qQ")
 
+BEFORE_PUSH = "before-push-"
+
 _ITEMS_PER_STEP = 512
 
 
@@ -73,6 +75,10 @@ def expired(
     return [record for record in found if _may_go(fs, record, is_busy)]
 
 
+def is_of_push(record: TreeRecord) -> bool:
+    return record.name.startswith(BEFORE_PUSH.encode())
+
+
 def enough_to_free(
     fs: FileSystem, size_bytes: int, is_busy: IsBusy
 ) -> Generator[None, None, list[TreeRecord]]:
@@ -99,7 +105,10 @@ def _sent_ns(tree: TreeRecord) -> int:
 
 
 def _series(fs: FileSystem) -> list[list[TreeRecord]]:
-    """Each tree's automatic snapshots, oldest first. Branches that are gone share one series."""
+    """Each tree's automatic snapshots, oldest first. Branches that are gone share one series.
+
+    Those that pushes took are apart, so that a burst of pushes does not crowd out the timer's.
+    """
     living = {
         fs.main.record.tree_id,
         *(tree.tree_id for tree in fs.batch.catalog.records(Kind.BRANCH)),
@@ -107,7 +116,8 @@ def _series(fs: FileSystem) -> list[list[TreeRecord]]:
     series = defaultdict(list)
     for record in snapshots.records(fs, Kind.SNAPSHOT):
         if record.is_automatic:
-            series[record.source_id if record.source_id in living else None].append(record)
+            source_id = record.source_id if record.source_id in living else None
+            series[source_id, is_of_push(record)].append(record)
     return list(series.values())
 
 

@@ -97,6 +97,7 @@ class Draft:
         users: Users,
         *,
         keep_as: str = "",
+        kept_flags: int = 0,
         records: Mapping[bytes, TreeRecord | None] = {},
         cuts_off: bool = False,
         guest: int = 0,
@@ -118,7 +119,7 @@ class Draft:
             records = {base.key: base._replace(root=taken.root, files=taken.files), **records}
         if base:  # The kernel is told from the old root, which nothing may link to afterwards.
             self._guards.enter_context(fs.store.guard(base.root))
-        kept = self._swap(tree, keep_as, dict(records), guest)
+        kept = self._swap(tree, keep_as, kept_flags, dict(records), guest)
         old, warnings = kept or old, []
         if tree and old and (not is_edit or (cuts_off and not users.is_in_use(tree))):
             warnings = users.replaced(tree, old, () if is_edit else orphans)
@@ -161,6 +162,7 @@ class Draft:
         self,
         tree: FileTree | None,
         keep_as: str,
+        kept_flags: int,
         records: dict[bytes, TreeRecord | None],
         guest: int,
     ) -> TreeRecord | None:
@@ -182,7 +184,9 @@ class Draft:
             with fs.store.transaction(guest) as transaction:
                 if tree and keep_as:
                     name = sharing.free_name(fs, keep_as)
-                    kept = sharing.share(fs, transaction, tree.record, Kind.SNAPSHOT, name)
+                    kept = sharing.share(
+                        fs, transaction, tree.record, Kind.SNAPSHOT, name, kept_flags
+                    )
                 if record and promoted:
                     sharing.store_without_orphans(fs, transaction, record, promoted.record)
                     del records[record.key]

@@ -24,7 +24,7 @@ def test_a_mount_keeps_its_state_and_commands_pass_it_by(image, mounts, capsys):
         (volume.root / "a").write_bytes(old)
     reader = mounts.mount(image, "-o", "ro")
     assert json.loads(run("info", image, "--json").out)["pid"] == reader.pid
-    run("snapshot", "create", image, "later")
+    assert "mounted again" in run("snapshot", "create", image, "later").err
     assert "later" in run("snapshot", "list", image).out
     run("snapshot", "delete", image, "later")
 
