@@ -14,9 +14,11 @@ from fusefs.control import target
 from fusefs.control.images.opening import holds_nothing, make_image, open_io
 from fusefs.control.visiting import WAIT_SECONDS, Visit, attempts
 from fusefs.failures import naming
+from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import forking, lazy, snapshots
 from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.fs.records.inode import ROOT
 from fusefs.jobs import finish
 from fusefs.quoting import printable
 from fusefs.storage import Store
@@ -75,6 +77,8 @@ def create_fork(
             forking.refuse_as_origin(fs)
             holder = _snapshot(fs, snapshot, warnings) if refusal else _attached(fs, name, identity)
             uuid = _make(image, fs, holder, location, passphrase)
+            if not must_attach:  # A temporary fork is never mounted.
+                warnings += _of_another_owner(FileTree(fs.batch, holder))
         on_failure.pop_all()
     try:
         origins.remember(uuid, location)
@@ -84,6 +88,13 @@ def create_fork(
             " or set XDG_STATE_HOME to a folder of your own"
         )
     return Created(holder.name, not refusal, uuid, warnings, identity)
+
+
+def _of_another_owner(tree: FileTree) -> list[str]:
+    """A published image belongs to whoever made it, and a mount would refuse every write."""
+    uid, owner = os.geteuid(), tree.inode(ROOT).uid
+    remedy = f"to write its files, mount it with -o uid={uid},gid={os.getegid()}"
+    return [] if uid in (0, owner) else [f"its top folder belongs to user {owner}: {remedy}"]
 
 
 def _name_for(image: str) -> bytes:

@@ -200,3 +200,10 @@ def test_its_own_files_are_listed_and_read_with_no_origin(origin, tmp_path, caps
         assert {path: (fs.root / path).read_bytes() for path in own} == own
         with pytest.raises(OSError, match="origin"):
             list((fs.root / "top1").iterdir())
+
+
+def test_who_forks_the_files_of_another_is_told_how_to_write_them(origin, capsys, monkeypatch):
+    uid = os.geteuid() + 1
+    monkeypatch.setattr(os, "geteuid", lambda: uid)
+    run("fork", "create", origin, origin.with_name("theirs.img"))
+    assert f"-o uid={uid}," in capsys.readouterr().err
