@@ -7,6 +7,10 @@ START_BYTES = len(_SQLITE_START)
 LEFT_BEHIND = "it is not copied with its database, and may hold the latest commits: copy it too"
 
 
+def is_side_file(name: bytes) -> bool:
+    return name.endswith(_SIDE_SUFFIXES) and name not in _SIDE_SUFFIXES
+
+
 def database_of(path: bytes) -> bytes:
     """The database that has a side file of this name. Any other path may be one itself."""
     stems = (path.removesuffix(suffix) for suffix in _SIDE_SUFFIXES)

@@ -2,23 +2,25 @@
 
 import argparse
 import errno
+import os
 import stat
 from collections import defaultdict
 from typing import NamedTuple
 
 from fusefs.cli import trial_diff, trial_keeping
 from fusefs.cli.diff_view import changes_of
-from fusefs.cli.output import counted
+from fusefs.cli.output import counted, warn
 from fusefs.cli.parser import UsageError
 from fusefs.cli.questions import YES, ask, can_ask
 from fusefs.fs.history.review import ChangeFacts
 from fusefs.fs.history.selection import Excludes, folders_above
 from fusefs.fs.tree import repositories
+from fusefs.host.mount_table import is_within
 from fusefs.quoting import quote_path
 from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror import units
 from fusefs.trial.keeping import Options
-from fusefs.trial.live import Area
+from fusefs.trial.live import Area, below, label_of
 from fusefs.trial.reach import Reach
 from fusefs.trial.state import Trial
 from fusefs.trial.trials import Trials
@@ -59,8 +61,13 @@ def run(arguments: argparse.Namespace, trials: Trials) -> None:
     reach = Reach.of(trials.state, trial, outside=arguments.outside)
     items = _within(every, arguments.paths, reach) if arguments.paths else every
     if arguments.excludes:
-        excludes = Excludes(arguments.excludes)
+        patterns = [it for given in arguments.excludes for it in _spellings(given, reach)]
+        excludes = Excludes(patterns)
         items = [it for it in items if not _is_excluded(it, excludes)]
+        for given in arguments.excludes:
+            alone = Excludes(_spellings(given, reach))
+            if not (given.startswith(b"!") or any(_is_excluded(it, alone) for it in every)):
+                warn(f"--exclude {quote_path(given)} matches none of the changes")
     if arguments.interactive:
         items = _ask_about(items, trials, trial)
     paths, left = _paths_for(items, every)
@@ -114,6 +121,23 @@ def _in_order(item: _Item) -> tuple[bool, list[bytes]]:
     """What lies outside comes last."""
     names = item.top.split(b"/")
     return names[0] in (b"", b"~"), names
+
+
+def _spellings(pattern: bytes, reach: Reach) -> list[bytes]:
+    """A shell turns ~/papers into a full path, which must mean what `trial diff` calls it."""
+    text, folder = os.fsdecode(pattern), reach.state.folder
+    if not text.startswith("/"):
+        return [pattern]
+    above, name = os.path.split(os.path.normpath(text))
+    found = [pattern]
+    for path in {os.path.join(os.path.realpath(above), name), os.path.realpath(text)}:
+        if is_within(folder, path) and any(is_within(path, it) for it in reach.roots.values()):
+            raise OSError(errno.EINVAL, "it holds the trial's folder: choose with --path", text)
+        if is_within(path, folder):
+            found.append(b"/" + below(folder, path))
+        elif any(is_within(path, it) for it in reach.like.staged):
+            found.append(b"/" + label_of(path).strip(b"/"))
+    return found
 
 
 def _is_excluded(item: _Item, excludes: Excludes) -> bool:

@@ -2,6 +2,8 @@
 
 import json
 import os
+import shlex
+import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -11,6 +13,7 @@ import pytest
 from fusefs.cli import main
 from fusefs.cli.trial_outside import HEADING
 from fusefs.control import unmount
+from fusefs.fs.lazy.overlay import SMALL_BYTES
 from fusefs.trial import scan
 from fusefs.trial.apply import FolderEdit
 from fusefs.trial.state import State
@@ -307,3 +310,55 @@ def test_a_git_branch_has_the_commits_of_a_worktree_whose_history_was_staged(gua
     shell(home / "src/project", f"echo 1 > a; {git} add a; {git} commit -qm second")
     assert guarded.trial("keep", "--as-branch", "tried") == 0
     assert shell(guarded.path, "git log --format=%s tried") == "second\nfirst\n"
+
+
+def commit(folder, script, *, dies=False):
+    """One that dies leaves its commit in the -wal file. Returns the table's rows."""
+    code = (
+        "import os, sqlite3, sys; base = sqlite3.connect('a.db'); base.executescript(sys.argv[1]);"
+        "print(*(it for it, in base.execute('select * from t')), end='', flush=True);"
+    ) + ("os._exit(0)" if dies else "base.close()")
+    return shell(folder, shlex.join([sys.executable, "-Sc", code, script]))
+
+
+def test_a_database_that_a_lazy_trial_wrote_never_takes_the_hosts_log(project):
+    commit(project.path, "pragma journal_mode=wal; create table t(x)")
+    commit(copy := project.begin(lazy=True), "insert into t values (1)")
+    commit(project.path, "insert into t values (2)", dies=True)
+    assert os.listdir(copy) == ["a.db"]
+    assert commit(copy, "") == "1"
+    assert project.trial("keep") == 1
+    assert project.trial("keep", "--force") == 0
+    assert commit(project.path, "") == "1"
+
+
+@pytest.mark.parametrize("size_bytes", [0, SMALL_BYTES])
+def test_a_log_that_a_lazy_trial_wrote_stays_with_its_database(project, size_bytes):
+    filler = f"create table u as select zeroblob({size_bytes})"
+    commit(project.path, f"pragma journal_mode=wal; create table t(x); {filler}")
+    commit(project.begin(lazy=True), "insert into t values (1)", dies=True)
+    assert project.trial("keep", "-n") == 0
+    commit(project.path, "insert into t values (2)")
+    assert project.trial("keep") == 1
+    assert project.trial("keep", "--force") == 0
+    assert commit(project.path, "") == "1"
+
+
+def test_deleting_only_a_log_in_a_lazy_trial_leaves_the_database(project):
+    commit(project.path, "pragma journal_mode=wal; create table t(x)")
+    commit(project.path, "insert into t values (1)", dies=True)
+    shell(project.begin(lazy=True), "rm a.db-wal a.db-shm")
+    assert project.trial("keep") == 0
+    assert os.listdir(project.path) == ["a.db"]
+    assert project.trial("undo") == 0
+    assert commit(project.path, "") == "1"
+
+
+def test_a_full_path_is_excluded_as_a_shell_spells_it(guarded, capsys):
+    shell(guarded.home, "mkdir papers; touch papers/1 src/project/a src/project/b")
+    shell(guarded.enter()[0], "rm -r papers src/project/*; touch new")
+    assert guarded.trial("keep", "--outside", "--exclude", str(guarded.home)) == 1
+    paths = f"{guarded.home}/papers/", guarded.path / "a", "typo"
+    assert guarded.trial("keep", "--outside", *(f"--exclude={it}" for it in paths)) == 0
+    assert shell(guarded.home, "find * -type f | sort") == "new\npapers/1\nsrc/project/a\n"
+    assert capsys.readouterr().err.count("matches none") == 1

@@ -10,14 +10,15 @@ from collections.abc import Generator
 from contextlib import suppress
 from operator import attrgetter
 
+from fusefs import databases
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.lazy import storing
 from fusefs.fs.lazy.hosts import Hosts
 from fusefs.fs.lazy.link_search import LinkSearch
 from fusefs.fs.lazy.sightings import Sighting, Sightings, key_of, stamp_of, stored_stamp
-from fusefs.fs.posix import attributes, namespace, paths, xattrs
+from fusefs.fs.posix import attributes, content, namespace, paths, xattrs
 from fusefs.fs.records.inode import ROOT, Inode
-from fusefs.fs.records.limits import refuse
+from fusefs.fs.records.limits import is_valid_name, refuse
 from fusefs.host.live_folder import LiveFolder, join
 
 SMALL_BYTES = 8 << 20  # The largest text whose lines are merged.
@@ -60,7 +61,7 @@ class Overlay:
                 self._recall(found.number)
             return found
         above = self._host_path(folder)
-        if above is None or self._is_deleted(folder, name):
+        if above is None or self._is_deleted(folder, name) or self._is_foreign(folder, name):
             return None
         path = join(above, name)
         status = self.host.status(path)
@@ -73,7 +74,8 @@ class Overlay:
             origin = self.base.find(folder.number)
             gone = {name for name, _ in self._entries(self.base, origin)} if origin else set()
             gone.update(namespace.RESERVED_NAMES * (folder.number == ROOT))
-            found.update(name for name in self.host.names(path) if name not in gone)
+            others = (name for name in self.host.names(path) if name not in gone)
+            found.update(name for name in others if not self._is_foreign(folder, name))
         return sorted(found)
 
     def refresh(self, inode: Inode) -> None:
@@ -193,10 +195,39 @@ class Overlay:
             inode.rdev = 0
 
     def let_go(self, inode: Inode) -> None:
-        """Show the host's file again, if the stored one has never changed."""
-        origin, trees = self.base.find(inode.number), (self.tree, self.base)
-        if origin and inode.nlink == 1 and _history(inode) == _history(origin):
-            storing.remove(trees, inode.number)
+        """Show the host's file again, if neither the stored one nor its database has changed."""
+        if inode.nlink != 1 or self._is_changed(inode):
+            return
+        folder = self.tree.inode(inode.parent)
+        for name in filter(is_valid_name, databases.unit_of(inode.name)):
+            other = None if name.endswith(b"-shm") else namespace.lookup(self.tree, folder, name)
+            if other and other.size and self._is_changed(other):
+                return
+        storing.remove((self.tree, self.base), inode.number)
+
+    def database_behind(self, log: Inode) -> Inode | None:
+        """The database whose commits a stored file holds, if that is still read from the host."""
+        name = log.name
+        if not (log.nlink and databases.is_side_file(name)) or name.endswith(b"-shm"):
+            return None
+        found = self.lookup(self.tree.inode(log.parent), databases.database_of(name))
+        return found if found and found.is_hollow and stat.S_ISREG(found.mode) else None
+
+    def _is_changed(self, inode: Inode) -> bool:
+        origin = self.base.find(inode.number)
+        return origin is None or bool(_history(inode) != _history(origin))
+
+    def _is_foreign(self, folder: Inode, name: bytes) -> bool:
+        """SQLite would apply the host's side file to a database that the tree has written."""
+        if not databases.is_side_file(name):
+            return False
+        inode = namespace.lookup(self.tree, folder, databases.database_of(name))
+        if not inode or inode.is_hollow or not stat.S_ISREG(inode.mode):
+            return False
+        origin = self.base.find(inode.number)
+        if origin and (origin.mtime_ns, origin.size) == (inode.mtime_ns, inode.size):
+            return False
+        return databases.is_database(bytes(content.read(self.tree, inode, 0, databases.START_BYTES)))
 
     def _find_links(self, number: int, path: bytes, status: os.stat_result) -> None:
         """Bring in a file's other names. Any that the search misses joins when it is looked up."""

@@ -48,6 +48,8 @@ class HostFiles:
         """What it has read of a large file must not be mixed with a later version of the host's."""
         if inode.is_hollow:
             inode = self.for_writing(overlay, inode, False)
+        if database := overlay.database_behind(inode):  # A log fits only the state that it has now.
+            self.for_writing(overlay, database, False)
         if handle in self._opened_as:
             origin = overlay.base.find(inode.number)
             if origin and stored_stamp(origin)[:3] != self._opened_as[handle][:3]:

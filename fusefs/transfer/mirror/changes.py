@@ -72,7 +72,7 @@ def scope(
     """What a merge of these paths reads of the folder: paths alone, and paths with all below."""
     alone, whole, numbers = set(paths), set(), set()
     for path in paths:
-        alone.update(units.beside(path))
+        alone.update(it for it in units.beside(path) if not _is_untouched_database(it, old))
         inode = new.find(path)
         if inode is None or not inode.is_directory:
             whole.add(path)
@@ -86,6 +86,12 @@ def scope(
             whole.update([] if top and top.is_hollow else [repository])
         yield
     return alone - whole, whole
+
+
+def _is_untouched_database(path: bytes, base: PathTree) -> bool:
+    """A lazy base lacks it, so it would pass for a new file, which force would delete."""
+    folder = base.find(path.rpartition(b"/")[0])
+    return bool(folder and folder.is_hollow) and units.top_of(path) == path and not base.find(path)
 
 
 def renames(
