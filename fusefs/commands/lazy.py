@@ -6,7 +6,7 @@
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.commands.trees import open_tree
-from fusefs.jobs import Mappings, Steps
+from fusefs.jobs import Mappings, Steps, paced
 
 _NONE: list[bytes] = []
 _ALL = [b""]
@@ -62,6 +62,18 @@ def complete_lazy(
     lacking = yield from lazy.complete(context.fs, overlay, paths, deleted=deleted)
     context.fs.commit()
     return lacking
+
+
+@command(Access.READ)
+def list_stale(
+    context: Context, name: bytes, folder: bytes, hidden: list[bytes] = _NONE
+) -> Steps[list[bytes]]:
+    """The files that a branch has copied in, and that the host has changed since."""
+    from fusefs.fs.history import lazy
+    from fusefs.fs.records.catalog import Kind
+
+    overlay = lazy.overlay_of(context.fs, open_tree(context.fs, Kind.BRANCH, name), folder, hidden)
+    return (yield from paced(lazy.stale(context.fs, overlay)))
 
 
 @command(Access.WRITE)

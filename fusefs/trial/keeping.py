@@ -40,6 +40,10 @@ ProgressBar = Callable[[str], AbstractContextManager[Callable[[Progress], None]]
 
 MAX_KEEPS = 10
 _MAX_NAMED = 10
+_NO_COPY = (
+    "the trial has no copy of its data, and the original is gone or unreadable: put that back, "
+    "or keep the rest with --exclude"
+)
 
 
 class Options(NamedTuple):
@@ -93,6 +97,9 @@ class Keeper:
             if is_partial and (options.merge or is_refused) and not reach.like.is_live:
                 self._refresh(folder)
                 plan = self._plan(old, tried, paths, chosen + tied, options, is_whole=True)
+            if reach.like.is_live and not (options.merge or options.force):
+                own = {*paths, *_kept_before(record, trial, options.outside)}
+                plan = reach.with_shared_repositories(plan, folder, trial, own)
             actions = self._actions_of(plan, folder, "keep")
             shown = reach.shown_plan(plan)
             if options.is_dry or (plan["conflicts"] and not options.force):
@@ -161,7 +168,7 @@ class Keeper:
 
     def update(self, trial: Trial) -> MergeFacts:
         """The trial gets a new branch and a new base, which one write of the record puts in use."""
-        state, image = self._state, self._image
+        state, image, began_ns = self._state, self._image, time.time_ns()
         reach = self._reach = Reach.of(state, trial, outside=True)
         with closing(self), closing(Folder(reach.top)) as folder:
             old, tried = Live(state, trial).whole() if trial.is_live else (trial.base, trial.branch)
@@ -182,7 +189,7 @@ class Keeper:
                 image.ask(
                     create_snapshot(name=(tried := new_tree_name("tried")), branch=new.branch)
                 )
-                new = Live(state, new).from_trees(base, tried)
+                new = Live(state, new).from_trees(base, tried)._replace(updated_ns=began_ns)
             state.save(self._succeeding(state.load(), trial, new))
         return reach.shown(facts)
 
@@ -375,7 +382,12 @@ class Keeper:
                     prefix: stack.enter_context(closing(Folder(root))) if prefix else folder
                     for prefix, root in self._reach.roots.items()
                 }
-                make(self._state, plan, folders, record, progress, self._warn)
+                try:
+                    make(self._state, plan, folders, record, progress, self._warn)
+                except OSError as error:
+                    if error.errno == errno.ENODEV:
+                        error.strerror = _NO_COPY
+                    raise
         else:
             self._state.save(record([]))
             for note in self._notes:
@@ -393,6 +405,14 @@ def rest_of(record: Record, keep: Keep) -> Trial | None:
     """What a keep left of a live trial, which went to a new branch."""
     rest = record.named(keep.trial.name) if keep.kept else None
     return rest if rest and rest.created_ns == keep.trial.created_ns else None
+
+
+def _kept_before(record: Record, trial: Trial, outside: bool) -> list[bytes]:
+    """The paths that earlier keeps took out of a live trial."""
+    prefix = posixpath.join(trial.place * (not outside), b"")
+    keeps = [it for it in record.keeps if it.trial.created_ns == trial.created_ns]
+    paths = (path for it in keeps for path in it.kept.split(b"\0"))
+    return [path.removeprefix(prefix) for path in paths if path.startswith(prefix)]
 
 
 def _overwritten(plan: KeepPlan) -> list[bytes]:

@@ -39,6 +39,11 @@ def label_of(path: str) -> bytes:
     return os.fsencode(os.path.join(shown, ""))
 
 
+def name_of(folder: str, path: str) -> bytes:
+    """A full path as the user knows it in a trial of the folder."""
+    return below(folder, path) or b"." if is_within(path, folder) else label_of(path)[:-1]
+
+
 def below(top: str, path: str) -> bytes:
     """The path from the top, which is empty for the top itself."""
     return os.fsencode(path[len(top) :].lstrip("/"))
@@ -136,6 +141,12 @@ class Live:
                 self._trial.branch, self._top, self._hidden, paths, deleted
             )
             self._image.ask_new(request)
+
+    def stale(self) -> list[bytes]:
+        """The files, as the user knows them, of which the trial has an outdated copy."""
+        found = self._image.ask_new(lazy.list_stale(self._trial.branch, self._top, self._hidden))
+        paths = (os.fsdecode(os.path.join(self._top, it)) for it in found)
+        return [name_of(self._state.folder, it) for it in paths]
 
     def whole(self) -> tuple[bytes, bytes]:
         """Plain snapshots of the base and of the trial, with all areas and all their data."""

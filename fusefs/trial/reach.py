@@ -4,6 +4,7 @@ import errno
 import os
 import posixpath
 import stat
+from collections.abc import Collection
 from typing import NamedTuple, TypeVar
 
 from fusefs.commands.keeping import KeepPlan
@@ -11,13 +12,15 @@ from fusefs.commands.merging import ConflictFacts, MergeFacts
 from fusefs.fs.tree import repositories
 from fusefs.host.mount_table import is_within
 from fusefs.trial.folder import Folder
-from fusefs.trial.live import Live, below, expanded, label_of
+from fusefs.trial.live import Live, below, expanded, name_of
+from fusefs.trial.refresh import is_refreshed_by_git
 from fusefs.trial.scan import Scan, Status
 from fusefs.trial.state import Keep, State, Trial
 
 Facts = TypeVar("Facts", KeepPlan, MergeFacts)
 
 _TICK_NS = 20 * 10**6  # Twice the longest tick of the clock that stamps files.
+_OFTEN_REWRITTEN = (b"/config", b"/packed-refs")  # With no change, so their times tell nothing.
 
 
 class Reach(NamedTuple):
@@ -65,12 +68,7 @@ class Reach(NamedTuple):
 
     def name(self, path: bytes) -> bytes:
         """As the user knows it."""
-        if not self.like.staged:
-            return path
-        full = os.path.normpath(os.path.join(self.top, os.fsdecode(path)))
-        if is_within(full, self.state.folder):
-            return below(self.state.folder, full) or b"."
-        return label_of(full)[:-1]
+        return name_of(self.state.folder, self._full(path)) if self.like.staged else path
 
     def shown_conflict(self, conflict: ConflictFacts) -> ConflictFacts:
         return {**conflict, "path": self.name(conflict["path"])}
@@ -97,11 +95,43 @@ class Reach(NamedTuple):
     def later_git_work(self, folder: Folder, keep: Keep) -> list[bytes]:
         """A live trial's keep has only a part of a repository, so times must tell of the rest."""
         tops = {top for path in keep.paths if (top := repositories.repository_of(path))}
-        if not (tops and self.like.is_live):
+        return self._git_work(folder, tops, keep.made_ns - _TICK_NS) if self.like.is_live else []
+
+    def with_shared_repositories(
+        self, plan: KeepPlan, folder: Folder, trial: Trial, own: Collection[bytes]
+    ) -> KeepPlan:
+        """Add a conflict for each repository that the trial sees live, and both sides worked in.
+
+        The merge has compared the trial's `own` paths, and only times can tell of the others.
+        """
+        tops = {
+            top
+            for path in (it["path"] for it in plan["changes"])
+            if (top := repositories.repository_of(path))
+            and not (repositories.is_cache(path) or repositories.is_object(path))
+            and (trial.is_lazy or not is_within(self._full(top), self.state.folder))
+        } - {repositories.repository_of(it["path"]) for it in plan["conflicts"]}
+        shared = {
+            repositories.repository_of(path) or path
+            for path in self._git_work(folder, tops, trial.updated_ns or trial.created_ns)
+            if not (path in own or is_refreshed_by_git(path) or path.endswith(_OFTEN_REWRITTEN))
+        }
+        reason = "the folder changed its history, and the trial changed it too"
+        more = [ConflictFacts(path=it, kind="repository", reason=reason) for it in sorted(shared)]
+        return {
+            **plan,
+            "conflicts": plan["conflicts"] + more,
+            "mergeable": plan["mergeable"] + sorted(shared),
+        }
+
+    def _git_work(self, folder: Folder, tops: set[bytes], since_ns: int) -> list[bytes]:
+        if not tops:
             return []
         objects = {top + b"/objects" for top in tops}
         scan = Scan(self.top, folder.top, self.state.own_folders, objects, self.roots.values())
         scan.add((), tops)
         found = ((path, Status.of(it)) for path, it in scan.signatures.items())
-        since_ns = keep.made_ns - _TICK_NS
         return [path for path, it in found if it.ctime_ns > since_ns and not stat.S_ISDIR(it.mode)]
+
+    def _full(self, path: bytes) -> str:
+        return os.path.normpath(os.path.join(self.top, os.fsdecode(path)))

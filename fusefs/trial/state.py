@@ -23,7 +23,7 @@ _MOUNT_OF_TRIALS = re.compile(r"/trials/[0-9a-f]{32}/mount\Z")
 _RELEASED_FIELDS = 5
 
 WITH_CONFLICTS = "trial.conflicts"
-GIT_SCRATCH = "git"  # The one folder in a state, but for its mount point.
+GIT_SCRATCH = "git"  # The one folder in a state, but for its mount point and a ".git".
 
 
 class Trial(NamedTuple):
@@ -37,6 +37,7 @@ class Trial(NamedTuple):
     top: str = ""  # Of a live trial: the folder that the branch's top stands for.
     place: bytes = b""  # The path from there to the trial's own folder.
     hidden: Sequence[str] | None = None  # What its guard shows as empty, if it has a guard.
+    updated_ns: int = 0  # Of a live trial: when an update last looked at the host.
 
     @classmethod
     def parsed(cls, row: Sequence[Any]) -> "Trial":
@@ -192,7 +193,8 @@ class State:
         """The record goes first and the index next, so that what a crash leaves is still sound."""
         import shutil
 
-        shutil.rmtree(os.path.join(self.path, GIT_SCRATCH), ignore_errors=True)
+        for name in (GIT_SCRATCH, ".git"):
+            shutil.rmtree(os.path.join(self.path, name), ignore_errors=True)
         for name in ("record", "index", *set(os.listdir(self.path)) - {"mount", "mark"}, "mark"):
             files.remove(os.path.join(self.path, name))
         with suppress(FileNotFoundError):
@@ -224,7 +226,23 @@ class State:
         """A vault may itself be a checkout. Returns whether this is the first time."""
         if is_new := not os.path.exists(path := os.path.join(self.path, ".gitignore")):
             files.write(path, b"*\n")
+        with suppress(FileNotFoundError, NotADirectoryError, PermissionError):  # No checkout.
+            self._pass_for_repository()
         return is_new
+
+    def _pass_for_repository(self) -> None:
+        """`git clean -x` spares one. Only the checkout's own list can then have it ignored."""
+        line = f"/{places.IN_VAULT}-*".encode()
+        info = os.path.join(os.path.dirname(self.own_folder), ".git", "info")
+        with suppress(FileExistsError):
+            os.mkdir(info)
+        if line not in (files.read(exclude := os.path.join(info, "exclude")) or b"").splitlines():
+            with open(exclude, "ab") as file:
+                file.write(b"\n%s\n" % line)
+        if not os.path.exists(head := os.path.join(self.path, ".git", "HEAD")):
+            for name in ("objects", "refs"):
+                os.makedirs(os.path.join(self.path, ".git", name), exist_ok=True)
+            files.write(head, b"ref: refs/heads/main\n")
 
     def _make(self, path: str) -> None:
         path, missing = nearest(path, lambda it: os.path.lexists(it) or mount_table.at(it))

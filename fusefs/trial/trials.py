@@ -29,7 +29,7 @@ from fusefs.trial.image import USERS, Image
 from fusefs.trial.journal import settle
 from fusefs.trial.ledger import Ledger, key_of
 from fusefs.trial.live import Area, Live
-from fusefs.trial.refresh import Refresh
+from fusefs.trial.refresh import Refresh, is_refreshed_by_git
 from fusefs.trial.state import State, Trial, Warn, new_tree_name
 
 if TYPE_CHECKING:
@@ -178,7 +178,7 @@ class Trials:
         if trial:
             lazy, staged = trial.is_lazy, trial.staged
         base = self._prepare_folder(is_lazy=lazy, is_guarded=bool(staged))
-        if trial and base and (newer := self.summarize(self.areas(trial)[0].old, base)):
+        if trial and (newer := self._unseen(trial, base)):
             if self._is_worth_keeping(trial):
                 self._warn(_staleness(trial, newer, state.hint("trial update", trial.name)))
             else:  # It has nothing to lose by starting again from the folder as it is now.
@@ -198,6 +198,12 @@ class Trials:
             image.sweep(state.load())
         self._get_ready()
         return trial._replace(command=words), is_new
+
+    def _unseen(self, trial: Trial, now: bytes) -> list[bytes]:
+        """Later changes that it does not see. `now` is any snapshot of the whole folder."""
+        rows = self.summarize(self.areas(trial)[0].old, now) if now else []
+        copies = Live(self.state, trial).stale() if trial.is_live else []
+        return [row[1][-1] for row in rows] + [it for it in copies if not is_refreshed_by_git(it)]
 
     def _join(self, trial: Trial, words: list[str]) -> Trial:
         """The record keeps the first run's command."""
@@ -434,8 +440,8 @@ class Trials:
         state.remove()
 
 
-def _staleness(trial: Trial, newer: list[Row], update: str) -> str:
-    first = os.fsdecode(newer[0][1][-1])
+def _staleness(trial: Trial, newer: list[bytes], update: str) -> str:
+    first = os.fsdecode(newer[0])
     more = f" and {len(newer) - 1:,} more" if len(newer) > 1 else ""
     return (
         f"trial '{trial.name}' is stale, and does not see what has changed in the folder since it "

@@ -362,3 +362,41 @@ def test_a_full_path_is_excluded_as_a_shell_spells_it(guarded, capsys):
     assert guarded.trial("keep", "--outside", *(f"--exclude={it}" for it in paths)) == 0
     assert shell(guarded.home, "find * -type f | sort") == "new\npapers/1\nsrc/project/a\n"
     assert capsys.readouterr().err.count("matches none") == 1
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_repository_that_both_worked_in_needs_a_merge(guarded, capsys, lazy):
+    shell(guarded.home / "src", "git init -q -b main; git commit -qm first --allow-empty")
+    shell(guarded.enter(lazy=lazy)[0] / "src", "git branch tried")
+    shell(guarded.home / "src", "git status; touch .git/FETCH_HEAD")
+    assert guarded.trial("keep", "--outside") == guarded.trial("undo") == 0
+    shell(guarded.home / "src", "git commit -qm second --allow-empty")
+    assert guarded.trial("keep", "--outside") == 1
+    assert "conflict\t~/src/.git\t" in capsys.readouterr().err
+    assert guarded.trial("keep", "--outside", "--merge") == guarded.trial("undo") == 0
+    assert guarded.trial("update") == guarded.trial("keep", "--outside") == 0
+    assert shell(guarded.home / "src", "git log --format=%s tried..main") == "second\n"
+
+
+def test_going_back_in_names_an_outdated_copy_and_no_kept_one(guarded):
+    shell(guarded.home, "echo 1 > .bashrc; git init -q src/project")
+    commits = "echo 1 >> a; git add a; git commit -qm more"
+    shell(guarded.enter("t", lazy=True)[0], f"echo 2 >> .bashrc; cd src/project; {commits}")
+    assert guarded.trial("keep") == 0
+    shell(guarded.enter("t")[0] / "src/project", "git tag one")
+    assert guarded.trial("keep") == 0
+    assert not guarded.warnings
+    shell(guarded.home, "echo 3 > .bashrc")
+    guarded.enter("t")
+    assert "is stale" in guarded.warnings[0]
+    assert "(~/.bashrc)" in guarded.warnings[0]
+
+
+def test_a_moved_file_whose_original_is_gone_does_not_hold_up_the_rest(guarded, capsys):
+    shell(guarded.home, "echo 1 > doc")
+    shell(guarded.enter()[0], "mv doc src/project; touch src/project/new")
+    shell(guarded.home, "rm doc")
+    assert guarded.trial("keep") == 1
+    assert "doc: the trial has no copy" in capsys.readouterr().err
+    assert guarded.trial("keep", "--exclude", "doc") == 0
+    assert os.listdir(guarded.path) == ["new"]

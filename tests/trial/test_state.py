@@ -154,6 +154,14 @@ def test_a_trial_of_a_vault_leaves_nothing_in_the_clear(vault):
     assert sorted(os.listdir(vault)) == ["copy", os.fsdecode(SECRET)]
 
 
+def test_git_neither_lists_nor_cleans_away_the_trials_of_a_vault(vault):
+    shell(vault, "git init -q")
+    run_cli("run", "-C", vault, "--lazy", "touch", "new")
+    assert shell(vault, "git clean -qfdx; git add -A; git status --short") == ""
+    assert trial(vault, "keep") == trial(vault, "clean") == 0
+    assert sorted(os.listdir(vault)) == [".git", "new"]
+
+
 @releases.since("1.1")
 def test_what_a_release_left_in_the_clear_moves_into_the_vault(release, vault):
     run_cli("run", "-C", vault, "--name", "t", "touch", "a", **release)

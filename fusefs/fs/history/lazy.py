@@ -22,6 +22,7 @@ from fusefs.fs.tree import sharing
 from fusefs.fs.tree.draft import Draft
 from fusefs.fs.tree.image import ImageTree, Locator, differing_inodes, frozen
 from fusefs.fs.tree.resolve import find
+from fusefs.fs.tree.walk import Walk
 from fusefs.host.live_folder import LiveFolder, join
 from fusefs.jobs import Steps, paced
 from fusefs.quoting import printable
@@ -29,6 +30,8 @@ from fusefs.storage import Feature, Reserve
 from fusefs.storage.errors import ImageError, is_no_space
 
 Work = Generator[None, None, None]
+
+_READ_BYTES = 64 << 10
 
 
 def require_whole(fs: FileSystem, tree: FileTree) -> FileTree:
@@ -139,6 +142,43 @@ def complete(
                 lacking.add(number)
     locator = Locator(base)
     return sorted(path for number in lacking for path in locator.paths(number))
+
+
+def stale(fs: FileSystem, overlay: Overlay) -> Generator[None, None, list[bytes]]:
+    """The files that were copied in from live folders, and whose data the host has changed."""
+    found = []
+    with frozen(fs, overlay.base) as base:
+        view = ImageTree(base)
+        walk = Walk(view, view.top())
+        for inode in walk if view.top().is_hollow else ():
+            if not inode.is_hollow:
+                walk.skip()
+                is_file = stat.S_ISREG(inode.mode)
+                if is_file and not (yield from _is_on_host(view, inode, overlay.host, walk.path)):
+                    found.append(walk.path)
+            yield
+    return found
+
+
+def _is_on_host(
+    view: ImageTree, inode: Inode, host: LiveFolder, path: bytes
+) -> Generator[None, None, bool]:
+    """A keep and an update move times, so another time proves nothing."""
+    try:
+        file, status = host.open(path)
+    except OSError:
+        return False
+    try:
+        if status.st_size != inode.size:
+            return False
+        for offset in range(0, inode.size * (status.st_mtime_ns != inode.mtime_ns), _READ_BYTES):
+            size_bytes = min(_READ_BYTES, inode.size - offset)
+            if os.pread(file, size_bytes, offset) != view.read(inode, offset, size_bytes):
+                return False
+            yield
+    finally:
+        os.close(file)
+    return True
 
 
 def comparable(

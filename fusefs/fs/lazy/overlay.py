@@ -227,7 +227,9 @@ class Overlay:
         origin = self.base.find(inode.number)
         if origin and (origin.mtime_ns, origin.size) == (inode.mtime_ns, inode.size):
             return False
-        return databases.is_database(bytes(content.read(self.tree, inode, 0, databases.START_BYTES)))
+        return databases.is_database(
+            bytes(content.read(self.tree, inode, 0, databases.START_BYTES))
+        )
 
     def _find_links(self, number: int, path: bytes, status: os.stat_result) -> None:
         """Bring in a file's other names. Any that the search misses joins when it is looked up."""
