@@ -37,7 +37,7 @@ class Trial(NamedTuple):
     top: str = ""  # Of a live trial: the folder that the branch's top stands for.
     place: bytes = b""  # The path from there to the trial's own folder.
     hidden: Sequence[str] | None = None  # What its guard shows as empty, if it has a guard.
-    updated_ns: int = 0  # Of a live trial: when an update last looked at the host.
+    updated_ns: int = 0  # Of a live trial: when it last took in the host's work, if not at first.
 
     @classmethod
     def parsed(cls, row: Sequence[Any]) -> "Trial":

@@ -76,7 +76,8 @@ class Steps:
             self._ledger.save()
             self._delete(saved)
         else:
-            new = self._branch_from(step, trial)
+            seen_ns = trial.updated_ns * (trial.updated_ns < step.created_ns)
+            new = self._branch_from(step, trial._replace(updated_ns=seen_ns))
             trials.state.save(record := trials.state.load().replacing(trial, new))
             trials.image.sweep(record)
         return saved
@@ -93,7 +94,8 @@ class Steps:
         note = f"from trial {source.name}"
         step = Step(START, True, now_ns, snapshot, source.base, source.had_conflicts, note)
         new = self._branch_from(step, source._replace(name=name or record.free_name()))
-        new = new._replace(created_ns=now_ns)
+        seen_ns = (source.updated_ns or source.created_ns) * source.is_live
+        new = new._replace(created_ns=now_ns, updated_ns=seen_ns)
         self._ledger.steps(new).append(step)
         self._ledger.save()
         state.save(record.with_newest(new))

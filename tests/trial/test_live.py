@@ -374,6 +374,9 @@ def test_a_repository_that_both_worked_in_needs_a_merge(guarded, capsys, lazy):
     assert guarded.trial("keep", "--outside") == 1
     assert "conflict\t~/src/.git\t" in capsys.readouterr().err
     assert guarded.trial("keep", "--outside", "--merge") == guarded.trial("undo") == 0
+    assert guarded.trial("snapshot", "--label", "old") == guarded.trial("update") == 0
+    assert guarded.trial("keep", "--outside", "-n") == guarded.trial("rollback", "--to", "old") == 0
+    assert guarded.trial("keep", "--outside") == 1
     assert guarded.trial("update") == guarded.trial("keep", "--outside") == 0
     assert shell(guarded.home / "src", "git log --format=%s tried..main") == "second\n"
 
