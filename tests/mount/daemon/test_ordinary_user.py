@@ -56,9 +56,10 @@ def test_an_ordinary_user_works_with_git_and_sqlite(run_isolated):  # noqa: F811
 def test_an_ordinary_user_is_told_why_not(run_isolated):  # noqa: F811
     lines = run_isolated("""
         $FUSEFS mount --create root.img shared -o allow_other,log=/dev/null
-        chmod 644 root.img
+        chmod 666 root.img
         ! as_user $FUSEFS snapshot create shared one 2>&1
-        ! as_user $FUSEFS snapshot list root.img 2>&1
+        as_user $FUSEFS snapshot list root.img
+        ! as_user $FUSEFS snapshot create root.img one 2>&1
         ! as_user $FUSEFS unmount shared 2>&1
         $FUSEFS unmount shared
         ! as_user $FUSEFS mount --create own.img shared 2>&1
