@@ -12,10 +12,19 @@ from fusefs.sorted_records import SortedRecords
 
 Identity = tuple[int, int]
 
+TICK_NS = 20 * 10**6  # Twice the longest tick of the clock that stamps files.
+
 _FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 # O_NONBLOCK keeps a file that has just become a FIFO from hanging the open.
 FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 _OPEN_FOLDERS = 32
+_SECOND_NS = 10**9
+_COARSE_TICK_NS = 2 * _SECOND_NS  # For file systems that store whole or even seconds.
+
+
+def tick_ns(ctime_ns: int) -> int:
+    """How long after this time a host file may change again without getting another."""
+    return TICK_NS if ctime_ns % _SECOND_NS else _COARSE_TICK_NS
 
 
 def identity_of(status: os.stat_result) -> Identity:

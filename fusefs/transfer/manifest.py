@@ -13,20 +13,12 @@ from collections.abc import Callable, Iterable, Iterator
 
 from fusefs import databases
 from fusefs.fs.tree.entry import STAMPS, Entry
-from fusefs.host.folder import HostFile
+from fusefs.host.folder import HostFile, tick_ns
 from fusefs.transfer.entry import ancestors
 
 SIGNATURE = b"%d %d %d %d"  # The mode, size, modification time and stamp. A folder's size is 0.
 
-_SECOND_NS = 10**9
-_TICK_NS = 20 * 10**6  # Twice the longest tick of the clock that stamps files.
-_COARSE_TICK_NS = 2 * _SECOND_NS  # For file systems that store whole or even seconds.
 _SPREAD = 611_953  # So that near numbers and near times do not cancel out.
-
-
-def tick_ns(ctime_ns: int) -> int:
-    """How long after this time a host file may change again without getting another."""
-    return _TICK_NS if ctime_ns % _SECOND_NS else _COARSE_TICK_NS
 
 
 def stamp_of(file: HostFile) -> int | None:

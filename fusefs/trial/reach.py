@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 from fusefs.commands.keeping import KeepPlan
 from fusefs.commands.merging import ConflictFacts, MergeFacts
 from fusefs.fs.tree import repositories
+from fusefs.host.folder import TICK_NS
 from fusefs.host.mount_table import is_within
 from fusefs.trial.folder import Folder
 from fusefs.trial.live import Live, below, expanded, name_of
@@ -19,7 +20,6 @@ from fusefs.trial.state import Keep, State, Trial
 
 Facts = TypeVar("Facts", KeepPlan, MergeFacts)
 
-_TICK_NS = 20 * 10**6  # Twice the longest tick of the clock that stamps files.
 _OFTEN_REWRITTEN = (b"/config", b"/packed-refs")  # With no change, so their times tell nothing.
 
 
@@ -95,7 +95,7 @@ class Reach(NamedTuple):
     def later_git_work(self, folder: Folder, keep: Keep) -> list[bytes]:
         """A live trial's keep has only a part of a repository, so times must tell of the rest."""
         tops = {top for path in keep.paths if (top := repositories.repository_of(path))}
-        return self._git_work(folder, tops, keep.made_ns - _TICK_NS) if self.like.is_live else []
+        return self._git_work(folder, tops, keep.made_ns - TICK_NS) if self.like.is_live else []
 
     def with_shared_repositories(
         self, plan: KeepPlan, folder: Folder, trial: Trial, own: Collection[bytes]

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from fusefs.commands.trial import mirror_folder
 from fusefs.fs.tree import repositories
+from fusefs.host.folder import tick_ns
 from fusefs.storage import Progress
 from fusefs.transfer.entry import ancestors
 from fusefs.trial import files
@@ -24,8 +25,6 @@ from fusefs.trial.state import State
 
 _UNKNOWN = b""
 _SECOND_NS = 10**9
-_TICK_NS = 20 * 10**6  # Twice the longest tick of the clock that stamps files.
-_COARSE_TICK_NS = 2 * _SECOND_NS  # For file systems that store whole or even seconds.
 
 
 class Sparse(NamedTuple):
@@ -141,11 +140,10 @@ class Refresh:
         now_ns = until_ns = time.time_ns()
         doubtful = set()
         for path, status in self._changed.items():
-            tick_ns = _TICK_NS if status.ctime_ns % _SECOND_NS else _COARSE_TICK_NS
             if status.ctime_ns > now_ns:
                 doubtful.add(path)
-            elif status.ctime_ns + tick_ns > until_ns:
-                until_ns = status.ctime_ns + tick_ns
+            else:
+                until_ns = max(until_ns, status.ctime_ns + tick_ns(status.ctime_ns))
         time.sleep((until_ns - now_ns) / _SECOND_NS)
         return doubtful
 

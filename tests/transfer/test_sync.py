@@ -10,8 +10,7 @@ from contextlib import closing
 import pytest
 
 import fusefs as library
-from fusefs.host.folder import HostFolder
-from fusefs.transfer.manifest import tick_ns
+from fusefs.host.folder import HostFolder, tick_ns
 from tests.cli.running import run_cli
 from tests.mount.mounts import wait_until
 from tests.transfer import trees
