@@ -74,7 +74,7 @@ class Overlay:
             origin = self.base.find(folder.number)
             gone = {name for name, _ in self._entries(self.base, origin)} if origin else set()
             gone.update(namespace.RESERVED_NAMES * (folder.number == ROOT))
-            others = (name for name in self.host.names(path) if name not in gone)
+            others = [name for name in self.host.names(path) if name not in gone]
             found.update(name for name in others if not self._is_foreign(folder, name))
         return sorted(found)
 
