@@ -62,9 +62,11 @@ def detach_fork(context: Context, name: bytes, identity: bytes | None) -> None:
 @command(Access.READ, about_image=True)
 def list_forks(context: Context) -> Steps[list[ForkFacts]]:
     from fusefs.fs.history import attachments
+    from fusefs.fs.history.held_space import exclusive_bytes
+    from fusefs.fs.records.catalog import Kind
 
     fs = context.fs
-    sizes = yield from attachments.held_bytes(fs)
+    sizes = yield from exclusive_bytes(fs, Kind.FORK)
     return [
         ForkFacts(
             name=record.name,

@@ -5,13 +5,11 @@ rests on. That is its base too, until a push or a pull records another.
 """
 
 import errno
-from collections.abc import Generator
 
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import bases, forking, snapshots
-from fusefs.fs.history.held_space import Tally, settle
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.limits import refuse
 from fusefs.fs.tree import sharing
@@ -70,14 +68,3 @@ def detach(fs: FileSystem, fork: TreeRecord) -> None:
         fs.batch.catalog.update(transaction, {record.key: None for record in doomed})
     fs.refresh_trees()
     fs.commit()
-
-
-def held_bytes(fs: FileSystem) -> Generator[None, None, dict[TreeRecord, int]]:
-    """What detaching each fork alone would free, oldest first."""
-    yield from settle(fs)
-    tally, sizes = Tally(fs), {}
-    for record in snapshots.records(fs, Kind.FORK):
-        yield from tally.drop(record)
-        sizes[record] = tally.freed_bytes
-        tally.clear()
-    return sizes

@@ -84,11 +84,13 @@ def _recycle(fs: FileSystem) -> Iterator[None]:
         yield
 
 
-def exclusive_bytes(fs: FileSystem) -> Generator[None, None, dict[TreeRecord, int]]:
-    """What deleting each snapshot alone would free, oldest first."""
+def exclusive_bytes(
+    fs: FileSystem, kind: Kind = Kind.SNAPSHOT
+) -> Generator[None, None, dict[TreeRecord, int]]:
+    """What dropping each tree of that kind alone would free, oldest first."""
     yield from settle(fs)
     tally, sizes = Tally(fs), {}
-    for record in snapshots.records(fs, Kind.SNAPSHOT):
+    for record in snapshots.records(fs, kind):
         yield from tally.drop(record)
         sizes[record] = tally.freed_bytes
         tally.clear()
