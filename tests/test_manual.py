@@ -21,7 +21,7 @@ from tests.mount.isolated import run_isolated  # noqa: F401
 from tests.storage.pages.backends.s3.conftest import point_at, server  # noqa: F401
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))}
 
 # The scripts have their own checks, tests/trial runs `run`, and the bucket here is on loopback.
 NOT_RUN = re.compile(r"^scripts/|^fusefs run |AWS_|https?://")

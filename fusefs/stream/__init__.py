@@ -1,5 +1,5 @@
 """Replication: a snapshot, or its changes since another, as a stream of bytes.
 
 `sender` turns trees into `records`, and `receiver` turns them back. `frames` wraps their bytes for
-the journey, outside any daemon. docs/stream-format.md describes both layers.
+the journey, outside any daemon. docs/formats/stream.md describes both layers.
 """

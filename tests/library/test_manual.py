@@ -4,7 +4,7 @@ from pathlib import Path
 import fusefs
 from tests.library.images import assert_clean
 
-PAGE = (Path(__file__).parents[2] / "docs/library.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/reference/library.md").read_text()
 
 
 def test_the_examples_run_in_order(tmp_path, monkeypatch):

@@ -1,4 +1,4 @@
-"""A reader of images that knows only what docs/format.md says.
+"""A reader of images that knows only what docs/formats/image.md says.
 
 It proves that the page is enough, so it imports nothing from the project. When it and an image
 disagree, mend the page first, and then this file from the page.

@@ -1,4 +1,4 @@
-"""A reader written from docs/stream-format.md, with no import from the project."""
+"""A reader written from docs/formats/stream.md, with no import from the project."""
 
 import copy
 import io

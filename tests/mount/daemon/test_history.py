@@ -234,7 +234,7 @@ def test_mounted_lasts_for_its_block(mounts, tmp_path):
 
 
 def test_the_manual_s_fixtures_give_each_test_a_fresh_tree(mounts, tmp_path):
-    page = (Path(__file__).parents[3] / "docs/library.md").read_text()
+    page = (Path(__file__).parents[3] / "docs/reference/library.md").read_text()
     (tmp_path / "data").mkdir()
     (tmp_path / "data/file").touch()
     test = "@pytest.mark.parametrize('_', 'ab')\ndef test(tree, _): (tree / 'file').unlink()"

@@ -1,4 +1,4 @@
-"""The names and bytes of the objects, as docs/s3-format.md has them. Decoding trusts nothing."""
+"""The objects' names and bytes, as docs/formats/bucket.md has them. Decoding trusts nothing."""
 
 import itertools
 import struct

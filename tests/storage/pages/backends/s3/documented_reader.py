@@ -1,4 +1,4 @@
-"""A reader of the bucket written from docs/s3-format.md, with no import from the project."""
+"""A reader of the bucket written from docs/formats/bucket.md, with no import from the project."""
 
 import struct
 
