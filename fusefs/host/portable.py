@@ -50,3 +50,10 @@ def start_writeback(file: int, start: int = 0, size_bytes: int = 0) -> None:
 
     with suppress(OSError):
         libc.call("sync_file_range", file, c_int64(start), c_int64(size_bytes), _START_WRITEBACK)
+
+
+def drop_from_cache(file: int, start: int, size_bytes: int) -> None:
+    """Only what has reached the disk goes."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(file, start, size_bytes, os.POSIX_FADV_DONTNEED)

@@ -15,6 +15,8 @@ _THREAD_NAME: Final = "fusefs bulk"
 _MIN_WRITE_BYTES: Final = 256 << 10
 _MAX_WAITING_BYTES: Final = 16 << 20
 _WRITEBACK_BYTES: Final = 8 << 20
+_MAX_CACHED_BYTES: Final = 64 << 20
+_LARGE_PIECE_BYTES: Final = 32 << 10  # A run of such pieces is the data of large files.
 _MAX_PIECES: Final = 1000 if hasattr(os, "pwritev") else 1  # It takes 1,024.
 
 
@@ -51,6 +53,8 @@ class Bulk:
         self._writes: deque[_Write] = deque()
         self._waiting_bytes = 0
         self._small_bytes = 0  # Written in small runs since the last sync or writeback.
+        self._cached: deque[tuple[int, int]] = deque()  # The start and size of the latest runs.
+        self._cached_bytes = 0
 
     def write(self, start: int, pieces: Sequence[Buffer], size_bytes: int) -> None:
         """The pieces must not change afterwards. The disk gets a large run at once."""
@@ -97,6 +101,17 @@ class Bulk:
     def _write_out(self, start: int, pieces: Sequence[Buffer], size_bytes: int) -> None:
         _write_pieces(self._fd, pieces, start, size_bytes)
         portable.start_writeback(self._fd, start, size_bytes)
+        if size_bytes >= len(pieces) * _LARGE_PIECE_BYTES:
+            self._drop_behind(start, size_bytes)
+
+    def _drop_behind(self, start: int, size_bytes: int) -> None:
+        """A mount's files are cached above us, so the host need not hold a long write twice."""
+        self._cached.append((start, size_bytes))
+        self._cached_bytes += size_bytes
+        while self._cached_bytes > _MAX_CACHED_BYTES:
+            start, size_bytes = self._cached.popleft()
+            self._cached_bytes -= size_bytes
+            portable.drop_from_cache(self._fd, start, size_bytes)
 
     def _finish_oldest(self) -> None:
         """One that failed is made again here, and stays for another try if it fails again."""

@@ -74,3 +74,15 @@ def test_a_large_write_reaches_the_host_uncopied_and_the_disk_at_once(io, monkey
     open_cache(io, 0).write(100, pieces, 1 << 20)
     assert io.read(100, 256) == b"".join(pieces)
     assert seen == [list(map(id, pieces)), (100 * PAGE_SIZE, 1 << 20)]
+
+
+def test_the_host_caches_only_the_end_of_a_long_write_and_all_small_blocks(io, monkeypatch):
+    dropped, run_pages, run_bytes = [], 256, 256 * PAGE_SIZE
+    monkeypatch.setattr(bulk, "_MAX_CACHED_BYTES", 2 * run_bytes)
+    monkeypatch.setattr(os, "posix_fadvise", lambda _, *place: dropped.append(place[:2]))
+    large, small = [os.urandom(65_536)] * 16, [os.urandom(PAGE_SIZE)] * run_pages
+    for number, pieces in enumerate((small, large, large, small, large, large), 1):
+        io._write_pieces(number * run_pages, pieces, run_bytes)
+    io.sync()
+    assert dropped == [(2 * run_bytes, run_bytes), (3 * run_bytes, run_bytes)]
+    assert io.read(2 * run_pages, run_pages) == b"".join(large)
