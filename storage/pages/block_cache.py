@@ -77,8 +77,8 @@ class BlockCache:
             block.mark_dirty()
 
     def read(self, offset: int, size_bytes: int) -> Buffer:
-        """Read a range. A small one is cached, since what is packed beside it tends to follow."""
-        if size_bytes > _SMALL_READ_BYTES:
+        """A small range that shares a page is cached, as its neighbours tend to follow."""
+        if size_bytes > _SMALL_READ_BYTES or not (offset | size_bytes) % PAGE_SIZE:
             return self.read_uncached(offset, size_bytes)
         if (end_bytes := offset % PAGE_SIZE + size_bytes) > PAGE_SIZE:
             self.pages.fetch(offset // PAGE_SIZE, pages_for(end_bytes))

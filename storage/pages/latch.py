@@ -1,8 +1,6 @@
 """The failure latch: once it trips nothing more is written, as if the process had crashed."""
 
 import errno
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 
 class Latch:
@@ -17,13 +15,21 @@ class Latch:
     def trip(self, reason: str) -> None:
         self.failure, self.writable = self.failure or reason, False
 
-    @contextmanager
-    def tripping_on_bugs(self) -> Iterator[None]:
+    def tripping_on_bugs(self) -> "_Tripping":
         """For code that is ready for an OSError, but that anything else would leave half done."""
-        try:
-            yield
-        except OSError:
-            raise
-        except BaseException as error:
-            self.trip(f"a change was cut off by {type(error).__name__}: open the image again")
-            raise
+        return _Tripping(self)
+
+
+class _Tripping:
+    """Each fsync enters four, and `contextmanager` is several times as slow."""
+
+    def __init__(self, latch: Latch) -> None:
+        self._latch = latch
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is not None and not isinstance(error, OSError):
+            name = type(error).__name__
+            self._latch.trip(f"a change was cut off by {name}: open the image again")

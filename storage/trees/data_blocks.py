@@ -101,15 +101,15 @@ class DataBlocks:
         """It changes with each transaction."""
         return self._manager.allocator.log_slot
 
-    def read(self, page_id: PageId, *, keep: bool = False) -> Buffer:
-        """`keep` it if the rest may be wanted soon. A PageId's data never changes."""
+    def read(self, page_id: PageId, wanted_bytes: int = BLOCK_BYTES) -> Buffer:
+        """If only a part is wanted, the rest is kept for a while. A PageId's data never changes."""
         data = self._recent.get(page_id)
         if data is None:
             if self.foreign is not None and page_id & FOREIGN:
                 data = self.foreign.read(page_id)
             else:
                 data = self._blocks.read_data(page_id)
-            if keep:
+            if wanted_bytes < len(data):
                 self._recent[page_id] = data
                 if len(self._recent) > self._recent_limit:
                     self._recent.popitem(last=False)
@@ -117,7 +117,7 @@ class DataBlocks:
 
     def cut_from_block(self, page_id: PageId, start: int, end: int) -> Buffer:
         """A range in one piece, by reading all of its block."""
-        block = self.read(page_id, keep=end - start < BLOCK_BYTES)
+        block = self.read(page_id, end - start)
         if end > len(block):
             raise DamageError(f"{describe(page_id)} is shorter than its extent")
         return block if end - start == len(block) else memoryview(block)[start:end]
