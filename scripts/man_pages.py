@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fusefs.cli.command_list import DESCRIPTION, NAMES, START, build_parser, listings
-from fusefs.cli.parser import Parser
+from fusefs.cli.parsing.parser import Parser
 
 _ESCAPES = str.maketrans({"\\": r"\e", "-": r"\-", "'": r"\(aq", '"': r"\(dq"})
 _COLUMN_GAP = "  "  # A paragraph that has one keeps its lines as they are.

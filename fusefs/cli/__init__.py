@@ -15,7 +15,7 @@ def main(argv: "list[str] | None" = None) -> int:
             _signal.signal(_signal.SIGINT, _signal.SIG_DFL)
         gc.disable()
         if sys.argv[1:2] == ["trial"]:
-            from fusefs.cli.trial_calling import hand_over
+            from fusefs.cli.trial.calling import hand_over
 
             if (code := hand_over(sys.argv[2:])) is not None:
                 return code

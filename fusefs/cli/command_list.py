@@ -9,8 +9,8 @@ from functools import partial
 from types import ModuleType
 
 from fusefs.cli import commands
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.parser import Parser
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.parsing.parser import Parser
 from fusefs.control.images import waiting
 
 DESCRIPTION = "A crash-safe file system in one file, with snapshots, mounted without root."

@@ -8,13 +8,13 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from fusefs import compiled, origins
-from fusefs.cli.arguments import check_standard_input, warn_of_unused_passphrases
+from fusefs.cli.arguments.common import check_standard_input, warn_of_unused_passphrases
 from fusefs.cli.command_list import NAMES, build_parser, module_of
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import flush_standard_output, take_over_standard_output, warn
-from fusefs.cli.parser import UsageError, keep_to_english
-from fusefs.cli.report import MEND_FIRST
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.parsing.parser import UsageError, keep_to_english
 from fusefs.cli.signals import ending_on_signals, raise_if_interrupted
+from fusefs.cli.terminal.output import flush_standard_output, take_over_standard_output, warn
+from fusefs.cli.views.report import MEND_FIRST
 from fusefs.control import target
 from fusefs.quoting import printable
 

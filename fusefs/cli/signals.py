@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from fusefs.cli.output import warn
+from fusefs.cli.terminal.output import warn
 
 _received: list[int] = []
 

@@ -4,8 +4,8 @@ import errno
 import shutil
 import time
 
-from fusefs.trial.ledger import DISCARDED_DAYS, MAX_DISCARDED, Discarded, Ledger
-from fusefs.trial.state import Trial
+from fusefs.trial.state.ledger import DISCARDED_DAYS, MAX_DISCARDED, Discarded, Ledger
+from fusefs.trial.state.state import Trial
 from fusefs.trial.trials import Trials
 
 

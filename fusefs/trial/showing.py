@@ -10,8 +10,8 @@ from contextlib import suppress
 
 from fusefs.host import mount_table, processes
 from fusefs.host.mount_table import is_within
-from fusefs.trial.ledger import Ledger
-from fusefs.trial.state import Trial
+from fusefs.trial.state.ledger import Ledger
+from fusefs.trial.state.state import Trial
 from fusefs.trial.trials import Trials
 
 

@@ -13,9 +13,9 @@ from fusefs.commands.trees import (
     rollback_branch,
     take_snapshot,
 )
-from fusefs.trial import files
-from fusefs.trial.ledger import Ledger, Step
-from fusefs.trial.state import WITH_CONFLICTS, Trial, new_tree_name
+from fusefs.trial.state import files
+from fusefs.trial.state.ledger import Ledger, Step
+from fusefs.trial.state.state import WITH_CONFLICTS, Trial, new_tree_name
 from fusefs.trial.trials import Trials
 
 START = "start"

@@ -23,18 +23,21 @@ from fusefs.commands.trial import has_changes, summarize_changes
 from fusefs.host.locks import Lock
 from fusefs.host.portable import O_PATH
 from fusefs.jobs import Result
-from fusefs.trial import command, files, live, places, surroundings
-from fusefs.trial.folder import Folder
-from fusefs.trial.image import USERS, Image
-from fusefs.trial.journal import settle
-from fusefs.trial.ledger import Ledger, key_of
-from fusefs.trial.live import Area, Live
-from fusefs.trial.refresh import Refresh, is_refreshed_by_git
-from fusefs.trial.state import State, Trial, Warn, new_tree_name
+from fusefs.trial.folder import surroundings
+from fusefs.trial.folder.folder import Folder
+from fusefs.trial.image import live
+from fusefs.trial.image.image import USERS, Image
+from fusefs.trial.image.live import Area, Live
+from fusefs.trial.image.refresh import Refresh, is_refreshed_by_git
+from fusefs.trial.keeping.journal import settle
+from fusefs.trial.running import command
+from fusefs.trial.state import files, places
+from fusefs.trial.state.ledger import Ledger, key_of
+from fusefs.trial.state.state import State, Trial, Warn, new_tree_name
 
 if TYPE_CHECKING:
-    from fusefs.trial.guard import Guard
-    from fusefs.trial.keeping import Keeper, ProgressBar
+    from fusefs.trial.keeping.keeper import Keeper, ProgressBar
+    from fusefs.trial.running.guard import Guard
 
 _MAX_NAMED = 10
 _IN_VAULT = os.fsencode(places.IN_VAULT)
@@ -405,7 +408,7 @@ class Trials:
 
     def keeper(self, trial: Trial | None) -> "Keeper":
         """For one keep, undo or update of the trial, which is claimed."""
-        from fusefs.trial.keeping import Keeper
+        from fusefs.trial.keeping.keeper import Keeper
 
         self.state.refuse_if_gone()
         if trial:

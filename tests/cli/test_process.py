@@ -9,7 +9,7 @@ import sys
 import pytest
 
 import fusefs
-from fusefs.cli import output
+from fusefs.cli.terminal import output
 from fusefs.storage.progress import Progress
 from tests.cli.running import TIMEOUT_SECONDS, command_line, refusal, run_cli
 

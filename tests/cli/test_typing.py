@@ -15,7 +15,7 @@ import pytest
 import fusefs
 from fusefs.cli import main
 from fusefs.cli.command_list import NAMES
-from fusefs.cli.listing import Group
+from fusefs.cli.parsing.listing import Group
 from tests.cli.running import refusal, run_cli
 
 

@@ -8,7 +8,7 @@ import tarfile
 import pytest
 
 import fusefs as library
-from fusefs.cli import places
+from fusefs.cli.arguments import places
 from fusefs.fs.posix import content
 from fusefs.fs.tree.entry import Entry
 from fusefs.storage.errors import DamageError

@@ -6,11 +6,11 @@ from pathlib import Path
 import pytest
 
 from fusefs.cli import main
-from fusefs.cli.output import progress_bar
+from fusefs.cli.terminal.output import progress_bar
 from fusefs.control import unmount
 from fusefs.host import mount_table
-from fusefs.trial.image import USERS
-from fusefs.trial.state import State
+from fusefs.trial.image.image import USERS
+from fusefs.trial.state.state import State
 from fusefs.trial.trials import Trials
 from tests.cli.running import run_cli
 

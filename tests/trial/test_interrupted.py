@@ -9,8 +9,8 @@ import subprocess
 import pytest
 
 from fusefs.host import linux
-from fusefs.trial.staging import Staging
-from fusefs.trial.state import State
+from fusefs.trial.keeping.staging import Staging
+from fusefs.trial.state.state import State
 from tests.mount.mounts import need_root
 from tests.trial.conftest import Project, shell
 from tests.trial.operations import contents

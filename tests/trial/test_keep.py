@@ -8,8 +8,8 @@ import subprocess
 import pytest
 
 from fusefs.host import linux
-from fusefs.trial import refresh
-from fusefs.trial.apply import FolderEdit
+from fusefs.trial.image import refresh
+from fusefs.trial.keeping.apply import FolderEdit
 from tests.mount.mounts import need_root
 from tests.trial.conftest import shell
 from tests.trial.operations import contents, paths_in, shake, without_times

@@ -11,12 +11,12 @@ from pathlib import Path
 import pytest
 
 from fusefs.cli import main
-from fusefs.cli.trial_outside import HEADING
+from fusefs.cli.trial.outside import HEADING
 from fusefs.control import unmount
 from fusefs.fs.lazy.overlay import SMALL_BYTES
-from fusefs.trial import scan
-from fusefs.trial.apply import FolderEdit
-from fusefs.trial.state import State
+from fusefs.trial.folder import scan
+from fusefs.trial.keeping.apply import FolderEdit
+from fusefs.trial.state.state import State
 from tests.trial.conftest import GIT, Project, shell
 from tests.trial.operations import contents, shake
 

@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from fusefs.cli import trial_choosing
+from fusefs.cli.trial import choosing
 from tests.cli.running import COMMAND, TIMEOUT_SECONDS
 from tests.trial.conftest import shell
 
@@ -92,8 +92,8 @@ def answers(monkeypatch):
         assert question.startswith(f"{subject}\n")
         return answer() if callable(answer) else answer
 
-    monkeypatch.setattr(trial_choosing, "ask", ask)
-    monkeypatch.setattr(trial_choosing, "can_ask", lambda: True)
+    monkeypatch.setattr(choosing, "ask", ask)
+    monkeypatch.setattr(choosing, "can_ask", lambda: True)
     yield given
     assert not given
 

@@ -17,10 +17,11 @@ from pathlib import Path
 import psutil
 import pytest
 
-from fusefs.cli import trial_review
-from fusefs.cli.output import progress_bar
+from fusefs.cli.terminal.output import progress_bar
+from fusefs.cli.trial import review
 from fusefs.control.socket import client
-from fusefs.trial import surroundings, tools
+from fusefs.trial.folder import surroundings
+from fusefs.trial.running import tools
 from fusefs.trial.trials import Trials
 from tests import linux
 from tests.cli.running import COMMAND, TIMEOUT_SECONDS, command_line, refusal, run_cli
@@ -354,7 +355,7 @@ def test_a_summary_shows_or_counts_every_deletion(project, capsys):
     def summary(line):
         shell(copy, line)
         with closing(Trials(str(project.path), print, progress_bar)) as trials, trials.working():
-            trial_review.summarize(trials, trials.state.find(None))
+            review.summarize(trials, trials.state.find(None))
         return capsys.readouterr().err.splitlines()
 
     lines = summary("for i in $(seq 50); do echo a > a$i; done; rm z .git/refs/b .git/objects/ab/c")

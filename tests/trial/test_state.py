@@ -9,9 +9,9 @@ import pytest
 
 from fusefs.cli import main
 from fusefs.host import identity, mount_table
-from fusefs.trial import places
-from fusefs.trial.mark import Mark
-from fusefs.trial.state import State
+from fusefs.trial.state import places
+from fusefs.trial.state.mark import Mark
+from fusefs.trial.state.state import State
 from tests import releases
 from tests.cli.running import command_line, run_cli
 from tests.host.pretending import pretend_no_flock

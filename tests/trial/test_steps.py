@@ -15,7 +15,9 @@ from fusefs.cli import main
 from fusefs.commands.trees import list_trees
 from fusefs.control import target
 from fusefs.host import mount_table
-from fusefs.trial import channel, ledger, steps
+from fusefs.trial import steps
+from fusefs.trial.running import channel
+from fusefs.trial.state import ledger
 from tests.cli.running import COMMAND, TIMEOUT_SECONDS
 from tests.mount.isolated import run_isolated  # noqa: F401
 from tests.trial.conftest import GIT, shell

@@ -2,8 +2,8 @@
 
 import os
 
-from fusefs.trial import keeping, times
-from fusefs.trial.staging import Clock
+from fusefs.trial.keeping import keeper, times
+from fusefs.trial.keeping.staging import Clock
 from tests.trial.conftest import shell
 
 
@@ -13,7 +13,7 @@ def in_order_of_time(folder):
 
 
 def test_undo_goes_back_keep_by_keep_and_what_force_overwrote_outlives_that(project, monkeypatch):
-    monkeypatch.setattr(keeping, "MAX_KEEPS", 3)
+    monkeypatch.setattr(keeper, "MAX_KEEPS", 3)
     for number in range(4):
         shell(project.begin(), f"echo {number} > file")
         if not number:

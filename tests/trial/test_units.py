@@ -12,7 +12,7 @@ import pytest
 
 from fusefs.fs.tree import repositories
 from fusefs.host import writers
-from fusefs.trial.apply import FolderEdit
+from fusefs.trial.keeping.apply import FolderEdit
 from tests.trial.conftest import shell
 from tests.trial.operations import contents
 

@@ -13,10 +13,10 @@ import shlex
 import sys
 from contextlib import ExitStack
 
-from fusefs.cli.arguments import add_origin, add_passfile, passphrase_of
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import counted, progress_bar, standard_output, warn
-from fusefs.cli.parser import UsageError
+from fusefs.cli.arguments.common import add_origin, add_passfile, passphrase_of
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.parsing.parser import UsageError
+from fusefs.cli.terminal.output import counted, progress_bar, standard_output, warn
 from fusefs.control.backup.backing_up import Backup
 from fusefs.control.backup.destination import Destination, LocalDestination
 from fusefs.control.backup.remote import RemoteDestination, serve, split_host

@@ -4,12 +4,12 @@ import argparse
 import errno
 import os
 
-from fusefs.cli import merge_view, trees
-from fusefs.cli.arguments import run_request
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import counted, warn
-from fusefs.cli.questions import add_yes, confirm
-from fusefs.cli.scope import scope_of
+from fusefs.cli.arguments.common import run_request
+from fusefs.cli.arguments.scope import scope_of
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import counted, warn
+from fusefs.cli.terminal.questions import add_yes, confirm
+from fusefs.cli.views import merge, trees
 from fusefs.commands.merging import BranchFacts, list_branch_sizes, list_branches
 from fusefs.commands.trees import create_branch, list_trees, plan_promotion, promote
 from fusefs.sizes import format_size
@@ -37,9 +37,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-n", "--dry-run", action="store_true", help="only say what the main tree would lose"
     )
     summary = "bring a branch's changes into the main tree, and print the snapshot of the old one"
-    merge_view.add_options(trees.add_name(actions.add("merge", summary)), is_update=False)
+    merge.add_options(trees.add_name(actions.add("merge", summary)), is_update=False)
     summary = "bring the main tree's changes into a branch, and leave any conflicts there"
-    merge_view.add_options(trees.add_name(actions.add("update", summary)), is_update=True)
+    merge.add_options(trees.add_name(actions.add("update", summary)), is_update=True)
     listing = actions.add("list", "list the branches, oldest first, and how far each has gone")
     listing.add_argument("--sizes", action="store_true", help="add what each base alone holds")
 
@@ -60,7 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
     elif arguments.action == "list":
         _list(arguments)
     else:
-        merge_view.run(arguments)
+        merge.run(arguments)
 
 
 def _list(arguments: argparse.Namespace) -> None:

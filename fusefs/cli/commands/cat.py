@@ -2,10 +2,10 @@
 
 import argparse
 
-from fusefs.cli import places
-from fusefs.cli.arguments import add_target, run_request
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import standard_output
+from fusefs.cli.arguments import places
+from fusefs.cli.arguments.common import add_target, run_request
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import standard_output
 from fusefs.commands.browse import read_file
 
 LISTING = Listing(Group.TRANSFER, 4, "print a file of an image")

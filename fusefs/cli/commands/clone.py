@@ -7,10 +7,10 @@ import argparse
 import errno
 import os
 
-from fusefs.cli.arguments import run_request
-from fusefs.cli.image_paths import add_image_option
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.places import warn_of_side_files
+from fusefs.cli.arguments.common import run_request
+from fusefs.cli.arguments.image_paths import add_image_option
+from fusefs.cli.arguments.places import warn_of_side_files
+from fusefs.cli.parsing.listing import Group, Listing
 from fusefs.commands.clone import clone
 from fusefs.control.target import refuse_covered
 from fusefs.host import mount_table

@@ -2,9 +2,9 @@
 
 import argparse
 
-from fusefs.cli.arguments import add_target, run_request
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import warn
+from fusefs.cli.arguments.common import add_target, run_request
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import warn
 from fusefs.commands.image import compact
 from fusefs.sizes import format_size
 

@@ -6,9 +6,9 @@ zsh:   fusefs completion zsh > "${fpath[1]}/_fusefs"
 
 import argparse
 
-from fusefs.cli.arguments import FILE_METAVARS, FOLDER_METAVARS
+from fusefs.cli.arguments.common import FILE_METAVARS, FOLDER_METAVARS
 from fusefs.cli.command_list import NAMES, build_parser
-from fusefs.cli.listing import Group, Listing
+from fusefs.cli.parsing.listing import Group, Listing
 
 LISTING = Listing(Group.ABOUT, 2, "print a shell completion script")
 

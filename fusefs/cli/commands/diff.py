@@ -8,12 +8,12 @@ import argparse
 import os
 from functools import partial
 
-from fusefs.cli.arguments import add_target, run_request
-from fusefs.cli.diff_view import add_diff_options, show_diff
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import warn
-from fusefs.cli.pager import paging
-from fusefs.cli.scope import scope_of
+from fusefs.cli.arguments.common import add_target, run_request
+from fusefs.cli.arguments.scope import scope_of
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import warn
+from fusefs.cli.terminal.pager import paging
+from fusefs.cli.views.diff import add_diff_options, show_diff
 
 LISTING = Listing(Group.HISTORY, 4, "list the paths that changed since a snapshot")
 

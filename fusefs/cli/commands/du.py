@@ -9,11 +9,11 @@ import os
 import shutil
 import sys
 
-from fusefs.cli import places
-from fusefs.cli.arguments import add_json, add_target, run_request
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import print_json
-from fusefs.cli.pager import paging
+from fusefs.cli.arguments import places
+from fusefs.cli.arguments.common import add_json, add_target, run_request
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import print_json
+from fusefs.cli.terminal.pager import paging
 from fusefs.commands.upkeep import DiskUsage, PathUsage, disk_usage
 from fusefs.quoting import printable
 from fusefs.sizes import format_size

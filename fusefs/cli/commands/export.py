@@ -13,11 +13,11 @@ from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
 from itertools import chain
 
-from fusefs.cli import places
-from fusefs.cli.arguments import add_target, passphrase_of
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import progress_bar, standard_output, warn
-from fusefs.cli.parser import UsageError
+from fusefs.cli.arguments import places
+from fusefs.cli.arguments.common import add_target, passphrase_of
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.parsing.parser import UsageError
+from fusefs.cli.terminal.output import progress_bar, standard_output, warn
 from fusefs.commands.transfer import Exported, export_tree
 from fusefs.control import target
 from fusefs.failures import naming

@@ -11,11 +11,17 @@ from contextlib import suppress
 from functools import partial
 
 from fusefs import origins
-from fusefs.cli import attached_forks
-from fusefs.cli.arguments import add_json, add_passfile, add_target, passphrase_of, run_request
-from fusefs.cli.exchanging import wait_of
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import print_json, warn
+from fusefs.cli.arguments.common import (
+    add_json,
+    add_passfile,
+    add_target,
+    passphrase_of,
+    run_request,
+)
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import print_json, warn
+from fusefs.cli.views import attached_forks
+from fusefs.cli.views.exchanging import wait_of
 from fusefs.commands.forks import Filled, fill_fork, list_changed
 from fusefs.quoting import printable, quote_path
 from fusefs.sizes import format_size

@@ -6,10 +6,10 @@ Exit codes: 0 clean, 1 repaired, 4 damage remains, 8 could not check, 16 usage.
 
 import argparse
 
-from fusefs.cli.arguments import add_image, add_json, add_origin, passphrase_of
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import progress_bar
-from fusefs.cli.report import print_report
+from fusefs.cli.arguments.common import add_image, add_json, add_origin, passphrase_of
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import progress_bar
+from fusefs.cli.views.report import print_report
 from fusefs.failures import naming
 from fusefs.jobs import finish
 

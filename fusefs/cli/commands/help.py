@@ -3,7 +3,7 @@
 import argparse
 
 from fusefs.cli.command_list import build_parser
-from fusefs.cli.listing import Group, Listing
+from fusefs.cli.parsing.listing import Group, Listing
 
 LISTING = Listing(Group.ABOUT, 1, "describe a command")
 

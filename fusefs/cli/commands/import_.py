@@ -16,11 +16,11 @@ import stat
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from fusefs.cli import places
-from fusefs.cli.arguments import add_source_options, add_target, run_request
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import progress_bar, warn
-from fusefs.cli.parser import UsageError
+from fusefs.cli.arguments import places
+from fusefs.cli.arguments.common import add_source_options, add_target, run_request
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.parsing.parser import UsageError
+from fusefs.cli.terminal.output import progress_bar, warn
 from fusefs.commands.transfer import Imported, import_tree, list_for_sync
 from fusefs.failures import naming
 from fusefs.quoting import printable

@@ -4,9 +4,9 @@ import argparse
 from collections.abc import Iterator
 from typing import Any
 
-from fusefs.cli.arguments import add_json, add_target, run_request
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import print_json
+from fusefs.cli.arguments.common import add_json, add_target, run_request
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import print_json
 from fusefs.commands.image import info
 from fusefs.quoting import printable
 from fusefs.sizes import format_size

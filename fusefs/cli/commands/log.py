@@ -10,12 +10,12 @@ import os
 import stat
 from collections import Counter
 
-from fusefs.cli.arguments import add_json, run_request
-from fusefs.cli.image_paths import add_image_option, located
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import counted, local_time, print_json, warn
-from fusefs.cli.pager import paging
-from fusefs.cli.parser import UsageError
+from fusefs.cli.arguments.common import add_json, run_request
+from fusefs.cli.arguments.image_paths import add_image_option, located
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.parsing.parser import UsageError
+from fusefs.cli.terminal.output import counted, local_time, print_json, warn
+from fusefs.cli.terminal.pager import paging
 from fusefs.commands.history import log
 from fusefs.commands.upkeep import DeletedPath, log_deleted
 from fusefs.quoting import printable

@@ -7,9 +7,9 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from fusefs.cli import places
-from fusefs.cli.arguments import add_json, add_target, run_request
-from fusefs.cli.listing import Group, Listing
+from fusefs.cli.arguments import places
+from fusefs.cli.arguments.common import add_json, add_target, run_request
+from fusefs.cli.parsing.listing import Group, Listing
 from fusefs.commands.browse import list_folder
 from fusefs.quoting import printable
 from fusefs.sizes import format_size

@@ -9,9 +9,15 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from copy import copy
 
-from fusefs.cli.arguments import SOURCE_OPTIONS, add_image, add_source_options, passphrase_of, size
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.parser import UsageError
+from fusefs.cli.arguments.common import (
+    SOURCE_OPTIONS,
+    add_image,
+    add_source_options,
+    passphrase_of,
+    size,
+)
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.parsing.parser import UsageError
 from fusefs.control.images.opening import make_image
 from fusefs.failures import naming
 from fusefs.fs.records.settings import parse_level

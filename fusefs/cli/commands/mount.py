@@ -22,10 +22,10 @@ and the usual flags of mount(8), such as noexec, nosuid and sync.
 
 import argparse
 
-from fusefs.cli.arguments import add_image, add_origin, size
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import warn
-from fusefs.cli.parser import UsageError
+from fusefs.cli.arguments.common import add_image, add_origin, size
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.parsing.parser import UsageError
+from fusefs.cli.terminal.output import warn
 from fusefs.failures import naming
 from fusefs.mount.daemon.options import parse_options
 

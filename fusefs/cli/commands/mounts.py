@@ -8,9 +8,9 @@ import argparse
 import os
 from typing import Any
 
-from fusefs.cli.arguments import add_json
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import print_json
+from fusefs.cli.arguments.common import add_json
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import print_json
 from fusefs.control import unmount
 from fusefs.control.socket import client
 from fusefs.host import mount_table

@@ -3,8 +3,8 @@
 import argparse
 import contextlib
 
-from fusefs.cli.arguments import add_image
-from fusefs.cli.listing import Group, Listing
+from fusefs.cli.arguments.common import add_image
+from fusefs.cli.parsing.listing import Group, Listing
 from fusefs.control.images.opening import open_io
 from fusefs.failures import naming
 from fusefs.passphrase import NEW_VARIABLE, PassphraseSource

@@ -7,10 +7,10 @@ markers in text and as a second file otherwise, and a push refuses while they st
 import argparse
 import errno
 
-from fusefs.cli import exchanging
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.merge_view import HOW_TO_SETTLE
-from fusefs.cli.output import counted, warn
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import counted, warn
+from fusefs.cli.views import exchanging
+from fusefs.cli.views.merge import HOW_TO_SETTLE
 from fusefs.commands.merging import is_unsettled
 
 LISTING = Listing(Group.HISTORY, 22, "bring an origin's changes into its fork")

@@ -9,11 +9,11 @@ import errno
 import os
 from collections import Counter
 
-from fusefs.cli.arguments import run_request
-from fusefs.cli.image_paths import add_image_option, located
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import counted, flush_standard_output, warn
-from fusefs.cli.questions import YES, add_yes, ask, can_ask
+from fusefs.cli.arguments.common import run_request
+from fusefs.cli.arguments.image_paths import add_image_option, located
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import counted, flush_standard_output, warn
+from fusefs.cli.terminal.questions import YES, add_yes, ask, can_ask
 from fusefs.commands.upkeep import NamedTree, PurgePlan, plan_purge, purge, wipe
 from fusefs.quoting import printable
 from fusefs.sizes import format_size

@@ -9,10 +9,10 @@ import errno
 import os
 import shlex
 
-from fusefs.cli import exchanging
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.merge_view import HOW_TO_SETTLE
-from fusefs.cli.output import counted, warn
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import counted, warn
+from fusefs.cli.views import exchanging
+from fusefs.cli.views.merge import HOW_TO_SETTLE
 from fusefs.commands.merging import is_unsettled
 from fusefs.commands.pushing import list_unmerged
 from fusefs.jobs import finish

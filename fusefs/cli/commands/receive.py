@@ -14,10 +14,10 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
 
-from fusefs.cli.arguments import add_image, add_origin, passphrase_of
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import progress_bar, warn
-from fusefs.cli.parser import UsageError
+from fusefs.cli.arguments.common import add_image, add_origin, passphrase_of
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.parsing.parser import UsageError
+from fusefs.cli.terminal.output import progress_bar, warn
 from fusefs.commands.command import Request
 from fusefs.commands.retention import change_settings
 from fusefs.commands.stream import receive, receive_all

@@ -2,8 +2,8 @@
 
 import argparse
 
-from fusefs.cli.arguments import add_target, run_request, size
-from fusefs.cli.listing import Group, Listing
+from fusefs.cli.arguments.common import add_target, run_request, size
+from fusefs.cli.parsing.listing import Group, Listing
 from fusefs.commands.image import resize
 
 LISTING = Listing(Group.UPKEEP, 6, "raise or lower the cap on the image's size")

@@ -9,10 +9,10 @@ import os
 import shlex
 from collections.abc import Iterator
 
-from fusefs.cli.arguments import run_request
-from fusefs.cli.image_paths import add_image_option, located
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import warn
+from fusefs.cli.arguments.common import run_request
+from fusefs.cli.arguments.image_paths import add_image_option, located
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import warn
 from fusefs.commands.history import Restoration, restore
 from fusefs.quoting import printable
 

@@ -10,9 +10,9 @@ where it was.
 import argparse
 import errno
 
-from fusefs.cli.arguments import add_target, run_request
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import counted
+from fusefs.cli.arguments.common import add_target, run_request
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import counted
 from fusefs.commands.image import rewrite
 from fusefs.sizes import format_size
 

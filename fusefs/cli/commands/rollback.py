@@ -7,11 +7,11 @@ for writing fail from then on, and must be opened again.
 import argparse
 import os
 
-from fusefs.cli import trees
-from fusefs.cli.arguments import add_target
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.questions import add_yes, confirm
-from fusefs.cli.scope import scope_of
+from fusefs.cli.arguments.common import add_target
+from fusefs.cli.arguments.scope import scope_of
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.questions import add_yes, confirm
+from fusefs.cli.views import trees
 from fusefs.commands.trees import rollback, rollback_branch
 
 LISTING = Listing(Group.HISTORY, 3, "return the main tree to a snapshot")

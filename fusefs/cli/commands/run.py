@@ -20,18 +20,18 @@ import signal
 from contextlib import closing, suppress
 from typing import TYPE_CHECKING
 
-from fusefs.cli import trial_review, trial_steps
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import say, warn
-from fusefs.cli.questions import YES, ask, can_ask
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import say, warn
+from fusefs.cli.terminal.questions import YES, ask, can_ask
+from fusefs.cli.trial import review, steps
 from fusefs.quoting import printable
-from fusefs.trial import command
-from fusefs.trial.state import Trial
+from fusefs.trial.running import command
+from fusefs.trial.state.state import Trial
 from fusefs.trial.steps import Steps
 from fusefs.trial.trials import Trials
 
 if TYPE_CHECKING:
-    from fusefs.trial.guard import Guard
+    from fusefs.trial.running.guard import Guard
 
 LISTING = Listing(Group.TRY, 1, "run a command on a private copy of a folder")
 _NAME = re.compile(r"\w[\w.+@:/ -]{0,99}")
@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = (
         "%(prog)s [-C DIR] [--name NAME] [--keep | --discard] [OPTION...] [-- COMMAND...]"
     )
-    trial_review.add_folder(parser)
+    review.add_folder(parser)
     parser.add_argument(
         "--name", type=_name, help="name the trial, or go into that one, even while it runs"
     )
@@ -103,7 +103,7 @@ def _seconds(text: str) -> float:
 def run(arguments: argparse.Namespace) -> int:
     given = arguments.words[arguments.words[:1] == ["--"] :]
     words = given or [os.environ.get("SHELL") or "/bin/sh"]
-    with closing(trial_review.trials_of(arguments)) as trials:
+    with closing(review.trials_of(arguments)) as trials:
         guard = _guard(arguments, trials)
         if not arguments.elsewhere:
             command.check_namespaces(is_guarded=bool(guard))
@@ -128,7 +128,7 @@ def run(arguments: argparse.Namespace) -> int:
         if not given and can_ask():
             warn(f"this shell is in trial '{trial.name}': exit it to review the changes")
         try:
-            with trial_steps.serving(trials, trial, arguments.snapshot_every):
+            with steps.serving(trials, trial, arguments.snapshot_every):
                 code = trials.run_in(trial, elsewhere=arguments.elsewhere, guard=guard)
         except OSError as error:
             with trials.working():
@@ -152,7 +152,7 @@ def _guard(arguments: argparse.Namespace, trials: Trials) -> "Guard | None":
     paths = arguments.stage, arguments.allow, arguments.hide
     if not (arguments.guard or any(paths) or (earlier and earlier.is_guarded)):
         return None
-    from fusefs.trial import guard
+    from fusefs.trial.running import guard
 
     return guard.plan(trials.state, earlier, *paths, elsewhere=arguments.elsewhere)
 
@@ -192,7 +192,7 @@ def _conclude(arguments: argparse.Namespace, trials: Trials, trial: Trial, code:
             return code
         has_changes, cut_short = trials.has_changes(trial), trials.why_cut_short(trial)
         if has_changes:
-            trial_review.summarize(trials, trial)
+            review.summarize(trials, trial)
         if arguments.keep and not (code or cut_short):
             _keep(trials, trial)
             return code
@@ -236,22 +236,22 @@ def _ask(trials: Trials, trial: Trial, reviewed_ns: int | None) -> None:
             if answer in YES:
                 return _keep(trials, trial)
             if answer in ("n", "no"):
-                return trial_review.discard(trials, trial)
+                return review.discard(trials, trial)
         if answer in ("d", "diff"):
             _show_patch(trials, trial)
 
 
 def _show_patch(trials: Trials, trial: Trial) -> None:
-    from fusefs.cli import trial_diff
+    from fusefs.cli.trial import diff
 
-    trial_diff.show_patch(trials, trial)
+    diff.show_patch(trials, trial)
 
 
 def _keep(trials: Trials, trial: Trial) -> None:
-    from fusefs.cli import trial_keeping
+    from fusefs.cli.trial import keeping
 
     try:
-        trial_keeping.keep(trials, trial)
+        keeping.keep(trials, trial)
     except BaseException:
         with suppress(OSError):
             if trials.state.load().named(trial.name):

@@ -13,11 +13,11 @@ import os
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from fusefs.cli.arguments import add_json, add_target, passphrase_of, run_request
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import progress_bar
-from fusefs.cli.parser import UsageError
-from fusefs.cli.report import print_report
+from fusefs.cli.arguments.common import add_json, add_target, passphrase_of, run_request
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.parsing.parser import UsageError
+from fusefs.cli.terminal.output import progress_bar
+from fusefs.cli.views.report import print_report
 from fusefs.commands.command import Request
 from fusefs.commands.mending import scrub_from
 from fusefs.commands.scrub import scrub

@@ -13,10 +13,10 @@ import errno
 import os
 from typing import IO
 
-from fusefs.cli.arguments import add_target, passphrase_of, run_request
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import standard_output
-from fusefs.cli.parser import UsageError
+from fusefs.cli.arguments.common import add_target, passphrase_of, run_request
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.parsing.parser import UsageError
+from fusefs.cli.terminal.output import standard_output
 from fusefs.commands.stream import send, send_all, send_history
 from fusefs.passphrase import PassphraseSource
 from fusefs.storage.errors import ImageError

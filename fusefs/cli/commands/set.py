@@ -12,12 +12,12 @@ The first three apply to what is written from now on, and `fusefs rewrite` appli
 
 import argparse
 
-from fusefs.cli.arguments import add_json, add_target, run_request
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import counted, print_json, warn
-from fusefs.cli.parser import UsageError
-from fusefs.cli.questions import add_yes, can_ask, confirm
-from fusefs.cli.trees import UPGRADED
+from fusefs.cli.arguments.common import add_json, add_target, run_request
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.parsing.parser import UsageError
+from fusefs.cli.terminal.output import counted, print_json, warn
+from fusefs.cli.terminal.questions import add_yes, can_ask, confirm
+from fusefs.cli.views.trees import UPGRADED
 from fusefs.commands.retention import change_settings, plan_pruning, settings
 from fusefs.quoting import printable
 

@@ -3,11 +3,11 @@
 import argparse
 import os
 
-from fusefs.cli import trees
-from fusefs.cli.arguments import run_request, size
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import counted, warn
-from fusefs.cli.scope import scope_of
+from fusefs.cli.arguments.common import run_request, size
+from fusefs.cli.arguments.scope import scope_of
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import counted, warn
+from fusefs.cli.views import trees
 from fusefs.commands.retention import plan_pruning, prune
 from fusefs.commands.trees import create_snapshot, rename_snapshot, take_snapshot
 from fusefs.quoting import printable

@@ -9,11 +9,11 @@ import errno
 import os
 from contextlib import closing
 
-from fusefs.cli import trial_diff, trial_review, trial_steps
-from fusefs.cli.arguments import add_excludes, add_json, add_repeated
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import counted, warn
-from fusefs.cli.questions import YES, ask, can_ask
+from fusefs.cli.arguments.common import add_excludes, add_json, add_repeated
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import counted, warn
+from fusefs.cli.terminal.questions import YES, ask, can_ask
+from fusefs.cli.trial import diff, review, steps
 from fusefs.trial import discarding
 from fusefs.trial.trials import Trials
 
@@ -21,12 +21,12 @@ LISTING = Listing(Group.TRY, 2, "review, keep or discard what `run` did")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    trial_review.add_folder(parser)
+    review.add_folder(parser)
     actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
 
     def add(action: str, summary: str, *, named: bool = False) -> argparse.ArgumentParser:
         added = actions.add_parser(action, help=summary, description=summary)
-        trial_review.add_folder(added, argparse.SUPPRESS)
+        review.add_folder(added, argparse.SUPPRESS)
         if named:
             added.add_argument("name", metavar="NAME", nargs="?", help="default: the newest trial")
         return added
@@ -34,9 +34,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     listed = add("list", "list the folder's trials, newest last, and the space they take")
     listed.add_argument("--all", action="store_true", help="with those lately discarded")
     add_json(listed)
-    diff = add("diff", "list the paths that a trial changed, or compare two", named=True)
-    diff.add_argument("other", metavar="OTHER", nargs="?", help="show how this differs from NAME")
-    trial_diff.add_options(diff)
+    comparing = add("diff", "list the paths that a trial changed, or compare two", named=True)
+    comparing.add_argument(
+        "other", metavar="OTHER", nargs="?", help="show how this differs from NAME"
+    )
+    diff.add_options(comparing)
     keep = add("keep", "apply a trial's changes to the folder: all, or none", named=True)
     add_repeated(
         keep, "--path", "PATH", "only this file or folder, and leave the rest in the trial"
@@ -60,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("recover", "bring back a trial that was lately discarded", named=True)
     add("snapshot", "record a step of a trial, and print its label", named=True).add_argument(
-        "--label", type=trial_steps.label, help="default: the next number"
+        "--label", type=steps.label, help="default: the next number"
     )
     add_json(add("log", "list a trial's steps, newest last", named=True))
     add("rollback", "return a trial to a step, and keep its state as one", named=True).add_argument(
@@ -81,32 +83,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     action = arguments.action
-    trials = trial_review.trials_of(arguments, may_be_gone=True)
+    trials = review.trials_of(arguments, may_be_gone=True)
     is_unknown = not os.path.isdir(trials.state.path)
     if action == "clean" and is_unknown and (earlier := trials.state.earlier()):
         trials.close()
         warn(f"what is stored is for an earlier {earlier.folder}, which is gone")
         arguments.folder = earlier.path
-        trials = trial_review.trials_of(arguments, may_be_gone=True)
+        trials = review.trials_of(arguments, may_be_gone=True)
     with closing(trials):
         if action == "diff":
-            return trial_diff.run(arguments, trials)
+            return diff.run(arguments, trials)
         if action == "keep" and (arguments.interactive or arguments.excludes):
-            from fusefs.cli import trial_choosing
+            from fusefs.cli.trial import choosing
 
-            return trial_choosing.run(arguments, trials)
+            return choosing.run(arguments, trials)
         if action == "clean":
             return _clean(arguments, trials)
         with trials.working():
             if action == "list":
-                from fusefs.cli import trial_list
+                from fusefs.cli.trial import listing
 
-                trial_list.run(arguments, trials)
+                listing.run(arguments, trials)
             elif action == "discard" and arguments.now:
                 gone = discarding.discard_for_good(trials, arguments.name)
                 warn(f"discarded trial '{gone.name}' for good")
             elif action == "discard":
-                trial_review.discard(trials, trials.state.find(arguments.name))
+                review.discard(trials, trials.state.find(arguments.name))
             elif action == "recover":
                 warn(f"trial '{discarding.recover(trials, arguments.name).name}' is back")
             elif action == "mount":
@@ -114,11 +116,11 @@ def run(arguments: argparse.Namespace) -> None:
 
                 showing.show(trials, trials.state.find(arguments.name), arguments.place)
             elif action in ("snapshot", "log", "rollback"):
-                trial_steps.run(arguments, trials)
+                steps.run(arguments, trials)
             else:
-                from fusefs.cli import trial_keeping
+                from fusefs.cli.trial import keeping
 
-                trial_keeping.run(arguments, trials)
+                keeping.run(arguments, trials)
     return None
 
 

@@ -6,8 +6,8 @@ This also clears a mount whose daemon was killed, and takes back a `fusefs trial
 import argparse
 import os
 
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import warn
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import warn
 from fusefs.control.unmount import unmount
 from fusefs.failures import naming
 
@@ -25,7 +25,7 @@ def run(arguments: argparse.Namespace) -> None:
     with naming(arguments.folder):
         link = arguments.folder.rstrip("/")
         if os.path.islink(link) and "/mount/.branches/trial." in os.readlink(link):
-            from fusefs.cli.trial_review import unmount_trial
+            from fusefs.cli.trial.review import unmount_trial
 
             unmount_trial(link)
             return

@@ -6,9 +6,9 @@ It happens whole or not at all, and rewrites no file data.
 import argparse
 import errno
 
-from fusefs.cli.arguments import add_target, run_request
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.output import warn
+from fusefs.cli.arguments.common import add_target, run_request
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.output import warn
 from fusefs.commands.image import add_features, upgrade
 
 LISTING = Listing(Group.UPKEEP, 9, "move an image to the newest format")

@@ -6,10 +6,10 @@ TARGET is a mount made with -o cache_dir=DIR, or else any image together with --
 import argparse
 import os
 
-from fusefs.cli import places
-from fusefs.cli.arguments import add_target, run_request, size
-from fusefs.cli.listing import Group, Listing
-from fusefs.cli.parser import UsageError
+from fusefs.cli.arguments import places
+from fusefs.cli.arguments.common import add_target, run_request, size
+from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.parsing.parser import UsageError
 from fusefs.commands.warm import warm
 from fusefs.control.socket import client
 from fusefs.host import mount_table

@@ -1,0 +1,1 @@
+"""Arguments that several commands take, and the images, trees and paths that they name."""

@@ -1,0 +1,1 @@
+"""Reading the command line, and refusing a wrong one in one line."""

@@ -1,0 +1,1 @@
+"""Printing, paging and asking."""

@@ -1,0 +1,1 @@
+"""What `run` and the actions of `trial` ask and print."""

@@ -1,0 +1,1 @@
+"""Reading the user's real folder, and what lies around it."""

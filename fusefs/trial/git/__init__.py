@@ -1,0 +1,1 @@
+"""Running git on a trial's repository, which is untrusted."""

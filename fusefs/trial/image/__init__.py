@@ -1,0 +1,1 @@
+"""The image that holds a folder's copy and its trials."""

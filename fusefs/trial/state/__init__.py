@@ -1,0 +1,1 @@
+"""What is stored for a folder beside its image, and where."""
