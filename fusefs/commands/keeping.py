@@ -108,7 +108,7 @@ def plan_keep(
     """
     from fusefs.fs.tree.merge import Rules, Side, merge
     from fusefs.transfer.mirror import changes
-    from fusefs.transfer.mirror.actions import Actions
+    from fusefs.transfer.mirror.actions import FolderActions
     from fusefs.transfer.mirror.path_tree import check_paths
     from fusefs.transfer.mirror.sides import FolderSide, Part
     from fusefs.transfer.mirror.workspace import Workspace
@@ -129,7 +129,7 @@ def plan_keep(
         conflicts, mergeable, after, actions = plan.conflicts, list[bytes](), ours, None
         if force or not conflicts:
             after = yield from workspace.merged(plan, ours, theirs)
-            actions = Actions(ours, after)
+            actions = FolderActions(ours, after)
             yield from paced(actions.find(spared))
             for tree, name in zip((ours, after), save_as, strict=False):
                 workspace.save(tree, name)

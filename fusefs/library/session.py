@@ -19,7 +19,7 @@ from fusefs.library.commit_timer import CommitTimer
 from fusefs.library.handles import Handle, Handles
 from fusefs.library.open_image import OpenImage
 from fusefs.library.source import Source
-from fusefs.library.transactions import Scope, Transactions, out_of_turn
+from fusefs.library.transactions import Transactions, TransactionScope, out_of_turn
 from fusefs.storage.location import is_on_backend_thread, is_remote
 
 Result = TypeVar("Result")
@@ -335,7 +335,7 @@ class Session:
         except OSError:
             self._timer.note_failure()
 
-    def end_transaction(self, scope: Scope, error: BaseException | None) -> None:
+    def end_transaction(self, scope: TransactionScope, error: BaseException | None) -> None:
         if error is None:
             self.flush_files()
         try:

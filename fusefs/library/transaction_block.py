@@ -7,7 +7,7 @@ from contextlib import contextmanager, nullcontext
 
 from fusefs.library import interpreter
 from fusefs.library.session import Session
-from fusefs.library.transactions import Scope, out_of_turn
+from fusefs.library.transactions import TransactionScope, out_of_turn
 
 
 @contextmanager
@@ -18,7 +18,7 @@ def transaction(
 
     A shared one does not. Another thread's transaction waits for that too, unless it `joins`.
     """
-    scope = Scope(is_shared=is_shared)
+    scope = TransactionScope(is_shared=is_shared)
     try:
         while other := _begin_unless_taken(session, scope, joins):
             session.transactions.wait_for(other)
@@ -29,7 +29,9 @@ def transaction(
         raise
 
 
-def _begin_unless_taken(session: Session, scope: Scope, joins: bool) -> Scope | None:
+def _begin_unless_taken(
+    session: Session, scope: TransactionScope, joins: bool
+) -> TransactionScope | None:
     with session.lock, interpreter.signals_held:
         session.catch_up()
         if other := session.transactions.of_another_thread(shared_too=not joins):
@@ -39,7 +41,7 @@ def _begin_unless_taken(session: Session, scope: Scope, joins: bool) -> Scope | 
         return None
 
 
-def _begin(session: Session, scope: Scope) -> None:
+def _begin(session: Session, scope: TransactionScope) -> None:
     if not session.transactions.open:
         session.commit_unasked()  # Earlier changes must not wait for its end, however far off.
     session.transactions.used_at = time.monotonic()
@@ -48,7 +50,7 @@ def _begin(session: Session, scope: Scope) -> None:
         session.bare_lock.acquire()
 
 
-def _leave(session: Session, scope: Scope, error: BaseException | None) -> None:
+def _leave(session: Session, scope: TransactionScope, error: BaseException | None) -> None:
     """One that cannot end now is undone as soon as it can be."""
     if scope.is_left or scope not in session.transactions.open or session.is_parents:
         scope.leave()

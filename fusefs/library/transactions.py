@@ -19,10 +19,10 @@ _POLL_SECONDS = 0.001
 _STALL_SECONDS = 10.0
 
 # A task inherits these from the code that starts it.
-_entered: ContextVar[tuple["Scope", ...]] = ContextVar("fusefs transactions", default=())
+_entered: ContextVar[tuple["TransactionScope", ...]] = ContextVar("fusefs transactions", default=())
 
 
-class Scope:
+class TransactionScope:
     """Which code is inside a transaction's block, where tasks and generators share one thread.
 
     All other threads are inside one that is shared, and wait for the end of any other.
@@ -60,12 +60,12 @@ def out_of_turn() -> OSError:
 
 class Transactions:
     def __init__(self, handles: Handles) -> None:
-        self.open: dict[Scope, AbstractContextManager[None]] = {}  # Outermost first.
+        self.open: dict[TransactionScope, AbstractContextManager[None]] = {}  # Outermost first.
         self.used_at = 0.0
         self._handles = handles
 
     @property
-    def innermost(self) -> Scope | None:
+    def innermost(self) -> TransactionScope | None:
         return next(reversed(self.open), None)
 
     @property
@@ -73,14 +73,14 @@ class Transactions:
         """Whether one was left out of turn, which undoes it with all those inside it."""
         return any(scope.is_left for scope in self.open)
 
-    def of_another_thread(self, *, shared_too: bool) -> Scope | None:
+    def of_another_thread(self, *, shared_too: bool) -> TransactionScope | None:
         thread = threading.get_ident()
         for scope in list(self.open):
             if scope.thread != thread and (shared_too or not scope.is_shared):
                 return scope
         return None
 
-    def wait_for(self, scope: Scope) -> None:
+    def wait_for(self, scope: TransactionScope) -> None:
         """Until it is left, unless its thread seems to be waiting for this one."""
         while True:
             time.sleep(_POLL_SECONDS)
@@ -106,7 +106,7 @@ class Transactions:
                 "or do not await or yield inside a transaction",
             )
 
-    def begin(self, fs: FileSystem, scope: Scope) -> None:
+    def begin(self, fs: FileSystem, scope: TransactionScope) -> None:
         core = fs.transaction()
         core.__enter__()
         self.open[scope] = core

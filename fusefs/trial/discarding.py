@@ -4,7 +4,7 @@ import errno
 import shutil
 import time
 
-from fusefs.trial.state.ledger import DISCARDED_DAYS, MAX_DISCARDED, Discarded, Ledger
+from fusefs.trial.state.ledger import DISCARDED_DAYS, MAX_DISCARDED, Discarded, TrialLedger
 from fusefs.trial.state.state import Trial
 from fusefs.trial.trials import Trials
 
@@ -15,7 +15,7 @@ def discard(trials: Trials, trial: Trial) -> bool:
     trials.claim(trial)
     is_spared = shutil.disk_usage(state.path).free > state.size_bytes()
     if is_spared:
-        ledger = Ledger(state)
+        ledger = TrialLedger(state)
         ledger.add_discarded(Discarded(trial, time.time_ns()))
         try:
             ledger.save()
@@ -30,7 +30,7 @@ def discard(trials: Trials, trial: Trial) -> bool:
 def recover(trials: Trials, name: str | None) -> Trial:
     """The last discarded, of that name or of any. It gets a number if its name is taken."""
     state = trials.state
-    record, ledger = state.load(), Ledger(state)
+    record, ledger = state.load(), TrialLedger(state)
     found = [it.trial for it in ledger.discarded(record) if name in (None, it.trial.name)]
     if not found:
         which = "no trial" if name is None else f"no trial '{name}'"
@@ -51,7 +51,7 @@ def recover(trials: Trials, name: str | None) -> Trial:
 
 def discard_for_good(trials: Trials, name: str | None) -> Trial:
     """If no trial has the name, the last discarded one that had it."""
-    record, ledger = trials.state.load(), Ledger(trials.state)
+    record, ledger = trials.state.load(), TrialLedger(trials.state)
     found = [it.trial for it in ledger.discarded(record) if it.trial.name == name]
     if not found or record.named(found[-1].name):
         trials.discard(trial := trials.state.find(name))

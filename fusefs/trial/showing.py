@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from fusefs.host import mount_table, processes
 from fusefs.host.mount_table import is_within
-from fusefs.trial.state.ledger import Ledger
+from fusefs.trial.state.ledger import TrialLedger
 from fusefs.trial.state.state import Trial
 from fusefs.trial.trials import Trials
 
@@ -26,7 +26,7 @@ def show(trials: Trials, trial: Trial, folder: str) -> None:
     if os.path.isdir(link) and os.path.samefile(link, "."):
         raise OSError(errno.EBUSY, "it is the working directory: leave it first", folder)
     with trials.image.mounting():
-        ledger = Ledger(state)
+        ledger = TrialLedger(state)
         ledger.links = [*(it for it in ledger.links if it != link and os.path.islink(it)), link]
         ledger.save()
     with suppress(FileNotFoundError):

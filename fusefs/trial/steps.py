@@ -14,7 +14,7 @@ from fusefs.commands.trees import (
     take_snapshot,
 )
 from fusefs.trial.state import files
-from fusefs.trial.state.ledger import Ledger, Step
+from fusefs.trial.state.ledger import Step, TrialLedger
 from fusefs.trial.state.state import WITH_CONFLICTS, Trial, new_tree_name
 from fusefs.trial.trials import Trials
 
@@ -27,7 +27,7 @@ class Steps:
 
     def __init__(self, trials: Trials, trial: Trial) -> None:
         self._trials, self._trial = trials, trial
-        self._ledger = Ledger(trials.state)
+        self._ledger = TrialLedger(trials.state)
         self.all = self._ledger.steps(trial)
 
     def find(self, label: str) -> Step:

@@ -26,14 +26,14 @@ from fusefs.jobs import Result
 from fusefs.trial.folder import surroundings
 from fusefs.trial.folder.folder import Folder
 from fusefs.trial.image import live
-from fusefs.trial.image.image import USERS, Image
-from fusefs.trial.image.live import Area, Live
+from fusefs.trial.image.image import USERS, TrialImage
+from fusefs.trial.image.live import Area, LiveTrial
 from fusefs.trial.image.refresh import Refresh, is_refreshed_by_git
 from fusefs.trial.keeping.journal import settle
 from fusefs.trial.running import command
 from fusefs.trial.state import files, places
-from fusefs.trial.state.ledger import Ledger, key_of
-from fusefs.trial.state.state import State, Trial, Warn, new_tree_name
+from fusefs.trial.state.ledger import TrialLedger, key_of
+from fusefs.trial.state.state import FolderState, Trial, Warn, new_tree_name
 
 if TYPE_CHECKING:
     from fusefs.trial.keeping.keeper import Keeper, ProgressBar
@@ -65,9 +65,9 @@ class Trials:
             raise OSError(errno.ENOSYS, "trials need Linux: move there")
         if not folder:
             raise OSError(errno.ENOENT, "the folder's name is empty: give a folder with -C")
-        self.state = State(folder)
+        self.state = FolderState(folder)
         self.state.refuse_inside_trial()
-        self.image = Image(self.state)
+        self.image = TrialImage(self.state)
         # It may be renamed while a command runs, or a question waits.
         self._folder = None if self.state.is_gone else os.open(self.state.folder, O_PATH)
         self._warn, self._progress_bar = warn, progress_bar
@@ -177,7 +177,7 @@ class Trials:
         if trial and self.has_joined:
             return self._join(trial, words), False
         if trial and trial.is_live:
-            Live(state, trial).refuse_if_moved()
+            LiveTrial(state, trial).refuse_if_moved()
         if trial:
             lazy, staged = trial.is_lazy, trial.staged
         base = self._prepare_folder(is_lazy=lazy, is_guarded=bool(staged))
@@ -192,7 +192,7 @@ class Trials:
             trial = Trial(name or record.free_name(), branch, base, time.time_ns(), words)
             if lazy or staged:
                 trial = live.reaching(trial, state.folder, is_lazy=lazy, staged=staged)
-                Live(state, trial).start(base)
+                LiveTrial(state, trial).start(base)
             else:
                 image.ask(create_branch(name=branch, snapshot=base))
             self.claim(trial, to_run=True)
@@ -205,7 +205,7 @@ class Trials:
     def _unseen(self, trial: Trial, now: bytes) -> list[bytes]:
         """Later changes that it does not see. `now` is any snapshot of the whole folder."""
         rows = self.summarize(self.areas(trial)[0].old, now) if now else []
-        copies = Live(self.state, trial).stale() if trial.is_live else []
+        copies = LiveTrial(self.state, trial).stale() if trial.is_live else []
         return [row[1][-1] for row in rows] + [it for it in copies if not is_refreshed_by_git(it)]
 
     def _join(self, trial: Trial, words: list[str]) -> Trial:
@@ -332,7 +332,7 @@ class Trials:
 
     def note_end(self, trial: Trial, code: int | None) -> Trial:
         """None stands until a run has ended. Returns the trial as the record has it."""
-        record, ledger = self.state.load(), Ledger(self.state)
+        record, ledger = self.state.load(), TrialLedger(self.state)
         ledger.codes[key_of(trial)] = code
         with suppress(OSError):  # A full disk must not stop what would make room.
             ledger.save(record)
@@ -362,7 +362,7 @@ class Trials:
     ) -> list[Area]:
         """The folder, and then each staged one. `since` is a snapshot of the trial's branch."""
         if trial.is_live:
-            return Live(self.state, trial).areas(since, with_data=with_data)
+            return LiveTrial(self.state, trial).areas(since, with_data=with_data)
         return [Area(self.state.folder, b"", since or trial.base, trial.branch)]
 
     def summarize(self, old: bytes, new: bytes) -> list[Row]:
@@ -402,7 +402,7 @@ class Trials:
 
     def has_work(self, trial: Trial) -> bool:
         """Whether it has changes, or had any at one of its steps."""
-        steps = reversed(Ledger(self.state).steps(trial))
+        steps = reversed(TrialLedger(self.state).steps(trial))
         earlier = (trial._replace(branch=step.snapshot, base=step.base) for step in steps)
         return self.has_changes(trial) or any(map(self.has_changes, earlier))
 

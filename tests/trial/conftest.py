@@ -10,7 +10,7 @@ from fusefs.cli.terminal.output import progress_bar
 from fusefs.control import unmount
 from fusefs.host import mount_table
 from fusefs.trial.image.image import USERS
-from fusefs.trial.state.state import State
+from fusefs.trial.state.state import FolderState
 from fusefs.trial.trials import Trials
 from tests.cli.running import run_cli
 
@@ -36,7 +36,7 @@ class Project:
 
     def __init__(self, path):
         self.path = path
-        self.state = State(str(path))
+        self.state = FolderState(str(path))
         self.warnings = []
         self._use = None
 

@@ -10,7 +10,7 @@ import pytest
 
 from fusefs.host import linux
 from fusefs.trial.keeping.staging import Staging
-from fusefs.trial.state.state import State
+from fusefs.trial.state.state import FolderState
 from tests.mount.mounts import need_root
 from tests.trial.conftest import Project, shell
 from tests.trial.operations import contents
@@ -166,7 +166,7 @@ def test_the_originals_come_back_though_the_staging_folder_was_cleaned_away(proj
     for has_numbers in (True, False):
         if not (pid := os.fork()):
             monkeypatch.setattr(Staging, "has_numbers", lambda *_, answer=has_numbers: answer)
-            monkeypatch.setattr(State, "save", lambda *_: os._exit(0))
+            monkeypatch.setattr(FolderState, "save", lambda *_: os._exit(0))
             os._exit(1 + project.trial("keep"))
         assert os.waitpid(pid, 0)[1] == 0
         assert shell(project.path, "cat a; rm -r .fusefs-keep-*") == "new\n"

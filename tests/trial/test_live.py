@@ -16,7 +16,7 @@ from fusefs.control import unmount
 from fusefs.fs.lazy.overlay import SMALL_BYTES
 from fusefs.trial.folder import scan
 from fusefs.trial.keeping.apply import FolderEdit
-from fusefs.trial.state.state import State
+from fusefs.trial.state.state import FolderState
 from tests.trial.conftest import GIT, Project, shell
 from tests.trial.operations import contents, shake
 
@@ -274,7 +274,7 @@ def test_a_keep_that_dies_between_two_file_systems_is_taken_back_on_both(guarded
             "carry_out",
             lambda *given: carry_out(*given) or (given[1].moves and os._exit(7)),
         ),
-        (State, "save", lambda *_: os._exit(7)),
+        (FolderState, "save", lambda *_: os._exit(7)),
     ):
         if not (pid := os.fork()):
             setattr(owner, name, last)

@@ -10,8 +10,8 @@ import pytest
 from fusefs.cli import main
 from fusefs.host import identity, mount_table
 from fusefs.trial.state import places
-from fusefs.trial.state.mark import Mark
-from fusefs.trial.state.state import State
+from fusefs.trial.state.mark import FolderMark
+from fusefs.trial.state.state import FolderState
 from tests import releases
 from tests.cli.running import command_line, run_cli
 from tests.host.pretending import pretend_no_flock
@@ -25,9 +25,9 @@ def trial(folder, *words):
 
 
 def stored(folder):
-    state = State(str(folder))
+    state = FolderState(str(folder))
     state.create()
-    Mark.of(str(folder)).write(state.path)
+    FolderMark.of(str(folder)).write(state.path)
     return state.path
 
 
@@ -52,8 +52,8 @@ def test_a_folder_is_known_again(tmp_path, mounts, monkeypatch, lacking, line, o
     shell(tmp_path, "mkdir -p a/p a/twin; echo 1 > a/p/f")
     path = stored(tmp_path / "a/p")
     shell(tmp_path, f"sleep 0.02; {line}")
-    assert ours is None or State(str(tmp_path / ours)).path == path
-    assert path not in [State(str(tmp_path / other)).path for other in others]
+    assert ours is None or FolderState(str(tmp_path / ours)).path == path
+    assert path not in [FolderState(str(tmp_path / other)).path for other in others]
 
 
 @pytest.mark.parametrize("name", ["p", "moved"])
@@ -62,10 +62,10 @@ def test_a_folder_is_known_where_inode_numbers_change(tmp_path, mounts, monkeypa
         monkeypatch.setattr(identity, call, lambda _: None)
     shell(tmp_path, "mkdir p; echo 1 > p/f")
     path = stored(tmp_path / "p")
-    mark = Mark.read(path)
+    mark = FolderMark.read(path)
     mark._replace(witnesses=[(name, b"9" + it) for name, it in mark.witnesses]).write(path)
     os.rename(tmp_path / "p", tmp_path / name)
-    assert State(str(tmp_path / name)).path == path
+    assert FolderState(str(tmp_path / name)).path == path
 
 
 def test_a_folder_that_moves_during_a_run_gets_the_keep(project, tmp_path):
@@ -113,10 +113,10 @@ def test_the_state_of_a_release_is_found(release, mounts, tmp_path):
     shell(tmp_path, "mkdir p; echo old > p/f; echo old > p/g")
     run_cli("run", "-C", tmp_path / "p", "--keep", "rm", "g", **release)
     run_cli("run", "-C", tmp_path / "p", "--name", "t", "sh", "-c", "echo new > f", **release)
-    path = State(str(tmp_path / "p")).path
+    path = FolderState(str(tmp_path / "p")).path
     assert os.path.exists(f"{path}/image")
     shell(tmp_path, "mv p q; cp -a q p")
-    assert State(str(tmp_path / "p")).path != path
+    assert FolderState(str(tmp_path / "p")).path != path
     assert trial(tmp_path / "q", "undo") == trial(tmp_path / "q", "keep", "t") == 0
     assert shell(tmp_path, "cat q/f q/g p/f") == "new\nold\nold\n"
     shutil.rmtree(tmp_path / "q")
@@ -177,5 +177,5 @@ def test_other_vaults_are_known_by_the_mount_table(tmp_path, mounts, monkeypatch
     table = mount_table.entries()
     table.append(table[0]._replace(path=str(top), device="0:9999", kind=kind, source="none"))
     monkeypatch.setattr(mount_table, "entries", lambda: table)
-    is_inside = State(str(top / "p")).path.startswith(f"{top}/")
+    is_inside = FolderState(str(top / "p")).path.startswith(f"{top}/")
     assert is_inside == (kind != "fuse.sshfs")

@@ -18,7 +18,7 @@ LISTING = Listing(Group.HISTORY, 2, "create, merge, promote, delete or list writ
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    actions = trees.Actions(parser, "branch")
+    actions = trees.TreeActions(parser, "branch")
     create = trees.add_name(actions.add("create", "start one from the main tree, or a snapshot"))
     create.add_argument(
         "--from",

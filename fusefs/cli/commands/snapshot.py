@@ -16,7 +16,7 @@ LISTING = Listing(Group.HISTORY, 1, "create, delete, rename, prune or list snaps
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    actions = trees.Actions(parser, "snapshot")
+    actions = trees.TreeActions(parser, "snapshot")
     create = actions.add("create", "take a snapshot of the main tree, or of a branch")
     trees.add_name(create, nargs="?", help="the default is the time, which is printed")
     create.add_argument("--branch", metavar="B", type=os.fsencode, help="take it of this branch")

@@ -34,11 +34,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     listed = add("list", "list the folder's trials, newest last, and the space they take")
     listed.add_argument("--all", action="store_true", help="with those lately discarded")
     add_json(listed)
-    comparing = add("diff", "list the paths that a trial changed, or compare two", named=True)
-    comparing.add_argument(
+    compare = add("diff", "list the paths that a trial changed, or compare two", named=True)
+    compare.add_argument(
         "other", metavar="OTHER", nargs="?", help="show how this differs from NAME"
     )
-    diff.add_options(comparing)
+    diff.add_options(compare)
     keep = add("keep", "apply a trial's changes to the folder: all, or none", named=True)
     add_repeated(
         keep, "--path", "PATH", "only this file or folder, and leave the rest in the trial"

@@ -41,9 +41,9 @@ class Parser(argparse.ArgumentParser):
         for name in (word, *ACTION_ALIASES.get(word, ())):
             if name in self.subcommands:
                 return name
-        from fusefs.cli.parsing import suggestions
+        from fusefs.cli.parsing.suggestions import unknown_subcommand
 
-        raise self._refusal(suggestions.unknown_subcommand(self.prog, word, list(self.subcommands)))
+        raise self._refusal(unknown_subcommand(self.prog, word, list(self.subcommands)))
 
     def _refusal(self, message: str) -> UsageError:
         return UsageError(f"{message} (see `{self.prog} --help`)")
@@ -66,11 +66,9 @@ class Parser(argparse.ArgumentParser):
             words = [*words[1:2], "--help"]
         parsed, unknown = super().parse_known_args(words, namespace)
         if unknown:
-            from fusefs.cli.parsing import suggestions
+            from fusefs.cli.parsing.suggestions import unknown_words
 
-            self.error(
-                suggestions.unknown_words(self.prog, unknown, list(self._option_string_actions))
-            )
+            self.error(unknown_words(self.prog, unknown, list(self._option_string_actions)))
         return parsed, unknown
 
     def _get_values(self, action: argparse.Action, arg_strings: list[str]) -> Any:

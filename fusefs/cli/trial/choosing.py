@@ -20,8 +20,8 @@ from fusefs.quoting import quote_path
 from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror import units
 from fusefs.trial.image.live import Area, below, label_of
-from fusefs.trial.keeping.keeper import Options
-from fusefs.trial.keeping.reach import Reach
+from fusefs.trial.keeping.keeper import KeepOptions
+from fusefs.trial.keeping.reach import KeepReach
 from fusefs.trial.state.state import Trial
 from fusefs.trial.trials import Trials
 
@@ -58,7 +58,7 @@ def run(arguments: argparse.Namespace, trials: Trials) -> None:
         seen_ns = trials.last_run_ns(trial)
         areas = trials.areas(trial)[: None if arguments.outside else 1]
         every = _items([it for area in areas for it in _changes_in(trials, area)])
-    reach = Reach.of(trials.state, trial, outside=arguments.outside)
+    reach = KeepReach.of(trials.state, trial, outside=arguments.outside)
     items = _within(every, arguments.paths, reach) if arguments.paths else every
     if arguments.excludes:
         patterns = [it for given in arguments.excludes for it in _spellings(given, reach)]
@@ -73,7 +73,7 @@ def run(arguments: argparse.Namespace, trials: Trials) -> None:
     paths, left = _paths_for(items, every)
     if left and not paths:
         raise OSError(errno.ECANCELED, f"nothing was chosen, so all stays in trial '{trial.name}'")
-    options = Options(
+    options = KeepOptions(
         paths, arguments.force, arguments.merge, arguments.dry_run, left, arguments.outside
     )
     with trials.working():
@@ -97,7 +97,7 @@ def _changes_in(trials: Trials, area: Area) -> list[ChangeFacts]:
     ]
 
 
-def _within(items: list[_Item], paths: list[bytes], reach: Reach) -> list[_Item]:
+def _within(items: list[_Item], paths: list[bytes], reach: KeepReach) -> list[_Item]:
     tops = {reach.from_top(path): path for path in paths}
     found, matched = [], set[bytes]()
     for item in items:
@@ -123,7 +123,7 @@ def _in_order(item: _Item) -> tuple[bool, list[bytes]]:
     return names[0] in (b"", b"~"), names
 
 
-def _spellings(pattern: bytes, reach: Reach) -> list[bytes]:
+def _spellings(pattern: bytes, reach: KeepReach) -> list[bytes]:
     """A shell turns ~/papers into a full path, which must mean what `trial diff` calls it."""
     text, folder = os.fsdecode(pattern), reach.state.folder
     if not text.startswith("/"):

@@ -14,8 +14,8 @@ from fusefs.commands.keeping import KeepPlan
 from fusefs.commands.merging import ConflictFacts, MergedPath
 from fusefs.fs.tree import repositories
 from fusefs.quoting import quote_path
-from fusefs.trial.keeping.keeper import Options, UnsettledError, named, rest_of
-from fusefs.trial.state.state import State, Trial
+from fusefs.trial.keeping.keeper import KeepOptions, UnsettledError, named, rest_of
+from fusefs.trial.state.state import FolderState, Trial
 from fusefs.trial.trials import Trials
 
 
@@ -25,7 +25,7 @@ def run(arguments: argparse.Namespace, trials: Trials) -> None:
     trial = trials.state.find(arguments.name)
     if arguments.action == "update":
         return _update(trials, trial, arguments.json)
-    options = Options(
+    options = KeepOptions(
         arguments.paths,
         arguments.force,
         arguments.merge,
@@ -40,9 +40,9 @@ def run(arguments: argparse.Namespace, trials: Trials) -> None:
 
 
 def keep(
-    trials: Trials, trial: Trial, options: Options | None = None, *, as_json: bool = False
+    trials: Trials, trial: Trial, options: KeepOptions | None = None, *, as_json: bool = False
 ) -> None:
-    options, cut_short = options or Options(), trials.why_cut_short(trial)
+    options, cut_short = options or KeepOptions(), trials.why_cut_short(trial)
     with _explaining_unsettled(trials.state, trial, "kept", as_json):
         plan = trials.keeper(None if options.is_dry else trial).keep(trial, options)
     is_refused = bool(plan["conflicts"]) and not options.force
@@ -74,7 +74,7 @@ def keep(
         name_what_stays(trials, trial)
 
 
-def _advice(state: State, trial: Trial, options: Options, plan: KeepPlan) -> str:
+def _advice(state: FolderState, trial: Trial, options: KeepOptions, plan: KeepPlan) -> str:
     paths = [word for path in options.paths for word in ("--path", os.fsdecode(path))]
     paths += ["--outside"] * options.outside
     force = state.hint("trial keep", trial.name, *paths, *["--merge"] * options.merge, "--force")
@@ -146,7 +146,9 @@ def _keep_as_branch(trials: Trials, trial: Trial, name: str) -> None:
 
 
 @contextmanager
-def _explaining_unsettled(state: State, trial: Trial, verb: str, as_json: bool) -> Iterator[None]:
+def _explaining_unsettled(
+    state: FolderState, trial: Trial, verb: str, as_json: bool
+) -> Iterator[None]:
     try:
         yield
     except UnsettledError as error:
@@ -159,7 +161,7 @@ def _explaining_unsettled(state: State, trial: Trial, verb: str, as_json: bool) 
         raise OSError(errno.EBUSY, problem) from None
 
 
-def _how_to_settle(state: State, trial: Trial, conflicts: list[ConflictFacts]) -> str:
+def _how_to_settle(state: FolderState, trial: Trial, conflicts: list[ConflictFacts]) -> str:
     steps = f"in trial '{trial.name}': go in with `{state.hint('run', '--name', trial.name)}`"
     if any(b".git/refs/" in it["path"] for it in conflicts):
         steps += (

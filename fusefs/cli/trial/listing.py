@@ -13,7 +13,7 @@ from fusefs.quoting import printable
 from fusefs.sizes import format_size
 from fusefs.trial.folder.folder import Folder
 from fusefs.trial.image.refresh import Refresh, is_refreshed_by_git
-from fusefs.trial.state.ledger import Ledger, key_of
+from fusefs.trial.state.ledger import TrialLedger, key_of
 from fusefs.trial.state.state import Trial
 from fusefs.trial.trials import Trials
 
@@ -22,7 +22,7 @@ _VERBS = {"A": "added", "M": "modified", "R": "renamed", "D": "deleted"}
 
 def run(arguments: argparse.Namespace, trials: Trials) -> None:
     state = trials.state
-    record, ledger, size_bytes = state.load(), Ledger(state), state.size_bytes()
+    record, ledger, size_bytes = state.load(), TrialLedger(state), state.size_bytes()
     discarded = [it.trial for it in ledger.discarded(record)]
     stale = _stale(trials, record.trials)
     rows = []

@@ -22,7 +22,7 @@ from fusefs.quoting import printable, quote_path
 from fusefs.sizes import format_size
 
 if TYPE_CHECKING:
-    from fusefs.cli.views.patches import Sides
+    from fusefs.cli.views.patches import FilePair
     from fusefs.fs.history.review import ChangeFacts, Review
 
 Facts = TypeVar("Facts", bound="ChangeFacts")
@@ -169,11 +169,11 @@ class _Stat(_Names):
         self._details: dict[tuple[bool, bytes], str] = {}  # By whether it is deleted, and path.
 
     def receiver(self) -> Callable[[bytes], None]:
-        from fusefs.cli.views.patches import SidesReader
+        from fusefs.cli.views.patches import FilePairReader
 
-        return SidesReader(self._take).write
+        return FilePairReader(self._take).write
 
-    def _take(self, pair: Sides) -> None:
+    def _take(self, pair: FilePair) -> None:
         from fusefs.cli.views.patches import edits_of
 
         if pair.is_binary:
@@ -226,11 +226,11 @@ class _Patch(_Names):
         self._shown: list[bytes] = []  # The paths in the patch, each with a slash after it.
 
     def receiver(self) -> Callable[[bytes], None]:
-        from fusefs.cli.views.patches import SidesReader
+        from fusefs.cli.views.patches import FilePairReader
 
-        return SidesReader(self._take).write
+        return FilePairReader(self._take).write
 
-    def _take(self, pair: Sides) -> None:
+    def _take(self, pair: FilePair) -> None:
         from fusefs.cli.views.patches import patch
 
         if pair.sides[-1].path in self.hidden:

@@ -21,7 +21,7 @@ _CONTEXT_LINES = 3
 _LINE_LENGTHS = ascii_letters.swapcase().encode()  # A is 1 byte of a binary patch, and z is 52.
 
 
-class Side:
+class FileVersion:
     """A file before its change, or after."""
 
     def __init__(self, path: str, mode: int, size: int) -> None:
@@ -47,13 +47,13 @@ class Side:
         return iter(partial(self.data.read, 1 << 20), b"")
 
 
-class Sides(NamedTuple):
-    old: Side | None
-    new: Side | None
+class FilePair(NamedTuple):
+    old: FileVersion | None
+    new: FileVersion | None
     is_same: bool  # In contents, which are then not sent.
 
     @property
-    def sides(self) -> list[Side]:
+    def sides(self) -> list[FileVersion]:
         return [side for side in (self.old, self.new) if side]
 
     @property
@@ -61,21 +61,21 @@ class Sides(NamedTuple):
         return not self.is_same and any(side.lines is None for side in self.sides)
 
 
-class SidesReader:
-    """Its `write` takes the request's output, and hands on each Sides once that is whole."""
+class FilePairReader:
+    """Its `write` takes the request's output, and hands on each FilePair once that is whole."""
 
-    def __init__(self, take: Callable[[Sides], None]) -> None:
+    def __init__(self, take: Callable[[FilePair], None]) -> None:
         self._take = take
-        self._pair = Sides(None, None, False)
-        self._awaited: list[Side] = []
+        self._pair = FilePair(None, None, False)
+        self._awaited: list[FileVersion] = []
 
     def write(self, data: bytes) -> None:
         if self._awaited:
             self._awaited[0].data.write(data)
         else:
             header = json.loads(data)
-            old, new = (side and Side(**side) for side in header["sides"])
-            self._pair = Sides(old, new, header["is_same"])
+            old, new = (side and FileVersion(**side) for side in header["sides"])
+            self._pair = FilePair(old, new, header["is_same"])
             self._awaited = self._pair.sides if header["has_data"] else []
         self._awaited = [side for side in self._awaited if side.data.tell() < side.size]
         if not self._awaited:
@@ -88,13 +88,13 @@ def git_takes(path: bytes, mode: int) -> bool:
     return (stat.S_ISREG(mode) or stat.S_ISLNK(mode)) and b".git" not in path.lower().split(b"/")
 
 
-def patch(pair: Sides, *, with_binary: bool) -> Iterator[tuple[str, bytes]]:
+def patch(pair: FilePair, *, with_binary: bool) -> Iterator[tuple[str, bytes]]:
     """Each line with its role: "header", "hunk", "added", "deleted" or "plain"."""
     old, new = (side if side and git_takes(side.path, side.mode) else None for side in pair[:2])
     if old and new and stat.S_IFMT(old.mode) != stat.S_IFMT(new.mode):
-        yield from patch(Sides(old, None, False), with_binary=with_binary)
+        yield from patch(FilePair(old, None, False), with_binary=with_binary)
         old = None
-    pair = Sides(old, new, pair.is_same)
+    pair = FilePair(old, new, pair.is_same)
     if not pair.sides or (pair.is_same and not (old and new)):
         return
     names = [quote_path(b"a/" + pair.sides[0].path), quote_path(b"b/" + pair.sides[-1].path)]
@@ -124,15 +124,15 @@ def patch(pair: Sides, *, with_binary: bool) -> Iterator[tuple[str, bytes]]:
     yield from body
 
 
-def edits_of(pair: Sides) -> list[Edit]:
+def edits_of(pair: FilePair) -> list[Edit]:
     return finish(line_edits(*_lines_of(pair)))
 
 
-def _lines_of(pair: Sides) -> list[list[bytes]]:
+def _lines_of(pair: FilePair) -> list[list[bytes]]:
     return [(side and side.lines) or [] for side in pair[:2]]
 
 
-def _hunks(pair: Sides) -> Iterator[tuple[str, bytes]]:
+def _hunks(pair: FilePair) -> Iterator[tuple[str, bytes]]:
     before, after = _lines_of(pair)
     groups: list[list[Edit]] = []
     for edit in edits_of(pair):
@@ -155,7 +155,7 @@ def _hunks(pair: Sides) -> Iterator[tuple[str, bytes]]:
         yield from _marked("plain", b" ", before[done : done + below])
 
 
-def _header(pair: Sides) -> list[str]:
+def _header(pair: FilePair) -> list[str]:
     old, new = pair[:2]
     if not (old and new):
         return [f"{'new' if new else 'deleted'} file mode {pair.sides[0].git_mode}"]
@@ -181,7 +181,7 @@ def _marked(role: str, mark: bytes, lines: list[bytes]) -> Iterator[tuple[str, b
             yield "plain", b"\\ No newline at end of file\n"
 
 
-def _digest(side: Side | None, algorithm: str = "sha1") -> str:
+def _digest(side: FileVersion | None, algorithm: str = "sha1") -> str:
     digest = hashlib.new(algorithm, usedforsecurity=False)
     if side is None:
         return "00" * digest.digest_size
@@ -191,7 +191,7 @@ def _digest(side: Side | None, algorithm: str = "sha1") -> str:
     return digest.hexdigest()
 
 
-def _literal(side: Side | None) -> Iterator[bytes]:
+def _literal(side: FileVersion | None) -> Iterator[bytes]:
     yield b"literal %d\n" % (side.size if side else 0)
     for packed in _deflated(side):
         for start in range(0, len(packed), len(_LINE_LENGTHS)):
@@ -200,7 +200,7 @@ def _literal(side: Side | None) -> Iterator[bytes]:
     yield b"\n"
 
 
-def _deflated(side: Side | None) -> Iterator[bytes]:
+def _deflated(side: FileVersion | None) -> Iterator[bytes]:
     deflater = zlib.compressobj()
     yield from map(deflater.compress, side.chunks() if side else ())
     yield deflater.flush()

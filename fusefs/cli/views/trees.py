@@ -17,7 +17,7 @@ Facts = TypeVar("Facts", bound=TreeFacts)
 UPGRADED = "that needs format 2, so the image was upgraded, and older versions of fusefs refuse it"
 
 
-class Actions:
+class TreeActions:
     """The subcommands of `snapshot` or `branch`."""
 
     def __init__(self, parser: argparse.ArgumentParser, kind: str) -> None:

@@ -28,7 +28,7 @@ from fusefs.stream.following import is_name_for
 from fusefs.stream.marks import prefix_of
 
 
-class Outcome(NamedTuple):
+class BackupOutcome(NamedTuple):
     is_new: bool
     snapshots: list[bytes]  # Those that were sent.
     warnings: list[str]
@@ -61,7 +61,9 @@ class Backup:
                 problem = "it lies in the image that it is to back up: choose another place"
                 raise OSError(errno.EINVAL, problem, image)
 
-    def run(self, destination: Destination, label: str, *, encrypts: bool, verify: bool) -> Outcome:
+    def run(
+        self, destination: Destination, label: str, *, encrypts: bool, verify: bool
+    ) -> BackupOutcome:
         source, passphrase = self._source, self._passphrase
         opened = destination.open(self._own, encrypts)
         with naming(label):
@@ -80,7 +82,7 @@ class Backup:
                 target.run(source, drop_marks(prefix, sent["marks"]), passphrase=passphrase)
             except OSError as error:
                 warnings.append(f"the last backup's snapshot stays in {source}: {error.strerror}")
-        return Outcome(opened["is_new"], sent["names"], sent["warnings"] + warnings)
+        return BackupOutcome(opened["is_new"], sent["names"], sent["warnings"] + warnings)
 
     def _outputs(self, steps: Iterator[object]) -> Iterator[bytes]:
         for step in steps:

@@ -17,7 +17,7 @@ from fusefs.transfer.mirror.path_tree import PathTree, has_same_data, is_same
 Action = tuple[bytes, str, bytes, dict[str, Any]]
 
 
-class Actions:
+class FolderActions:
     def __init__(self, host: PathTree, new: PathTree) -> None:
         self._host, self._new = host, new
         self._sources: dict[int, tuple[str, bytes]] = {}

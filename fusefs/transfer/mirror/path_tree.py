@@ -28,7 +28,7 @@ def check_paths(given: Iterable[bytes]) -> Generator[None, None, None]:
         yield
 
 
-class Attributes(NamedTuple):
+class ComparedAttributes(NamedTuple):
     mode: int
     owner: tuple[int, int] | None
     xattrs: dict[bytes, bytes]
@@ -55,10 +55,10 @@ class PathTree(ImageTree):
             walk = Walk(self, inode, TOP.below(top) if top else TOP)
             yield from (walk.path for _ in walk)
 
-    def attributes(self, inode: Inode) -> Attributes:
+    def attributes(self, inode: Inode) -> ComparedAttributes:
         values = self.xattrs(inode)
         values.pop(b"security.selinux", None)  # The host's policy sets it.
-        return Attributes(inode.mode, (inode.uid, inode.gid), values)
+        return ComparedAttributes(inode.mode, (inode.uid, inode.gid), values)
 
 
 def is_same(path: bytes, one: PathTree, other: PathTree) -> Answer:

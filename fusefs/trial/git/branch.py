@@ -19,9 +19,9 @@ from typing import IO, NamedTuple
 from fusefs.commands.diff import diff
 from fusefs.commands.trees import create_branch, create_snapshot
 from fusefs.transfer.entry import ancestors
-from fusefs.trial.image.image import Image
-from fusefs.trial.image.live import Live
-from fusefs.trial.state.state import State, Trial, new_tree_name
+from fusefs.trial.image.image import TrialImage
+from fusefs.trial.image.live import LiveTrial
+from fusefs.trial.state.state import FolderState, Trial, new_tree_name
 
 _OWN_VARIABLES = re.compile(r"GIT_(?!AUTHOR_|COMMITTER_|CONFIG|EXEC_PATH)")
 _SAFELY = (
@@ -95,9 +95,9 @@ class Git:
         return Path(os.fsdecode(self("rev-parse", "--path-format=absolute", option)))
 
 
-def make_branch(state: State, trial: Trial, name: str) -> Lacking:
+def make_branch(state: FolderState, trial: Trial, name: str) -> Lacking:
     """The branch appears in one step, at the very end."""
-    folder, image = Path(state.folder), Image(state)
+    folder, image = Path(state.folder), TrialImage(state)
     if not os.path.lexists(folder / ".git"):
         remedy = "leave out --as-branch"
         raise OSError(
@@ -123,10 +123,12 @@ def make_branch(state: State, trial: Trial, name: str) -> Lacking:
             inside = path.resolve().relative_to(trial.top)
             return Path(state.mount_point, ".snapshots", tried.decode(), inside)
 
-        repository = _Scratch(real, folder, copy, Path(tempfile.mkdtemp(dir=top)), in_trial)
+        repository = _ScratchRepository(
+            real, folder, copy, Path(tempfile.mkdtemp(dir=top)), in_trial
+        )
         base = Path(state.mount_point, ".snapshots", trial.base.decode(), place)
         commit = repository.commit(f"Keep what trial '{trial.name}' left uncommitted", base)
-        trees = Live(state, trial).areas()[0][2:] if trial.is_live else (trial.base, tried)
+        trees = LiveTrial(state, trial).areas()[0][2:] if trial.is_live else (trial.base, tried)
         changed = [it for it in image.ask(diff(*trees)) if it["new_mode"]]
         lacking = repository.lacking(commit, [it["path"] for it in changed])
         repository.send(commit)
@@ -149,7 +151,7 @@ def _check_name(real: Git, name: str) -> None:
             raise OSError(errno.EEXIST, problem)
 
 
-class _Scratch:
+class _ScratchRepository:
     """A repository with the trial's history, and with the trial's files as its working tree."""
 
     def __init__(

@@ -18,17 +18,17 @@ from fusefs.host import mount_table, namespaces, proc
 from fusefs.jobs import Job, Output, Result
 from fusefs.passphrase import VARIABLE
 from fusefs.trial.state import files, places
-from fusefs.trial.state.ledger import Ledger
-from fusefs.trial.state.state import Record, State, Trial, Warn
+from fusefs.trial.state.ledger import TrialLedger
+from fusefs.trial.state.state import FolderState, Record, Trial, Warn
 
 # Each command that runs in a trial holds this lock, shared.
 USERS = "users"
 
 
-class Image:
+class TrialImage:
     """Use it only while the state is locked."""
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: FolderState) -> None:
         self._state = state
 
     @property
@@ -144,7 +144,7 @@ class Image:
 
     def links_to(self, trial: Trial) -> list[str]:
         """Where `trial mount` shows it."""
-        return Ledger(self._state).links_to(self.path_of(trial)) if self.live_mount() else []
+        return TrialLedger(self._state).links_to(self.path_of(trial)) if self.live_mount() else []
 
     def survivors(self, trial: Trial) -> list[int]:
         """The processes still in a trial whose `fusefs run` was killed."""
@@ -165,7 +165,7 @@ class Image:
 
     def sweep(self, record: Record) -> None:
         """Delete the trees that neither the record nor the ledger names."""
-        wanted = record.trees() | Ledger(self._state).trees(record)
+        wanted = record.trees() | TrialLedger(self._state).trees(record)
         for kind in ("branch", "snapshot"):
             names = [it["name"] for it in self.ask(list_trees(kind)) if it["name"] not in wanted]
             if names:

@@ -10,9 +10,9 @@ from fusefs.commands.areas import find_crossings, leave_rest, split_areas, thaw_
 from fusefs.commands.trees import create_snapshot
 from fusefs.host import mount_table
 from fusefs.host.mount_table import is_within
-from fusefs.trial.image.image import Image
+from fusefs.trial.image.image import TrialImage
 from fusefs.trial.state import places
-from fusefs.trial.state.state import WITH_CONFLICTS, State, Trial, new_tree_name
+from fusefs.trial.state.state import WITH_CONFLICTS, FolderState, Trial, new_tree_name
 
 
 class Area(NamedTuple):
@@ -49,7 +49,7 @@ def below(top: str, path: str) -> bytes:
     return os.fsencode(path[len(top) :].lstrip("/"))
 
 
-def to_stage(state: State, paths: Sequence[str]) -> tuple[str, ...]:
+def to_stage(state: FolderState, paths: Sequence[str]) -> tuple[str, ...]:
     """Those that neither the folder nor another of them holds on the same mount."""
     for path in paths:
         if path == "/" or any(is_within(path, it) for it in state.own_folders):
@@ -82,11 +82,11 @@ def reaching(trial: Trial, folder: str, *, is_lazy: bool, staged: Sequence[str])
     )
 
 
-class Live:
+class LiveTrial:
     """Use it only while the state is locked."""
 
-    def __init__(self, state: State, trial: Trial) -> None:
-        self._state, self._trial, self._image = state, trial, Image(state)
+    def __init__(self, state: FolderState, trial: Trial) -> None:
+        self._state, self._trial, self._image = state, trial, TrialImage(state)
         self._top = os.fsencode(trial.top)
         self._hidden = self._image.hidden
         self.tops = [trial.place, *(below(trial.top, it) for it in trial.staged)]

@@ -19,9 +19,9 @@ from fusefs.host.folder import tick_ns
 from fusefs.storage import Progress
 from fusefs.transfer.entry import ancestors
 from fusefs.trial.folder.scan import UNREADABLE, Scan, Status
-from fusefs.trial.image.image import Image
+from fusefs.trial.image.image import TrialImage
 from fusefs.trial.state import files
-from fusefs.trial.state.state import State
+from fusefs.trial.state.state import FolderState
 
 _UNKNOWN = b""
 _SECOND_NS = 10**9
@@ -40,7 +40,7 @@ class Refresh:
 
     def __init__(
         self,
-        state: State,
+        state: FolderState,
         top: int,
         alone: Iterable[bytes] = (),
         whole: Iterable[bytes] = (b"",),
@@ -69,7 +69,7 @@ class Refresh:
         ]
         return not all(map(is_refreshed_by_git, chain(paths, self._find_removed())))
 
-    def copy(self, image: Image, progress: Callable[[Progress], object]) -> None:
+    def copy(self, image: TrialImage, progress: Callable[[Progress], object]) -> None:
         index, changed, removed = self._index, self._changed, self._find_removed()
         if not (changed or removed):
             return

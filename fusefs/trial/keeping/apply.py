@@ -25,9 +25,9 @@ from fusefs.trial.keeping import times
 from fusefs.trial.keeping.journal import (
     INTACT,
     SPARE,
-    Journal,
+    AttributeChange,
+    KeepJournal,
     Move,
-    Setting,
     exporter,
     move_to_free_name,
     save,
@@ -35,7 +35,7 @@ from fusefs.trial.keeping.journal import (
 )
 from fusefs.trial.keeping.signals import HeldSignals
 from fusefs.trial.keeping.staging import Report, Staging
-from fusefs.trial.state.state import Record, State, Trial, Warn
+from fusefs.trial.state.state import FolderState, Record, Trial, Warn
 
 _KERNEL_TICK_SECONDS = 0.01  # The clock that stamps files lags by up to this.
 
@@ -47,7 +47,7 @@ class Action(NamedTuple):
     attributes: Attributes
 
 
-class Plan(NamedTuple):
+class EditPlan(NamedTuple):
     verb: str  # "keep" or "undo"
     actions: list[Action]
     source: bytes  # The snapshot to copy from.
@@ -82,8 +82,8 @@ def refuse_if_written(folder: Folder, paths: dict[bytes, bytes], verb: str) -> N
 
 
 def make(
-    state: State,
-    plan: Plan,
+    state: FolderState,
+    plan: EditPlan,
     folders: dict[bytes, Folder],
     record: Callable[[list[bytes]], Record],
     progress: Report,
@@ -130,7 +130,7 @@ def make(
             warn(f"the {plan.verb} was under way, and was finished in spite of the signal")
 
 
-def _split(plan: Plan, prefixes: list[bytes]) -> dict[bytes, Plan]:
+def _split(plan: EditPlan, prefixes: list[bytes]) -> dict[bytes, EditPlan]:
     """A part for each folder that changes. What goes from one to another is copied."""
     if prefixes == [b""]:
         return {b"": plan}
@@ -159,7 +159,9 @@ def _split(plan: Plan, prefixes: list[bytes]) -> dict[bytes, Plan]:
 class FolderEdit:
     """The part of a change that lies in one folder."""
 
-    def __init__(self, state: State, folder: Folder, plan: Plan, prefix: bytes, warn: Warn) -> None:
+    def __init__(
+        self, state: FolderState, folder: Folder, plan: EditPlan, prefix: bytes, warn: Warn
+    ) -> None:
         self._state, self._folder, self._plan = state, folder, plan
         self._root = folder.path * bool(plan.like.staged)  # Where a relative path would not do.
         self._warn: Warn = lambda line: warn(os.path.join(self._root, "") + line)
@@ -167,13 +169,13 @@ class FolderEdit:
         self._slots: dict[bytes, bytes] = {}
         self.ahead_ns = 0
 
-    def journal(self, name: str) -> Journal:
+    def journal(self, name: str) -> KeepJournal:
         plan, settings = self._plan, self._folder_settings()
-        journal = Journal(name, plan.verb, settings, [], [], plan.before, plan.source)
+        journal = KeepJournal(name, plan.verb, settings, [], [], plan.before, plan.source)
         like = plan.like.stored() if plan.like.is_live else ()
         return journal._replace(root=self._root, prefix=self._prefix, like=like)
 
-    def staging(self, journal: Journal) -> Staging:
+    def staging(self, journal: KeepJournal) -> Staging:
         return Staging(self._folder, journal.staging, self._warn, self._cradle())
 
     @contextmanager
@@ -185,7 +187,7 @@ class FolderEdit:
                 error.filename = os.path.join(os.fsencode(self._root), error.filename)
             raise
 
-    def stage(self, journal: Journal, slots: Staging, progress: Report) -> Journal:
+    def stage(self, journal: KeepJournal, slots: Staging, progress: Report) -> KeepJournal:
         slots.touch(INTACT)
         slots.is_native = slots.has_numbers(INTACT)
         journal = journal._replace(has_numbers=slots.is_native)
@@ -204,7 +206,7 @@ class FolderEdit:
     def _was_folder(self, path: bytes) -> bool:
         return path in self._seen and stat.S_ISDIR(Status.of(self._seen[path]).mode)
 
-    def _folder_settings(self) -> list[Setting]:
+    def _folder_settings(self) -> list[AttributeChange]:
         settings = []
         for path, verb, _, attributes in self._actions:
             new = dict(attributes)
@@ -213,9 +215,9 @@ class FolderEdit:
             if self._was_folder(path):
                 old = self._folder.attributes(path)
                 new = {"mode": old["mode"], **new} if verb == "folder" else {}
-                settings.append(Setting(path, Status.of(self._seen[path]).number, old, new))
+                settings.append(AttributeChange(path, Status.of(self._seen[path]).number, old, new))
             elif verb == "folder":
-                settings.append(Setting(path, 0, {}, new))
+                settings.append(AttributeChange(path, 0, {}, new))
         return settings
 
     def _cradle(self) -> bytes:
@@ -297,7 +299,7 @@ class FolderEdit:
     def _with_verb(self, verb: str) -> list[Action]:
         return [action for action in self._actions if action.verb == verb]
 
-    def _check_nothing_changed(self, journal: Journal) -> None:
+    def _check_nothing_changed(self, journal: KeepJournal) -> None:
         """Copying may have taken long. From here on our own links move ctimes."""
         paths = {action.path for action in self._actions}
         paths.update(action.source for action in self._with_verb("link"))
@@ -316,7 +318,7 @@ class FolderEdit:
                 ]:
                     raise changed_meanwhile()
 
-    def _prepare(self, journal: Journal, slots: Folder) -> None:
+    def _prepare(self, journal: KeepJournal, slots: Folder) -> None:
         """Make the new folders, and list the moves: removals upward, and the rest downward."""
         removals: list[Move] = []
         others = []
@@ -341,10 +343,10 @@ class FolderEdit:
                 number = Status.of(self._seen[source]).number
                 before = self._folder.attributes(source)
                 if before != action.attributes:
-                    journal.files.append(Setting(path, number, before, action.attributes))
+                    journal.files.append(AttributeChange(path, number, before, action.attributes))
         journal.moves.extend([*reversed(removals), *others])
 
-    def _identity_seen(self, journal: Journal, path: bytes) -> list[int] | None:
+    def _identity_seen(self, journal: KeepJournal, path: bytes) -> list[int] | None:
         if path not in self._seen:
             return None
         status = Status.of(self._seen[path])
@@ -354,7 +356,7 @@ class FolderEdit:
         """Where what is to stand at this path waits."""
         return self._slots.setdefault(path, b"%d" % len(self._slots))
 
-    def carry_out(self, journal: Journal, slots: Staging) -> None:
+    def carry_out(self, journal: KeepJournal, slots: Staging) -> None:
         folder, displaced = self._folder, {}
         for setting in journal.folders:
             folder.open_up(setting.path)
@@ -386,7 +388,7 @@ class FolderEdit:
             is_alias = spellings > 1 or move.path in self._plan.aliases
             raise same_but_for_case() if is_alias else changed_meanwhile() from None
 
-    def _displace(self, journal: Journal, move: Move, slots: Folder) -> bytes:
+    def _displace(self, journal: KeepJournal, move: Move, slots: Folder) -> bytes:
         """Return the slot in which the old file now lies."""
         above, name = self._folder.reach(move.path)
         saved = move.slot

@@ -19,10 +19,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from fusefs.host import linux
 from fusefs.transfer.entry import ancestors
 from fusefs.trial.folder.folder import Attributes, Folder
-from fusefs.trial.image.image import Image
+from fusefs.trial.image.image import TrialImage
 from fusefs.trial.keeping.signals import HeldSignals
 from fusefs.trial.state import files
-from fusefs.trial.state.state import State, Trial, Warn
+from fusefs.trial.state.state import FolderState, Trial, Warn
 
 if TYPE_CHECKING:
     from fusefs.trial.keeping.staging import Export
@@ -42,7 +42,7 @@ class Move(NamedTuple):
     new: Identity | None
 
 
-class Setting(NamedTuple):
+class AttributeChange(NamedTuple):
     """A change of attributes, in place. A folder that is new has no old ones."""
 
     path: bytes
@@ -51,12 +51,12 @@ class Setting(NamedTuple):
     new: Attributes
 
 
-class Journal(NamedTuple):
+class KeepJournal(NamedTuple):
     id: str
     verb: str  # "keep" or "undo"
-    folders: list[Setting]  # From the top down.
+    folders: list[AttributeChange]  # From the top down.
     moves: list[Move]
-    files: list[Setting]
+    files: list[AttributeChange]
     before: bytes = b""  # A snapshot of what the moves displace. Version 1.1 names none.
     source: bytes = b""  # And one of what they bring.
     has_numbers: bool = True
@@ -75,13 +75,13 @@ class Journal(NamedTuple):
         return it and self.identity(it.st_ino, it.st_mode, it.st_size, it.st_mtime_ns)
 
 
-def save(state: State, parts: Sequence[Journal]) -> None:
+def save(state: FolderState, parts: Sequence[KeepJournal]) -> None:
     """A plain trial's is stored as it was before there were parts."""
     files.write_json(state.journal, {"parts": parts} if parts[0].like else parts[0][:-3])
 
 
-def exporter(state: State, snapshot: bytes, prefix: bytes) -> "Export":
-    return lambda paths: Image(state).export(snapshot, [prefix + path for path in paths])
+def exporter(state: FolderState, snapshot: bytes, prefix: bytes) -> "Export":
+    return lambda paths: TrialImage(state).export(snapshot, [prefix + path for path in paths])
 
 
 def move_to_free_name(folder: int, name: bytes, new_folder: int, new_name: bytes) -> None:
@@ -95,7 +95,7 @@ def move_to_free_name(folder: int, name: bytes, new_folder: int, new_name: bytes
         raise OSError(errno.EEXIST, os.strerror(errno.EEXIST))
 
 
-def settle(state: State, warn: Warn) -> str | None:
+def settle(state: FolderState, warn: Warn) -> str | None:
     """Finish the journal's change if it stands, or else undo it. Returns a sentence on which."""
     stored: Any = files.read_json(state.journal)
     if not stored:
@@ -115,7 +115,7 @@ def settle(state: State, warn: Warn) -> str | None:
     return f"an interrupted {parts[0].verb} was {'finished' if stands else 'taken back'}"
 
 
-def _refuse_another_folder(folder: Folder, journal: Journal) -> None:
+def _refuse_another_folder(folder: Folder, journal: KeepJournal) -> None:
     """Such as the empty mount point of a disk. The trial's own folder is known by its mark."""
     is_checked = journal.root and journal.moves and journal.has_numbers
     if is_checked and os.fstat(folder.top).st_ino != journal.folders[0].number:
@@ -123,19 +123,23 @@ def _refuse_another_folder(folder: Folder, journal: Journal) -> None:
         raise OSError(errno.ESTALE, f"{problem}: mount its disk, or move it back", journal.root)
 
 
-def _parsed(name: str, verb: str, folders: Any, moves: Any, settings: Any, *rest: Any) -> Journal:
-    return Journal(
+def _parsed(
+    name: str, verb: str, folders: Any, moves: Any, settings: Any, *rest: Any
+) -> KeepJournal:
+    return KeepJournal(
         name,
         verb,
-        [Setting(*row) for row in folders],
+        [AttributeChange(*row) for row in folders],
         [Move(*row) for row in moves],
-        [Setting(*row) for row in settings],
+        [AttributeChange(*row) for row in settings],
         *rest,
     )
 
 
 class _Settler:
-    def __init__(self, state: State, folder: Folder, journal: Journal, warn: Warn) -> None:
+    def __init__(
+        self, state: FolderState, folder: Folder, journal: KeepJournal, warn: Warn
+    ) -> None:
         self._state, self._folder, self._journal, self._warn = state, folder, journal, warn
         self._spared: set[bytes] = set()
         self._not_put_back: set[bytes] = set()
@@ -166,7 +170,7 @@ class _Settler:
                 folder.set_attributes(setting.path, setting.old)
         folder.sync(setting.path for setting in (*journal.folders, *journal.files))
 
-    def _status_of(self, setting: Setting, kind: int) -> os.stat_result | None:
+    def _status_of(self, setting: AttributeChange, kind: int) -> os.stat_result | None:
         """What took the place of a deleted file may have its number too."""
         status = self._folder.status(setting.path)
         is_same = status and (status.st_ino == setting.number or not self._journal.has_numbers)

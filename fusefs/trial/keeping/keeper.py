@@ -27,15 +27,23 @@ from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror import units
 from fusefs.trial.folder.folder import Folder
 from fusefs.trial.folder.scan import Scan, has_unseen_links
-from fusefs.trial.image.image import Image
-from fusefs.trial.image.live import Live
+from fusefs.trial.image.image import TrialImage
+from fusefs.trial.image.live import LiveTrial
 from fusefs.trial.image.refresh import Refresh, Sparse
 from fusefs.trial.keeping import times
-from fusefs.trial.keeping.apply import Action, Plan, make, refuse_if_written, tied_to
-from fusefs.trial.keeping.reach import Reach
+from fusefs.trial.keeping.apply import Action, EditPlan, make, refuse_if_written, tied_to
+from fusefs.trial.keeping.reach import KeepReach
 from fusefs.trial.keeping.rescue import base_for, set_aside
 from fusefs.trial.state import files
-from fusefs.trial.state.state import WITH_CONFLICTS, Keep, Record, State, Trial, Warn, new_tree_name
+from fusefs.trial.state.state import (
+    WITH_CONFLICTS,
+    FolderState,
+    Keep,
+    Record,
+    Trial,
+    Warn,
+    new_tree_name,
+)
 
 ProgressBar = Callable[[str], AbstractContextManager[Callable[[Progress], None]]]
 
@@ -47,7 +55,7 @@ _NO_COPY = (
 )
 
 
-class Options(NamedTuple):
+class KeepOptions(NamedTuple):
     paths: Sequence[bytes] = ()  # Only these, as the user gave them.
     force: bool = False
     merge: bool = False
@@ -67,21 +75,21 @@ class UnsettledError(OSError):
 class Keeper:
     """Use it while the state is locked, and for one keep, undo or update."""
 
-    def __init__(self, state: State, warn: Warn, progress_bar: ProgressBar) -> None:
+    def __init__(self, state: FolderState, warn: Warn, progress_bar: ProgressBar) -> None:
         self._state, self._warn, self._progress_bar = state, warn, progress_bar
-        self._image = Image(state)
+        self._image = TrialImage(state)
         self._before = self._after = b""  # Snapshots of the folder, and of what it is to be.
         self._seen: dict[bytes, bytes] = {}
         self._aliases: set[bytes] = set()
         self._left_out: list[bytes] = []
         self._notes: list[str] = []
-        self._reach = Reach.of(state, Trial("", b"", b"", 0, []))
+        self._reach = KeepReach.of(state, Trial("", b"", b"", 0, []))
         self._sparse_mirror = b""
 
-    def keep(self, trial: Trial, options: Options) -> KeepPlan:
+    def keep(self, trial: Trial, options: KeepOptions) -> KeepPlan:
         """If the plan has conflicts, nothing was done unless by force."""
         state, record, made_ns = self._state, self._state.load(), time.time_ns()
-        reach = self._reach = Reach.of(state, trial, outside=options.outside)
+        reach = self._reach = KeepReach.of(state, trial, outside=options.outside)
         for path in options.paths if not (options.outside or options.left) else ():
             if reach.is_outside(path, trial):
                 raise OSError(errno.EINVAL, "it lies outside the folder: add --outside", path)
@@ -122,7 +130,7 @@ class Keeper:
             elif plan["matters"]:
                 place, done = trial.place * (not keep.is_outside), {*paths} - {*plan["rest"]}
                 kept = [posixpath.join(place, path).rstrip(b"/") for path in done]
-                record = self._succeeding(record, trial, Live(state, trial).without(kept))
+                record = self._succeeding(record, trial, LiveTrial(state, trial).without(kept))
                 keep = keep._replace(kept=b"\0".join([*kept, b""]))
             if plan["matters"] and len(record.keeps) >= MAX_KEEPS:
                 record = self._forget_oldest(record)
@@ -142,11 +150,11 @@ class Keeper:
         if keep is None:
             remedy = f"the last {MAX_KEEPS} are remembered, until they are undone"
             raise OSError(errno.ENOENT, f"there is no keep to undo: {remedy}", state.folder)
-        reach = self._reach = Reach.of(state, keep.trial, outside=keep.is_outside)
+        reach = self._reach = KeepReach.of(state, keep.trial, outside=keep.is_outside)
         with closing(self), closing(Folder(reach.top)) as folder:
             paths = [*keep.paths, *reach.later_git_work(folder, keep)]
             paths = self._mirror(folder, keep.after, keep.before, paths)
-            options = Options(force=force)
+            options = KeepOptions(force=force)
             plan = self._plan(keep.after, keep.before, paths, [b""], options, undone=keep)
             actions = self._actions_of(plan, folder, "undo")
             conflicts = reach.shown_plan(plan)["conflicts"]
@@ -155,7 +163,7 @@ class Keeper:
             trial = keep.trial
             if rest := rest_of(record, keep):  # It may have later work.
                 kept = keep.kept.split(b"\0")[:-1]
-                trial = Live(state, rest).without(kept, back_to=trial.branch)
+                trial = LiveTrial(state, rest).without(kept, back_to=trial.branch)
                 record = self._succeeding(record, rest, trial)
             if record.without(trial).named(trial.name):
                 trial = trial._replace(name=record.free_name())
@@ -170,9 +178,11 @@ class Keeper:
     def update(self, trial: Trial) -> MergeFacts:
         """The trial gets a new branch and a new base, which one write of the record puts in use."""
         state, image, began_ns = self._state, self._image, time.time_ns()
-        reach = self._reach = Reach.of(state, trial, outside=True)
+        reach = self._reach = KeepReach.of(state, trial, outside=True)
         with closing(self), closing(Folder(reach.top)) as folder:
-            old, tried = Live(state, trial).whole() if trial.is_live else (trial.base, trial.branch)
+            old, tried = (
+                LiveTrial(state, trial).whole() if trial.is_live else (trial.base, trial.branch)
+            )
             self._refuse_if_unsettled(trial, old, tried)
             alone, whole = None, None
             if trial.is_live:  # Elsewhere it sees the host as it is already.
@@ -190,7 +200,7 @@ class Keeper:
                 image.ask(
                     create_snapshot(name=(tried := new_tree_name("tried")), branch=new.branch)
                 )
-                new = Live(state, new).from_trees(base, tried)._replace(updated_ns=began_ns)
+                new = LiveTrial(state, new).from_trees(base, tried)._replace(updated_ns=began_ns)
             state.save(self._succeeding(state.load(), trial, new))
         return reach.shown(facts)
 
@@ -213,7 +223,7 @@ class Keeper:
 
     def _trees(self, trial: Trial) -> tuple[bytes, bytes, bool]:
         """Snapshots of before and after the changes in reach, and whether it has others too."""
-        image, live = self._image, Live(self._state, trial)
+        image, live = self._image, LiveTrial(self._state, trial)
         if not trial.is_live:
             image.ask(create_snapshot(name=(tried := new_tree_name("tried")), branch=trial.branch))
             return trial.base, tried, False
@@ -261,7 +271,7 @@ class Keeper:
         new: bytes,
         paths: list[bytes],
         chosen: list[bytes],
-        options: Options,
+        options: KeepOptions,
         *,
         is_whole: bool = False,
         undone: Keep | None = None,
@@ -353,7 +363,9 @@ class Keeper:
         oldest = record.keeps[0]
         if oldest.overwritten:
             trees = oldest.before, oldest.after
-            reach = Reach.of(self._state, oldest.trial, outside=oldest.is_outside, is_used=False)
+            reach = KeepReach.of(
+                self._state, oldest.trial, outside=oldest.is_outside, is_used=False
+            )
             record = set_aside(self._state, record, *trees, oldest.overwritten, reach.like)
             what = "a forced keep that is now too old to undo"
             self._note_set_aside(record, what, [*map(reach.name, oldest.overwritten)])
@@ -377,7 +389,7 @@ class Keeper:
         if actions:
             seen, aliases, notes = self._seen, self._aliases, self._notes
             trees, like = (self._after, self._before), self._reach.like
-            plan = Plan(verb, actions, *trees, seen, aliases, is_forward, notes, like)
+            plan = EditPlan(verb, actions, *trees, seen, aliases, is_forward, notes, like)
             with ExitStack() as stack, self._progress_bar("writing") as progress:
                 folders = {
                     prefix: stack.enter_context(closing(Folder(root))) if prefix else folder

@@ -14,33 +14,33 @@ from fusefs.host.folder import TICK_NS
 from fusefs.host.mount_table import is_within
 from fusefs.trial.folder.folder import Folder
 from fusefs.trial.folder.scan import Scan, Status
-from fusefs.trial.image.live import Live, below, expanded, name_of
+from fusefs.trial.image.live import LiveTrial, below, expanded, name_of
 from fusefs.trial.image.refresh import is_refreshed_by_git
-from fusefs.trial.state.state import Keep, State, Trial
+from fusefs.trial.state.state import FolderState, Keep, Trial
 
 Facts = TypeVar("Facts", KeepPlan, MergeFacts)
 
 _OFTEN_REWRITTEN = (b"/config", b"/packed-refs")  # With no change, so their times tell nothing.
 
 
-class Reach(NamedTuple):
+class KeepReach(NamedTuple):
     """The trial's folder alone, or with all that it staged outside."""
 
-    state: State
+    state: FolderState
     top: str  # The folder that paths start from.
     roots: dict[bytes, str]  # Those that may change, each under what its paths start with.
     like: Trial  # A trial that reaches just so far.
 
     @classmethod
     def of(
-        cls, state: State, trial: Trial, *, outside: bool = False, is_used: bool = True
-    ) -> "Reach":
+        cls, state: FolderState, trial: Trial, *, outside: bool = False, is_used: bool = True
+    ) -> "KeepReach":
         if not (outside and trial.staged):
             top = state.folder * trial.is_lazy
             like = Trial("", b"", b"", trial.created_ns, [], trial.is_lazy, (), top)
             return cls(state, state.folder, {b"": state.folder}, like)
         if is_used:
-            Live(state, trial).refuse_if_moved()
+            LiveTrial(state, trial).refuse_if_moved()
         paths = state.folder, *trial.staged
         roots = {posixpath.join(below(trial.top, path), b""): path for path in paths}
         return cls(state, trial.top, roots, trial)

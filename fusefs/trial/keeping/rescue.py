@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 from fusefs.commands.trees import create_branch, create_snapshot
 from fusefs.commands.trial import copy_paths
-from fusefs.trial.image.image import Image
-from fusefs.trial.image.live import Live
-from fusefs.trial.state.state import Record, State, Trial, new_tree_name
+from fusefs.trial.image.image import TrialImage
+from fusefs.trial.image.live import LiveTrial
+from fusefs.trial.state.state import FolderState, Record, Trial, new_tree_name
 
 
-def base_for(image: Image, tree: bytes, other: bytes, paths: Sequence[bytes]) -> bytes:
+def base_for(image: TrialImage, tree: bytes, other: bytes, paths: Sequence[bytes]) -> bytes:
     """A new snapshot, equal to `tree` but for `paths`, which are as in `other`."""
     draft, base = new_tree_name("draft"), new_tree_name("base")
     image.ask(create_branch(name=draft, snapshot=tree))
@@ -20,7 +20,12 @@ def base_for(image: Image, tree: bytes, other: bytes, paths: Sequence[bytes]) ->
 
 
 def set_aside(
-    state: State, record: Record, lost: bytes, present: bytes, paths: Sequence[bytes], like: Trial
+    state: FolderState,
+    record: Record,
+    lost: bytes,
+    present: bytes,
+    paths: Sequence[bytes],
+    like: Trial,
 ) -> Record:
     """Add a trial that turns `paths` from `present` back into `lost`. It is listed first.
 
@@ -28,11 +33,11 @@ def set_aside(
     """
     names = itertools.chain(["overwritten"], (f"overwritten-{it}" for it in itertools.count(2)))
     name = next(name for name in names if not record.named(name))
-    image = Image(state)
+    image = TrialImage(state)
     base = base_for(image, lost, present, paths)
     trial = like._replace(name=name, branch=new_tree_name("trial"), base=base, command=[])
     if like.is_live:
-        trial = Live(state, trial).from_trees(base, lost)
+        trial = LiveTrial(state, trial).from_trees(base, lost)
     else:
         image.ask(create_branch(name=trial.branch, snapshot=lost))
     return record._replace(trials=(trial, *record.trials))

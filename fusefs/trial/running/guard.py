@@ -13,7 +13,7 @@ from fusefs.host.mount_table import is_within
 from fusefs.host.view import Kind, Layer
 from fusefs.trial.folder import surroundings
 from fusefs.trial.running import tools
-from fusefs.trial.state.state import State, Trial, Warn
+from fusefs.trial.state.state import FolderState, Trial, Warn
 
 _DROPPED = ("/tmp", "/dev/shm")
 _REFUSALS = (b"ead-only file system", b"EROFS")
@@ -54,7 +54,7 @@ class Guard(NamedTuple):
 
 
 def plan(
-    state: State,
+    state: FolderState,
     earlier: Trial | None,
     stage: Sequence[str],
     allow: Sequence[str],

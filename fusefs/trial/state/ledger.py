@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from fusefs.trial.state import files
-from fusefs.trial.state.state import Record, State, Trial
+from fusefs.trial.state.state import FolderState, Record, Trial
 
 MAX_DISCARDED = 10
 DISCARDED_DAYS = 7
@@ -36,10 +36,10 @@ def key_of(trial: Trial) -> str:
     return f"{trial.created_ns} {trial.name}"
 
 
-class Ledger:
+class TrialLedger:
     """Read it, change it and save it while the state is locked."""
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: FolderState) -> None:
         self._state = state
         stored = files.read_json(state.ledger) or {}
         self._steps = {

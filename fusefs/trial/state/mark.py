@@ -12,7 +12,7 @@ from fusefs.trial.state import files
 _MAX_WITNESSES = 32
 
 
-class Mark(NamedTuple):
+class FolderMark(NamedTuple):
     """What a folder was like when it was last seen."""
 
     path: str
@@ -22,7 +22,7 @@ class Mark(NamedTuple):
     witnesses: list[tuple[bytes, bytes]]
 
     @classmethod
-    def of(cls, folder: str) -> "Mark":
+    def of(cls, folder: str) -> "FolderMark":
         names = [b""]
         with suppress(PermissionError), os.scandir(os.fsencode(folder)) as entries:
             names += sorted(entry.name for entry in islice(entries, _MAX_WITNESSES))
@@ -30,7 +30,7 @@ class Mark(NamedTuple):
         return cls(folder, identity.birth_ns(folder), identity.handle(folder), witnesses)
 
     @classmethod
-    def read(cls, state: str) -> "Mark | None":
+    def read(cls, state: str) -> "FolderMark | None":
         """Version 1.1 stored no mark, but its record and its index have the makings of one."""
         with suppress(OSError, TypeError):
             mark = cls(*files.read_json(os.path.join(state, "mark")))
@@ -49,9 +49,9 @@ class Mark(NamedTuple):
 
     def is_in_place(self) -> bool:
         """Whether the folder still has the path at which it was seen."""
-        return os.path.isdir(self.path) and self._resembles(Mark.of(self.path))
+        return os.path.isdir(self.path) and self._resembles(FolderMark.of(self.path))
 
-    def fits(self, present: "Mark") -> bool:
+    def fits(self, present: "FolderMark") -> bool:
         """A snapshot of a file system looks just like it, so one that stayed in place wins."""
         if not self._resembles(present):
             return False
@@ -59,7 +59,7 @@ class Mark(NamedTuple):
             return True
         return os.path.samefile(self.path, present.path)
 
-    def _resembles(self, present: "Mark") -> bool:
+    def _resembles(self, present: "FolderMark") -> bool:
         has_stayed = self.path == present.path
         seen = {name: Status.of(signature) for name, signature in self.witnesses}
         if b"" not in seen or not present.witnesses:

@@ -10,7 +10,7 @@ from itertools import count
 
 from fusefs.host import mount_table
 from fusefs.host.mount_table import MountEntry
-from fusefs.trial.state.mark import Mark
+from fusefs.trial.state.mark import FolderMark
 
 IN_VAULT = ".fusefs-trials"
 
@@ -73,10 +73,10 @@ def _is_on_dm_crypt(mount: MountEntry) -> bool:
     return False
 
 
-def states(shelves: list[str]) -> Iterator[tuple[str, Mark]]:
+def states(shelves: list[str]) -> Iterator[tuple[str, FolderMark]]:
     for shelf in shelves:
         for name in sorted(glob.glob("[0-9a-f]" * 32, root_dir=shelf)):
-            if mark := Mark.read(path := os.path.join(shelf, name)):
+            if mark := FolderMark.read(path := os.path.join(shelf, name)):
                 yield path, mark
 
 
@@ -100,13 +100,13 @@ def free_path(folder: str, shelf: str) -> str:
 
 def find(folder: str, shelves: list[str]) -> str:
     """Where the folder's state is, or is to be. One that is gone is known by its last path."""
-    present = Mark.of(folder) if os.path.isdir(folder) else None
+    present = FolderMark.of(folder) if os.path.isdir(folder) else None
 
-    def fits(mark: Mark | None) -> bool:
+    def fits(mark: FolderMark | None) -> bool:
         return mark is not None and (mark.fits(present) if present else mark.path == folder)
 
     usual = next(_paths_for(folder, shelves[0]))
-    if fits(Mark.read(usual)):
+    if fits(FolderMark.read(usual)):
         return usual
     known = dict(states(shelves))
     for path in sorted(known, key=lambda path: known[path].path != folder):
@@ -123,9 +123,9 @@ def find_earlier(folder: str, shelves: list[str]) -> str | None:
     return None
 
 
-def _beside(folder: str) -> Iterator[Mark]:
+def _beside(folder: str) -> Iterator[FolderMark]:
     with suppress(OSError), os.scandir(os.path.dirname(folder)) as entries:
-        yield from (Mark.of(it.path) for it in entries if it.is_dir(follow_symlinks=False))
+        yield from (FolderMark.of(it.path) for it in entries if it.is_dir(follow_symlinks=False))
 
 
 def no_room_in_vault(shelf: str) -> OSError:

@@ -13,7 +13,7 @@ from fusefs.host.locks import Lock
 from fusefs.host.mount_table import is_within
 from fusefs.host.paths import nearest, remove_if_empty, sync, sync_name
 from fusefs.trial.state import files, places
-from fusefs.trial.state.mark import Mark
+from fusefs.trial.state.mark import FolderMark
 
 Warn = Callable[[str], None]
 
@@ -119,12 +119,12 @@ def new_tree_name(role: str) -> bytes:
     return f"{role}.{os.urandom(6).hex()}".encode()
 
 
-class State:
+class FolderState:
     """A state's own path may be given for the folder, which then counts as gone."""
 
     def __init__(self, folder: str) -> None:
         self.folder = path = os.path.realpath(folder)
-        if _STATE.search(path) and (mark := Mark.read(path)):
+        if _STATE.search(path) and (mark := FolderMark.read(path)):
             self.folder, self.is_gone, self.shelves = mark.path, True, [os.path.dirname(path)]
         else:
             self.is_gone, self.shelves = not os.path.isdir(path), places.shelves(path)
@@ -158,7 +158,7 @@ class State:
         if not self.is_gone and os.path.isdir(self.path):
             self.folder = path
             with suppress(OSError):  # A full disk must not stop what would make room.
-                Mark.of(path).write(self.path)
+                FolderMark.of(path).write(self.path)
 
     def refuse_if_gone(self) -> None:
         if self.is_gone:
@@ -326,15 +326,15 @@ class State:
             raise OSError(errno.ENOENT, f"there is no trial '{name}': see `fusefs trial list`")
         return trial
 
-    def earlier(self) -> "State | None":
+    def earlier(self) -> "FolderState | None":
         """That of a folder which had this one's path, and is gone."""
         path = places.find_earlier(self.folder, self.shelves)
-        return State(path) if path else None
+        return FolderState(path) if path else None
 
-    def _above_with_trials(self) -> "State | None":
+    def _above_with_trials(self) -> "FolderState | None":
         state = self
         while state.folder != "/":
-            state = State(os.path.dirname(state.folder))
+            state = FolderState(os.path.dirname(state.folder))
             with suppress(OSError):
                 if state.load().trials:
                     return state
@@ -376,7 +376,7 @@ class State:
     def size_bytes(self) -> int:
         return _size_bytes(self.path)
 
-    def others(self) -> Iterator[tuple[str, Mark, int]]:
+    def others(self) -> Iterator[tuple[str, FolderMark, int]]:
         """Every other state, with its folder's mark and its size."""
         for path, mark in places.states(self.shelves):
             if path != self.path:
