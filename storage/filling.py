@@ -114,10 +114,8 @@ class Filler:
         return self._store.layers.nodes.read(page_id, TreeNode)
 
     def _exists(self, page_id: PageId) -> bool:
-        layers = self._store.layers
-        dirty = layers.nodes.dirty.get(page_id & KEY_MASK)
-        is_there = dirty.page_id == page_id if dirty else layers.blocks.find(page_id) is not None
-        return is_there and layers.manager.allocator.ref_count(page_id) >= ONE_OWNER
+        manager = self._store.layers.manager
+        return manager.cache.exists(page_id) and manager.allocator.ref_count(page_id) >= ONE_OWNER
 
     def _own_nodes(self, roots: Iterable[PageId], with_leaves: bool = True) -> Iterator[TreeNode]:
         """Each once, in the order of the keys, less those that are freed meanwhile."""

@@ -120,10 +120,10 @@ def open_page_io(
 
 
 def _open_file(path: str, writable: bool, create: bool, state: Any, alone: bool) -> PageIO:
-    from fusefs.storage.file_block.header import lets_readers_in
+    from fusefs.storage.file_block.header import Feature, has_feature
     from fusefs.storage.pages.backends.file import FilePageIO
 
-    may_share = None if alone else lets_readers_in
+    may_share = None if alone else partial(has_feature, feature=Feature.READERS)
     io = FilePageIO(path, writable=writable, create=create, may_share=may_share)
     if state and io._sharing:
         io._sharing.adopt(state)  # If nobody holds that any more, the newest will do.

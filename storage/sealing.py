@@ -6,7 +6,7 @@ from fusefs.storage.file_block.header import (
     change_passphrase,
     decode_sender,
     describe_sender,
-    was_forked,
+    has_feature,
 )
 
 __all__ = [
@@ -17,7 +17,7 @@ __all__ = [
     "change_passphrase",
     "decode_sender",
     "describe_sender",
+    "has_feature",
     "unwrap_key",
-    "was_forked",
     "wrap_key",
 ]

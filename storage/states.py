@@ -11,11 +11,11 @@ from fusefs.storage.file_block.entry import entry_at
 from fusefs.storage.file_block.paged_table import (
     FANOUT,
     PagedTable,
+    children_of,
     index_of,
-    leaf_name,
     level_of,
 )
-from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_BITS, KEY_MASK, PageId
+from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_BITS, PageId
 from fusefs.storage.store import Store
 from fusefs.storage.transactions.transaction import Client
 from fusefs.storage.trees.tree_node import TreeNode
@@ -48,7 +48,7 @@ def _rewritten_nodes(old: Store, new: Store, owner: int) -> Iterator[PageId]:
         lot = [
             page_id
             for page_id in page_ids[start : start + _NODES_PER_LOT]
-            if _holds(old, page_id) and _holds(new, page_id)
+            if old.layers.nodes.exists(page_id) and new.layers.nodes.exists(page_id)
         ]
         for store in (old, new):
             store.prefetch(lot, is_guess=True)
@@ -56,11 +56,6 @@ def _rewritten_nodes(old: Store, new: Store, owner: int) -> Iterator[PageId]:
             node = new.layers.nodes.read_any(page_id)
             if isinstance(node, TreeNode) and node.owner == owner:
                 yield page_id
-
-
-def _holds(store: Store, page_id: PageId) -> bool:
-    node = store.layers.nodes.dirty.get(page_id & KEY_MASK)
-    return node.page_id == page_id if node else store.layers.blocks.find(page_id) is not None
 
 
 def _rewritten_blocks(old: PagedTable, new: PagedTable) -> Iterator[PageId]:
@@ -73,10 +68,10 @@ def _rewritten_blocks(old: PagedTable, new: PagedTable) -> Iterator[PageId]:
         is_saved = name not in old.dirty and name not in new.dirty
         if is_saved and old.entry_of(name).checksum == new.entry_of(name).checksum:
             continue
-        first = index_of(name) * FANOUT
-        if level := level_of(name):
-            names += [leaf_name(first + slot) + level - 1 for slot in range(FANOUT)]
+        if level_of(name):
+            names += children_of(name)
             continue
+        first = index_of(name) * FANOUT
         for slot in range(max(0, FIRST_DATA_KEY - first), FANOUT):
             before, after = entry_at(old.page(name), slot), entry_at(new.page(name), slot)
             is_same_block = before.offset and before.generation == after.generation

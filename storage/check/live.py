@@ -13,7 +13,6 @@ from fusefs.storage.file_block.superblock import SuperblockSlots
 from fusefs.storage.page_id import KEY_BITS, KEY_MASK, PageId
 from fusefs.storage.pages.page_io import PAGE_SIZE
 from fusefs.storage.progress import Progress
-from fusefs.storage.space.rewriter import stored_blocks
 from fusefs.storage.store import Store
 
 Step = TypeVar("Step")
@@ -56,7 +55,7 @@ def find_suspects(store: Store) -> Generator[Progress, None, set[int] | None]:
     blocks, fresh = store.layers.blocks, last_checkpoint(store)
     suspects, done_bytes, pause_at = set(), 0, 0
     try:
-        for leaf in stored_blocks(blocks):
+        for leaf in blocks.keys.by_leaf():
             for page_id, _ in leaf:
                 entry = blocks.find(page_id)
                 if isinstance(entry, Entry) and not entry.is_metadata:

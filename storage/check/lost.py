@@ -20,7 +20,6 @@ from fusefs.storage.file_block.entry import CODEC_MASK, Encoded, Entry
 from fusefs.storage.file_block.reader import is_plausible
 from fusefs.storage.page_id import KEY_MASK, NO_PAGE, PageId
 from fusefs.storage.pages.page_io import Buffer
-from fusefs.storage.space.rewriter import stored_blocks
 from fusefs.storage.store import Store
 
 _STEP_KEYS = 4096
@@ -47,7 +46,7 @@ def stored_with(store: Store, checksums: Container[int]) -> Iterator[tuple[int, 
     """The checksum and stored bytes of each good block that has one of these. None is a pause."""
     blocks = store.layers.blocks
     with suppress(DamageError):
-        for leaf in stored_blocks(blocks):
+        for leaf in blocks.keys.by_leaf():
             for page_id, entry in leaf:
                 if entry.checksum in checksums and blocks.find(page_id) == entry:
                     with suppress(DamageError):

@@ -9,12 +9,13 @@ from fusefs.storage.check.view import NODE_CACHE_BYTES, reopened
 from fusefs.storage.dedup import DEDUP_ROOT
 from fusefs.storage.errors import is_no_space
 from fusefs.storage.file_block.file_block import FileBlock
-from fusefs.storage.page_id import NO_PAGE, PageId
+from fusefs.storage.page_id import PageId
 from fusefs.storage.pages.page_io import PAGE_SIZE
 from fusefs.storage.progress import Progress
 from fusefs.storage.store import Store
 from fusefs.storage.trees import page_sums
 from fusefs.storage.trees.btree_writer import BTreeWriter
+from fusefs.storage.trees.by_block import listed_blocks
 
 _MIN_EXTRA_PAGES = 256
 _STEP_SUMS = 1024
@@ -53,8 +54,7 @@ class Repairing:
 
     def _forget_stray_sums(self) -> Iterator[Progress]:
         """A rebuild drops blocks without the recycler."""
-        lot = [NO_PAGE]
-        while lot := page_sums.described(self._layers.manager, lot[-1], _STEP_SUMS):
+        for lot in listed_blocks(self._layers.manager, page_sums.SUMS_ROOT, _STEP_SUMS):
             if gone := [page_id for page_id in lot if not self._layers.blocks.find(page_id)]:
                 with self.store.transaction() as transaction:
                     page_sums.update(transaction, dict.fromkeys(gone))

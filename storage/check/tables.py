@@ -4,7 +4,10 @@ from collections.abc import Callable, Iterator
 
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.entry import ENTRY, NO_ENTRY, Entry
-from fusefs.storage.file_block.paged_table import FANOUT, PagedTable, index_of, leaf_name, level_of
+from fusefs.storage.file_block.paged_table import (
+    PagedTable,
+    children_of,
+)
 
 
 def sweep(
@@ -26,11 +29,8 @@ def sweep(
         if entry.offset:
             seen.add(entry.offset)
         yield name, entry
-        if level_of(name):
-            first = leaf_name(index_of(name) * FANOUT) + level_of(name) - 1
-            slots = enumerate(ENTRY.iter_unpack(page))
-            children = ((first + leaf_name(slot), fields[0]) for slot, fields in slots)
-            stack += [child for child, offset in children if offset or child in table.dirty][::-1]
+        children = zip(children_of(name), ENTRY.iter_unpack(page), strict=False)
+        stack += [child for child, fields in children if fields[0] or child in table.dirty][::-1]
 
 
 def _load(table: PagedTable, name: int) -> bytes | bytearray | None:

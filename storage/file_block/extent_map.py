@@ -21,6 +21,10 @@ _FULL, _EMPTY = _COUNT.pack(PAGE_SIZE), _COUNT.pack(0)
 _CLEAR_RUN: Final = re.compile(b"\0+")
 
 
+def groups_for(page_count: int) -> int:
+    return -(-page_count // GROUP_PAGES)
+
+
 def split_by_group(page: int, count: int) -> Iterator[tuple[int, int, int]]:
     """Cut a run of pages into (group, first page within it, page count)."""
     while count > 0:

@@ -12,7 +12,7 @@ from typing import Final
 
 from fusefs.storage.errors import is_no_space, no_space
 from fusefs.storage.file_block.entry import BLOCK_BYTES
-from fusefs.storage.file_block.extent_map import GROUP_PAGES, ExtentMap, PageSet
+from fusefs.storage.file_block.extent_map import ExtentMap, PageSet, groups_for
 from fusefs.storage.pages.page_cache import PageCache
 from fusefs.storage.pages.page_io import pages_for
 
@@ -177,7 +177,7 @@ class FreePool:
     def _search(self, wanted_pages: int, group_limit: int) -> bool:
         end_page = min(self.page_count, self._ceiling_page)
         known = sorted(group for group in self._candidates if group < self._unsearched)
-        unknown = range(self._unsearched, -(-end_page // GROUP_PAGES))
+        unknown = range(self._unsearched, groups_for(end_page))
         for group in (*known[:group_limit], *unknown[:group_limit]):
             self._candidates.add(group)
             self._unsearched = max(self._unsearched, group + 1)

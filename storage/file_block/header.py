@@ -45,7 +45,7 @@ class Feature(IntFlag):
     LAZY_TREES = 32
     FORK = 64  # It was made as a fork, so its links may be foreign.
     ATTACHED = 128
-    READERS = 256
+    READERS = 256  # It shuts out the versions that would not heed a reader beside a writer.
 
 
 def features_for(io: PageIO, *, is_encrypted: bool) -> int:
@@ -159,13 +159,15 @@ def load_header(cache: BlockCache) -> tuple[Header, list[int]]:
     return header, [page for page, copy in copies.items() if not decode_header(copy)]
 
 
-def lets_readers_in(io: PageIO) -> bool:
-    """Whether the versions that would not heed a reader beside a writer refuse this image."""
-    try:
-        header, _ = load_header(BlockCache(PageCache(io, len(HEADER_PAGES))))
-    except OSError:
-        return False
-    return bool(header.features & Feature.READERS)
+def has_feature(io: PageIO, feature: Feature) -> bool:
+    """False if the header cannot tell. Opening the image will then say why."""
+    with suppress(OSError):
+        return bool(load_header(_header_cache(io))[0].features & feature)
+    return False
+
+
+def _header_cache(io: PageIO) -> BlockCache:
+    return BlockCache(PageCache(io, len(HEADER_PAGES)))
 
 
 def far_header(cache: BlockCache) -> Header | None:
@@ -200,16 +202,8 @@ def read_sector(cache: BlockCache, page: int, size_bytes: int) -> bytes:
     return bytes(size_bytes)
 
 
-def was_forked(io: PageIO) -> bool:
-    """If the header cannot tell, opening the image will say why."""
-    with suppress(OSError):
-        header, _ = load_header(BlockCache(PageCache(io, len(HEADER_PAGES))))
-        return bool(header.features & Feature.FORK)
-    return False
-
-
 def change_passphrase(io: PageIO, old: Callable[[], str], new: Callable[[], str]) -> None:
-    cache = BlockCache(PageCache(io, len(HEADER_PAGES)))
+    cache = _header_cache(io)
     header, _ = load_header(cache)
     cipher = header.unlock(old)
     if cipher is None:

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from fusefs.storage.file_block.entry import Entry, entry_at, set_entry
-from fusefs.storage.file_block.paged_table import FANOUT, PagedTable, index_of, leaf_name
+from fusefs.storage.file_block.paged_table import FANOUT, PagedTable, index_of, leaf_name, level_of
+from fusefs.storage.page_id import KEY_BITS, PageId
 
 
 class KeyTable:
@@ -42,3 +43,10 @@ class KeyTable:
             entry = entry_at(page, slot)
             if entry.offset:
                 yield index_of(leaf) * FANOUT + slot, entry
+
+    def by_leaf(self) -> Iterator[list[tuple[PageId, Entry]]]:
+        """Every stored block, a leaf at a time. The table may change between the leaves."""
+        for name, _ in self.table.walk():
+            if not level_of(name):
+                found = self.entries_in(name)
+                yield [(entry.generation << KEY_BITS | key, entry) for key, entry in found]

@@ -5,7 +5,7 @@ written reads as zeros, and a checkpoint writes only the changed pages and their
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Final, NamedTuple
 
 from fusefs.storage.errors import DamageError
@@ -39,6 +39,12 @@ def index_of(name: int) -> int:
 
 def leaf_name(index: int) -> int:
     return index << _LEVEL_BITS
+
+
+def children_of(name: int) -> range:
+    """The pages that the entries of this one lead to. A leaf has none."""
+    first = leaf_name(index_of(name) * FANOUT) + level_of(name) - 1
+    return range(first, first + leaf_name(FANOUT) if level_of(name) else first, leaf_name(1))
 
 
 def _parent_of(name: int) -> tuple[int, int]:
@@ -114,26 +120,15 @@ class PagedTable:
     def dirty_at(self, level: int) -> list[int]:
         return sorted(name for name in self.dirty if level_of(name) == level)
 
-    def walk(
-        self, on_damage: Callable[[int, DamageError], None] | None = None
-    ) -> Iterator[tuple[int, Entry]]:
+    def walk(self) -> Iterator[tuple[int, Entry]]:
         """Every page, parents first and leaves in order. The table may change meanwhile."""
         stack = [self._height]
         while stack:
             name = stack.pop()
-            try:
-                entry = self.entry_of(name)
-                if not entry.offset and name not in self.dirty:
-                    continue
+            entry = self.entry_of(name)
+            if entry.offset or name in self.dirty:
                 yield name, entry
-                if level_of(name):
-                    self.page(name)
-                    first = leaf_name(index_of(name) * FANOUT) + level_of(name) - 1
-                    stack += [first + leaf_name(slot) for slot in reversed(range(FANOUT))]
-            except DamageError as error:
-                if on_damage is None:
-                    raise
-                on_damage(name, error)
+                stack += reversed(children_of(name))
 
     def _reaches(self, name: int) -> bool:
         levels_above = self._height - level_of(name)

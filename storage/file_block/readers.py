@@ -13,7 +13,13 @@ from xxhash import xxh3_64_intdigest
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.codec import RAW, Codec, Domain
 from fusefs.storage.file_block.entry import Entry
-from fusefs.storage.file_block.extent_map import GROUP_PAGES, ExtentMap, PageSet, live_mask
+from fusefs.storage.file_block.extent_map import (
+    GROUP_PAGES,
+    ExtentMap,
+    PageSet,
+    groups_for,
+    live_mask,
+)
 from fusefs.storage.file_block.paged_table import TABLE_PAGE_BYTES, PagedTable, TableRoot
 from fusefs.storage.file_block.reader import Reader
 from fusefs.storage.file_block.superblock import Superblock
@@ -131,7 +137,7 @@ class Readers:
 
     @property
     def _group_count(self) -> int:
-        return -(-self._reader.cache.pages.io.page_count() // GROUP_PAGES)
+        return groups_for(self._reader.cache.pages.io.page_count())
 
     def let_in(self) -> None:
         if self._sharing:

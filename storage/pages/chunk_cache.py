@@ -64,8 +64,8 @@ Awaited = set[Future[bytes]] | None
 class ChunkCache:
     """Any thread may call it. No lock is held while something is fetched."""
 
-    def __init__(self, capacity_bytes: int, disk: DiskCache | None = None) -> None:
-        self.disk = disk
+    def __init__(self, capacity_bytes: int) -> None:
+        self.disk: DiskCache | None = None
         self.bypass_count = 0  # Of the callers that want the source itself, and not its copy.
         self.used_bytes = 0
         self.capacity_bytes = capacity_bytes

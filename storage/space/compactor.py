@@ -11,7 +11,7 @@ from collections.abc import Generator, Iterator
 from fusefs.storage.checkpoint import Checkpointer
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.entry import Entry
-from fusefs.storage.file_block.extent_map import GROUP_PAGES, PageSet
+from fusefs.storage.file_block.extent_map import GROUP_PAGES, PageSet, groups_for
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.file_block.paged_table import PagedTable, level_of
 from fusefs.storage.pages.page_io import PAGE_SIZE, pages_for
@@ -135,7 +135,7 @@ class Compactor:
         """The live bytes of each segment that has any."""
         self._checkpoint()
         live = {}
-        for group in range(-(-self._pool.page_count // GROUP_PAGES)):
+        for group in range(groups_for(self._pool.page_count)):
             counts = self._blocks.extent_map.counts(group)
             for start in range(0, GROUP_PAGES, SEGMENT_PAGES):
                 if size_bytes := sum(counts[start : start + SEGMENT_PAGES]):

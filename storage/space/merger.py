@@ -15,11 +15,11 @@ from fusefs.storage.file_block.header import Feature
 from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_MASK, NO_PAGE, PageId
 from fusefs.storage.progress import Progress
 from fusefs.storage.space.policy import Space
-from fusefs.storage.space.rewriter import stored_blocks
 from fusefs.storage.transactions.manager import TransactionManager
 from fusefs.storage.transactions.transaction import Client, Transaction
 from fusefs.storage.trees import forwards
 from fusefs.storage.trees.btree import BTree
+from fusefs.storage.trees.by_block import listed_blocks
 from fusefs.storage.trees.tree_node import LINK_BYTES, MAX_NODE_BYTES, TreeNode, link_to, target_of
 
 _STEP_BLOCKS = 4
@@ -65,20 +65,19 @@ class Merger:
                 return
 
     def _forget_dead_forwards(self) -> Iterator[Progress]:
-        manager, after = self._manager, NO_PAGE
+        manager = self._manager
         with suppress(DamageError):  # It is for fsck.
-            while known := forwards.listed(manager, after, _STEP_FORWARDS):
+            for known in listed_blocks(manager, forwards.FORWARDS_ROOT, _STEP_FORWARDS):
                 dead = [it for it in known if not manager.blocks.find(forwards.follow(manager, it))]
                 if dead and self._space.make_room_to_move(_STEP_COST_BYTES):
                     with manager.transaction(Client.OWNER) as transaction:
                         forwards.update(transaction, dict.fromkeys(dead))
-                after = known[-1]
                 yield Progress(0, 0)
 
     def _pass(self) -> Iterator[Progress]:
         blocks, done_bytes = self._manager.blocks, 0
         total_bytes = blocks.keys.raw_bytes
-        for found in stored_blocks(blocks):
+        for found in blocks.keys.by_leaf():
             for page_id, entry in found:
                 progress = Progress(min(done_bytes, total_bytes), total_bytes)
                 done_bytes += entry.raw_bytes

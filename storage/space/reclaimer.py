@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from fusefs.storage.checkpoint import Checkpointer
 from fusefs.storage.errors import no_space
-from fusefs.storage.file_block.extent_map import GROUP_PAGES
+from fusefs.storage.file_block.extent_map import GROUP_PAGES, groups_for
 from fusefs.storage.file_block.free_pool import NO_LIMIT
 from fusefs.storage.page_recycler import PageRecycler
 from fusefs.storage.pages.layout import FAR_PAGES, HOME_JOURNAL
@@ -243,7 +243,7 @@ class Reclaimer:
         return max(0, size_bytes - self._blocks.extent_map.live_bytes)
 
     def _used_end_page(self) -> int:
-        for group in reversed(range(-(-self._pool.page_count // GROUP_PAGES))):
+        for group in reversed(range(groups_for(self._pool.page_count))):
             end_page = min(self._pool.page_count, (group + 1) * GROUP_PAGES)
             runs = self._blocks.extent_map.free_runs(group, end_page)
             if not runs or sum(runs[-1]) < end_page:

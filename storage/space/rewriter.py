@@ -18,9 +18,8 @@ from fusefs.storage.file_block.entry import (
     Entry,
 )
 from fusefs.storage.file_block.file_block import FileBlock
-from fusefs.storage.file_block.paged_table import level_of
 from fusefs.storage.file_block.storing import FAST_LEVEL
-from fusefs.storage.page_id import KEY_BITS, KEY_MASK, PageId
+from fusefs.storage.page_id import KEY_MASK, PageId
 from fusefs.storage.pages.page_io import Buffer
 from fusefs.storage.progress import Progress
 from fusefs.storage.space.policy import Space
@@ -28,14 +27,6 @@ from fusefs.storage.space.policy import Space
 _STEP_BYTES, _SLOW_STEP_BYTES = 512 << 10, 96 << 10
 _CHECKPOINT_BYTES = 16 << 20
 _LEAVES_PER_STEP = 16
-
-
-def stored_blocks(blocks: FileBlock) -> Iterator[list[tuple[PageId, Entry]]]:
-    """Those of each leaf of the key table, which may change between them."""
-    for name, _ in blocks.keys.table.walk():
-        if not level_of(name):
-            found = blocks.keys.entries_in(name)
-            yield [(entry.generation << KEY_BITS | key, entry) for key, entry in found]
 
 
 class Rewriter:
@@ -55,7 +46,7 @@ class Rewriter:
         self._checkpoint()
         total_bytes = yield from self._survey()
         done_bytes = 0
-        for count, leaf in enumerate(stored_blocks(blocks)):
+        for count, leaf in enumerate(blocks.keys.by_leaf()):
             for lot in self._lots(leaf):
                 self._rewrite(lot)
                 done_bytes += sum(entry.raw_bytes for _, entry in lot)
@@ -74,7 +65,7 @@ class Rewriter:
     def _survey(self) -> Generator[Progress, None, int]:
         """The bytes to go through. What plainly cannot fit is refused before it fills the image."""
         storing, total_bytes, growth_bytes = self._blocks.storing, 0, 0
-        for count, leaf in enumerate(stored_blocks(self._blocks)):
+        for count, leaf in enumerate(self._blocks.keys.by_leaf()):
             for _, entry in leaf:
                 if self._is_miscoded(entry):
                     new_bytes = 0 if storing.level else entry.raw_bytes

@@ -13,12 +13,11 @@ from typing import NamedTuple
 from fusefs.storage.checkpoint import Checkpointer
 from fusefs.storage.errors import DamageError, no_space
 from fusefs.storage.file_block.entry import Entry
-from fusefs.storage.file_block.extent_map import GROUP_PAGES
+from fusefs.storage.file_block.extent_map import GROUP_PAGES, groups_for
 from fusefs.storage.page_id import KEY_MASK, PageId
 from fusefs.storage.pages.page_io import PAGE_SIZE
 from fusefs.storage.progress import Progress
 from fusefs.storage.space.policy import Space
-from fusefs.storage.space.rewriter import stored_blocks
 from fusefs.storage.transactions.manager import TransactionManager
 
 _GROUPS_PER_PASS = 512
@@ -55,7 +54,7 @@ class Wiper:
         self._checkpointer.checkpoint(release_journal=True)
         page_count = self._pages.io.page_count()
         total_bytes = 2 * page_count * PAGE_SIZE
-        for first in range(0, -(-self._blocks.pool.page_count // GROUP_PAGES), _GROUPS_PER_PASS):
+        for first in range(0, groups_for(self._blocks.pool.page_count), _GROUPS_PER_PASS):
             progress = Progress(first * GROUP_PAGES * PAGE_SIZE, total_bytes)
             tenants = yield from self._tenants(first, progress)
             for count, page in enumerate(sorted(tenants)):
@@ -89,7 +88,7 @@ class Wiper:
             partial.update(page for page, size_bytes in counts if 0 < size_bytes < PAGE_SIZE)
             yield progress
         tenants: _Tenants = defaultdict(list)
-        for count, leaf in enumerate(stored_blocks(self._blocks)):
+        for count, leaf in enumerate(self._blocks.keys.by_leaf()):
             for page_id, entry in leaf:
                 for offset in entry.places:
                     ends = {offset // PAGE_SIZE, (offset + entry.stored_bytes - 1) // PAGE_SIZE}

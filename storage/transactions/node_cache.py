@@ -76,6 +76,11 @@ class NodeCache:
             return None
         return CachedExtent.decode(page_id, self._blocks.read(page_id))
 
+    def exists(self, page_id: PageId) -> bool:
+        """Whether there is such a node or block, written yet or not."""
+        node = self.dirty.get(page_id & KEY_MASK)
+        return self._blocks.find(page_id) is not None if node is None else node.page_id == page_id
+
     def install(self, node: CachedExtent) -> None:
         """Make a pending node the current one."""
         node.require_pending()

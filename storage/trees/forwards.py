@@ -5,7 +5,6 @@ equal block. The tree holds no reference.
 """
 
 from collections.abc import Mapping
-from itertools import islice
 from typing import Final
 
 from fusefs.storage.page_id import PageId
@@ -29,13 +28,6 @@ def follow(manager: TransactionManager, page_id: PageId) -> PageId:
                 break
             page_id = int.from_bytes(value[1:9], "big")
     return page_id
-
-
-def listed(manager: TransactionManager, after: PageId, count: int) -> list[PageId]:
-    """The next blocks that the tree knows."""
-    tree = BTree(manager.cache, manager.roots[FORWARDS_ROOT], FORWARDS_ROOT)
-    found = islice(tree.items(after.to_bytes(8, "big") + b"\xff" * 256), count)
-    return [int.from_bytes(key, "big") for key, _ in found if len(key) == 8]
 
 
 def update(transaction: Transaction, equals: Mapping[PageId, PageId | None]) -> None:

@@ -7,7 +7,6 @@ item goes with its block. It only saves time, so work goes on without a part of 
 from bisect import bisect_left
 from collections.abc import Mapping
 from contextlib import suppress
-from itertools import islice
 from typing import Final
 
 from fusefs.storage.errors import DamageError
@@ -41,13 +40,6 @@ def find(manager: TransactionManager, page_ids: list[PageId]) -> list[bytes | No
     return found
 
 
-def described(manager: TransactionManager, after: PageId, count: int) -> list[PageId]:
-    """The next blocks that the tree has sums of."""
-    tree = BTree(manager.cache, manager.roots[SUMS_ROOT], SUMS_ROOT)
-    found = islice(tree.items(after.to_bytes(8, "big") + b"\xff" * 256), count)
-    return [int.from_bytes(key, "big") for key, _ in found if len(key) == 8]
-
-
 def update(transaction: Transaction, sums: Mapping[PageId, bytes | None]) -> None:
     """None forgets a block."""
     tree = BTreeWriter.at_root(transaction, SUMS_ROOT)
@@ -57,5 +49,4 @@ def update(transaction: Transaction, sums: Mapping[PageId, bytes | None]) -> Non
         with suppress(DamageError):
             if tree.get(key) or value:
                 changes[key] = PLAIN + value if value else None
-    if changes:
-        tree.update(changes)
+    tree.update(changes)

@@ -14,7 +14,6 @@ from fusefs.fs.tree.image import ImageTree
 from fusefs.fs.tree.resolve import resolve
 from fusefs.jobs import finish
 from fusefs.storage import MemoryPageIO
-from fusefs.storage.space.rewriter import stored_blocks
 from tests.crash.faulty_io import Fate, FaultyPageIO
 from tests.forks.trees import FILES, change, contents, run
 from tests.model.driver import open_volume, problems_in
@@ -103,7 +102,7 @@ def test_a_repair_mends_the_loss_of_any_one_node(origin, fork):
             fs.snapshot(name)
     sound = fork.read_bytes()
     with open_volume(MemoryPageIO(sound)) as fs:
-        leaves = stored_blocks(fs.store.layers.blocks)
+        leaves = fs.store.layers.blocks.keys.by_leaf()
         nodes = [it for leaf in leaves for page_id, it in leaf if it.is_metadata and page_id >> 24]
     assert len(nodes) > 4
     for entry in nodes:

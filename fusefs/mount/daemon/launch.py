@@ -121,10 +121,12 @@ def _open_file_system(
 ) -> "FileSystem":
     from fusefs.control.images import opening
     from fusefs.fs.file_system import DEFAULT_CACHE_BYTES, FileSystem
-    from fusefs.storage.sealing import was_forked
+    from fusefs.storage import Feature
+    from fusefs.storage.sealing import has_feature
 
     io = opening.open_io(image, writable=not options.read_only)
-    is_for_origin = options.cache_dir and io.writable and not io.is_remote and was_forked(io)
+    is_local_writer = io.writable and not io.is_remote
+    is_for_origin = options.cache_dir and is_local_writer and has_feature(io, Feature.FORK)
     io = for_many_readers(
         io,
         slow_disk=options.slow_disk,

@@ -4,6 +4,7 @@ from fusefs.fs.check import Mode
 from fusefs.storage.page_id import KEY_MASK
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from fusefs.storage.trees import page_sums
+from fusefs.storage.trees.by_block import listed_blocks
 from tests.fs.check.images import contents, entries_of, repaired, ruined, sample
 from tests.model.driver import open_volume
 
@@ -11,7 +12,8 @@ from tests.model.driver import open_volume
 def root_and_blocks(image):
     with open_volume(MemoryPageIO(image, writable=False)) as volume:
         manager = volume.store.layers.manager
-        return manager.roots[page_sums.SUMS_ROOT], page_sums.described(manager, 0, 100)
+        slot = page_sums.SUMS_ROOT
+        return manager.roots[slot], next(listed_blocks(manager, slot, 100), [])
 
 
 def test_their_loss_costs_no_data():

@@ -12,6 +12,7 @@ from fusefs.storage.pages.page_io import PAGE_SIZE
 from fusefs.storage.store import Store
 from fusefs.storage.trees import page_sums
 from fusefs.storage.trees.btree_writer import BTreeWriter
+from fusefs.storage.trees.by_block import listed_blocks
 from fusefs.storage.trees.tree_node import link_to
 from tests.crash.faulty_io import FaultyPageIO
 from tests.samples.documented_reader import Image
@@ -122,7 +123,7 @@ def test_the_sums_are_as_documented_and_go_with_their_blocks():
     with store.transaction() as transaction:
         BTreeWriter.at_root(transaction, 6).update({b"%d" % ids[0]: None})
     store.layers.recycler.step()
-    assert page_sums.described(store.layers.manager, 0, 10) == [ids[1]]
+    assert list(listed_blocks(store.layers.manager, page_sums.SUMS_ROOT, 10)) == [[ids[1]]]
 
 
 def test_reading_and_writing_go_on_when_the_sums_are_lost():

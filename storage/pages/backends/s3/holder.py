@@ -6,8 +6,6 @@ import math
 import os
 import socket
 
-import psutil
-
 from fusefs.host import process_id
 from fusefs.storage.errors import ImageBusyError
 from fusefs.storage.pages.backends.s3.layout import Holder
@@ -39,12 +37,7 @@ def refuse_if_held(holder: Holder, age_seconds: float) -> None:
 def _has_ended(holder: Holder) -> bool:
     if holder.machine == _UNKNOWN_MACHINE or holder.machine != _this_machine():
         return False
-    try:
-        return bool(psutil.Process(holder.pid).status() == psutil.STATUS_ZOMBIE)
-    except psutil.NoSuchProcess:
-        return True
-    except psutil.AccessDenied:
-        return False
+    return bool(process_id.this_process()._replace(pid=holder.pid, started="").has_ended())
 
 
 def _this_machine() -> bytes:

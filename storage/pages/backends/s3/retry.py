@@ -1,7 +1,6 @@
 """Which failures of a request pass, how long to wait them out, and what to say of the rest."""
 
 import errno
-import random
 import time
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -9,14 +8,12 @@ from typing import NamedTuple, TypeVar
 from botocore import exceptions, parsers
 
 from fusefs.storage.errors import ImageError
+from fusefs.storage.pages.backends.backoff import BRIEF_SECONDS, Backoff
 from fusefs.storage.pages.backends.s3.credentials import LapseError, RenewableCredentials
 from fusefs.storage.pages.backends.s3.store import ConditionError, MissingObjectError, printable
 
 Result = TypeVar("Result")
 
-_BRIEF_SECONDS = 3
-_FIRST_PAUSE_SECONDS = 0.05
-_LONGEST_PAUSE_SECONDS = 2
 _PASSING_STATUSES = (408, 409, 429)  # 409 is a race with another request for the same key.
 _PASSING_CODES = ("BadDigest", "IncompleteBody", "RequestTimeout", "XAmzContentSHA256Mismatch")
 _CREDENTIALS = "check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
@@ -63,19 +60,18 @@ class Retrier:
         self._has_answered = self._has_accepted = False
 
     def hurry(self) -> None:
-        self._timeout_seconds = min(self._timeout_seconds, _BRIEF_SECONDS)
+        self._timeout_seconds = min(self._timeout_seconds, BRIEF_SECONDS)
 
     def run(self, request: Callable[[], Result]) -> Result:
         """Repeat `request`, which reads the whole reply, until it succeeds or time is up."""
-        started, pause_seconds = time.monotonic(), _FIRST_PAUSE_SECONDS
-        first_try = True
+        tries = Backoff()
         while True:
             tried_at = time.monotonic()
             try:
                 result = request()
             except exceptions.ClientError as error:
                 self._has_answered = True
-                fault = self._refused(error, first_try)
+                fault = self._refused(error, tries.is_first_try)
             except (LapseError, RuntimeError, ValueError) as error:
                 fault = self._lapsed(error)
             except (exceptions.BotoCoreError, parsers.ResponseParserError, BadReplyError) as error:
@@ -83,16 +79,11 @@ class Retrier:
             else:
                 self._has_answered = self._has_accepted = True
                 return result
-            started += max(0, time.monotonic() - tried_at - self._longest_stall_seconds)
-            waited_seconds = time.monotonic() - started
-            # A process that was suspended in mid-request has not seen an outage yet.
-            if not first_try and waited_seconds >= self._patience_seconds():
-                raise ImageError(
-                    f"{fault.what} for {waited_seconds:.0f} s ({fault.cause}): {fault.remedy}",
-                    errno.ETIMEDOUT,
-                )
-            time.sleep(random.uniform(pause_seconds / 2, pause_seconds))
-            pause_seconds, first_try = min(2 * pause_seconds, _LONGEST_PAUSE_SECONDS), False
+            tries.started_at += max(0, time.monotonic() - tried_at - self._longest_stall_seconds)
+            if tries.is_over(self._patience_seconds()):
+                what = f"{fault.what} for {tries.waited_seconds:.0f} s"
+                raise ImageError(f"{what} ({fault.cause}): {fault.remedy}", errno.ETIMEDOUT)
+            time.sleep(tries.next_pause_seconds())
 
     def _refused(self, error: exceptions.ClientError, first_try: bool) -> _Fault:
         status, code = _status_and_code(error)
@@ -121,10 +112,9 @@ class Retrier:
         return _Fault(what, cause, "check the network and the endpoint")
 
     def _patience_seconds(self) -> float:
-        """An endpoint that has never answered is more likely mistyped than down."""
         if self._has_answered:
             return self._timeout_seconds
-        return min(self._timeout_seconds, _BRIEF_SECONDS)
+        return min(self._timeout_seconds, BRIEF_SECONDS)
 
 
 def settings_error(error: Exception) -> ImageError:

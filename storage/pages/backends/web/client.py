@@ -5,11 +5,9 @@ No message holds a URL or what urllib3 says of one, since that may have a passwo
 
 import errno
 import os
-import random
 import re
 import ssl
 import threading
-import time
 from functools import cached_property
 from typing import NamedTuple
 from urllib.parse import unquote, urljoin
@@ -21,12 +19,11 @@ from urllib3.util import Url, make_headers, parse_url
 
 from fusefs.quoting import printable
 from fusefs.storage.errors import ImageError
+from fusefs.storage.pages.backends.backoff import BRIEF_SECONDS, Backoff
 from fusefs.storage.pages.chunk_cache import GUESSING_THREADS, URGENT_THREADS
 
 _TIMEOUT = urllib3.Timeout(connect=5, read=20)
 _PATIENCE_SECONDS = 120
-_BRIEF_SECONDS = 3  # A server that has never answered is more likely mistyped than down.
-_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.05, 2
 _MAX_REDIRECTS = 10
 _REDIRECTS = (301, 302, 303, 307, 308)
 _PASSING = (408, 429, 500, 502, 503, 504)
@@ -58,12 +55,12 @@ class Client:
         bundle = next(filter(None, map(os.environ.get, _BUNDLE_VARIABLES)), None)
         self._bundle = bundle and os.path.abspath(bundle)
         self._managers: dict[tuple[str | None, bool], urllib3.PoolManager] = {}
-        self._patience_seconds = _BRIEF_SECONDS
+        self._patience_seconds = BRIEF_SECONDS
         self._closing = threading.Event()
 
     def get(self, start: int, end: int) -> tuple[bytes, Version]:
         """It is short only where the file ends."""
-        started, pause_seconds, is_first = time.monotonic(), _FIRST_PAUSE_SECONDS, True
+        tries = Backoff()
         while True:
             try:
                 found = self._get_once(start, end)
@@ -72,16 +69,10 @@ class Client:
             else:
                 self._patience_seconds = _PATIENCE_SECONDS
                 return found
-            waited_seconds = time.monotonic() - started
-            if (waited_seconds >= self._patience_seconds and not is_first) or self._closing.wait(
-                random.uniform(pause_seconds / 2, pause_seconds)
-            ):
-                raise ImageError(
-                    f"the server was unavailable for {waited_seconds:.0f} s ({cause}): check the "
-                    "network and the URL",
-                    errno.ETIMEDOUT,
-                )
-            pause_seconds, is_first = min(2 * pause_seconds, _LONGEST_PAUSE_SECONDS), False
+            is_over = tries.is_over(self._patience_seconds)
+            if is_over or self._closing.wait(tries.next_pause_seconds()):
+                what = f"the server was unavailable for {tries.waited_seconds:.0f} s ({cause})"
+                raise ImageError(f"{what}: check the network and the URL", errno.ETIMEDOUT)
 
     def hurry(self) -> None:
         """Stop waiting out faults, in calls under way too."""

@@ -60,7 +60,7 @@ def test_a_passing_fault_at_every_kind_of_request_is_waited_out(
 ):
     store(url, DATA[::-1])
     monkeypatch.setenv("FUSEFS_S3_GRACE_SECONDS", "0")
-    monkeypatch.setattr("fusefs.storage.pages.backends.s3.retry._FIRST_PAUSE_SECONDS", 0.001)
+    monkeypatch.setattr("fusefs.storage.pages.backends.backoff._FIRST_PAUSE_SECONDS", 0.001)
     seen = set()
 
     def spoil_first_try(request):

@@ -203,7 +203,7 @@ def test_a_proxy_is_used_and_a_broken_reply_is_fetched_again(server, monkeypatch
 
 
 def test_a_server_that_is_down_is_given_up(monkeypatch):
-    monkeypatch.setattr(client, "_BRIEF_SECONDS", 0)
+    monkeypatch.setattr(client, "BRIEF_SECONDS", 0)
     with closed_port() as port, pytest.raises(fusefs.ImageError, match="could not connect"):
         read_all(f"http://127.0.0.1:{port}/a.img")
 
