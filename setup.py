@@ -108,7 +108,7 @@ class InstallManPages(Command):
         folder = Path(self.install_dir, MAN_FOLDER).resolve()
         folder.mkdir(parents=True, exist_ok=True)
         path = os.pathsep.join(filter(None, (str(ROOT), os.environ.get("PYTHONPATH"))))
-        program = [sys.executable, "-B", ROOT / "scripts" / "man_pages.py"]
+        program = [sys.executable, "-B", ROOT / "scripts" / "reference.py"]
         arguments = [folder, self.distribution.get_version()]
         subprocess.run(program + arguments, env=os.environ | {"PYTHONPATH": path}, check=True)
 

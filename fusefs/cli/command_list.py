@@ -13,8 +13,14 @@ from fusefs.cli.parsing.listing import Group, Listing
 from fusefs.cli.parsing.parser import Parser
 from fusefs.control.images import waiting
 
-DESCRIPTION = "A crash-safe file system in one file, with snapshots, mounted without root."
-START = "fusefs mount --create work.img work"
+DESCRIPTION = "A crash-safe file system in one file, called an image, mounted without root."
+FIRST_STEPS = [
+    ("fusefs mount --create work.img work", "make an image, and mount it on a folder"),
+    ("fusefs snapshot create work before", "save its state under a name"),
+    ("fusefs rollback work before", "go back to that state"),
+    ("fusefs unmount work", "write everything to disk, and unmount"),
+    ("fusefs run --guard -- COMMAND", "try a command, then keep or drop its work"),
+]
 
 # A name that Python keeps for itself has an underscore after it.
 _MODULES = {
@@ -39,18 +45,27 @@ def listings() -> dict[Group, dict[str, Listing]]:
     return found
 
 
-class _TopParser(Parser):
-    def format_help(self) -> str:
-        lines = ["usage: fusefs COMMAND [ARGUMENT...]", "", DESCRIPTION]
+def _overview(*, with_summaries: bool) -> str:
+    lines = ["usage: fusefs COMMAND [ARGUMENT...]", "", DESCRIPTION, "", "Start with these:"]
+    lines += [f"  {line:<37}{meaning}" for line, meaning in FIRST_STEPS]
+    if with_summaries:
         for group, members in listings().items():
             lines += ["", f"{group.value}:"]
             lines += [f"  {name:<12}{listing.summary}" for name, listing in members.items()]
+    else:
+        lines += ["", "All commands:"]
+        lines += [f"  {it.value:<16}{' '.join(members)}" for it, members in listings().items()]
         lines += [
             "",
-            f"To start: {START}",
-            "`fusefs help COMMAND` describes a command, and `fusefs --version` gives the release.",
+            "`fusefs help` says what each does, and `fusefs --version` gives the release.",
         ]
-        return "\n".join(lines) + "\n"
+    lines += [""] * with_summaries + ["`fusefs help COMMAND` describes one in full."]
+    return "\n".join(lines) + "\n"
+
+
+class _TopParser(Parser):
+    def format_help(self, *, with_details: bool = False) -> str:
+        return _overview(with_summaries=with_details)
 
 
 class _ShowVersion(argparse.Action):
@@ -74,10 +89,7 @@ def build_parser(detailed: Collection[str]) -> Parser:
             continue
         module = module_of(name)
         subparser = subparsers.add_parser(
-            name,
-            help=module.LISTING.summary,
-            description=module.__doc__,
-            formatter_class=argparse.RawDescriptionHelpFormatter,
+            name, help=module.LISTING.summary, description=module.__doc__
         )
         subparser.set_defaults(run=partial(_run, module), wait=None)
         module.add_arguments(subparser)
@@ -94,7 +106,7 @@ def _add_wait(parser: Parser) -> None:
         metavar="SECONDS",
         type=_seconds,
         default=argparse.SUPPRESS,  # An action's default would undo one that came before it.
-        help="queue for so long if an image is busy",
+        help="if an image is busy, wait up to this long for it",
     )
 
 

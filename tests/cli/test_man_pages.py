@@ -1,4 +1,4 @@
-"""The man pages say what `--help` says."""
+"""The man pages and the manual say what `fusefs help` says."""
 
 import re
 import shutil
@@ -10,12 +10,11 @@ from pathlib import Path
 import pytest
 
 from fusefs.cli.command_list import NAMES, build_parser
-from scripts.man_pages import pages
+from scripts.reference import man_pages, topics
 from tests.mount.mounts import unavailable
 
 ROOT = Path(__file__).parents[2]
-HEADINGS = {"usage", "positional", "arguments", "options", "ACTION"}
-HELP_OPTION = re.compile(r"^  (-h, )?--help .*", re.MULTILINE)
+FRAME = re.compile(r"^(usage: .*|\w+:|`fusefs help .* describes an action.)$", re.MULTILINE)
 
 
 def words(text):
@@ -28,30 +27,48 @@ def shown():
         unavailable("groff is not installed")
     command = ["groff", "-man", "-Tutf8", "-ww", "-P-cbou", "-rLL=400n"]
     texts = {}
-    for name, page in pages("1.2.3"):
+    for name, page in man_pages("1.2.3"):
         done = subprocess.run(command, input=page, capture_output=True, encoding="utf-8")
         assert (done.returncode, done.stderr) == (0, ""), name
         texts[name] = done.stdout
     return texts
 
 
-def test_every_word_of_the_help_is_in_the_page(shown, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "400")
+def test_every_word_of_the_help_is_in_the_page(shown):
     for name, parser in build_parser(NAMES).subcommands.items():
         if name != "umount":
             assert f"fusefs-{name}(1)" in shown["fusefs.1"]
             for each in (parser, *parser.subcommands.values()):
-                said = words(HELP_OPTION.sub("", each.format_help())) - HEADINGS
+                said = words(FRAME.sub("", each.format_help(with_details=True)))
                 assert said <= words(shown[f"fusefs-{name}.1"]), each.prog
-    assert "in which \\, stands for a comma" in shown["fusefs-mount.1"]
+    assert "write a comma as \\, and" in shown["fusefs-mount.1"]
+
+
+def test_help_fits_a_narrow_window_and_has_every_flag(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    top = build_parser(NAMES)
+    assert len(top.format_help().splitlines()) < 24
+    for parser in top.subcommands.values():
+        for each in (parser, *parser.subcommands.values()):
+            _, *lines = each.format_help().splitlines()
+            assert len(lines) <= 40 and max(map(len, lines)) <= 80, each.prog
+            flags = set(each._option_string_actions) - {"-h", "--help", "--serve"}
+            assert flags <= set(re.findall(r"-[\w-]+", " ".join(lines))), each.prog
+
+
+def test_all_the_details_belong_to_a_command_or_an_action():
+    shown = {topic.name for found in topics().values() for topic in found if topic.details}
+    for file in (ROOT / "fusefs/cli/details").iterdir():
+        actions = re.findall(r"^## (.*)", file.read_text(), re.MULTILINE)
+        assert {f"fusefs {file.stem} {action}".strip() for action in ["", *actions]} <= shown
 
 
 def test_making_them_needs_only_what_a_build_installs():
     script = """if True:
         import sys
         before = set(sys.modules)
-        from scripts.man_pages import pages
-        list(pages("1"))
+        from scripts.reference import man_pages
+        list(man_pages("1"))
         print(*{name.partition(".")[0] for name in sys.modules.keys() - before})
     """
     loaded = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).split()

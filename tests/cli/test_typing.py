@@ -37,11 +37,10 @@ def run(image, capsys):
 @pytest.mark.parametrize(
     ("line", "same_as"),
     [
-        ("help", "--help"),
         ("", "--help"),
-        ("help mount", "mount --help"),
+        ("help cat", "cat --help"),
         ("--help mount", "mount --help"),
-        ("help snapshot rm", "snapshot delete --help"),
+        ("help snapshot rm", "help snapshot delete"),
         ("snapshot help", "snapshot --help"),
         ("snapshot help create", "snapshot create --help"),
         ("ls -h", "ls --help"),
@@ -54,9 +53,16 @@ def test_ways_to_ask_for_help(run, line, same_as):
 
 
 def test_help_lists_every_command_under_a_heading(run):
-    text = run("--help")
+    first_steps, text = run("help").split("\n\n", 3)[2:]
     assert set(re.findall(r"^  (\w+)", text, re.MULTILINE)) == set(NAMES) - {"umount"}
     assert re.findall(r"^(.*):$", text, re.MULTILINE) == [group.value for group in Group]
+    assert set(run("--help").partition(first_steps)[2].split()) >= set(NAMES) - {"umount"}
+
+
+def test_the_help_command_adds_details_to_the_flags(run):
+    brief, _, pointer = run("mount --help").rpartition("\n\n")
+    assert "`fusefs help mount`" in pointer and "auto_unmount" not in brief
+    assert run("help mount").startswith(brief) and "auto_unmount" in run("help mount")
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,9 @@ def add_image(parser: argparse.ArgumentParser) -> None:
 
 
 def add_target(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("target", metavar="TARGET", help="an image, mounted or not, or its mount")
+    parser.add_argument(
+        "target", metavar="TARGET", help="an image, mounted or not, or its mount point"
+    )
     add_passfile(parser)
     add_origin(parser)
 
@@ -43,7 +45,7 @@ def add_passfile(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--passfile",
         metavar="FILE",
-        help=f"read the passphrase from FILE (- is standard input), not {VARIABLE} or a prompt",
+        help=f"read the passphrase from FILE, not {VARIABLE} or a prompt",
     )
 
 
@@ -73,17 +75,20 @@ SOURCE_OPTIONS = (
 def add_source_options(parser: argparse.ArgumentParser) -> None:
     add_excludes(parser)
     for flag, text in (
-        ("--no-unpack", "store an archive as the file that it is"),
-        ("--ignore-zeros", "read on after a tar file's end mark, as for several that were joined"),
-        ("--no-end-mark", "take a tar file that lacks its end mark as whole"),
-        ("--same-owner", "keep the owners that a zip file records, as is always done for others"),
+        ("--no-unpack", "store an archive as one file"),
+        ("--ignore-zeros", "read past a tar file's end marker, for concatenated ones"),
+        ("--no-end-mark", "accept a tar file that lacks its end marker"),
+        ("--same-owner", "keep the owners that a zip file records"),
     ):
         parser.add_argument(flag, action="store_true", help=text)
     parser.add_argument(
-        "-L", "--dereference", action="store_true", help="copy what a folder's symlinks lead to"
+        "-L", "--dereference", action="store_true", help="follow a folder's symlinks, as cp -L does"
     )
     parser.add_argument(
-        "--encoding", metavar="NAME", type=_encoding, help="of an archive's names, such as cp932"
+        "--encoding",
+        metavar="NAME",
+        type=_encoding,
+        help="the encoding of an archive's names, such as cp932",
     )
 
 

@@ -1,4 +1,4 @@
-"""Bring DEST up to date with all of the image SOURCE: its files, snapshots and branches.
+"""Bring the image DEST up to date with the image SOURCE: its files, snapshots and branches.
 
 It sends only what DEST lacks, and exits with 0 only when all of it is durable there. A missing DEST
 is made, encrypted if SOURCE is. Nothing that only DEST has is deleted or overwritten: each run that
@@ -23,17 +23,19 @@ from fusefs.control.backup.remote import RemoteDestination, serve, split_host
 from fusefs.passphrase import PassphraseSource
 from fusefs.quoting import printable
 
-LISTING = Listing(Group.TRANSFER, 4, "bring a backup of an image up to date, here or through ssh")
+LISTING = Listing(Group.TRANSFER, 5, "make or update a backup of an image, locally or over ssh")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="SOURCE", help="an image, mounted or not, or its mount")
+    parser.add_argument("source", metavar="SOURCE", help="an image, or its mount point")
     parser.add_argument("destination", metavar="DEST", help="an image, or HOST:PATH")
     parser.add_argument(
         "--verify", action="store_true", help="read all of the copy back, and compare"
     )
-    parser.add_argument("--rsh", metavar="COMMAND", help="reach HOST with this (default: ssh)")
-    parser.add_argument("--remote-fusefs", metavar="COMMAND", help="what runs fusefs on HOST")
+    parser.add_argument("--rsh", metavar="COMMAND", help="the remote shell, such as 'ssh -p 2222'")
+    parser.add_argument(
+        "--remote-fusefs", metavar="COMMAND", help="how to run fusefs on HOST, if not on its PATH"
+    )
     add_passfile(parser)
     add_origin(parser)
     secrecy = parser.add_mutually_exclusive_group()
@@ -41,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--dest-passfile", metavar="FILE", help="encrypt DEST under a passphrase of its own"
     )
     secrecy.add_argument(
-        "--plaintext", action="store_true", help="let an encrypted SOURCE into a plain DEST"
+        "--plaintext", action="store_true", help="allow an unencrypted DEST for an encrypted SOURCE"
     )
     parser.add_argument("--serve", nargs=0, action=_Serve, help=argparse.SUPPRESS)
 

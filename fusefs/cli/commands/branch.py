@@ -1,4 +1,7 @@
-"""Writable copies, seen at DIR/.branches/NAME. Making one copies nothing."""
+"""Manage branches: writable copies of an image's files, which appear at DIR/.branches/NAME.
+
+Making one copies no data. The files at the mount point DIR itself are called the main tree.
+"""
 
 import argparse
 import errno
@@ -14,12 +17,14 @@ from fusefs.commands.merging import BranchFacts, list_branch_sizes, list_branche
 from fusefs.commands.trees import create_branch, list_trees, plan_promotion, promote
 from fusefs.sizes import format_size
 
-LISTING = Listing(Group.HISTORY, 2, "create, merge, promote, delete or list writable copies")
+LISTING = Listing(Group.HISTORY, 2, "manage writable copies inside an image, and merge them")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     actions = trees.TreeActions(parser, "branch")
-    create = trees.add_name(actions.add("create", "start one from the main tree, or a snapshot"))
+    create = trees.add_name(
+        actions.add("create", "make a branch of the main tree, or of a snapshot")
+    )
     create.add_argument(
         "--from",
         dest="snapshot",
@@ -30,18 +35,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     trees.add_name(
         actions.add("delete", "delete branches that no process is using, all or none"), nargs="+"
     )
-    summary = "make a branch the main tree, and print the snapshot of the old one"
+    summary = "replace the main tree with a branch, without merging"
     promoting = trees.add_name(actions.add("promote", summary))
     add_yes(promoting)
     promoting.add_argument(
         "-n", "--dry-run", action="store_true", help="only say what the main tree would lose"
     )
-    summary = "bring a branch's changes into the main tree, and print the snapshot of the old one"
+    summary = "merge a branch's changes into the main tree"
     merge.add_options(trees.add_name(actions.add("merge", summary)), is_update=False)
-    summary = "bring the main tree's changes into a branch, and leave any conflicts there"
+    summary = "merge the main tree's changes into a branch, and leave any conflicts there"
     merge.add_options(trees.add_name(actions.add("update", summary)), is_update=True)
-    listing = actions.add("list", "list the branches, oldest first, and how far each has gone")
-    listing.add_argument("--sizes", action="store_true", help="add what each base alone holds")
+    listing = actions.add("list", "list the branches, oldest first, and how far each has diverged")
+    listing.add_argument("--sizes", action="store_true", help="show the space of each merge base")
 
 
 def run(arguments: argparse.Namespace) -> None:

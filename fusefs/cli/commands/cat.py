@@ -13,7 +13,7 @@ LISTING = Listing(Group.TRANSFER, 4, "print a file of an image")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_target(parser)
-    parser.add_argument("path", metavar="PATH", help="the file, whose symlinks stay in the image")
+    parser.add_argument("path", metavar="PATH", help="the file; symlinks resolve within the image")
 
 
 def run(arguments: argparse.Namespace) -> None:

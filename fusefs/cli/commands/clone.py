@@ -1,6 +1,8 @@
-"""Copy a file or folder inside one mount, sharing its data. DEST must not exist.
+"""Copy a file or folder inside one mount. The copy shares its data until one side is written.
 
-SOURCE may lie in a snapshot or a branch, and DEST in a branch.
+SOURCE may lie in a snapshot or a branch, and DEST in a branch. DEST must not exist.
+
+    fusefs clone work/.snapshots/before/src work/src-before
 """
 
 import argparse

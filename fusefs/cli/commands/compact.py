@@ -1,4 +1,7 @@
-"""Move blocks down and truncate the image, so that it is little larger than its live data."""
+"""Shrink the image's file to little more than the data that it holds.
+
+This gives freed space back to the host at once. An idle mount does the same in time.
+"""
 
 import argparse
 
@@ -8,7 +11,7 @@ from fusefs.cli.terminal.output import warn
 from fusefs.commands.image import compact
 from fusefs.sizes import format_size
 
-LISTING = Listing(Group.UPKEEP, 7, "shrink the image to its live data")
+LISTING = Listing(Group.UPKEEP, 7, "give free space back to the host")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

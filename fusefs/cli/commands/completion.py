@@ -1,7 +1,9 @@
 """Print a completion script for a shell.
 
-bash:  fusefs completion bash > ~/.local/share/bash-completion/completions/fusefs
-zsh:   fusefs completion zsh > "${fpath[1]}/_fusefs"
+Save it where the shell looks for it:
+
+    fusefs completion bash > ~/.local/share/bash-completion/completions/fusefs
+    fusefs completion zsh > "${fpath[1]}/_fusefs"
 """
 
 import argparse

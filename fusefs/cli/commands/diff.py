@@ -22,7 +22,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_target(parser)
     parser.add_argument("old", metavar="FROM", type=os.fsencode, help="a snapshot or a branch")
     parser.add_argument(
-        "new", metavar="TO", type=os.fsencode, nargs="?", help="another, or else the main tree"
+        "new",
+        metavar="TO",
+        type=os.fsencode,
+        nargs="?",
+        help="another snapshot or branch (default: the main tree)",
     )
     add_diff_options(parser)
 

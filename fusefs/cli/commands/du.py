@@ -1,7 +1,6 @@
-"""Show what each entry of a folder takes of the image, after compression and sharing.
+"""Show how much of the image each entry of a folder takes, after compression and sharing.
 
-A line has the bytes that are live, those that only snapshots hold, and the path, which need not
-exist any more. Data that several files share counts once, for the oldest.
+Each line gives the bytes in current files, the bytes that only snapshots hold, and the path.
 """
 
 import argparse
@@ -18,7 +17,7 @@ from fusefs.commands.upkeep import DiskUsage, PathUsage, disk_usage
 from fusefs.quoting import printable
 from fusefs.sizes import format_size
 
-LISTING = Listing(Group.UPKEEP, 1, "show what holds space, live and in history")
+LISTING = Listing(Group.UPKEEP, 1, "show what takes space, in files and in snapshots")
 
 _BAR_COLUMNS = 24
 

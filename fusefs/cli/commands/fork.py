@@ -1,7 +1,10 @@
-"""Images that show all of another image, their origin, and store only their own changes.
+"""Manage forks. A fork is an image that shows all of another image, called its origin, and stores
+only its own changes.
 
-fusefs fork create https://example.org/dataset.img mine.img
-fusefs mount mine.img data
+`fusefs push` and `fusefs pull` exchange changes with the origin.
+
+    fusefs fork create https://example.org/dataset.img mine.img
+    fusefs mount mine.img data
 """
 
 import argparse
@@ -26,7 +29,7 @@ from fusefs.commands.forks import Filled, fill_fork, list_changed
 from fusefs.quoting import printable, quote_path
 from fusefs.sizes import format_size
 
-LISTING = Listing(Group.HISTORY, 20, "create, fill, list or delete images that rest on another")
+LISTING = Listing(Group.FORKS, 1, "manage images that store only their changes to another")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,9 +41,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     create.add_argument(
         "--from", dest="snapshot", metavar="SNAPSHOT", type=os.fsencode, help="fork this snapshot"
     )
-    create.add_argument("--name", type=os.fsencode, help="what the origin is to list it as")
+    create.add_argument("--name", type=os.fsencode, help="the fork's name in `fork list`")
     add_passfile(create)
-    summary = "copy in the rest of the origin, and detach, so that the image stands alone"
+    summary = "copy in all that the fork needs, so that it no longer depends on its origin"
     add_target(actions.add_parser("fill", help=summary, description=summary))
     summary = "list the files that were made or changed in the fork, even if its origin is lost"
     changes = actions.add_parser("changes", help=summary, description=summary)

@@ -1,7 +1,9 @@
-"""Read and verify a whole image, file data included. It changes nothing unless told to repair.
+"""Read and verify a whole unmounted image, file data included. It repairs only if told to.
 
-If you have a backup, run `fusefs scrub IMAGE --from BACKUP` before -y, which gives up lost data.
-Exit codes: 0 clean, 1 repaired, 4 damage remains, 8 could not check, 16 usage.
+-y gives up the data that it cannot read. If you have a backup, first run
+`fusefs scrub IMAGE --from BACKUP`, which loses nothing.
+
+Exit status: 0 clean, 1 repaired, 4 damage remains, 8 could not check, 16 bad usage.
 """
 
 import argparse

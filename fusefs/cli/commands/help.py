@@ -1,9 +1,10 @@
-"""Describe a command, or list them all. `man fusefs-COMMAND` has the same text."""
+"""Describe a command in full, or list them all. `man fusefs-COMMAND` has the same text."""
 
 import argparse
 
 from fusefs.cli.command_list import build_parser
 from fusefs.cli.parsing.listing import Group, Listing
+from fusefs.cli.terminal.pager import paging
 
 LISTING = Listing(Group.ABOUT, 1, "describe a command")
 
@@ -19,4 +20,5 @@ def run(arguments: argparse.Namespace) -> None:
     for word in arguments.words:
         if parser.subcommands:
             parser = parser.subcommands[parser.subcommand(word)]
-    parser.print_help()
+    with paging():
+        print(parser.format_help(with_details=True), end="")

@@ -4,9 +4,10 @@ Folders merge, and any other entry replaces what has its name. An archive is a .
 with any compression that GNU tar reads. One file goes into PATH if that is a folder or ends in a
 slash, and otherwise takes its name.
 
-With --sync it stores only what differs, so it can keep an image in step with a folder:
+With --sync it stores only what differs, so it can keep an image up to date with a folder:
 
-    fusefs import data.img data/ --sync --delete && fusefs snapshot create data.img --if-changed
+    fusefs import data.img data/ --sync --delete
+    fusefs snapshot create data.img --if-changed
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Show an image's sizes, counts and settings, its daemon, and each storage layer's counters."""
+"""Show an image's sizes, counts and settings, its daemon, and diagnostic counters."""
 
 import argparse
 from collections.abc import Iterator

@@ -27,7 +27,7 @@ LISTING = Listing(Group.HISTORY, 5, "list the versions of a path, or what was de
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("path", metavar="PATH", nargs="?", help="a file or folder in a mount")
     parser.add_argument(
-        "--deleted", action="store_true", help="list what is gone from below PATH (default: .)"
+        "--deleted", action="store_true", help="list what was deleted below PATH (default: .)"
     )
     add_image_option(parser)
     add_json(parser)

@@ -32,7 +32,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for flag, key, text in (("-t", "mtime_ns", "newest first"), ("-S", "size", "largest first")):
         parser.add_argument(flag, dest="order", action="store_const", const=key, help=text)
     parser.add_argument(
-        "-a", "-A", "-1", "-n", "--all", action="store_true", help="accepted: it is always so"
+        "-a",
+        "-A",
+        "-1",
+        "-n",
+        "--all",
+        action="store_true",
+        help="ignored, since ls always behaves that way",
     )
     add_json(parser)
 

@@ -1,4 +1,4 @@
-"""Make an image. It starts small and grows as it fills."""
+"""Make an image: a file that holds a file system. It starts small and grows as it fills."""
 
 import argparse
 import errno
@@ -51,10 +51,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--dedup", action="store_true", help="store equal blocks once")
     parser.add_argument(
-        "--copies", type=int, choices=(1, 2), default=1, help="2 stores file data twice, far apart"
+        "--copies", type=int, choices=(1, 2), default=1, help="store file data once or twice"
     )
     parser.add_argument(
-        "--max-forks", metavar="N", type=_cap, help="how many forks may be attached (4096)"
+        "--max-forks", metavar="N", type=_cap, help="the most attached forks (default: 4096)"
     )
     parser.add_argument("--encrypt", action="store_true", help="encrypt under a passphrase")
     parser.add_argument("--force", action="store_true", help="replace whatever IMAGE holds")

@@ -1,23 +1,15 @@
 """Mount an image on a folder, and return once the folder is usable.
 
-OPTS is a list with commas between, in which \\, stands for a comma:
-  ro               change no byte of the image
-  allow_other      let other users in
-  cache=SIZE       memory for caches
-  commit=SECONDS   how long a change waits to be durable without fsync (5, or until a pause)
-  cache_dir=DIR    keep what is fetched there, for later mounts too (cache_dir_size=10G)
-  follow=SECONDS   with ro, move to the newest state of the image's writer this often
-  uid=N, gid=N     show every file as this user's or group's
-  slowdisk         read a file's pages side by side, as a bucket's (noslowdisk: never)
-  snapshot=NAME    mount only this snapshot
-  branch=NAME      mount only this branch
-  origin=ORIGIN    the same as --origin
-  passfile=FILE    the same as --passfile
-  log=FILE         where the daemon logs
-  nopoll           sleep between requests: slower, and lighter on the CPU
-  nofront          serve through pyfuse3 alone: slower, and without fallocate and its like
-  remount          change the flags of the mount at DIR, such as ro and rw (root only)
-and the usual flags of mount(8), such as noexec, nosuid and sync.
+A background process, the daemon, then serves it. OPTS is a comma-separated list:
+
+    ro              read-only: change no byte of the image
+    allow_other     let other users in
+    uid=N, gid=N    show every file as this user's or group's
+    snapshot=NAME   mount only this snapshot
+    branch=NAME     mount only this branch
+    follow=SECONDS  with ro, pick up the writer's changes this often
+    cache_dir=DIR   cache what is fetched from a remote image there
+    cache=SIZE      memory for caches (default: 128M)
 """
 
 import argparse

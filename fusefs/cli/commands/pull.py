@@ -1,7 +1,7 @@
-"""Bring the changes of a fork's origin into the fork, down to lines. Either may be mounted.
+"""Merge the changes of a fork's origin into the fork, line by line. Either may be mounted.
 
-It keeps the fork's old state as a snapshot, and prints its name. Conflicts are left in the fork, as
-markers in text and as a second file otherwise, and a push refuses while they stand.
+It saves the fork's old state as a snapshot, and prints its name. Conflicts are left in the fork, as
+markers in text and as a second file otherwise, and a push is refused until you resolve them.
 """
 
 import argparse
@@ -13,7 +13,7 @@ from fusefs.cli.views import exchanging
 from fusefs.cli.views.merge import HOW_TO_SETTLE
 from fusefs.commands.merging import is_unsettled
 
-LISTING = Listing(Group.HISTORY, 22, "bring an origin's changes into its fork")
+LISTING = Listing(Group.FORKS, 3, "merge an origin's changes into its fork")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

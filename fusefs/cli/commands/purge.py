@@ -1,7 +1,7 @@
-"""Remove files or folders from the tree and from every snapshot, branch and base, for good.
+"""Remove files or folders from an image and from all of its history. This cannot be undone.
 
-It first shows what will go, and asks. The paths go from all trees or from none, and their bytes are
-then erased from the image. If that is cut short, the same command finishes it.
+It first shows what will go, and asks. The paths go from every snapshot and branch or from none, and
+their bytes are then erased from the image. If that is interrupted, run the same command again.
 """
 
 import argparse
@@ -40,13 +40,15 @@ _NO_MATCH_ERASED = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("paths", metavar="PATH", nargs="+", help="it need not exist any more")
+    parser.add_argument(
+        "paths", metavar="PATH", nargs="+", help="a path in a mount, even one that was deleted"
+    )
     parser.add_argument("-n", "--dry-run", action="store_true", help="only show what would go")
     add_yes(parser)
     parser.add_argument(
         "--ignore-missing",
         action="store_true",
-        help="go on if no tree has a PATH, and erase what its deletion left in the image",
+        help="if a PATH is nowhere to be found, still erase what its deletion left behind",
     )
     add_image_option(parser)
 

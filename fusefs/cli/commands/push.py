@@ -17,19 +17,19 @@ from fusefs.commands.merging import is_unsettled
 from fusefs.commands.pushing import list_unmerged
 from fusefs.jobs import finish
 
-LISTING = Listing(Group.HISTORY, 21, "merge a fork's changes into its origin")
+LISTING = Listing(Group.FORKS, 2, "merge a fork's changes into its origin")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     exchanging.add_options(parser)
     parser.add_argument(
-        "--merge", action="store_true", help="merge files that both sides changed, down to lines"
+        "--merge", action="store_true", help="merge files that both sides changed, line by line"
     )
     parser.add_argument(
         "--branch",
         metavar="B",
         type=os.fsencode,
-        help="into this branch of the origin, or a new one",
+        help="push to this branch, which is made if missing",
     )
 
 

@@ -1,8 +1,7 @@
-"""Read a stream of `fusefs send` from standard input, and add its snapshot to an image.
+"""Read a stream of `fusefs send` from standard input, and add its snapshots to an image.
 
-A missing IMAGE is made, encrypted if the stream is. Each snapshot arrives whole or not at all, and
-no change in IMAGE is ever discarded. The main tree moves to a single snapshot if the image is new,
-or if the main tree still equals the stream's base. From `send --all` it takes the sender's state.
+A missing IMAGE is made, encrypted if the stream is. Each snapshot arrives whole or not at all. The
+image's own files then change to match it, unless that would discard a change that was made there.
 """
 
 import argparse
@@ -33,7 +32,7 @@ from fusefs.stream.frames import FrameReader
 from fusefs.stream.history_receiver import settings_of
 from fusefs.stream.receiver import check_begin
 
-LISTING = Listing(Group.TRANSFER, 6, "add the snapshot in a stream to an image")
+LISTING = Listing(Group.TRANSFER, 7, "add the snapshot in a stream to an image")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +50,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="make a new, encrypted IMAGE from any stream",
     )
     secrecy.add_argument(
-        "--plaintext", action="store_true", help="let an encrypted stream into a plain image"
+        "--plaintext",
+        action="store_true",
+        help="allow an unencrypted IMAGE for an encrypted stream",
     )
 
 

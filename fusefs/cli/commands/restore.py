@@ -21,18 +21,20 @@ _DELETED = " (deleted)"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("paths", metavar="PATH", nargs="+", help="it need not exist any more")
+    parser.add_argument(
+        "paths", metavar="PATH", nargs="+", help="a path in a mount, even one that was deleted"
+    )
     parser.add_argument(
         "--from",
         dest="snapshot",
         metavar="SNAPSHOT",
         type=os.fsencode,
-        help="the default is the newest in which PATH differs from what it is now",
+        help="restore from this one (default: the newest in which PATH differs from now)",
     )
     parser.add_argument(
         "--touch",
         action="store_true",
-        help="give what changes new modification times, in their old order, so that make sees it",
+        help="give the restored files new modification times, so that make rebuilds",
     )
     add_image_option(parser)
 

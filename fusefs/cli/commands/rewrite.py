@@ -1,4 +1,4 @@
-"""Bring the data that is already there into line with the settings, mounted or not.
+"""Apply the compress, dedup and copies settings to the data that an image already holds.
 
 Snapshots, branches and clones go on sharing it. If it is cut off, run it again, and it goes on
 where it was.

@@ -1,4 +1,4 @@
-"""Return the whole main tree, or a whole branch, to a snapshot.
+"""Return all of an image's files, or all of a branch's, to a snapshot.
 
 The state that it replaces is kept as a new snapshot, whose name is printed. Files that were open
 for writing fail from then on, and must be opened again.
@@ -14,7 +14,7 @@ from fusefs.cli.terminal.questions import add_yes, confirm
 from fusefs.cli.views import trees
 from fusefs.commands.trees import rollback, rollback_branch
 
-LISTING = Listing(Group.HISTORY, 3, "return the main tree to a snapshot")
+LISTING = Listing(Group.HISTORY, 3, "return all files to a snapshot")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,14 +1,11 @@
 """Run a command on a private copy of a folder, and then keep its changes or throw them away.
 
-The command sees the copy at the folder's own path, and the folder itself is not touched until you
-say so. With no terminal, and neither --keep nor --discard, the trial is left for `fusefs trial`.
-The exit status is the command's, or 1 if its changes could not be kept. --keep keeps nothing
-that was interrupted or cut short.
+The copy is called a trial. The command sees it at the folder's own path, and the real folder is not
+touched until you say so. With no terminal to ask on, the trial is left for `fusefs trial`.
 
-A plain run guards one folder: the command can still change every other file of yours. With --guard
-the home folder is staged too, what is written to /tmp is dropped, and all else is read-only. That
-guards against accidents, and not against hostile code: the network, and services such as Docker,
-stay reachable. sudo does not work inside. What the command leaves running is ended.
+A plain run protects only that folder. With --guard, writes to your home folder are staged too (held
+in the trial), writes to /tmp are dropped, and all else is read-only. That stops accidents, not
+hostile code: the network and services such as Docker stay reachable. sudo does not work inside.
 """
 
 import argparse
@@ -39,7 +36,7 @@ _QUESTION = "Keep these changes? [y]es, [n]o, [d]iff, [l]ater"
 _MANY_TRIALS = 10
 _GUARD_FLAGS = {
     "--stage": "stage this folder too",
-    "--allow": "let writes to PATH through, for real",
+    "--allow": "let writes reach the real PATH",
     "--hide": "show PATH as empty",
 }
 
@@ -50,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     review.add_folder(parser)
     parser.add_argument(
-        "--name", type=_name, help="name the trial, or go into that one, even while it runs"
+        "--name", type=_name, help="name the trial, or re-enter the one of that name"
     )
     parser.add_argument(
         "--from", dest="source", metavar="NAME", help="start from that trial, as it is now"
@@ -59,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--snapshot-every",
         metavar="DURATION",
         type=_seconds,
-        help="record a step this often if anything changed, as in 30s or 5m",
+        help="snapshot the trial this often if it changed, as in 30s or 5m",
     )
     ends = parser.add_mutually_exclusive_group()
     ends.add_argument("--keep", action="store_true", help="keep the changes if COMMAND succeeds")
@@ -67,14 +64,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--elsewhere",
         action="store_true",
-        help="use no namespace, and run in the copy's own path: absolute paths reach the real DIR, "
-        "which --guard then shuts to writes with Landlock",
+        help="where user namespaces are forbidden, run at the copy's own path; absolute paths then "
+        "reach the real folder",
     )
-    parser.add_argument("--lazy", action="store_true", help="copy nothing of the folder first")
+    parser.add_argument("--lazy", action="store_true", help="copy files only as they are written")
     parser.add_argument(
         "--guard",
         action="store_true",
-        help="stage the home folder too, drop what is written to /tmp, and make all else read-only",
+        help="protect the rest of the machine too",
     )
     for flag, what in _GUARD_FLAGS.items():
         parser.add_argument(

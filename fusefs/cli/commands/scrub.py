@@ -1,11 +1,11 @@
-"""Verify everything as fsck does, even while mounted, and rewrite a bad copy from its good twin.
+"""Verify everything as fsck does, even while mounted, and repair blocks that have a good copy.
 
-With --from, what has no good copy is mended from a replica or an old copy of the image. Only bytes
-that match this image's own checksums are taken.
+With --from, blocks with no good copy are repaired from a backup or an old copy of the image. Only
+bytes that match this image's own checksums are taken.
 
     fusefs scrub work.img --from backup.img
 
-Exit codes: 0 clean, 1 repaired, 4 damage remains, 8 could not check, 16 usage.
+Exit status: 0 clean, 1 repaired, 4 damage remains, 8 could not check, 16 bad usage.
 """
 
 import argparse
@@ -37,7 +37,7 @@ LISTING = Listing(
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_target(parser)
     parser.add_argument(
-        "--from", dest="source", metavar="IMAGE", help="mend lost data from this image or mount"
+        "--from", dest="source", metavar="IMAGE", help="repair lost data from this image or mount"
     )
     parser.add_argument(
         "--from-passfile",

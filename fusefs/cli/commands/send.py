@@ -4,7 +4,7 @@ With --all, the stream holds every snapshot, every branch and the present state.
 holds only the changes, and its receiver must have that snapshot. The stream of an encrypted image
 is encrypted under the image's passphrase.
 
-    fusefs send work.img tuesday --since monday | ssh host fusefs receive backup.img
+    fusefs send work.img tue --since mon | ssh host fusefs receive backup.img
     fusefs send work.img --all | fusefs receive copy.img
 """
 
@@ -23,7 +23,7 @@ from fusefs.storage.errors import ImageError
 from fusefs.storage.sealing import decode_sender
 from fusefs.stream.frames import FrameWriter
 
-LISTING = Listing(Group.TRANSFER, 5, "write a snapshot, or its changes, as a stream")
+LISTING = Listing(Group.TRANSFER, 6, "write a snapshot, or its changes, as a stream")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

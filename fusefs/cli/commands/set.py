@@ -1,11 +1,11 @@
-"""Store settings in an image, mounted or not. They take effect at once. With none, print them.
+"""Change an image's settings, mounted or not. With no KEY=VALUE, print them.
 
-compress=zstd:9     none, zstd, or zstd:1 to zstd:22
-dedup=on            store equal blocks once; or off
-copies=2            store file data twice, so that damage heals; or 1
-auto_snapshot=5m    while mounted, take a snapshot this often if anything has changed; or off
-keep=last:30,hourly:24,daily:7
-                    which automatic snapshots stay, also by weekly, monthly and yearly; or all
+    compress=zstd:9   none, zstd (the default), or zstd:1 to zstd:22
+    dedup=on          store equal blocks once (default: off)
+    copies=2          store file data twice, so that damage heals (default: 1)
+    auto_snapshot=5m  snapshot changes this often while mounted (default: off)
+    keep=POLICY       which automatic snapshots stay, or all
+                      (default: last:30,hourly:24,daily:7)
 
 The first three apply to what is written from now on, and `fusefs rewrite` applies them to the rest.
 """

@@ -1,4 +1,7 @@
-"""Read-only snapshots, seen at DIR/.snapshots/NAME. Taking one copies nothing."""
+"""Manage snapshots: read-only states of an image's files, which appear at DIR/.snapshots/NAME.
+
+Taking one copies no data. The files at the mount point DIR itself are called the main tree.
+"""
 
 import argparse
 import os
@@ -18,13 +21,13 @@ LISTING = Listing(Group.HISTORY, 1, "create, delete, rename, prune or list snaps
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     actions = trees.TreeActions(parser, "snapshot")
     create = actions.add("create", "take a snapshot of the main tree, or of a branch")
-    trees.add_name(create, nargs="?", help="the default is the time, which is printed")
-    create.add_argument("--branch", metavar="B", type=os.fsencode, help="take it of this branch")
+    trees.add_name(create, nargs="?", help="its name (default: the time, which is printed)")
+    create.add_argument("--branch", metavar="B", type=os.fsencode, help="snapshot this branch")
     create.add_argument(
         "--if-changed", action="store_true", help="only if the tree differs from its last snapshot"
     )
     create.add_argument(
-        "--automatic", action="store_true", help="let it be pruned, as those of the timer are"
+        "--automatic", action="store_true", help="let `prune` and the keep policy delete it"
     )
     trees.add_name(
         actions.add("delete", "delete snapshots that no process is using, all or none"), nargs="+"
@@ -38,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     pruning = actions.add("prune", "delete automatic snapshots, and print their names")
     goals = pruning.add_mutually_exclusive_group()
     goals.add_argument(
-        "--keep", metavar="POLICY", help="such as last:30,daily:7; the default is the image's"
+        "--keep", metavar="POLICY", help="such as last:30,daily:7 (default: the image's)"
     )
     goals.add_argument(
         "--free", metavar="SIZE", type=size, help="delete the oldest until this much is freed"

@@ -1,4 +1,4 @@
-"""Review, keep or discard what `fusefs run` did to its copy of a folder.
+"""Review, keep or discard a trial: what `fusefs run` did to its private copy of a folder.
 
 NAME defaults to the trial that was run last, or inside a trial to that one. There, only snapshot,
 log, rollback and diff work. Paths start at the top of the folder.
@@ -28,11 +28,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         added = actions.add_parser(action, help=summary, description=summary)
         review.add_folder(added, argparse.SUPPRESS)
         if named:
-            added.add_argument("name", metavar="NAME", nargs="?", help="default: the newest trial")
+            added.add_argument(
+                "name", metavar="NAME", nargs="?", help="the trial (default: the newest)"
+            )
         return added
 
     listed = add("list", "list the folder's trials, newest last, and the space they take")
-    listed.add_argument("--all", action="store_true", help="with those lately discarded")
+    listed.add_argument("--all", action="store_true", help="include recently discarded ones")
     add_json(listed)
     compare = add("diff", "list the paths that a trial changed, or compare two", named=True)
     compare.add_argument(
@@ -46,36 +48,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_excludes(keep)
     keep.add_argument("-i", "--interactive", action="store_true", help="ask about each file")
     keep.add_argument(
-        "--merge", action="store_true", help="merge what the folder changed too, down to lines"
+        "--merge", action="store_true", help="merge files that both sides changed, line by line"
     )
     keep.add_argument(
-        "--outside", action="store_true", help="also apply what was staged outside the folder"
+        "--outside", action="store_true", help="also apply its changes outside the folder"
     )
     keep.add_argument("-n", "--dry-run", action="store_true", help="only print the plan")
     add_json(keep)
-    keep.add_argument(
-        "--as-branch", metavar="GITBRANCH", help="make a git branch of it, and change no file"
-    )
-    add_json(add("update", "bring the folder's later changes into a trial", named=True))
+    keep.add_argument("--as-branch", metavar="GITBRANCH", help="make a git branch of it instead")
+    add_json(add("update", "merge the folder's later changes into a trial", named=True))
     add("discard", "throw a trial away", named=True).add_argument(
-        "--now", action="store_true", help="for good, which frees its space at once"
+        "--now", action="store_true", help="discard it for good, and free its space at once"
     )
-    add("recover", "bring back a trial that was lately discarded", named=True)
-    add("snapshot", "record a step of a trial, and print its label", named=True).add_argument(
-        "--label", type=steps.label, help="default: the next number"
+    add("recover", "bring back a trial that was recently discarded", named=True)
+    add("snapshot", "take a snapshot of a trial, called a step", named=True).add_argument(
+        "--label", type=steps.label, help="the step's label (default: the next number)"
     )
-    add_json(add("log", "list a trial's steps, newest last", named=True))
-    add("rollback", "return a trial to a step, and keep its state as one", named=True).add_argument(
-        "--to", metavar="LABEL", required=True, help="a step, or `start`"
+    add_json(add("log", "list a trial's steps (its snapshots), newest last", named=True))
+    add("rollback", "return a trial to one of its steps", named=True).add_argument(
+        "--to", metavar="LABEL", required=True, help="a step's label, or `start`"
     )
     mount = add("mount", "show a trial at another path, until `fusefs unmount DIR`")
     mount.add_argument("name", metavar="NAME")
     mount.add_argument("place", metavar="DIR", help="an empty or new folder")
-    undo = add("undo", "take back the last keep, and bring its trial back; again, the one before")
+    undo = add("undo", "undo the last keep, and bring its trial back")
     clean = add("clean", "remove all that is stored for the folder")
     for action, summary in (
-        (keep, "overwrite what has changed in the folder too"),
-        (undo, "set aside, in a trial, what has changed since the keep"),
+        (keep, "overwrite the folder's version at each conflict"),
+        (undo, "undo despite later edits, which are saved as a trial"),
         (clean, "do not ask, even if trials are lost"),
     ):
         action.add_argument("--force", action="store_true", help=summary)

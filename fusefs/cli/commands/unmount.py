@@ -1,6 +1,6 @@
 """Unmount, and return once everything is durable and the image is unlocked.
 
-This also clears a mount whose daemon was killed, and takes back a `fusefs trial mount`.
+This also clears a mount whose daemon was killed, and ends a `fusefs trial mount`.
 """
 
 import argparse
@@ -11,13 +11,15 @@ from fusefs.cli.terminal.output import warn
 from fusefs.control.unmount import unmount
 from fusefs.failures import naming
 
-LISTING = Listing(Group.MOUNT, 3, "commit everything and unmount")
+LISTING = Listing(Group.MOUNT, 3, "write everything to disk, and unmount")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="TARGET", help="the mount point, or the image")
     parser.add_argument(
-        "--force", action="store_true", help="let go of an image whose file has been deleted"
+        "--force",
+        action="store_true",
+        help="unmount even if the image's file was deleted, which loses its contents",
     )
 
 

@@ -17,7 +17,7 @@ from fusefs.quoting import printable
 from fusefs.sizes import format_size
 from fusefs.storage.location import is_remote
 
-LISTING = Listing(Group.UPKEEP, 8, "fill the cache on local disk")
+LISTING = Listing(Group.TRANSFER, 8, "prefetch a remote image into the local cache")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 
 class Group(enum.Enum):
-    MOUNT = "make and mount"
-    TRY = "try a command on an ordinary folder"
+    MOUNT = "mounting"
+    TRY = "trial runs"
     HISTORY = "history"
-    TRANSFER = "move data in and out, with no mount"
-    UPKEEP = "look after an image"
-    ABOUT = "about fusefs"
+    FORKS = "forks"
+    TRANSFER = "copying data"
+    UPKEEP = "maintenance"
+    ABOUT = "help"
 
 
 class Listing(NamedTuple):

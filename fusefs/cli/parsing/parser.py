@@ -1,7 +1,6 @@
 """argparse, made to fail in one line that gives the spelling that works."""
 
 import argparse
-import os
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -76,15 +75,17 @@ class Parser(argparse.ArgumentParser):
             arg_strings = [self.subcommand(arg_strings[0]), *arg_strings[1:]]
         return super()._get_values(action, arg_strings)
 
+    def format_help(self, *, with_details: bool = False) -> str:
+        import shutil
+
+        from fusefs.cli.parsing.help_text import for_terminal, topic_of
+
+        columns = shutil.get_terminal_size().columns
+        return for_terminal(topic_of(self), columns, with_details=with_details)
+
     def _get_formatter(self, *_: object, **__: object) -> argparse.HelpFormatter:
         """argparse makes one for each argument, and its own would import shutil for the width."""
-        try:
-            columns = int(os.environ.get("COLUMNS") or os.get_terminal_size().columns)
-        except (OSError, ValueError):
-            columns = 0
-        formatter_class: Any = self.formatter_class
-        formatter: argparse.HelpFormatter = formatter_class(self.prog, width=(columns or 80) - 2)
-        return formatter
+        return argparse.HelpFormatter(self.prog, width=80)
 
     def _match_arguments_partial(
         self, actions: Sequence[argparse.Action], arg_strings_pattern: str

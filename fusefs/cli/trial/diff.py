@@ -27,7 +27,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add_diff_options(parser)
     parser.add_argument("--since", metavar="LABEL", help="only what followed that step")
     parser.add_argument(
-        "--gitignore", action="store_true", help="fold what git ignores, but no deletion"
+        "--gitignore", action="store_true", help="sum up what git ignores, except deletions"
     )
     parser.add_argument(
         "--commits",

@@ -53,7 +53,7 @@ def add_diff_options(parser: argparse.ArgumentParser) -> None:
         "--color",
         choices=("auto", "always", "never"),
         default="auto",
-        help="the default is to colour on a terminal, unless NO_COLOR is set",
+        help="default: auto, which heeds NO_COLOR",
     )
 
 

@@ -25,13 +25,13 @@ HOW_TO_SETTLE = "edit out the markers, and delete or rename each .fusefs-conflic
 def add_options(parser: argparse.ArgumentParser, *, is_update: bool) -> None:
     parser.set_defaults(into=None, prefer="")
     parser.add_argument(
-        "--base", metavar="SNAPSHOT", type=os.fsencode, help="merge what changed since this"
+        "--base", metavar="SNAPSHOT", type=os.fsencode, help="use this as the merge base"
     )
     parser.add_argument("-n", "--dry-run", action="store_true", help="only print the plan")
     add_json(parser)
     if not is_update:
         parser.add_argument(
-            "--into", metavar="BRANCH", type=os.fsencode, help="in place of the main tree"
+            "--into", metavar="BRANCH", type=os.fsencode, help="merge into this branch instead"
         )
         sides = parser.add_mutually_exclusive_group()
         for side, whose in (("ours", "the target's"), ("theirs", "the branch's")):
