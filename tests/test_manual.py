@@ -1,152 +1,130 @@
-"""The manual's shell examples run as they are written, and its links lead somewhere.
+"""The manual's examples run as they are written, and its links lead somewhere.
 
-A page's blocks run in order, in a folder that holds what the page takes for granted. The output of
-a `console` block must match, but for its numbers. The library's page has a test of its own.
+A page's `sh`, `console` and `python` blocks run in order, in one scratch home.
+
+- A `console` command must exit with 0, or with N if it ends in `# exits with N`. Its output must
+  match but for numbers and spacing, and `...` matches anything. A question is given the answer that
+  the page shows after it.
+- The pages that teach run on a terminal. The others write to a pipe, unless a question is asked.
+- A `python` block whose first line is `# NAME.py` is saved under that name. Any other is run.
+- Any bucket is a store on loopback, which also serves `~/www` as https://example.org. `ssh HOST`
+  runs its command in `~/HOST`.
 """
 
+import ast
+import errno
 import os
-import random
 import re
 import shlex
-import subprocess
+import tempfile
 from pathlib import Path
 
 import pytest
 
-import fusefs
-from fusefs.control import unmount
-from fusefs.host import mount_table
-from tests.cli.running import COMMAND, TIMEOUT_SECONDS, run_cli
+from fusefs.cli import main
+from tests.manual.given import GIVEN
+from tests.manual.shell import PASSPHRASE, QUESTION, Shell
 from tests.mount.isolated import run_isolated  # noqa: F401
 from tests.storage.pages.backends.s3.conftest import point_at, server  # noqa: F401
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))}
-
-# The scripts have their own checks, tests/trial runs `run`, and the bucket here is on loopback.
-NOT_RUN = re.compile(r"^scripts/|^fusefs run |AWS_|https?://")
-
-MOUNTED = "fusefs mount --create work.img work; echo 1 > work/file"
-PROJECT = """
-    mkdir project; echo text > project/README.md
-    git -C project init -q; git -C project add .
-    git -C project -c user.name=Test -c user.email=test@example.invalid commit -qm First
-"""
-GIVEN = {
-    "README.md": f"fusefs mount --create work.img work; {PROJECT} tar czf data.tar.gz project",
-    "usage.md": PROJECT,
-    "snapshots.md": f"{MOUNTED}; mkdir work/src; echo 1 > work/disk.raw",
-    "merging.md": MOUNTED,
-    "many-writers.md": f"{MOUNTED}; mkdir mine",
-    "forks.md": "fusefs mkfs work.img",
-    "history.md": f"""
-        {MOUNTED}; head -c 4300 /dev/zero > work/notes.md
-        fusefs snapshot create work --automatic; sleep 1
-        : > work/notes.md; fusefs snapshot create work --automatic
-    """,
-    "transfer.md": f"""
-        {PROJECT}
-        fusefs mkfs work.img; fusefs import work.img project /src
-        fusefs snapshot create work.img monday; fusefs export work.img rootfs.tar.zst
-    """,
-    "backup.md": "fusefs mkfs work.img; mkdir host/backups",
-    "replication.md": "fusefs mkfs work.img",
-    "s3.md": "mkdir work view",
-    "readers.md": "mkdir -p set data/train; fusefs mkfs s3://data/set --from data",
+PAGES = {
+    str(page.relative_to(ROOT)): page.read_text()
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
 }
+TEACHING = ("README.md", "docs/learn/", "docs/guides/")
+
+NOT_RUN = (
+    "scripts/",  # They have checks of their own.
+    "sudo apt ",  # These install packages.
+    "conda install ",
+    "pip install ",
+    "pipx install ",
+    "export AWS_",  # The tests point these at loopback.
+)
+# Pages that are about to be replaced.
+LEFT_OUT = [
+    f"docs/{name}.md" for name in ("trials", "steps", "guard", "forks", "repair", "many-writers")
+]
 
 
 def blocks(page, languages):
-    return re.findall(rf"^```({languages})\n(.*?)^```", PAGES[page].read_text(), re.S | re.M)
+    return re.findall(rf"^```({languages})\n(.*?)^```", PAGES[page], re.S | re.M)
 
 
 def examples(page):
-    """Each command, and what it prints if the page says."""
-    for language, text in blocks(page, "sh|console"):
-        if language == "sh":
-            yield from ((line, None) for line in text.splitlines() if line)
+    """Each script, and what it prints if the page says."""
+    for language, text in blocks(page, "sh|console|python"):
+        if language == "console":
+            pairs = re.findall(r"^\$ ((?:.*\\\n)*.*)\n((?:(?!\$ ).*\n)*)", text, re.M)
+            yield from (pair for pair in pairs if not pair[0].startswith(NOT_RUN))
+        elif language == "sh":
+            if lines := [line for line in text.splitlines() if not line.startswith(NOT_RUN)]:
+                yield "\n".join(lines), None
         else:
-            yield from re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", text, re.M)
-    if page == "README.md":
-        table = re.search(r"^\| To \| Run \|\n(?:\|.*\n)+", PAGES[page].read_text(), re.M)[0]
-        for code in re.findall(r"\| `(.*)` \|$", table.replace(r"\|", "|"), re.M):
-            if code.startswith("with "):
-                code = shlex.join([COMMAND[0], "-c", f"import fusefs\n{code}"])
-            yield code, None
+            named = re.match(r"# (\S+\.py)\n", text)
+            if not named and not page.startswith(TEACHING):
+                text = f"import fusefs\n{text}"
+            save = f"printf %s {shlex.quote(text)} >"
+            yield f"{save} {named[1]}" if named else f"{save} ~/x.py; python3 ~/x.py", None
 
 
-def runnable(page):
-    lines = [] if page in ("trials.md", "steps.md") else examples(page)
-    return [(line, output) for line, output in lines if not NOT_RUN.search(line)]
+def pattern(expected):
+    words = r"\s+".join(map(re.escape, expected.split()))
+    words = re.sub(r"(?:\\s\+)?(?:\\\.){3}(?:\\s\+)?", ".*", words)
+    return re.compile(words, re.S)
 
 
 def without_numbers(text):
-    return re.sub(r"[-+]?\d+", "0", text)
-
-
-def unmount_all_in(folder):
-    for entry in mount_table.entries():
-        if entry.path.startswith(f"{folder}/"):
-            unmount.unmount(entry.path)
+    return re.sub(r"[-+]?\d+", "0", text).strip()
 
 
 @pytest.fixture
-def shell(mounts, server, tmp_path):  # noqa: F811
-    """`ssh HOST` runs its command in another folder."""
-    home = tmp_path / "home"
-    (home / "host").mkdir(parents=True)
-    path = f"{home}/bin:{os.environ['PATH']}"
-    (home / "bin").mkdir()
-    programs = {"fusefs": f'exec {shlex.join(COMMAND)} "$@"', "ssh": 'cd ~/"$1"; shift; eval "$*"'}
-    for name, text in programs.items():
-        (home / "bin" / name).write_text(f"#!/bin/sh -e\n{text}\n")
-        (home / "bin" / name).chmod(0o755)
+def shell(mounts, server):  # noqa: F811
+    def publish(request):
+        if request.path.startswith("/www/") and (file := made.home / request.path[1:]).exists():
+            server.objects[request.key] = file.read_bytes()
 
-    def run(script):
-        done = subprocess.run(
-            ["bash", "-e", "-o", "pipefail", "-c", script],
-            cwd=home,
-            env=os.environ | {"HOME": str(home), "PATH": path, **run.environment},
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-            timeout=TIMEOUT_SECONDS,
+    server.answer = publish
+    # A guarded run drops what is written to /tmp, so a home does not belong there.
+    with tempfile.TemporaryDirectory(dir="/var/tmp") as top:
+        made = Shell(Path(top).resolve(), f"http://127.0.0.1:{server.port}/www")
+        yield made
+        made.unmount_all()
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if any(examples(page)) and page not in LEFT_OUT]
+)
+def test_the_examples_run(page, shell, monkeypatch):
+    shell.run(GIVEN.get(page, ""))
+    for script, expected in examples(page):
+        code = re.search(r"# exits with (\d+)$", script)
+        answers = re.findall(rf"(?:{QUESTION}) (\w+)$", expected or "", re.M)
+        terminal = page.startswith(TEACHING) or expected is None or bool(answers)
+        printed = shell.run(
+            script, code=int(code[1]) if code else 0, terminal=terminal, answers=answers
         )
-        assert done.returncode in run.codes, (script, done.stdout)
-        return done.stdout
-
-    run.home, run.environment, run.codes = home, {}, {0}
-    yield run
-    unmount_all_in(home)
-
-
-def damage_a_file(image):
-    data = random.Random(0).randbytes(140_000)
-    with fusefs.open(image, create=True) as fs:
-        (fs.root / "docs").mkdir()
-        (fs.root / "docs/big").write_bytes(data)
-    image.write_bytes(image.read_bytes().replace(data[:64], bytes(64)))
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if runnable(page)])
-def test_the_examples_run(page, shell):
-    shell(GIVEN.get(page, ""))
-    if page == "repair.md":
-        damage_a_file(shell.home / "work.img")
-        shell.codes.add(1)
-    for line, expected in runnable(page):
-        if "--encrypt" in line:
-            shell.environment["FUSEFS_PASSPHRASE"] = "in place of the prompt"
-        printed = shell(line.replace("/var/tmp/", "$HOME/"))
-        assert expected is None or without_numbers(printed) == without_numbers(expected), line
-    unmount_all_in(shell.home)
+        if expected is not None:
+            is_same = pattern(without_numbers(expected)).fullmatch(without_numbers(printed))
+            assert is_same, f"$ {script}\n{printed}"
+    shell.unmount_all()
+    monkeypatch.setenv("XDG_STATE_HOME", str(shell.home / ".local/state"))
     for image in shell.home.rglob("*.img"):
-        run_cli("fsck", image, env=shell.environment)
+        passfile = image.with_suffix(".pass")
+        monkeypatch.setenv(
+            "FUSEFS_PASSPHRASE", passfile.read_text() if passfile.exists() else PASSPHRASE
+        )
+        assert main(["fsck", str(image)]) == 0, image
+
+
+def test_only_pages_of_reference_are_given_anything():
+    assert [page for page in GIVEN if page not in PAGES or page.startswith(TEACHING)] == []
 
 
 def test_the_fstab_lines_and_the_service_mount(run_isolated):  # noqa: F811
-    ((_, lines),), ((_, unit),) = blocks("usage.md", "fstab"), blocks("usage.md", "ini")
+    page = next(page for page in PAGES if blocks(page, "fstab"))
+    ((_, lines),), ((_, unit),) = blocks(page, "fstab"), blocks(page, "ini")
     start = re.search(r"^ExecStart=\S+ (.*)", unit, re.M)[1].replace("%h", "$HOME")
     lines = re.sub(r"/(srv|mnt|etc)/", "$PWD/", lines)
     output = run_isolated(f"""
@@ -167,8 +145,8 @@ def test_the_fstab_lines_and_the_service_mount(run_isolated):  # noqa: F811
 
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([^#):]*)#?([^):]*)\)", PAGES[page].read_text()):
-        path = PAGES[page].parent / target if target else PAGES[page]
+    for target, anchor in re.findall(r"\]\(([^#):]*)#?([^):]*)\)", PAGES[page]):
+        path = (ROOT / page).parent / target if target else ROOT / page
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.M)
@@ -176,5 +154,22 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    listed = PAGES["README.md"].read_text().partition("## Docs")[2]
-    assert set(re.findall(r"\(docs/(.*?)\)", listed)) == set(PAGES) - {"README.md"}
+    listed = re.findall(r"\((docs/.*?)\)", PAGES["README.md"].partition("## Docs")[2])
+    assert [page for page in PAGES if not page.startswith(("README.md", *listed))] == []
+
+
+def test_each_message_that_troubleshooting_quotes_is_still_given():
+    said = [os.strerror(number) for number in errno.errorcode]
+    for file in (*ROOT.glob("fusefs/**/*.py"), *ROOT.glob("storage/**/*.py")):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
+                node.value.value = None  # A docstring is no message.
+            elif isinstance(node, ast.JoinedStr):
+                said.append(
+                    "".join(p.value if isinstance(p, ast.Constant) else "…" for p in node.values)
+                )
+            elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+                said.append(node.value)
+    quoted = re.findall(r"^> (.*)", PAGES["docs/guides/troubleshooting.md"], re.M)
+    assert quoted
+    assert [message for message in quoted if message not in "\n".join(said)] == []

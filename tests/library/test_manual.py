@@ -2,17 +2,8 @@ import re
 from pathlib import Path
 
 import fusefs
-from tests.library.images import assert_clean
 
 PAGE = (Path(__file__).parents[2] / "docs/reference/library.md").read_text()
-
-
-def test_the_examples_run_in_order(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    examples, names = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL), {}
-    for example in examples:
-        exec(example, names)
-    assert_clean("work.img")
 
 
 def test_the_page_names_all_that_is_public():

@@ -18,7 +18,6 @@ from tests.mount.isolated import run_isolated  # noqa: F401
 from tests.trial.conftest import GIT, Project, shell
 from tests.trial.operations import contents
 
-ROOT = Path(__file__).parents[2]
 FUSEFS = shlex.join(COMMAND)
 # It says which of its lines succeeded.
 TRY = 'try() { if said=$(sh -ec "$1" 2>&1); then echo "did: $1"; else echo "$said" >&2; fi; }\n'
@@ -50,7 +49,7 @@ def home(disk, mounts, monkeypatch):
         assert main(["fsck", str(image)]) == 0
 
 
-def test_the_manuals_example(home):
+def test_a_plain_keep_leaves_what_an_installer_did_to_the_home(home):
     project = Project(home / "project")
     shell(home, "mkdir papers project/src; echo 1 | tee .bashrc project/src/main.py")
     for number in range(214):
@@ -58,8 +57,10 @@ def test_the_manuals_example(home):
     installer = home / "project/some-installer"
     installer.write_text("#!/bin/sh\necho 2 >> src/main.py; echo 2 >> ~/.bashrc; rm -r ~/papers")
     installer.chmod(0o755)
-    example = re.search(r"\$ fusefs run (.*)\n((?s:.*?))Keep", (ROOT / "docs/guard.md").read_text())
-    assert project.run(*example[1].split()).stderr.startswith(example[2])
+    assert project.run("--guard", "--", "./some-installer").stderr.startswith(
+        "M\tsrc/main.py\noutside the folder, and not kept unless you ask:\n"
+        "D\t~/papers/  (214 files)\nM\t~/.bashrc\n"
+    )
     state = "cat project/src/main.py .bashrc; ls papers | wc -l"
     assert shell(home, state).split() == ["1", "1", "214"]
     assert project.trial("keep") == 0

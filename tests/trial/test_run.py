@@ -29,7 +29,6 @@ from tests.mount.isolated import run_isolated  # noqa: F401
 from tests.trial.conftest import shell
 from tests.trial.operations import contents
 
-ROOT = Path(__file__).parents[2]
 QUESTION = "Keep these changes? [y]es, [n]o, [d]iff, [l]ater"
 
 
@@ -240,18 +239,6 @@ def test_without_user_namespaces_nothing_runs_unless_elsewhere(run_isolated):  #
     assert re.match(r"fusefs: this system forbids user.*--elsewhere.*\nrefused: \n", output)
     assert "absolute paths reach the real" in output
     assert output.endswith("waiting: \na\n")
-
-
-def test_the_examples_of_the_manual_and_the_readme(project):
-    manual, readme = (
-        re.search(r"```console\n(\$ fusefs run.*?)```", (ROOT / page).read_text(), re.DOTALL)[1]
-        for page in ("docs/trials.md", "README.md")
-    )
-    shell(project.path, "mkdir src; echo 1 > src/old.py; echo 'version = 1' > pyproject.toml")
-    define = f'fusefs() {{ {shlex.join(COMMAND)} "$@" < /dev/null; }}'
-    for line, expected in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", manual, re.MULTILINE):
-        assert shell(project.path, f"exec 2>&1; {define}; {line}") == expected
-    assert readme == manual[: manual.index("fusefs: trial")] + QUESTION + "\n"
 
 
 def test_discarding_a_run_does_not_lose_the_work_of_earlier_ones(project):

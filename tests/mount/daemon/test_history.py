@@ -233,18 +233,6 @@ def test_mounted_lasts_for_its_block(mounts, tmp_path):
         ]
 
 
-def test_the_manual_s_fixtures_give_each_test_a_fresh_tree(mounts, tmp_path):
-    page = (Path(__file__).parents[3] / "docs/reference/library.md").read_text()
-    (tmp_path / "data").mkdir()
-    (tmp_path / "data/file").touch()
-    test = "@pytest.mark.parametrize('_', 'ab')\ndef test(tree, _): (tree / 'file').unlink()"
-    (recipe,) = (block for block in page.split("```") if "import pytest" in block)
-    (tmp_path / "test_recipe.py").write_text(recipe.removeprefix("py\n") + test)
-    command = [sys.executable, "-m", "pytest", "--basetemp=scratch", "test_recipe.py"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert "2 passed" in done.stdout, done.stdout
-
-
 def test_the_timer_rests_while_read_only_and_then_goes_on(mounted, mounts):
     root = str(mounted.path)
     target.run(root, named("change_settings", {"values": {"auto_snapshot": "1s"}}))
