@@ -13,7 +13,7 @@ from fusefs.storage.errors import no_space
 from fusefs.storage.file_block.entry import BLOCK_BYTES
 from fusefs.storage.page_id import KEY_MASK, PageId
 from fusefs.storage.progress import Progress
-from fusefs.storage.space.merger import relink
+from fusefs.storage.space.deduplicator import relink
 from fusefs.storage.store import Store
 from fusefs.storage.trees.btree import wrong_level
 from fusefs.storage.trees.tree_node import MAX_NODE_BYTES, TreeNode

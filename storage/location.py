@@ -133,10 +133,10 @@ def _open_file(path: str, writable: bool, create: bool, state: Any, alone: bool)
 def _open_web(url: str, writable: bool, state: Any) -> PageIO:
     if writable:
         raise read_only_url()
-    from fusefs.storage.pages.backends.web.client import Client
+    from fusefs.storage.pages.backends.web.client import WebClient
     from fusefs.storage.pages.backends.web.image import WebPageIO
 
-    client = Client(url)
+    client = WebClient(url)
     try:
         return WebPageIO(client, state)
     except BaseException:

@@ -23,10 +23,10 @@ from fusefs.storage.pages.page_cache import PageCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, Buffer, PageIO, pages_for
 from fusefs.storage.pages.syncs import Sync
 from fusefs.storage.progress import Progress
-from fusefs.storage.space.merger import Merger
+from fusefs.storage.space.deduplicator import Deduplicator
 from fusefs.storage.space.reclaimer import cap_pages_for
 from fusefs.storage.space.rewriter import Rewriter
-from fusefs.storage.space.wiper import Left, Wiper
+from fusefs.storage.space.wiper import Remnants, Wiper
 from fusefs.storage.transactions.transaction import Client, Transaction
 from fusefs.storage.trees.btree import BTree
 from fusefs.storage.trees.data_blocks import Foreign
@@ -281,19 +281,19 @@ class Store:
     ) -> Generator[Progress, None, Rewritten]:
         """Bring what is stored into line with `storing`. The leaves of `owner` link to data."""
         layers, reclaimer = self.layers, self.space.reclaimer
-        merger = Merger(layers.manager, layers.dedup, self.space, owner, has_readers)
-        yield from merger.run(self.checkpoint)
+        deduplicator = Deduplicator(layers.manager, layers.dedup, self.space, owner, has_readers)
+        yield from deduplicator.run(self.checkpoint)
         yield from reclaimer.drain_recycler()
         rewriter = Rewriter(layers.blocks, layers.checkpointer, self.space)
         yield from rewriter.run()
         return Rewritten(
             rewriter.rewritten_count,
-            merger.merged_count,
+            deduplicator.merged_count,
             rewriter.damaged_count,
-            merger.was_held_up,
+            deduplicator.was_held_up,
         )
 
-    def wipe(self) -> Generator[Progress, None, Left]:
+    def wipe(self) -> Generator[Progress, None, Remnants]:
         """Erase every byte that no block holds."""
         layers = self.layers
         left = yield from Wiper(layers.manager, layers.checkpointer, self.space).run()

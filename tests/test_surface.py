@@ -21,7 +21,7 @@ import fusefs
 from fusefs.cli import command_list, main
 from fusefs.cli.command_list import build_parser
 from fusefs.mount.daemon.options import Options, parse_options
-from fusefs.storage.pages.backends.s3.options import Options as BucketOptions
+from fusefs.storage.pages.backends.s3.options import BucketOptions
 from tests import releases
 from tests.cli.running import command_line, run_cli
 

@@ -16,10 +16,11 @@ from contextlib import ExitStack, suppress
 from itertools import islice
 
 from fusefs.host import mount_table, proc, seccomp
+from fusefs.host.linux import AT_CWD, AT_EMPTY_PATH, AT_NO_FOLLOW
 from fusefs.host.seccomp import Call
+from fusefs.host.this_process import path_of
 
 _ACLS = (b"system.posix_acl_access", b"system.posix_acl_default")
-_AT_CWD, _AT_NO_FOLLOW, _AT_EMPTY_PATH = -100, 0x100, 0x1000
 _NO_ID = (1 << 32) - 1
 _MAX_PATH_BYTES, _MAX_XATTR_BYTES = 4096, 65536
 _MAX_LOOKED_AT = 1000
@@ -109,7 +110,7 @@ class Deputy:
             stack.callback(os.close, file)
             if _mount_id(file) in self._outer_mounts:  # An absolute symlink led out of the trial.
                 return None
-            path = f"/proc/self/fd/{file}"
+            path = path_of(file)
             try:
                 if is_chown:
                     return self._chown(call.pid, path, uid, gid)
@@ -168,11 +169,11 @@ def _paths_in(folder: str) -> Iterator[str]:
         yield from (entry.path for entry in entries)
 
 
-def _reach(pid: int, path: str, folder: int = _AT_CWD) -> str:
+def _reach(pid: int, path: str, folder: int = AT_CWD) -> str:
     """A path to what the process means by this one."""
     if path.startswith("/proc/self/"):
         return path.replace("self", str(pid), 1)
-    start = "root" if path.startswith("/") else "cwd" if folder == _AT_CWD else f"fd/{folder}"
+    start = "root" if path.startswith("/") else "cwd" if folder == AT_CWD else f"fd/{folder}"
     return f"/proc/{pid}/{start}" + (path and f"/{path}")
 
 
@@ -181,10 +182,10 @@ def _open_subject(call: Call, memory: int) -> int:
     folder, path, follows = ctypes.c_int(first).value, b"", not call.name.startswith("l")
     if call.name == "fchownat":
         path = _text_at(memory, second)
-        follows = not (path and flags & _AT_NO_FOLLOW)
+        follows = not (path and flags & AT_NO_FOLLOW)
     elif not call.name.startswith("f"):
-        folder, path = _AT_CWD, _text_at(memory, first)
-    may_be_empty = flags & _AT_EMPTY_PATH if call.name == "fchownat" else folder != _AT_CWD
+        folder, path = AT_CWD, _text_at(memory, first)
+    may_be_empty = flags & AT_EMPTY_PATH if call.name == "fchownat" else folder != AT_CWD
     if not (path or may_be_empty):
         raise ValueError
     return os.open(

@@ -5,8 +5,8 @@ import os
 import struct
 
 from fusefs.host import libc, mount_table
+from fusefs.host.linux import AT_CWD
 
-_AT_CWD = -100
 _STATX_BTIME, _STATX_BYTES = 0x800, 256
 _STATX = struct.Struct("=I76xqI")  # The mask, and the birth time.
 _HANDLE_BYTES = 128
@@ -23,7 +23,7 @@ def birth_ns(real_path: str) -> int | None:
         return None
     answer = ctypes.create_string_buffer(_STATX_BYTES)
     try:
-        libc.call("statx", _AT_CWD, os.fsencode(real_path), 0, _STATX_BTIME, answer)
+        libc.call("statx", AT_CWD, os.fsencode(real_path), 0, _STATX_BTIME, answer)
     except OSError:
         return None
     mask, seconds, nanoseconds = _STATX.unpack_from(answer)
@@ -38,7 +38,7 @@ def handle(real_path: str) -> str | None:
     answer = ctypes.create_string_buffer(struct.pack("=Ii", _HANDLE_BYTES, 0), 8 + _HANDLE_BYTES)
     mount_id = ctypes.byref(ctypes.c_int())
     try:
-        libc.call("name_to_handle_at", _AT_CWD, os.fsencode(real_path), answer, mount_id, 0)
+        libc.call("name_to_handle_at", AT_CWD, os.fsencode(real_path), answer, mount_id, 0)
     except OSError:
         return None
     return answer.raw[4 : 8 + struct.unpack_from("=I", answer)[0]].hex()

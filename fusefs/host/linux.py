@@ -20,11 +20,11 @@ PR_CAPBSET_DROP = 24
 PR_SET_CHILD_SUBREAPER = 36
 PR_SET_NO_NEW_PRIVS = 38
 CAP_SYS_ADMIN = 21
+AT_CWD, AT_NO_FOLLOW, AT_EMPTY_PATH, _AT_RECURSIVE = -100, 0x100, 0x1000, 0x8000
 RENAME_NOREPLACE = 1
 RENAME_EXCHANGE = 2
 
 _OPEN_TREE, _MOVE_MOUNT, _MOUNT_SETATTR = 428, 429, 442
-_AT_CWD, _AT_RECURSIVE = -100, 0x8000
 _CLONE_TREE, _FROM_EMPTY_PATH = 1, 4
 
 
@@ -48,17 +48,17 @@ def mount(
 def copy_mounts(path: str) -> int:
     """A bind mount of the path and all below it, which is not yet attached anywhere."""
     flags = _CLONE_TREE | _AT_RECURSIVE | os.O_CLOEXEC
-    return syscall(_OPEN_TREE, _AT_CWD, os.fsencode(path), flags)
+    return syscall(_OPEN_TREE, AT_CWD, os.fsencode(path), flags)
 
 
 def attach_mounts(mounts: int, target: str) -> None:
-    syscall(_MOVE_MOUNT, mounts, b"", _AT_CWD, os.fsencode(target), _FROM_EMPTY_PATH)
+    syscall(_MOVE_MOUNT, mounts, b"", AT_CWD, os.fsencode(target), _FROM_EMPTY_PATH)
 
 
 def set_mount_flags(path: str, flags: int, *, clear: int = 0, recursive: bool = False) -> None:
     """Of MS_RDONLY, MS_NOSUID, MS_NODEV and MS_NOEXEC. It needs Linux 5.12."""
     change, how = struct.pack("=4Q", flags, clear, 0, 0), _AT_RECURSIVE if recursive else 0
-    syscall(_MOUNT_SETATTR, _AT_CWD, os.fsencode(path), how, change, len(change))
+    syscall(_MOUNT_SETATTR, AT_CWD, os.fsencode(path), how, change, len(change))
 
 
 def unmount(target: str) -> None:
@@ -75,8 +75,8 @@ def syncfs(file: int) -> None:
 
 def mark_modified(folder: int, name: bytes) -> None:
     """Set only the modification time, to now, which alone counts as a modification to inotify."""
-    omit, now, no_follow = (1 << 30) - 2, (1 << 30) - 1, 0x100
-    libc.call("utimensat", folder, name, (ctypes.c_long * 4)(0, omit, 0, now), no_follow)
+    omit, now = (1 << 30) - 2, (1 << 30) - 1
+    libc.call("utimensat", folder, name, (ctypes.c_long * 4)(0, omit, 0, now), AT_NO_FOLLOW)
 
 
 def rename(folder: int, name: bytes, new_folder: int, new_name: bytes, flags: int) -> bool:

@@ -8,19 +8,20 @@ import os
 import resource
 import select
 import stat
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from time import monotonic
 from typing import BinaryIO
 
 from fusefs.host import mount_table
 from fusefs.host.folder import FILE_FLAGS, path_for_xattrs
+from fusefs.host.portable import ENODATA, O_PATH
 from fusefs.host.this_process import path_of
 from fusefs.quoting import printable
 
 ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
-_PASSING_FLAGS = getattr(os, "O_PATH", os.O_RDONLY) | os.O_DIRECTORY | os.O_NOFOLLOW
+_PASSING_FLAGS = O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW
 _OPEN_FOLDERS = 128
 _MANY_DESCRIPTORS = 512
 _TRUSTED_SECONDS = 0.05  # For how long an open folder is taken to be the one at its path.
@@ -38,6 +39,15 @@ def _open_file(folder: int, name: bytes) -> int:
             most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
             resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     return file
+
+
+@contextmanager
+def _passing_over_unreadable() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (*ABSENT, errno.ENOTSUP, errno.EACCES, ENODATA):
+            raise
 
 
 class OwnMounts:
@@ -160,14 +170,12 @@ class LiveFolder:
     def xattrs(self, path: bytes) -> dict[bytes, bytes]:
         """Those that this user may read."""
         values = {}
-        try:
+        with _passing_over_unreadable():
             folder, name = self._beside(path)
             file = path_for_xattrs(folder, name or b".")
             for key in os.listxattr(file, follow_symlinks=False):
-                values[os.fsencode(key)] = os.getxattr(file, key, follow_symlinks=False)
-        except OSError as error:
-            if error.errno not in (*ABSENT, errno.ENOTSUP, errno.EACCES, errno.ENODATA):
-                raise
+                with _passing_over_unreadable():
+                    values[os.fsencode(key)] = os.getxattr(file, key, follow_symlinks=False)
         return values
 
     def changed(self, path: bytes) -> OSError:

@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import BinaryIO, NamedTuple
 
 SUBTYPE = "fusefs"
+FUSE_DEVICE = "/dev/fuse"
 
 
 class MountEntry(NamedTuple):
@@ -80,12 +81,25 @@ def _unescape(field: bytes) -> str:
 
 
 def holding(real_path: str) -> MountEntry | None:
-    """The mount that holds a path with no symlinks in it."""
+    """The mount that holds a path with no symlinks in it. The table lists hidden ones too."""
+    above = [entry for entry in entries() if is_within(real_path, entry.path)]
+    hidden = {
+        entry.mount_id
+        for at, entry in enumerate(above)
+        if any(_hides(later, entry) for later in above[at + 1 :])
+    }
     found = None
-    for entry in entries():
-        if is_within(real_path, entry.path) and (not found or len(entry.path) >= len(found.path)):
+    for entry in sorted(above, key=lambda entry: len(entry.path)):
+        if entry.mount_id in hidden or entry.parent_id in hidden:
+            hidden.add(entry.mount_id)
+        else:
             found = entry
     return found
+
+
+def _hides(later: MountEntry, entry: MountEntry) -> bool:
+    """Whether it lies over a folder above the other. A process's root stays beneath any mount."""
+    return later.parent_id == entry.parent_id and 1 < len(later.path) < len(entry.path)
 
 
 def containing(real_path: str) -> MountEntry | None:

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import socket
 import stat
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -14,12 +13,11 @@ from fusefs.host.mount_table import is_within
 from fusefs.host.this_process import path_of
 
 _MAX_COPIED_BYTES = 16 << 20
-_MAX_MESSAGE_BYTES = 64 << 10
-KERNELS = ("/dev", "/proc", "/sys")
+KERNEL_FOLDERS = ("/dev", "/proc", "/sys")
 SPARE_FOLDER = "/proc"  # Any that is sure to exist can be covered for a moment.
 
 
-class Kind(IntEnum):
+class LayerKind(IntEnum):
     """At one path, a later kind covers an earlier one."""
 
     DROPPED = 1  # It reads as it is, and what is written stays in memory.
@@ -29,7 +27,7 @@ class Kind(IntEnum):
 
 class Layer(NamedTuple):
     path: str
-    kind: Kind
+    kind: LayerKind
     source: str = ""
 
 
@@ -40,7 +38,9 @@ def build(layers: Iterable[Layer], sockets: Sequence[str], outer_namespace: str)
     linux.mount("none", "/", linux.MS_REC | linux.MS_PRIVATE)  # A later mount would be writable.
     ordered = sorted(layers, key=lambda layer: (layer.path.count("/"), layer.kind))
     paths = {layer.path for layer in ordered}
-    are_folders = {it.path: os.path.isdir(it.path) for it in ordered if it.kind is not Kind.EMPTY}
+    are_folders = {
+        it.path: os.path.isdir(it.path) for it in ordered if it.kind is not LayerKind.EMPTY
+    }
     mounts = sorted({entry.path for entry in mount_table.entries()})
     with ExitStack() as stack:
 
@@ -51,9 +51,9 @@ def build(layers: Iterable[Layer], sockets: Sequence[str], outer_namespace: str)
         sources, beneath = {}, {}
         for layer in ordered:
             with _naming(layer.path):
-                if layer.kind is Kind.BOUND:
+                if layer.kind is LayerKind.BOUND:
                     sources[layer] = held(linux.copy_mounts(without_links(layer.source)))
-                if layer.kind is not Kind.EMPTY and layer.source != layer.path:
+                if layer.kind is not LayerKind.EMPTY and layer.source != layer.path:
                     beneath[layer] = path_of(held(os.open(layer.path, os.O_PATH)))
         linux.set_mount_flags("/", linux.MS_RDONLY, recursive=True)
         if os.geteuid():  # It can write only what is its processes', as a nested namespace must.
@@ -63,47 +63,16 @@ def build(layers: Iterable[Layer], sockets: Sequence[str], outer_namespace: str)
         for layer in ordered:
             inner = _highest(it for it in mounts if _is_below(it, layer.path))
             with _naming(layer.path):
-                if layer.kind is Kind.EMPTY:
+                if layer.kind is LayerKind.EMPTY:
                     _empty(layer.path, are_folders)
-                elif layer.kind is Kind.DROPPED:
-                    _Scratch(layer.path, inner, paths).cover(beneath[layer])
+                elif layer.kind is LayerKind.DROPPED:
+                    _Overlay(layer.path, inner, paths).cover(beneath[layer])
                 elif not _shows(layer.path, sources[layer]):
                     linux.attach_mounts(sources[layer], without_links(layer.path))
             for path in (*inner, *sockets) if layer in beneath else ():
                 if _is_below(path, layer.path) and not _is_taken(path, layer, paths):
                     with suppress(OSError):  # It is gone, on the host or in the layer.
                         _bind(beneath[layer] + path.removeprefix(layer.path), without_links(path))
-
-
-class Watch:
-    """The kernel drops a mount when what it covers is replaced from outside. This finds which.
-
-    Make it before the fork. The child calls `start` in its view, and the parent `fallen` later.
-    """
-
-    def __init__(self) -> None:
-        self._ours, self._theirs = socket.socketpair()
-        self._ours.setblocking(False)
-
-    def start(self, paths: Sequence[str]) -> None:
-        ids = {it.path: it.mount_id for it in mount_table.entries() if it.path in paths}
-        message = b"".join(b"%d %s\0" % (ids[path], os.fsencode(path)) for path in ids)
-        if message:
-            with mount_table.open_table() as table:
-                socket.send_fds(self._theirs, [message[:_MAX_MESSAGE_BYTES]], [table.fileno()])
-
-    def fallen(self) -> list[str]:
-        try:
-            message, (file,), *_ = socket.recv_fds(self._ours, _MAX_MESSAGE_BYTES, 1)
-        except BlockingIOError:
-            return []
-        left = {entry.mount_id for entry in mount_table.read_table(file)}
-        mounts = (it.partition(b" ") for it in message.split(b"\0")[:-1])
-        return [os.fsdecode(path) for number, _, path in mounts if int(number) not in left]
-
-    def close(self) -> None:
-        self._ours.close()
-        self._theirs.close()
 
 
 @contextmanager
@@ -184,7 +153,7 @@ def _empty(path: str, are_folders: dict[str, bool]) -> None:
     linux.set_mount_flags(path, linux.MS_RDONLY)
 
 
-class _Scratch:
+class _Overlay:
     """Overlayfs over a folder. It refuses one with a mount inside, so that is covered in parts."""
 
     def __init__(self, path: str, mounts: Sequence[str], taken: set[str]) -> None:

@@ -8,7 +8,7 @@ from xxhash import xxh3_64_intdigest
 from fusefs.storage.check.findings import Findings
 from fusefs.storage.check.sparse_array import SparseArray
 from fusefs.storage.check.tables import sweep
-from fusefs.storage.check.view import View
+from fusefs.storage.check.view import StoreView
 from fusefs.storage.counts.space_map import KEYS_PER_BITMAP
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.codec import Domain
@@ -44,7 +44,7 @@ _HELD = tuple(Held)
 
 
 class Inventory:
-    def __init__(self, view: View, findings: Findings) -> None:
+    def __init__(self, view: StoreView, findings: Findings) -> None:
         self.block_count = self.done_bytes = self.last_generation = 0
         self.weak: dict[int, Entry] = {}  # Keys with one bad copy.
         # If it is set, the file data has just been read, and only these keys are read again.

@@ -14,8 +14,8 @@ from fusefs.storage.check.inventory import Held, Inventory
 from fusefs.storage.check.places import Places, check_fixed_pages
 from fusefs.storage.check.sparse_array import SparseArray
 from fusefs.storage.check.strays import Stray, graft
-from fusefs.storage.check.view import View
-from fusefs.storage.check.walk import Gap, Leaves, Schema, Walk
+from fusefs.storage.check.view import StoreView
+from fusefs.storage.check.walk import Gap, Leaves, LinkWalk, Schema
 from fusefs.storage.counts.page_allocator import COLLECTABLE
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.file_block import FileBlock
@@ -48,7 +48,7 @@ class Survey:
         self.in_use = in_use
         self._schema: Schema = {RECYCLER_ROOT: Leaves.BITMAPS, **schema}
         check_fixed_pages(checkpoint, self.findings)
-        self._look_at(View(checkpoint))
+        self._look_at(StoreView(checkpoint))
 
     def run(self) -> Iterator[Progress | None]:
         yield from self.places.check()
@@ -82,7 +82,7 @@ class Survey:
         if self.strays is None:
             yield from self._close_gaps()
 
-    def graft_over(self, walk: Walk) -> Iterator[None]:
+    def graft_over(self, walk: LinkWalk) -> Iterator[None]:
         """Close the gaps of a walk that has been through every node, and walk the roots again."""
         self.all_links = walk.links
         strays, replacements = list(self.strays or ()), {}
@@ -105,7 +105,7 @@ class Survey:
                 yield from self.walk.loose(page_id)
                 self.walk.links.add(page_id & KEY_MASK, 1)
 
-    def _look_at(self, view: View) -> None:
+    def _look_at(self, view: StoreView) -> None:
         self.view = view
         self.inventory = Inventory(view, self.findings)
         self.roots = list(view.roots or [NO_PAGE] * ROOT_COUNT)
@@ -115,16 +115,18 @@ class Survey:
         found = yield from find_leaves(self._checkpoint, self.places.lost_key_pages)
         if found:
             self.spared_leaves += found.values()
-            self._look_at(View(self._checkpoint, {name: leaf.page for name, leaf in found.items()}))
+            self._look_at(
+                StoreView(self._checkpoint, {name: leaf.page for name, leaf in found.items()})
+            )
             message = f"a search found {len(found)} lost pages of the key table"
             self.findings.add(f"{message}, so some files may be as they were earlier", lossy=True)
 
     def new_walk(
         self, replacements: Mapping[PageId, PageId] | None = None, *, cut_data: bool = False
-    ) -> Walk:
-        return Walk(self.view, self.inventory, self._schema, replacements, cut_data=cut_data)
+    ) -> LinkWalk:
+        return LinkWalk(self.view, self.inventory, self._schema, replacements, cut_data=cut_data)
 
-    def _walk_roots(self, walk: Walk) -> Generator[None, None, list[PageId]]:
+    def _walk_roots(self, walk: LinkWalk) -> Generator[None, None, list[PageId]]:
         roots = []
         for slot, root in enumerate(self.roots):
             roots.append((yield from walk.root(root, slot)) if root else NO_PAGE)
@@ -167,7 +169,7 @@ class Survey:
                 self.findings.tally("metadata is lost", describe(gap.page_id), lossy=True)
         yield from self.graft_over(self.walk)
 
-    def _find_strays(self, walk: Walk) -> Generator[None, None, list[Stray]]:
+    def _find_strays(self, walk: LinkWalk) -> Generator[None, None, list[Stray]]:
         """The subtrees that have fewer links than they should, and are not garbage.
 
         One that several lost nodes shared is listed once for each.

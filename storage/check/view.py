@@ -1,4 +1,4 @@
-"""View: a private, unchanging picture of a store, as far as it can be opened."""
+"""StoreView: a private, unchanging picture of a store, as far as it can be opened."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -40,7 +40,7 @@ def _with_leaves(checkpoint: FileBlock, leaves: Mapping[int, bytes] | None) -> F
     return blocks
 
 
-class View:
+class StoreView:
     """The last checkpoint with its journal applied. Repairs gather in it, in memory only."""
 
     def __init__(self, checkpoint: FileBlock, leaves: Mapping[int, bytes] | None = None) -> None:

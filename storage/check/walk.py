@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fusefs.storage.check.inventory import Held, Inventory
 from fusefs.storage.check.sparse_array import SparseArray
-from fusefs.storage.check.view import View
+from fusefs.storage.check.view import StoreView
 from fusefs.storage.errors import DamageError
 from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_MASK, NO_PAGE, PageId
 from fusefs.storage.transactions.cached_extent import CachedExtent
@@ -45,7 +45,7 @@ class Gap(NamedTuple):
     key: bytes = b""  # Of the item that links to a whole tree.
 
 
-class Walk:
+class LinkWalk:
     """Counts the links to each key. A link that leads nowhere is noted, and is not counted.
 
     With `replacements` it also mends the view's nodes: such a link goes to its replacement, or is
@@ -54,7 +54,7 @@ class Walk:
 
     def __init__(
         self,
-        view: View,
+        view: StoreView,
         inventory: Inventory,
         schema: Schema,
         replacements: Mapping[PageId, PageId] | None = None,

@@ -21,7 +21,7 @@ URGENT_THREADS, GUESSING_THREADS = 64, 16
 _REQUEST_CHUNKS = 16
 
 
-class Source(Protocol):
+class ChunkSource(Protocol):
     @property
     def identity(self) -> str:
         """It differs for any other content, in any image."""
@@ -31,13 +31,13 @@ class Source(Protocol):
 
 
 class Span(NamedTuple):
-    source: Source
+    source: ChunkSource
     start: int
     end: int
 
 
 class Chunk(NamedTuple):
-    source: Source
+    source: ChunkSource
     number: int
 
     @property
@@ -107,7 +107,7 @@ class ChunkCache:
             started.add_done_callback(functools.partial(_fail_what_is_left, group))
         return found
 
-    def put(self, source: Source, data: bytes) -> None:
+    def put(self, source: ChunkSource, data: bytes) -> None:
         with self._lock:
             for chunk in _chunks_of(Span(source, 0, len(data))):
                 fetch = self._known[chunk] = Fetch()

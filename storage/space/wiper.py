@@ -31,7 +31,7 @@ _ZERO_PAGE = bytes(PAGE_SIZE)
 _Tenants = dict[int, list[tuple[PageId, Entry, int]]]  # By page: each block, and its offset there.
 
 
-class Left(NamedTuple):
+class Remnants(NamedTuple):
     """What has kept dead bytes in the image."""
 
     damaged_count: int  # Blocks that could not move, or be recycled.
@@ -49,7 +49,7 @@ class Wiper:
         self._space = space
         self._damaged_count = 0
 
-    def run(self) -> Generator[Progress, None, Left]:
+    def run(self) -> Generator[Progress, None, Remnants]:
         yield from self._space.reclaimer.drain_recycler()
         self._checkpointer.checkpoint(release_journal=True)
         page_count = self._pages.io.page_count()
@@ -76,7 +76,7 @@ class Wiper:
         for _ in self._pages.io._dropping_remnants():
             yield Progress(total_bytes, total_bytes)
         self._blocks.cache.sync()
-        return Left(self._damaged_count, has_readers)
+        return Remnants(self._damaged_count, has_readers)
 
     def _tenants(self, first_group: int, progress: Progress) -> Generator[Progress, None, _Tenants]:
         """Of the pages that are partly live. The tables' own pages have no others beside them."""

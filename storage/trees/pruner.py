@@ -16,7 +16,7 @@ from fusefs.storage.trees.btree import END, BTree, wrong_level
 from fusefs.storage.trees.tree_node import TreeNode, link_to, target_of
 
 
-class Edit(Protocol):
+class RangeEdit(Protocol):
     def summary(self, low: bytes, high: bytes) -> Hashable:
         """Equal only for equal edits of this range, and None if it has none."""
 
@@ -24,7 +24,7 @@ class Edit(Protocol):
         """A value that is no longer, or None to take the item out."""
 
 
-class Keeper(Protocol):
+class NodeKeeper(Protocol):
     def transaction(self) -> AbstractContextManager[Transaction]:
         """With room for one node."""
 
@@ -40,20 +40,26 @@ class _Pruned(NamedTuple):
 class Pruner:
     """The caller keeps every tree that it gives, and every new node, unchanged until the end."""
 
-    def __init__(self, keeper: Keeper, is_telling: Callable[[bytes], bool]) -> None:
+    def __init__(self, keeper: NodeKeeper, is_telling: Callable[[bytes], bool]) -> None:
         """A branch's key may outlive its item. None does that `is_telling`."""
         self._keeper = keeper
         self._is_telling = is_telling
         self._done: dict[tuple[PageId, Hashable], _Pruned] = {}
         self._made: dict[bytes, PageId] = {}
 
-    def prune(self, tree: BTree, edit: Edit) -> Generator[None, None, PageId]:
+    def prune(self, tree: BTree, edit: RangeEdit) -> Generator[None, None, PageId]:
         """The new root, which is the old one if nothing changes. It yields at each node."""
         root, summary = tree.node(tree.root), edit.summary(b"", END)
         return (yield from self._prune(tree, edit, root, b"", END, summary)).page_id
 
     def _prune(
-        self, tree: BTree, edit: Edit, node: TreeNode, low: bytes, high: bytes, summary: Hashable
+        self,
+        tree: BTree,
+        edit: RangeEdit,
+        node: TreeNode,
+        low: bytes,
+        high: bytes,
+        summary: Hashable,
     ) -> Generator[None, None, _Pruned]:
         page_id, level, old_keys, old_values = node.page_id, node.level, node.keys, node.values
         keys: list[bytes] = []

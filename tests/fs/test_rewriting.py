@@ -13,7 +13,7 @@ from fusefs.fs.rewriting import rewrite
 from fusefs.jobs import finish
 from fusefs.storage.dedup import DEDUP_ROOT
 from fusefs.storage.pages.backends.memory import MemoryPageIO
-from fusefs.storage.space import merger
+from fusefs.storage.space import deduplicator
 from tests.fs.check.images import (
     at,
     contents,
@@ -120,7 +120,7 @@ def test_snapshots_share_as_before_and_duplicates_merge_while_files_change():
 
 
 def test_nothing_is_merged_under_a_paused_reader(monkeypatch):
-    monkeypatch.setattr(merger, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(deduplicator, "_PATIENCE_SECONDS", 0)
     with Options().create(MemoryPageIO()) as volume:
         for name in "ab":
             put(volume.main, f"/{name}", noise(100_000))

@@ -11,11 +11,13 @@ from fusefs.fs.lazy.sightings import Stamp, stamp_of, stored_stamp
 from fusefs.fs.posix import content
 from fusefs.fs.records.inode import Inode, now_ns
 from fusefs.host import proc
+from fusefs.host.folder import tick_ns
 from fusefs.mount.cache.notices import Notices
 from fusefs.mount.cache.status import HOST_SECONDS
 
-_TICK_NS = 20_000_000  # A file changed so lately can change again and keep its times.
+# What the kernel may hold of a file, where no stamp of the host's says it.
 _STORED = "stored"
+_UNSETTLED = "unsettled"  # It had changed so lately that it can change again and keep its times.
 _ENDING = sum(1 << number - 1 for number in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM))
 
 
@@ -100,7 +102,8 @@ class HostFiles:
         if is_other or (sighting and sighting.told_size != status.st_size):
             self._notices.drop_attributes(node)
         if sighting:
-            sighting.cached = stamp if time.time_ns() - status.st_ctime_ns > _TICK_NS else True
+            is_settled = time.time_ns() - status.st_ctime_ns > tick_ns(status.st_ctime_ns)
+            sighting.cached = stamp if is_settled else _UNSETTLED
         return is_other
 
     def descriptor(self, overlay: Overlay, inode: Inode, handle: int) -> int:

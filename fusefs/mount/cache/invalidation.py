@@ -14,7 +14,7 @@ from fusefs.host.mount_table import MountEntry
 from fusefs.mount.cache.echo import Echo, Event
 from fusefs.mount.cache.nodes import Nodes
 from fusefs.mount.cache.notices import entry_notice, inode_notice
-from fusefs.mount.cache.stale import Change, Stale
+from fusefs.mount.cache.stale import Stale, StaleItem
 from fusefs.mount.cache.views import View
 
 _log = logging.getLogger(__name__)
@@ -63,7 +63,7 @@ class Invalidation:
         if failure:
             raise failure
 
-    async def _steps(self, stale: Stale) -> AsyncIterator[list[Change]]:
+    async def _steps(self, stale: Stale) -> AsyncIterator[list[StaleItem]]:
         changes = iter(stale)
         while not stale.view.tree.deleted and (step := list(islice(changes, _STEP_CHANGES))):
             yield step
@@ -74,7 +74,7 @@ class Invalidation:
             await self._nodes.notices.send(dict.fromkeys(self._name_notices(stale, step)))
         stale.informed = None
 
-    def _name_notices(self, stale: Stale, step: list[Change]) -> Iterator[bytes]:
+    def _name_notices(self, stale: Stale, step: list[StaleItem]) -> Iterator[bytes]:
         view = stale.view
         for number, name in step:
             if not self._nodes.was_held(stale, number):

@@ -15,11 +15,11 @@ from struct import Struct
 import trio
 
 from fusefs.control.socket import address
+from fusefs.host.mount_table import FUSE_DEVICE
 from fusefs.mount.cache import notifier
 
 _log = logging.getLogger(__name__)
 
-DEVICE = "/dev/fuse"
 _CLONE_DEVICE = 0x8004E500  # An ioctl that joins a new descriptor to the connection of another.
 _CLONE_IN = Struct("=I")
 _NOTIFY_INVAL_INODE, _NOTIFY_INVAL_ENTRY, _NOTIFY_DELETE = 2, 3, 6
@@ -94,7 +94,7 @@ class Notices:
         with open(reader, "rb", buffering=0) as outcome:
             with contextlib.ExitStack() as sent:
                 sent.callback(os.close, writer)
-                clone = os.open(DEVICE, os.O_RDWR | os.O_NONBLOCK)
+                clone = os.open(FUSE_DEVICE, os.O_RDWR | os.O_NONBLOCK)
                 sent.callback(os.close, clone)
                 # Unlike a duplicate, a clone lets the requests that we have read fail as we die.
                 fcntl.ioctl(clone, _CLONE_DEVICE, _CLONE_IN.pack(self.device))

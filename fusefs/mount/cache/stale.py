@@ -19,7 +19,7 @@ from fusefs.mount.cache.views import NUMBER_MASK, View
 from fusefs.storage import BTree
 from fusefs.storage.errors import DamageError, OriginError
 
-Change = tuple[int, bytes | None]
+StaleItem = tuple[int, bytes | None]  # An inode, or with a name one entry of that directory.
 
 
 class Stale:
@@ -30,7 +30,7 @@ class Stale:
         self.view = view
         self.fresh = LookupCounts()
         """The nodes that the kernel has come to hold only since."""
-        self.informed: dict[Change, set[int]] | None = {}
+        self.informed: dict[StaleItem, set[int]] | None = {}
         """The threads that have looked each name up anew. None once the names are dropped."""
         self.dropped_to = 0
         """The pages of the inodes up to this number are dropped."""
@@ -49,7 +49,7 @@ class Stale:
         self._guards.enter_context(batch.store.guard(record.root))
         return FileTree(batch, record).stored
 
-    def __iter__(self) -> Iterator[Change]:
+    def __iter__(self) -> Iterator[StaleItem]:
         """Each inode as (number, None), and then each of its entries, in the order of numbers."""
         latest, differences = 0, (old.differences(new) for old, new in self._pairs)
         for key, _ in groupby(merge(*differences, key=itemgetter(0)), itemgetter(0)):
@@ -62,7 +62,7 @@ class Stale:
             if kind == items.ENTRY:
                 yield number, rest
 
-    def __contains__(self, change: Change) -> bool:
+    def __contains__(self, change: StaleItem) -> bool:
         number, name = change
         key = items.prefix(number, items.INODE if name is None else items.ENTRY) + (name or b"")
         with suppress(DamageError, OriginError):

@@ -12,7 +12,6 @@ import pyfuse3
 
 from fusefs.host import mount_table, processes
 from fusefs.host.mount_table import MountEntry
-from fusefs.mount.cache.notices import DEVICE
 from fusefs.mount.daemon.options import Options
 
 _MAX_SOURCE_BYTES = 1024
@@ -41,7 +40,7 @@ def attach(
 
 
 def _device_descriptors() -> set[int]:
-    device = os.path.realpath(DEVICE)
+    device = os.path.realpath(mount_table.FUSE_DEVICE)
     return {number for number, path in processes.own_descriptors().items() if path == device}
 
 

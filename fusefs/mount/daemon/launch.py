@@ -17,6 +17,7 @@ from fusefs import origins
 from fusefs.control import unmount
 from fusefs.failures import naming
 from fusefs.host import mount_table, processes
+from fusefs.host.mount_table import FUSE_DEVICE
 from fusefs.host.paths import make_folders
 from fusefs.mount.daemon.options import Options
 from fusefs.passphrase import PassphraseSource, erase_from_environment
@@ -26,7 +27,6 @@ from fusefs.storage.location import for_many_readers, is_remote, is_shared
 if TYPE_CHECKING:
     from fusefs.fs.file_system import FileSystem
 
-_DEVICE = "/dev/fuse"
 _WITHOUT_MOUNT = "or use import, export, ls and cat, which need no mount"
 
 
@@ -197,14 +197,14 @@ def _check_system() -> None:
     if importlib.util.find_spec("pyfuse3") is None:
         raise OSError(errno.ENOSYS, f"pyfuse3 is not installed: install it, {_WITHOUT_MOUNT}")
     try:
-        os.close(os.open(_DEVICE, os.O_RDWR))
+        os.close(os.open(FUSE_DEVICE, os.O_RDWR))
     except OSError as error:
         remedy = (
             "ask for it to have mode 0666"
             if error.errno == errno.EACCES
             else "run `modprobe fuse` or give the container --device /dev/fuse"
         )
-        message = f"cannot open {_DEVICE} ({error.strerror}): {remedy}, {_WITHOUT_MOUNT}"
+        message = f"cannot open {FUSE_DEVICE} ({error.strerror}): {remedy}, {_WITHOUT_MOUNT}"
         raise OSError(error.errno, message) from None
 
 

@@ -19,7 +19,7 @@ import trio
 
 from fusefs.host.this_process import has_spare_core
 from fusefs.mount.wire.committer import Committer
-from fusefs.mount.wire.front import Front, Outcome
+from fusefs.mount.wire.front import Front, Unanswered
 
 # Enough for a caller on a sleeping virtual core to wake and ask again.
 _SPIN_SECONDS = 0.0005
@@ -92,9 +92,9 @@ class RequestLoop:
             if not self._spin():
                 await self._sleep()
             if outcome := front.answer():
-                if outcome is Outcome.PASSED_ON:
+                if outcome is Unanswered.PASSED_ON:
                     return
-                if outcome is Outcome.UNMOUNTED:
+                if outcome is Unanswered.UNMOUNTED:
                     raise trio.ClosedResourceError  # This is how pyfuse3's loop is ended.
                 self._slice_end, self._company_end = 0.0, monotonic() + _COMPANY_SECONDS
 

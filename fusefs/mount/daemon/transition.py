@@ -40,9 +40,8 @@ class Transitions:
         self._held: tuple[Opcode, ...] = ()
         self._release: Future[None] = Future()
         self._lingering: set[int] = set()  # Handles that have outlasted our patience before.
-        front.flags |= (
-            protocol.AUTO_INVAL_DATA
-        )  # A read first asks for attributes that were dropped.
+        # So that a read first asks for attributes that were dropped.
+        front.flags |= protocol.AUTO_INVAL_DATA
         for opcode in (Opcode.LOOKUP, Opcode.GETATTR, Opcode.OPEN, Opcode.OPENDIR):
             front.intercept(opcode, partial(self._gated, opcode))
 

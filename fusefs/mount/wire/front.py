@@ -81,7 +81,7 @@ _NOBODY_WAITS: Final = (errno.ENOENT, errno.ENODEV)
 Method = Callable[[int, int], Answer]  # It takes a request's node and length.
 
 
-class Outcome(Enum):
+class Unanswered(Enum):
     """What became of a request that was not answered at once."""
 
     PASSED_ON = auto()
@@ -194,9 +194,9 @@ class Front:
             self._is_unmounted = error.errno == errno.ENODEV
             return self._is_unmounted
 
-    def answer(self) -> Outcome | None:
+    def answer(self) -> Unanswered | None:
         if self._is_unmounted:
-            return Outcome.UNMOUNTED
+            return Unanswered.UNMOUNTED
         caller = self._caller
         end, opcode, unique, node, caller.uid, caller.gid, caller.pid = REQUEST.unpack_from(
             self._request
@@ -207,15 +207,15 @@ class Front:
                 self.refuse(unique, errno.ENOSYS)
                 return None
             self._pass_on(opcode, end)
-            return Outcome.PASSED_ON
+            return Unanswered.PASSED_ON
         try:
             answer = method(node, end)
         except StoresFirst:
             self._put_off.send_nowait((node, bytes(self._request[:end])))
-            return Outcome.PUT_OFF
+            return Unanswered.PUT_OFF
         except NotYet:
             self._put_off.send_nowait((0, bytes(self._request[:end])))
-            return Outcome.PUT_OFF
+            return Unanswered.PUT_OFF
         except Exception as error:
             answer = errno_for(Opcode(opcode).name.lower(), error)
         if self._calls.needs_sync:

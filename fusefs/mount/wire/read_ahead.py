@@ -25,13 +25,13 @@ _EVIDENCE_FILES = 2
 _MAX_WINDOW_FILES = 256
 
 
-class _File:
+class _FileReader:
     def __init__(self, offset: int) -> None:
         self.reader = SequentialReader(offset)
         self.guessed_at = -_ACTIVE_SECONDS
 
 
-class _Folder:
+class _FolderReader:
     def __init__(self, name: bytes) -> None:
         self.first = self.last = name
         self.count = 0  # Of the files that have followed the first in order.
@@ -45,8 +45,8 @@ class FileReadAhead:
         self._request = front.request
         self._nodes = nodes
         self._budget_bytes = budget_bytes
-        self._files: OrderedDict[int, _File] = OrderedDict()
-        self._folders: OrderedDict[int, _Folder] = OrderedDict()
+        self._files: OrderedDict[int, _FileReader] = OrderedDict()
+        self._folders: OrderedDict[int, _FolderReader] = OrderedDict()
         front.intercept(Opcode.READ, self._guessing)
 
     def _guessing(self, method: Method) -> Method:
@@ -68,7 +68,7 @@ class FileReadAhead:
             return
         file = self._files.get(node)
         if file is None or not _follows(file.reader, start):
-            file = _File(start)
+            file = _FileReader(start)
         _remember(self._files, node, file)
         reader, prefetch = file.reader, tree.batch.store.prefetch
         reader.note_read(start, end)
@@ -89,7 +89,7 @@ class FileReadAhead:
         directory, name = tree.inode(inode.parent), inode.name
         folder = self._folders.get(node)
         if folder is None or not _goes_on(folder, tree, directory, name):
-            folder = _Folder(name)
+            folder = _FolderReader(name)
         _remember(self._folders, node, folder)
         if name > folder.last:
             folder.last, folder.count = name, folder.count + 1
@@ -99,7 +99,9 @@ class FileReadAhead:
         if folder.count >= _EVIDENCE_FILES and len(folder.guessed) <= window_files // 2:
             self._guess_files(folder, tree, directory, window_files - len(folder.guessed))
 
-    def _guess_files(self, folder: _Folder, tree: FileTree, directory: Inode, count: int) -> None:
+    def _guess_files(
+        self, folder: _FolderReader, tree: FileTree, directory: Inode, count: int
+    ) -> None:
         share_bytes = self._share()
         left_bytes = share_bytes - sum(size_bytes for _, size_bytes in folder.guessed)
         if left_bytes < share_bytes // 2:
@@ -132,7 +134,9 @@ class FileReadAhead:
         return min(self._budget_bytes // max(1, count), _MAX_WINDOW_BYTES)
 
 
-def _remember(followed: OrderedDict[int, Any], node: int, reader: _File | _Folder) -> None:
+def _remember(
+    followed: OrderedDict[int, Any], node: int, reader: _FileReader | _FolderReader
+) -> None:
     followed[node] = reader
     followed.move_to_end(node)
     if len(followed) > _FOLLOWED:
@@ -144,7 +148,7 @@ def _follows(reader: SequentialReader, start: int) -> bool:
     return max(reader.start, reader.position - _MAX_WINDOW_BYTES) <= start <= reader.position
 
 
-def _goes_on(folder: _Folder, tree: FileTree, directory: Inode, name: bytes) -> bool:
+def _goes_on(folder: _FolderReader, tree: FileTree, directory: Inode, name: bytes) -> bool:
     """Several workers that share one list of files arrive a little out of order."""
     if name <= (folder.guessed[-1][0] if folder.guessed else folder.last):
         return name > folder.first or name == folder.last

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from fusefs.host import guarded, landlock, linux, mount_table, namespaces, sockets, view
 from fusefs.host.mount_table import is_within
-from fusefs.host.view import Kind, Layer
+from fusefs.host.mount_watch import MountWatch
+from fusefs.host.view import Layer, LayerKind
 from fusefs.trial.folder import surroundings
 from fusefs.trial.running import tools
 from fusefs.trial.state.state import FolderState, Trial, Warn
@@ -45,10 +46,10 @@ class Guard(NamedTuple):
             warn(_LEFT_OPEN)
         with (
             _temporary_folder() if elsewhere else nullcontext() as scratch,
-            closing(view.Watch()) as watch,
+            closing(MountWatch()) as watch,
         ):
             yield Confinement(self, copy, folder, scratch, watch)
-            for path in watch.fallen():
+            for path in watch.dropped():
                 flag = "--hide" if path in self.hidden else "--allow"
                 warn(f"{flag} stopped holding for {path}, which was replaced during the run")
 
@@ -102,7 +103,7 @@ def _in_any(path: str, folders: Sequence[str]) -> bool:
 
 def _checked(flag: str, name: str, folder: str, ours: Sequence[str]) -> str:
     path = os.path.realpath(os.path.expanduser(name))
-    is_kernels = _in_any(path, view.KERNELS) and not is_within(path, "/dev/shm")
+    is_kernels = _in_any(path, view.KERNEL_FOLDERS) and not is_within(path, "/dev/shm")
     if not name or not os.path.exists(path):
         remedy = "check the path" if flag == "--hide" else "check the path, or make it first"
         raise OSError(errno.ENOENT, f"{flag} finds nothing there: {remedy}", name)
@@ -155,7 +156,7 @@ class Confinement:
     """One command's guard. Make it before the fork, and call `enter` in the child."""
 
     def __init__(
-        self, guard: Guard, copy: str, folder: str, scratch: str | None, watch: view.Watch
+        self, guard: Guard, copy: str, folder: str, scratch: str | None, watch: MountWatch
     ) -> None:
         """With `scratch`, a folder for temporary files, it uses Landlock and no namespace."""
         self._guard, self._copy, self._folder, self._scratch = guard, copy, folder, scratch
@@ -210,10 +211,10 @@ class Confinement:
             landlock.write_only_to([*own, *guard.allowed, self._scratch])
             return
         dropped = filter(os.path.isdir, map(os.path.realpath, _DROPPED))
-        layers = [Layer(path, Kind.DROPPED) for path in dropped]
-        layers += [Layer(place, Kind.BOUND, copy) for place, copy in self._copies]
-        layers += [Layer(path, Kind.BOUND, path) for path in guard.allowed]
-        layers += [Layer(path, Kind.EMPTY) for path in {*guard.hidden, *guard.ours}]
+        layers = [Layer(path, LayerKind.DROPPED) for path in dropped]
+        layers += [Layer(place, LayerKind.BOUND, copy) for place, copy in self._copies]
+        layers += [Layer(path, LayerKind.BOUND, path) for path in guard.allowed]
+        layers += [Layer(path, LayerKind.EMPTY) for path in {*guard.hidden, *guard.ours}]
         # A project's own servers stay out, as in any trial.
         reached = [
             it for it in sockets.paths() if guard.holds_home or not is_within(it, self._folder)

@@ -18,7 +18,7 @@ _READ_AHEAD_PAGES = (8 << 20) // PAGE_SIZE
 _MAX_BYTES = 1 << 62
 
 
-class _File(NamedTuple):
+class _FileVersion(NamedTuple):
     identity: str
     size_bytes: int = _MAX_BYTES  # Its chunks are all whole, with zeros past the file's end.
 
@@ -32,7 +32,7 @@ class SlowFilePageIO(SlowPageIO, PublishedPageIO):
         self._file = file
         self._own_page_count = file.page_count()
         status = os.fstat(file.descriptor)
-        self._source = _File(
+        self._source = _FileVersion(
             f"file {status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
         )
         self._can_ask_host = hasattr(os, "RWF_NOWAIT")  # Not in a Python for an old C library.
@@ -50,7 +50,7 @@ class SlowFilePageIO(SlowPageIO, PublishedPageIO):
         if (file := self._file.later()) is None:
             return None
         later = SlowFilePageIO(file, self.chunks)
-        later._source = _File(f"file {os.urandom(16).hex()}")
+        later._source = _FileVersion(f"file {os.urandom(16).hex()}")
         return later
 
     def twin(self) -> "SlowFilePageIO":
@@ -81,7 +81,7 @@ class SlowFilePageIO(SlowPageIO, PublishedPageIO):
         self.chunks.doubt(self._span(page, end))
 
     def reader_through(self, disk: DiskCache) -> SlowPageIO:
-        return _Reader(self, disk)
+        return _ReaderThroughDisk(self, disk)
 
     def write(self, page: int, data: Buffer) -> None:
         self.chunks.forget(self._span(page, page + len(data) // PAGE_SIZE))
@@ -157,7 +157,7 @@ class SlowFilePageIO(SlowPageIO, PublishedPageIO):
         return Span(self._source, page * PAGE_SIZE, end * PAGE_SIZE)
 
 
-class _Reader(SlowFilePageIO):
+class _ReaderThroughDisk(SlowFilePageIO):
     """It borrows a read-only file, and reads it only by chunks."""
 
     def __init__(self, lender: SlowFilePageIO, disk: DiskCache) -> None:

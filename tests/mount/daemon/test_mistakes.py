@@ -53,3 +53,16 @@ def test_a_terminal_is_told_when_the_image_is_new(mounts, tmp_path):
 
     assert b"made a new, empty image: wrok.img" in said()
     assert not said().strip()
+
+
+def test_a_command_reaches_the_image_that_is_seen_and_not_one_that_it_hides(mounts, tmp_path):
+    (inner := tmp_path / "work/inner").mkdir(parents=True)
+    hidden, seen = tmp_path / "hidden.img", tmp_path / "seen.img"
+    mounts.mount(hidden, "--create", path=inner)
+    outer = mounts.mount(seen, "--create", path=tmp_path / "work")
+    inner.mkdir()
+    run_cli("snapshot", "create", inner, "kept")
+    assert os.listdir(outer.path / ".snapshots") == ["kept"]
+    assert "another mount covers" in run_cli("unmount", hidden, code=1).stderr
+    outer.unmount()
+    assert os.listdir(inner / ".snapshots") == []

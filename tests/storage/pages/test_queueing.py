@@ -13,7 +13,7 @@ from fusefs.storage.pages.backends import file_queue
 from fusefs.storage.pages.backends.file import FilePageIO
 from fusefs.storage.pages.backends.file_queue import FileQueue
 from fusefs.storage.pages.backends.s3.image import S3PageIO
-from fusefs.storage.pages.backends.s3.options import Options
+from fusefs.storage.pages.backends.s3.options import BucketOptions
 from fusefs.storage.pages.backends.s3.queue import BucketQueue
 from fusefs.storage.pages.queueing import in_turn
 from tests.cli.running import refusal
@@ -28,7 +28,7 @@ def place(request, tmp_path):
         path = str(tmp_path / "image")
         return partial(FilePageIO, path, create=True), partial(FileQueue, path)
     store = Connection(MemoryBucket())
-    return partial(S3PageIO, store, Options(), create=True), partial(BucketQueue, store)
+    return partial(S3PageIO, store, BucketOptions(), create=True), partial(BucketQueue, store)
 
 
 @pytest.fixture(autouse=True)

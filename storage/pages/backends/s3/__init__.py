@@ -16,7 +16,7 @@ from functools import partial
 from fusefs.storage.errors import ImageError
 from fusefs.storage.pages.backends.s3.hold import StoredHead
 from fusefs.storage.pages.backends.s3.image import S3PageIO
-from fusefs.storage.pages.backends.s3.options import Options, Signing, parse_url
+from fusefs.storage.pages.backends.s3.options import BucketOptions, Signing, parse_url
 from fusefs.storage.pages.backends.s3.queue import BucketQueue
 from fusefs.storage.pages.queueing import in_turn
 
@@ -32,10 +32,9 @@ def open_url(
 ) -> S3PageIO:
     """Open `s3://bucket/prefix` with the AWS and FUSEFS_S3 settings of the environment."""
     bucket, prefix = parse_url(url)
-    options = Options.from_environment(os.environ)
-    from fusefs.storage.pages.backends.s3.bucket import (
-        Bucket,  # Only it, and what it imports, needs boto3.
-    )
+    options = BucketOptions.from_environment(os.environ)
+    # Only this module, and what it imports, needs boto3.
+    from fusefs.storage.pages.backends.s3.bucket import Bucket
 
     if writable and options.anonymous:
         raise ImageError(

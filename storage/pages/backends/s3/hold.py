@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 from fusefs.storage.errors import ImageBusyError, ImageError
 from fusefs.storage.pages.backends.s3 import holder, layout
-from fusefs.storage.pages.backends.s3.layout import HEAD_KEY, Head, Holder, Retired, State
+from fusefs.storage.pages.backends.s3.layout import HEAD_KEY, BucketState, Head, Holder, Retired
 from fusefs.storage.pages.backends.s3.store import (
     ConditionError,
     MissingObjectError,
     ObjectStore,
-    printable,
+    one_line,
 )
 
 _RENEWALS_A_LEASE = 3
@@ -71,7 +71,12 @@ class Hold:
         self._renewer.start()
 
     def publish(
-        self, state: State, next_serial: int, retired: Iterable[Retired], *, is_last: bool = False
+        self,
+        state: BucketState,
+        next_serial: int,
+        retired: Iterable[Retired],
+        *,
+        is_last: bool = False,
     ) -> None:
         """The last one gives the hold back, in the same request."""
         if is_last:
@@ -145,7 +150,7 @@ class Hold:
 
 
 def _taken_by(new: Holder) -> ImageError:
-    who = f"{printable(new.name)} (process {new.pid})" if new.lease_seconds else "another writer"
+    who = f"{one_line(new.name)} (process {new.pid})" if new.lease_seconds else "another writer"
     return ImageError(f"{who} has taken the image over: open it again to go on", errno.ESTALE)
 
 

@@ -9,7 +9,7 @@ import socket
 from fusefs.host import process_id
 from fusefs.storage.errors import ImageBusyError
 from fusefs.storage.pages.backends.s3.layout import Holder
-from fusefs.storage.pages.backends.s3.store import printable
+from fusefs.storage.pages.backends.s3.store import one_line
 
 _UNKNOWN_MACHINE = bytes(16)
 
@@ -19,7 +19,7 @@ def this_process(lease_seconds: int) -> Holder:
         user = getpass.getuser()
     except (KeyError, OSError):  # A container's user may have no name.
         user = str(os.getuid())
-    name = printable(f"{user}@{socket.gethostname()}")
+    name = one_line(f"{user}@{socket.gethostname()}")
     return Holder(lease_seconds, os.getpid(), _this_machine(), name)
 
 
@@ -29,7 +29,7 @@ def refuse_if_held(holder: Holder, age_seconds: float) -> None:
         return
     wait_seconds = math.floor(holder.lease_seconds - age_seconds) + 1
     raise ImageBusyError(
-        f"the image is held by {printable(holder.name)} (process {holder.pid}): unmount it there"
+        f"the image is held by {one_line(holder.name)} (process {holder.pid}): unmount it there"
         f" or use -o ro; if that writer has died, its hold ends by itself in {wait_seconds} s"
     )
 

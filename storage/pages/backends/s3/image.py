@@ -15,7 +15,7 @@ from fusefs.storage.pages.backends.s3.holder import refuse_if_held
 from fusefs.storage.pages.backends.s3.housekeeper import Housekeeper
 from fusefs.storage.pages.backends.s3.index import Index, region_numbers
 from fusefs.storage.pages.backends.s3.layout import Reference
-from fusefs.storage.pages.backends.s3.options import Options
+from fusefs.storage.pages.backends.s3.options import BucketOptions
 from fusefs.storage.pages.backends.s3.runs import Run, gaps, view_of
 from fusefs.storage.pages.backends.s3.store import MissingObjectError, ObjectStore
 from fusefs.storage.pages.backends.s3.writer import Writer
@@ -40,7 +40,7 @@ class S3PageIO(SlowPageIO, PublishedPageIO):
     def __init__(
         self,
         store: ObjectStore,
-        options: Options,
+        options: BucketOptions,
         *,
         writable: bool = True,
         create: bool = False,
@@ -219,11 +219,11 @@ class S3PageIO(SlowPageIO, PublishedPageIO):
         if self._owns_store:
             self._store.close()
 
-    def survey(self) -> removal.Survey:
+    def survey(self) -> removal.PrefixContents:
         """What the prefix holds, for a writer that has found no pages and has written none."""
         return removal.survey(self._store, had_head=self._had_head)
 
-    def remove(self, before: removal.Survey) -> None:
+    def remove(self, before: removal.PrefixContents) -> None:
         """Close, and delete all that is new since the survey, unless another writer came after."""
         self.close()
         with contextlib.closing(self._store):

@@ -81,7 +81,7 @@ class Holder(NamedTuple):
 
 
 @dataclass(frozen=True)
-class State:
+class BucketState:
     """The image's pages as of one sync. An inline page hides the one that the tables lead to."""
 
     page_count: int = 0
@@ -95,7 +95,7 @@ class Head:
     writer: int = 0
     next_serial: int = 0
     holder: Holder = field(default_factory=Holder)
-    state: State = State()
+    state: BucketState = BucketState()
     retired: tuple[Retired, ...] = ()
 
 
@@ -107,7 +107,7 @@ class Region:
     packs: set[Reference] = field(default_factory=set)
 
 
-class _Reader:
+class _Decoder:
     def __init__(self, data: bytes, key: str) -> None:
         self._rest, self._key = memoryview(data), key
 
@@ -164,14 +164,14 @@ def _seal(magic: bytes, *parts: bytes) -> bytes:
     return data + _CHECKSUM.pack(checksum_of(data))
 
 
-def _unseal(magic: bytes, data: bytes, key: str) -> _Reader:
+def _unseal(magic: bytes, data: bytes, key: str) -> _Decoder:
     body, seal = data[: -_CHECKSUM.size], data[-_CHECKSUM.size :]
-    reader = _Reader(body, key)
-    found_magic, version = _PREAMBLE.unpack(reader.take(_PREAMBLE.size))
-    reader.require(found_magic == magic and seal == _CHECKSUM.pack(checksum_of(body)))
+    decoder = _Decoder(body, key)
+    found_magic, version = _PREAMBLE.unpack(decoder.take(_PREAMBLE.size))
+    decoder.require(found_magic == magic and seal == _CHECKSUM.pack(checksum_of(body)))
     if version != VERSION:
         raise ImageError(f"the bucket's layout is version {version}: upgrade fusefs to open it")
-    return reader
+    return decoder
 
 
 def encode_head(head: Head) -> bytes:
@@ -197,19 +197,21 @@ def encode_head(head: Head) -> bytes:
 def decode_head(data: bytes) -> Head:
     if not data.startswith(_HEAD_MAGIC):
         raise ImageError("not a fusefs image: its 'head' is another object, so check the prefix")
-    reader = _unseal(_HEAD_MAGIC, data, HEAD_KEY)
+    decoder = _unseal(_HEAD_MAGIC, data, HEAD_KEY)
     sequence, writer, next_serial, page_count, lease_seconds, pid, machine, name = _HEAD.unpack(
-        reader.take(_HEAD.size)
+        decoder.take(_HEAD.size)
     )
-    reader.require(sequence < 1 << 63 and page_count <= MAX_PAGES)
-    reader.require(lease_seconds <= MAX_LEASE_SECONDS and pid < 1 << 31)
-    tables = reader.children(MAX_TABLES)
-    retired = tuple(itertools.starmap(Retired, reader.array(_RETIRED)))
-    inline = reader.inline_pages()
-    reader.require_ordered(inline, 0, page_count)
-    reader.finish()
+    decoder.require(sequence < 1 << 63 and page_count <= MAX_PAGES)
+    decoder.require(lease_seconds <= MAX_LEASE_SECONDS and pid < 1 << 31)
+    tables = decoder.children(MAX_TABLES)
+    retired = tuple(itertools.starmap(Retired, decoder.array(_RETIRED)))
+    inline = decoder.inline_pages()
+    decoder.require_ordered(inline, 0, page_count)
+    decoder.finish()
     holder = Holder(lease_seconds, pid, machine, name.rstrip(b"\0").decode(errors="replace"))
-    return Head(sequence, writer, next_serial, holder, State(page_count, tables, inline), retired)
+    return Head(
+        sequence, writer, next_serial, holder, BucketState(page_count, tables, inline), retired
+    )
 
 
 def encode_table(children: Mapping[int, Reference]) -> bytes:
@@ -217,9 +219,9 @@ def encode_table(children: Mapping[int, Reference]) -> bytes:
 
 
 def decode_table(data: bytes, key: str) -> dict[int, Reference]:
-    reader = _Reader(data, key)
-    children = reader.children(TABLE_REGIONS)
-    reader.finish()
+    decoder = _Decoder(data, key)
+    children = decoder.children(TABLE_REGIONS)
+    decoder.finish()
     return children
 
 
@@ -233,15 +235,15 @@ def encode_region(region: Region) -> bytes:
 
 
 def decode_region(data: bytes, key: str, number: int) -> Region:
-    reader, first_page = _Reader(data, key), number * REGION_PAGES
-    packs = [reader.reference(fields) for fields in reader.array(_REFERENCE)]
+    decoder, first_page = _Decoder(data, key), number * REGION_PAGES
+    packs = [decoder.reference(fields) for fields in decoder.array(_REFERENCE)]
     runs = []
-    for page, page_count, place, source_page in reader.array(_RUN):
-        reader.require(place < len(packs))
-        reader.require((source_page + page_count) * PAGE_SIZE <= packs[place].size_bytes)
+    for page, page_count, place, source_page in decoder.array(_RUN):
+        decoder.require(place < len(packs))
+        decoder.require((source_page + page_count) * PAGE_SIZE <= packs[place].size_bytes)
         runs.append(Run(first_page + page, page_count, packs[place], source_page))
-    reader.require_ordered(runs, first_page, first_page + REGION_PAGES)
-    reader.finish()
+    decoder.require_ordered(runs, first_page, first_page + REGION_PAGES)
+    decoder.finish()
     return Region(RunMap(runs), set(packs))
 
 
@@ -250,7 +252,7 @@ def encode_garbage(retired: Iterable[Retired]) -> bytes:
 
 
 def decode_garbage(data: bytes, key: str) -> list[Retired]:
-    reader = _unseal(_GARBAGE_MAGIC, data, key)
-    retired = list(itertools.starmap(Retired, reader.array(_RETIRED)))
-    reader.finish()
+    decoder = _unseal(_GARBAGE_MAGIC, data, key)
+    retired = list(itertools.starmap(Retired, decoder.array(_RETIRED)))
+    decoder.finish()
     return retired

@@ -28,7 +28,7 @@ class Signing(Enum):
 
 
 @dataclass(frozen=True)
-class Options:
+class BucketOptions:
     cache_mib: int = 128
     grace_seconds: int = 24 * 3600
     lease_seconds: int = 30

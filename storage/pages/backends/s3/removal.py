@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fusefs.storage.pages.backends.s3.collector import LIST_KEY, OBJECT_KEY
 from fusefs.storage.pages.backends.s3.hold import Hold, read_head
-from fusefs.storage.pages.backends.s3.layout import GARBAGE_PREFIX, HEAD_KEY, State
+from fusefs.storage.pages.backends.s3.layout import GARBAGE_PREFIX, HEAD_KEY, BucketState
 from fusefs.storage.pages.backends.s3.store import ObjectStore
 
 # Not every store can delete on a condition, so only the lease guards the head's last moment.
@@ -14,18 +14,18 @@ _LEASE_SECONDS = 600
 _DATA_PREFIX = "data/"
 
 
-class Survey(NamedTuple):
+class PrefixContents(NamedTuple):
     """What a prefix held when it had no image."""
 
     had_head: bool
     groups: frozenset[str]
 
 
-def survey(store: ObjectStore, *, had_head: bool) -> Survey:
-    return Survey(had_head, frozenset(group for group, _ in _objects(store, had_head)))
+def survey(store: ObjectStore, *, had_head: bool) -> PrefixContents:
+    return PrefixContents(had_head, frozenset(group for group, _ in _objects(store, had_head)))
 
 
-def remove_image(store: ObjectStore, writer: int, before: Survey) -> None:
+def remove_image(store: ObjectStore, writer: int, before: PrefixContents) -> None:
     """Do nothing if anyone has taken the hold since `writer`."""
     found = read_head(store)
     if found.head.writer != writer:
@@ -37,7 +37,7 @@ def remove_image(store: ObjectStore, writer: int, before: Survey) -> None:
         keys = [
             key for group, key in _objects(store, before.had_head) if group not in before.groups
         ]
-        hold.publish(State(), 0, ())
+        hold.publish(BucketState(), 0, ())
         for key in keys:
             store.delete(key)
         if not before.had_head:

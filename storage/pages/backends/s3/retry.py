@@ -10,7 +10,7 @@ from botocore import exceptions, parsers
 from fusefs.storage.errors import ImageError
 from fusefs.storage.pages.backends.backoff import BRIEF_SECONDS, Backoff
 from fusefs.storage.pages.backends.s3.credentials import LapseError, RenewableCredentials
-from fusefs.storage.pages.backends.s3.store import ConditionError, MissingObjectError, printable
+from fusefs.storage.pages.backends.s3.store import ConditionError, MissingObjectError, one_line
 
 Result = TypeVar("Result")
 
@@ -52,7 +52,7 @@ class Retrier:
     def __init__(
         self, endpoint: str, timeout_seconds: float, credentials: RenewableCredentials
     ) -> None:
-        self._endpoint = printable(endpoint)
+        self._endpoint = one_line(endpoint)
         self._timeout_seconds = timeout_seconds
         # A try that took longer was making progress, on a slow line, for the rest of its time.
         self._longest_stall_seconds = timeout_seconds / 3
@@ -105,7 +105,7 @@ class Retrier:
         if not self._has_answered:
             raise settings_error(error) from None
         self._credentials.note_lapse()
-        return _Fault("there were no valid credentials", printable(str(error)), "renew them")
+        return _Fault("there were no valid credentials", one_line(str(error)), "renew them")
 
     def _outage(self, cause: str) -> _Fault:
         what = f"the store at {self._endpoint} was unavailable"
@@ -120,12 +120,12 @@ class Retrier:
 def settings_error(error: Exception) -> ImageError:
     if isinstance(error, exceptions.NoCredentialsError):
         return ImageError(f"no S3 credentials were found: {_CREDENTIALS}", errno.EACCES)
-    return ImageError(f"cannot use the store ({printable(str(error))}): check the AWS settings")
+    return ImageError(f"cannot use the store ({one_line(str(error))}): check the AWS settings")
 
 
 def _status_and_code(error: exceptions.ClientError) -> tuple[int, str]:
     status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
-    return status, printable(str(error.response.get("Error", {}).get("Code")))
+    return status, one_line(str(error.response.get("Error", {}).get("Code")))
 
 
 def _passing_reply(status: int, code: str, first_try: bool) -> str:

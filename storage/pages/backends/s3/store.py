@@ -52,6 +52,6 @@ class ObjectStore(Protocol):
         """Drop the connections. A later call makes new ones."""
 
 
-def printable(text: str) -> str:
+def one_line(text: str) -> str:
     """Text from the store, made fit for one line of a terminal."""
     return "".join(letter if letter.isprintable() else " " for letter in text[:200]).strip()

@@ -12,7 +12,7 @@ from fusefs.storage.pages.backends.s3.cache import ObjectCache
 from fusefs.storage.pages.backends.s3.collector import record_retired
 from fusefs.storage.pages.backends.s3.hold import Hold
 from fusefs.storage.pages.backends.s3.index import Index
-from fusefs.storage.pages.backends.s3.layout import REGION_PAGES, Reference, Retired, State
+from fusefs.storage.pages.backends.s3.layout import REGION_PAGES, BucketState, Reference, Retired
 from fusefs.storage.pages.backends.s3.packer import Packer
 from fusefs.storage.pages.backends.s3.runs import Run
 from fusefs.storage.pages.backends.s3.store import ObjectStore
@@ -118,14 +118,18 @@ class Writer:
         if not self._buffer.fits_head:
             self._pack()
         self._save_index()
-        state = State(self.page_count, dict(self._index.tables), tuple(self._buffer.runs))
+        state = BucketState(self.page_count, dict(self._index.tables), tuple(self._buffer.runs))
         publish = partial(self._publish, state, self._uploader.next_serial, *self._uploader.seal())
         self._publishing = Sync(publish)
         self._has_written = self._has_freed = False
         return self._publishing
 
     def _publish(
-        self, state: State, next_serial: int, uploads: list[Future[None]], retired: list[Retired]
+        self,
+        state: BucketState,
+        next_serial: int,
+        uploads: list[Future[None]],
+        retired: list[Retired],
     ) -> None:
         """Any thread may run this, beside later changes."""
         with self._changing():

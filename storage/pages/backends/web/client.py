@@ -45,7 +45,7 @@ class _PassingError(Exception):
     """Another try may do better."""
 
 
-class Client:
+class WebClient:
     """Any thread may call it. The environment's settings are those of when it was made."""
 
     def __init__(self, url: str) -> None:

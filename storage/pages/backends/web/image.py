@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple, NoReturn
 
 from fusefs.storage.errors import ImageError, read_only_url
-from fusefs.storage.pages.backends.web.client import Client, Version
+from fusefs.storage.pages.backends.web.client import Version, WebClient
 from fusefs.storage.pages.chunk_cache import ChunkCache, Span
 from fusefs.storage.pages.disk_cache import DiskCache
 from fusefs.storage.pages.layout import HOME_JOURNAL
@@ -35,7 +35,7 @@ class WebPageIO(SlowPageIO):
     is_remote = True
 
     def __init__(
-        self, client: Client, state: WebFile | None = None, *, borrows: bool = False
+        self, client: WebClient, state: WebFile | None = None, *, borrows: bool = False
     ) -> None:
         super().__init__(ChunkCache(_CACHE_BYTES), _READ_AHEAD_PAGES)
         self._client, self._borrows = client, borrows

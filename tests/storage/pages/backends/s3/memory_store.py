@@ -6,7 +6,7 @@ import threading
 
 from fusefs.storage.errors import ImageError
 from fusefs.storage.pages.backends.s3.image import S3PageIO
-from fusefs.storage.pages.backends.s3.options import Options
+from fusefs.storage.pages.backends.s3.options import BucketOptions
 from fusefs.storage.pages.backends.s3.store import (
     ConditionError,
     Fetched,
@@ -32,7 +32,7 @@ class MemoryBucket:
         self.opened = []
 
     def open(self, *, writable=True, create=False, connection=None, **options):
-        options = Options(**{"lease_seconds": LEASE_SECONDS, **options})
+        options = BucketOptions(**{"lease_seconds": LEASE_SECONDS, **options})
         connection = connection or Connection(self)
         io = S3PageIO(connection, options, writable=writable, create=create)
         io.connection = connection

@@ -8,9 +8,11 @@ from dataclasses import replace
 
 import pytest
 
+from fusefs.host import proc
 from fusefs.storage.errors import ImageBusyError, ImageError
 from fusefs.storage.pages.backends.s3 import layout
 from fusefs.storage.pages.backends.s3.store import ConditionError
+from tests.mount.mounts import wait_until
 from tests.storage.pages.backends.s3.documented_reader import read_bucket
 from tests.storage.pages.backends.s3.filling import MIB_PAGES, filled
 from tests.storage.pages.backends.s3.memory_store import LEASE_SECONDS, Connection, pages
@@ -50,6 +52,20 @@ def test_an_ended_process_is_replaced_at_once_only_on_its_own_machine(bucket):
     change_holder(bucket, pid=ended.pid, machine=b"another machine")
     with pytest.raises(ImageBusyError):
         bucket.open()
+
+
+def test_a_holder_whose_first_thread_has_ended_may_still_be_writing(bucket):
+    program = (
+        "import ctypes, os, threading;"
+        "threading.Thread(target=lambda: (os.read(0, 1), os._exit(0))).start();"
+        "ctypes.CDLL(None).pthread_exit(None)"
+    )
+    filled(bucket, 1)
+    with subprocess.Popen([sys.executable, "-c", program], stdin=subprocess.PIPE) as holder:
+        wait_until(lambda: proc.stat_fields(holder.pid)[0] == "Z")
+        change_holder(bucket, pid=holder.pid)
+        with pytest.raises(ImageBusyError):
+            bucket.open()
 
 
 def test_a_paused_writer_damages_nothing_after_a_takeover(bucket):

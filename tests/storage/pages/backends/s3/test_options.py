@@ -4,7 +4,7 @@ import pytest
 
 from fusefs.storage.errors import ImageError
 from fusefs.storage.location import is_remote, open_page_io
-from fusefs.storage.pages.backends.s3.options import Options, parse_url
+from fusefs.storage.pages.backends.s3.options import BucketOptions, parse_url
 
 
 @pytest.mark.parametrize(
@@ -31,13 +31,13 @@ def test_a_bad_url_is_refused_before_any_request(rest):
 
 def test_settings_come_from_the_environment():
     environment = {"FUSEFS_S3_GRACE_SECONDS": "0", "FUSEFS_S3_CACHE_MIB": ""}
-    assert Options.from_environment(environment) == Options(grace_seconds=0)
+    assert BucketOptions.from_environment(environment) == BucketOptions(grace_seconds=0)
 
 
 @pytest.mark.parametrize("text", ["0", "-1", "soon", "1.5", "3601", "٣"])
 def test_a_bad_setting_is_named_with_its_range(text):
     with pytest.raises(ImageError, match=r"FUSEFS_S3_LEASE_SECONDS .* 1 to 3600"):
-        Options.from_environment({"FUSEFS_S3_LEASE_SECONDS": text})
+        BucketOptions.from_environment({"FUSEFS_S3_LEASE_SECONDS": text})
 
 
 def test_without_boto3_the_extra_is_named(monkeypatch):

@@ -29,7 +29,7 @@ _PASSES = 3  # Writers may move links to where a pass has already been.
 _PATIENCE_SECONDS = 5
 
 
-class Merger:
+class Deduplicator:
     """One run, in short steps, over the trees of one owner, whose leaves link only to data."""
 
     def __init__(
