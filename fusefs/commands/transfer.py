@@ -121,6 +121,7 @@ def import_tree(
         lines += [f"/{os.fsdecode(side)} is deleted with the old database" for side in sides]
         lines += ["a program kept changing the same files"] * draft.has_clashed
         lines += ["most of what was there is deleted"] * (2 * syncer.counts["D"] > held)
+        lines += ["it replaced or deleted work that was done in the image"] * bool(syncer.own_count)
         keep_as = "before-import-" if lines else ""
         kept_as, _ = draft.publish(tree, context.mount, keep_as=keep_as, cuts_off=is_cut_off)
         lines += [f"snapshot '{kept_as.decode()}' has what was replaced"] * bool(lines)

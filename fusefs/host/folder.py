@@ -8,6 +8,7 @@ import stat
 import sys
 from collections.abc import Iterable, Iterator
 
+from fusefs.host import proc, writers
 from fusefs.sorted_records import SortedRecords
 
 Identity = tuple[int, int]
@@ -60,6 +61,7 @@ class HostFolder:
         self._way: list[int | Identity] = [own]  # From the top to here. The last is always open.
         self._folder = own
         self._file: tuple[HostFile, int] | None = None
+        self._has_leases: dict[int, bool] = {}  # By device.
 
     def close(self) -> None:
         if self._file:
@@ -88,7 +90,18 @@ class HostFolder:
         return iter(names)
 
     def current(self, node: HostFile) -> HostFile:
+        """Only the file that is being read is looked at again."""
+        if self._file and self._file[0] is node:
+            return HostFile(node.folder, node.name, os.fstat(self._file[1]))
         return node
+
+    def may_change_unseen(self, node: HostFile) -> bool:
+        """A writer may have it mapped, and a store to a page that is dirty moves no time."""
+        if not (stat.S_ISREG(node.mode) and writers.has_writer(file := self.descriptor(node))):
+            return False
+        if (device := node.status.st_dev) not in self._has_leases:
+            self._has_leases[device] = writers.has_leases(proc.link(f"self/fd/{file}"))
+        return self._has_leases[device]
 
     def xattrs(self, node: HostFile) -> dict[bytes, bytes]:
         if is_open := node.is_directory or stat.S_ISREG(node.mode):

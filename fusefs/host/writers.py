@@ -8,6 +8,7 @@ import fcntl
 import os
 import re
 import signal
+import sys
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -53,16 +54,24 @@ def has_leases(folder: str) -> bool:
 
 
 def is_being_written(folder: int, name: bytes) -> bool:
-    """By any user, in any container: the kernel then refuses the file's owner a read lease."""
     try:
         file = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder)
     except OSError:
         return False
     try:
-        fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # The default, SIGIO, would end us.
-        fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-    except OSError as error:
-        return error.errno == errno.EAGAIN
+        return has_writer(file)
     finally:
         os.close(file)
+
+
+def has_writer(file: int) -> bool:
+    """Of any user, in any container: the kernel then refuses the file's owner a read lease."""
+    if sys.platform != "linux":
+        return False
+    try:
+        fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # The default, SIGIO, would end us.
+        fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+    except OSError as error:
+        return error.errno == errno.EAGAIN
     return False

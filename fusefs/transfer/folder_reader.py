@@ -3,9 +3,12 @@
 import errno
 import os
 import stat
+import time
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
+from functools import partial
 
+from fusefs import databases
 from fusefs.fs.tree.entry import Entry, entry_of
 from fusefs.fs.tree.prefixes import TOP
 from fusefs.fs.tree.resolve import Finder
@@ -65,15 +68,29 @@ def read_folder(
 
     has = (lambda path, file: is_there(path, file.status)) if is_there else None
     with closing(_Sifted(top, is_there, leaves_out)) as folder:
-        reader = TreeReader(folder, notes, os.path.join(label, b""), stamp_of, has)
-        yield from reader.walked(folder.walk, is_left_out)
+        reader = TreeReader(folder, notes, os.path.join(label, b""), partial(stamp_of, folder), has)
+        started_ns = time.time_ns()
+        for entry in reader.walked(folder.walk, is_left_out):
+            yield entry
+            if databases.is_side_file(entry.path) and entry.size:
+                _note_if_torn(top, entry.path, started_ns, notes)
+
+
+def _note_if_torn(top: int, side: bytes, started_ns: int, notes: Notes) -> None:
+    """A checkpoint between the two reads leaves a database and a log that do not fit."""
+    database = databases.database_of(side)
+    with suppress(OSError):
+        is_log = side in databases.logs_of(database)
+        if is_log and os.lstat(database, dir_fd=top).st_ctime_ns > started_ns:
+            problem = "it was written meanwhile, so its copy may not fit that of its log"
+            notes.add(database, f"{problem}: stop its program, and import again")
 
 
 def read_file(file: int, label: bytes) -> Generator[Entry, None, None]:
     with closing(HostFolder(file)) as tree:
         if not tree.top().size and os.pread(file, 1, 0):  # As in /proc.
             raise OSError(errno.EINVAL, "it does not tell its size: copy it to a file first", label)
-        name, stamp = os.path.basename(label), stamp_of(tree.top())
+        name, stamp = os.path.basename(label), stamp_of(tree, tree.top())
         yield entry_of(tree, tree.top(), name, label.removesuffix(name))._replace(stamp=stamp)
 
 

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from fusefs import databases
 from fusefs.fs.tree.entry import STAMPS, Entry
-from fusefs.host.folder import HostFile, tick_ns
+from fusefs.host.folder import HostFile, HostFolder, tick_ns
 from fusefs.transfer.entry import ancestors
 
 SIGNATURE = b"%d %d %d %d"  # The mode, size, modification time and stamp. A folder's size is 0.
@@ -21,10 +21,10 @@ SIGNATURE = b"%d %d %d %d"  # The mode, size, modification time and stamp. A fol
 _SPREAD = 611_953  # So that near numbers and near times do not cancel out.
 
 
-def stamp_of(file: HostFile) -> int | None:
+def stamp_of(tree: HostFolder, file: HostFile) -> int | None:
     """Ask before reading the file. It has none while its change time proves nothing."""
     is_settled = file.ctime_ns + tick_ns(file.ctime_ns) < time.time_ns()
-    return _stamp(file.status) if is_settled else None
+    return _stamp(file.status) if is_settled and not tree.may_change_unseen(file) else None
 
 
 def _stamp(status: os.stat_result) -> int:

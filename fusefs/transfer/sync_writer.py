@@ -17,6 +17,8 @@ from fusefs.fs.tree.resolve import Finder
 from fusefs.fs.tree.walk import Walk
 from fusefs.storage.limits import BLOCK_BYTES
 
+_SAVING_NS = 10**8
+
 
 class SyncWriter(ImageWriter):
     """A changed file is a new one that shares the old one's blocks, so no reader sees a mixture."""
@@ -25,6 +27,7 @@ class SyncWriter(ImageWriter):
         super().__init__(files, uid, gid)
         self.counts = Counter[str]()  # Of the names added (A), changed (M) and deleted (D).
         self.changes: list[tuple[str, bytes]] = []  # Only if it `lists` them.
+        self.own_count = 0  # Of the files that go, and that seem to have been written in the image.
         self._deletes, self._lists = deletes, lists
         self._first_new = files.batch.catalog.next_number
         self._matched: set[int] = set()  # The old files with several names that are kept.
@@ -46,7 +49,7 @@ class SyncWriter(ImageWriter):
         if old and not first and self._may_serve(old, entry):
             node = yield from self._update(folder, name, old, entry)
         else:
-            self._note("M" if old else "A", entry.path)
+            self._note("M" if old else "A", entry.path, old, entry)
             with self._keeping_times(folder if old else None):
                 node = yield from super().put(folder, name, entry, first)
         return node
@@ -57,6 +60,11 @@ class SyncWriter(ImageWriter):
             self._restamp(node, entry)
         else:
             super().set_attributes(node, entry)
+
+    def stamp(self, inode: Inode, stamp: int | None) -> None:
+        """Its two times differ, so that a copy never passes for a file that was written here."""
+        super().stamp(inode, stamp)
+        inode.ctime_ns += stamp is None and inode.ctime_ns == inode.mtime_ns
 
     def delete(self, top: Inode, paths: Iterable[bytes]) -> Writes:
         finder = Finder(self, top)
@@ -71,11 +79,11 @@ class SyncWriter(ImageWriter):
         walk = Walk(self, top, TOP.below(path), leaving=True)
         for node in walk:
             if walk.is_leaving or not node.is_directory:
+                self._note("D", walk.path if self._lists else b"", node)
                 self.unlink(walk.folder, walk.name, node)
-                self._note("D", walk.path if self._lists else b"")
             yield 0
+        self._note("D", path, top)
         self.unlink(folder, name, top)
-        self._note("D", path)
 
     def _may_serve(self, old: Inode, entry: Entry) -> bool:
         """One file cannot stand for two that the source has apart."""
@@ -91,9 +99,11 @@ class SyncWriter(ImageWriter):
     ) -> Generator[int, None, Inode]:
         is_stamped = old.ctime_ns % STAMPS == entry.stamp and old.mtime_ns == entry.mtime_ns
         if stat.S_ISREG(old.mode) and not (is_stamped and old.size == entry.size):
+            is_own = self._is_own(old, entry)
             with self._keeping_times(folder):
                 new = yield from _Update(self, folder, name, old, entry).run()
             if new:
+                self.own_count += is_own
                 self._note("M", entry.path)
                 super().set_attributes(new, entry)
                 return new
@@ -130,7 +140,17 @@ class SyncWriter(ImageWriter):
             self.stamp(folder, ctime_ns % STAMPS)
             folder.mtime_ns = mtime_ns
 
-    def _note(self, letter: str, path: bytes) -> None:
+    def _is_own(self, old: Inode, new: Entry | None) -> bool:
+        """A write sets both times at once. An editor then renames the file, or sets its mode."""
+        lag_ns = old.ctime_ns - old.mtime_ns
+        is_newer = new is not None and old.mtime_ns > new.mtime_ns and 0 < lag_ns < _SAVING_NS
+        has_data = stat.S_ISREG(old.mode) and old.size > 0 and old.number < self._first_new
+        return has_data and (is_newer or not lag_ns)
+
+    def _note(
+        self, letter: str, path: bytes, old: Inode | None = None, new: Entry | None = None
+    ) -> None:
+        self.own_count += old is not None and self._is_own(old, new)
         self.counts[letter] += 1
         if self._lists:
             self.changes.append((letter, path))

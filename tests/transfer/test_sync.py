@@ -1,5 +1,6 @@
 """`import --sync`, from folders and archives, into images and mounts."""
 
+import mmap
 import os
 import random
 import shutil
@@ -257,3 +258,46 @@ def test_an_open_database_is_not_deleted(mounted, folder, refused):
         database.execute("CREATE TABLE rows (x)")
         assert "database open" in refused("import", mounted.path, folder, "--sync", "--delete")
     assert os.listdir(mounted.path) == ["open.db"]
+
+
+def test_a_store_through_a_mapping_is_not_missed(place, folder, sync, tmp_path):
+    with open(folder / "a", "r+b") as file, mmap.mmap(file.fileno(), 0) as mapping:
+        file.close()
+        mapping[:] = b"1"
+        settle(folder)
+        sync(place, folder)
+        mapping[:] = b"2"  # The page is dirty already, so no time moves.
+    assert sync(place, folder) == "1 changed\n"
+    assert shown(place, tmp_path) == describe(folder)
+
+
+@pytest.mark.parametrize(("read", "words"), [("a", "changed while"), ("a-wal", "may not fit")])
+def test_a_copy_that_may_be_torn_is_named(image, folder, capsys, monkeypatch, read, words):
+    (folder / "a-wal").write_text("log")
+    settle(folder)
+    original = HostFolder.read
+
+    def writing(tree, node, *rest):
+        if node.name.decode() == read:
+            last = time.time_ns()
+            wait_until(lambda: time.time_ns() > last + tick_ns(last))
+            (folder / "a").write_text("A")
+        return original(tree, node, *rest)
+
+    monkeypatch.setattr(HostFolder, "read", writing)
+    fusefs("import", image, folder, "--sync")
+    assert words in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["a", "new"])
+def test_work_that_was_done_in_the_image_is_kept(image, folder, sync, name):
+    sync(image, folder)
+    for text in ("one", "two"):
+        (folder / "b").write_text(text)
+        sync(image, folder, "--delete")
+    with library.open(image) as fs:
+        assert not fs.snapshots()
+        (fs.root / name).write_text("mine")
+    sync(image, folder, "--delete")
+    kept = run_cli("snapshot", "list", image).stdout.split()[0]
+    assert run_cli("cat", image, f".snapshots/{kept}/{name}").stdout == "mine"
