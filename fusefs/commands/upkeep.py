@@ -100,7 +100,10 @@ def log_deleted(context: Context, path: bytes, from_mount_point: bool) -> Steps[
 
 @command(Access.READ)
 def plan_purge(context: Context, paths: list[bytes], from_mount_point: bool) -> Steps[PurgePlan]:
-    """The plan has each path as it lies in the trees, which is how `purge` takes it."""
+    """The plan has each path as it lies in the trees, which is how `purge` takes it.
+
+    The side files of databases follow the given paths.
+    """
     from fusefs.fs.history.purge import doomed, survey, wiping
 
     yield Mappings()
@@ -108,6 +111,10 @@ def plan_purge(context: Context, paths: list[bytes], from_mount_point: bool) -> 
     wanted = doomed.paths_of(fs, context.root(from_mount_point), paths)
     found = survey.Survey(fs, wanted, context.mount)
     yield from found.run()
+    if found.side_files:
+        wanted += sorted(found.side_files)
+        found = survey.Survey(fs, wanted, context.mount)
+        yield from found.run()
     return {
         "paths": [{"path": it, "trees": list(map(_named, found.holders[it]))} for it in wanted],
         "file_count": found.file_count,

@@ -7,6 +7,7 @@ their bytes are then erased from the image. If that is interrupted, run the same
 import argparse
 import errno
 import os
+import shlex
 from collections import Counter
 
 from fusefs.cli.arguments.common import run_request
@@ -15,6 +16,7 @@ from fusefs.cli.parsing.listing import Group, Listing
 from fusefs.cli.terminal.output import counted, flush_standard_output, warn
 from fusefs.cli.terminal.questions import YES, add_yes, ask, can_ask
 from fusefs.commands.upkeep import NamedTree, PurgePlan, plan_purge, purge, wipe
+from fusefs.host.mount_table import is_within
 from fusefs.quoting import printable
 from fusefs.sizes import format_size
 
@@ -28,6 +30,7 @@ _REASONS = {
     "copy": "has the same contents",
     "database": "may hold its rows, if it is a database",
     "git": "has a copy if it was ever added to git",
+    "target": "is what the symlink leads to",
 }
 _NO_MATCH = (
     "no tree has it: check the path, or see `fusefs log --deleted`; if it was deleted already, "
@@ -56,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     with located(arguments, arguments.paths) as paths:
         plan = run_request(arguments, plan_purge(paths, arguments.from_mount_point))
-    pairs = zip(arguments.paths, plan["paths"], strict=True)
+    pairs = zip(arguments.paths, plan["paths"], strict=False)
     missing = [given for given, planned in pairs if not planned["trees"]]
     is_resumed = len(missing) == len(arguments.paths)
     may_be_missing = arguments.ignore_missing or bool(plan["is_unfinished"])
@@ -66,6 +69,8 @@ def run(arguments: argparse.Namespace) -> None:
             raise OSError(errno.ENOENT, _NO_MATCH_ERASED, missing[0])
         raise OSError(errno.ENOENT, _NO_MATCH, missing[0])
     _show(plan, is_whole=arguments.dry_run)
+    if arguments.from_mount_point:
+        _name_trials(arguments.paths)
     if arguments.dry_run:
         return
     only_erases = is_resumed and plan["is_unfinished"]
@@ -111,6 +116,18 @@ def _show(plan: PurgePlan, *, is_whole: bool) -> None:
         warn(f"{os.fsdecode(path)} is open in a program, which keeps what it has read")
     if count := plan["nameless_count"]:
         warn(f"out of reach until it is closed: what is in {counted(count, 'open deleted file')}")
+
+
+def _name_trials(paths: list[str]) -> None:
+    """Each folder that has had a trial has a copy in an image of its own."""
+    from fusefs.trial import places
+
+    for path in map(os.path.realpath, paths):
+        for state, mark in places.states(places.shelves(os.path.dirname(path))):
+            if is_within(path, mark.path) or is_within(mark.path, path):
+                remedy = f"`{shlex.join(['fusefs', 'trial', 'clean', '-C', mark.path])}`"
+                remedy += f", and then purge {state}" * (not is_within(state, places.home()))
+                warn(f"out of reach: the trials of {mark.path} may have a copy: run {remedy}")
 
 
 def _summary(trees: list[NamedTree]) -> str:

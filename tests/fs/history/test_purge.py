@@ -212,13 +212,14 @@ def test_the_same_data_under_other_names_is_named_and_kept():
     assert len({tree_state(driver.tree(b""))[path].digest for path in (b"link", b"twin")}) == 1
 
 
-def test_a_database_s_log_and_a_repository_are_named():
+def test_a_database_s_log_goes_too_and_a_repository_is_named():
     driver = plain_driver()
     for folder in (b"app", b"app/.git", b"other"):
         driver.make(b"", folder, FOLDER)
     for path in (b"app/.git/HEAD", b"app/data.db", b"app/data.db-wal", b"other/key"):
         put(driver, path, path)
-    assert others(driver, b"app/data.db") == {b"app/data.db-wal": "database", b"app/.git": "git"}
+    assert others(driver, b"app/data.db") == {b"app/.git": "git"}
+    assert plan(driver, b"app/data.db")["paths"][1]["path"] == b"app/data.db-wal"
     assert others(driver, b"app/data.db", b"app/data.db-wal") == {b"app/.git": "git"}
     assert others(driver, b"app") == others(driver, b"other/key") == {}
 

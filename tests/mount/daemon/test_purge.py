@@ -166,3 +166,26 @@ def test_du_and_log_deleted_on_a_mount_in_a_pipe_and_on_a_terminal(mounted, capf
     assert shown == [str(mounted.path / path) for path in paths]
     text = on_a_terminal("log", "--deleted", cwd=mounted.path)[1]
     assert text.endswith("\t2 paths in it\tprivate\r\n")
+
+
+def test_a_database_goes_with_its_log_and_a_symlink_names_its_target(image, capfd):
+    with fusefs.open(image) as fs:
+        for name in ("app.db", "app.db-wal", "app.db-shm"):
+            (fs.root / name).write_bytes(b"CARD-NUMBER" * 500)
+        for name in ("travel", "travel-journal"):
+            (fs.root / name).write_text(name)
+        (fs.root / "link").symlink_to("private")
+        fs.snapshot("three")
+    plan = target.run(str(image), upkeep.plan_purge([b"app.db"], False))
+    target.run(str(image), upkeep.purge([it["path"] for it in plan["paths"]], False))
+    assert main(["purge", "--image", str(image), "app.db"]) == 0  # It had been cut short.
+    assert b"CARD-NUMBER" not in image.read_bytes()
+    assert main(["purge", "--image", str(image), "travel", "link", "-y"]) == 0
+    assert "private, in the main tree, is what the symlink" in capfd.readouterr().err
+    assert run_cli("ls", image).stdout.split() == ["notes", "private", "travel-journal"]
+
+
+def test_the_copy_that_a_trial_made_is_named(mounted, capfd):
+    run_cli("run", "-C", mounted.path / "private", "--discard", "--", "true")
+    assert main(["purge", str(mounted.path / "private/large"), "-n"]) == 0
+    assert f"fusefs trial clean -C {mounted.path}/private" in capfd.readouterr().err

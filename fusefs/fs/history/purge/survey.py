@@ -3,6 +3,7 @@
 import stat
 from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
+from contextlib import suppress
 from typing import Literal, NamedTuple
 
 from xxhash import xxh3_128_digest
@@ -10,7 +11,7 @@ from xxhash import xxh3_128_digest
 from fusefs import databases
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import lineage
+from fusefs.fs.history import lineage, units
 from fusefs.fs.history.held_space import settle
 from fusefs.fs.history.purge.doomed import Doomed
 from fusefs.fs.history.purge.pinned import Pinned
@@ -20,14 +21,14 @@ from fusefs.fs.records import items
 from fusefs.fs.records.catalog import TreeRecord
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree.image import ImageTree, Link, Locator
-from fusefs.fs.tree.resolve import Finder
+from fusefs.fs.tree.resolve import Finder, resolve
 from fusefs.fs.tree.users import Users
 from fusefs.jobs import paced
 from fusefs.storage import BTree, PageId, target_of
 
 _PIECES_PER_STEP = 256
 
-Reason = Literal["link", "name", "blocks", "copy", "database", "git"]
+Reason = Literal["link", "name", "blocks", "copy", "database", "git", "target"]
 
 
 class Other(NamedTuple):
@@ -42,6 +43,7 @@ class Survey:
     def __init__(self, fs: FileSystem, wanted: Sequence[bytes], users: Users) -> None:
         self.holders: dict[bytes, list[TreeRecord]] = {path: [] for path in wanted}
         self.others: list[Other] = []
+        self.side_files: set[bytes] = set()  # Of the databases among the paths. They are to go too.
         self.open_paths: list[bytes] = []
         self.file_count = self.size_bytes = 0
         self.nameless_count = 0  # Files that are deleted but open, and so may be anything.
@@ -111,7 +113,17 @@ class Survey:
     def _find_likely(self, tree: FileTree, matched: list[bytes]) -> Generator[None, None, None]:
         """A program keeps the same data there in a form of its own."""
         finder = Finder(ImageTree(tree))
-        for path, reason in (pair for it in matched for pair in _keepers_of(it)):
+        keepers = [pair for it in matched for pair in _keepers_of(it)]
+        for path in matched:
+            if (inode := finder.find(path)) and stat.S_ISLNK(inode.mode):
+                with suppress(OSError):
+                    behind = resolve(ImageTree(tree), path)
+                    keepers += [(it, "target") for it in Locator(tree).paths(behind.number)]
+            elif databases.database_of(path) == path:
+                sides = units.database_files(path, tree)[1:]
+                self.side_files.update(it for it in sides if not self._selection.takes_path(it))
+            yield
+        for path, reason in keepers:
             is_new = path not in self._likely and not self._selection.takes_path(path)
             if is_new and (inode := finder.find(path)) and inode.size:
                 self._likely[path] = Other(path, tree.record, reason)

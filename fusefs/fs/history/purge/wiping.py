@@ -10,6 +10,7 @@ from collections.abc import Collection, Generator, Sequence
 
 from xxhash import xxh32_hexdigest
 
+from fusefs import databases
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import lineage
@@ -98,4 +99,5 @@ def _note(fs: FileSystem) -> set[str]:
 
 
 def _word_for(wanted: Sequence[bytes]) -> str:
-    return "p" + xxh32_hexdigest(b"\0".join(sorted(set(wanted))))[:4]
+    """The same purge finds no side files once they have gone with their database."""
+    return "p" + xxh32_hexdigest(b"\0".join(sorted(set(map(databases.database_of, wanted)))))[:4]
