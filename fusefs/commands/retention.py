@@ -21,7 +21,8 @@ def settings(context: Context) -> dict[str, str]:
 
 @command(Access.WRITE)
 def change_settings(context: Context, values: dict[str, str]) -> Steps[ChangedSettings]:
-    """A new policy is applied at once."""
+    """A new policy is applied at once, but not to what a backup has gathered."""
+    from fusefs.fs.history.retention import received_until_ns
     from fusefs.fs.records.settings import split_off_storing, tidied
 
     fs, old_version = context.fs, context.fs.store.header.version
@@ -31,7 +32,7 @@ def change_settings(context: Context, values: dict[str, str]) -> Steps[ChangedSe
         yield Turn()
         yield from fs.prepare_for(storing)
     fs.change_settings(values)
-    pruned = prune_by_policy(context) if "keep" in values else []
+    pruned = prune_by_policy(context, received_until_ns(fs)) if "keep" in values else []
     return {"pruned": pruned, "is_upgraded": fs.store.header.version != old_version}
 
 

@@ -18,7 +18,7 @@ from fusefs.cli.parsing.parser import UsageError
 from fusefs.cli.terminal.output import counted, print_json, warn
 from fusefs.cli.terminal.questions import add_yes, can_ask, confirm
 from fusefs.cli.views.trees import UPGRADED
-from fusefs.commands.retention import change_settings, plan_pruning, settings
+from fusefs.commands.retention import change_settings, plan_pruning, prune, settings
 from fusefs.quoting import printable
 
 LISTING = Listing(Group.UPKEEP, 2, "change compression, dedup, copies or the snapshot timer")
@@ -53,12 +53,19 @@ def _parse(pairs: list[str]) -> dict[str, str]:
 
 
 def _change(arguments: argparse.Namespace, values: dict[str, str]) -> None:
-    if "keep" in values and can_ask() and not arguments.yes:
+    is_agreed = arguments.yes or can_ask()
+    if "keep" in values and is_agreed and not arguments.yes:
         doomed = run_request(arguments, plan_pruning(values["keep"], None))
         if doomed:
             confirm(arguments, f"this policy deletes {counted(len(doomed), 'automatic snapshot')}")
     result = run_request(arguments, change_settings(values))
     if result["is_upgraded"]:
         warn(UPGRADED)
+    received = run_request(arguments, plan_pruning(None, None)) if "keep" in values else []
+    if received and is_agreed:
+        result["pruned"] += run_request(arguments, prune(None, None))
+    elif received:
+        spared = counted(len(received), "snapshot")
+        warn(f"it spared {spared} from another image: `fusefs snapshot prune` deletes those too")
     if result["pruned"]:
         warn(f"deleted {counted(len(result['pruned']), 'automatic snapshot')}")

@@ -287,3 +287,13 @@ def test_a_connection_that_breaks_is_a_failure(image, copy, tmp_path):
     run_cli("backup", *flags, "--verify")
     assert read(copy, "large") == NOISE
     assert "HOST:PATH" in refusal("backup", image, "--", "-oProxyCommand=false:x")
+
+
+def test_a_new_policy_prunes_what_a_backup_gathered_only_when_told_to(image, copy, capsys):
+    for data in (b"1", b"2", b"3"):
+        write(image, a=data)
+        run("backup", image, copy)
+    run("set", copy, "keep=last:1")
+    assert "spared 2 snapshots" in capsys.readouterr().err
+    run("set", copy, "keep=last:1", "-y")
+    assert "deleted 2 automatic snapshots" in capsys.readouterr().err
