@@ -64,6 +64,20 @@ def complete_lazy(
     return lacking
 
 
+@command(Access.WRITE)
+def hold_moved(
+    context: Context, name: bytes, folder: bytes, hidden: list[bytes] = _NONE
+) -> Steps[list[bytes]]:
+    """Bring in what a branch has only moved. Returns the host's paths of what is too large."""
+    from fusefs.fs.history import lazy
+    from fusefs.fs.records.catalog import Kind
+
+    overlay = lazy.overlay_of(context.fs, open_tree(context.fs, Kind.BRANCH, name), folder, hidden)
+    large = yield from lazy.hold_moved(context.fs, overlay)
+    context.fs.commit()
+    return large
+
+
 @command(Access.READ)
 def list_stale(
     context: Context, name: bytes, folder: bytes, hidden: list[bytes] = _NONE

@@ -55,6 +55,7 @@ REQUESTS = {
     "start_lazy": {"name": b"lazy", **_NOWHERE, "paths": [b"a"], "copy": b"first", "at": b"b"},
     "give_folder": _NOWHERE,
     "complete_lazy": {"name": b"new", **_NOWHERE, "paths": [b"a"], "deleted": False},
+    "hold_moved": {"name": b"new", **_NOWHERE},
     "list_stale": {"name": b"new", **_NOWHERE},
     "freeze_lazy": {"name": b"new", "base_as": b"old", "tree_as": b"newer"},
     "take_snapshot": {"name": None, "branch": None, "if_changed": True, "automatic": True},

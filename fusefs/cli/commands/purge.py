@@ -120,7 +120,7 @@ def _show(plan: PurgePlan, *, is_whole: bool) -> None:
 
 def _name_trials(paths: list[str]) -> None:
     """Each folder that has had a trial has a copy in an image of its own."""
-    from fusefs.trial import places
+    from fusefs.trial.state import places
 
     for path in map(os.path.realpath, paths):
         for state, mark in places.states(places.shelves(os.path.dirname(path))):

@@ -25,6 +25,7 @@ from fusefs.quoting import printable
 from fusefs.trial.running import command
 from fusefs.trial.state.state import Trial
 from fusefs.trial.steps import Steps
+from fusefs.trial.image.live import Live
 from fusefs.trial.trials import Trials
 
 if TYPE_CHECKING:
@@ -192,7 +193,10 @@ def _conclude(arguments: argparse.Namespace, trials: Trials, trial: Trial, code:
             review.summarize(trials, trial)
         if arguments.keep and not (code or cut_short):
             _keep(trials, trial)
+            _hold_moved(trials, trial.name)
             return code
+        if has_changes:
+            _hold_moved(trials, trial.name)
         status = code or int(arguments.keep)
         if code > 0:
             warn(f"the command exited with {code}")
@@ -211,6 +215,23 @@ def _conclude(arguments: argparse.Namespace, trials: Trials, trial: Trial, code:
     else:
         _leave(trials, trial)
     return status
+
+
+def _hold_moved(trials: Trials, name: str) -> None:
+    """Whoever has seen a file at its new place in the trial may well delete the original."""
+    trial = trials.state.load().named(name)
+    if not (trial and trial.is_live):
+        return
+    try:
+        large = Live(trials.state, trial).hold_moved()
+    except OSError as error:
+        warn(
+            f"leave the originals of moved files in place, as they are not copied: {error.strerror}"
+        )
+        return
+    if large:
+        what = os.fsdecode(large[0]) + f" and {len(large) - 1:,} more" * (len(large) > 1)
+        warn(f"the trial has moved {what} without making a copy: leave the original in place")
 
 
 def _ask(trials: Trials, trial: Trial, reviewed_ns: int | None) -> None:

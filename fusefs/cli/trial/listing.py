@@ -15,6 +15,7 @@ from fusefs.trial.folder.folder import Folder
 from fusefs.trial.image.refresh import Refresh, is_refreshed_by_git
 from fusefs.trial.state.ledger import TrialLedger, key_of
 from fusefs.trial.state.state import Trial
+from fusefs.trial.image.live import Live
 from fusefs.trial.trials import Trials
 
 _VERBS = {"A": "added", "M": "modified", "R": "renamed", "D": "deleted"}
@@ -87,12 +88,17 @@ def _count_changes(trials: Trials, trial: Trial) -> dict[str, int] | None:
 
 def _stale(trials: Trials, listed: tuple[Trial, ...]) -> list[Trial]:
     """Those that do not see a later change of the folder. Finding out copies nothing."""
-    listed = tuple(it for it in listed if not it.is_lazy)
-    if listed and not trials.state.is_gone:
+    copied, found = [it for it in listed if not it.is_lazy], []
+    if copied and not trials.state.is_gone:
         with suppress(OSError), closing(Folder(trials.state.folder)) as folder:
             has_moved = Refresh(trials.state, folder.top).finds_changes()
-            return [it for it in listed if has_moved or _is_behind_mirror(trials, it)]
-    return []
+            found = [it for it in copied if has_moved or _is_behind_mirror(trials, it)]
+    for trial in (it for it in listed if it.is_live and it not in found):
+        with suppress(OSError):
+            found += [trial] * (
+                not all(map(is_refreshed_by_git, Live(trials.state, trial).stale()))
+            )
+    return found
 
 
 def _is_behind_mirror(trials: Trials, trial: Trial) -> bool:

@@ -5,7 +5,7 @@ import os
 import stat
 import time
 from collections.abc import Collection, Generator, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 from fusefs.fs.batch.costs import ITEM_BYTES, LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
@@ -32,6 +32,8 @@ from fusefs.storage.errors import ImageError, is_no_space
 Work = Generator[None, None, None]
 
 _READ_BYTES = 64 << 10
+_HELD_BYTES = 16 << 20
+_NAME_BYTES = 16 << 10
 
 
 def require_whole(fs: FileSystem, tree: FileTree) -> FileTree:
@@ -142,6 +144,44 @@ def complete(
                 lacking.add(number)
     locator = Locator(base)
     return sorted(path for number in lacking for path in locator.paths(number))
+
+
+def hold_moved(fs: FileSystem, overlay: Overlay) -> Steps[list[bytes]]:
+    """Copy in what was only moved, as far as that is cheap, so that it outlives its original.
+
+    Returns the host's paths of the rest.
+    """
+    small, large, left_bytes = [], [], _HELD_BYTES
+    for number in (yield from paced(_changed_hollows(fs, overlay, [b""]))):
+        origin, inode = overlay.base.find(number), overlay.tree.find(number)
+        if not (origin and inode and inode.nlink and inode.is_hollow):
+            continue
+        if (origin.parent, origin.name) != (inode.parent, inode.name):
+            path = overlay.path_of(origin)
+            size_bytes = yield from paced(_weigh(overlay.host, path, left_bytes))
+            if size_bytes > left_bytes:
+                large.append(path)
+            else:
+                small.append(path)
+                left_bytes -= size_bytes
+    if small:
+        yield from complete(fs, overlay, small, deleted=False)
+    return sorted(large)
+
+
+def _weigh(host: LiveFolder, top: bytes, most_bytes: int) -> Generator[None, None, int]:
+    """It stops once it is past the most. Each name counts for the time that it takes."""
+    waiting, size_bytes = [top], 0
+    while waiting and size_bytes + _NAME_BYTES * len(waiting) <= most_bytes:
+        size_bytes += _NAME_BYTES
+        with suppress(OSError):
+            status = host.status(path := waiting.pop())
+            if status and stat.S_ISDIR(status.st_mode):
+                waiting += (join(path, name) for name in host.names(path))
+            elif status:
+                size_bytes += status.st_size
+        yield
+    return size_bytes + _NAME_BYTES * len(waiting)
 
 
 def stale(fs: FileSystem, overlay: Overlay) -> Generator[None, None, list[bytes]]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from fusefs.commands import lazy
 from fusefs.commands.areas import find_crossings, leave_rest, split_areas, thaw_lazy
+from fusefs.commands.command import Request
 from fusefs.commands.trees import create_snapshot
 from fusefs.host import mount_table
 from fusefs.host.mount_table import is_within
@@ -144,7 +145,14 @@ class LiveTrial:
 
     def stale(self) -> list[bytes]:
         """The files, as the user knows them, of which the trial has an outdated copy."""
-        found = self._image.ask_new(lazy.list_stale(self._trial.branch, self._top, self._hidden))
+        return self._paths_from(lazy.list_stale(self._trial.branch, self._top, self._hidden))
+
+    def hold_moved(self) -> list[bytes]:
+        """Copy in what the trial only moved. Returns the originals that were too large for that."""
+        return self._paths_from(lazy.hold_moved(self._trial.branch, self._top, self._hidden))
+
+    def _paths_from(self, request: Request[list[bytes]]) -> list[bytes]:
+        found = self._image.ask_new(request)
         paths = (os.fsdecode(os.path.join(self._top, it)) for it in found)
         return [name_of(self._state.folder, it) for it in paths]
 
