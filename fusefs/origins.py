@@ -14,7 +14,8 @@ from fusefs.storage.location import is_remote
 
 UNUSED = "the image is not a fork, so the origin that was given is not used"
 
-_MAX_BYTES = 1 << 16
+_MAX_BYTES = 1 << 20
+_MAX_PLACES = 200
 
 
 class Given:
@@ -67,9 +68,20 @@ def remember(fork_uuid: bytes, location: str) -> None:
             os.fsync(descriptor)
 
 
-def birthplace_key(fork_uuid: bytes) -> bytes:
-    """Under this lies the path at which the fork itself was made, to tell it from a copy."""
-    return fork_uuid + b"\0"
+def places_of(fork_uuid: bytes) -> list[str]:
+    """Where the fork was made, and then where it or a copy of it has been written."""
+    found = recall(fork_uuid + b"\0")
+    return found.split("\0") if found else []
+
+
+def note_place(fork_uuid: bytes, location: str) -> None:
+    if location not in (known := places_of(fork_uuid)):
+        with suppress(OSError):
+            remember(fork_uuid + b"\0", "\0".join([*known[-_MAX_PLACES:], location]))
+
+
+def forget_places(fork_uuid: bytes) -> None:
+    forget(fork_uuid + b"\0")
 
 
 def forget(fork_uuid: bytes) -> None:

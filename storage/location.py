@@ -174,6 +174,11 @@ def disown_file(io: PageIO) -> None:
     cast("FilePageIO", io).disown()
 
 
+def path_of_file(io: PageIO) -> str | None:
+    """Where it was when it was opened. None unless it is a plain file's."""
+    return getattr(io, "_real_path", None)
+
+
 def name_by_descriptor(io: PageIO) -> str:
     """A path to an open image's file, wherever that has gone."""
     return f"/dev/fd/{cast('FilePageIO', io).descriptor}"

@@ -4,6 +4,7 @@ from fusefs.storage.file_block.cipher import Cipher, KdfCost, unwrap_key, wrap_k
 from fusefs.storage.file_block.codec import Codec, Domain
 from fusefs.storage.file_block.header import (
     change_passphrase,
+    decode_header,
     decode_sender,
     describe_sender,
     has_feature,
@@ -15,6 +16,7 @@ __all__ = [
     "Domain",
     "KdfCost",
     "change_passphrase",
+    "decode_header",
     "decode_sender",
     "describe_sender",
     "has_feature",

@@ -3,9 +3,10 @@
 import errno
 import os
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 from fusefs import origins
@@ -24,8 +25,11 @@ from fusefs.quoting import printable
 from fusefs.storage import Store
 from fusefs.storage.errors import PassphraseError
 from fusefs.storage.location import is_remote, shown
+from fusefs.storage.sealing import decode_header
 
 _CACHE_BYTES = 16 << 20
+_HEADER_BYTES = 4096
+_MAX_BESIDE = 10_000
 _READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
 
 
@@ -88,6 +92,23 @@ def create_fork(
             " or set XDG_STATE_HOME to a folder of your own"
         )
     return Created(holder.name, not refusal, uuid, warnings, identity)
+
+
+def copies_of(uuid: bytes) -> Iterator[str]:
+    """Where a fork has been seen on this machine, and the files beside those that have its UUID."""
+    known = origins.places_of(uuid)
+    yield from known
+    for folder in {os.path.dirname(it) for it in known if not is_remote(it)}:
+        with suppress(OSError), os.scandir(folder) as entries:
+            files = [it.path for it in islice(entries, _MAX_BESIDE) if it.is_file()]
+            yield from (it for it in files if it not in known and _uuid_of(it) == uuid)
+
+
+def _uuid_of(path: str) -> bytes | None:
+    with suppress(OSError), open(path, "rb") as file:
+        header = decode_header(file.read(_HEADER_BYTES))
+        return header.uuid if header else None
+    return None
 
 
 def _of_another_owner(tree: FileTree) -> list[str]:

@@ -16,7 +16,14 @@ from fusefs.fs.records.origin import ORIGIN_KEY, OriginRecord
 from fusefs.quoting import printable
 from fusefs.storage import BTree, ForeignBlocks, MasterKey, PageIO, Store
 from fusefs.storage.errors import DamageError, OriginError
-from fusefs.storage.location import disown_file, for_many_readers, is_remote, open_page_io, shown
+from fusefs.storage.location import (
+    disown_file,
+    for_many_readers,
+    is_remote,
+    open_page_io,
+    path_of_file,
+    shown,
+)
 
 _IDLE_SECONDS = 2.0
 _STATE_SECONDS = 300.0
@@ -201,4 +208,7 @@ def open_origin(store: Store, cache_bytes: int, location: str | None) -> Origin 
     origin = Origin.of(catalog, store.header.uuid, cache_bytes, location)
     if origin:
         store.rest_on(origin.blocks)
+        path, uuid = path_of_file(store.io), store.header.uuid
+        if path and store.io.writable and origins.places_of(uuid):
+            origins.note_place(uuid, path)
     return origin

@@ -213,6 +213,7 @@ def change_passphrase(io: PageIO, old: Callable[[], str], new: Callable[[], str]
 
 
 def decode_header(copy: bytes) -> Header | None:
+    copy = copy[:_HEADER_BYTES]
     if not copy.startswith(MAGIC) or xxh3_64_digest(copy[:_CHECKED_BYTES]) != copy[_CHECKED_BYTES:]:
         return None
     _, version, features, write_features, uuid, revision, *cost, salt = _FIELDS.unpack_from(copy)

@@ -207,3 +207,21 @@ def test_who_forks_the_files_of_another_is_told_how_to_write_them(origin, capsys
     monkeypatch.setattr(os, "geteuid", lambda: uid)
     run("fork", "create", origin, origin.with_name("theirs.img"))
     assert f"-o uid={uid}," in capsys.readouterr().err
+
+
+def test_an_origin_is_not_made_anew_under_its_forks(origin, fork, capsys):
+    run("mkfs", origin, "--force", code=1)
+    assert "origin of fork 'mine'" in said(capsys)
+    run("fork", "fill", fork)
+    run("mkfs", origin, "--force")
+    with fusefs.open(fork) as fs:
+        assert contents(fs.root) == FILES
+
+
+def test_only_the_command_is_told_of_wait(origin, capsys):
+    with fusefs.open(origin):
+        run("snapshot", "create", origin, code=1)
+        assert "--wait" in said(capsys)
+        with pytest.raises(OSError) as raised:
+            fusefs.open(origin)
+        assert "--wait" not in raised.value.strerror

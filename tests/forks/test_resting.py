@@ -179,3 +179,17 @@ def test_the_same_bytes_under_another_name_are_no_change(origin, fork, cause):
         run("fsck", image)
         with fusefs.open(image) as fs:
             assert contents(fs.root) == FILES | theirs | {"own": b"own"}
+
+
+@pytest.mark.parametrize("path", ["beside", "elsewhere/written"])
+def test_filling_the_first_leaves_a_copy_its_origin(origin, tmp_path, capsys, path):
+    first, copy = tmp_path / "first.img", tmp_path / path
+    run("fork", "create", origin, first)
+    copy.parent.mkdir(exist_ok=True)
+    shutil.copy(first, copy)
+    if copy.parent != tmp_path:
+        run("snapshot", "create", copy)
+    run("fork", "fill", first)
+    assert f"stays attached for {copy}" in capsys.readouterr().err
+    run("fork", "fill", copy)
+    assert "is detached" in capsys.readouterr().err

@@ -76,8 +76,7 @@ def _create(arguments: argparse.Namespace) -> None:
         passphrase=passphrase_of(arguments, arguments.source),
         wait=wait_of(arguments),
     )
-    with suppress(OSError):  # A warning says so.
-        origins.remember(origins.birthplace_key(created.uuid), origins.absolute(arguments.image))
+    origins.note_place(created.uuid, origins.absolute(arguments.image))
     for line in created.warnings:
         warn(line)
     if created.is_attached:
@@ -104,6 +103,8 @@ def _fill(arguments: argparse.Namespace) -> None:
         try:
             if other := _detach(arguments, filled, name):
                 warn(printable(f"it stays attached for {other}: to end that, run `{remedy}`"))
+            else:
+                warn("it is detached, so any copy of the fork's file has lost its origin")
         except OSError as error:
             problem = f"{done}, but is still attached ({error.strerror}): run `{remedy}`"
             raise OSError(error.errno, problem, arguments.target) from None
@@ -116,22 +117,23 @@ def _detach(arguments: argparse.Namespace, filled: Filled, name: bytes) -> str |
     from fusefs.commands.image import info
     from fusefs.commands.pushing import has_base
     from fusefs.control import target
+    from fusefs.control.forking import copies_of
     from fusefs.storage import MasterKey
 
-    key, identity = origins.birthplace_key(filled["uuid"]), filled["identity"]
-    if first := origins.recall(key):
+    identity = filled["identity"]
+    for copy in copies_of(filled["uuid"]):
         try:
-            facts = target.run(first, info(), passphrase=passphrase_of(arguments, arguments.target))
+            facts = target.run(copy, info(), passphrase=passphrase_of(arguments, arguments.target))
             is_needed = facts["uuid"] == filled["uuid"].hex() and bool(facts.get("origin"))
         except OSError as error:
             is_needed = not isinstance(error, FileNotFoundError)
         if is_needed:
-            return f"{first}, of which this is a copy"
+            return f"{copy}, which is a copy of the same fork"
     origin, secret = os.fsdecode(filled["origin"]), MasterKey(filled["master_key"])
     run = partial(target.run, origin, passphrase=lambda: secret, wait=wait_of(arguments))
     with suppress(FileNotFoundError):  # Detaching tells of an origin that is missing.
         if not any(run(has_base(name, identity, uuid)) for uuid in filled["states"]):
             return "a copy of this fork, which has pushed or pulled since"
     run(detach_fork(name, identity))
-    origins.forget(key)
+    origins.forget_places(filled["uuid"])
     return None

@@ -18,6 +18,7 @@ from fusefs.cli.arguments.common import (
 )
 from fusefs.cli.parsing.listing import Group, Listing
 from fusefs.cli.parsing.parser import UsageError
+from fusefs.cli.terminal.output import warn
 from fusefs.control.images.opening import make_image
 from fusefs.failures import naming
 from fusefs.fs.records.settings import parse_level
@@ -87,9 +88,12 @@ def run(arguments: argparse.Namespace) -> None:
         maker = _Maker(arguments, settings, passphrase, stack)
         with naming(image):
             if arguments.force:
-                from fusefs.control.images.remaking import remake
+                from fusefs.control.images.remaking import check_no_forks, remake
 
+                warnings = check_no_forks(image, passphrase)
                 remake(image, arguments.size, maker.build)
+                for line in warnings:
+                    warn(line)
             else:
                 maker.build(image, arguments.size, False)
 

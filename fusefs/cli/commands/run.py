@@ -22,10 +22,10 @@ from fusefs.cli.terminal.output import say, warn
 from fusefs.cli.terminal.questions import YES, ask, can_ask
 from fusefs.cli.trial import review, steps
 from fusefs.quoting import printable
+from fusefs.trial.image.live import LiveTrial
 from fusefs.trial.running import command
 from fusefs.trial.state.state import Trial
 from fusefs.trial.steps import Steps
-from fusefs.trial.image.live import Live
 from fusefs.trial.trials import Trials
 
 if TYPE_CHECKING:
@@ -223,7 +223,7 @@ def _hold_moved(trials: Trials, name: str) -> None:
     if not (trial and trial.is_live):
         return
     try:
-        large = Live(trials.state, trial).hold_moved()
+        large = LiveTrial(trials.state, trial).hold_moved()
     except OSError as error:
         warn(
             f"leave the originals of moved files in place, as they are not copied: {error.strerror}"

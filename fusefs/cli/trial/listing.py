@@ -12,10 +12,10 @@ from fusefs.commands.diff import diff
 from fusefs.quoting import printable
 from fusefs.sizes import format_size
 from fusefs.trial.folder.folder import Folder
+from fusefs.trial.image.live import LiveTrial
 from fusefs.trial.image.refresh import Refresh, is_refreshed_by_git
 from fusefs.trial.state.ledger import TrialLedger, key_of
 from fusefs.trial.state.state import Trial
-from fusefs.trial.image.live import Live
 from fusefs.trial.trials import Trials
 
 _VERBS = {"A": "added", "M": "modified", "R": "renamed", "D": "deleted"}
@@ -96,7 +96,7 @@ def _stale(trials: Trials, listed: tuple[Trial, ...]) -> list[Trial]:
     for trial in (it for it in listed if it.is_live and it not in found):
         with suppress(OSError):
             found += [trial] * (
-                not all(map(is_refreshed_by_git, Live(trials.state, trial).stale()))
+                not all(map(is_refreshed_by_git, LiveTrial(trials.state, trial).stale()))
             )
     return found
 

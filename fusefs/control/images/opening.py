@@ -58,7 +58,11 @@ def open_io(
             where = f"{daemon.mount_point} (pid {daemon.pid})"
             remedy = UPGRADE_FOR_READERS if message.endswith(UPGRADE_FOR_READERS) else ""
             message = f"the image is mounted at {where}: unmount it first{remedy}"
-        raise ImageBusyError(f"after {wait:g} s, {message}" if wait else message) from None
+        if wait:
+            message = f"after {wait:g} s, {message}"
+        elif waiting.is_offered() and not daemon:
+            message += " (--wait SECONDS queues for it)"
+        raise ImageBusyError(message) from None
     except OSError as error:
         if isinstance(error, ImageError) or is_remote(location):
             raise

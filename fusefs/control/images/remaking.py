@@ -9,8 +9,13 @@ import tempfile
 from collections.abc import Callable
 
 from fusefs.control.images.opening import holds_nothing, open_io
+from fusefs.fs.file_system import FileSystem
+from fusefs.fs.records.catalog import Kind
 from fusefs.host.paths import sync_name
+from fusefs.quoting import printable
+from fusefs.storage import Feature
 from fusefs.storage.location import is_remote
+from fusefs.storage.sealing import has_feature
 from fusefs.transfer.spooling import spool_folder
 
 # It makes and fills an image at a location, with a cap. The flag says that it will be called again.
@@ -28,6 +33,27 @@ def remake(image: str, max_bytes: int | None, build: Build) -> None:
                 return
     _rehearse(image, max_bytes, build)
     build(image, max_bytes, False)
+
+
+def check_no_forks(image: str, passphrase: Callable[[], str] | None) -> list[str]:
+    """They would lose all that they have not changed. Returns a warning if it cannot tell."""
+    try:
+        io = open_io(image, writable=False)
+    except OSError:  # It is missing, or making it will fail as well.
+        return []
+    with contextlib.closing(io):
+        if not has_feature(io, Feature.ATTACHED):
+            return []
+        try:
+            with FileSystem.open(io, passphrase=passphrase) as fs:
+                names = [printable(it.name) for it in fs.batch.catalog.records(Kind.FORK)]
+        except OSError:
+            return ["the old image has had forks: any that was still attached has lost its origin"]
+    if names:
+        more = f" and {len(names) - 1:,} more" * (len(names) > 1)
+        remedy = "`fusefs fork fill` each fork, or give it up with `fusefs fork delete`"
+        raise OSError(errno.EBUSY, f"it is the origin of fork '{names[0]}'{more}: {remedy}")
+    return []
 
 
 def _holds_nothing(image: str) -> bool:
