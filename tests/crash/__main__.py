@@ -7,24 +7,40 @@ import random
 import sys
 import time
 import traceback
-from collections import Counter
+from collections import Counter, defaultdict
 from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 
-from tests.crash import workloads
+from fusefs import compiled
 
 # Enough that a run of the default length reaches every short sequence.
-_SHORT_PER_LONG = 64
+_SHORT_PER_ROUND = 96
+# What each kind of workload is for.
+_KINDS = {
+    "long": "long workloads",
+    "aside": "commits in flight",
+    "history": "upgrade, restore, prune and mend",
+    "merge": "merges and bases",
+    "purge": "purge",
+    "sync": "import --sync",
+    "fork": "a fork: push, pull and fill",
+    "origin": "its origin: attach, push, detach",
+    "lazy": "lazy trees",
+    "short": "short sequences",
+}
 
 
 def main():
     arguments = _parse()
+    compiled.prefer()
+    from tests.crash import workloads
+
     if arguments.replay:
         names, wanted_cuts = iter([arguments.replay]), sys.maxsize
     else:
         print(f"seed {arguments.seed}", flush=True)
-        names, wanted_cuts = _schedule(arguments.seed), arguments.cuts
-    started, counts = time.monotonic(), Counter()
-    with ProcessPoolExecutor(arguments.jobs) as pool:
+        names, wanted_cuts = _schedule(arguments.seed, workloads.short_names), arguments.cuts
+    started, counts, by_kind = time.monotonic(), Counter(), defaultdict(Counter)
+    with ProcessPoolExecutor(arguments.jobs, initializer=compiled.prefer) as pool:
         running = {}
         while True:
             if counts["cuts"] < wanted_cuts:
@@ -38,29 +54,41 @@ def main():
                     traceback.print_exception(error)
                     print(f"FAILED. To replay it: scripts/powercut --replay {name}")
                     return 1
-                counts += future.result() + Counter([name.partition(":")[0]])
+                counts += future.result()
+                by_kind[name.partition(":")[0]] += future.result() + Counter(["workloads"])
             if sys.stderr.isatty():
                 print(f"{counts['cuts']:,} cuts", end="\r", file=sys.stderr)
-    print(
-        f"{counts['cuts']:,} cuts, no failure, in {time.monotonic() - started:.0f} s: "
-        f"{counts['short']:,} of {len(workloads.short_names(0)):,} short sequences, "
-        f"{counts['long']:,} long workloads, {counts['history']:,} of history, "
-        f"{counts['purge']:,} purges, {counts['aside']:,} beside commits in flight, "
-        f"{counts['cuts_after_a_cut']:,} of the cuts during or after a recovery"
-    )
+    print(f"{counts['cuts']:,} cuts, no failure, in {time.monotonic() - started:.0f} s")
+    _print_counts(counts, by_kind)
+    if reason := compiled.why_not_used():
+        print(f"The machine code, which is quicker, was not used: {reason}.")
     return 0
 
 
-def _schedule(seed):
-    """Long workloads without end, with the short sequences spread among the first."""
-    short = iter(workloads.short_names(seed))
+def _print_counts(counts, by_kind):
+    print(f"{'':34}{'workloads':>10}{'cuts':>11}{'in recovery':>13}{'examined':>11}")
+    for kind, title in _KINDS.items():
+        if row := by_kind.get(kind):
+            print(
+                f"{title:34}{row['workloads']:10,}{row['cuts']:11,}"
+                f"{row['during recovery']:13,}{row['examined']:11,}"
+            )
+    print(
+        f"{counts['during recovery']:,} cuts came during or after a recovery, and "
+        f"{counts['page sums']:,} left page sums.\n"
+        f"{counts['examined']:,} images were examined. Each of the others equalled one of those in "
+        "every page that fsck, recovery and reading had touched.\n"
+        f"{counts['repeats']:,} more were the same as an earlier image of their workload, and are "
+        "not counted."
+    )
+
+
+def _schedule(seed, short_names):
+    """One of each kind in turn without end, with the short sequences spread among the first."""
+    short = iter(short_names(seed))
     for index in itertools.count():
-        yield workloads.long_name(seed, index)
-        yield workloads.aside_name(seed, index)
-        if index % 3 == 0:
-            yield workloads.history_name(seed, index // 3)
-            yield workloads.purge_name(seed, index // 3)
-        yield from itertools.islice(short, _SHORT_PER_LONG)
+        yield from (f"{kind}:{seed}:{index}" for kind in _KINDS if kind != "short")
+        yield from itertools.islice(short, _SHORT_PER_ROUND)
 
 
 def _parse():

@@ -86,7 +86,7 @@ class FaultyPageIO(AsidePageIO):
         record=True,
         fail=None,
     ):
-        self.data = bytearray(image)  # What reads see.
+        self.data = bytearray(image) if writable else image  # What reads see.
         self.writable = writable
         self.host_bytes = host_bytes
         self.can_fallocate = can_fallocate

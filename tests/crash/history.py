@@ -1,8 +1,9 @@
-"""Automatic snapshots, pruning, restoring, purging, a slow clone and mending, as operations."""
+"""Pruning, restoring, purging, merging, a slow clone and mending, as operations."""
 
 import os
 
 from fusefs.commands.mending import scrub_from
+from fusefs.commands.merging import merge_branch
 from fusefs.commands.retention import prune
 from fusefs.commands.upkeep import purge, wipe
 from fusefs.fs.history import clone, restore, snapshots
@@ -30,6 +31,13 @@ class HistoryDriver(TransferDriver):
     def purge_paths(self, *paths):
         self._with_checkpoints(steps_on(self.volume, purge(list(paths), False)))
         finish(steps_on(self.volume, wipe()))
+
+    def merge(self, source, into, prefer=""):
+        """None is the main tree."""
+        self._with_checkpoints(steps_on(self.volume, merge_branch(source, into, None, prefer)))
+
+    def ask(self, request):
+        finish(steps_on(self.volume, request))
 
     def clone_slowly(self, source, path):
         places = *self.inode(b"", source), *self.entry(b"", path)

@@ -4,11 +4,12 @@ import random
 from collections import Counter
 from typing import NamedTuple
 
-from fusefs.storage.errors import PassphraseError
+from xxhash import xxh3_128_digest
+
 from tests.crash.aside import DURABLE, AsideDriver
 from tests.crash.faulty_io import Fate, FaultyPageIO, cuts_of
-from tests.model.driver import PASSPHRASE, Data, attempt, open_volume, problems_in, problems_of
-from tests.model.state import differences, volume_state
+from tests.crash.judging import CrashError, Judge, State
+from tests.model.driver import PASSPHRASE, Data, attempt, open_volume, problems_of
 
 CACHE_BYTES = 256 << 10
 
@@ -17,6 +18,7 @@ _DURABLE = {
     *("open", "sync", "checkpoint", "reopen", "compact", "resize", "rewrite"),
     *("fork", "delete_tree", "restore", "clone", "import_tar", "sync_tar", "receive"),
     *("auto_snapshot", "prune", "restore_paths", "clone_slowly", "mend_from_copy", "purge_paths"),
+    *("merge", "ask"),
 }
 _AFTER_RECOVERY = [
     ("create", b"", b"after"),
@@ -25,15 +27,6 @@ _AFTER_RECOVERY = [
     ("maintain",),
 ]
 _CUTS_PER_SECOND_CRASH = 200
-
-
-class CrashError(AssertionError):
-    """An image that a cut left breaks a promise."""
-
-
-class State(NamedTuple):
-    passphrase: str
-    trees: dict
 
 
 class Step(NamedTuple):
@@ -50,15 +43,13 @@ class Recording:
     that the image may show until it has been opened.
     """
 
-    def __init__(self, image, passphrase=PASSPHRASE, unsynced=(), earlier=()):
+    def __init__(self, image, passphrase=PASSPHRASE, unsynced=(), earlier=(), driver=AsideDriver):
         self._image, self._unsynced, self._earlier = image, list(unsynced), list(earlier)
         for cut in cuts_of(image, unsynced):
             if cut.position == len(unsynced):
                 image = cut.image(None, Fate.KEEP_ALL)
         self.io = FaultyPageIO(image)
-        self.driver = AsideDriver(
-            open_volume(self.io, passphrase, cache_bytes=CACHE_BYTES), passphrase
-        )
+        self.driver = driver(open_volume(self.io, passphrase, cache_bytes=CACHE_BYTES), passphrase)
         self.steps = []
         self._promised = self._sealing_step = 0
         self._note(("open",))
@@ -77,6 +68,14 @@ class Recording:
         self._note(operation)
         return was_done
 
+    def note_request(self, request):
+        """One that was run on the volume directly. If it changed anything, that must survive."""
+        self._note((request.command.name,))
+        before, step = self.steps[-2:]
+        if step.state != before.state:
+            self._promised = len(self.steps) - 1
+            self.steps[-1] = step._replace(promised=self._promised)
+
     def allowed_states(self, position):
         """From the last operation that was durable by then, to the one that was under way."""
         steps = self.steps
@@ -86,60 +85,52 @@ class Recording:
         states = [step.state for step in steps[first : max(first, running) + 1]]
         return states if done else self._earlier + states
 
-    def cut_everywhere(self, rng, first_step=0, may_crash_again=True):
-        """Cut after each event from a step on. Returns how many cuts of each kind were judged."""
-        counts, oldest = Counter(), None
+    def cut_everywhere(self, rng, first_step=0, may_crash_again=True, tally=None):
+        """Cut after each event from a step on. Returns the counts of a Tally."""
+        tally, oldest = tally or Tally(), None
         start = self.steps[first_step - 1].end if first_step else 0
         for cut in cuts_of(self._image, self._unsynced + self.io.events):
             position = cut.position - len(self._unsynced)
             if not start < position <= self.steps[-1].end:
                 continue
             allowed = self.allowed_states(position)
+            at, step = next(pair for pair in enumerate(self.steps) if pair[1].end >= position)
+            during = "recovery" if self._earlier else step.operation[0]
             for fate in _fates(cut, more_is_promised=allowed[0] is not oldest):
                 try:
-                    found = judge(cut.image(rng, fate), allowed)
-                    counts["cuts"] += 1
+                    found = tally.judge(cut.image(rng, fate), allowed, during)
                     if may_crash_again and not rng.randrange(_CUTS_PER_SECOND_CRASH):
-                        again = _crash_again(cut, fate, rng, allowed, found)
-                        counts.update(cuts=again, cuts_after_a_cut=again)
+                        _crash_again(cut, fate, rng, allowed, found, tally)
                 except (OSError, CrashError) as error:
-                    raise CrashError(f"{self._describe(position, fate)}: {error}") from error
+                    kind = self.io.events[position - 1].kind
+                    raise CrashError(
+                        f"{fate.name} after event {position}, a {kind} in step {at}, "
+                        f"{step.operation!r:.200}: {error}"
+                    ) from error
             oldest = allowed[0]
-        return counts
+        return tally.counts
 
     def _note(self, operation):
-        state = State(self.driver.passphrase, volume_state(self.driver.volume))
+        state = State.of(self.driver.volume, self.driver.passphrase)
         self.steps.append(Step(operation, len(self.io.events), state, self._promised))
 
-    def _describe(self, position, fate):
-        at, step = next(pair for pair in enumerate(self.steps) if pair[1].end >= position)
-        kind = self.io.events[position - 1].kind
-        return f"{fate.name} after event {position}, a {kind} in step {at}, {step.operation!r:.200}"
 
+class Tally:
+    """Judges a workload's images, and counts each different one as a cut."""
 
-def judge(image, allowed):
-    """The image passes fsck as it is, opens, and shows one of the allowed states."""
-    volume, passphrase = _open_with_any(image, {state.passphrase: None for state in allowed})
-    if problems := problems_in(image, passphrase):
-        raise CrashError(f"fsck found {problems}")
-    found = State(passphrase, volume_state(volume))
-    # A change of passphrase closes the volume first, so the trees may be ahead of it.
-    if not any(found.trees == state.trees for state in allowed):
-        raise CrashError(
-            f"it is no allowed prefix: {differences(allowed[0].trees, found.trees)} against the "
-            f"oldest, {differences(allowed[-1].trees, found.trees)} against the newest"
-        )
-    return found
+    def __init__(self):
+        self.counts = Counter()
+        self._judge, self._digests = Judge(), set()
 
-
-def _open_with_any(image, passphrases):
-    *others, last = passphrases
-    for passphrase in others:
-        try:
-            return open_volume(FaultyPageIO(image, record=False), passphrase), passphrase
-        except PassphraseError:
-            continue
-    return open_volume(FaultyPageIO(image, record=False), last), last
+    def judge(self, image, allowed, during):
+        verdict, digest = self._judge(image, allowed), xxh3_128_digest(image)
+        self.counts["examined"] = self._judge.examined_count
+        if digest in self._digests:
+            self.counts["repeats"] += 1
+        else:
+            self._digests.add(digest)
+            self.counts.update(["cuts", f"during {during}"] + ["page sums"] * verdict.has_page_sums)
+        return verdict.state
 
 
 def _fates(cut, more_is_promised):
@@ -150,16 +141,18 @@ def _fates(cut, more_is_promised):
     return fates + [Fate.KEEP_LAST] * (len(cut.pending) > 1) + [Fate.DROP_ALL] * more_is_promised
 
 
-def _crash_again(cut, fate, rng, allowed, found):
+def _crash_again(cut, fate, rng, allowed, found, tally):
     """Recover, go on working, and cut all of that too."""
     if fate is Fate.KEEP_ALL:  # Only the process died, and the power fails later.
         recording = Recording(bytes(cut.durable), found.passphrase, cut.pending, allowed)
     else:
         image = cut.image(random.Random(rng.random()), fate)
-        recording = Recording(image, judge(image, allowed).passphrase, (), allowed)
+        recording = Recording(
+            image, tally.judge(image, allowed, "recovery").passphrase, (), allowed
+        )
     for operation in _AFTER_RECOVERY:
         recording.apply(operation)
     volume = recording.driver.volume
     if volume.store.layers.recycler.has_work or (problems := problems_of(volume)):
         raise CrashError(f"after recovery: {volume.store.layers.recycler.has_work or problems}")
-    return recording.cut_everywhere(rng, may_crash_again=False)["cuts"]
+    recording.cut_everywhere(rng, may_crash_again=False, tally=tally)

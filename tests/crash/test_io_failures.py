@@ -10,7 +10,8 @@ import pytest
 from tests.crash import workloads
 from tests.crash.aside import AsideDriver
 from tests.crash.faulty_io import Fate, FaultyPageIO
-from tests.crash.recording import CACHE_BYTES, Recording, State, judge
+from tests.crash.judging import Judge, State
+from tests.crash.recording import CACHE_BYTES, Recording
 from tests.model.determinism import deterministic
 from tests.model.driver import PASSPHRASE, Data, Options, attempt, open_volume
 from tests.model.state import comparable, differences, volume_state
@@ -58,6 +59,8 @@ BESIDE_COMMITS = [
 ]
 WORKLOADS = {"in line": OPERATIONS, "beside commits": BESIDE_COMMITS}
 OPTIONS = [Options(), Options(compress=False, dedup=True, encrypt=True)]
+
+judge = Judge()
 
 
 @functools.cache
@@ -120,7 +123,7 @@ def assert_carries_on(driver, io, steps, step, was_reported):
     driver.checkpoint()
     trees = volume_state(driver.volume)
     assert not differences(comparable(steps[-1].state.trees), comparable(trees))
-    judge(io.cut_now(fate=Fate.DROP_ALL), [State(PASSPHRASE, trees)])
+    judge(io.cut_now(fate=Fate.DROP_ALL), [State.of(driver.volume, PASSPHRASE)])
 
 
 def sweep(workload, options, fails, then):
@@ -147,6 +150,7 @@ def sweep(workload, options, fails, then):
     assert kinds >= {"read", "write", "sync", "resize", "reserve"}
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("workload", "options"),
     [*(("in line", options) for options in OPTIONS), ("beside commits", OPTIONS[0])],
@@ -156,6 +160,7 @@ def test_one_failed_call_loses_nothing_and_only_a_sync_stops_the_volume(workload
     sweep(workload, options, lambda first, _, number: number == first, assert_carries_on)
 
 
+@pytest.mark.sweep(sample=0)
 @pytest.mark.parametrize("workload", WORKLOADS)
 def test_a_disk_that_dies_loses_nothing_acknowledged(workload):
     def close(driver, io, steps, step, was_reported):

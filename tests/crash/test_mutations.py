@@ -10,7 +10,8 @@ from fusefs.storage.file_block.extent_map import ExtentMap
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.pages.page_cache import PageCache
 from tests.crash import passwd, recording, workloads
-from tests.crash.recording import CrashError, Recording
+from tests.crash.judging import CrashError
+from tests.crash.recording import Recording
 from tests.model.determinism import deterministic
 from tests.model.driver import Data, Options
 

@@ -13,10 +13,11 @@ from fusefs.storage.pages.layout import HOME_JOURNAL
 from fusefs.storage.pages.page_io import PAGE_SIZE
 from tests.crash import workloads
 from tests.crash.faulty_io import FaultyPageIO
+from tests.crash.judging import CrashError, Judge, State
 from tests.crash.passwd import cut_passwd_everywhere
 from tests.crash.recording import Recording
 from tests.model.determinism import deterministic
-from tests.model.driver import Data, Options, open_volume
+from tests.model.driver import PASSPHRASE, Data, Options, open_volume
 
 ROOT = Path(__file__).parents[2]
 SHARES = 4
@@ -27,22 +28,29 @@ def powercut(*arguments):
     return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
 
 
+def judged(counts):
+    return counts["cuts"] + counts["repeats"]
+
+
+@pytest.mark.sweep
 @pytest.mark.parametrize("share", range(SHARES))
 def test_short_sequences_survive_a_cut_at_every_io(share):
     names = workloads.short_names(0)
     pairs = [name for name in names if name.count("+") < 2]
     chosen = pairs[::4] + random.Random(0).sample(names[len(pairs) :], 112)
     counts = sum(map(workloads.run, chosen[share::SHARES]), Counter())
-    assert counts["cuts"] >= 2000 // SHARES
+    assert judged(counts) >= 2000 // SHARES
 
 
+@pytest.mark.sweep(sample=0)
 @pytest.mark.timeout(900)
 def test_a_long_workload_survives_a_cut_at_every_io_and_during_recovery():
-    counts = sum((workloads.run(workloads.long_name(0, n)) for n in range(2)), Counter())
+    counts = sum((workloads.run(f"long:0:{n}") for n in range(2)), Counter())
     assert counts["cuts"] >= 1000
-    assert counts["cuts_after_a_cut"] >= 100
+    assert counts["during recovery"] >= 100
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["long:2:40", "long:3:1"])
 def test_a_long_workload_outgrows_a_journal_that_its_random_operations_half_filled(name):
     with deterministic(name):
@@ -51,16 +59,42 @@ def test_a_long_workload_outgrows_a_journal_that_its_random_operations_half_fill
     assert any(len(event.data) > HOME_JOURNAL[1] * PAGE_SIZE for event in zeroed)
 
 
+@pytest.mark.sweep(sample=0)
 def test_an_upgrade_mending_a_restore_pruning_and_a_long_clone_survive_a_cut_at_every_io():
-    assert workloads.run(workloads.history_name(0, 1))["cuts"] > 100
+    assert workloads.run("history:0:1")["cuts"] > 100
 
 
 def test_a_purge_survives_a_cut_at_every_io():
-    assert workloads.run(workloads.purge_name(0, 0))["cuts"] > 30
+    assert workloads.run("purge:0:0")["cuts"] > 30
 
 
 def test_work_beside_commits_in_flight_survives_a_cut_at_every_io():
-    assert workloads.run(workloads.aside_name(0, 0))["cuts"] > 200
+    assert workloads.run("aside:0:0")["cuts"] > 200
+
+
+@pytest.mark.sweep(sample=2)
+@pytest.mark.parametrize("name", ["sync:0:3", "origin:0:7", "fork:0:2", "merge:0:5", "lazy:0:1"])
+def test_syncs_pushes_pulls_merges_and_lazy_trees_survive_a_cut_at_every_io(name):
+    counts = workloads.run(name)
+    assert counts["cuts"] > 50
+    assert bool(counts["page sums"]) == (name != "fork:0:2")  # That one is encrypted.
+
+
+def test_a_verdict_is_reused_only_where_nothing_that_was_read_differs():
+    image = workloads.starting_image(Options())
+    allowed = [State.of(open_volume(FaultyPageIO(image)), PASSPHRASE)]
+    judge, refused = Judge(), 0
+    first = judge(image, allowed)
+    with pytest.raises(CrashError, match="no allowed prefix"):
+        judge(image, [allowed[0]._replace(trees={})])
+    for offset in range(0, len(image), PAGE_SIZE):
+        damaged = bytearray(image)
+        damaged[offset + 20] ^= 1
+        if first.holds_for(damaged, first.passphrases):
+            assert Judge()(damaged, allowed) == first
+        else:
+            refused += 1
+    assert 20 < refused < len(image) // PAGE_SIZE
 
 
 def test_a_change_of_how_blocks_are_stored_is_durable_by_itself():

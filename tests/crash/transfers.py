@@ -15,13 +15,12 @@ from tests.model.driver import Data, Driver
 from tests.stream import streams
 
 _FILES = {"small": Data("text", 100), "folder/large": Data("noise", 150_000, 7)}
+_CHANGED_FILES = {"new": b"new", "folder/large": bytes(_FILES["folder/large"]) + b"more"}
 
 
 class TransferDriver(Driver):
-    def sync_tar(self, path):
-        """Over what `import_tar` left: one file is new, one has gone, and one has grown."""
-        large = bytes(_FILES["folder/large"]) + b"more"
-        self.import_tar(path, {"new": b"new", "folder/large": large}, sync=True, delete=True)
+    def sync_tar(self, path, files=_CHANGED_FILES):
+        self.import_tar(path, files, sync=True, delete=True)
 
     def import_tar(self, path, files=_FILES, **options):
         with tempfile.TemporaryFile() as file:

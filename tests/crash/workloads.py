@@ -8,6 +8,7 @@ from collections import Counter
 from pathlib import Path
 
 from fusefs.fs.posix.holes import KEEP_SIZE, PUNCH_HOLE
+from tests.crash import forks, lazy
 from tests.crash.faulty_io import FaultyPageIO
 from tests.crash.recording import Recording
 from tests.model.determinism import deterministic
@@ -52,41 +53,38 @@ def short_names(seed):
     return [f"short:{seed}:{'+'.join(sequence)}" for sequence in sequences]
 
 
-def long_name(seed, index):
-    return f"long:{seed}:{index}"
-
-
-def history_name(seed, index):
-    return f"history:{seed}:{index}"
-
-
-def purge_name(seed, index):
-    return f"purge:{seed}:{index}"
-
-
-def aside_name(seed, index):
-    return f"aside:{seed}:{index}"
-
-
 def run(name):
     """Record a workload and cut it everywhere. Returns the counts of cuts."""
     rng = random.Random(name)
-    with deterministic(name):
-        recording, first_step = record(name, rng)
+    with deterministic(name), forks.serving_an_origin() as served:
+        recording, first_step = record(name, rng, served)
         return recording.cut_everywhere(rng, first_step)
 
 
-def record(name, rng):
-    """The recording, and the first of its steps that no other workload covers."""
+def record(name, rng, served=None):
+    """The recording, and the first of its steps that no other workload covers.
+
+    A name is a kind, a seed and a detail: a short sequence, or else a number.
+    """
     kind, seed, detail = name.split(":")
-    if kind == "long":
-        return _record_long(ALL_OPTIONS[(int(seed) + int(detail)) % len(ALL_OPTIONS)], rng), 0
+    if kind == "short":
+        return _record_short(seed, detail)
+    number = int(seed) + int(detail)
+    options = ALL_OPTIONS[number % len(ALL_OPTIONS)]
     if kind == "history":
-        return _record_history(int(seed) + int(detail), rng)
+        return _record_history(number, rng)
     if kind == "purge":
-        return _record_purge(ALL_OPTIONS[(int(seed) + int(detail)) % len(ALL_OPTIONS)], rng)
-    if kind == "aside":
-        return _record_aside(ALL_OPTIONS[(int(seed) + int(detail)) % len(ALL_OPTIONS)], rng), 0
+        return _record_purge(options, rng)
+    if kind == "lazy":
+        return lazy.record(starting_image(options), rng), 0
+    if kind in ("origin", "fork"):
+        return forks.record(starting_image(options), options, served, rng)[kind == "fork"], 0
+    recorders = {"long": _record_long, "aside": _record_aside}
+    recorders |= {"merge": _record_merge, "sync": _record_sync}
+    return recorders[kind](options, rng), 0
+
+
+def _record_short(seed, detail):
     sequence = [SMALL_SET[word] for word in detail.split("+")]
     # A sequence's options follow its first operation, so that its prefixes are cut with the same.
     options = ALL_OPTIONS[(int(seed) + list(SMALL_SET.values()).index(sequence[0])) % 8]
@@ -191,6 +189,47 @@ def _record_purge(options, rng):
     for operation in (("purge_paths", b"folder", b"stays1"), ("reopen",)):
         assert recording.apply(operation), operation
     return recording, first_step
+
+
+def _record_merge(options, rng):
+    """Merges and updates move a branch's base, and a rollback moves it back."""
+    recording = Recording(starting_image(options))
+
+    def line(tree, number):
+        return "write", tree, b"text", 15 * number, b"%014d" % rng.randrange(10**14)
+
+    def add(tree, path):
+        data = Data("noise", rng.randrange(1, 150_000), rng.randrange(1 << 30))
+        return ("create", tree, path), ("write", tree, path, 0, data)
+
+    for operation in (
+        *(("create", b"", b"text"), ("write", b"", b"text", 0, Data("text", 15 * 20))),
+        *(("fork", b"", b"b"), line(b"", 1), *add(b"", b"folder/ours"), line(b"b", 9)),
+        *(("rename", b"b", b"folder", b"moved"), *add(b"b", b"theirs"), ("unlink", b"b", b"file")),
+        *(("fork", b"", b"@early"), ("merge", b"b", None), line(b"", 5), ("merge", None, b"b")),
+        *(("restore", b"@early"), line(b"b", 15), ("merge", b"b", None, "theirs")),
+        *(line(b"", 18), line(b"b", 18), *add(b"", b"both"), *add(b"b", b"both")),
+        *(("merge", None, b"b"), ("delete_tree", b"b"), ("maintain",), ("reopen",)),
+    ):
+        assert recording.apply(operation), operation
+        if operation[0] == "merge":
+            before, after = (step.state.trees for step in recording.steps[-2:])
+            assert len(after) > len(before), f"{operation} replaced nothing"
+    return recording
+
+
+def _record_sync(options, rng):
+    """Each round of `import --sync --delete` keeps, changes, adds and drops some files."""
+    recording, files = Recording(starting_image(options)), {}
+    for _ in range(4):
+        files = {path: data for path, data in files.items() if rng.randrange(4)}
+        for _ in range(4):
+            data = Data("noise", rng.randrange(1, 100_000), rng.randrange(3))
+            files[f"{rng.choice('ab')}/{rng.randrange(4)}"] = data
+        assert recording.apply(("sync_tar", b"/synced", dict(files)))
+        recording.apply(rng.choice((("maintain",), ("checkpoint",), ("flush",))))
+    recording.apply(("reopen",))
+    return recording
 
 
 def _crossings(store):

@@ -81,7 +81,10 @@ def _comparable_tree(tree):
 
 def _seen(tree, inode):
     is_file = stat.S_ISREG(inode.mode)
-    data = content.read(tree, inode, 0, inode.size) if is_file else inode.inline
+    if inode.is_hollow:
+        data = b"the host's, of size %d" % inode.size
+    else:
+        data = content.read(tree, inode, 0, inode.size) if is_file else inode.inline
     return Seen(
         inode.mode,
         len(data),

@@ -7,7 +7,7 @@ import pytest
 
 from fusefs.storage.pages.page_io import PAGE_SIZE
 from tests.crash import workloads
-from tests.crash.recording import judge
+from tests.crash.judging import Judge
 from tests.model.determinism import deterministic
 from tests.storage.pages.backends.s3.documented_reader import read_bucket
 from tests.storage.pages.backends.s3.memory_store import Connection, MemoryBucket
@@ -57,13 +57,13 @@ def store_image(bucket, image):
         io.sync()
 
 
-@pytest.mark.parametrize("name", [*SHORT_NAMES, workloads.long_name(0, 0)])
+@pytest.mark.parametrize("name", [*SHORT_NAMES, "long:0:0"])
 def test_a_lost_machine_leaves_a_clean_prefix_that_has_every_sync(bucket, name):
     with deterministic(name):
         recording, _ = workloads.record(name, random.Random(name))
     judged = bytes(next(recording.io.cuts()).durable)
     store_image(bucket, judged)
-    moments, sync_count = [], 0
+    moments, sync_count, judge = [], 0, Judge()
     io = bucket.open(connection=Witness(bucket, moments), grace_seconds=0)
     for position, event in enumerate(recording.io.events, 1):
         apply(io, event)
