@@ -1,15 +1,35 @@
 """Fixtures for tests that run the command or mount an image."""
 
+import gc
 import os
 
 import pytest
 
-from tests import releases
+from tests import releases, sampling
 
 STORES = [
     pytest.param(name, marks=[pytest.mark.real_store, pytest.mark.xdist_group(name)])
     for name in ("ceph", "seaweedfs")
 ]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--sample", action="store_true", help="run only a sample of each long sweep")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than the cores, since tests also wait for timers, the disk and other processes."""
+    return (os.cpu_count() or 1) + 1
+
+
+@pytest.hookimpl(trylast=True)  # After -k and -m, so that the sample is of what they chose.
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("sample") and not any("::" in word for word in config.args):
+        kept = sampling.sample(items)
+        config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+        items[:] = [item for item in items if item in kept]
+    gc.freeze()  # What is loaded by now stays to the end, so no collection need visit it.
 
 
 @pytest.fixture(autouse=True, scope="session")
