@@ -42,10 +42,6 @@ NOT_RUN = (
     "pipx install ",
     "export AWS_",  # The tests point these at loopback.
 )
-# Pages that are about to be replaced.
-LEFT_OUT = [
-    f"docs/{name}.md" for name in ("trials", "steps", "guard", "forks", "repair", "many-writers")
-]
 
 
 def blocks(page, languages):
@@ -93,9 +89,7 @@ def shell(mounts, server):  # noqa: F811
         made.unmount_all()
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if any(examples(page)) and page not in LEFT_OUT]
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))])
 def test_the_examples_run(page, shell, monkeypatch):
     shell.run(GIVEN.get(page, ""))
     for script, expected in examples(page):

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from fusefs.cli.command_list import NAMES, build_parser
-from scripts.reference import man_pages, topics
+from scripts.reference import MANUAL_PAGE, man_pages, manual_page, topics
 from tests.mount.mounts import unavailable
 
 ROOT = Path(__file__).parents[2]
@@ -42,6 +42,13 @@ def test_every_word_of_the_help_is_in_the_page(shown):
                 said = words(FRAME.sub("", each.format_help(with_details=True)))
                 assert said <= words(shown[f"fusefs-{name}.1"]), each.prog
     assert "write a comma as \\, and" in shown["fusefs-mount.1"]
+
+
+@pytest.mark.parametrize("columns", ["40", "200"])
+def test_the_manual_has_todays_text(columns, monkeypatch):
+    monkeypatch.setenv("COLUMNS", columns)
+    is_fresh = MANUAL_PAGE.read_text(encoding="utf-8") == manual_page()
+    assert is_fresh, "run `.venv/bin/python scripts/reference.py`, and commit the page"
 
 
 def test_help_fits_a_narrow_window_and_has_every_flag(monkeypatch):

@@ -4,10 +4,6 @@ The README, the tutorial and the guides start from nothing, and have no entry.
 """
 
 MOUNTED = "fusefs mount --create work.img work; echo 1 > work/file"
-PROJECT = """
-    mkdir project; echo text > project/README.md
-    git -C project init -q; git -C project add .; git -C project commit -qm First
-"""
 # The first block of /docs/big is damaged.
 DAMAGED = """
     python3 - <<'END'
@@ -19,28 +15,15 @@ with fusefs.open(image, create=True) as fs:
 image.write_bytes(image.read_bytes().replace(data[:64], bytes(64)))
 END
 """
+FOLDER = "mkdir project; cd project; echo 1 > pyproject.toml"
 
 GIVEN = {
-    "docs/usage.md": PROJECT,
-    "docs/snapshots.md": f"{MOUNTED}; mkdir work/src; echo 1 > work/disk.raw",
-    "docs/merging.md": MOUNTED,
-    "docs/many-writers.md": f"{MOUNTED}; mkdir mine",
-    "docs/forks.md": "fusefs mkfs work.img",
-    "docs/history.md": f"""
-        {MOUNTED}; head -c 4300 /dev/zero > work/notes.md
-        fusefs snapshot create work --automatic; sleep 1
-        : > work/notes.md; fusefs snapshot create work --automatic
-    """,
-    "docs/transfer.md": f"""
-        {PROJECT}
-        fusefs mkfs work.img; fusefs import work.img project /src
-        fusefs snapshot create work.img monday; fusefs export work.img rootfs.tar.zst
-    """,
-    "docs/backup.md": "fusefs mkfs work.img; mkdir -p host/backups",
-    "docs/replication.md": "fusefs mkfs work.img",
-    "docs/s3.md": "mkdir work view",
-    "docs/readers.md": """
-        mkdir -p set www data/train; fusefs mkfs s3://data/set --from data
-        fusefs mkfs www/set.img
-    """,
+    "docs/reference/buckets.md": "mkdir view www; fusefs mkfs www/set.img",
+    "docs/reference/forks.md": MOUNTED,
+    "docs/reference/guard.md": f"echo '# Mine' > .bashrc; {FOLDER}",
+    "docs/reference/history.md": MOUNTED,
+    "docs/reference/merging.md": MOUNTED,
+    "docs/reference/repair.md": DAMAGED,
+    "docs/reference/transfer.md": f"{FOLDER}; cd; fusefs mkfs work.img; mkdir -p host",
+    "docs/reference/trials.md": FOLDER,
 }

@@ -146,17 +146,14 @@ def test_a_command_takes_its_own_steps_and_nothing_else(project, capfd):
     assert os.listdir(project.path) == []
 
 
-def test_the_example_and_the_hook_of_the_manual(project, tmp_path, monkeypatch, capfd):
-    page = (Path(__file__).parents[2] / "docs/steps.md").read_text()
-    blocks = dict(re.findall(r"^```(\w+)\n(.*?)^```", page, re.S | re.M))
-    for name, text in (("fusefs", f'#!/bin/sh\nexec {FUSEFS} "$@"'), ("step-sh", blocks["bash"])):
+def test_the_hook_of_the_manual(project, tmp_path, monkeypatch, capfd):
+    page = (Path(__file__).parents[2] / "docs/guides/coding-tool.md").read_text()
+    script = re.search(r"step-sh <<'END'\n(.*?)^END", page, re.S | re.M)[1]
+    for name, text in (("fusefs", f'#!/bin/sh\nexec {FUSEFS} "$@"'), ("step-sh", script)):
         (tmp_path / name).write_text(text)
         (tmp_path / name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     project.begin("mounted")
-    for line, expected in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", blocks["console"], re.M):
-        assert shell(project.path, f"exec 2>&1 < /dev/null; {line}") == expected
-    assert blocks["sh"] in blocks["bash"]
     project.run("--", "sh", "-ec", "step-sh -c 'touch a'; step-sh -c 'touch b'")
     assert changes(project, capfd, "--since", "2") == ["Ab"]
 
