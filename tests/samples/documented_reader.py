@@ -4,12 +4,15 @@ It proves that the page is enough, so it imports nothing from the project. When 
 disagree, mend the page first, and then this file from the page.
 """
 
+import os
+import stat
 import struct
 import unicodedata
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
+from urllib.parse import unquote_to_bytes
 
 import zstandard
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -17,15 +20,18 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
 from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 from xxhash import xxh3_64_intdigest as checksum
+from xxhash import xxh3_128_digest, xxh32_intdigest
 
 PAGE = 4096
 KEY_BITS = 36
 LABEL = 35
 COMPRESS, DEDUP, ENCRYPTED, PAGE_SUMS, BASES = 1, 2, 4, 8, 16
+LAZY, FORK, ATTACHED, READERS = 32, 64, 128, 256
+KNOWN = 511
 PART = 8192
-KNOWN = 31 | 128 | 256
+FOREIGN, HOLLOW = 1 << 35, 1 << 31
 BLOCK, KEY_TABLE, ANCHOR, SUPERBLOCK, RECORD = 0, 1, 3, 4, 5
-CATALOG, SAVEPOINTS, SUMS = 1, 2, 5
+CATALOG, SAVEPOINTS, SUMS, FORWARDS = 1, 2, 5, 6
 
 Items = list[tuple[bytes, bytes]]
 
@@ -123,6 +129,10 @@ class Inode:
     def device(self) -> tuple[int, int]:
         return self.rdev >> 8 & 0xFFF, self.rdev & 0xFF | self.rdev >> 20 << 8
 
+    @property
+    def is_hollow(self) -> bool:
+        return bool(self.rdev & HOLLOW) and (stat.S_ISREG(self.mode) or stat.S_ISDIR(self.mode))
+
 
 class Tree(NamedTuple):
     root: int
@@ -136,9 +146,30 @@ class Tree(NamedTuple):
     digest: int
 
 
+class Origin(NamedTuple):
+    """What a fork stores about its origin."""
+
+    uuid: bytes
+    root: int
+    item_uuid: uuid.UUID
+    item_kind: int
+    master_key: bytes
+    item_name: bytes
+    location: bytes
+
+
 def link(value: bytes) -> int:
     require(value[0] == 1, "this value is a link")
     return struct.unpack_from("<Q", value, 1)[0]
+
+
+def made_foreign(value: bytes) -> bytes:
+    return struct.pack("<BQ", 1, link(value) | FOREIGN) + value[9:] if value[0] else value
+
+
+def rank_of_header(header: bytes) -> tuple[int, int, int]:
+    version, features, revision = struct.unpack_from("<II20xQ", header, 8)
+    return revision, version, features >> 3
 
 
 def join_parts(stored: bytes, page_id: int, method: int) -> bytes:
@@ -154,19 +185,31 @@ def join_parts(stored: bytes, page_id: int, method: int) -> bytes:
 class Image:
     """An image as it stands once its journal is applied."""
 
-    def __init__(self, data: bytes, passphrase: str | None = None) -> None:
+    def __init__(self, data: bytes, secret: str | bytes | None = None) -> None:
+        """The secret is the passphrase, or as bytes the master key."""
         self.data = data
-        self._read_header(passphrase)
+        self.origin: Image | None = None
+        self._read_header(secret)
         self.superblock = superblock = self._superblock()
         self.key_table_height = superblock[72]
         self._key_table = Entry.at(superblock, 80)
         anchor = self._load(Entry.at(superblock, 160), ANCHOR, 0)
-        self._slots = dict(struct.iter_unpack("<QQ", anchor[80:208]))
+        self.slots = dict(struct.iter_unpack("<QQ", anchor[80:208]))
         self.roots = struct.unpack_from("<8Q", anchor, 208)
+        self.fork_cap = self._read_attached(Cursor(anchor, 272))
         self.journal_nodes: dict[int, Node | None] = {}
         self.journal_blocks: dict[int, tuple[Entry, bytes | None]] = {}
         for body in self._records(*struct.unpack_from("<3Q", superblock, 48)):
             self._apply(Cursor(body))
+
+    def _read_attached(self, rest: Cursor) -> int:
+        if not rest:
+            return 4096
+        require(self.features & ATTACHED, "attached forks need their feature")
+        cap, count = rest.fields("II")
+        self.slots |= {word & 0xFFFF: word >> 16 for word in rest.fields(f"{count}Q")}
+        require(not rest, "the anchor ends with the forks")
+        return cap
 
     def _page(self, number: int, size: int) -> bytes:
         return self.data[number * PAGE : number * PAGE + size]
@@ -176,23 +219,27 @@ class Image:
         copies = [copy[len(mark) :] for copy in marked if copy.startswith(mark + magic)]
         return [copy for copy in copies if checksum(copy[:size]).to_bytes(8, "big") == copy[size:]]
 
-    def _read_header(self, passphrase: str | None) -> None:
+    def _read_header(self, secret: str | bytes | None) -> None:
         magic = b"\x89fusefs\n"
         copies = self._intact((0, 32), magic, 132) or self._intact((288,), magic, 132, b"fusefsFH")
         require(copies, "a copy of the header is intact")
-        header = max(copies, key=lambda copy: (struct.unpack_from("<Q", copy, 36), copy[8]))
+        header = max(copies, key=rank_of_header)
+        self.uuid = header[20:36]
         self.version, self.features = struct.unpack_from("<II", header, 8)
         require(
             self.version in (1, 2) and not self.features & ~KNOWN,
             "the version and features are known",
         )
         self._master = None
-        if self.features & ENCRYPTED:
-            require(passphrase, "an encrypted image needs a passphrase")
+        if self.features & ENCRYPTED and isinstance(secret, bytes):
+            self._master = secret
+        elif self.features & ENCRYPTED:
+            require(secret, "an encrypted image needs a passphrase")
             memory, passes, lanes = struct.unpack_from("<3I", header, 44)
+            secret = secret.lstrip("\ufeff").replace("\r\n", "\n").rstrip("\r\n") or secret
             key = Argon2id(
                 salt=header[56:72], length=32, iterations=passes, lanes=lanes, memory_cost=memory
-            ).derive(unicodedata.normalize("NFC", passphrase).encode())
+            ).derive(unicodedata.normalize("NFC", secret).encode())
             associated = header[:8] + struct.pack("<II", 1, self.features & 7) + header[16:72]
             self._master = AESGCM(key).decrypt(header[72:84], header[84:132], associated)
 
@@ -242,10 +289,26 @@ class Image:
             index = key // 100 ** (level + 1)
             page = self._load(entry, KEY_TABLE, index * 8 + level, 0 if level else LABEL)
             entry = Entry.at(page, key // 100**level % 100 * 40)
+        require(entry.offset, "a block has an entry")
         require(entry.generation == page_id >> KEY_BITS, "a block has its PageId's generation")
         return entry
 
+    def _is_foreign(self, page_id: int) -> bool:
+        is_foreign = bool(self.features & FORK and page_id & FOREIGN)
+        require(self.origin or not is_foreign, "a foreign block needs the origin")
+        return is_foreign
+
+    def forwards(self) -> dict[int, int]:
+        items = list(self.items(self.roots[FORWARDS]))
+        require(self.features & ATTACHED or not items, "forwards need their feature")
+        return dict(struct.unpack(">QxQ", key + value) for key, value in items)
+
     def block(self, page_id: int) -> bytes:
+        if self._is_foreign(page_id):
+            page_id, forwards = page_id ^ FOREIGN, self.origin.forwards()
+            while page_id in forwards:
+                page_id = forwards[page_id]
+            return self.origin.block(page_id)
         entry, carried = self.journal_blocks.get(page_id) or (self.entry(page_id), None)
         if carried is None:
             return self._load(entry, BLOCK, page_id)
@@ -278,8 +341,9 @@ class Image:
             for _ in range(count):
                 page_id, form, size = body.fields("QBI")
                 nodes.append((page_id, form, body.take(size)))
-            if slot > self._slots.get(client, 0):
-                self._slots[client], self.roots = slot, roots
+            if slot > self.slots.get(client, 0):
+                require(slot == self.slots.get(client, 0) + 1, "a client's slots have no gap")
+                self.slots[client], self.roots = slot, roots
                 for node in nodes:
                     self._change(*node)
         for _ in range(blocks):
@@ -310,6 +374,9 @@ class Image:
 
     def node(self, page_id: int) -> Node | None:
         """A tree's node, or None for a set's bits, which a reader has no use for."""
+        if self._is_foreign(page_id):
+            level, items = self.origin.node(page_id ^ FOREIGN)
+            return Node(level, [(key, made_foreign(value)) for key, value in items])
         if page_id in self.journal_nodes:
             return self.journal_nodes[page_id]
         return self._parse(page_id, self.block(page_id))
@@ -348,7 +415,9 @@ class Image:
     def settings(self) -> dict[str, str]:
         """Those that the catalog holds."""
         found = ((key[1:], value[1:]) for key, value in self.catalog() if key[0] == 5)
-        return {name.decode(): text.decode() for name, text in found}
+        settings = {name.decode(): text.decode() for name, text in found}
+        policy = settings.pop("keep_with_yearly", None)
+        return settings | {"keep": policy} if settings.get("keep") == "ALL" else settings
 
     def trees(self) -> dict[bytes, Tree]:
         """The trees under the paths that a mount gives them: the main tree's is empty."""
@@ -359,6 +428,64 @@ class Image:
         found = self._trees({6: b""})
         require(self.features & BASES or not found, "bases need their feature")
         return {tuple(map(int, name.split(b"-"))): tree for name, tree in found.items()}
+
+    def attached_forks(self) -> dict[bytes, Tree]:
+        """By name, each with the tree that it rests on. `slots` has each one's source."""
+        found = self._trees({7: b""})
+        require(self.features & ATTACHED or not found, "attached forks need their feature")
+        return found
+
+    def sent(self) -> dict[bytes, Tree]:
+        """In a fork, the trees that its origin has too or may have, with `base` among them."""
+        return self._trees({9: b"base"}) | self._trees({8: b""})
+
+    def stored_origin(self) -> Origin | None:
+        if (value := dict(self.catalog()).get(b"\x0a")) is None:
+            return None
+        require(self.features & FORK, "an origin needs its feature")
+        cursor = Cursor(value, 1)
+        identity, root, item, kind, key_size, name_size = cursor.fields("16sQ16sBBH")
+        key, name = cursor.take(key_size), cursor.take(name_size)
+        return Origin(identity, root, uuid.UUID(bytes=item), kind, key, name, value[cursor.at :])
+
+    def rest_on(self, data: bytes) -> None:
+        """Gives a fork the bytes of its origin."""
+        stored = self.stored_origin()
+        origin = Image(data, stored.master_key)
+        require(origin.uuid == stored.uuid, "this is the origin")
+        kept = {(tree.uuid, tree.root) for tree in origin._trees({stored.item_kind: b""}).values()}
+        require((stored.item_uuid, stored.root) in kept, "the origin keeps what the fork rests on")
+        self.origin = origin
+
+    def lazy_base(self, tree: Tree) -> Tree | None:
+        base = self.bases().get((tree.id, tree.id))
+        require(self.features & LAZY or not base, "lazy trees need their feature")
+        return base
+
+    def shown_folder(self, base: Tree) -> bytes:
+        return unquote_to_bytes(self.settings()[f"host_folder.{base.uuid.hex}"])
+
+    def lazy_files(self, tree: Tree, folder: bytes, host: bytes) -> dict[bytes, bytes | None]:
+        """Each path's data, or a symlink's target. `host` is where `folder` lies now."""
+        base = self.lazy_base(tree)
+        require(base.uuid.bytes == xxh3_128_digest(folder), "this is the tree's folder")
+        inodes, old = self.inodes(tree), self.inodes(base)
+        places = {number: path for path, number in reversed(list(walk(old)))}
+        files = {}
+        for path, number in walk(inodes):
+            inode = inodes[number]
+            if stat.S_ISDIR(inode.mode):
+                files[path] = None
+                for name in os.listdir(host + places[number]) if inode.is_hollow else ():
+                    if name not in old[number].entries and name not in inode.entries:
+                        files |= host_files(host + places[number] + b"/" + name, path + b"/" + name)
+            elif inode.is_hollow:
+                total = xxh32_intdigest(places[number][1:]) | HOLLOW
+                require(inode.rdev == total, "a hollow file has its path's hash")
+                files |= host_files(host + places[number], path)
+            else:
+                files[path] = self.read(inode, 0, inode.size)
+        return files
 
     def _trees(self, folders: dict[int, bytes]) -> dict[bytes, Tree]:
         trees = {}
@@ -424,3 +551,16 @@ def walk(
     yield path, number
     for name, (child, _) in inodes[number].entries.items():
         yield from walk(inodes, child, path + b"/" + name)
+
+
+def host_files(place: bytes, path: bytes = b"") -> dict[bytes, bytes | None]:
+    """What `lazy_files` gives for a file or a folder of the host that is shown at `path`."""
+    if os.path.islink(place):
+        return {path: os.readlink(place)}
+    if not os.path.isdir(place):
+        with open(place, "rb") as file:
+            return {path: file.read()}
+    files = {path: None}
+    for name in os.listdir(place):
+        files |= host_files(place + b"/" + name, path + b"/" + name)
+    return files

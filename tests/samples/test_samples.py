@@ -9,34 +9,33 @@ import sys
 from pathlib import Path
 
 import pytest
-import zstandard
 
 import fusefs
 from fusefs.cli import main
 from tests.cli.running import run_cli
 from tests.samples import documented_reader
-from tests.samples.contents import through_paths, through_reader
-
-FIRST, SECOND = (
-    json.loads((Path(__file__).parent / f"format-{version}/manifest.json").read_text())
-    for version in (1, 2)
+from tests.samples.contents import through_paths
+from tests.samples.manifests import (
+    FEATURES,
+    FILES,
+    FIRST,
+    HISTORIES,
+    IMAGES,
+    KINDS,
+    SAMPLES,
+    SECOND,
+    STREAMS,
+    TREES,
+    assert_clean,
+    documented_trees,
+    expected_trees,
+    library_trees,
+    named_trees,
+    read_documented,
+    sample,
 )
-IMAGES, TREES = (FIRST[part] | SECOND[part] for part in ("images", "trees"))
-STREAMS, HISTORIES = FIRST["streams"], SECOND["histories"]
-SAMPLES = IMAGES | STREAMS | HISTORIES
-FILES = {
-    path.name.removesuffix(".zst"): path
-    for path in Path(__file__).parent.glob("format-*/*")
-    if path.suffix not in (".md", ".json")
-}
-KINDS = {"snapshots": "snapshot", "branches": "branch"}
 
 every_image = pytest.mark.parametrize("name", IMAGES)
-
-
-def sample(name):
-    data = FILES[name].read_bytes()
-    return zstandard.decompress(data) if FILES[name].suffix == ".zst" else data
 
 
 @pytest.fixture
@@ -46,33 +45,6 @@ def copy(name, tmp_path, monkeypatch):
         monkeypatch.setenv("FUSEFS_PASSPHRASE", passphrase)
     (tmp_path / name).write_bytes(sample(name))
     return tmp_path / name
-
-
-def named_trees(name):
-    """What the manifest says of an image's snapshots and branches, by their paths."""
-    return {
-        f"/.{folder}/{tree}": facts
-        for folder in KINDS
-        for tree, facts in SAMPLES[name][folder].items()
-    }
-
-
-def expected_trees(name):
-    named = {top: TREES[facts["tree"]] for top, facts in named_trees(name).items()}
-    return {"": TREES[SAMPLES[name]["main"]], **named}
-
-
-def library_trees(fs):
-    tops = [*fs.snapshots().values(), *fs.branches().values()]
-    return {"": through_paths(fs.root), **{str(top): through_paths(top) for top in tops}}
-
-
-def read_documented(name, data=None):
-    return documented_reader.Image(data or sample(name), IMAGES[name]["passphrase"])
-
-
-def documented_trees(image):
-    return {os.fsdecode(top): through_reader(image, tree) for top, tree in image.trees().items()}
 
 
 def listed(capsys, kind, image):
@@ -88,10 +60,6 @@ def receive(image, name):
         run_cli("receive", image, stdin=stream, env=env)
 
 
-def assert_clean(image):
-    assert main(["fsck", str(image)]) == 0
-
-
 def sha256(path):
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
@@ -99,7 +67,7 @@ def sha256(path):
 def test_the_samples_are_unchanged():
     expected = {name: facts["sha256"] for name, facts in SAMPLES.items()}
     assert {name: hashlib.sha256(sample(name)).hexdigest() for name in FILES} == expected
-    assert not FIRST["trees"].keys() & SECOND["trees"].keys()
+    assert len(TREES) == sum(len(manifest["trees"]) for manifest in (FIRST, SECOND, FEATURES))
 
 
 @every_image
@@ -242,13 +210,14 @@ def test_a_stored_mark_still_lets_a_stream_replace_its_trees(name, copy):
         assert library_trees(fs) == expected_trees(name)
 
 
-@pytest.mark.parametrize("name", SECOND["images"])
+@pytest.mark.parametrize("name", [*SECOND["images"], "bases.img"])
 def test_the_documented_reader_finds_the_settings_and_the_flags(name):
     image, info = read_documented(name), IMAGES[name]["info"]
     copies, level, dedup = image.storing()
     compress = {0: "none", 1: "zstd"}.get(level, f"zstd:{level}")
     found = {"auto_snapshot": "off", "keep": "last:30,hourly:24,daily:7", **image.settings()}
     found |= {"format_version": image.version, "compress": compress}
+    found.pop("purging", None)
     assert info.items() >= {**found, "copies": copies, "dedup": dedup}.items()
     automatic = {os.fsdecode(top) for top, tree in image.trees().items() if tree.flags & 1}
     assert automatic == {top for top, facts in named_trees(name).items() if facts.get("automatic")}

@@ -51,6 +51,7 @@ def contents(stream, passphrase):
     magic, version, features, _, memory, passes, lanes = struct.unpack_from("<8s6I", header)
     checksum = xxh3_64_intdigest(header)
     assert (magic, version, file.read(8)) == (b"\x89fusend\n", 1, struct.pack("<Q", checksum))
+    assert not features & ~7
     if features & 1:
         argon = Argon2id(
             salt=header[32:48], length=32, iterations=passes, lanes=lanes, memory_cost=memory
@@ -86,8 +87,12 @@ def read_stream(stream, base=None, passphrase=None):
     return root
 
 
-def read_history(stream):
-    """Each tree's root, by whether it is a snapshot and by its name."""
+def read_history(stream, bases=None):
+    """Each tree's root, by whether it is a snapshot and by its name.
+
+    `bases` is given, by each branch's name, its base's root, the times when that was joined and
+    taken, and whether it is unsettled.
+    """
     found, lines, trees, named = records(b"".join(contents(stream, None))), [b""], {}, {}
     for record in found:
         match record:
@@ -97,9 +102,12 @@ def read_history(stream):
                 _, identity, base, *_, name = next(found)
                 trees[identity] = read_tree(found, trees.get(base), trees)
                 named[is_snapshot, name if is_snapshot else lines[line]] = trees[identity]
-            case 19, *_:
-                _, identity, base, *_ = next(found)
+            case 19, line, taken, is_unsettled, _:
+                assert stream[12] & 4 and all(is_snapshot for is_snapshot, _ in named)
+                _, identity, base, joined, *_ = next(found)
                 trees[identity] = read_tree(found, trees.get(base), trees)
+                if bases is not None:
+                    bases[lines[line]] = trees[identity], joined, taken, bool(is_unsettled)
     assert record == (18, b"")
     return named
 

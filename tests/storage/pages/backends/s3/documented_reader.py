@@ -1,5 +1,6 @@
 """A reader of the bucket written from docs/formats/bucket.md, with no import from the project."""
 
+import re
 import struct
 
 from xxhash import xxh3_64_intdigest
@@ -43,3 +44,22 @@ def read_bucket(objects):
     (page_count,) = struct.unpack_from("<Q", head, 36)
     zeros = bytes(4096)
     return page_count, {page: data for page, data in pages.items() if data != zeros}, needed
+
+
+def read_queue(objects):
+    """The places of the waiting writers, in order."""
+    keys = sorted(key for key in objects if key.startswith("queue/"))
+    assert not any(objects[key] for key in keys)
+    return [int(re.fullmatch(r"queue/([0-9a-f]{12})-[0-9a-f]{16}", key)[1], 16) for key in keys]
+
+
+def read_garbage(objects):
+    """The retired objects of every list: the writer, the serial, and whether it means onward."""
+    retired = []
+    for key, data in objects.items():
+        if key.startswith("garbage/"):
+            assert data[:12] == b"fusefsGC\1\0\0\0"
+            assert struct.pack("<Q", xxh3_64_intdigest(data[:-8])) == data[-8:]
+            assert key.endswith(f"-{xxh3_64_intdigest(data):016x}")
+            retired += array(data, 12, "<QQB")[0]
+    return retired
