@@ -10,10 +10,12 @@ import errno
 import inspect
 import json
 import os
+import re
 import shlex
 import signal
 import subprocess
 from importlib.metadata import entry_points
+from pathlib import Path
 
 import pytest
 
@@ -75,6 +77,8 @@ PATH = """
     getxattr(name, *, follow_symlinks=True); setxattr(name, value, *, follow_symlinks=True)
     listxattr(*, follow_symlinks=True); removexattr(name, *, follow_symlinks=True)
 """
+
+FSSPEC_OPTIONS = "create readonly passphrase size compress dedup cache wait cache_dir"
 
 PAGE_IO = """
     page_count(); read(page, count); write(page, data); resize(page_count); sync(); close()
@@ -217,6 +221,9 @@ ACCEPTED_MOUNT_OPTIONS = """
     user=NAME comment=TEXT x-systemd.automount X-mount.mkdir
 """
 
+# The last two are set for a trial's command.
+VARIABLES = """FUSEFS_PASSPHRASE FUSEFS_NEW_PASSPHRASE FUSEFS_COMPILED FUSEFS_S3_ANONYMOUS
+    FUSEFS_TRIAL FUSEFS_TRIAL_SOCKET"""
 BUCKET_VARIABLES = {
     "FUSEFS_S3_CACHE_MIB": "cache_mib",
     "FUSEFS_S3_GRACE_SECONDS": "grace_seconds",
@@ -249,6 +256,23 @@ REPORT = {"files": int, "blocks": int, "problems": list}
 PROBLEM = {"message": str, "path": str | NULL, "repaired": bool, "lossy": bool}
 TREE = {"name": str, "created": str, "created_ns": int, "files": int}
 BRANCH = {**TREE, "ahead": int | NULL, "behind": int | NULL}
+ORIGIN = {
+    **dict.fromkeys(("location", "uuid"), str),
+    **dict.fromkeys(("attached_as", "snapshot", "problem"), str | NULL),
+}
+FORK_ROW = {**TREE, "slot": int, "held_bytes": int}
+MERGE = {"changes": list, "conflicts": list, "snapshot": str | NULL, "warnings": list}
+MERGED_PATH = {"status": str, "path": str, "old_path": str | NULL, "merged": bool}
+CONFLICT = {"path": str, "kind": str, "reason": str}
+TRIAL = {
+    **dict.fromkeys(("name", "created"), str),
+    **dict.fromkeys(("created_ns", "state_bytes"), int),
+    **dict.fromkeys(("running", "stale", "discarded"), bool),
+    **dict.fromkeys(("command", "mounts"), list),
+    "exit_status": int | NULL,
+    "changes": dict,
+}
+STEP = {"label": str, "created": str, "created_ns": int, "note": str}
 JSON = {
     "info IMAGE": {**IMAGE_INFO, "pid": int | NULL, "mount_point": str | NULL, "log": str | NULL},
     "fsck IMAGE": REPORT,
@@ -259,6 +283,11 @@ JSON = {
         **dict.fromkeys(("created_ns", "mode", "size", "mtime_ns"), int),
         **dict.fromkeys(("snapshot", "created"), str),
     },
+    "log --deleted / --image IMAGE": {
+        **dict.fromkeys(("created_ns", "mode", "size", "mtime_ns"), int),
+        **dict.fromkeys(("path", "snapshot", "created"), str),
+    },
+    "du IMAGE": {"path": str, "live_bytes": int, "history_bytes": int},
     "branch list IMAGE": BRANCH,
     "branch list IMAGE --sizes": {**BRANCH, "base_bytes": int},
     "diff IMAGE before": {
@@ -340,7 +369,7 @@ def assert_still_has(thing, declarations, **how):
 
 
 def assert_has_members(thing, declarations):
-    public = {name for name in dir(type(thing)) if not name.startswith("_")}
+    public = {name for name in dir(thing) if not name.startswith("_")}
     assert not public - assert_still_has(thing, declarations)
 
 
@@ -412,7 +441,7 @@ def test_volumes_paths_and_changes_have_their_members(filled):
             ("R", "renamed", "old"),
         ]
     assert_still_callable(fusefs.Change, "Change(status, path, old_path=None)")
-    assert_has_members(fusefs.MemoryPageIO(), PAGE_IO)
+    assert_has_members(fusefs.MemoryPageIO(), f"{PAGE_IO.rstrip()}; data; capacity_bytes")
 
 
 @pytest.mark.parametrize(
@@ -430,8 +459,19 @@ def test_errors_have_their_bases_and_numbers(name, base, code):
     assert error.errno == code
 
 
+def test_a_conflict_names_its_paths(filled):
+    with fusefs.open(filled) as fs, pytest.raises(fusefs.ConflictError) as raised:
+        (fs.branches()["trial"] / "modified").write_text("otherwise")
+        fs.merge("trial")
+    assert isinstance(raised.value, OSError)
+    assert list(raised.value.paths) == ["modified"]
+
+
 def test_the_fsspec_protocol(filled):
     fsspec = pytest.importorskip("fsspec")
+    from fusefs.library.fsspec.storage_options import OPEN_OPTIONS
+
+    assert sorted(OPEN_OPTIONS) == sorted(FSSPEC_OPTIONS.split())
     with fsspec.open(f"fusefs://added::{filled}", readonly=True) as file:
         assert file.read() == DATA
     assert fsspec.filesystem("fusefs", fo=str(filled)).cat("added") == DATA
@@ -482,6 +522,14 @@ def test_mount_options():
     assert not parse_options([",".join(ACCEPTED_MOUNT_OPTIONS.split())]).read_only
 
 
+def test_every_variable_is_listed():
+    named = {f"FUSEFS_S3_{field.upper()}" for field in vars(BucketOptions())}
+    for folder, _, names in os.walk(Path(fusefs.__file__).parent, followlinks=True):
+        for name in (name for name in names if name.endswith(".py")):
+            named |= set(re.findall(r'"(FUSEFS_\w+)"', Path(folder, name).read_text()))
+    assert named == {*VARIABLES.split(), *BUCKET_VARIABLES}
+
+
 def test_the_passphrase_variables(tmp_path, monkeypatch):
     image = tmp_path / "secret.img"
     monkeypatch.setenv("FUSEFS_PASSPHRASE", "first")
@@ -518,6 +566,45 @@ def test_json_keys(line, filled, capsys):
     assert printed
     for record in printed if is_list else [printed]:
         assert_has_keys(record, JSON[line])
+
+
+def json_of(line, image, capsys, code=0):
+    capsys.readouterr()
+    assert run(f"{line} --json", image) == code
+    return json.loads(capsys.readouterr().out)
+
+
+def test_json_keys_of_merges_and_forks(filled, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    fork = tmp_path / "fork.img"
+    assert run(f"fork create {filled} IMAGE --from before", fork) == 0
+    with fusefs.open(filled) as fs, fusefs.open(fork) as forked:
+        for top in (fs.branches()["trial"], forked.root):
+            (top / "modified").write_text("otherwise")
+            (top / "new").touch()
+    assert_has_keys(json_of("info IMAGE", fork, capsys)["origin"], ORIGIN)
+    assert_has_keys(json_of("fork list IMAGE", filled, capsys)[0], FORK_ROW)
+    assert_has_keys(json_of("fork changes IMAGE", fork, capsys)[0], {"path": str})
+    merges = [(f"branch {action} IMAGE trial -n", filled) for action in ("merge", "update")]
+    for line, image in [*merges, ("push IMAGE -n", fork), ("pull IMAGE -n", fork)]:
+        assert_has_keys(merged := json_of(line, image, capsys, code=1), MERGE)
+        assert_has_keys(merged["changes"][0], MERGED_PATH)
+        assert_has_keys(merged["conflicts"][0], CONFLICT)
+
+
+def test_json_keys_and_variables_of_trials(mounts, tmp_path, capsys):
+    (folder := tmp_path / "project").mkdir()
+    script = 'echo "$FUSEFS_TRIAL" > name; test -n "$FUSEFS_TRIAL_SOCKET" && touch both'
+    run_cli("run", "-C", folder, "--name", "one", "--elsewhere", "--", "sh", "-c", script)
+    (folder / "name").write_text("otherwise")
+    assert run("trial snapshot -C IMAGE", folder) == 0
+    assert_has_keys(json_of("trial list -C IMAGE", folder, capsys)[0], TRIAL)
+    assert_has_keys(json_of("trial log -C IMAGE", folder, capsys)[0], STEP)
+    plan = json_of("trial keep -n -C IMAGE", folder, capsys, code=1)
+    assert_has_keys(plan["changes"][0], MERGED_PATH)
+    assert_has_keys(plan["conflicts"][0], CONFLICT)
+    assert run("trial keep --force -C IMAGE", folder) == 0
+    assert (folder / "name").read_text() == "one\n"
 
 
 def test_json_keys_of_mounts(mounted, capsys):
