@@ -114,7 +114,7 @@ def send_backup(
     with ExitStack() as stack:
 
         def hold(record: TreeRecord) -> FileTree:
-            return stack.enter_context(frozen(fs, FileTree(fs.batch, record)))
+            return stack.enter_context(frozen(fs, record))
 
         present = history_sender.Present(fs, stack, with_bases=True)
         stored = snapshots.records(fs, Kind.SNAPSHOT)
@@ -155,7 +155,6 @@ def send_backup(
 @command(Access.READ, about_image=True)
 def read_back(context: Context, uuids: list[bytes]) -> Steps[Digests]:
     """Digest those of these snapshots that are here, in this order, and the living trees."""
-    from fusefs.fs.batch.tree import FileTree
     from fusefs.fs.history import snapshots
     from fusefs.fs.records.catalog import Kind
     from fusefs.fs.tree.image import frozen
@@ -165,7 +164,7 @@ def read_back(context: Context, uuids: list[bytes]) -> Steps[Digests]:
     here = {it.uuid: it for it in snapshots.records(fs, Kind.SNAPSHOT)}
     with ExitStack() as stack:
         taken, living = (
-            [stack.enter_context(frozen(fs, FileTree(fs.batch, it))) for it in records]
+            [stack.enter_context(frozen(fs, it)) for it in records]
             for records in ([here[uuid] for uuid in uuids if uuid in here], marks.living(fs))
         )
         return (yield from _digests(taken, living))

@@ -17,8 +17,8 @@ from fusefs.stream.frames import MAX_FRAME_BYTES
 
 def send(fs: FileSystem, base: TreeRecord, state: TreeRecord) -> Steps[None]:
     with (
-        frozen(fs, FileTree(fs.batch, base)) as old,
-        frozen(fs, FileTree(fs.batch, state)) as new,
+        frozen(fs, base) as old,
+        frozen(fs, state) as new,
         closing(sender.send(fs, new, old)) as steps,
     ):
         for step in steps:

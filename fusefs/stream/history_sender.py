@@ -46,7 +46,7 @@ class Present:
 
     def __init__(self, fs: FileSystem, stack: ExitStack, *, with_bases: bool) -> None:
         def hold(record: TreeRecord) -> FileTree:
-            return stack.enter_context(frozen(fs, FileTree(fs.batch, _for_stream(record))))
+            return stack.enter_context(frozen(fs, _for_stream(record)))
 
         self.living = list(map(hold, marks.living(fs)))
         self.joints = {

@@ -16,6 +16,8 @@ from fusefs.fs.tree.prefixes import TOP
 from fusefs.fs.tree.resolve import Finder
 from fusefs.fs.tree.walk import Walk
 from fusefs.storage.limits import BLOCK_BYTES
+from fusefs.fs.tree.copy import remove
+from fusefs.fs.tree.prefixes import Prefix
 
 _SAVING_NS = 10**8
 
@@ -41,7 +43,7 @@ class SyncWriter(ImageWriter):
             self._restamp(old, entry)
             return old
         if old and old.is_directory and self._deletes:
-            yield from self._remove(folder, name, old, entry.path)
+            yield from self._remove(folder, entry.path)
             old = None
         elif old and old.is_directory and old.size:
             problem = "it is a folder in the image, and not in SOURCE: add --delete to replace it"
@@ -71,19 +73,17 @@ class SyncWriter(ImageWriter):
         for path in paths:
             above, _, name = path.rpartition(b"/")
             folder = finder.find(above)
-            if folder and folder.is_directory and (node := self.lookup(folder, name)):
+            if folder and folder.is_directory and self.lookup(folder, name):
                 with self._keeping_times(folder):
-                    yield from self._remove(folder, name, node, path)
+                    yield from self._remove(folder, path)
 
-    def _remove(self, folder: Inode, name: bytes, top: Inode, path: bytes) -> Writes:
-        walk = Walk(self, top, TOP.below(path), leaving=True)
-        for node in walk:
-            if walk.is_leaving or not node.is_directory:
-                self._note("D", walk.path if self._lists else b"", node)
-                self.unlink(walk.folder, walk.name, node)
-            yield 0
-        self._note("D", path, top)
-        self.unlink(folder, name, top)
+    def _remove(self, folder: Inode, path: bytes) -> Writes:
+        above, slash, top = path.rpartition(b"/")
+
+        def note(node: Inode, prefix: Prefix, name: bytes) -> None:
+            self._note("D", above + slash + prefix.path(name) if self._lists else b"", node)
+
+        return remove(self, folder, top, note)
 
     def _may_serve(self, old: Inode, entry: Entry) -> bool:
         """One file cannot stand for two that the source has apart."""

@@ -28,6 +28,7 @@ from fusefs.jobs import Steps, paced
 from fusefs.quoting import printable
 from fusefs.storage import Feature, Reserve
 from fusefs.storage.errors import ImageError, is_no_space
+from fusefs.fs.tree.image_writer import ImageWriter
 
 Work = Generator[None, None, None]
 
@@ -247,12 +248,12 @@ def _names_in(path: bytes) -> list[bytes]:
 
 def _put_below_host(tree: FileTree, host: LiveFolder, names: list[bytes]) -> Work:
     """Make the top the host's, and move what it was to a path in it."""
-    view, top = ImageTree(tree), tree.inode(ROOT)
+    view, top = ImageWriter(tree), tree.inode(ROOT)
     copy = Inode(tree.batch.catalog.take_number(), top.mode, top.uid, top.gid, top.ctime_ns)
     copy.atime_ns, copy.mtime_ns, values = top.atime_ns, top.mtime_ns, view.xattrs(top)
     moved = [(name, namespace.require(tree, top, name).number) for name in view.names(top)]
     for name, number in moved:
-        _relink(tree, ROOT, name, number, is_attached=False)
+        view.relink(ROOT, name, number, is_attached=False)
         yield
     for key in values:
         attributes.remove_xattr(tree, top, key)
@@ -275,16 +276,10 @@ def _put_below_host(tree: FileTree, host: LiveFolder, names: list[bytes]) -> Wor
     if names:
         storing.add([tree], folder.number, names[-1], [copy], values)
     for name, number in moved:
-        _relink(tree, copy.number, name, number, is_attached=True)
+        view.relink(copy.number, name, number, is_attached=True)
         yield
 
 
-def _relink(tree: FileTree, directory: int, name: bytes, number: int, *, is_attached: bool) -> None:
-    folder, inode = tree.inode(directory), tree.inode(number)
-    tree.charge(links.entry_cost(folder) + links.name_cost(inode), folder, inode)
-    kept = folder.mtime_ns, folder.ctime_ns, inode.ctime_ns
-    (links.attach if is_attached else links.detach)(folder, name, inode, 0)
-    folder.mtime_ns, folder.ctime_ns, inode.ctime_ns = kept
 
 
 def _changed_hollows(
@@ -397,11 +392,7 @@ def _take_data(
     storing.drop_data([draft], inode.number)
     if inode.cut is not None:
         draft.batch.write()
-    draft.charge(3 * len(source.inline), inode)
-    inode.size, inode.inline, inode.mapped_bytes = source.size, source.inline, source.mapped_bytes
-    inode.mtime_ns = source.mtime_ns if inode.mtime_ns == origin.mtime_ns else inode.mtime_ns
-    inode.rdev = 0
-    for extent in ImageTree(other).extents(source):
-        draft.charge(ITEM_BYTES // 4, inode)
-        inode.set_item(items.extent_key(inode.number, extent.end), extent.encode())
-        yield
+    if inode.mtime_ns == origin.mtime_ns:
+        draft.charge(0, inode)
+        inode.mtime_ns = source.mtime_ns
+    yield from (None for _ in ImageWriter(draft).share(ImageTree(other), source, inode))

@@ -9,6 +9,7 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.storage import NO_PAGE, BTree
+from fusefs.fs.tree.image import frozen
 
 Item = tuple[bytes, bytes]
 
@@ -47,8 +48,7 @@ def in_turn(
                 fs.flush()
                 if record := fs.batch.catalog.get(kind, name):
                     with guards.pop_all():
-                        guards.enter_context(fs.store.guard(record.root))
-                        tree = FileTree(fs.batch, record)
+                        tree = guards.enter_context(frozen(fs, record))
                         yield previous, tree
                         previous = tree.stored
 

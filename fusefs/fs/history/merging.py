@@ -138,7 +138,7 @@ class Merge:
         raise OSError(errno.EINVAL, problem, self.source.name or self.target.name)
 
     def _plan(self, base: Base, ours: FileTree, theirs: FileTree) -> Generator[None, None, Merged]:
-        with frozen(self.fs, FileTree(self.fs.batch, base.state)) as old:
+        with frozen(self.fs, base.state) as old:
             if standing := (yield from self._standing(ours, theirs)):
                 return Merged(Plan([], []), standing)
             plan = yield from merge(
@@ -154,7 +154,7 @@ def conflicts_in(
     base = bases.get(fs, branch.record.tree_id, other)
     if not (base and base.is_unsettled):
         return []
-    with frozen(fs, FileTree(fs.batch, base.state)) as old:
+    with frozen(fs, base.state) as old:
         return (yield from unsettled(ImageTree(old), ImageTree(branch)))
 
 
@@ -164,7 +164,7 @@ def distances(fs: FileSystem, branch: FileTree) -> Generator[None, None, list[in
     if base is None:
         return None
     with ExitStack() as stack:
-        trees = FileTree(fs.batch, base.state), branch, fs.main
+        trees = base.state, branch, fs.main
         old, *sides = (ImageTree(stack.enter_context(frozen(fs, tree))) for tree in trees)
         for side in sides:
             counts.append(0)
@@ -191,7 +191,7 @@ def _as_it_is(fs: FileSystem, tree: FileTree) -> Iterator[FileTree]:
 
 
 def has_changes(fs: FileSystem, base: Base, tree: FileTree) -> Generator[None, None, bool]:
-    with frozen(fs, FileTree(fs.batch, base.state)) as old:
+    with frozen(fs, base.state) as old:
         for change in changes(ImageTree(old), ImageTree(tree)):
             if change:
                 return True

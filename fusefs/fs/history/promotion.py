@@ -43,7 +43,7 @@ def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
     with frozen(fs, tree) as branch, frozen(fs, fs.main) as main, ExitStack() as stack:
         recorded = bases.get(fs, tree.record.tree_id)
         state = recorded.state if recorded else (yield from _earliest_source(fs, branch))
-        base = state and stack.enter_context(frozen(fs, FileTree(fs.batch, state)))
+        base = state and stack.enter_context(frozen(fs, state))
         work, doubtful, deletions = Folding(1), Folding(1), Folding(1)
         trees = ImageTree(branch), ImageTree(main)
         finders = list(map(Finder, trees))
@@ -122,7 +122,7 @@ def _earliest_source(fs: FileSystem, branch: FileTree) -> Generator[None, None, 
         if record.tree_id > branch.record.tree_id:
             break
         if fs.batch.catalog.get(record.kind, record.name) == record:
-            with frozen(fs, FileTree(fs.batch, record)) as snapshot:
+            with frozen(fs, record) as snapshot:
                 if (yield from _may_be_start_of(snapshot, branch)):
                     is_still_there = fs.batch.catalog.get(record.kind, record.name) == record
                     return record if is_still_there else None

@@ -129,7 +129,7 @@ class Push(Merge):
         for change in plan.changes:
             self.replaces |= any(it.status in "MD" for it in change.listed())
             yield
-        with frozen(self.fs, FileTree(self.fs.batch, base.state)) as old:
+        with frozen(self.fs, base.state) as old:
             for conflict in plan.conflicts:
                 if _is_folder_of_both(conflict, old, ours, theirs):
                     path = os.fsdecode(conflict.path)

@@ -96,7 +96,7 @@ def restore(
                 problem = "its snapshot was deleted meanwhile: try again"
                 raise OSError(errno.EAGAIN, problem, planned.given)
             sources[planned.source] = guards.enter_context(
-                frozen(fs, FileTree(fs.batch, planned.source))
+                frozen(fs, planned.source)
             )
         return (yield from edit(fs, tree, work))
 
@@ -306,8 +306,4 @@ class _Restorer:
 
     def _remove(self, directory: int, name: bytes) -> Iterator[object]:
         folder = self._tree.inode(directory)
-        top = namespace.require(self._tree, folder, name)
-        for inode in chain([top], Walk(self._writer, top)):
-            self._note_renames(inode)
-            yield None
-        yield from remove(self._writer, folder, name)
+        return remove(self._writer, folder, name, lambda inode, *_: self._note_renames(inode))

@@ -15,6 +15,7 @@ from fusefs.fs.posix import links
 from fusefs.fs.records import items
 from fusefs.fs.records.inode import ROOT, Inode, now_ns
 from fusefs.fs.tree.image import ImageTree, differing_inodes
+from fusefs.fs.tree.image_writer import ImageWriter
 
 _Link = tuple[int, bytes, int]  # A directory, a name in it, and the inode that it names.
 
@@ -39,6 +40,7 @@ class Replay:
     ) -> None:
         """`clash` hears of each clash before it is settled, and may raise."""
         self._old, self._new, self._draft, self._clash = old, new, draft, clash
+        self._writer = ImageWriter(draft)
         self._removed: list[_Link] = []
         self._added: list[_Link] = []
         self._moved: list[int] = []  # Directories.
@@ -105,13 +107,13 @@ class Replay:
             elif draft.inode(number).is_directory and not self._is_linked_there(number):
                 folders.add(number)
             else:
-                self._relink(directory, name, number, -1)
+                self._detach(directory, name, number)
             yield
         for number in list(folders):
             while number in folders and not (folder := draft.inode(number)).size:
                 folders.remove(number)
                 number = folder.parent
-                self._relink(number, folder.name, folder.number, -1)
+                self._detach(number, folder.name, folder.number)
                 yield
         if folders:
             self._clash()
@@ -122,7 +124,7 @@ class Replay:
             if _named(self._draft, directory, name) or directory in orphans:
                 self._clash()
             else:
-                self._relink(directory, name, number, 1)
+                self._writer.relink(directory, name, number, is_attached=True)
                 if number in orphans:  # It was moved out of harm's way, with all that it holds.
                     self._clash()
                     orphans.remove(number)
@@ -146,7 +148,7 @@ class Replay:
             inode = draft.find(number := self._loose.pop())
             if inode and not (inode.parent if inode.is_directory else inode.nlink):
                 for link in _links_in(draft, number):
-                    self._relink(*link, -1)
+                    self._detach(*link)
                     yield
                 if self._new.find(number) is None:
                     inode = draft.inode(number)
@@ -160,18 +162,9 @@ class Replay:
     def _is_linked_there(self, number: int) -> bool:
         return bool((inode := self._new.find(number)) and inode.nlink)
 
-    def _relink(self, directory: int, name: bytes, number: int, change: int) -> None:
-        """The times are right already, and a folder may have no name of its own just now."""
-        draft = self._draft
-        folder, inode = draft.inode(directory), draft.inode(number)
-        links.probe_name(draft, inode, folder, name)
-        draft.charge(links.entry_cost(folder) + links.name_cost(inode), folder, inode)
-        nlink = max(0, folder.nlink + change * inode.is_directory)
-        kept = nlink, folder.mtime_ns, folder.ctime_ns, inode.ctime_ns
-        (links.attach if change > 0 else links.detach)(folder, name, inode, 0)
-        folder.nlink, folder.mtime_ns, folder.ctime_ns, inode.ctime_ns = kept
-        if change < 0:
-            self._loose.append(number)
+    def _detach(self, directory: int, name: bytes, number: int) -> None:
+        self._writer.relink(directory, name, number, is_attached=False)
+        self._loose.append(number)
 
 
 def _named(tree: FileTree, directory: int, name: bytes) -> int:

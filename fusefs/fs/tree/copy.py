@@ -8,7 +8,9 @@ from typing import Generic
 from fusefs.fs.records.inode import now_ns
 from fusefs.fs.records.limits import refuse
 from fusefs.fs.tree.entry import NO_ID, Entry, entry_of
-from fusefs.fs.tree.protocol import M, N, Tree, WritableTree
+from fusefs.fs.tree.protocol import M, N, Tree
+from fusefs.fs.tree.prefixes import TOP, Prefix
+from typing import Protocol
 from fusefs.fs.tree.walk import Walk
 
 # For each write, and each name that comes or goes, it yields the bytes of data.
@@ -17,6 +19,28 @@ Writes = Generator[int, None, None]
 _STEP_BYTES = 2 << 20
 _WRITE_BYTES = 16 << 10  # Data that takes as long to store as an empty file does.
 _NAMELESS_FOLDER = Entry(b"", stat.S_IFDIR | 0o755, NO_ID, NO_ID, 0, 0)
+
+
+class WritableTree(Tree[N], Protocol[N]):
+    def put(
+        self, folder: N, name: bytes, entry: Entry, first: N | None = None
+    ) -> Generator[int, None, N | None]:
+        """Give a name to a new file like the entry, or to `first`. It yields the bytes written.
+
+        A folder that is there stays for a folder, and anything else is replaced. A folder gets its
+        attributes only from `set_attributes`. The result is None if the tree left the entry out.
+        """
+
+    def set_attributes(self, node: N, entry: Entry) -> None:
+        """Its mode, owner, times and xattrs."""
+
+    def unlink(self, folder: N, name: bytes, node: N) -> None:
+        """Remove the node's name. If it is a folder, it must be empty."""
+
+    def bookmark(self, node: N) -> int:
+        """A number for `bookmarked`, which may cost less to keep than the node."""
+
+    def bookmarked(self, number: int) -> N: ...
 
 
 def in_steps(writes: Iterable[int]) -> Iterator[int]:
@@ -30,16 +54,23 @@ def in_steps(writes: Iterable[int]) -> Iterator[int]:
             yield written_bytes
 
 
-def remove(tree: WritableTree[N], folder: N, name: bytes) -> Writes:
-    """The name, with all that lies below it."""
+def remove(
+    tree: WritableTree[N],
+    folder: N,
+    name: bytes,
+    note: Callable[[N, Prefix, bytes], None] = lambda node, prefix, name: None,
+) -> Writes:
+    """The name, with all that lies below it. `note` hears of each, with its path from `folder`."""
     top = tree.lookup(folder, name)
     if top is None:
         raise refuse(errno.ENOENT)
-    walk = Walk(tree, top, leaving=True)
+    walk = Walk(tree, top, TOP.below(name), leaving=True)
     for node in walk:
         if walk.is_leaving or not node.is_directory:
+            note(node, walk.prefix, walk.name)
             tree.unlink(walk.folder, walk.name, node)
         yield 0
+    note(top, TOP, name)
     tree.unlink(folder, name, top)
     yield 0
 

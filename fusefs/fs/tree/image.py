@@ -14,6 +14,7 @@ from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.tree.prefixes import TOP, Prefix
 from fusefs.fs.tree.protocol import Range
 from fusefs.storage import BTree
+from fusefs.fs.records.catalog import TreeRecord
 
 Link = tuple[int, bytes]  # A directory's number, and a name in it.
 ItemDifference = tuple[bytes, bytes | None, bytes | None]  # A key, its old value and its new one.
@@ -123,11 +124,12 @@ class Locator:
 
 
 @contextmanager
-def frozen(fs: FileSystem, tree: FileTree) -> Iterator[FileTree]:
-    """The tree as it is now, to be read while it goes on changing."""
+def frozen(fs: FileSystem, tree: FileTree | TreeRecord) -> Iterator[FileTree]:
+    """The tree as it is now, or as a record has it, to be read while it changes or is deleted."""
     fs.flush()
-    with fs.store.guard(tree.record.root):
-        yield FileTree(fs.batch, tree.record)
+    record = tree.record if isinstance(tree, FileTree) else tree
+    with fs.store.guard(record.root):
+        yield FileTree(fs.batch, record)
 
 
 def differing_inodes(old: BTree, new: BTree) -> Iterator[tuple[int, Iterator[ItemDifference]]]:

@@ -11,6 +11,8 @@ from fusefs.fs.records.inode import Inode, now_ns
 from fusefs.fs.tree.entry import NO_ID, STAMPS, Entry
 from fusefs.fs.tree.image import ImageTree
 from fusefs.fs.tree.protocol import Range
+from fusefs.fs.batch.costs import LEAF_BYTES
+from fusefs.fs.posix import links
 
 _EXTENTS_PER_FILE = 16  # That take as long to copy as a small file does.
 
@@ -52,7 +54,7 @@ class ImageWriter(ImageTree):
         """Give the entry's data to a file that has none."""
         tree, source = entry.origin or (None, inode)
         if isinstance(tree, ImageTree) and tree.is_beside(self) and tree.is_stored(source):
-            yield from self._share(tree, source, inode)
+            yield from self.share(tree, source, inode)
         else:
             for offset, data in entry.pieces():
                 content.write(self.files, inode, offset, data)
@@ -71,6 +73,49 @@ class ImageWriter(ImageTree):
     def unlink(self, folder: Inode, name: bytes, node: Inode) -> None:
         remove = namespace.rmdir if node.is_directory else namespace.unlink
         remove(self.files, self.files.inode(folder.number), name)
+
+    def add_unnamed(self, inode: Inode) -> None:
+        """A new inode, whatever its number. `relink` must give it a name."""
+        files = self.files
+        files.probe(items.prefix(inode.number, items.INODE))
+        is_beside_last = inode.number - 1 in files.dirty
+        files.charge(3 * len(inode.inline) + (ITEM_BYTES if is_beside_last else LEAF_BYTES))
+        namespace.add_inode(files, inode, [])
+
+    def relink(
+        self,
+        directory: int,
+        name: bytes,
+        number: int,
+        *,
+        is_attached: bool,
+        time_ns: int | None = None,
+    ) -> None:
+        """Give or take one name, and delete nothing. No time moves, unless one is given.
+
+        Names may come and go in any order. Meanwhile a folder with no name lacks its own two links.
+        """
+        files = self.files
+        folder, inode = files.inode(directory), files.inode(number)
+        links.probe_name(files, inode, folder, name)
+        files.charge(links.entry_cost(folder) + links.name_cost(inode), folder, inode)
+        nlink = max(0, folder.nlink + (1 if is_attached else -1) * inode.is_directory)
+        times_ns = folder.mtime_ns, folder.ctime_ns, inode.ctime_ns
+        (links.attach if is_attached else links.detach)(folder, name, inode, time_ns or 0)
+        folder.nlink = nlink
+        if time_ns is None:
+            folder.mtime_ns, folder.ctime_ns, inode.ctime_ns = times_ns
+
+    def share(self, tree: ImageTree, source: Inode, copy: Inode) -> Iterator[int]:
+        """Give a file that has no data the stored data of another in the same image."""
+        self.files.charge(3 * len(source.inline), copy)
+        copy.size, copy.inline, copy.mapped_bytes = source.size, source.inline, source.mapped_bytes
+        copy.rdev = source.rdev if source.is_hollow else 0
+        for count, extent in enumerate(tree.extents(source), 1):
+            self.files.charge(ITEM_BYTES // 4, copy)
+            copy.set_item(items.extent_key(copy.number, extent.end), extent.encode())
+            if not count % _EXTENTS_PER_FILE:
+                yield 0
 
     def stamp(self, inode: Inode, stamp: int | None) -> None:
         """Its change time becomes now, and less than a millisecond more."""
@@ -104,15 +149,6 @@ class ImageWriter(ImageTree):
             attributes.set_xattr(files, inode, name, value)
         self.stamp(inode, entry.stamp)
 
-    def _share(self, tree: ImageTree, source: Inode, copy: Inode) -> Iterator[int]:
-        self.files.charge(3 * len(source.inline), copy)
-        copy.size, copy.inline, copy.mapped_bytes = source.size, source.inline, source.mapped_bytes
-        copy.rdev = source.rdev if source.is_hollow else 0
-        for count, extent in enumerate(tree.extents(source), 1):
-            self.files.charge(ITEM_BYTES // 4, copy)
-            copy.set_item(items.extent_key(copy.number, extent.end), extent.encode())
-            if not count % _EXTENTS_PER_FILE:
-                yield 0
 
     def _store_extents(self, node: Inode) -> None:
         """Readers look for extents only in the B+tree, where shared ones come with the batch."""

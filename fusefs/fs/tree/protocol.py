@@ -3,9 +3,6 @@
 from collections.abc import Generator, Iterable, Iterator
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
-if TYPE_CHECKING:
-    from fusefs.fs.tree.entry import Entry
-
 Range = tuple[int, int]  # An offset and a length.
 
 
@@ -64,23 +61,3 @@ class Tree(Folders[N], Protocol[N]):
         """Exactly so many bytes, which must lie within the node's size."""
 
 
-class WritableTree(Tree[N], Protocol[N]):
-    def put(
-        self, folder: N, name: bytes, entry: "Entry", first: N | None = None
-    ) -> Generator[int, None, N | None]:
-        """Give a name to a new file like the entry, or to `first`. It yields the bytes written.
-
-        A folder that is there stays for a folder, and anything else is replaced. A folder gets its
-        attributes only from `set_attributes`. The result is None if the tree left the entry out.
-        """
-
-    def set_attributes(self, node: N, entry: "Entry") -> None:
-        """Its mode, owner, times and xattrs."""
-
-    def unlink(self, folder: N, name: bytes, node: N) -> None:
-        """Remove the node's name. If it is a folder, it must be empty."""
-
-    def bookmark(self, node: N) -> int:
-        """A number for `bookmarked`, which may cost less to keep than the node."""
-
-    def bookmarked(self, number: int) -> N: ...

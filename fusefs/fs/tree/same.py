@@ -29,6 +29,11 @@ def same(old: Tree[N], before: N, new: Tree[M], after: M) -> Answer:
     return not (yield from differs(probe(old, before, new, after)))
 
 
+def has_same_data(old: Tree[N], before: N, new: Tree[M], after: M) -> Answer:
+    """Only the type, and the bytes, the target or the device. It yields at each probe."""
+    return not (yield from differs(_probe_data(old, before, new, after), 1))
+
+
 def same_at(old: Tree[N], new: Tree[M], path: bytes) -> Answer:
     """With all that lies below the path. An image's trees must have no waiting changes.
 
@@ -50,14 +55,13 @@ def probe(
     """The work of `same`. `ranges`, in order, say that the data is equal elsewhere."""
     is_alike = (before.mode, before.uid, before.gid) == (after.mode, after.uid, after.gid)
     if is_alike and old.xattrs(before) == new.xattrs(after):
-        return probe_data(old, before, new, after, ranges)
+        return _probe_data(old, before, new, after, ranges)
     return iter((True,))
 
 
-def probe_data(
+def _probe_data(
     old: Tree[N], before: N, new: Tree[M], after: M, ranges: Iterable[Range] | None = None
 ) -> Probes:
-    """Only the type, and the bytes, the target or the device."""
     if stat.S_IFMT(before.mode) != stat.S_IFMT(after.mode):
         yield True
     elif not stat.S_ISREG(before.mode):

@@ -18,6 +18,7 @@ from fusefs.fs.tree.resolve import find
 from fusefs.fs.tree.walk import Walk
 from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror.path_tree import PathTree
+from fusefs.fs.records.inode import ROOT
 
 
 def area_of(path: bytes, tops: Sequence[bytes]) -> bytes | None:
@@ -84,7 +85,7 @@ def lift(tree: PathTree, stand_in: PathTree, top: bytes, draft: FileTree) -> Ite
         assert inode
         folder = draft.inode(inode.number)
         child = namespace.require(draft, folder, name)
-        _relink(draft, folder, name, child, is_attached=False)
+        writer.relink(folder.number, name, child.number, is_attached=False)
         child.nlink += not child.is_directory  # So that it outlasts its other names.
         moving.append((name, child.number))
         yield 0
@@ -92,7 +93,7 @@ def lift(tree: PathTree, stand_in: PathTree, top: bytes, draft: FileTree) -> Ite
         yield from copying.remove(writer, writer.top(), name)
     for name, number in moving:
         child = draft.inode(number)
-        _relink(draft, writer.top(), name, child, is_attached=True)
+        writer.relink(ROOT, name, number, is_attached=True)
         child.nlink -= not child.is_directory
         yield 0
     _take_top(tree if tree.is_folder(top) else stand_in, top, draft)
@@ -144,7 +145,7 @@ class Grafting:
     """Copying inodes just as they are stored, hollow or not, into another tree of the image."""
 
     def __init__(self, source: PathTree, target: FileTree) -> None:
-        self._source, self._target = source, target
+        self._source, self._target, self._writer = source, target, ImageWriter(target)
         self._numbers: dict[int, int] = {}
 
     def add(self, path: bytes, inode: Inode) -> Iterator[int]:
@@ -154,9 +155,9 @@ class Grafting:
             self._numbers[inode.number] = inode.number
         if inode.number not in self._numbers:
             yield from self._copy(inode)
-        folder = find(ImageWriter(target), above)
+        folder = find(self._writer, above)
         assert folder
-        _relink(target, folder, name, target.inode(self._numbers[inode.number]), is_attached=True)
+        self._writer.relink(folder.number, name, self._numbers[inode.number], is_attached=True)
 
     def _copy(self, inode: Inode) -> Iterator[int]:
         target, old = self._target, inode.number
@@ -165,10 +166,7 @@ class Grafting:
         copy = Inode.decode(number, inode.encode(inode.mapped_bytes, inode.inline))
         copy.is_new, copy.parent, copy.name, copy.nlink = True, 0, b"", 0
         copy.size *= not copy.is_directory
-        target.probe(items.prefix(number, items.INODE))
-        is_beside_last = number - 1 in target.dirty
-        target.charge(3 * len(copy.inline) + (ITEM_BYTES if is_beside_last else LEAF_BYTES))
-        namespace.add_inode(target, copy, [])
+        self._writer.add_unnamed(copy)
         stored = self._source.files.stored
         for kind in (items.XATTR, items.EXTENT):
             for key, value in stored.items(*items.kind_range(old, kind)):
@@ -182,10 +180,3 @@ def _is_one_file(one: Inode, other: Inode) -> bool:
     return is_alike and one.rdev == other.rdev and not one.is_directory
 
 
-def _relink(tree: FileTree, folder: Inode, name: bytes, inode: Inode, *, is_attached: bool) -> None:
-    """No time moves."""
-    links.probe_name(tree, inode, folder, name)
-    tree.charge(links.entry_cost(folder) + links.name_cost(inode), folder, inode)
-    times_ns = folder.mtime_ns, folder.ctime_ns
-    (links.attach if is_attached else links.detach)(folder, name, inode, inode.ctime_ns)
-    folder.mtime_ns, folder.ctime_ns = times_ns

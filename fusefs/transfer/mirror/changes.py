@@ -12,7 +12,8 @@ from fusefs.fs.tree import repositories
 from fusefs.fs.tree.image import differing_inodes
 from fusefs.fs.tree.same import Answer
 from fusefs.transfer.mirror import units
-from fusefs.transfer.mirror.path_tree import PathTree, has_same_data, is_same
+from fusefs.transfer.mirror.path_tree import PathTree, is_same
+from fusefs.fs.tree.same import has_same_data
 
 Paths = Generator[None, None, list[bytes]]
 

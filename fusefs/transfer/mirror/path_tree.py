@@ -15,7 +15,7 @@ from fusefs.fs.tree import repositories
 from fusefs.fs.tree.image import ImageTree, Locator
 from fusefs.fs.tree.prefixes import TOP
 from fusefs.fs.tree.resolve import Finder
-from fusefs.fs.tree.same import Answer, probe_data
+from fusefs.fs.tree.same import Answer, has_same_data
 from fusefs.fs.tree.walk import Walk
 
 _MAX_INDEX_BYTES = 256 << 20
@@ -80,12 +80,6 @@ def have_same_attributes(one: PathTree, first: Inode, other: PathTree, second: I
     return ours == theirs
 
 
-def has_same_data(one: PathTree, first: Inode, other: PathTree, second: Inode) -> Answer:
-    for differs in probe_data(one, first, other, second):
-        if differs:
-            return False
-        yield
-    return True
 
 
 def _has_same_index(path: bytes, one: PathTree, other: PathTree) -> bool:

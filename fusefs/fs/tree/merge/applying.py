@@ -27,7 +27,7 @@ def apply(plan: Plan, theirs: ImageTree, target: ImageWriter) -> Iterator[int]:
         old = set(links.names_of(files, files.inode(change.key))) if change.ours else set()
         staying[change.key] = old & change.links if change.key in numbers else set()
         for folder, name in old - staying[change.key]:
-            _relink(files, folder, name, change.key, is_attached=False)
+            target.relink(folder, name, change.key, is_attached=False, time_ns=now_ns())
             yield 0
     for change in plan.changes:
         if change.ours and change.key not in numbers:
@@ -43,14 +43,15 @@ def apply(plan: Plan, theirs: ImageTree, target: ImageWriter) -> Iterator[int]:
             entry = _entry(change, theirs, target)
             if change.key not in numbers:
                 number = change.theirs.number if change.theirs and is_beside else 0
-                numbers[change.key] = _create(files, entry, number)
+                numbers[change.key] = _create(target, entry, number)
             if change.data is not Side.OURS and entry.size:
                 yield from target.fill(files.inode(numbers[change.key]), entry)
             target.set_attributes(files.inode(numbers[change.key]), entry)
         yield 0
     for change in plan.changes:
         for folder, name in sorted(change.links - staying[change.key]):
-            _relink(files, numbers.get(folder, folder), name, numbers[change.key], is_attached=True)
+            link = numbers.get(folder, folder), name
+            target.relink(*link, numbers[change.key], is_attached=True, time_ns=now_ns())
             yield 0
     for change in plan.changes:
         if change.links and change.mtime_ns is not None:
@@ -80,26 +81,14 @@ def _entry(change: Change, theirs: ImageTree, target: ImageWriter) -> Entry:
     return entry._replace(mode=mode, uid=uid, gid=gid, xattrs=xattrs)
 
 
-def _create(files: FileTree, entry: Entry, number: int) -> int:
+def _create(target: ImageWriter, entry: Entry, number: int) -> int:
     """An inode with no name yet. It takes the number if that is free."""
-    if not number or files.find(number):
-        number = files.batch.catalog.take_number()
+    if not number or target.files.find(number):
+        number = target.files.batch.catalog.take_number()
     inode = Inode(number, entry.mode, entry.uid, entry.gid, now_ns())
-    inode.nlink = 2 * inode.is_directory
     inode.rdev = devices.pack(*entry.device)
     inode.inline, inode.size = entry.target, len(entry.target)
-    files.probe(items.prefix(number, items.INODE))
-    is_beside_last = number - 1 in files.dirty
-    files.charge(3 * len(entry.target) + (ITEM_BYTES if is_beside_last else LEAF_BYTES))
-    namespace.add_inode(files, inode, [])
+    target.add_unnamed(inode)
     return number
 
 
-def _relink(files: FileTree, folder: int, name: bytes, number: int, *, is_attached: bool) -> None:
-    directory, inode = files.inode(folder), files.inode(number)
-    links.probe_name(files, inode, directory, name)
-    files.charge(links.entry_cost(directory) + links.name_cost(inode), directory, inode)
-    nlink = inode.nlink
-    (links.attach if is_attached else links.detach)(directory, name, inode, now_ns())
-    if inode.is_directory:  # Its count follows only the folders in it, which come in any order.
-        inode.nlink = nlink

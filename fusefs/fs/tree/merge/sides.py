@@ -18,7 +18,7 @@ from fusefs.fs.tree.image import ImageTree, Locator, differing_inodes
 from fusefs.fs.tree.merge import lines
 from fusefs.fs.tree.merge.plan import Attributes, Side
 from fusefs.fs.tree.resolve import Finder
-from fusefs.fs.tree.same import probe_data
+from fusefs.fs.tree.same import has_same_data
 
 Place = tuple[int, bytes]  # A folder's id, and a name in it.
 Work = Generator[None, None, None]
@@ -91,13 +91,7 @@ def data_differs(
     first, second = one.node(file), other.node(other_file or file)
     if first is None or second is None:
         return first is not second
-    for differs in probe_data(one.tree, first, other.tree, second):
-        if differs:
-            return True
-        yield
-    return False
-
-
+    return not (yield from has_same_data(one.tree, first, other.tree, second))
 class Deeds(NamedTuple):
     """What a side changed of a file. Adding or deleting it changes all."""
 
