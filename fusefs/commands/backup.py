@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypedDict
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.commands.trees import delete_all
-from fusefs.jobs import Mappings, Output, Steps, translated
+from fusefs.jobs import Mappings, Steps
 from fusefs.quoting import printable
 from fusefs.storage import Progress
 
@@ -65,6 +65,7 @@ def take_inventory(context: Context) -> Steps[Inventory]:
 @command(Access.WRITE_IF_POSSIBLE, about_image=True)
 def take_marks(context: Context, prefix: bytes, held: list[tuple[bytes, bytes, int]]) -> None:
     """`held` are the backup's snapshots. An image that is full or read-only does without marks."""
+    from fusefs.fs.history import snapshots
     from fusefs.storage.errors import is_no_space
     from fusefs.stream import marks
 
@@ -77,7 +78,7 @@ def take_marks(context: Context, prefix: bytes, held: list[tuple[bytes, bytes, i
         if not is_no_space(error):
             raise
     kept = [it for it in marks.of_prefix(fs, prefix) if it.uuid in arrived]
-    kept += filter(None, (marks.current(fs, prefix, tree) for tree in marks.living(fs)))
+    kept += filter(None, (marks.current(fs, prefix, tree) for tree in snapshots.living(fs)))
     drop_marks.function(context, prefix, [it.name for it in kept])
     fs.commit()
 
@@ -141,8 +142,7 @@ def send_backup(
                     trees.append(hold(record._replace(flags=AUTOMATIC)))
         shared = [tree for tree in trees if tree.record.uuid in uuids]
         lacking = [tree for tree in trees if tree.record.uuid not in uuids]
-        steps = history_sender.send_trees(fs, shared, lacking, present, None)
-        yield from translated(steps, lambda it: Output(it) if isinstance(it, bytes) else it)
+        yield from history_sender.send_trees(fs, shared, lacking, present, None)
         digests = (yield from _digests(trees, present.living)) if verify else None
     return {
         "names": [tree.name for tree in lacking],
@@ -158,14 +158,13 @@ def read_back(context: Context, uuids: list[bytes]) -> Steps[Digests]:
     from fusefs.fs.history import snapshots
     from fusefs.fs.records.catalog import Kind
     from fusefs.fs.tree.image import frozen
-    from fusefs.stream import marks
 
     fs = context.fs
     here = {it.uuid: it for it in snapshots.records(fs, Kind.SNAPSHOT)}
     with ExitStack() as stack:
         taken, living = (
             [stack.enter_context(frozen(fs, it)) for it in records]
-            for records in ([here[uuid] for uuid in uuids if uuid in here], marks.living(fs))
+            for records in ([here[uuid] for uuid in uuids if uuid in here], snapshots.living(fs))
         )
         return (yield from _digests(taken, living))
 

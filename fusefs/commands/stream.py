@@ -1,18 +1,14 @@
 """Sending and receiving a stream's records. The client deals with frames and passphrases."""
 
 import errno
-from collections.abc import Generator
-from contextlib import closing
 from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
-from fusefs.jobs import Input, Mappings, Output, Result, Step, Steps, translated
-from fusefs.storage import Progress
+from fusefs.jobs import Mappings, Output, Steps
 
 if TYPE_CHECKING:
     from fusefs.fs.file_system import FileSystem
-    from fusefs.stream import history_receiver
 
 
 class Receipt(TypedDict):
@@ -30,7 +26,8 @@ def send(context: Context, snapshot: bytes, since: bytes | None) -> Steps[None]:
     tree = sender.open_snapshot(fs, snapshot)
     base = None if since is None else sender.open_snapshot(fs, since)
     with fs.using(tree, base):
-        yield from _output(fs, sender.send(fs, tree, base))
+        yield _header(fs)
+        yield from sender.send(fs, tree, base)
 
 
 @command(Access.READ)
@@ -41,7 +38,8 @@ def send_all(context: Context, since: bytes | None) -> Steps[None]:
     yield Mappings()
     fs = context.fs
     base = None if since is None else sender.open_snapshot(fs, since)
-    yield from _output(fs, history_sender.send_all(fs, base))
+    yield _header(fs)
+    yield from history_sender.send_all(fs, base, with_bases=False)
 
 
 @command(Access.READ)
@@ -52,18 +50,16 @@ def send_history(context: Context, since: bytes | None) -> Steps[None]:
     yield Mappings()
     fs = context.fs
     base = None if since is None else sender.open_snapshot(fs, since)
-    has_bases = bool(history_sender.merge_bases(fs))
+    has_bases = bool(history_sender.bases_by_line(fs))
     yield Output(bytes([has_bases]))
-    yield from _output(fs, history_sender.send_all(fs, base, has_bases))
+    yield _header(fs)
+    yield from history_sender.send_all(fs, base, has_bases)
 
 
-def _output(fs: "FileSystem", steps: Generator[bytes | Progress, None, None]) -> Steps[None]:
+def _header(fs: "FileSystem") -> Output:
     from fusefs.storage.sealing import describe_sender
 
-    with closing(steps):
-        yield Output(describe_sender(fs.store.header, fs.store.storing))
-        for step in steps:
-            yield Output(step) if isinstance(step, bytes) else step
+    return Output(describe_sender(fs.store.header, fs.store.storing))
 
 
 @command(Access.WRITE)
@@ -73,7 +69,7 @@ def receive_all(context: Context, keep_secret: bool) -> Steps[list[str]]:
 
     fs = context.fs
     _check_secrecy(fs, keep_secret)
-    warnings = yield from _fed(history_receiver.receive_all(fs, context.mount))
+    warnings = yield from history_receiver.receive_all(fs, context.mount)
     fs.commit()
     return warnings
 
@@ -83,7 +79,7 @@ def receive(context: Context, keep_secret: bool) -> Steps[Receipt]:
     from fusefs.stream import receiver
 
     _check_secrecy(context.fs, keep_secret)
-    name, moved_main, warnings = yield from _fed(receiver.receive(context.fs, context.mount))
+    name, moved_main, warnings = yield from receiver.receive(context.fs, context.mount)
     context.fs.commit()
     return {"name": name, "moved_main": moved_main, "warnings": warnings}
 
@@ -94,12 +90,3 @@ def _check_secrecy(fs: "FileSystem", keep_secret: bool) -> None:
             errno.EPERM,
             "the stream is encrypted and the image is not: choose another, or add --plaintext",
         )
-
-
-def _fed(steps: "history_receiver.Steps[Result]") -> Steps[Result]:
-    from fusefs.stream.frames import MAX_FRAME_BYTES
-
-    def translate(step: bytes | Progress | None) -> Step:
-        return Output(step) if isinstance(step, bytes) else step or Input(MAX_FRAME_BYTES)
-
-    return translated(steps, translate)

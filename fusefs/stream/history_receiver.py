@@ -3,9 +3,7 @@
 The main tree and the branches stay drafts until the stream has ended.
 """
 
-from collections.abc import Generator
 from contextlib import ExitStack
-from typing import TypeVar
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
@@ -15,12 +13,12 @@ from fusefs.fs.records.limits import is_valid_name
 from fusefs.fs.records.settings import from_stored, tidied
 from fusefs.fs.tree.draft import Draft
 from fusefs.fs.tree.users import NOBODY, Users
-from fusefs.jobs import translated
+from fusefs.jobs import Output, Step, Steps, translated
 from fusefs.quoting import printable
 from fusefs.storage import Progress
 from fusefs.stream import records
 from fusefs.stream.builder import Earlier
-from fusefs.stream.errors import cut_short, damaged, missing_base
+from fusefs.stream.errors import damaged, missing_base
 from fusefs.stream.following import Arrived, put_in_place
 from fusefs.stream.receiver import (
     Incoming,
@@ -32,17 +30,13 @@ from fusefs.stream.receiver import (
 )
 from fusefs.stream.scratch import NumberMap, open_scratch
 
-Result = TypeVar("Result")
-# None asks for input, as in `receiver.receive`. Bytes name a snapshot that is now here for good.
-Steps = Generator[Progress | bytes | None, bytes | None, Result]
-
 _MAX_BRANCHES = 1 << 17
 
 
 def receive_all(fs: FileSystem, users: Users) -> Steps[list[str]]:
-    """Returns warnings. The caller commits."""
+    """It outputs each snapshot's name once that is durable. Returns warnings. The caller commits."""
     source = Incoming()
-    history = yield from _take(source)
+    history = yield from source.take()
     if not isinstance(history, records.History):
         raise damaged("it has no beginning")
     if history.since_uuid != records.NO_BASE and not find_snapshot(fs, history.since_uuid):
@@ -77,9 +71,9 @@ class _Receiver:
         self._warnings: list[str] = []
 
     def run(self, history: records.History, users: Users) -> Steps[list[str]]:
-        while isinstance(record := (yield from _take(self._source)), records.Branch):
+        while isinstance(record := (yield from self._source.take()), records.Branch):
             self._add_line(record.name)
-            yield self._progress
+            yield None
         while isinstance(record, records.Tree | records.Base):
             begin = check_begin((yield from self._source.take()))
             if isinstance(record, records.Base):
@@ -87,13 +81,12 @@ class _Receiver:
             else:
                 yield from (self._snapshot if record.is_snapshot else self._living)(record, begin)
             self._done_bytes += min(begin.data_bytes, 1 << 50)
-            record = yield from _take(self._source)
+            record = yield from self._source.take()
         if not isinstance(record, records.Finish) or len(self._arrived) != len(self._lines):
             raise damaged("a record is out of place")
         yield from self._source.require_end()
         for arrived in self._arrived.values():
-            steps = put_in_place(self._fs, users, history, arrived, self._names)
-            name, warnings = yield from self._pausing(steps)
+            name, warnings = yield from put_in_place(self._fs, users, history, arrived, self._names)
             self._names.add(name)
             self._warnings += (
                 warnings if name == arrived.name else [*warnings, _aside(arrived, name)]
@@ -101,10 +94,6 @@ class _Receiver:
         if self._bases and not bases.are_recorded(self._fs):
             self._warnings.append("the branches' bases are left out until `fusefs upgrade` is run")
         return self._warnings
-
-    @property
-    def _progress(self) -> Progress:
-        return Progress(self._done_bytes, self._done_bytes)
 
     def _add_line(self, name: bytes) -> None:
         if not is_valid_name(name) or name in self._names or len(self._lines) > _MAX_BRANCHES:
@@ -119,7 +108,7 @@ class _Receiver:
         if self._built:
             raise damaged("a record is out of place")
         if present := find_snapshot(fs, begin.uuid):
-            while not isinstance((yield from _take(self._source)), records.End):
+            while not isinstance((yield from self._source.take()), records.End):
                 continue
             if present.name != begin.name:
                 names = f"'{printable(begin.name)}' is here as '{printable(present.name)}'"
@@ -134,7 +123,7 @@ class _Receiver:
                     record = self._marked(record, tree)
                 draft.publish(None, NOBODY, records={record.key: record})
         fs.commit()
-        yield begin.name
+        yield Output(begin.name)
 
     def _marked(self, record: TreeRecord, tree: records.Tree) -> TreeRecord:
         is_gone = tree.line >= len(self._lines)
@@ -170,13 +159,12 @@ class _Receiver:
         return draft, near_id
 
     def _build(self, begin: records.Begin, draft: FileTree, base: FileTree | None) -> Steps[None]:
-        return translated(
-            build(self._fs, self._source, begin, draft, base, self._earlier),
-            lambda step: step and Progress(*(self._done_bytes + part for part in step)),
-        )
+        def overall(step: Step) -> Step:
+            if isinstance(step, Progress):
+                return Progress(self._done_bytes + step.done, self._done_bytes + step.total)
+            return step
 
-    def _pausing(self, steps: Generator[None, None, Result]) -> Steps[Result]:
-        return translated(steps, lambda _: self._progress)
+        return translated(build(self._fs, self._source, begin, draft, base, self._earlier), overall)
 
     def _base_of(self, begin: records.Begin) -> FileTree | None:
         return None if begin.base_uuid == records.NO_BASE else self._find_tree(begin.base_uuid)
@@ -187,13 +175,6 @@ class _Receiver:
         if snapshot := find_snapshot(self._fs, uuid):
             return snapshot
         raise missing_base()
-
-
-def _take(source: Incoming) -> Steps[records.Record]:
-    record = yield from source.take()
-    if record is None:
-        raise cut_short()
-    return record
 
 
 def _aside(arrived: Arrived, name: bytes) -> str:

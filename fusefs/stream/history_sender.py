@@ -19,8 +19,9 @@ from fusefs.fs.records.catalog import Kind, TreeRecord, base_name
 from fusefs.fs.records.limits import INODE_BITS
 from fusefs.fs.records.settings import to_stored
 from fusefs.fs.tree.image import frozen
+from fusefs.jobs import Output, Steps
 from fusefs.storage import BTree, Progress
-from fusefs.stream import marks, records
+from fusefs.stream import records
 from fusefs.stream.places import Places
 from fusefs.stream.scratch import open_scratch
 from fusefs.stream.sender import Sender, open_snapshot, require_present
@@ -32,7 +33,7 @@ _BYTES_PER_ITEM = 4096
 _STEP_ITEMS = 512
 
 
-def merge_bases(fs: FileSystem) -> dict[int, TreeRecord]:
+def bases_by_line(fs: FileSystem) -> dict[int, TreeRecord]:
     """Those between the main tree and a branch, by the branch's line."""
     found = (
         fs.batch.catalog.get(Kind.BASE, base_name(MAIN_ID, branch.tree_id))
@@ -48,15 +49,13 @@ class Present:
         def hold(record: TreeRecord) -> FileTree:
             return stack.enter_context(frozen(fs, _for_stream(record)))
 
-        self.living = list(map(hold, marks.living(fs)))
-        self.joints = {
-            hold(it): line for line, it in (merge_bases(fs) if with_bases else {}).items()
+        self.living = list(map(hold, snapshots.living(fs)))
+        self.merge_bases = {
+            hold(it): line for line, it in (bases_by_line(fs) if with_bases else {}).items()
         }
 
 
-def send_all(
-    fs: FileSystem, since: FileTree | None, with_bases: bool = False
-) -> Generator[bytes | Progress, None, None]:
+def send_all(fs: FileSystem, since: FileTree | None, with_bases: bool) -> Steps[None]:
     """The receiver must have `since`, and may be asked for any snapshot before it."""
     with ExitStack() as stack:
         taken = [open_snapshot(fs, record.name) for record in snapshots.records(fs, Kind.SNAPSHOT)]
@@ -73,24 +72,24 @@ def send_trees(
     lacking: list[FileTree],
     present: Present,
     since: FileTree | None,
-) -> Generator[bytes | Progress, None, None]:
+) -> Steps[None]:
     """The snapshots that the receiver is `lacking`, and the present. It has the `shared` ones."""
-    living, joints, bases = present.living, present.joints, list(shared)
+    living, merge_bases, bases = present.living, present.merge_bases, list(shared)
     lines = {tree.record.tree_id: line for line, tree in enumerate(living)}
-    others = {tree.record.tree_id: tree for tree in (*shared, *lacking, *joints, *living)}
+    others = {tree.record.tree_id: tree for tree in (*shared, *lacking, *merge_bases, *living)}
     with open_scratch() as common:
         places = Places(fs.store, common, keeps_all=True)
-        yield _opening(fs, since, living[1:])
+        yield Output(_opening(fs, since, living[1:]))
         done_bytes = 0
-        for tree in (*lacking, *joints, *living):
-            base = yield from _nearest(fs, tree, bases, since, Progress(done_bytes, done_bytes))
+        for tree in (*lacking, *merge_bases, *living):
+            base = yield from _nearest(fs, tree, bases, since)
             line = lines.get(_line_id(tree), len(lines))
             is_snapshot = tree.kind is Kind.SNAPSHOT
             head = records.encode(records.Tree(is_snapshot, tree.record.is_automatic, line))
-            if tree in joints:
-                joint = Base.of(tree.record)
+            if tree in merge_bases:
+                state = Base.of(tree.record)
                 head = records.encode(
-                    records.Base(joints[tree], joint.taken_ns, joint.is_unsettled)
+                    records.Base(merge_bases[tree], state.taken_ns, state.is_unsettled)
                 )
             with open_scratch() as scratch:
                 sender = Sender(fs, tree, base, scratch, places, others)
@@ -98,12 +97,12 @@ def send_trees(
                     if isinstance(step, Progress):
                         yield Progress(done_bytes + step.done, done_bytes + step.total)
                     else:
-                        yield head + step
+                        yield Output(head + step.data)
                         head = b""
             done_bytes += sender.sent_bytes
             if not sender.orphan_count:  # Else the receiver's tree is not the same.
                 bases.append(tree)
-        yield records.encode(records.Finish())
+        yield Output(records.encode(records.Finish()))
 
 
 def _for_stream(record: TreeRecord) -> TreeRecord:
@@ -124,8 +123,8 @@ def _line_id(tree: FileTree) -> int:
 
 
 def _nearest(
-    fs: FileSystem, tree: FileTree, bases: list[FileTree], since: FileTree | None, pause: Progress
-) -> Generator[Progress, None, FileTree | None]:
+    fs: FileSystem, tree: FileTree, bases: list[FileTree], since: FileTree | None
+) -> Generator[None, None, FileTree | None]:
     """The likely bases race through their differences from the tree, and the first to end wins."""
     bases = [base for base in bases if not base.deleted]
     if len(bases) < 2:
@@ -154,7 +153,7 @@ def _nearest(
                 if lap >= starts_at and next(race, None) is None:
                     return base
             if not (lap + 1) % (_STEP_ITEMS // len(races)):
-                yield pause
+                yield
     return first
 
 

@@ -7,17 +7,15 @@ source has lost since is still in the backup.
 import re
 import time
 from collections.abc import Collection, Generator
-from itertools import count
 
 from xxhash import xxh3_64_hexdigest, xxh3_128
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
-from fusefs.fs.records import roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.limits import INODE_BITS
-from fusefs.fs.tree.image import differing_inodes
+from fusefs.fs.tree.sharing import free_name
 from fusefs.storage import NO_PAGE
 from fusefs.stream.following import add_differences
 
@@ -36,27 +34,19 @@ def of_prefix(fs: FileSystem, prefix: bytes) -> list[TreeRecord]:
     return [it for it in snapshots.records(fs, Kind.SNAPSHOT) if it.name.startswith(prefix)]
 
 
-def living(fs: FileSystem) -> list[TreeRecord]:
-    fs.flush()
-    return [*snapshots.records(fs, Kind.MAIN), *snapshots.records(fs, Kind.BRANCH)]
-
-
 def current(fs: FileSystem, prefix: bytes, tree: TreeRecord) -> TreeRecord | None:
-    """The mark that is just like a tree, but for the files that are open and have no name."""
-    files = FileTree(fs.batch, tree)
-    for mark in reversed(of_prefix(fs, prefix)):
-        differing = differing_inodes(fs.store.tree(mark.root, roots.FILES), files.stored)
-        if all((inode := files.find(number)) and not inode.nlink for number, _ in differing):
-            return mark
-    return None
+    """The mark that is just like a tree."""
+    marks = reversed(of_prefix(fs, prefix))
+    return next((mark for mark in marks if snapshots.is_copy_of(fs, mark, tree)), None)
 
 
 def take(fs: FileSystem, prefix: bytes, names: Collection[bytes]) -> None:
     """One for each tree that has changed, with none of these names. The caller commits."""
-    for record in living(fs):
+    for record in snapshots.living(fs):
         if not current(fs, prefix, record):
             tree = snapshots.open_tree(fs, record.kind, record.name)
-            snapshots.take(fs, _name(fs, prefix, names), tree, if_changed=False, automatic=False)
+            name = free_name(fs, prefix, names)
+            snapshots.take(fs, name, tree, if_changed=False, automatic=False)
 
 
 def stand_in(
@@ -71,11 +61,5 @@ def stand_in(
     digest = xxh3_128(fs.store.header.uuid + (last.uuid if last else b""))
     yield from add_differences(fs, digest, last.root if last else NO_PAGE, tree)
     identity = (1 << INODE_BITS) - 1 - line, record.files, time.time_ns(), digest.digest()
-    name = _name(fs, prefix, names)
+    name = free_name(fs, prefix, names)
     return TreeRecord(Kind.SNAPSHOT, name, record.root, *identity, source_id=record.tree_id)
-
-
-def _name(fs: FileSystem, prefix: bytes, names: Collection[bytes]) -> bytes:
-    stem = prefix + time.strftime("%Y%m%d-%H%M%S").encode()
-    found = (stem + b"-%d" % number * (number > 1) for number in count(1))
-    return next(it for it in found if not (it in names or fs.batch.catalog.get(Kind.SNAPSHOT, it)))

@@ -1,7 +1,7 @@
 """Turning records into a snapshot, all or nothing, in short steps."""
 
 import errno
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from fusefs.fs.batch.tree import FileTree
@@ -12,13 +12,14 @@ from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.limits import is_valid_name
 from fusefs.fs.tree.draft import Draft, has_moved
 from fusefs.fs.tree.image import frozen
-from fusefs.fs.tree.users import NOBODY, Users
-from fusefs.jobs import translated
+from fusefs.fs.tree.users import Users
+from fusefs.jobs import Input, Steps
 from fusefs.quoting import printable
 from fusefs.storage import NO_PAGE, Progress
 from fusefs.stream import records
 from fusefs.stream.builder import Builder, Earlier
 from fusefs.stream.errors import StreamError, cut_short, damaged, missing_base
+from fusefs.stream.frames import MAX_FRAME_BYTES
 from fusefs.stream.records import Begin, Record
 from fusefs.stream.scratch import open_scratch
 from fusefs.stream.sender import require_present
@@ -34,13 +35,8 @@ class Received(NamedTuple):
     warnings: list[str]
 
 
-def receive(
-    fs: FileSystem, users: Users = NOBODY
-) -> Generator[Progress | None, bytes | None, Received]:
-    """Yielding None asks for more of the records' bytes, or for b"" at their end.
-
-    The main tree moves to the new snapshot too, if that loses nothing. The caller commits.
-    """
+def receive(fs: FileSystem, users: Users) -> Steps[Received]:
+    """The main tree moves to the new snapshot too, if that loses nothing. The caller commits."""
     source = Incoming()
     begin = check_begin((yield from source.take()))
     check_name_is_free(fs, begin)
@@ -53,9 +49,7 @@ def receive(
         moves = snapshots.is_as_made(fs.main)
         if base and not moves:
             with frozen(fs, fs.main) as seen:
-                comparing = differ_in_more(seen.stored, draft.base.stored)
-                whole = Progress(begin.data_bytes, begin.data_bytes)
-                differs = yield from translated(comparing, lambda _: whole)
+                differs = yield from differ_in_more(seen.stored, draft.base.stored)
                 moves = not (differs or has_moved(fs, fs.main, seen))
         require_present(base)
         main = fs.main if moves and not users.is_in_use(fs.main) else None
@@ -92,13 +86,11 @@ def build(
     draft: FileTree,
     base: FileTree | None,
     earlier: Earlier | None = None,
-) -> Generator[Progress | None, bytes | None, None]:
+) -> Steps[None]:
     """Apply the records up to End."""
     with open_scratch() as scratch:
         builder = Builder(fs, draft, base, scratch, earlier)
         while not isinstance(record := (yield from source.take()), records.End):
-            if record is None:
-                raise cut_short()
             require_present(base)
             builder.apply(record)
             if not source.count % _STEP_RECORDS or isinstance(record, _MAY_BE_SLOW):
@@ -119,20 +111,28 @@ def check_begin(record: Record | None) -> Begin:
 
 
 class Incoming:
+    """The records of the client's input."""
+
     def __init__(self) -> None:
         self.count = 0  # Of records since the last piece arrived.
         self._decoder = records.Decoder()
         self._found: Iterator[Record] = iter(())
 
-    def take(self) -> Generator[None, bytes | None, Record | None]:
+    def take(self) -> Steps[Record]:
+        record = yield from self._next()
+        if record is None:
+            raise cut_short()
+        return record
+
+    def require_end(self) -> Steps[None]:
+        if (yield from self._next()) is not None or self._decoder.rest:
+            raise damaged("it goes on after its end")
+
+    def _next(self) -> Steps[Record | None]:
         while (record := next(self._found, None)) is None:
-            piece = yield None
+            piece = yield Input(MAX_FRAME_BYTES)
             if not piece:
                 return None
             self._found, self.count = self._decoder.feed(piece), -1
         self.count += 1
         return record
-
-    def require_end(self) -> Generator[None, bytes | None, None]:
-        if (yield from self.take()) is not None or self._decoder.rest:
-            raise damaged("it goes on after its end")

@@ -6,7 +6,7 @@ lose, and for the names that they gain. An inode's label is its number here.
 
 import errno
 import stat
-from collections.abc import Generator, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 
 from fusefs.fs.batch import extents
@@ -20,6 +20,7 @@ from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.records.items import Extent
 from fusefs.fs.tree.image import ItemDifference, differing_inodes
+from fusefs.jobs import Output, Steps
 from fusefs.quoting import printable
 from fusefs.storage import NO_PAGE, Progress
 from fusefs.storage.errors import DamageError
@@ -37,10 +38,8 @@ _NS = 10**9
 _Records = Iterator[Record | None]  # None stands for work that gave no record.
 
 
-def send(
-    fs: FileSystem, tree: FileTree, base: FileTree | None
-) -> Generator[bytes | Progress, None, None]:
-    """The encoded records, in short steps. The image may change between them."""
+def send(fs: FileSystem, tree: FileTree, base: FileTree | None) -> Steps[None]:
+    """Output the encoded records. The image may change between them."""
     with open_scratch() as scratch:
         yield from Sender(fs, tree, base, scratch, Places(fs.store, scratch), {}).steps()
 
@@ -82,7 +81,7 @@ class Sender:
         self._cursor = (0, 0)  # The receiver's, as a tree's id and an inode's number.
         self._bound = NumberMap(scratch, "bound")
 
-    def steps(self) -> Iterator[bytes | Progress]:
+    def steps(self) -> Iterator[Output | Progress]:
         found, output, is_done = self._records(), bytearray(), False
         while not is_done:
             require_present(self._tree, self._base)
@@ -93,7 +92,7 @@ class Sender:
                 if len(output) >= _STEP_BYTES:
                     break
             if is_done or len(output) >= _STEP_BYTES:
-                yield bytes(output)
+                yield Output(bytes(output))
                 output.clear()
             yield Progress(self.sent_bytes, self.data_bytes)
 

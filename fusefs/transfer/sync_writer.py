@@ -9,15 +9,12 @@ from contextlib import contextmanager
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.posix import content, copying
 from fusefs.fs.records.inode import Inode
-from fusefs.fs.tree.copy import Writes
+from fusefs.fs.tree.copy import Writes, remove
 from fusefs.fs.tree.entry import NO_ID, STAMPS, Entry
 from fusefs.fs.tree.image_writer import ImageWriter
-from fusefs.fs.tree.prefixes import TOP
-from fusefs.fs.tree.resolve import Finder
-from fusefs.fs.tree.walk import Walk
-from fusefs.storage.limits import BLOCK_BYTES
-from fusefs.fs.tree.copy import remove
 from fusefs.fs.tree.prefixes import Prefix
+from fusefs.fs.tree.resolve import Finder
+from fusefs.storage.limits import BLOCK_BYTES
 
 _SAVING_NS = 10**8
 

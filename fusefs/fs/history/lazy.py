@@ -7,20 +7,20 @@ import time
 from collections.abc import Collection, Generator, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from fusefs.fs.batch.costs import ITEM_BYTES, LEAF_BYTES
+from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
 from fusefs.fs.lazy import hosts, storing
 from fusefs.fs.lazy.overlay import Overlay
 from fusefs.fs.posix import attributes, links, namespace, paths
-from fusefs.fs.records import items
 from fusefs.fs.records.catalog import Kind, TreeRecord, host_base_name
 from fusefs.fs.records.inode import HOLLOW, ROOT, Inode
 from fusefs.fs.records.limits import is_valid_name, refuse
 from fusefs.fs.tree import sharing
 from fusefs.fs.tree.draft import Draft
 from fusefs.fs.tree.image import ImageTree, Locator, differing_inodes, frozen
+from fusefs.fs.tree.image_writer import ImageWriter
 from fusefs.fs.tree.resolve import find
 from fusefs.fs.tree.walk import Walk
 from fusefs.host.live_folder import LiveFolder, join
@@ -28,7 +28,6 @@ from fusefs.jobs import Steps, paced
 from fusefs.quoting import printable
 from fusefs.storage import Feature, Reserve
 from fusefs.storage.errors import ImageError, is_no_space
-from fusefs.fs.tree.image_writer import ImageWriter
 
 Work = Generator[None, None, None]
 
@@ -278,8 +277,6 @@ def _put_below_host(tree: FileTree, host: LiveFolder, names: list[bytes]) -> Wor
     for name, number in moved:
         view.relink(copy.number, name, number, is_attached=True)
         yield
-
-
 
 
 def _changed_hollows(

@@ -8,8 +8,8 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
-from fusefs.storage import NO_PAGE, BTree
 from fusefs.fs.tree.image import frozen
+from fusefs.storage import NO_PAGE, BTree
 
 Item = tuple[bytes, bytes]
 

@@ -8,7 +8,7 @@ import errno
 import os
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack
-from itertools import chain, groupby
+from itertools import groupby
 from typing import NamedTuple
 
 from fusefs import databases
@@ -28,7 +28,6 @@ from fusefs.fs.tree.image_writer import ImageWriter
 from fusefs.fs.tree.resolve import find
 from fusefs.fs.tree.same import same, same_at
 from fusefs.fs.tree.users import NOBODY, Users
-from fusefs.fs.tree.walk import Walk
 from fusefs.jobs import Mappings, Steps, paced
 from fusefs.quoting import printable
 
@@ -95,9 +94,7 @@ def restore(
             if fs.batch.catalog.get(Kind.SNAPSHOT, planned.source.name) != planned.source:
                 problem = "its snapshot was deleted meanwhile: try again"
                 raise OSError(errno.EAGAIN, problem, planned.given)
-            sources[planned.source] = guards.enter_context(
-                frozen(fs, planned.source)
-            )
+            sources[planned.source] = guards.enter_context(frozen(fs, planned.source))
         return (yield from edit(fs, tree, work))
 
 

@@ -8,11 +8,12 @@ from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import bases
-from fusefs.fs.records import items, roots
+from fusefs.fs.records import roots
 from fusefs.fs.records.catalog import AUTOMATIC, Kind, TreeRecord
 from fusefs.fs.records.inode import ROOT, now_ns
 from fusefs.fs.records.limits import MAX_NAME_BYTES, is_valid_name, refuse
 from fusefs.fs.tree import sharing
+from fusefs.fs.tree.image import differing_inodes
 from fusefs.storage import Reserve
 
 _MAX_TICK_MS = 20
@@ -26,6 +27,12 @@ class Taken(NamedTuple):
 def records(fs: FileSystem, kind: Kind) -> list[TreeRecord]:
     """Oldest first."""
     return sorted(fs.batch.catalog.records(kind), key=lambda record: record.tree_id)
+
+
+def living(fs: FileSystem) -> list[TreeRecord]:
+    """The main tree, and then the branches, oldest first, with every change so far."""
+    fs.flush()
+    return [*records(fs, Kind.MAIN), *records(fs, Kind.BRANCH)]
 
 
 def open_tree(fs: FileSystem, kind: Kind, name: bytes) -> FileTree:
@@ -73,7 +80,7 @@ def take(
     # One that will be pruned cannot stand in for one that a person named.
     if last and (name is None or automatic or not last.is_automatic):
         return Taken(last.name, False)
-    name = sharing.free_name(fs, "auto-" * automatic) if name is None else name
+    name = sharing.free_name(fs, b"auto-" * automatic) if name is None else name
     _add(fs, Kind.SNAPSHOT, name, source, AUTOMATIC * automatic)
     return Taken(name, True)
 
@@ -119,13 +126,15 @@ def check_free(fs: FileSystem, kind: Kind, name: bytes) -> None:
         raise refuse(errno.EEXIST, f"a {noun} of that name exists: delete it, or choose another")
 
 
+def is_copy_of(fs: FileSystem, snapshot: TreeRecord, tree: TreeRecord) -> bool:
+    """Whether only the tree's open files with no name, which no snapshot has, tell the two apart."""
+    files = FileTree(fs.batch, tree)
+    differing = differing_inodes(fs.store.tree(snapshot.root, roots.FILES), files.stored)
+    return all((inode := files.find(number)) and not inode.nlink for number, _ in differing)
+
+
 def _last_if_same(fs: FileSystem, tree: FileTree) -> TreeRecord | None:
-    """A tree's last snapshot, if only its orphans, which no snapshot has, tell the two apart."""
     fs.flush()
-    source_id, orphans = sharing.source_id_of(fs, tree.record), tree.orphans | tree.released
+    source_id = sharing.source_id_of(fs, tree.record)
     own = [record for record in records(fs, Kind.SNAPSHOT) if record.source_id == source_id]
-    if not own:
-        return None
-    differences = fs.store.tree(own[-1].root, roots.FILES).differences(tree.stored)
-    is_same = all(old is None and items.split_key(key)[0] in orphans for key, old, _ in differences)
-    return own[-1] if is_same else None
+    return own[-1] if own and is_copy_of(fs, own[-1], tree.record) else None

@@ -3,14 +3,13 @@
 import errno
 import stat
 from collections.abc import Callable, Generator, Iterable, Iterator
-from typing import Generic
+from typing import Generic, Protocol
 
 from fusefs.fs.records.inode import now_ns
 from fusefs.fs.records.limits import refuse
 from fusefs.fs.tree.entry import NO_ID, Entry, entry_of
-from fusefs.fs.tree.protocol import M, N, Tree
 from fusefs.fs.tree.prefixes import TOP, Prefix
-from typing import Protocol
+from fusefs.fs.tree.protocol import M, N, Tree
 from fusefs.fs.tree.walk import Walk
 
 # For each write, and each name that comes or goes, it yields the bytes of data.

@@ -183,7 +183,7 @@ class Draft:
         try:
             with fs.store.transaction(guest) as transaction:
                 if tree and keep_as:
-                    name = sharing.free_name(fs, keep_as)
+                    name = sharing.free_name(fs, keep_as.encode())
                     kept = sharing.share(
                         fs, transaction, tree.record, Kind.SNAPSHOT, name, kept_flags
                     )

@@ -10,11 +10,11 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.posix import content, links, namespace, paths, xattrs
 from fusefs.fs.records import devices, items
+from fusefs.fs.records.catalog import TreeRecord
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.tree.prefixes import TOP, Prefix
 from fusefs.fs.tree.protocol import Range
 from fusefs.storage import BTree
-from fusefs.fs.records.catalog import TreeRecord
 
 Link = tuple[int, bytes]  # A directory's number, and a name in it.
 ItemDifference = tuple[bytes, bytes | None, bytes | None]  # A key, its old value and its new one.

@@ -3,16 +3,14 @@
 import stat
 from collections.abc import Generator, Iterable, Iterator
 
-from fusefs.fs.batch.costs import ITEM_BYTES
+from fusefs.fs.batch.costs import ITEM_BYTES, LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.posix import attributes, content, namespace, xattrs
+from fusefs.fs.posix import attributes, content, links, namespace, xattrs
 from fusefs.fs.records import devices, items
 from fusefs.fs.records.inode import Inode, now_ns
 from fusefs.fs.tree.entry import NO_ID, STAMPS, Entry
 from fusefs.fs.tree.image import ImageTree
 from fusefs.fs.tree.protocol import Range
-from fusefs.fs.batch.costs import LEAF_BYTES
-from fusefs.fs.posix import links
 
 _EXTENTS_PER_FILE = 16  # That take as long to copy as a small file does.
 
@@ -148,7 +146,6 @@ class ImageWriter(ImageTree):
         for name, value in entry.xattrs.items():
             attributes.set_xattr(files, inode, name, value)
         self.stamp(inode, entry.stamp)
-
 
     def _store_extents(self, node: Inode) -> None:
         """Readers look for extents only in the B+tree, where shared ones come with the batch."""

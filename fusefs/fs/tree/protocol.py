@@ -1,7 +1,7 @@
 """What the toolkit asks of a tree. `ImageTree` meets it, and so does `fusefs.host.folder`."""
 
-from collections.abc import Generator, Iterable, Iterator
-from typing import TYPE_CHECKING, Protocol, TypeVar
+from collections.abc import Iterable, Iterator
+from typing import Protocol, TypeVar
 
 Range = tuple[int, int]  # An offset and a length.
 
@@ -59,5 +59,3 @@ class Tree(Folders[N], Protocol[N]):
 
     def read(self, node: N, offset: int, size_bytes: int) -> bytes:
         """Exactly so many bytes, which must lie within the node's size."""
-
-

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from itertools import chain, count
 
 from fusefs.fs.batch.costs import LEAF_BYTES
@@ -14,11 +14,11 @@ from fusefs.fs.records.catalog import Kind, TreeRecord, host_base_name
 from fusefs.storage import BTreeWriter, Feature, Reserve, Transaction
 
 
-def free_name(fs: FileSystem, prefix: str) -> bytes:
+def free_name(fs: FileSystem, prefix: bytes, taken: Container[bytes] = ()) -> bytes:
     """A name for a snapshot, after the time."""
-    stem = (prefix + time.strftime("%Y%m%d-%H%M%S")).encode()
+    stem = prefix + time.strftime("%Y%m%d-%H%M%S").encode()
     names = chain([stem], (b"%s-%d" % (stem, number) for number in count(2)))
-    return next(name for name in names if not fs.batch.catalog.get(Kind.SNAPSHOT, name))
+    return next(it for it in names if not (it in taken or fs.batch.catalog.get(Kind.SNAPSHOT, it)))
 
 
 def prepare(

@@ -9,10 +9,10 @@ from collections.abc import Collection, Generator
 from typing import Any
 
 from fusefs.fs.records.inode import Inode
+from fusefs.fs.tree.same import has_same_data
 from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror import changes
 from fusefs.transfer.mirror.path_tree import PathTree, is_same
-from fusefs.fs.tree.same import has_same_data
 
 # A path, a verb, the path that it takes data from, and attributes to set.
 Action = tuple[bytes, str, bytes, dict[str, Any]]

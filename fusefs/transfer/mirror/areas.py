@@ -5,11 +5,11 @@ Inodes keep their numbers in all that is made here, so that renames still show.
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
 
-from fusefs.fs.batch.costs import ITEM_BYTES, LEAF_BYTES
+from fusefs.fs.batch.costs import ITEM_BYTES
 from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.posix import links, namespace
+from fusefs.fs.posix import namespace
 from fusefs.fs.records import items
-from fusefs.fs.records.inode import Inode
+from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.tree import copy as copying
 from fusefs.fs.tree.entry import entry_of
 from fusefs.fs.tree.image_writer import ImageWriter
@@ -18,7 +18,6 @@ from fusefs.fs.tree.resolve import find
 from fusefs.fs.tree.walk import Walk
 from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror.path_tree import PathTree
-from fusefs.fs.records.inode import ROOT
 
 
 def area_of(path: bytes, tops: Sequence[bytes]) -> bytes | None:
@@ -178,5 +177,3 @@ class Grafting:
 def _is_one_file(one: Inode, other: Inode) -> bool:
     is_alike = (one.mode, one.size, one.mtime_ns) == (other.mode, other.size, other.mtime_ns)
     return is_alike and one.rdev == other.rdev and not one.is_directory
-
-

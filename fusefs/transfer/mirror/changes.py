@@ -10,10 +10,9 @@ from collections.abc import Generator, Iterable
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree import repositories
 from fusefs.fs.tree.image import differing_inodes
-from fusefs.fs.tree.same import Answer
+from fusefs.fs.tree.same import Answer, has_same_data
 from fusefs.transfer.mirror import units
 from fusefs.transfer.mirror.path_tree import PathTree, is_same
-from fusefs.fs.tree.same import has_same_data
 
 Paths = Generator[None, None, list[bytes]]
 

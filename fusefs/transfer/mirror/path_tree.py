@@ -80,8 +80,6 @@ def have_same_attributes(one: PathTree, first: Inode, other: PathTree, second: I
     return ours == theirs
 
 
-
-
 def _has_same_index(path: bytes, one: PathTree, other: PathTree) -> bool:
     def read(view: PathTree, name: bytes) -> bytes:
         inode = view.find(posixpath.join(posixpath.dirname(path), name))

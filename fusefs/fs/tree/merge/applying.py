@@ -3,10 +3,8 @@
 import stat
 from collections.abc import Iterator
 
-from fusefs.fs.batch.costs import ITEM_BYTES, LEAF_BYTES
-from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.posix import attributes, content, links, namespace
-from fusefs.fs.records import devices, items
+from fusefs.fs.posix import attributes, content, links
+from fusefs.fs.records import devices
 from fusefs.fs.records.inode import Inode, now_ns
 from fusefs.fs.tree.entry import Entry, entry_of
 from fusefs.fs.tree.image import ImageTree, Link
@@ -90,5 +88,3 @@ def _create(target: ImageWriter, entry: Entry, number: int) -> int:
     inode.inline, inode.size = entry.target, len(entry.target)
     target.add_unnamed(inode)
     return number
-
-

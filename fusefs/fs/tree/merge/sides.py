@@ -92,6 +92,8 @@ def data_differs(
     if first is None or second is None:
         return first is not second
     return not (yield from has_same_data(one.tree, first, other.tree, second))
+
+
 class Deeds(NamedTuple):
     """What a side changed of a file. Adding or deleting it changes all."""
 
