@@ -5,7 +5,6 @@ from typing import TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
-from fusefs.commands.trees import open_tree
 from fusefs.jobs import Mappings, Steps
 from fusefs.quoting import printable
 
@@ -30,11 +29,10 @@ def attach_fork(
     context: Context, name: bytes, identity: bytes, snapshot: bytes | None
 ) -> Steps[Attached]:
     from fusefs.fs.history import attachments, lazy
-    from fusefs.fs.records.catalog import Kind
 
     yield Mappings()
     fs = context.fs
-    source = fs.main if snapshot is None else open_tree(fs, Kind.SNAPSHOT, snapshot)
+    source = context.snapshot(snapshot)
     features = fs.store.header.features
     record = attachments.attach(fs, name, identity, lazy.require_whole(fs, source))
     is_upgraded = fs.store.header.features != features

@@ -12,12 +12,10 @@ if TYPE_CHECKING:
 
 @command(Access.READ)
 def diff(context: Context, old: bytes, new: bytes | None) -> "Steps[list[ChangeFacts]]":
-    from fusefs.fs.history.locate import diff_by_name
-    from fusefs.fs.history.review import as_dicts
+    from fusefs.fs.history import review as reviewing
 
     yield Mappings()
-    found = yield from diff_by_name(context.fs, old, new)
-    return (yield from as_dicts(found))
+    return (yield from reviewing.diff(context.fs, old, new))
 
 
 @command(Access.READ)

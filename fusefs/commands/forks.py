@@ -1,15 +1,11 @@
 """What is asked of a fork about its origin."""
 
-import errno
 import os
-from typing import TYPE_CHECKING, TypedDict
+from typing import TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.jobs import Mappings, Steps, Turn
-
-if TYPE_CHECKING:
-    from fusefs.fs.origin import Origin
 
 
 class Filled(TypedDict):
@@ -28,7 +24,7 @@ def fill_fork(context: Context) -> Steps[Filled]:
     from fusefs.fs.records.catalog import Kind
 
     yield Turn()
-    origin = origin_of(context)
+    origin = forking.origin_of(context.fs)
     location = origin.location()
     states = [pulling.twin(context.fs), *context.fs.batch.catalog.records(Kind.SENT)]
     return {
@@ -47,7 +43,7 @@ def list_changed(context: Context) -> Steps[list[bytes]]:
     from fusefs.fs.history import forking
 
     yield Mappings()
-    return (yield from forking.changed_files(context.fs, origin_of(context).start))
+    return (yield from forking.changed_files(context.fs, forking.origin_of(context.fs).start))
 
 
 @command(Access.READ, about_image=True)
@@ -60,9 +56,3 @@ def name_origin(context: Context, location: bytes) -> bool:
             refuse_within(absolute(os.fsdecode(location)), os.fsdecode(mount_point))
         origin.move_to(os.fsdecode(location))
     return bool(origin)
-
-
-def origin_of(context: Context) -> "Origin":
-    if context.fs.origin is None:
-        raise OSError(errno.EINVAL, "it is not a fork: `fusefs fork create` makes one")
-    return context.fs.origin

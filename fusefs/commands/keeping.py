@@ -178,9 +178,8 @@ def plan_merge(
     left_out: list[bytes],
 ) -> Steps[ForcedPlan]:
     """For clients of version 1.1. They copy from `new`, which is right while no lines merge."""
-    plan = yield from plan_keep(old, new, paths, chosen, left_out, [], [], force=True).steps(
-        context
-    )
+    request = plan_keep(old, new, paths, chosen, left_out, [], [], force=True)
+    plan = yield from request.steps(context)
     return ForcedPlan(
         actions=plan["actions"],
         paths=plan["paths"],

@@ -5,7 +5,6 @@
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
-from fusefs.commands.trees import open_tree
 from fusefs.jobs import Mappings, Steps, paced
 
 _NONE: list[bytes] = []
@@ -27,7 +26,7 @@ def start_lazy(
     from fusefs.fs.records.catalog import Kind
 
     fs = context.fs
-    source = lazy.require_whole(fs, open_tree(fs, Kind.SNAPSHOT, copy)) if copy else None
+    source = lazy.require_whole(fs, context.snapshot(copy)) if copy else None
     tree = yield from lazy.start(fs, name, fs.hosts.give(folder, hidden), source, at * bool(copy))
     try:
         for path in paths:
@@ -55,10 +54,9 @@ def complete_lazy(
 ) -> Steps[list[bytes]]:
     """Bring in the data that a branch's changes lack. Returns the paths that the host lacks too."""
     from fusefs.fs.history import lazy
-    from fusefs.fs.records.catalog import Kind
 
     yield Mappings()
-    overlay = lazy.overlay_of(context.fs, open_tree(context.fs, Kind.BRANCH, name), folder, hidden)
+    overlay = lazy.overlay_of(context.fs, context.branch(name), folder, hidden)
     lacking = yield from lazy.complete(context.fs, overlay, paths, deleted=deleted)
     context.fs.commit()
     return lacking
@@ -84,9 +82,8 @@ def list_stale(
 ) -> Steps[list[bytes]]:
     """The files that a branch has copied in, and that the host has changed since."""
     from fusefs.fs.history import lazy
-    from fusefs.fs.records.catalog import Kind
 
-    overlay = lazy.overlay_of(context.fs, open_tree(context.fs, Kind.BRANCH, name), folder, hidden)
+    overlay = lazy.overlay_of(context.fs, context.branch(name), folder, hidden)
     return (yield from paced(lazy.stale(context.fs, overlay)))
 
 

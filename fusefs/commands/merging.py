@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
-from fusefs.commands.trees import TreeFacts, open_tree
+from fusefs.commands.trees import TreeFacts, describe_tree
 from fusefs.jobs import Steps, paced
 
 if TYPE_CHECKING:
@@ -68,8 +68,7 @@ def list_branches(context: Context) -> Steps[list[BranchFacts]]:
             except (DamageError, OriginError):
                 counts = None
             ahead, behind = counts or (None, None)
-            facts = TreeFacts(name=record.name, created_ns=record.created_ns, files=record.files)
-            found.append(BranchFacts(**facts, ahead=ahead, behind=behind))
+            found.append(BranchFacts(**describe_tree(record), ahead=ahead, behind=behind))
     return found
 
 
@@ -99,14 +98,11 @@ def _merge(
 ) -> "Merge":
     from fusefs.fs.history.lazy import require_whole
     from fusefs.fs.history.merging import Merge
-    from fusefs.fs.records.catalog import Kind
     from fusefs.fs.tree.merge import Side
 
     fs = context.fs
-    theirs, ours = (
-        fs.main if it is None else open_tree(fs, Kind.BRANCH, it) for it in (source, into)
-    )
-    snapshot = None if base is None else open_tree(fs, Kind.SNAPSHOT, base)
+    theirs, ours = context.branch(source), context.branch(into)
+    snapshot = None if base is None else context.snapshot(base)
     for tree in filter(None, (theirs, ours, snapshot)):
         require_whole(fs, tree)
     return Merge(fs, theirs, ours, snapshot, {side.value: side for side in Side}.get(prefer))

@@ -94,7 +94,7 @@ def send_push(context: Context, uuid: bytes) -> Steps[None]:
     fs = context.fs
     twin, state = pulling.twin(fs), pulling.pending(fs, uuid)
     if not state or state.spare != twin.uuid:
-        raise OSError(errno.EAGAIN, "another push or pull of it came between: try again")
+        raise pulling.overtaken()
     yield from deltas.send(fs, twin, state)
     if fs.origin and fs.origin.is_in_the_way:
         fs.origin.release()
@@ -126,7 +126,7 @@ def take_pull(context: Context, ticket: Ticket, uuid: bytes, is_plan: bool) -> S
     twin = pulling.twin(fs)
     *_, slot, base_uuid = ticket
     if twin.uuid != base_uuid or (twin.source_id != slot and pulling.origin_of(fs).is_attached):
-        raise OSError(errno.EAGAIN, "another push or pull of it came between: try again")
+        raise pulling.overtaken()
     with deltas.draft_of(fs, twin) as draft:
         yield from deltas.build(fs, draft, uuid)
         pull = pulling.Pull(fs, draft.files, fs.main, start=twin, uuid=uuid)
@@ -196,13 +196,13 @@ def offer_pull(context: Context, ticket: Ticket, uuid: bytes) -> Steps[Answer]:
 
 @command(Access.READ, about_image=True)
 def send_pull(context: Context, ticket: Ticket, uuid: bytes) -> Steps[None]:
-    from fusefs.fs.history import pushing
+    from fusefs.fs.history import pulling, pushing
     from fusefs.stream import deltas
 
     fork = pushing.Ticket(*ticket)
     states = fork.states(context.fs)
     if not states.keys() >= {fork.base_uuid, uuid}:
-        raise OSError(errno.EAGAIN, "another push or pull of the fork came between: try again")
+        raise pulling.overtaken()
     yield from deltas.send(context.fs, states[fork.base_uuid], states[uuid])
 
 

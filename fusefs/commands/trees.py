@@ -11,9 +11,8 @@ from fusefs.jobs import Mappings, Output, Steps
 
 if TYPE_CHECKING:
     from fusefs.fs.batch.tree import FileTree
-    from fusefs.fs.file_system import FileSystem
     from fusefs.fs.history import promotion
-    from fusefs.fs.records.catalog import Kind, TreeRecord
+    from fusefs.fs.records.catalog import TreeRecord
 
 
 class TreeFacts(TypedDict):
@@ -31,23 +30,12 @@ class TakenSnapshot(TypedDict):
     is_upgraded: bool
 
 
-def open_tree(fs: "FileSystem", kind: "Kind", name: bytes) -> "FileTree":
-    """The error for a missing tree names it."""
-    from fusefs.fs.history import snapshots
-
-    try:
-        return snapshots.open_tree(fs, kind, name)
-    except FileNotFoundError as error:
-        error.filename = name
-        raise
-
-
 @command(Access.READ, about_image=True)
 def list_trees(context: Context, kind: str) -> list[TreeFacts]:
     from fusefs.fs.history import snapshots
     from fusefs.fs.records.catalog import Kind
 
-    return [_describe(record) for record in snapshots.records(context.fs, Kind[kind.upper()])]
+    return [describe_tree(record) for record in snapshots.records(context.fs, Kind[kind.upper()])]
 
 
 @command(Access.WRITE_IF_POSSIBLE)
@@ -55,10 +43,10 @@ def list_sizes(context: Context) -> Steps[list[TreeFacts]]:
     from fusefs.fs.history.held_space import exclusive_bytes
 
     sizes = yield from exclusive_bytes(context.fs)
-    return [{**_describe(record), "exclusive_bytes": size} for record, size in sizes.items()]
+    return [{**describe_tree(record), "exclusive_bytes": size} for record, size in sizes.items()]
 
 
-def _describe(record: "TreeRecord") -> TreeFacts:
+def describe_tree(record: "TreeRecord") -> TreeFacts:
     from fusefs.fs.records.catalog import Kind
 
     facts = TreeFacts(name=record.name, created_ns=record.created_ns, files=record.files)
@@ -70,11 +58,10 @@ def take_snapshot(
     context: Context, name: bytes | None, branch: bytes | None, if_changed: bool, automatic: bool
 ) -> Steps[TakenSnapshot]:
     from fusefs.fs.history import snapshots
-    from fusefs.fs.records.catalog import Kind
 
     yield Mappings()
     fs, old_version = context.fs, context.fs.store.header.version
-    source = fs.main if branch is None else open_tree(fs, Kind.BRANCH, branch)
+    source = context.branch(branch)
     taken = snapshots.take(fs, name, source, if_changed=if_changed, automatic=automatic)
     fs.commit()
     is_upgraded = fs.store.header.version != old_version
@@ -84,9 +71,8 @@ def take_snapshot(
 @command(Access.WRITE)
 def rename_snapshot(context: Context, old: bytes, new: bytes) -> None:
     from fusefs.fs.history import snapshots
-    from fusefs.fs.records.catalog import Kind
 
-    tree = open_tree(context.fs, Kind.SNAPSHOT, old)
+    tree = context.snapshot(old)
     if new != old:
         context.mount.check_unused(tree)
     with _reporting_deletions(context, [tree]):
@@ -99,9 +85,7 @@ def create_snapshot(context: Context, name: bytes, branch: bytes | None) -> Step
     from fusefs.fs.records.catalog import Kind
 
     yield Mappings()
-    fs = context.fs
-    source = fs.main if branch is None else open_tree(fs, Kind.BRANCH, branch)
-    snapshots.create(fs, Kind.SNAPSHOT, name, source)
+    snapshots.create(context.fs, Kind.SNAPSHOT, name, context.branch(branch))
 
 
 @command(Access.WRITE)
@@ -110,9 +94,7 @@ def create_branch(context: Context, name: bytes, snapshot: bytes | None) -> Step
     from fusefs.fs.records.catalog import Kind
 
     yield Mappings()
-    fs = context.fs
-    source = fs.main if snapshot is None else open_tree(fs, Kind.SNAPSHOT, snapshot)
-    snapshots.create(fs, Kind.BRANCH, name, source)
+    snapshots.create(context.fs, Kind.BRANCH, name, context.snapshot(snapshot))
 
 
 @command(Access.WRITE)
@@ -130,7 +112,7 @@ def delete_all(context: Context, kind: str, names: list[bytes]) -> None:
     from fusefs.fs.history import snapshots
     from fusefs.fs.records.catalog import Kind
 
-    trees = [open_tree(context.fs, Kind[kind.upper()], name) for name in dict.fromkeys(names)]
+    trees = [context.tree(kind, name) for name in dict.fromkeys(names)]
     for tree in trees:
         context.mount.check_unused(tree)
     with _reporting_deletions(context, trees):
@@ -156,12 +138,9 @@ def rollback(context: Context, name: bytes) -> Steps[bytes]:
 
 @command(Access.WRITE)
 def rollback_branch(context: Context, name: bytes, branch: bytes | None) -> Steps[bytes]:
-    from fusefs.fs.records.catalog import Kind
 
     yield Mappings()
-    fs = context.fs
-    tree = fs.main if branch is None else open_tree(fs, Kind.BRANCH, branch)
-    return (yield from _replace(context, tree, open_tree(fs, Kind.SNAPSHOT, name)))
+    return (yield from _replace(context, context.branch(branch), context.snapshot(name)))
 
 
 @command(Access.READ)
@@ -170,10 +149,9 @@ def plan_promotion(
 ) -> "Steps[promotion.Losses]":
     """If the promotion `is_meant` to follow, what would refuse that refuses this."""
     from fusefs.fs.history import promotion
-    from fusefs.fs.records.catalog import Kind
 
     yield Mappings()
-    branch = open_tree(context.fs, Kind.BRANCH, name)
+    branch = context.branch(name)
     if is_meant:
         context.mount.check_unused(branch)
         context.mount.check_replaceable(context.fs.main, branch)
@@ -182,11 +160,9 @@ def plan_promotion(
 
 @command(Access.WRITE)
 def promote(context: Context, name: bytes) -> Steps[bytes]:
-    from fusefs.fs.records.catalog import Kind
 
     yield Mappings()
-    fs = context.fs
-    return (yield from _replace(context, fs.main, open_tree(fs, Kind.BRANCH, name)))
+    return (yield from _replace(context, context.fs.main, context.branch(name)))
 
 
 def _replace(context: Context, tree: "FileTree", source: "FileTree") -> Steps[bytes]:

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
-from fusefs.commands.trees import open_tree
 from fusefs.jobs import Output, Steps, paced
 from fusefs.storage import Progress
 
@@ -28,7 +27,6 @@ def mirror_folder(
 ) -> Steps[list[tuple[bytes, int]]]:
     """Copy paths from the client's folder. Returns those that could not be, each with an errno."""
     from fusefs.fs.batch.tree import FileTree
-    from fusefs.fs.records.catalog import Kind
     from fusefs.transfer.folder_reader import read_paths
     from fusefs.transfer.mirror import update
     from fusefs.transfer.mirror.path_tree import check_paths
@@ -46,23 +44,20 @@ def mirror_folder(
         for path, _ in failures:
             yield from update.remove(tree, path)
 
-    mirror = open_tree(context.fs, Kind.BRANCH, branch) if branch else context.fs.main
-    yield from _edit(context, mirror, writes, total_bytes)
+    yield from _edit(context, context.branch(branch or None), writes, total_bytes)
     return failures
 
 
 @command(Access.WRITE)
 def copy_paths(context: Context, source: bytes, branch: bytes, paths: list[bytes]) -> Steps[None]:
     """Make these paths of a branch equal to those of a snapshot."""
-    from fusefs.fs.records.catalog import Kind
     from fusefs.fs.tree.image import frozen
     from fusefs.transfer.mirror import update
     from fusefs.transfer.mirror.path_tree import check_paths
 
     yield from paced(check_paths(paths))
-    fs = context.fs
-    snapshot, tree = open_tree(fs, Kind.SNAPSHOT, source), open_tree(fs, Kind.BRANCH, branch)
-    with frozen(fs, snapshot) as files:
+    snapshot, tree = context.snapshot(source), context.branch(branch)
+    with frozen(context.fs, snapshot) as files:
         yield from _edit(context, tree, lambda draft: update.copy(files, draft, paths), 0)
 
 
@@ -115,13 +110,12 @@ def summarize_changes(
 @command(Access.READ)
 def export_files(context: Context, snapshot: bytes, paths: list[bytes]) -> Steps[None]:
     """Output a tar file, in which each of these files is named after its place in the list."""
-    from fusefs.fs.records.catalog import Kind
     from fusefs.fs.tree.entry import Entry, entry_of
     from fusefs.transfer.mirror.path_tree import PathTree, check_paths
     from fusefs.transfer.tar_writer import write_tar
 
     yield from paced(check_paths(paths))
-    view = PathTree(open_tree(context.fs, Kind.SNAPSHOT, snapshot))
+    view = PathTree(context.snapshot(snapshot))
 
     def entries() -> Iterator[Entry]:
         for index, path in enumerate(paths):

@@ -37,7 +37,7 @@ class Warming:
         try:
             with closing(self._io), naming(os.fsdecode(path)):
                 fs = FileSystem(mounted.store.open_state(self._io, _CACHE_BYTES), _CACHE_BYTES)
-                own = snapshots.open_tree(fs, tree.kind, tree.name) if tree.name else fs.main
+                own = snapshots.open_tree(fs, tree.kind, tree.name)
                 self._fill(own, resolve(ImageTree(own), inner).number)
                 self._io.chunks.finish()
             self._check()

@@ -34,7 +34,7 @@ _MAX_BRANCHES = 1 << 17
 
 
 def receive_all(fs: FileSystem, users: Users) -> Steps[list[str]]:
-    """It outputs each snapshot's name once that is durable. Returns warnings. The caller commits."""
+    """Output each snapshot's name once it is durable. Returns warnings. The caller commits."""
     source = Incoming()
     history = yield from source.take()
     if not isinstance(history, records.History):

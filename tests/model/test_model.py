@@ -9,10 +9,9 @@ import pytest
 
 from fusefs.fs.history import bases
 from fusefs.fs.records.catalog import Kind
-from fusefs.fs.tree.diff import diff_now
-from fusefs.jobs import finish
 from fusefs.storage.trees.tree_node import TreeNode
 from tests.crash.faulty_io import FaultyPageIO
+from tests.fs.contents import changes_between
 from tests.model.determinism import deterministic
 from tests.model.driver import ALL_OPTIONS, Data, Driver, Options, attempt, problems_in, problems_of
 from tests.model.generator import Generator, Scale
@@ -68,7 +67,7 @@ class Pair:
             assert bases.get(volume, branch.tree_id)
         assert not differences(comparable(expected), comparable(found))
         for key, tree in expected.items():
-            changes = finish(diff_now(volume, volume.tree(*key), volume.main))
+            changes = changes_between(volume, volume.tree(*key), volume.main)
             assert_explains(changes, tree, expected[Kind.MAIN, b""])
         assert not problems_of(volume)
 

@@ -12,8 +12,7 @@ from fusefs.fs.posix import attributes, content, namespace
 from fusefs.fs.records import acl
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.limits import MAX_FILE_BYTES, TIMES_NS
-from fusefs.fs.tree.diff import diff_now
-from fusefs.jobs import finish
+from tests.fs.contents import changes_between
 from tests.model.driver import ALL_OPTIONS, Data, attempt, problems_in, problems_of
 from tests.model.generator import Generator, Scale
 from tests.model.state import tree_state
@@ -168,7 +167,7 @@ def test_a_small_change_reads_and_sends_little_of_a_large_tree():
     assert len(data) < 4096
     for volume in (source.volume, target.volume):
         assert volume.store.layers.blocks.counters["reads"] < 30  # Of about 200 nodes.
-    changes = finish(diff_now(target.volume, target.tree(b"@one"), target.tree(b"@two")))
+    changes = changes_between(target.volume, target.tree(b"@one"), target.tree(b"@two"))
     assert [(change.status, change.path) for change in changes] == [
         ("M", b"7/7"),
         ("R", b"renamed"),

@@ -8,7 +8,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import lineage, snapshots
 from fusefs.fs.history.lazy import require_whole
-from fusefs.fs.history.versions import Place
+from fusefs.fs.history.versions import NEVER_THERE, Place
 from fusefs.fs.records import items
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.tree.image import ImageTree, Locator, frozen
@@ -41,7 +41,7 @@ def deleted(fs: FileSystem, place: Place) -> Generator[None, None, list[Deleted]
             is_known = is_known or bool(find(ImageTree(tree), place.path))
             yield
     if not is_known:
-        raise OSError(errno.ENOENT, "neither the tree nor any snapshot has it: check the path")
+        raise OSError(errno.ENOENT, NEVER_THERE)
     return sorted(search.found.values(), key=lambda it: (-it.created_ns, it.path.split(b"/")))
 
 

@@ -11,6 +11,7 @@ from itertools import chain
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import bases
+from fusefs.fs.origin import Origin
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Catalog, Kind, TreeRecord
 from fusefs.fs.records.inode import ROOT, Inode, now_ns
@@ -21,6 +22,12 @@ from fusefs.storage import FOREIGN, BTreeWriter, Filler, ForeignBlocks, Progress
 from fusefs.storage.errors import OriginError
 
 _PATIENCE_SECONDS = 5
+
+
+def origin_of(fs: FileSystem) -> Origin:
+    if not fs.origin:
+        raise refuse(errno.EINVAL, "it is not a fork: make one with `fusefs fork create`")
+    return fs.origin
 
 
 def refuse_as_origin(fs: FileSystem) -> None:

@@ -2,14 +2,12 @@
 
 import errno
 import re
-from collections.abc import Generator
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import lazy, snapshots
 from fusefs.fs.records.catalog import Kind
-from fusefs.fs.tree.diff import PathChange, diff_now
 from fusefs.quoting import printable
 
 FOLDER_OF_KIND = {Kind.SNAPSHOT: ".snapshots", Kind.BRANCH: ".branches"}
@@ -42,12 +40,3 @@ def named_tree(fs: FileSystem, name: bytes) -> FileTree:
         errno.ENOENT,
         f"no snapshot or branch is named '{printable(name)}': see `fusefs snapshot list`",
     )
-
-
-def diff_by_name(
-    fs: FileSystem, old: bytes, new: bytes | None
-) -> Generator[None, None, list[PathChange]]:
-    """For two snapshots or branches. None is the main tree."""
-    trees = named_tree(fs, old), fs.main if new is None else named_tree(fs, new)
-    with ExitStack() as stack:
-        return (yield from diff_now(fs, *(yield from lazy.comparable(fs, stack, *trees))))

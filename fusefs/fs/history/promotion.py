@@ -47,23 +47,16 @@ def losses(fs: FileSystem, tree: FileTree) -> Generator[None, None, Losses]:
         work, doubtful, deletions = Folding(1), Folding(1), Folding(1)
         trees = ImageTree(branch), ImageTree(main)
         finders = list(map(Finder, trees))
-        old = base and Finder(ImageTree(base))
+        in_base = base and Finder(ImageTree(base))
         for count, change in enumerate(changes(*trees), 1):
             if change is None:
                 yield
                 continue
             theirs, ours = (finder.find(change.path) for finder in finders)
+            old = in_base.find(change.path) if in_base else None
             if not recorded and _is_main_work(branch, theirs, ours, change):
                 work.add(change)
-            elif (
-                base
-                and old
-                and (
-                    yield from _is_since_base(
-                        base, main, change, old.find(change.path), theirs, ours
-                    )
-                )
-            ):
+            elif base and (yield from _is_since_base(base, main, change, old, theirs, ours)):
                 (work if recorded else doubtful).add(change)
             elif change.status == "A":
                 deletions.add(change)

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from fusefs.fs.batch.costs import LEAF_BYTES
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import bases
+from fusefs.fs.history import bases, forking
 from fusefs.fs.history.bases import MAIN_ID, Base, Records
 from fusefs.fs.history.merging import Merge, conflicts_in, has_changes
 from fusefs.fs.origin import Origin
@@ -32,11 +32,14 @@ _TWIN = b"base"
 
 
 def origin_of(fs: FileSystem) -> Origin:
-    if not fs.origin:
-        raise OSError(errno.EINVAL, "it is not a fork: make one with `fusefs fork create`")
+    origin = forking.origin_of(fs)
     if fs.store.root(roots.SAVEPOINTS):
         raise OSError(errno.EBUSY, "a transaction is open, and could not undo this: leave it first")
-    return fs.origin
+    return origin
+
+
+def overtaken() -> OSError:
+    return OSError(errno.EAGAIN, "another push or pull of the fork came between: try again")
 
 
 def twin(fs: FileSystem) -> TreeRecord:
@@ -161,7 +164,7 @@ class Pull(Merge):
 
     def _base(self) -> Base:
         if twin(self.fs) != self.start:
-            raise OSError(errno.EAGAIN, "another push or pull of it came between: try again")
+            raise overtaken()
         return _own_base(self.fs)
 
     def _publish(self, draft: Draft, users: Users, base: Base, is_needed: bool) -> Published:

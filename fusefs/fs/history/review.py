@@ -49,6 +49,18 @@ class Review(TypedDict):
     summary: NotRequired[list[SummaryRow]]  # For "stat".
 
 
+def diff(fs: FileSystem, old: bytes, new: bytes | None) -> Steps[list[ChangeFacts]]:
+    """The whole of it, between two snapshots or branches. None is the main tree."""
+    found = []
+    with ExitStack() as stack:
+        for change in changes(*(yield from _named_pair(fs, stack, old, new))):
+            if change:
+                found.append(_as_dict(change))
+            else:
+                yield None
+    return found
+
+
 def review(
     fs: FileSystem,
     old: bytes,
@@ -63,9 +75,8 @@ def review(
     The other views return only what their readers use, since a deep tree's paths cost its square.
     """
     selection = Selection(paths, excludes)
-    old_tree, new_tree = named_tree(fs, old), fs.main if new is None else named_tree(fs, new)
     with ExitStack() as stack:
-        before, after = map(ImageTree, (yield from comparable(fs, stack, old_tree, new_tree)))
+        before, after = yield from _named_pair(fs, stack, old, new)
         for given, path in zip(paths, selection.paths, strict=True):
             if not (find(before, path) or find(after, path)):
                 remedy = "give a path from the top of the tree, as `fusefs diff` prints them"
@@ -92,7 +103,7 @@ def review(
                         taken.pop((change.status, change.path.rpartition(b"/")[0]), None)
         chosen = counted or [*taken.values()]
         result: Review = {
-            "changes": (yield from as_dicts(chosen)),
+            "changes": (yield from _as_dicts(chosen)),
             "left_out": left_out.total(),
             "deletions_left_out": left_out["D"],
         }
@@ -105,7 +116,15 @@ def review(
         return result
 
 
-def as_dicts(found: list[PathChange]) -> Steps[list[ChangeFacts]]:
+def _named_pair(
+    fs: FileSystem, stack: ExitStack, old: bytes, new: bytes | None
+) -> Steps[tuple[ImageTree, ImageTree]]:
+    trees = named_tree(fs, old), fs.main if new is None else named_tree(fs, new)
+    before, after = yield from comparable(fs, stack, *trees)
+    return ImageTree(before), ImageTree(after)
+
+
+def _as_dicts(found: list[PathChange]) -> Steps[list[ChangeFacts]]:
     dicts: list[ChangeFacts] = []
     for start in range(0, len(found), _CHANGES_PER_STEP):
         dicts += map(_as_dict, found[start : start + _CHANGES_PER_STEP])

@@ -127,7 +127,7 @@ def check_free(fs: FileSystem, kind: Kind, name: bytes) -> None:
 
 
 def is_copy_of(fs: FileSystem, snapshot: TreeRecord, tree: TreeRecord) -> bool:
-    """Whether only the tree's open files with no name, which no snapshot has, tell the two apart."""
+    """Whether only the tree's orphans, which no snapshot has, tell the two apart."""
     files = FileTree(fs.batch, tree)
     differing = differing_inodes(fs.store.tree(snapshot.root, roots.FILES), files.stored)
     return all((inode := files.find(number)) and not inode.nlink for number, _ in differing)

@@ -9,7 +9,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import lineage
 from fusefs.fs.history.held_space import settle
-from fusefs.fs.history.versions import Place
+from fusefs.fs.history.versions import NEVER_THERE, Place
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.tree.image import ImageTree, Locator, frozen
@@ -42,7 +42,7 @@ def usage(fs: FileSystem, place: Place, depth: int) -> Generator[None, None, lis
             yield from paced(tally.add(previous, tree, present), _ITEMS_PER_STEP)
             yield
     if not tally.sizes:
-        raise OSError(errno.ENOENT, "neither the tree nor any snapshot has it: check the path")
+        raise OSError(errno.ENOENT, NEVER_THERE)
     return tally.rows()
 
 

@@ -18,6 +18,7 @@ from fusefs.fs.tree.image import ImageTree, frozen
 from fusefs.fs.tree.resolve import find, resolve
 from fusefs.fs.tree.same import same_at
 
+NEVER_THERE = "neither the tree nor any snapshot has it: check the path"
 _MAX_LOOKALIKES = 4
 
 
@@ -70,8 +71,7 @@ def log(fs: FileSystem, place: Place) -> Generator[None, None, list[Version]]:
                 alike[facts].append(tree)
             previous = [tree]
     if not (versions or find(ImageTree(place.tree), place.path)):
-        problem = "neither the tree nor any snapshot has it: check the path"
-        raise OSError(errno.ENOENT, problem, b"/" + place.path)
+        raise OSError(errno.ENOENT, NEVER_THERE, b"/" + place.path)
     return versions
 
 

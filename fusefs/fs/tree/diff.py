@@ -11,13 +11,11 @@ from itertools import chain, groupby
 from operator import itemgetter
 from typing import Literal, NamedTuple
 
-from fusefs.fs.batch.tree import FileTree
-from fusefs.fs.file_system import FileSystem
 from fusefs.fs.posix.links import names_of
 from fusefs.fs.records import items
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.records.limits import MAX_INLINE_BYTES
-from fusefs.fs.tree.image import ImageTree, Link, Locator, differing_inodes, frozen
+from fusefs.fs.tree.image import ImageTree, Link, Locator, differing_inodes
 from fusefs.fs.tree.prefixes import SortedPaths, Spot
 from fusefs.fs.tree.protocol import M, N, Range, Tree
 from fusefs.fs.tree.same import differs, in_one_image, probe
@@ -52,25 +50,6 @@ def changes(old: Tree[N], new: Tree[M]) -> Generator[PathChange | None, None, No
             yield change
         if not count % _INODES_PER_STEP:
             yield None
-
-
-def diff(old: Tree[N], new: Tree[M]) -> Generator[None, None, list[PathChange]]:
-    """The same as a list."""
-    found = []
-    for change in changes(old, new):
-        if change:
-            found.append(change)
-        else:
-            yield
-    return found
-
-
-def diff_now(
-    fs: FileSystem, old: FileTree, new: FileTree
-) -> Generator[None, None, list[PathChange]]:
-    """Of an image's trees as they are now, though they change between the steps."""
-    with frozen(fs, old) as before, frozen(fs, new) as after:
-        return (yield from diff(ImageTree(before), ImageTree(after)))
 
 
 class _Finding(NamedTuple):

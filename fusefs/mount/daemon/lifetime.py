@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator, Callable
 import trio
 
 from fusefs import compiled
-from fusefs.commands.trees import open_tree
+from fusefs.commands.context import open_tree
 from fusefs.control.socket import address, incoming
 from fusefs.fs.batch.commit_schedule import CommitSchedule
 from fusefs.fs.batch.tree import FileTree

@@ -4,9 +4,8 @@ import stat
 
 import pytest
 
-from fusefs.fs.tree.diff import diff_now
-from fusefs.jobs import finish
 from fusefs.storage.dedup import DEDUP_ROOT
+from tests.fs.contents import changes_between
 from tests.model.driver import Data, Options
 from tests.model.state import digest_of, volume_state
 
@@ -55,7 +54,7 @@ def test_snapshot_diff_rollback_and_deletion_touch_few_of_the_nodes(driver):
     assert driver.volume.store.layers.manager.counts.allocated > 400
 
     def compare():
-        changes = finish(diff_now(driver.volume, driver.tree(b"@before"), driver.volume.main))
+        changes = changes_between(driver.volume, driver.tree(b"@before"), driver.volume.main)
         assert [(change.status, change.path) for change in changes] == [("M", b"1500")]
 
     assert node_work(driver, lambda: driver.fork(b"", b"@before")) <= 4
@@ -76,7 +75,7 @@ def test_diff_reports_renames_and_modes_but_not_the_same_bytes_again(driver):
     driver.chmod(b"", b"mode", 0o700)
     driver.write(b"", b"same", 0, Data("noise", 5000))
     driver.create(b"", b"new")
-    changes = finish(diff_now(driver.volume, driver.tree(b"@before"), driver.volume.main))
+    changes = changes_between(driver.volume, driver.tree(b"@before"), driver.volume.main)
     assert [change[:3] for change in changes] == [
         ("D", b"gone", None),
         ("M", b"mode", None),

@@ -9,7 +9,7 @@ from itertools import islice
 import pytest
 
 from fusefs.fs.tree.copy import Copier, remove
-from fusefs.fs.tree.diff import changes, diff
+from fusefs.fs.tree.diff import changes
 from fusefs.fs.tree.entry import Entry
 from fusefs.fs.tree.image import ImageTree, frozen
 from fusefs.fs.tree.resolve import find
@@ -86,4 +86,4 @@ def test_within_an_image_data_is_shared_and_what_is_shared_is_not_read(build, dr
         finish(Copier(before, tree).copy(find(before, b"8"), tree.top(), b"8"))
         driver.flush()
         monkeypatch.delattr(ImageTree, "names")
-        assert [change[:2] for change in finish(diff(before, tree))] == [("A", b"copy")]
+        assert [change[:2] for change in changes(before, tree) if change] == [("A", b"copy")]

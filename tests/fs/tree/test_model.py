@@ -7,7 +7,7 @@ import stat
 import pytest
 
 from fusefs.fs.tree.copy import Copier, remove
-from fusefs.fs.tree.diff import diff
+from fusefs.fs.tree.diff import changes
 from fusefs.fs.tree.resolve import Finder, find, resolve
 from fusefs.fs.tree.same import same, same_at
 from fusefs.fs.tree.walk import Walk
@@ -115,7 +115,7 @@ def test_same_and_diff_see_just_what_differs(build, kinds, model, rng):
     later = changed(rng, model, 8)
     old, new = build(kinds[0], model), build(kinds[1], later)
     expected = list(expected_changes(model, later))
-    assert [change[:2] for change in finish(diff(old, new))] == expected
+    assert [change[:2] for change in changes(old, new) if change] == expected
     assert finish(same_at(old, new, b"")) == (not expected)
     for top in model.keys() | later.keys():
         is_changed = any(is_within(path, top) for _, path in expected)

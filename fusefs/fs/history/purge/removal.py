@@ -104,9 +104,8 @@ class _Removal:
         for path in sorted({*self._wanted} - matched):
             if not may_be_missing:
                 raise OSError(errno.ENOENT, "it has left every tree meanwhile: try again", path)
-            for tree in lineage.living(
-                self._fs
-            ):  # Any file that was deleted while open may have been it.
+            # Any file that was deleted while open may have been it.
+            for tree in lineage.living(self._fs):
                 self._orphans[tree] = set(tree.orphans)
         self._publish({old: new for old, new in outcomes.items() if new.record != old})
         return [old for old, new in outcomes.items() if new.matched]

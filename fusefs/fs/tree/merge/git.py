@@ -106,17 +106,13 @@ class Repository:
         base, ours, theirs = self._states
         for side, other in ((ours, theirs), (theirs, ours)):
             ref, commit = self._checkout(side)
-            index = None
+            index, has_moved = None, (ref, commit) != self._checkout(base)
             if self._checkout(other) == self._checkout(base):
                 is_safe = b"index" not in paths[other]
-                if not is_safe and (
-                    b"index" in paths[side] or (ref, commit) != self._checkout(base)
-                ):
+                if not is_safe and (b"index" in paths[side] or has_moved):
                     is_safe = bool(index := self._joined_index())
             else:
-                is_safe = bool(self._checkout(other)[0]) and self._checkout(side) != self._checkout(
-                    base
-                )
+                is_safe = bool(self._checkout(other)[0]) and has_moved
             is_under_way = any(
                 _UNDER_WAY.match(it) and self._find(other, it) for it in paths[other]
             )
