@@ -4,7 +4,7 @@
 unless a `mirror` is named: that is a branch with only the paths that the merge reads.
 """
 
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import Any, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
@@ -15,11 +15,9 @@ from fusefs.commands.merging import (
     list_changes,
     list_conflicts,
     list_unsettled,
+    settled_by_lines,
 )
 from fusefs.jobs import Steps, paced
-
-if TYPE_CHECKING:
-    from fusefs.fs.tree.merge import Conflict
 
 
 class Scope(TypedDict):
@@ -135,7 +133,8 @@ def plan_keep(
                 workspace.save(tree, name)
         elif not (merges_lines or is_undo):
             remaining = (yield from merge(base, ours, theirs)).conflicts
-            conflicts, mergeable = _compare(conflicts, remaining)
+            mergeable = settled_by_lines(conflicts, remaining)
+            conflicts = sorted({it.path: it for it in [*conflicts, *remaining]}.values())
         listed = list_conflicts(conflicts, "the folder", "the trial")
         for facts, conflict in zip(listed, conflicts, strict=True) if is_undo else ():
             facts["reason"] = f"since the keep, the folder {conflict.ours}"
@@ -150,22 +149,6 @@ def plan_keep(
             mergeable=mergeable,
             may_have_moved=folder.lacks_files,
         )
-
-
-def _compare(
-    strict: "list[Conflict]", remaining: "list[Conflict]"
-) -> "tuple[list[Conflict], list[bytes]]":
-    """Both lists as one, and the paths that only the strict one has, with none above or below."""
-    from fusefs.transfer.entry import ancestors
-
-    paths = {it.path for it in remaining}
-    above = {folder for path in paths for folder in ancestors(path)}
-    mergeable = [
-        it.path
-        for it in strict
-        if it.path not in above and paths.isdisjoint([it.path, *ancestors(it.path)])
-    ]
-    return sorted({it.path: it for it in [*strict, *remaining]}.values()), mergeable
 
 
 @command(Access.WRITE)

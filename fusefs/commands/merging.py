@@ -143,6 +143,19 @@ def list_conflicts(conflicts: "Iterable[Conflict]", we: str, they: str) -> list[
     ]
 
 
+def settled_by_lines(strict: "list[Conflict]", remaining: "list[Conflict]") -> list[bytes]:
+    """The paths of a strict merge's conflicts with none `remaining` at, above or below them."""
+    from fusefs.transfer.entry import ancestors
+
+    paths = {it.path for it in remaining}
+    above = {folder for path in paths for folder in ancestors(path)}
+    return [
+        it.path
+        for it in strict
+        if it.path not in above and paths.isdisjoint([it.path, *ancestors(it.path)])
+    ]
+
+
 def list_unsettled(paths: Iterable[bytes]) -> list[ConflictFacts]:
     reason = "an update left this conflict to settle"
     return [ConflictFacts(path=path, kind=_UNSETTLED, reason=reason) for path in paths]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
-from fusefs.commands.merging import MergeFacts, facts_of, list_unsettled
+from fusefs.commands.merging import MergeFacts, facts_of, list_unsettled, settled_by_lines
 from fusefs.commands.trees import delete_all
 from fusefs.jobs import Mappings, Steps, Turn
 
@@ -172,9 +172,9 @@ def take_push(
         facts = yield from facts_of(merged, we, "the fork")
         if facts["conflicts"] and not merges_lines:
             remaining = (yield from replace(push, merges_lines=True).preview()).plan.conflicts
-            paths = {conflict.path for conflict in remaining}
+            settled = set(settled_by_lines(merged.plan.conflicts, remaining))
             for conflict in facts["conflicts"]:
-                conflict["mergeable"] = conflict["path"] not in paths
+                conflict["mergeable"] = conflict["path"] in settled
         facts["warnings"] += [f"the origin had no {we}, so this makes it"] * is_new
         if facts["snapshot"]:
             _prune_after_push(context)

@@ -424,3 +424,24 @@ def test_refusals(origin, fork):
         fork.pull()
     moved.rename(origin)
     assert fork.push() == [fusefs.Change("A", "b")]
+
+
+def test_merging_is_not_offered_for_a_conflict_that_it_would_only_move(origin, tmp_path, capsys):
+    """Without --merge the conflict is the whole repository's, and with it one ref's."""
+
+    def commit(image, value):
+        with fusefs.open(image) as fs:
+            (fs.root / ".git/refs/heads").mkdir(parents=True, exist_ok=True)
+            (fs.root / ".git/HEAD").write_text("ref: refs/heads/main\n")
+            (fs.root / ".git/refs/heads/main").write_text(value * 40 + "\n")
+
+    mine = str(tmp_path / "fork.img")
+    commit(origin, "a")
+    create_fork(str(origin), mine, name=b"mine")
+    commit(origin, "b")
+    commit(mine, "c")
+    assert fusefs.cli.main(["push", mine, "--merge"]) == 1
+    assert ".git/refs/heads/main" in capsys.readouterr().out
+    assert fusefs.cli.main(["push", mine]) == 1
+    out, err = capsys.readouterr()
+    assert ".git" in out and "--merge" not in out + err
