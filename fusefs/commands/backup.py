@@ -58,7 +58,7 @@ def take_inventory(context: Context) -> Steps[Inventory]:
         "automatic": [it.name for it in taken if it.is_automatic],
         "is_empty": not (taken or branches) and fs.main.files == 1,
         "has_own_work": has_own_work,
-        "is_mounted": bool(context.mount.describe()["pid"]),
+        "is_mounted": context.mount.is_mounted,
     }
 
 

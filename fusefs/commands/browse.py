@@ -5,7 +5,7 @@ import json
 import os
 import posixpath
 import stat
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
@@ -17,6 +17,17 @@ if TYPE_CHECKING:
     from fusefs.fs.records.inode import Inode
 
 _READ_BYTES = 512 << 10
+
+
+class EntryFacts(TypedDict):
+    name: str
+    mode: int
+    links: int
+    uid: int
+    gid: int
+    size: int
+    mtime_ns: int
+    target: str | None
 
 
 def find_tree(context: Context, path: bytes, from_mount_point: bool) -> "tuple[FileTree, bytes]":
@@ -39,7 +50,7 @@ def find_inode(
 
 @command(Access.READ)
 def list_folder(context: Context, path: bytes, from_mount_point: bool) -> Steps[None]:
-    """Each Output is a JSON list of entries, in order of name. A file lists as itself."""
+    """Each Output is a JSON list of EntryFacts, in order of name. A file lists as itself."""
     from fusefs.fs.posix import namespace
 
     tree, inode = find_inode(context, path, from_mount_point, follow=False)
@@ -80,7 +91,7 @@ def _still_there(tree: "FileTree", number: int) -> "Inode":
     raise OSError(errno.ESTALE, "it was deleted meanwhile, so the output is not whole")
 
 
-def _describe(name: bytes, inode: "Inode") -> dict[str, Any]:
+def _describe(name: bytes, inode: "Inode") -> EntryFacts:
     return {
         "name": os.fsdecode(name),
         "mode": inode.mode,

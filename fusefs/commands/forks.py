@@ -52,7 +52,7 @@ def name_origin(context: Context, location: bytes) -> bool:
     from fusefs.origins import absolute, refuse_within
 
     if origin := context.fs.origin:
-        if mount_point := context.mount.describe()["mount_point"]:
+        if mount_point := context.mount.describe().get("mount_point"):
             refuse_within(absolute(os.fsdecode(location)), os.fsdecode(mount_point))
         origin.move_to(os.fsdecode(location))
     return bool(origin)

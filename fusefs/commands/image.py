@@ -1,13 +1,47 @@
 """Requests about the image as a whole."""
 
-from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 from fusefs.commands.command import Access, command
-from fusefs.commands.context import Context
+from fusefs.commands.context import Context, MountFacts
 from fusefs.jobs import Steps, Turn
 
 if TYPE_CHECKING:
     from fusefs.fs import rewriting
+    from fusefs.fs.origin import OriginFacts
+
+
+class _RareFacts(TypedDict, total=False):
+    origin: "OriginFacts"
+    host_folders: list[str]
+    unfinished_purge: bool
+
+
+class ImageFacts(MountFacts, _RareFacts):
+    """A daemon of an earlier release leaves out what it does not know."""
+
+    format_version: int
+    uuid: str
+    image_bytes: int
+    used_bytes: int
+    available_bytes: int
+    max_bytes: int | None
+    files: int
+    snapshots: int
+    branches: int
+    compression_ratio: float
+    encrypted: bool
+    compress: str
+    dedup: bool
+    copies: int
+    auto_snapshot: str
+    keep: str
+    failure: str | None  # Why it turned read-only.
+    cache_bytes: int
+    layers: dict[str, dict[str, int]]
+    snapshot_bytes: int | None  # None if damage is in the way.
+    base_bytes: int | None
+    reader_bytes: int
 
 
 class Shrinkage(TypedDict):
@@ -17,17 +51,46 @@ class Shrinkage(TypedDict):
 
 
 @command(Access.READ, about_image=True)
-def info(context: Context) -> Steps[dict[str, Any]]:
+def info(context: Context) -> Steps[ImageFacts]:
     from fusefs.fs.history.held_space import held_bytes
     from fusefs.fs.history.purge.wiping import is_any_unfinished
+    from fusefs.fs.records.catalog import Kind
 
-    sizes = yield from held_bytes(context.fs)
-    reader_bytes = yield from context.fs.store.readers.held_bytes()
+    fs, store = context.fs, context.fs.store
+    snapshot_bytes, base_bytes = yield from held_bytes(fs)
+    reader_bytes = yield from store.readers.held_bytes()
+    usage, settings = fs.usage(), fs.settings()
+    rare: _RareFacts = {}
+    if fs.origin:
+        rare["origin"] = fs.origin.describe()
+    if folders := fs.host_folders():
+        rare["host_folders"] = folders
+    if is_any_unfinished(fs):
+        rare["unfinished_purge"] = True
     return {
-        **context.fs.describe(),
-        **sizes,
+        "format_version": store.header.version,
+        "uuid": store.header.uuid.hex(),
+        "image_bytes": usage.image_bytes,
+        "used_bytes": usage.used_bytes,
+        "available_bytes": usage.available_bytes,
+        "max_bytes": usage.max_bytes,
+        "files": fs.main.files,
+        "snapshots": sum(1 for _ in fs.batch.catalog.records(Kind.SNAPSHOT)),
+        "branches": sum(1 for _ in fs.batch.catalog.records(Kind.BRANCH)),
+        "compression_ratio": round(store.space.compression_ratio(), 2),
+        "encrypted": store.header.encrypted,
+        "compress": settings["compress"],
+        "dedup": store.storing.dedup,
+        "copies": store.storing.copies,
+        "auto_snapshot": settings["auto_snapshot"],
+        "keep": settings["keep"],
+        "failure": fs.failure,
+        "cache_bytes": fs.cache_bytes,
+        "layers": store.statistics(),
+        "snapshot_bytes": snapshot_bytes,
+        "base_bytes": base_bytes,
         "reader_bytes": reader_bytes,
-        **({"unfinished_purge": True} if is_any_unfinished(context.fs) else {}),
+        **rare,
         **context.mount.describe(),
     }
 

@@ -1,7 +1,6 @@
 """Whoever is using the files of the image that a command runs on."""
 
-from typing import Any
-
+from fusefs.commands.context import MountFacts
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.tree.users import Users
@@ -18,7 +17,11 @@ class Mount(Users):
         """The tree that is seen at the mount point."""
         return fs.main
 
-    def describe(self) -> dict[str, Any]:
+    @property
+    def is_mounted(self) -> bool:
+        return self.describe().get("pid") is not None
+
+    def describe(self) -> MountFacts:
         return {"pid": None, "mount_point": None, "log": None}
 
     def set_synchronous(self, is_synchronous: bool) -> None:

@@ -63,7 +63,7 @@ def _cache_of(context: Context, folder: bytes | None, limit_bytes: int | None) -
     elif own:
         cause = f"it is mounted with cache_dir={own.folder}"
         raise OSError(errno.EINVAL, f"{cause}: leave out --cache-dir, or unmount it first")
-    elif context.mount.describe()["pid"]:
+    elif context.mount.is_mounted:
         remedy = "unmount it first" if given else "mount it again with -o cache_dir=DIR"
         raise OSError(errno.EINVAL, f"it is mounted with no cache on disk: {remedy}")
     elif given:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
-from typing import Any, Final, Self
+from typing import Final, Self
 
 from fusefs.fs import savepoints
 from fusefs.fs.batch.batch import Batch
@@ -368,30 +368,6 @@ class FileSystem:
                 self.flush()
                 self.store.space.show_frees(is_brief=is_brief)
         return self.store.space.usage()
-
-    def describe(self) -> dict[str, Any]:
-        usage, header, catalog = self.usage(), self.store.header, self.batch.catalog
-        return {
-            "format_version": header.version,
-            "uuid": header.uuid.hex(),
-            "image_bytes": usage.image_bytes,
-            "used_bytes": usage.used_bytes,
-            "available_bytes": usage.available_bytes,
-            "max_bytes": usage.max_bytes,
-            "files": self.main.files,
-            "snapshots": sum(1 for _ in catalog.records(Kind.SNAPSHOT)),
-            "branches": sum(1 for _ in catalog.records(Kind.BRANCH)),
-            "compression_ratio": round(self.store.space.compression_ratio(), 2),
-            "encrypted": header.encrypted,
-            **self.settings(),
-            "dedup": self.store.storing.dedup,
-            "copies": self.store.storing.copies,
-            **({"origin": self.origin.describe()} if self.origin else {}),
-            "failure": self.failure,
-            "cache_bytes": self.cache_bytes,
-            "layers": self.store.statistics(),
-            **({"host_folders": folders} if (folders := self.host_folders()) else {}),
-        }
 
     def interrupt(self) -> None:
         """Call when KeyboardInterrupt has cut into an operation, which may be half done."""

@@ -8,6 +8,7 @@ import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from time import monotonic
+from typing import TypedDict
 
 from fusefs import origins
 from fusefs.fs.records import roots
@@ -27,6 +28,14 @@ from fusefs.storage.location import (
 
 _IDLE_SECONDS = 2.0
 _STATE_SECONDS = 300.0
+
+
+class OriginFacts(TypedDict):
+    location: str
+    uuid: str
+    attached_as: str | None
+    snapshot: str | None  # That it rests on, if it is not attached.
+    problem: str | None  # Why the origin cannot be read.
 
 
 class Origin:
@@ -136,7 +145,7 @@ class Origin:
         if now - blocks.used_at > _IDLE_SECONDS or now - blocks.opened_at > _STATE_SECONDS:
             self.release()
 
-    def describe(self) -> dict[str, object]:
+    def describe(self) -> OriginFacts:
         location, problem = os.fsdecode(self.record.hint), None
         try:
             location = shown(self.location())

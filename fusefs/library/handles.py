@@ -5,8 +5,9 @@ import weakref
 from collections import Counter
 from collections.abc import Iterable
 from io import IOBase
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from fusefs.commands.context import MountFacts
 from fusefs.commands.users import Mount
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
@@ -99,7 +100,7 @@ class Handles(Mount):
         for written in self._written:
             written.add((tree, number))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> MountFacts:
         return {}
 
     def changed(self, tree: FileTree, old: TreeRecord, below: int) -> None:

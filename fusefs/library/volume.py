@@ -268,7 +268,7 @@ class Volume:
 
     def info(self) -> dict[str, Any]:
         """What `fusefs info --json` prints, less the keys that describe a daemon."""
-        return perform(self._session, image.info())
+        return dict(perform(self._session, image.info()))
 
     def compact(self) -> None:
         """Shrink the image to its live data."""

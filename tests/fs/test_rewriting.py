@@ -14,6 +14,7 @@ from fusefs.jobs import finish
 from fusefs.storage.dedup import DEDUP_ROOT
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from fusefs.storage.space import deduplicator
+from tests.commands.running import named, steps_on
 from tests.fs.check.images import (
     at,
     contents,
@@ -56,7 +57,7 @@ def test_settings_apply_from_then_on_and_outlast_a_reopening_and_a_repair():
     assert costs[0] >= MIB > 2 * costs[1] > 2 * costs[2]
     assert costs[3] == 2 * costs[2]
     image, _ = repaired(ruined(io.data, entries_of(io.data)["anchor", 0]))
-    info = open_volume(MemoryPageIO(image)).describe()
+    info = finish(steps_on(open_volume(MemoryPageIO(image)), named("info", {})))
     assert (info["compress"], info["dedup"], info["copies"]) == ("zstd:9", False, 2)
 
 

@@ -10,7 +10,9 @@ import tracemalloc
 import pytest
 import zstandard
 
+from fusefs.fs.history import snapshots
 from fusefs.fs.records import acl
+from fusefs.fs.records.catalog import Kind
 from fusefs.storage.errors import PassphraseError
 from fusefs.storage.pages.backends.memory import MemoryPageIO
 from fusefs.stream import records
@@ -196,7 +198,9 @@ def test_mutated_records_are_refused_or_give_a_sound_tree(source, new_replica, s
             receive(volume, mutated)
             accepted += 1
         except StreamError:
-            assert volume.main.record == before and volume.describe()["snapshots"] == 1, attempt
+            assert (
+                volume.main.record == before and len(snapshots.records(volume, Kind.SNAPSHOT)) == 1
+            ), attempt
         assert not problems_of(volume), attempt
     assert 15 < accepted < 135
 

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    facts = run_request(arguments, info())
+    facts = dict(run_request(arguments, info()))
     if arguments.json:
         print_json(facts)
         return

@@ -5,12 +5,12 @@ import json
 import stat
 import time
 from collections.abc import Iterable
-from typing import Any
+from operator import itemgetter
 
 from fusefs.cli.arguments import places
 from fusefs.cli.arguments.common import add_json, add_target, run_request
 from fusefs.cli.parsing.listing import Group, Listing
-from fusefs.commands.browse import list_folder
+from fusefs.commands.browse import EntryFacts, list_folder
 from fusefs.quoting import printable
 from fusefs.sizes import format_size
 
@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     separator = "[\n"
 
-    def show(entries: Iterable[dict[str, Any]]) -> None:
+    def show(entries: Iterable[EntryFacts]) -> None:
         nonlocal separator
         for entry in entries:
             if arguments.json:
@@ -55,18 +55,18 @@ def run(arguments: argparse.Namespace) -> None:
             else:
                 print(_line(entry, arguments))
 
-    held: list[dict[str, Any]] = []
+    held: list[EntryFacts] = []
     take = held.extend if arguments.order or arguments.reverse else show
     listing = list_folder(*places.request_path(arguments))
     run_request(arguments, listing, write=lambda batch: take(json.loads(batch)))
     if arguments.order:
-        held.sort(key=lambda entry: -entry[arguments.order])
+        held.sort(key=itemgetter(arguments.order), reverse=True)
     show(reversed(held) if arguments.reverse else held)
     if arguments.json:
         print("\n]" if separator == ",\n" else "[]")
 
 
-def _line(entry: dict[str, Any], arguments: argparse.Namespace) -> str:
+def _line(entry: EntryFacts, arguments: argparse.Namespace) -> str:
     if not arguments.long:
         return printable(entry["name"])
     size = format_size(entry["size"]) if arguments.human_readable else entry["size"]

@@ -109,22 +109,22 @@ def base_bytes(fs: FileSystem) -> Generator[None, None, dict[bytes, int]]:
     return sizes
 
 
-def held_bytes(fs: FileSystem) -> Generator[None, None, dict[str, int | None]]:
+def held_bytes(fs: FileSystem) -> Generator[None, None, list[int | None]]:
     """About what deleting every snapshot would free, and what the branches' bases then hold.
 
     Each is None if damage is in the way.
     """
     tally = Tally(fs)
-    sizes: dict[str, int | None] = {"snapshot_bytes": None, "base_bytes": None}
+    sizes: list[int | None] = [None, None]
     with suppress(OSError):
         taken = snapshots.records(fs, Kind.SNAPSHOT)
         ids = {record.tree_id for record in (*taken, *snapshots.records(fs, Kind.FORK))}
         others = [it for it in snapshots.records(fs, Kind.BASE) if ids.isdisjoint(ends_of(it.name))]
         if taken or others:
             yield from islice(_recycle(fs), _HASTY_STEPS)
-        for key, records in zip([*sizes], (taken, others), strict=True):
+        for at, records in enumerate((taken, others)):
             tally.freed_bytes = 0
             for record in records:
                 yield from tally.drop(record)
-            sizes[key] = tally.freed_bytes
+            sizes[at] = tally.freed_bytes
     return sizes

@@ -6,7 +6,7 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import trio
 
@@ -52,9 +52,9 @@ class Follower:
         self._current_at = time.time()
         self._failure: str | None = None
 
-    def describe(self) -> dict[str, Any]:
-        """The state that is shown was the newest `behind_seconds` ago."""
-        return {"behind_seconds": time.time() - self._current_at, "follow_failure": self._failure}
+    def standing(self) -> tuple[float, str | None]:
+        """How many seconds ago the state that is shown was the newest, and why it cannot follow."""
+        return time.time() - self._current_at, self._failure
 
     async def run(self, on_move: Callable[[FileSystem], None]) -> None:
         self._on_move, gone_count = on_move, 0

@@ -3,10 +3,10 @@
 import errno
 import os
 from collections.abc import Iterable
-from typing import Any
 
 import trio
 
+from fusefs.commands.context import MountFacts
 from fusefs.commands.users import Mount
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
@@ -37,14 +37,16 @@ class LiveMount(Mount):
     def root_tree(self, fs: FileSystem) -> FileTree:
         return self._nodes.root.tree
 
-    def describe(self) -> dict[str, Any]:
-        return {
+    def describe(self) -> MountFacts:
+        facts: MountFacts = {
             "pid": os.getpid(),
             "mount_point": os.fsencode(self.entry.path),
-            "log": self._log_path and os.fsencode(self._log_path),
+            "log": os.fsencode(self._log_path) if self._log_path else None,
             "kernel_inodes": self._nodes.held_count(),
-            **(self.follower.describe() if self.follower else {}),
         }
+        if self.follower:
+            facts["behind_seconds"], facts["follow_failure"] = self.follower.standing()
+        return facts
 
     def set_synchronous(self, is_synchronous: bool) -> None:
         self._calls.sync_directories = is_synchronous

@@ -109,8 +109,7 @@ class Timers:
     async def report_lack_of_space(self) -> None:
         while True:
             await self._refused.wait()
-            sizes = await _between_requests(held_space.held_bytes(self._fs))
-            held_bytes = sizes["snapshot_bytes"]
+            held_bytes, _ = await _between_requests(held_space.held_bytes(self._fs))
             _log.warning(
                 "ENOSPC: the image is full, and its snapshots hold %s: see `fusefs snapshot list "
                 "--sizes`, `fusefs snapshot prune --free` and `fusefs resize`",
