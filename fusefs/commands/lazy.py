@@ -68,9 +68,8 @@ def hold_moved(
 ) -> Steps[list[bytes]]:
     """Bring in what a branch has only moved. Returns the host's paths of what is too large."""
     from fusefs.fs.history import lazy
-    from fusefs.fs.records.catalog import Kind
 
-    overlay = lazy.overlay_of(context.fs, open_tree(context.fs, Kind.BRANCH, name), folder, hidden)
+    overlay = lazy.overlay_of(context.fs, context.branch(name), folder, hidden)
     large = yield from lazy.hold_moved(context.fs, overlay)
     context.fs.commit()
     return large
