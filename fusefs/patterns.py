@@ -5,9 +5,12 @@ sharing a name among the stars. Here the same expression is cut at its stars, an
 tried once at each place that the pieces before it can reach.
 """
 
+import errno
+import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 _ATOM = re.compile(
     r"\(\?:\.\+/\)\?|\(\?:/\.\+\)\?|\[\^/\][*+]|\\.|\[\^?\]?(?:\\.|[^\]\\])*\]|.", re.DOTALL
@@ -22,6 +25,42 @@ _WILDCARDS = {
 }
 _FEW_WILDCARDS = 2  # With these `re` is quicker, and at worst quadratic.
 _PLAIN_NAME = re.compile(r"(?!\s)[^*?\[\\]+(?<!\s)")
+
+
+class Excludes:
+    """Patterns as in a .gitignore."""
+
+    def __init__(self, patterns: Sequence[bytes]) -> None:
+        from pathspec import GitIgnoreSpec
+
+        lines = [os.fsdecode(each[each.startswith(b"./") :]) for each in patterns]
+        try:
+            parsed = [GitIgnoreSpec.from_lines([line]).patterns for line in lines]
+        except Exception:  # Its own errors and those of `re`, which vary with the version.
+            remedy = "write it as in .gitignore, like '*.pyc' or 'build/'"
+            raise OSError(errno.EINVAL, f"a pattern is malformed: {remedy}") from None
+        for pattern in (pattern for each in parsed for pattern in each):
+            if regex := getattr(pattern, "regex", None):
+                pattern.regex = without_backtracking(regex)  # type: ignore[assignment]
+        self.index = PatternIndex(lines)
+        self._spec_of = lru_cache(64)(
+            lambda numbers: GitIgnoreSpec([each for number in numbers for each in parsed[number]])
+        )
+        # The folder that was last looked at, with a slash. None above it is excluded.
+        self._folder, self._is_folder_excluded = b"", False
+
+    def leaves_out(self, path: bytes, is_folder: bool) -> bool:
+        while not path.startswith(self._folder):
+            self._folder = self._folder[: self._folder.rfind(b"/", 0, -1) + 1]
+            self._is_folder_excluded = False
+        while not self._is_folder_excluded and (end := path.find(b"/", len(self._folder)) + 1):
+            self._folder = path[:end]
+            self._is_folder_excluded = self._matches(self._folder)
+        return self._is_folder_excluded or self._matches(path + b"/" * is_folder)
+
+    def _matches(self, path: bytes) -> bool:
+        text = os.fsdecode(path)
+        return self._spec_of(self.index.may_match(text)).match_file(text)
 
 
 class PatternIndex:

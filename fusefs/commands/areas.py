@@ -17,13 +17,13 @@ def _pair(
     workspace: "Workspace", name: bytes, since: bytes = b""
 ) -> "Steps[tuple[PathTree, PathTree]]":
     """A lazy tree, and before it its base, or its earlier state `since`."""
-    from fusefs.fs.history import lazy
+    from fusefs.fs.history import lazy_pairs
     from fusefs.fs.history.locate import named_tree
     from fusefs.transfer.mirror.path_tree import PathTree
 
     fs, tree = workspace.fs, named_tree(workspace.fs, name)
     if since:
-        old, new = yield from lazy.comparable(fs, workspace, named_tree(fs, since), tree)
+        old, new = yield from lazy_pairs.comparable(fs, workspace, named_tree(fs, since), tree)
         return PathTree(old), PathTree(new)
     if not (base := fs.host_base(tree)):
         raise OSError(errno.EINVAL, "it rests on no folder", name)

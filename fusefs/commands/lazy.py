@@ -53,11 +53,11 @@ def complete_lazy(
     deleted: bool = True,
 ) -> Steps[list[bytes]]:
     """Bring in the data that a branch's changes lack. Returns the paths that the host lacks too."""
-    from fusefs.fs.history import lazy
+    from fusefs.fs.history import lazy, lazy_data
 
     yield Mappings()
     overlay = lazy.overlay_of(context.fs, context.branch(name), folder, hidden)
-    lacking = yield from lazy.complete(context.fs, overlay, paths, deleted=deleted)
+    lacking = yield from lazy_data.complete(context.fs, overlay, paths, deleted=deleted)
     context.fs.commit()
     return lacking
 
@@ -67,10 +67,10 @@ def hold_moved(
     context: Context, name: bytes, folder: bytes, hidden: list[bytes] = _NONE
 ) -> Steps[list[bytes]]:
     """Bring in what a branch has only moved. Returns the host's paths of what is too large."""
-    from fusefs.fs.history import lazy
+    from fusefs.fs.history import lazy, lazy_data
 
     overlay = lazy.overlay_of(context.fs, context.branch(name), folder, hidden)
-    large = yield from lazy.hold_moved(context.fs, overlay)
+    large = yield from lazy_data.hold_moved(context.fs, overlay)
     context.fs.commit()
     return large
 
@@ -80,10 +80,10 @@ def list_stale(
     context: Context, name: bytes, folder: bytes, hidden: list[bytes] = _NONE
 ) -> Steps[list[bytes]]:
     """The files that a branch has copied in, and that the host has changed since."""
-    from fusefs.fs.history import lazy
+    from fusefs.fs.history import lazy, lazy_data
 
     overlay = lazy.overlay_of(context.fs, context.branch(name), folder, hidden)
-    return (yield from paced(lazy.stale(context.fs, overlay)))
+    return (yield from paced(lazy_data.stale(context.fs, overlay)))
 
 
 @command(Access.WRITE)

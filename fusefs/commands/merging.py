@@ -145,7 +145,7 @@ def list_conflicts(conflicts: "Iterable[Conflict]", we: str, they: str) -> list[
 
 def settled_by_lines(strict: "list[Conflict]", remaining: "list[Conflict]") -> list[bytes]:
     """The paths of a strict merge's conflicts with none `remaining` at, above or below them."""
-    from fusefs.transfer.entry import ancestors
+    from fusefs.fs.tree.relative_paths import ancestors
 
     paths = {it.path for it in remaining}
     above = {folder for path in paths for folder in ancestors(path)}

@@ -111,8 +111,8 @@ def export_tree(
     from fusefs.fs.records.catalog import Kind
     from fusefs.fs.tree.image import ImageTree
     from fusefs.fs.tree.resolve import find, resolve
-    from fusefs.transfer.entry import Notes
     from fusefs.transfer.folder_writer import exists_error
+    from fusefs.transfer.notes import Notes
     from fusefs.transfer.tar_writer import write_tar
     from fusefs.transfer.tree_reader import TreeReader
 

@@ -133,7 +133,7 @@ def plan_purge(context: Context, paths: list[bytes], from_mount_point: bool) -> 
 def purge(context: Context, paths: list[bytes], may_be_missing: bool) -> Steps[list[NamedTree]]:
     """`wipe` must follow as a request of its own: the old trees stay until the kernel is told."""
     from fusefs.fs.history.purge import removal
-    from fusefs.fs.history.selection import from_top
+    from fusefs.fs.tree.relative_paths import from_top
 
     yield Mappings()
     wanted = [from_top(path) for path in paths]

@@ -10,8 +10,8 @@ from functools import partial
 
 from fusefs.fs.records import acl
 from fusefs.host.paths import replacing
-from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_writer import exists_error
+from fusefs.transfer.notes import Notes
 
 
 def check_free(path: str, *, force: bool) -> None:

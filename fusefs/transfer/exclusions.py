@@ -5,8 +5,8 @@ import stat
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
-from fusefs.fs.history.selection import Excludes
 from fusefs.fs.tree.entry import Entry
+from fusefs.patterns import Excludes
 from fusefs.quoting import printable
 from fusefs.transfer.chunks import ArchiveError
 

@@ -7,7 +7,7 @@ from fusefs.fs.records.limits import MAX_NAME_BYTES, MAX_XATTR_BYTES, TIMES_NS
 from fusefs.fs.tree.entry import NO_ID, Entry
 from fusefs.quoting import printable
 from fusefs.transfer import acl_text
-from fusefs.transfer.entry import Notes
+from fusefs.transfer.notes import Notes
 
 
 def fitted(entry: Entry, notes: Notes) -> Entry:

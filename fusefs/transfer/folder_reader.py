@@ -15,8 +15,8 @@ from fusefs.fs.tree.resolve import Finder
 from fusefs.fs.tree.walk import Walk
 from fusefs.host.folder import HostFile, HostFolder, Identity, identity_of
 from fusefs.sorted_records import SortedRecords
-from fusefs.transfer.entry import Notes
 from fusefs.transfer.manifest import stamp_of
+from fusefs.transfer.notes import Notes
 from fusefs.transfer.tree_reader import TreeReader
 
 # It takes a path, and whether that is a folder.

@@ -15,7 +15,7 @@ from fusefs.fs.tree.entry import NO_ID, Entry
 from fusefs.host.folder import HostFile, HostFolder, Identity, identity_of, path_for_xattrs
 from fusefs.jobs import finish
 from fusefs.transfer import acl_text
-from fusefs.transfer.entry import Notes
+from fusefs.transfer.notes import Notes
 
 _NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 _SET_ID_BITS = stat.S_ISUID | stat.S_ISGID

@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 from fusefs import databases
 from fusefs.fs.tree.entry import STAMPS, Entry
+from fusefs.fs.tree.relative_paths import ancestors
 from fusefs.host.folder import HostFile, HostFolder, tick_ns
-from fusefs.transfer.entry import ancestors
 
 SIGNATURE = b"%d %d %d %d"  # The mode, size, modification time and stamp. A folder's size is 0.
 

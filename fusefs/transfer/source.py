@@ -13,11 +13,11 @@ from fusefs.transfer import tar_header, zip_reader
 from fusefs.transfer.archive_names import USTAR_MARKS, refuse_foreign
 from fusefs.transfer.chunks import ChunkReader, read_chunks
 from fusefs.transfer.compression import decoder_of, decompress
-from fusefs.transfer.entry import Notes
 from fusefs.transfer.exclusions import Exclusions
 from fusefs.transfer.fitting import fitted
 from fusefs.transfer.folder_reader import read_file, read_folder
 from fusefs.transfer.manifest import Manifest
+from fusefs.transfer.notes import Notes
 from fusefs.transfer.spooling import spool
 from fusefs.transfer.symlinks import Dereferencer, noting_outside
 from fusefs.transfer.tar_reader import read_tar

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 from fusefs.fs.tree.entry import Entry
 from fusefs.host.folder import Identity, identity_of
 from fusefs.quoting import printable
-from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_reader import LeavesOut, read_file, read_folder
 from fusefs.transfer.manifest import Manifest
+from fusefs.transfer.notes import Notes
 
 OUTSIDE = "symlinks that lead outside SOURCE came without their data"
 

@@ -22,8 +22,8 @@ from fusefs.transfer.chunks import (
     TrailingBytesError,
     damaged,
 )
-from fusefs.transfer.entry import Notes
 from fusefs.transfer.member_names import is_utf8, recoded, relative
+from fusefs.transfer.notes import Notes
 from fusefs.transfer.tar_header import BLOCK_BYTES, padding_bytes, parse_number
 
 _END = bytes(BLOCK_BYTES)

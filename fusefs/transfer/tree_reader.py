@@ -8,7 +8,7 @@ from fusefs.fs.tree.entry import Entry, entry_of
 from fusefs.fs.tree.prefixes import TOP, Prefix
 from fusefs.fs.tree.protocol import N, Tree
 from fusefs.fs.tree.walk import Walk
-from fusefs.transfer.entry import Notes
+from fusefs.transfer.notes import Notes
 
 
 class TreeReader(Generic[N]):

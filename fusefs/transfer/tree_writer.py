@@ -13,7 +13,7 @@ from fusefs.fs.tree.image_writer import ImageWriter
 from fusefs.fs.tree.resolve import resolve
 from fusefs.transfer import acl_text
 from fusefs.transfer.chunks import ArchiveError
-from fusefs.transfer.entry import Notes
+from fusefs.transfer.notes import Notes
 
 
 class TreeWriter:

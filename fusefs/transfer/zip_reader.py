@@ -19,8 +19,8 @@ from fusefs.fs.tree.entry import Entry
 from fusefs.quoting import printable
 from fusefs.transfer import compression, decoders, zip_fields
 from fusefs.transfer.chunks import CHUNK_BYTES, ArchiveError, ChunkReader, damaged
-from fusefs.transfer.entry import Notes
 from fusefs.transfer.member_names import relative
+from fusefs.transfer.notes import Notes
 
 MARKS = (b"PK\3\4", b"PK\5\6", b"PK\7\x08", b"PK00PK")
 _END_MARK, _END_BYTES, _MAX_COMMENT_BYTES = b"PK\5\6", 22, 0xFFFF

@@ -16,7 +16,7 @@ import fusefs as library
 from fusefs.transfer import tar_header
 from fusefs.transfer.chunks import ArchiveError
 from fusefs.transfer.compression import decompress
-from fusefs.transfer.entry import Notes
+from fusefs.transfer.notes import Notes
 from fusefs.transfer.tar_reader import read_tar
 from tests.cli.running import refusal, run_cli
 from tests.transfer.trees import fusefs, member, symlink, tar_of, zip_member, zip_of

@@ -12,8 +12,8 @@ from fusefs.cli.arguments import places
 from fusefs.fs.posix import content
 from fusefs.fs.tree.entry import Entry
 from fusefs.storage.errors import DamageError
-from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_writer import write_folder
+from fusefs.transfer.notes import Notes
 from tests.transfer.trees import ACL, IS_ROOT, NOBODY, folder, fusefs, member
 
 ACCESS = "system.posix_acl_access"

@@ -16,7 +16,7 @@ from fusefs.storage.location import open_page_io
 from fusefs.transfer import pax
 from fusefs.transfer.chunks import ArchiveError
 from fusefs.transfer.compression import decompress
-from fusefs.transfer.entry import Notes
+from fusefs.transfer.notes import Notes
 from fusefs.transfer.tar_header import with_checksum
 from fusefs.transfer.tar_reader import read_tar
 from fusefs.transfer.tar_writer import write_tar

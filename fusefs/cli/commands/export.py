@@ -29,8 +29,8 @@ from fusefs.transfer.archive_file import check_free, save_archive
 from fusefs.transfer.archive_names import is_archive, method_of
 from fusefs.transfer.chunks import read_chunks
 from fusefs.transfer.compression import compress
-from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_writer import write_folder
+from fusefs.transfer.notes import Notes
 from fusefs.transfer.tar_reader import read_tar
 
 LISTING = Listing(Group.TRANSFER, 2, "copy a tree out, to a folder or tar file")

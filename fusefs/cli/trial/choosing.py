@@ -13,11 +13,11 @@ from fusefs.cli.terminal.questions import YES, ask, can_ask
 from fusefs.cli.trial import diff, keeping
 from fusefs.cli.views.diff import changes_of
 from fusefs.fs.history.review import ChangeFacts
-from fusefs.fs.history.selection import Excludes, folders_above
 from fusefs.fs.tree import repositories
+from fusefs.fs.tree.relative_paths import ancestors, folders_above
 from fusefs.host.mount_table import is_within
+from fusefs.patterns import Excludes
 from fusefs.quoting import quote_path
-from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror import units
 from fusefs.trial.image.live import Area, below, label_of
 from fusefs.trial.keeping.keeper import KeepOptions

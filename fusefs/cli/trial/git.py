@@ -102,7 +102,7 @@ class Copies:
         return [f"{quote_path(self._label + top)}: {line}" for line in lines]
 
     def fold_ignored(self, changes: Sequence[ChangeFacts]) -> Folded:
-        from fusefs.fs.history.selection import folders_above
+        from fusefs.fs.tree.relative_paths import folders_above
         from fusefs.trial.git import review
 
         present = {

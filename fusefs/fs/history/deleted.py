@@ -12,6 +12,7 @@ from fusefs.fs.history.versions import NEVER_THERE, Place
 from fusefs.fs.records import items
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.tree.image import ImageTree, Locator, frozen
+from fusefs.fs.tree.relative_paths import below
 from fusefs.fs.tree.resolve import Finder, find
 from fusefs.jobs import paced
 from fusefs.storage import BTree
@@ -83,7 +84,7 @@ class _Search:
     def _lost_paths(self, locator: Locator, number: int) -> Iterator[bytes]:
         for folder, name in locator.links(number):
             path = locator.path((folder, name))
-            if lineage.below(path, self._top) is not None:
+            if below(path, self._top) is not None:
                 self._settled.add(number)
                 entry = self._present.stored.get(items.prefix(folder, items.ENTRY) + name)
                 if not (entry or self._finder.find(path)):

@@ -63,13 +63,6 @@ def new_items(previous: BTree, tree: BTree) -> Iterator[tuple[int, Iterator[Item
     return groupby(found, lambda item: items.split_key(item[0])[0])
 
 
-def below(path: bytes, top: bytes) -> bytes | None:
-    """The rest of a path that lies in `top`, which is empty for `top` itself. "." is the root."""
-    if top == b".":
-        return b"" if path == top else path
-    return path[len(top) + 1 :] if (path + b"/").startswith(top + b"/") else None
-
-
 def label(record: TreeRecord) -> bytes:
     """Where a mount of the main tree shows it, with a slash at the end. A base shows nowhere."""
     folder = {Kind.SNAPSHOT: b".snapshots", Kind.BRANCH: b".branches"}.get(record.kind)

@@ -13,8 +13,8 @@ from typing import TypedDict
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import bases, snapshots
+from fusefs.fs.history.folding import Folding
 from fusefs.fs.history.lazy import require_whole
-from fusefs.fs.history.selection import Folding
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree.diff import PathChange, changes

@@ -16,7 +16,6 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots, units
 from fusefs.fs.history.lazy import require_whole
-from fusefs.fs.history.selection import folders_above
 from fusefs.fs.history.versions import Place, newest_other, place_of
 from fusefs.fs.posix import attributes, namespace
 from fusefs.fs.records.catalog import Kind, TreeRecord
@@ -25,6 +24,7 @@ from fusefs.fs.tree.copy import Copier, remove
 from fusefs.fs.tree.draft import Draft, Published, edit
 from fusefs.fs.tree.image import ImageTree, Locator, frozen
 from fusefs.fs.tree.image_writer import ImageWriter
+from fusefs.fs.tree.relative_paths import folders_above
 from fusefs.fs.tree.resolve import find
 from fusefs.fs.tree.same import same, same_at
 from fusefs.fs.tree.users import NOBODY, Users

@@ -12,9 +12,10 @@ from typing import Literal, NotRequired, TypedDict, cast
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import file_pairs
 from fusefs.fs.history.file_pairs import FilePair
-from fusefs.fs.history.lazy import comparable
+from fusefs.fs.history.folding import Folding
+from fusefs.fs.history.lazy_pairs import comparable
 from fusefs.fs.history.locate import named_tree
-from fusefs.fs.history.selection import Folding, Selection
+from fusefs.fs.history.selection import Selection
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree.diff import PathChange, changes
 from fusefs.fs.tree.image import ImageTree

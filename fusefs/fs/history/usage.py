@@ -2,7 +2,7 @@
 
 import errno
 from collections import defaultdict
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from typing import NamedTuple
 
 from fusefs.fs.batch.tree import FileTree
@@ -13,6 +13,7 @@ from fusefs.fs.history.versions import NEVER_THERE, Place
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.tree.image import ImageTree, Locator, frozen
+from fusefs.fs.tree.relative_paths import ancestors, below
 from fusefs.fs.tree.resolve import find
 from fusefs.jobs import paced
 from fusefs.storage import NO_PAGE, BTree, PageId, target_of
@@ -90,7 +91,7 @@ class _Tally:
     def rows(self) -> list[Usage]:
         totals: defaultdict[bytes, list[int]] = defaultdict(lambda: [0, 0])
         for path, sizes in self.sizes.items():
-            for each in _with_folders(path) if any(sizes) or not path else ():
+            for each in (path, *ancestors(path)) if any(sizes) or not path else ():
                 totals[each][_LIVE] += sizes[_LIVE]
                 totals[each][_HISTORY] += sizes[_HISTORY]
         top = self._place.path
@@ -109,7 +110,7 @@ class _Tally:
                 return None
             stem = lineage.label(tree.record)
         for path in locator.paths(number) or [b""]:  # An open file may have no name left.
-            rest = lineage.below((stem + path).rstrip(b"/") or b".", self._place.path)
+            rest = below((stem + path).rstrip(b"/") or b".", self._place.path)
             if rest is not None:
                 shown = b"/".join(rest.split(b"/", self._depth)[: self._depth])
                 return self.sizes.setdefault(shown, [0, 0])
@@ -134,10 +135,3 @@ class _Tally:
             for sizes, weight in shares:
                 if sizes is not None:
                     sizes[column] += round(weight * ratio)
-
-
-def _with_folders(path: bytes) -> Iterator[bytes]:
-    while path:
-        yield path
-        path = path.rpartition(b"/")[0]
-    yield b""

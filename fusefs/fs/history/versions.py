@@ -11,10 +11,10 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots
 from fusefs.fs.history.locate import split_tree
-from fusefs.fs.history.selection import from_top
 from fusefs.fs.posix import namespace, paths
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.tree.image import ImageTree, frozen
+from fusefs.fs.tree.relative_paths import from_top
 from fusefs.fs.tree.resolve import find, resolve
 from fusefs.fs.tree.same import same_at
 

@@ -9,8 +9,8 @@ from collections.abc import Collection, Generator
 from typing import Any
 
 from fusefs.fs.records.inode import Inode
+from fusefs.fs.tree.relative_paths import ancestors
 from fusefs.fs.tree.same import has_same_data
-from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror import changes
 from fusefs.transfer.mirror.path_tree import PathTree, is_same
 

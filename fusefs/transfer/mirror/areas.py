@@ -14,9 +14,9 @@ from fusefs.fs.tree import copy as copying
 from fusefs.fs.tree.entry import entry_of
 from fusefs.fs.tree.image_writer import ImageWriter
 from fusefs.fs.tree.prefixes import TOP
+from fusefs.fs.tree.relative_paths import ancestors
 from fusefs.fs.tree.resolve import find
 from fusefs.fs.tree.walk import Walk
-from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror.path_tree import PathTree
 
 

@@ -13,9 +13,9 @@ from collections.abc import Collection, Generator
 from fusefs.fs.records.inode import now_ns
 from fusefs.fs.tree import repositories
 from fusefs.fs.tree.merge import Plan, Side
+from fusefs.fs.tree.relative_paths import ancestors
 from fusefs.fs.tree.same import has_same_data
 from fusefs.jobs import Steps, paced
-from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror import changes
 from fusefs.transfer.mirror.actions import never_replaced
 from fusefs.transfer.mirror.path_tree import PathTree, have_same_attributes, is_same

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Generator
 
-from fusefs.fs.history.selection import Folding
+from fusefs.fs.history.folding import Folding
 from fusefs.fs.tree import repositories
 from fusefs.fs.tree.diff import changes
 from fusefs.jobs import paced

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from fusefs import databases
 from fusefs.fs.records.limits import is_valid_name
 from fusefs.fs.tree import repositories
-from fusefs.transfer.entry import ancestors
+from fusefs.fs.tree.relative_paths import ancestors
 
 
 def top_of(path: bytes) -> bytes:

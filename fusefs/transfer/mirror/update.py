@@ -10,8 +10,8 @@ from fusefs.fs.posix import attributes
 from fusefs.fs.tree import copy as copying
 from fusefs.fs.tree.entry import Entry, entry_of
 from fusefs.fs.tree.image_writer import ImageWriter
-from fusefs.transfer.entry import Notes
 from fusefs.transfer.mirror.path_tree import PathTree
+from fusefs.transfer.notes import Notes
 from fusefs.transfer.tree_writer import TreeWriter
 
 

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
+from fusefs.fs.tree.relative_paths import ancestors
 from fusefs.host import linux, portable, this_process
-from fusefs.transfer.entry import ancestors
 
 # Any of "owner", "xattrs", "mode" and "mtime_ns".
 Attributes = dict[str, Any]

@@ -7,10 +7,10 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing
 from typing import NamedTuple
 
+from fusefs.fs.tree.relative_paths import ancestors
 from fusefs.fs.tree.walk import Walk
 from fusefs.host import mount_table
 from fusefs.host.folder import HostFile, HostFolder, path_for_xattrs
-from fusefs.transfer.entry import ancestors
 
 # The top of an image cannot hold these.
 _RESERVED = (b".snapshots", b".branches")

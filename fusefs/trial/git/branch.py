@@ -18,7 +18,7 @@ from typing import IO, NamedTuple
 
 from fusefs.commands.diff import diff
 from fusefs.commands.trees import create_branch, create_snapshot
-from fusefs.transfer.entry import ancestors
+from fusefs.fs.tree.relative_paths import ancestors
 from fusefs.trial.image.image import TrialImage
 from fusefs.trial.image.live import LiveTrial
 from fusefs.trial.state.state import FolderState, Trial, new_tree_name

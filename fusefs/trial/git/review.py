@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from fusefs.transfer.entry import ancestors
+from fusefs.fs.tree.relative_paths import ancestors
 from fusefs.trial.folder.surroundings import search
 from fusefs.trial.git.branch import ALONE, Git
 from fusefs.trial.state.state import GIT_SCRATCH

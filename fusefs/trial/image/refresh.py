@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 from fusefs.commands.trial import mirror_folder
 from fusefs.fs.tree import repositories
+from fusefs.fs.tree.relative_paths import ancestors
 from fusefs.host.folder import tick_ns
 from fusefs.storage import Progress
-from fusefs.transfer.entry import ancestors
 from fusefs.trial.folder.scan import UNREADABLE, Scan, Status
 from fusefs.trial.image.image import TrialImage
 from fusefs.trial.state import files

@@ -9,8 +9,8 @@ from contextlib import ExitStack, closing, contextmanager
 from typing import NamedTuple
 
 from fusefs.fs.tree import repositories
+from fusefs.fs.tree.relative_paths import ancestors
 from fusefs.host import linux
-from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror import units
 from fusefs.trial.folder.folder import (
     Attributes,

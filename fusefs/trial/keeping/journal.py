@@ -16,8 +16,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from fusefs.fs.tree.relative_paths import ancestors
 from fusefs.host import linux
-from fusefs.transfer.entry import ancestors
 from fusefs.trial.folder.folder import Attributes, Folder
 from fusefs.trial.image.image import TrialImage
 from fusefs.trial.keeping.signals import HeldSignals

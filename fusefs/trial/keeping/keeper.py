@@ -22,8 +22,8 @@ from fusefs.commands.keeping import (
 from fusefs.commands.merging import ConflictFacts, MergeFacts
 from fusefs.commands.trees import create_snapshot
 from fusefs.commands.trial import has_changes
+from fusefs.fs.tree.relative_paths import ancestors
 from fusefs.storage import Progress
-from fusefs.transfer.entry import ancestors
 from fusefs.transfer.mirror import units
 from fusefs.trial.folder.folder import Folder
 from fusefs.trial.folder.scan import Scan, has_unseen_links

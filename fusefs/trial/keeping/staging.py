@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from fusefs.fs.tree.entry import Entry
 from fusefs.storage import Progress
-from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_writer import write_folder
+from fusefs.transfer.notes import Notes
 from fusefs.transfer.tar_reader import read_tar
 from fusefs.trial.folder.folder import Folder, try_link
 from fusefs.trial.state.state import Warn

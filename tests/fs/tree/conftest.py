@@ -8,8 +8,8 @@ import pytest
 
 from fusefs.fs.posix import attributes, content, namespace
 from fusefs.fs.tree.image_writer import ImageWriter
-from fusefs.transfer.entry import Notes
 from fusefs.transfer.folder_writer import FolderWriter
+from fusefs.transfer.notes import Notes
 
 
 @pytest.fixture

@@ -10,12 +10,12 @@ from xxhash import xxh3_128_digest
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import lineage
-from fusefs.fs.history.selection import folders_above
 from fusefs.fs.history.versions import place_of
 from fusefs.fs.posix import links, paths
 from fusefs.fs.records import items
 from fusefs.fs.records.inode import Inode, now_ns
 from fusefs.fs.tree.image import ImageTree, Link, differing_inodes
+from fusefs.fs.tree.relative_paths import folders_above
 from fusefs.fs.tree.resolve import Finder
 from fusefs.storage import BTree
 

@@ -15,12 +15,13 @@ from fusefs.fs.history import lineage, units
 from fusefs.fs.history.held_space import settle
 from fusefs.fs.history.purge.doomed import Doomed
 from fusefs.fs.history.purge.pinned import Pinned
-from fusefs.fs.history.selection import Selection, folders_above
+from fusefs.fs.history.selection import Selection
 from fusefs.fs.posix import paths
 from fusefs.fs.records import items
 from fusefs.fs.records.catalog import TreeRecord
 from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree.image import ImageTree, Link, Locator
+from fusefs.fs.tree.relative_paths import folders_above
 from fusefs.fs.tree.resolve import Finder, resolve
 from fusefs.fs.tree.users import Users
 from fusefs.jobs import paced

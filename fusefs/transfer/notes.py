@@ -1,6 +1,4 @@
-"""What the readers and writers of archives share."""
-
-from collections.abc import Iterator
+"""The warnings of an import or an export."""
 
 
 class Notes:
@@ -26,10 +24,3 @@ class Notes:
         more = self.count - len(self.kept)
         lines = [(path or b".") + b": " + message.encode() for path, message in self.kept]
         return lines + ([b"and %d more warnings" % more] if more else []) + self._overall
-
-
-def ancestors(path: bytes) -> Iterator[bytes]:
-    """From "a/b/c" come "a/b", "a" and the empty path of the top."""
-    while path:
-        path = path.rpartition(b"/")[0]
-        yield path
