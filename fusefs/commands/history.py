@@ -1,20 +1,15 @@
 """The past of single paths, which start at the main tree's root or at the mount point."""
 
 import os
-from typing import TypedDict, cast
+from typing import TYPE_CHECKING, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
 from fusefs.failures import naming
 from fusefs.jobs import Mappings, Steps
 
-
-class PathVersion(TypedDict):
-    snapshot: bytes
-    created_ns: int
-    mode: int
-    size: int
-    mtime_ns: int
+if TYPE_CHECKING:
+    from fusefs.fs.history.versions import PathVersion
 
 
 class RestoredPath(TypedDict):
@@ -32,13 +27,12 @@ class Restoration(TypedDict):
 
 
 @command(Access.READ)
-def log(context: Context, path: bytes, from_mount_point: bool) -> Steps[list[PathVersion]]:
+def log(context: Context, path: bytes, from_mount_point: bool) -> "Steps[list[PathVersion]]":
     from fusefs.fs.history import versions
 
     fs, root = context.fs, context.root(from_mount_point)
     with naming(os.fsdecode(path)):
-        found = yield from versions.log(fs, versions.place_of(fs, root, path))
-    return [cast(PathVersion, version._asdict()) for version in found]
+        return (yield from versions.log(fs, versions.place_of(fs, root, path)))
 
 
 @command(Access.WRITE)

@@ -1,7 +1,7 @@
 """Living with history: what holds space, what was lost, and purging a mistake."""
 
 import os
-from typing import TYPE_CHECKING, TypedDict, cast
+from typing import TYPE_CHECKING, TypedDict
 
 from fusefs.commands.command import Access, command
 from fusefs.commands.context import Context
@@ -9,34 +9,21 @@ from fusefs.failures import naming
 from fusefs.jobs import Mappings, Steps, Turn
 
 if TYPE_CHECKING:
+    from fusefs.fs.history.deleted import DeletedPath
+    from fusefs.fs.history.usage import PathUsage
     from fusefs.fs.records.catalog import TreeRecord
 
 
-class PathUsage(TypedDict):
-    path: bytes
-    live_bytes: int
-    history_bytes: int
-
-
 class DiskUsage(TypedDict):
-    total: PathUsage
-    entries: list[PathUsage]
+    total: "PathUsage"
+    entries: "list[PathUsage]"
     image_bytes: int
     used_bytes: int
 
 
-class DeletedPath(TypedDict):
-    path: bytes
-    snapshot: bytes
-    created_ns: int
-    mode: int
-    size: int
-    mtime_ns: int
-
-
 class DeletedPaths(TypedDict):
     top: bytes
-    found: list[DeletedPath]
+    found: "list[DeletedPath]"
 
 
 class NamedTree(TypedDict):
@@ -77,11 +64,10 @@ def disk_usage(
     fs = context.fs
     with naming(os.fsdecode(path)):
         found = yield from usage(fs, place_of(fs, context.root(from_mount_point), path), depth)
-    total, *entries = (cast(PathUsage, row._asdict()) for row in found)
     whole = fs.usage()
     return {
-        "total": total,
-        "entries": entries,
+        "total": found[0],
+        "entries": found[1:],
         "image_bytes": whole.image_bytes,
         "used_bytes": whole.used_bytes,
     }
@@ -95,7 +81,7 @@ def log_deleted(context: Context, path: bytes, from_mount_point: bool) -> Steps[
     with naming(os.fsdecode(path)):
         place = place_of(context.fs, context.root(from_mount_point), path)
         found = yield from deleted(context.fs, place)
-    return {"top": place.path, "found": [cast(DeletedPath, it._asdict()) for it in found]}
+    return {"top": place.path, "found": found}
 
 
 @command(Access.READ)

@@ -4,14 +4,12 @@ import grp
 import os
 import pwd
 import re
-import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
+from fusefs.fs.records import acl
 from fusefs.fs.tree.entry import NO_ID
 from fusefs.transfer.chunks import damaged
 
-_ENTRY = struct.Struct("<HHI")
-_VERSION = struct.pack("<I", 2)
 _WORDS = {1: b"user", 2: b"user", 4: b"group", 8: b"group", 16: b"mask", 32: b"other"}
 _TAGS = {b"u": 1, b"g": 4, b"m": 16, b"o": 32}  # A named user's or group's is twice that.
 _LINE = re.compile(rb"(user|group|mask|other|[ugmo]):(?:([^:]*):)?([rwx-]+)(?::(\d{1,10}))?")
@@ -22,16 +20,12 @@ _MAX_TEXT_BYTES = 1 << 20  # An xattr has room for 8,191 entries.
 
 
 def owning_group_bits(value: bytes) -> int:
-    return next((bits & 7 for tag, bits, _ in _entries(value) if tag == _OWNING_GROUP), 0)
+    return next((bits & 7 for tag, bits, _ in acl.entries_of(value) if tag == _OWNING_GROUP), 0)
 
 
 def names_no_one(value: bytes) -> bool:
     """Linux cannot load such an ACL, and so refuses to open its file."""
-    return any(tag in _NAMED and who == NO_ID for tag, _, who in _entries(value))
-
-
-def _entries(value: bytes) -> Iterator[tuple[int, ...]]:
-    return _ENTRY.iter_unpack(value[len(_VERSION) :])
+    return any(tag in _NAMED and who == NO_ID for tag, _, who in acl.entries_of(value))
 
 
 def format_acl(value: bytes) -> bytes:
@@ -42,7 +36,7 @@ def format_acl(value: bytes) -> bytes:
             b"%d" % who if tag in _NAMED else b"",
             b"".join(letter if bits & bit else b"-" for letter, bit in _BITS),
         )
-        for tag, bits, who in _entries(value)
+        for tag, bits, who in acl.entries_of(value)
     )
 
 
@@ -52,7 +46,7 @@ def parse_acl(text: bytes, on_unknown: Callable[[bytes], None]) -> bytes:
         raise damaged("an ACL is too large")
     lines = (line.partition(b"#")[0].strip() for line in re.split(rb"[,\n]", text))
     entries = sorted(filter(None, (_parse_line(line, on_unknown) for line in lines if line)))
-    return _VERSION + b"".join(_ENTRY.pack(tag, bits, who) for tag, who, bits in entries)
+    return acl.encode((tag, bits, who) for tag, who, bits in entries)
 
 
 def _parse_line(line: bytes, on_unknown: Callable[[bytes], None]) -> tuple[int, int, int] | None:

@@ -7,15 +7,19 @@ import argparse
 import os
 import shutil
 import sys
+from typing import TYPE_CHECKING
 
 from fusefs.cli.arguments import places
 from fusefs.cli.arguments.common import add_json, add_target, run_request
 from fusefs.cli.parsing.listing import Group, Listing
 from fusefs.cli.terminal.output import print_json
 from fusefs.cli.terminal.pager import paging
-from fusefs.commands.upkeep import DiskUsage, PathUsage, disk_usage
+from fusefs.commands.upkeep import DiskUsage, disk_usage
 from fusefs.quoting import printable
 from fusefs.sizes import format_size
+
+if TYPE_CHECKING:
+    from fusefs.fs.history.usage import PathUsage
 
 LISTING = Listing(Group.UPKEEP, 1, "show what takes space, in files and in snapshots")
 
@@ -50,7 +54,7 @@ def _depth(text: str) -> int:
     return int(text)
 
 
-def _sizes_of(row: PathUsage) -> tuple[str, str]:
+def _sizes_of(row: "PathUsage") -> tuple[str, str]:
     return format_size(row["live_bytes"]), format_size(row["history_bytes"])
 
 

@@ -9,6 +9,7 @@ import argparse
 import os
 import stat
 from collections import Counter
+from typing import TYPE_CHECKING
 
 from fusefs.cli.arguments.common import add_json, run_request
 from fusefs.cli.arguments.image_paths import add_image_option, located
@@ -17,9 +18,12 @@ from fusefs.cli.parsing.parser import UsageError
 from fusefs.cli.terminal.output import counted, local_time, print_json, warn
 from fusefs.cli.terminal.pager import paging
 from fusefs.commands.history import log
-from fusefs.commands.upkeep import DeletedPath, log_deleted
+from fusefs.commands.upkeep import log_deleted
 from fusefs.quoting import printable
 from fusefs.sizes import format_size
+
+if TYPE_CHECKING:
+    from fusefs.fs.history.deleted import DeletedPath
 
 LISTING = Listing(Group.HISTORY, 5, "list the versions of a path, or what was deleted")
 
@@ -62,7 +66,7 @@ def _list_deleted(arguments: argparse.Namespace, given: str) -> None:
         _show_deleted(found, result["top"], given)
 
 
-def _show_deleted(found: list[DeletedPath], top: bytes, given: str) -> None:
+def _show_deleted(found: "list[DeletedPath]", top: bytes, given: str) -> None:
     hidden = _folded(found) if os.isatty(1) else Counter(dict.fromkeys(range(len(found)), 0))
     for index, count in hidden.items():
         it = found[index]
@@ -75,7 +79,7 @@ def _show_deleted(found: list[DeletedPath], top: bytes, given: str) -> None:
         warn(f"no snapshot has anything in {given} that is gone now")
 
 
-def _folded(found: list[DeletedPath]) -> Counter[int]:
+def _folded(found: "list[DeletedPath]") -> Counter[int]:
     """The rows to show, each with how many went with it: restoring a folder brings those back."""
     shown: Counter[int] = Counter()
     last = 0

@@ -2,13 +2,12 @@
 
 import errno
 from collections.abc import Generator, Iterator
-from typing import NamedTuple
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import lineage, snapshots
 from fusefs.fs.history.lazy import require_whole
-from fusefs.fs.history.versions import NEVER_THERE, Place
+from fusefs.fs.history.versions import NEVER_THERE, PathVersion, Place, version_of
 from fusefs.fs.records import items
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.tree.image import ImageTree, Locator, frozen
@@ -20,22 +19,17 @@ from fusefs.storage import BTree
 _INODES_PER_STEP = 128
 
 
-class Deleted(NamedTuple):
+class DeletedPath(PathVersion):
     path: bytes
-    snapshot: bytes  # The newest that has it.
-    created_ns: int
-    mode: int
-    size: int
-    mtime_ns: int
 
 
-def deleted(fs: FileSystem, place: Place) -> Generator[None, None, list[Deleted]]:
+def deleted(fs: FileSystem, place: Place) -> Generator[None, None, list[DeletedPath]]:
     """The latest losses first. A file that was only renamed, or replaced by another, is none."""
     with (
         frozen(fs, require_whole(fs, place.tree)) as present,
         lineage.in_turn(fs, _past_of(fs, present.record), present.stored) as pairs,
     ):
-        search = _Search(present, place.path)
+        search = _LostPaths(present, place.path)
         is_known = bool(find(ImageTree(present), place.path))
         for previous, tree in pairs:
             yield from paced(search.add(previous, tree), _INODES_PER_STEP)
@@ -43,7 +37,7 @@ def deleted(fs: FileSystem, place: Place) -> Generator[None, None, list[Deleted]
             yield
     if not is_known:
         raise OSError(errno.ENOENT, NEVER_THERE)
-    return sorted(search.found.values(), key=lambda it: (-it.created_ns, it.path.split(b"/")))
+    return sorted(search.found.values(), key=lambda it: (-it["created_ns"], it["path"].split(b"/")))
 
 
 def _past_of(fs: FileSystem, tree: TreeRecord) -> list[TreeRecord]:
@@ -62,24 +56,23 @@ def _past_of(fs: FileSystem, tree: TreeRecord) -> list[TreeRecord]:
     return [it for it in snapshots.records(fs, Kind.SNAPSHOT)[::-1] if is_past(it)]
 
 
-class _Search:
+class _LostPaths:
     def __init__(self, present: FileTree, top: bytes) -> None:
-        self.found: dict[bytes, Deleted] = {}
+        self.found: dict[bytes, DeletedPath] = {}
         self._present, self._top = present, top
         self._finder = Finder(ImageTree(present))
         self._settled: set[int] = set()  # Inodes whose older names do not matter.
 
     def add(self, previous: BTree, tree: FileTree) -> Generator[None, None, None]:
-        locator, record = Locator(tree), tree.record
+        locator = Locator(tree)
         for number, group in lineage.new_items(previous, tree.stored):
             yield from (None for _ in group)
             now = None if number in self._settled else self._present.find(number)
             if number in self._settled or (now and now.nlink):
                 continue
             for path in self._lost_paths(locator, number):
-                inode = tree.inode(number)
-                facts = record.name, record.created_ns, inode.mode, inode.size, inode.mtime_ns
-                self.found.setdefault(path, Deleted(path, *facts))
+                version = version_of(tree.record, tree.inode(number))
+                self.found.setdefault(path, {"path": path, **version})
 
     def _lost_paths(self, locator: Locator, number: int) -> Iterator[bytes]:
         for folder, name in locator.links(number):

@@ -3,7 +3,7 @@
 import errno
 from collections import defaultdict
 from collections.abc import Generator
-from typing import NamedTuple
+from typing import TypedDict
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
@@ -22,13 +22,13 @@ _ITEMS_PER_STEP = 512
 _LIVE, _HISTORY = range(2)
 
 
-class Usage(NamedTuple):
+class PathUsage(TypedDict):
     path: bytes
     live_bytes: int
     history_bytes: int
 
 
-def usage(fs: FileSystem, place: Place, depth: int) -> Generator[None, None, list[Usage]]:
+def usage(fs: FileSystem, place: Place, depth: int) -> Generator[None, None, list[PathUsage]]:
     """The place itself, and then what lies up to `depth` names below it, largest first."""
     yield from settle(fs)
     tally, records = _Tally(fs, place, depth), lineage.every_tree(fs)
@@ -88,7 +88,7 @@ class _Tally:
                 yield
         self._share_out(leaf, shares, column)
 
-    def rows(self) -> list[Usage]:
+    def rows(self) -> list[PathUsage]:
         totals: defaultdict[bytes, list[int]] = defaultdict(lambda: [0, 0])
         for path, sizes in self.sizes.items():
             for each in (path, *ancestors(path)) if any(sizes) or not path else ():
@@ -96,9 +96,12 @@ class _Tally:
                 totals[each][_HISTORY] += sizes[_HISTORY]
         top = self._place.path
         stem = b"" if top == b"." else top + b"/"
-        whole = Usage(top, *totals.pop(b"", [0, 0]))
-        found = [Usage(stem + path, *sizes) for path, sizes in totals.items()]
-        return [whole, *sorted(found, key=lambda it: (-it.live_bytes - it.history_bytes, it.path))]
+        whole = top, totals.pop(b"", [0, 0])
+        found = sorted(totals.items(), key=lambda item: (-sum(item[1]), item[0]))
+        return [
+            PathUsage(path=path, live_bytes=sizes[_LIVE], history_bytes=sizes[_HISTORY])
+            for path, sizes in (whole, *((stem + path, sizes) for path, sizes in found))
+        ]
 
     def _sizes_of(
         self, locator: Locator, number: int, tree: FileTree, present: FileTree

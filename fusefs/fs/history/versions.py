@@ -5,7 +5,7 @@ import posixpath
 from collections import defaultdict
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, suppress
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
@@ -13,6 +13,7 @@ from fusefs.fs.history import snapshots
 from fusefs.fs.history.locate import split_tree
 from fusefs.fs.posix import namespace, paths
 from fusefs.fs.records.catalog import Kind, TreeRecord
+from fusefs.fs.records.inode import Inode
 from fusefs.fs.tree.image import ImageTree, frozen
 from fusefs.fs.tree.relative_paths import from_top
 from fusefs.fs.tree.resolve import find, resolve
@@ -27,12 +28,22 @@ class Place(NamedTuple):
     path: bytes  # From the top, as a diff has it.
 
 
-class Version(NamedTuple):
+class PathVersion(TypedDict):
     snapshot: bytes  # The newest that holds it.
     created_ns: int
     mode: int
     size: int  # For a folder, its number of entries.
     mtime_ns: int
+
+
+def version_of(snapshot: TreeRecord, inode: Inode) -> PathVersion:
+    return {
+        "snapshot": snapshot.name,
+        "created_ns": snapshot.created_ns,
+        "mode": inode.mode,
+        "size": inode.size,
+        "mtime_ns": inode.mtime_ns,
+    }
 
 
 def place_of(fs: FileSystem, root: FileTree, path: bytes) -> Place:
@@ -52,9 +63,9 @@ def place_of(fs: FileSystem, root: FileTree, path: bytes) -> Place:
     return Place(tree, inner)
 
 
-def log(fs: FileSystem, place: Place) -> Generator[None, None, list[Version]]:
+def log(fs: FileSystem, place: Place) -> Generator[None, None, list[PathVersion]]:
     """Newest first. A file that came back with its old time, as by a restore, is listed once."""
-    versions: list[Version] = []
+    versions: list[PathVersion] = []
     alike: dict[tuple[int, ...], list[ImageTree]] = defaultdict(list)
     with ExitStack() as guards:
         previous: list[ImageTree] = []
@@ -67,7 +78,7 @@ def log(fs: FileSystem, place: Place) -> Generator[None, None, list[Version]]:
                 if (yield from same_at(tree, other, place.path)):
                     break
             else:
-                versions.append(Version(tree.files.name, tree.files.record.created_ns, *facts))
+                versions.append(version_of(tree.files.record, inode))
                 alike[facts].append(tree)
             previous = [tree]
     if not (versions or find(ImageTree(place.tree), place.path)):

@@ -2,6 +2,8 @@
 
 import errno
 import struct
+from collections.abc import Iterable
+from itertools import starmap
 
 from fusefs.fs.records.limits import refuse
 
@@ -12,11 +14,20 @@ _ENTRY = struct.Struct("<HHI")
 _OWNER, _USER, _OWNING_GROUP, _GROUP, _MASK, _OTHER = (1 << bit for bit in range(6))
 
 
+def entries_of(value: bytes) -> list[tuple[int, ...]]:
+    """Each has a tag, permission bits and an id."""
+    return list(_ENTRY.iter_unpack(value[len(_VERSION) :]))
+
+
+def encode(entries: Iterable[tuple[int, ...]]) -> bytes:
+    return _VERSION + b"".join(starmap(_ENTRY.pack, entries))
+
+
 class Acl:
     def __init__(self, value: bytes) -> None:
         if not value.startswith(_VERSION) or (len(value) - len(_VERSION)) % _ENTRY.size:
             raise refuse(errno.EINVAL, "not a POSIX ACL")
-        self._entries: list[tuple[int, ...]] = list(_ENTRY.iter_unpack(value[len(_VERSION) :]))
+        self._entries = entries_of(value)
         tags = [tag for tag, _, _ in self._entries]
         unnamed = [tag for tag in tags if tag not in (_USER, _GROUP)]
         self.is_minimal = tags == [_OWNER, _OWNING_GROUP, _OTHER]  # The mode says it all.
@@ -34,7 +45,7 @@ class Acl:
 
     def with_mode(self, mode: int) -> bytes:
         shifts = self._shifts
-        return _VERSION + b"".join(
-            _ENTRY.pack(tag, mode >> shifts[tag] & 7 if tag in shifts else bits, who)
+        return encode(
+            (tag, mode >> shifts[tag] & 7 if tag in shifts else bits, who)
             for tag, bits, who in self._entries
         )
