@@ -22,7 +22,7 @@ _Match = tuple[int, int]  # Where a line is in the old text, and in the new.
 _Way = tuple[int, int, int, "_Way | None"]
 
 
-class Edit(NamedTuple):
+class LineEdit(NamedTuple):
     """`old[old_start:old_end]` became `new[new_start:new_end]`. Either may be empty."""
 
     old_start: int
@@ -31,7 +31,7 @@ class Edit(NamedTuple):
     new_end: int
 
 
-def line_edits(old: Sequence[bytes], new: Sequence[bytes]) -> Generator[None, None, list[Edit]]:
+def line_edits(old: Sequence[bytes], new: Sequence[bytes]) -> Generator[None, None, list[LineEdit]]:
     """In order, with at least one unchanged line between any two."""
     in_new: set[bytes] = set()
     for lines in pieces(new):
@@ -62,7 +62,7 @@ def line_edits(old: Sequence[bytes], new: Sequence[bytes]) -> Generator[None, No
             old_run, old_next = old_next[1:], next(gone, None)
         if new_next and new_next[0] == kept:
             new_run, new_next = new_next[1:], next(come, None)
-        edits.append(Edit(*old_run, *new_run))
+        edits.append(LineEdit(*old_run, *new_run))
         old_count, new_count = old_run[1] - kept, new_run[1] - kept
         yield
     return edits

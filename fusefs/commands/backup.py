@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from fusefs.fs.batch.tree import FileTree
 
 
-class Inventory(TypedDict):
+class ImageInventory(TypedDict):
     uuid: bytes
     header: bytes  # As `describe_sender` gives it.
     settings: dict[str, str]
@@ -40,7 +40,7 @@ class Sent(TypedDict):
 
 
 @command(Access.READ, about_image=True)
-def take_inventory(context: Context) -> Steps[Inventory]:
+def take_inventory(context: Context) -> Steps[ImageInventory]:
     from fusefs.fs.history import lazy, lineage, retention, snapshots
     from fusefs.fs.records.catalog import Kind
     from fusefs.storage.sealing import describe_sender

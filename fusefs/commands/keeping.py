@@ -20,13 +20,13 @@ from fusefs.commands.merging import (
 from fusefs.jobs import Steps, paced
 
 
-class Scope(TypedDict):
+class MergeScope(TypedDict):
     paths: list[bytes]  # To merge.
     alone: list[bytes]  # To mirror first.
     whole: list[bytes]  # To mirror with all below them.
 
 
-class _Outcome(TypedDict):
+class _KeepActions(TypedDict):
     actions: list[tuple[bytes, str, bytes, dict[str, Any]]]
     paths: list[bytes]  # Those of the folder that change.
     staying: list[bytes]  # Folders that would go, if they held nothing else.
@@ -34,11 +34,11 @@ class _Outcome(TypedDict):
     rest: list[bytes]  # The paths that were not chosen.
 
 
-class ForcedPlan(_Outcome):
+class ForcedPlan(_KeepActions):
     conflicts: list[tuple[bytes, str]]
 
 
-class KeepPlan(_Outcome):
+class KeepPlan(_KeepActions):
     changes: list[MergedPath]
     conflicts: list[ConflictFacts]
     mergeable: list[bytes]  # The conflicts that merging lines would settle.
@@ -48,7 +48,7 @@ class KeepPlan(_Outcome):
 @command(Access.READ)
 def merge_scope(
     context: Context, old: bytes, new: bytes, paths: list[bytes] | None
-) -> Steps[Scope]:
+) -> Steps[MergeScope]:
     """The paths to merge are all that changed, unless they are given."""
     from fusefs.transfer.mirror import changes
     from fusefs.transfer.mirror.path_tree import check_paths

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Protocol
 
 from fusefs.commands.command import Request
-from fusefs.commands.scrub import SentWant, lend, mend, scrub_for_wants
+from fusefs.commands.scrub import SentMissingBlock, lend, mend, scrub_for_wants
 from fusefs.commands.trees import list_trees
 from fusefs.jobs import Job, Output, Result, Steps, finish
 from fusefs.storage import Progress
@@ -53,7 +53,9 @@ def _key(problem: "ProblemFacts") -> tuple[str, str | None]:
     return problem["message"], problem["path"]
 
 
-def _mend(damaged: Start, source: Start, wants: list[SentWant], progress: OnProgress) -> int:
+def _mend(
+    damaged: Start, source: Start, wants: list[SentMissingBlock], progress: OnProgress
+) -> int:
     with Job(damaged(mend())) as mending:
         verdict = b""
 
@@ -73,9 +75,9 @@ def _mend(damaged: Start, source: Start, wants: list[SentWant], progress: OnProg
     return mending.result
 
 
-def _lots(wants: list[SentWant]) -> Iterator[list[SentWant]]:
+def _lots(wants: list[SentMissingBlock]) -> Iterator[list[SentMissingBlock]]:
     """A daemon stands still while it decodes a request."""
-    lot: list[SentWant] = []
+    lot: list[SentMissingBlock] = []
     size_bytes = 0
     for want in wants:
         lot.append(want)

@@ -21,12 +21,12 @@ _OFFER = struct.Struct("<Q?I")
 _MENDED, _REFUSED = b"y", b"n"
 
 _SentUse = tuple[list[bytes], list[tuple[int, int]], int, int, int]
-SentWant = tuple[int, int, int, list[_SentUse]]  # JSON keeps no names of a MissingBlock's fields.
+SentMissingBlock = tuple[int, int, int, list[_SentUse]]  # JSON keeps no names of fields.
 
 
-class ReportWithWants(TypedDict):
+class ReportWithMissing(TypedDict):
     report: "ReportFacts"
-    wants: list[SentWant]
+    wants: list[SentMissingBlock]
 
 
 @command(Access.WRITE_IF_POSSIBLE, about_image=True)
@@ -40,7 +40,7 @@ def scrub(context: Context) -> "Steps[ReportFacts]":
 
 
 @command(Access.WRITE, about_image=True)
-def scrub_for_wants(context: Context) -> Steps[ReportWithWants]:
+def scrub_for_wants(context: Context) -> Steps[ReportWithMissing]:
     from fusefs.fs.check import check
     from fusefs.fs.check.missing_blocks import MissingBlock
 
@@ -48,11 +48,11 @@ def scrub_for_wants(context: Context) -> Steps[ReportWithWants]:
     wants: list[MissingBlock] = []
     with _past_the_disk_cache(context):
         report = yield from check(context.fs, heal=True, missing=wants)
-    return {"report": report.to_json(), "wants": cast(list[SentWant], wants)}
+    return {"report": report.to_json(), "wants": cast(list[SentMissingBlock], wants)}
 
 
 @command(Access.READ, about_image=True)
-def lend(context: Context, wants: list[SentWant]) -> Steps[None]:
+def lend(context: Context, wants: list[SentMissingBlock]) -> Steps[None]:
     from fusefs.fs.check import replica_search
 
     with Job(

@@ -95,11 +95,11 @@ def plan_purge(context: Context, paths: list[bytes], from_mount_point: bool) -> 
     yield Mappings()
     fs = context.fs
     wanted = doomed.paths_of(fs, context.root(from_mount_point), paths)
-    found = survey.Survey(fs, wanted, context.mount)
+    found = survey.PurgeSurvey(fs, wanted, context.mount)
     yield from found.run()
     if found.side_files:
         wanted += sorted(found.side_files)
-        found = survey.Survey(fs, wanted, context.mount)
+        found = survey.PurgeSurvey(fs, wanted, context.mount)
         yield from found.run()
     return {
         "paths": [{"path": it, "trees": list(map(_named, found.holders[it]))} for it in wanted],

@@ -8,7 +8,7 @@ from fusefs.fs.records import roots
 from fusefs.storage import Progress
 
 
-class Outcome(TypedDict):
+class Rewritten(TypedDict):
     blocks: int
     merged: int
     damaged: int
@@ -17,7 +17,7 @@ class Outcome(TypedDict):
     after_bytes: int
 
 
-def rewrite(fs: FileSystem) -> Generator[Progress, None, Outcome]:
+def rewrite(fs: FileSystem) -> Generator[Progress, None, Rewritten]:
     """The image may change between the steps. What is done stays done if it is cut off."""
     result: dict[str, Any] = {}
 
@@ -29,4 +29,4 @@ def rewrite(fs: FileSystem) -> Generator[Progress, None, Outcome]:
 
     yield from fs.between_batches(job)
     fs.checkpoint()
-    return cast(Outcome, result)
+    return cast(Rewritten, result)

@@ -22,9 +22,9 @@ from fusefs.fs.tree.image import frozen
 from fusefs.jobs import Output, Steps
 from fusefs.storage import BTree, Progress
 from fusefs.stream import records
-from fusefs.stream.places import Places
 from fusefs.stream.scratch import open_scratch
 from fusefs.stream.sender import Sender, open_snapshot, require_present
+from fusefs.stream.sent_blocks import SentBlocks
 
 _CANDIDATES = 32
 _HEAD_START_ITEMS = 8
@@ -78,7 +78,7 @@ def send_trees(
     lines = {tree.record.tree_id: line for line, tree in enumerate(living)}
     others = {tree.record.tree_id: tree for tree in (*shared, *lacking, *merge_bases, *living)}
     with open_scratch() as common:
-        places = Places(fs.store, common, keeps_all=True)
+        places = SentBlocks(fs.store, common, keeps_all=True)
         yield Output(_opening(fs, since, living[1:]))
         done_bytes = 0
         for tree in (*lacking, *merge_bases, *living):

@@ -25,9 +25,9 @@ from fusefs.quoting import printable
 from fusefs.storage import NO_PAGE, Progress
 from fusefs.storage.errors import DamageError
 from fusefs.stream import records
-from fusefs.stream.places import Places
 from fusefs.stream.records import Record
 from fusefs.stream.scratch import NumberMap, Scratch, open_scratch
+from fusefs.stream.sent_blocks import SentBlocks
 
 _STEP_BYTES = 512 << 10
 _STEP_ITEMS = 512
@@ -41,7 +41,7 @@ _Records = Iterator[Record | None]  # None stands for work that gave no record.
 def send(fs: FileSystem, tree: FileTree, base: FileTree | None) -> Steps[None]:
     """Output the encoded records. The image may change between them."""
     with open_scratch() as scratch:
-        yield from Sender(fs, tree, base, scratch, Places(fs.store, scratch), {}).steps()
+        yield from Sender(fs, tree, base, scratch, SentBlocks(fs.store, scratch), {}).steps()
 
 
 def open_snapshot(fs: FileSystem, name: bytes) -> FileTree:
@@ -67,7 +67,7 @@ class Sender:
         tree: FileTree,
         base: FileTree | None,
         scratch: Scratch,
-        places: Places,
+        places: SentBlocks,
         others: Mapping[int, FileTree],
     ) -> None:
         """`others` has, by id, any further tree that `places` names."""

@@ -44,7 +44,7 @@ def read_chunks(file: int) -> Iterator[bytes]:
         yield chunk
 
 
-def gathered(chunks: Iterable[bytes], size_bytes: int) -> Iterator[bytes]:
+def joined_up(chunks: Iterable[bytes], size_bytes: int) -> Iterator[bytes]:
     """Join small chunks, until each has at least this size."""
     parts, total_bytes = [], 0
     for chunk in chunks:

@@ -8,7 +8,7 @@ from typing import Any
 import zstandard
 
 from fusefs.transfer import decoders, tar_header
-from fusefs.transfer.chunks import CHUNK_BYTES, ChunkReader, TrailingBytesError, gathered
+from fusefs.transfer.chunks import CHUNK_BYTES, ChunkReader, TrailingBytesError, joined_up
 
 _MAGIC_NUMBERS = {
     rb"\x1f\x8b": decoders.gzip,
@@ -60,7 +60,7 @@ def decompress(chunks: Iterable[bytes], *, ahead: bool) -> Generator[bytes, None
         yield from reader.rest()
         return
     expanded = streams(reader)
-    yield from _one_ahead(gathered(expanded, CHUNK_BYTES)) if ahead else expanded
+    yield from _one_ahead(joined_up(expanded, CHUNK_BYTES)) if ahead else expanded
     if rest := reader.peek(tar_header.MAX_TRAILING_BYTES + 1):
         raise TrailingBytesError(rest)
 

@@ -108,7 +108,9 @@ class Sync(Import):
         if self.is_dry_run:
             return []
         losses = ["most of what was there is deleted"] * (2 * writer.counts["D"] > name_count)
-        losses += ["it replaced or deleted work that was done in the image"] * bool(writer.own_count)
+        losses += ["it replaced or deleted work that was done in the image"] * bool(
+            writer.own_count
+        )
         return (yield from self._publish(draft, stale, losses))
 
 

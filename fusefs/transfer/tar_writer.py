@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from fusefs.fs.tree.entry import Entry
 from fusefs.fs.tree.protocol import Range
 from fusefs.transfer import pax, tar_header
-from fusefs.transfer.chunks import gathered
+from fusefs.transfer.chunks import joined_up
 from fusefs.transfer.member_names import is_utf8
 from fusefs.transfer.tar_header import BLOCK_BYTES, NAME_BYTES, padding_bytes
 
@@ -17,7 +17,7 @@ _SHORT, _LONG = range(8**7), range(8**11)  # What the header's octal fields hold
 
 
 def write_tar(entries: Iterable[Entry]) -> Iterator[bytes]:
-    return gathered(_parts(entries), _CHUNK_BYTES)
+    return joined_up(_parts(entries), _CHUNK_BYTES)
 
 
 def _parts(entries: Iterable[Entry]) -> Iterator[bytes]:

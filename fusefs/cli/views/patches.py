@@ -13,7 +13,7 @@ from tempfile import SpooledTemporaryFile
 from typing import NamedTuple
 
 from fusefs.jobs import finish
-from fusefs.line_diff import Edit, line_edits
+from fusefs.line_diff import LineEdit, line_edits
 from fusefs.quoting import quote_path
 
 _MAX_TEXT_BYTES = 32 << 20  # A larger file is treated as binary, and kept out of memory.
@@ -124,7 +124,7 @@ def patch(pair: FilePair, *, with_binary: bool) -> Iterator[tuple[str, bytes]]:
     yield from body
 
 
-def edits_of(pair: FilePair) -> list[Edit]:
+def edits_of(pair: FilePair) -> list[LineEdit]:
     return finish(line_edits(*_lines_of(pair)))
 
 
@@ -134,7 +134,7 @@ def _lines_of(pair: FilePair) -> list[list[bytes]]:
 
 def _hunks(pair: FilePair) -> Iterator[tuple[str, bytes]]:
     before, after = _lines_of(pair)
-    groups: list[list[Edit]] = []
+    groups: list[list[LineEdit]] = []
     for edit in edits_of(pair):
         if not groups or edit.old_start - groups[-1][-1].old_end > 2 * _CONTEXT_LINES:
             groups.append([])

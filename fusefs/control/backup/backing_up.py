@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from fusefs.commands.backup import (
     Digests,
-    Inventory,
+    ImageInventory,
     Sent,
     drop_marks,
     send_backup,
@@ -105,15 +105,15 @@ class Backup:
             raise OSError(errno.EEXIST, problem)
 
 
-def _prefix(source: Inventory, backup: Inventory) -> bytes:
+def _prefix(source: ImageInventory, backup: ImageInventory) -> bytes:
     return prefix_of(source["uuid"], backup["uuid"])
 
 
-def _has_marks(image: Inventory, prefix: bytes) -> bool:
+def _has_marks(image: ImageInventory, prefix: bytes) -> bool:
     return any(name.startswith(prefix) for name, _, _ in image["snapshots"])
 
 
-def _is_swapped(own: Inventory, other: Inventory) -> bool:
+def _is_swapped(own: ImageInventory, other: ImageInventory) -> bool:
     """An image that was restored from a backup may go on backing up to it."""
     prefix = _prefix(other, own)
     if own["uuid"] != other["uuid"]:

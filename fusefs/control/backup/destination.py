@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterable
 from typing import Protocol, TypedDict
 
-from fusefs.commands.backup import Digests, Inventory, read_back, take_inventory
+from fusefs.commands.backup import Digests, ImageInventory, read_back, take_inventory
 from fusefs.commands.retention import change_settings
 from fusefs.commands.stream import receive_all
 from fusefs.control import target
@@ -20,7 +20,7 @@ from fusefs.transfer.chunks import ChunkReader
 
 
 class Opened(TypedDict):
-    inventory: Inventory
+    inventory: ImageInventory
     place: str
     is_new: bool
 
@@ -28,7 +28,7 @@ class Opened(TypedDict):
 class Destination(Protocol):
     """Arguments and results are such as the control socket carries."""
 
-    def open(self, source: Inventory, encrypts: bool) -> Opened:
+    def open(self, source: ImageInventory, encrypts: bool) -> Opened:
         """A missing image is made like the source."""
 
     def receive(self, keep_secret: bool, records: Iterable[bytes]) -> list[str]:
@@ -43,7 +43,7 @@ class LocalDestination:
     ) -> None:
         self._image, self._passphrase, self._progress = image, passphrase, progress
 
-    def open(self, source: Inventory, encrypts: bool) -> Opened:
+    def open(self, source: ImageInventory, encrypts: bool) -> Opened:
         image, passphrase = self._image, self._passphrase
         with naming(image):
             if not is_remote(image) and os.path.isdir(image) and not _is_mount_point(image):

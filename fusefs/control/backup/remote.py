@@ -15,7 +15,7 @@ from contextlib import suppress
 from functools import cache
 from typing import IO, Any, Self
 
-from fusefs.commands.backup import Digests, Inventory
+from fusefs.commands.backup import Digests, ImageInventory
 from fusefs.control.backup.destination import LocalDestination, Opened
 from fusefs.control.socket import wire
 from fusefs.control.socket.wire import Frame
@@ -106,7 +106,7 @@ class RemoteDestination:
             self._process.terminate()
         self._output.close()
 
-    def open(self, source: Inventory, encrypts: bool) -> Opened:
+    def open(self, source: ImageInventory, encrypts: bool) -> Opened:
         self._await_greeting()
         opened: Opened = self._call("open", [os.fsencode(self._path), source, encrypts])
         return opened

@@ -15,7 +15,7 @@ from fusefs.storage.errors import DamageError
 _STEP_ITEMS = 512
 
 
-class Contents:
+class InodeMender:
     def __init__(self, patched: PatchedTree, inventory: Inventory, number: int) -> None:
         self.is_damaged = False  # The file does not read as it was written.
         self.disowned: list[int] = []  # Inodes whose entries were dropped here.

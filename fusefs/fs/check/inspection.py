@@ -45,7 +45,7 @@ SCHEMA: Schema = {
 }
 
 
-class Plan(NamedTuple):
+class TreeRepair(NamedTuple):
     """How to repair one tree."""
 
     record: TreeRecord
@@ -64,7 +64,7 @@ class Inspection:
         self.records: list[TreeRecord] = []
         self.settings: dict[bytes, bytes] = {}
         self._told: set[tuple[object, str]] = set()
-        self.plans: list[Plan] = []
+        self.plans: list[TreeRepair] = []
         self.wrong_index_keys: list[bytes] = []
         self.next_number = ROOT + 1
         self._total_bytes = checkpoint.superblock.stored_bytes
@@ -162,7 +162,7 @@ class Inspection:
             if lost_count > 0 and any(flaw.lossy for flaw in flaws):
                 message = f"{lost_count} of this tree's {record.files} files are lost"
                 self.report.add(message, shown_path(record), lossy=True)
-            self.plans.append(Plan(record._replace(files=files), changes, mender.moves))
+            self.plans.append(TreeRepair(record._replace(files=files), changes, mender.moves))
         if record.kind is Kind.MAIN:
             self.report.files = ledger.inode_count
 

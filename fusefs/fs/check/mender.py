@@ -8,7 +8,7 @@ import stat
 from collections.abc import Iterator
 from itertools import chain, count
 
-from fusefs.fs.check.contents import Contents
+from fusefs.fs.check.contents import InodeMender
 from fusefs.fs.check.ledger import Ledger, is_entry_name
 from fusefs.fs.check.patched_tree import Link, PatchedTree, entry_key
 from fusefs.fs.records import items
@@ -80,7 +80,7 @@ class Mender:
                 continue
             self._examined.add(number)
             types = {(patched.target_of(link) or (0, 0))[1] for link in self._entries_of(number)}
-            contents = Contents(patched, self._inventory, number)
+            contents = InodeMender(patched, self._inventory, number)
             yield from contents.mend(stat.S_IFDIR in types)
             queue += contents.disowned
             if contents.is_damaged:
@@ -88,7 +88,7 @@ class Mender:
             inode = patched.inode(number)
             for parent, _ in patched.names_of(inode) if inode else ():
                 if parent and not parent >> INODE_BITS and not patched.inode(parent):
-                    yield from Contents(patched, self._inventory, parent).mend(True)
+                    yield from InodeMender(patched, self._inventory, parent).mend(True)
                     queue.append(parent)
             yield
 

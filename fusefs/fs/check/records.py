@@ -15,13 +15,15 @@ from fusefs.storage.check import Survey
 from fusefs.storage.errors import DamageError
 
 
-class Contents(NamedTuple):
+class CatalogContents(NamedTuple):
     records: list[TreeRecord]  # The main tree is always among them.
     next_number: int
     settings: dict[bytes, bytes]  # As items, so that those of a later version are kept too.
 
 
-def read_catalog(survey: Survey, report: Report) -> Generator[Progress | None, None, Contents]:
+def read_catalog(
+    survey: Survey, report: Report
+) -> Generator[Progress | None, None, CatalogContents]:
     """What the image would open with."""
     settings: dict[bytes, bytes] = {}
     records: list[TreeRecord] = []
@@ -52,7 +54,7 @@ def read_catalog(survey: Survey, report: Report) -> Generator[Progress | None, N
         if record.kind is not Kind.DRAFT
         and (record.kind is not Kind.BASE or ids.issuperset(ends_of(record.name)))
     ]
-    return Contents(kept, rescue.next_number, settings)
+    return CatalogContents(kept, rescue.next_number, settings)
 
 
 def _opening_catalog(survey: Survey, report: Report) -> PageId:

@@ -7,7 +7,7 @@ cuts out leaves its inode's counts wrong, so the second finds it again, even in 
 import os
 from collections.abc import Generator, Iterator
 
-from fusefs.fs.check.inspection import Inspection, Plan
+from fusefs.fs.check.inspection import Inspection, TreeRepair
 from fusefs.fs.check.report import Problem, shown_path
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import COUNTER, COUNTER_KEY, Catalog, Kind, TreeRecord
@@ -75,7 +75,7 @@ class Repair:
         yield from repairing.finish()
         yield from mend_data(store, inspection.survey, set())  # The last inspection tells the rest.
 
-    def _apply(self, store: Store, catalog: Catalog, plan: Plan) -> None:
+    def _apply(self, store: Store, catalog: Catalog, plan: TreeRepair) -> None:
         record = _as_repaired(plan)
         made = [items.split_key(key)[0] for key, value in plan.changes.items() if value]
         catalog.next_number = max(catalog.next_number, max(made, default=0) + 1)
@@ -94,7 +94,7 @@ def _inspect(repairing: Repairing, first: Inspection) -> Generator[Progress, Non
     return inspection
 
 
-def _as_repaired(plan: Plan) -> TreeRecord:
+def _as_repaired(plan: TreeRepair) -> TreeRecord:
     """A frozen tree that changes is no longer the one that was sent, or that a fork rests on."""
     is_other = plan.changes and plan.record.kind in (Kind.SNAPSHOT, Kind.FORK)
     return plan.record._replace(uuid=os.urandom(16)) if is_other else plan.record

@@ -7,7 +7,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import lineage, snapshots
 from fusefs.fs.history.lazy import require_whole
-from fusefs.fs.history.versions import NEVER_THERE, PathVersion, Place, version_of
+from fusefs.fs.history.versions import NEVER_THERE, PathVersion, TreePath, version_of
 from fusefs.fs.records import items
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.tree.image import ImageTree, Locator, frozen
@@ -23,7 +23,7 @@ class DeletedPath(PathVersion):
     path: bytes
 
 
-def deleted(fs: FileSystem, place: Place) -> Generator[None, None, list[DeletedPath]]:
+def deleted(fs: FileSystem, place: TreePath) -> Generator[None, None, list[DeletedPath]]:
     """The latest losses first. A file that was only renamed, or replaced by another, is none."""
     with (
         frozen(fs, require_whole(fs, place.tree)) as present,

@@ -22,7 +22,7 @@ from fusefs.fs.tree.diff import changes
 from fusefs.fs.tree.draft import Draft, Published, edit
 from fusefs.fs.tree.image import ImageTree, Locator, frozen
 from fusefs.fs.tree.image_writer import ImageWriter
-from fusefs.fs.tree.merge import Change, Plan, Rules, Side, apply, merge, unsettled
+from fusefs.fs.tree.merge import FileChange, Plan, Rules, Side, apply, merge, unsettled
 from fusefs.fs.tree.users import NOBODY, Users
 from fusefs.jobs import Mappings, Steps
 from fusefs.quoting import quote_path
@@ -202,7 +202,7 @@ def has_changes(fs: FileSystem, base: Base, tree: FileTree) -> Generator[None, N
 def _moved_forward(plan: Plan) -> Plan:
     """What arrives must be newer than what was built here meanwhile. It keeps its own order."""
 
-    def arrives(change: Change) -> bool:
+    def arrives(change: FileChange) -> bool:
         is_file = change.theirs and not stat.S_ISDIR(change.theirs.mode)
         is_kept = any(map(repositories.repository_of, change.paths))
         return bool(is_file and change.data is not Side.OURS and not is_kept)

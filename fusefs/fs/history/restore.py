@@ -16,7 +16,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import snapshots, units
 from fusefs.fs.history.lazy import require_whole
-from fusefs.fs.history.versions import Place, newest_other, place_of
+from fusefs.fs.history.versions import TreePath, newest_other, place_of
 from fusefs.fs.posix import attributes, namespace
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import ROOT, Inode, now_ns
@@ -34,7 +34,7 @@ from fusefs.quoting import printable
 
 class PlannedPath(NamedTuple):
     given: bytes
-    place: Place
+    place: TreePath
     source: TreeRecord
     is_needed: bool  # Whether the path differs from the snapshot's.
     existed: bool
@@ -130,7 +130,7 @@ def _plan_path(
     if place.tree.kind is Kind.SNAPSHOT:
         if snapshot not in (None, place.tree.name):
             raise OSError(errno.EINVAL, "it lies in another snapshot: give its path in the tree")
-        snapshot, place = place.tree.name, Place(root, place.path)
+        snapshot, place = place.tree.name, TreePath(root, place.path)
     if snapshot is None:
         is_database = units.database_files(place.path, place.tree)
         unit = databases.unit_of(place.path) if is_database else []
@@ -154,7 +154,7 @@ def _plan_path(
     return PlannedPath(path, place, source, is_needed, existed, companions)
 
 
-def _companions_of(place: Place, source: FileTree) -> list[bytes]:
+def _companions_of(place: TreePath, source: FileTree) -> list[bytes]:
     files = units.database_files(place.path, source, place.tree)
     return [file for file in files if file != place.path]
 

@@ -9,7 +9,7 @@ from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import lineage
 from fusefs.fs.history.held_space import settle
-from fusefs.fs.history.versions import NEVER_THERE, Place
+from fusefs.fs.history.versions import NEVER_THERE, TreePath
 from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.tree.image import ImageTree, Locator, frozen
@@ -28,7 +28,7 @@ class PathUsage(TypedDict):
     history_bytes: int
 
 
-def usage(fs: FileSystem, place: Place, depth: int) -> Generator[None, None, list[PathUsage]]:
+def usage(fs: FileSystem, place: TreePath, depth: int) -> Generator[None, None, list[PathUsage]]:
     """The place itself, and then what lies up to `depth` names below it, largest first."""
     yield from settle(fs)
     tally, records = _Tally(fs, place, depth), lineage.every_tree(fs)
@@ -63,7 +63,7 @@ class _Blocks:
 class _Tally:
     """A block counts once: for the oldest live file that has it, or else for its newest past."""
 
-    def __init__(self, fs: FileSystem, place: Place, depth: int) -> None:
+    def __init__(self, fs: FileSystem, place: TreePath, depth: int) -> None:
         self.sizes: dict[bytes, list[int]] = {}  # By the path below the place.
         self._store, self._place, self._depth = fs.store, place, max(0, min(depth, 1 << 30))
         self._counted, self._live_elsewhere = _Blocks(), _Blocks()

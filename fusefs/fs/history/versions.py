@@ -23,7 +23,7 @@ NEVER_THERE = "neither the tree nor any snapshot has it: check the path"
 _MAX_LOOKALIKES = 4
 
 
-class Place(NamedTuple):
+class TreePath(NamedTuple):
     tree: FileTree
     path: bytes  # From the top, as a diff has it.
 
@@ -46,7 +46,7 @@ def version_of(snapshot: TreeRecord, inode: Inode) -> PathVersion:
     }
 
 
-def place_of(fs: FileSystem, root: FileTree, path: bytes) -> Place:
+def place_of(fs: FileSystem, root: FileTree, path: bytes) -> TreePath:
     """Symlinks are followed as far as the path's folders still exist, but not at its end."""
     tree, inner = split_tree(fs, root, path)
     folder, rest = posixpath.split(inner.rstrip(b"/"))
@@ -60,10 +60,10 @@ def place_of(fs: FileSystem, root: FileTree, path: bytes) -> Place:
     inner = from_top(folder + b"/" + rest)
     if inner.partition(b"/")[0] in namespace.RESERVED_NAMES:
         raise OSError(errno.EINVAL, "it lies in no tree: give a file or folder", path)
-    return Place(tree, inner)
+    return TreePath(tree, inner)
 
 
-def log(fs: FileSystem, place: Place) -> Generator[None, None, list[PathVersion]]:
+def log(fs: FileSystem, place: TreePath) -> Generator[None, None, list[PathVersion]]:
     """Newest first. A file that came back with its old time, as by a restore, is listed once."""
     versions: list[PathVersion] = []
     alike: dict[tuple[int, ...], list[ImageTree]] = defaultdict(list)
@@ -87,7 +87,7 @@ def log(fs: FileSystem, place: Place) -> Generator[None, None, list[PathVersion]
 
 
 def newest_other(
-    fs: FileSystem, place: Place, unit: Sequence[bytes] = ()
+    fs: FileSystem, place: TreePath, unit: Sequence[bytes] = ()
 ) -> Generator[None, None, TreeRecord]:
     """The newest snapshot in which the path, or any of its `unit`, differs from now.
 

@@ -105,7 +105,7 @@ def _by_walking(old: Tree[N], new: Tree[M]) -> Iterator[PathChange | None]:
         yield from findings.changes_at(spot, found)
 
 
-class _Move(NamedTuple):
+class _Rename(NamedTuple):
     source: Spot
     target: Spot
     number: int
@@ -119,7 +119,7 @@ class _InodeDiffer:
         self._old, self._new = old, new
         self._before, self._after = Locator(old.files), Locator(new.files)
         self._findings = _Findings()
-        self._moves: list[_Move] = []
+        self._moves: list[_Rename] = []
 
     def run(self) -> Iterator[PathChange | None]:
         """It yields at least once an inode."""
@@ -165,7 +165,7 @@ class _InodeDiffer:
                 old_links.remove(source)
                 new_links.remove(target)
                 ends = self._spot(self._before, source), self._spot(self._after, target)
-                self._moves.append(_Move(*ends, number, *modes, is_edited))
+                self._moves.append(_Rename(*ends, number, *modes, is_edited))
                 yield
         for link in old_links:
             note(self._spot(self._before, link), _Finding(_ONLY_OLD, number, *modes))

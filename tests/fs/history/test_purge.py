@@ -17,6 +17,7 @@ from fusefs.fs.history import lineage
 from fusefs.fs.history.purge import removal
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.tree.draft import Draft
+from fusefs.fs.tree.relative_paths import below
 from fusefs.jobs import Job
 from fusefs.storage.space import wiper
 from tests.commands.running import named, steps_on
@@ -41,7 +42,7 @@ MARK = b"TOP-SECRET"
 
 
 def is_within(path, tops):
-    return any(lineage.below(path, top) is not None for top in tops)
+    return any(below(path, top) is not None for top in tops)
 
 
 def without(tree, tops):

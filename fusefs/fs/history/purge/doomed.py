@@ -79,7 +79,7 @@ class Doomed:
             yield from self._judge(tree, waiting.pop(), waiting)
             yield
 
-    def edit(self, tree: FileTree, kept: set[int], nameless: set[int]) -> "Edit":
+    def edit(self, tree: FileTree, kept: set[int], nameless: set[int]) -> "TreeEdit":
         """`kept` are files that go, but are open, and so stay without a name. `nameless` go too.
 
         Only a live tree's change times move, so that snapshots that were alike stay so.
@@ -109,8 +109,8 @@ class Doomed:
             self._sorted = array("Q", sorted(self.gone))
         if kept or nameless:
             gone = self.gone - kept | nameless
-            return Edit(gone, array("Q", sorted(gone)), changes)
-        return Edit(self.gone, self._sorted, changes)
+            return TreeEdit(gone, array("Q", sorted(gone)), changes)
+        return TreeEdit(self.gone, self._sorted, changes)
 
     def _find_tops(self, tree: FileTree) -> Iterator[None]:
         finder, self.matched, self.tops = Finder(ImageTree(tree)), [], {}
@@ -159,7 +159,7 @@ class Doomed:
         return bool(is_inside)
 
 
-class Edit:
+class TreeEdit:
     """For a Pruner: whole inodes go, and some other items change."""
 
     def __init__(

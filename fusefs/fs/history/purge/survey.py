@@ -40,7 +40,7 @@ class Other(NamedTuple):
     reason: Reason
 
 
-class Survey:
+class PurgeSurvey:
     def __init__(self, fs: FileSystem, wanted: Sequence[bytes], users: Users) -> None:
         self.holders: dict[bytes, list[TreeRecord]] = {path: [] for path in wanted}
         self.others: list[Other] = []

@@ -10,8 +10,8 @@ shape     that the outcome is a tree: no orphan, no cycle, one file to a name
 """
 
 from fusefs.fs.tree.merge.applying import apply
-from fusefs.fs.tree.merge.plan import Change, Conflict, Plan, Rules, Side
+from fusefs.fs.tree.merge.plan import Conflict, FileChange, Plan, Rules, Side
 from fusefs.fs.tree.merge.planning import merge
 from fusefs.fs.tree.merge.unsettled import unsettled
 
-__all__ = ["Change", "Conflict", "Plan", "Rules", "Side", "apply", "merge", "unsettled"]
+__all__ = ["Conflict", "FileChange", "Plan", "Rules", "Side", "apply", "merge", "unsettled"]

@@ -9,7 +9,7 @@ from fusefs.fs.records.inode import Inode, now_ns
 from fusefs.fs.tree.entry import Entry, entry_of
 from fusefs.fs.tree.image import ImageTree, Link
 from fusefs.fs.tree.image_writer import ImageWriter
-from fusefs.fs.tree.merge.plan import Change, Plan, Side
+from fusefs.fs.tree.merge.plan import FileChange, Plan, Side
 
 
 def apply(plan: Plan, theirs: ImageTree, target: ImageWriter) -> Iterator[int]:
@@ -57,7 +57,7 @@ def apply(plan: Plan, theirs: ImageTree, target: ImageWriter) -> Iterator[int]:
             yield 0
 
 
-def _keeps_inode(change: Change, is_beside: bool) -> bool:
+def _keeps_inode(change: FileChange, is_beside: bool) -> bool:
     ours, theirs = change.ours, change.theirs
     if not (ours and theirs and change.links) or change.data is Side.OURS:
         return bool(ours and change.links)
@@ -65,7 +65,7 @@ def _keeps_inode(change: Change, is_beside: bool) -> bool:
     return is_regular and (ours.number == theirs.number or not is_beside)
 
 
-def _entry(change: Change, theirs: ImageTree, target: ImageWriter) -> Entry:
+def _entry(change: FileChange, theirs: ImageTree, target: ImageWriter) -> Entry:
     data, time_ns = change.data, now_ns()
     if isinstance(data, bytes):
         entry = Entry(b"", stat.S_IFREG, 0, 0, time_ns, time_ns, size=len(data))

@@ -12,7 +12,7 @@ from functools import partial
 
 from fusefs.fs.tree import repositories
 from fusefs.fs.tree.merge.outcome import Outcome
-from fusefs.fs.tree.merge.sides import Changed, State
+from fusefs.fs.tree.merge.sides import SideTree, TreeById
 
 _MAX_FILE_BYTES = 256 << 20
 _PACKED = re.compile(rb"^([0-9a-f]+) (refs/.+)$", re.MULTILINE)
@@ -31,9 +31,9 @@ class Repository:
         self._files: defaultdict[bytes, list[int]] = defaultdict(list)  # By path within it.
         for file, path in members.items():
             self._files[path.partition(b"/")[2]].append(file)
-        self._packed: dict[State, dict[bytes, bytes]] = {}
+        self._packed: dict[TreeById, dict[bytes, bytes]] = {}
 
-    def is_altered(self, side: Changed, path: bytes) -> bool:
+    def is_altered(self, side: SideTree, path: bytes) -> bool:
         """A `git status` rewrites the index, and alters nothing."""
         if not repositories.is_index(path):
             return True
@@ -44,7 +44,7 @@ class Repository:
         )
         return old is None or old != new
 
-    def merge(self, altered: dict[Changed, set[int]]) -> Generator[None, None, bool]:
+    def merge(self, altered: dict[SideTree, set[int]]) -> Generator[None, None, bool]:
         """False if it is beyond this, and must be taken whole."""
         outcome, (base, ours, theirs) = self._outcome, self._states
         paths = {
@@ -100,8 +100,8 @@ class Repository:
         return True
 
     def _holder(
-        self, paths: dict[Changed, set[bytes]], values: dict[bytes, bytes]
-    ) -> tuple[Changed | None, bytes | None]:
+        self, paths: dict[SideTree, set[bytes]], values: dict[bytes, bytes]
+    ) -> tuple[SideTree | None, bytes | None]:
         """The side whose checkout can stand with no loss to the other, and any index it needs."""
         base, ours, theirs = self._states
         for side, other in ((ours, theirs), (theirs, ours)):
@@ -135,23 +135,23 @@ class Repository:
         path = outcome.known_path(self._top) + b"/" + ref
         outcome.conflict(file if shown else self._top, "ref", (we, they), path=path, shown=shown)
 
-    def _checkout(self, state: State) -> tuple[bytes, bytes]:
+    def _checkout(self, state: TreeById) -> tuple[bytes, bytes]:
         """The branch, if HEAD names one, and the commit."""
         head = self._read(state, b"HEAD").strip()
         ref = head.removeprefix(b"ref: ")
         return (b"", head) if ref == head else (ref, self._value(state, ref))
 
-    def _value(self, state: State, ref: bytes) -> bytes:
+    def _value(self, state: TreeById, ref: bytes) -> bytes:
         return self._read(state, ref).strip() or self._packed[state].get(ref, b"")
 
-    def _find(self, state: State, path: bytes) -> int:
+    def _find(self, state: TreeById, path: bytes) -> int:
         file = self._top
         for name in path.split(b"/"):
             file = state.at((file, name))
         return file
 
-    def _read(self, state: State, path: bytes) -> bytes:
+    def _read(self, state: TreeById, path: bytes) -> bytes:
         return state.read(self._find(state, path), _MAX_FILE_BYTES) or b""
 
-    def _read_in(self, state: State, folder: bytes, name: bytes) -> bytes:
+    def _read_in(self, state: TreeById, folder: bytes, name: bytes) -> bytes:
         return self._read(state, posixpath.join(folder, name))

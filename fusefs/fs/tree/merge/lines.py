@@ -9,7 +9,7 @@ from itertools import repeat
 from typing import NamedTuple
 
 from fusefs.fs.tree.merge.plan import Side
-from fusefs.line_diff import Edit, gathered, line_edits, pieces
+from fusefs.line_diff import LineEdit, gathered, line_edits, pieces
 
 MAX_TEXT_BYTES = 8 << 20
 
@@ -22,7 +22,7 @@ _MARKER = re.compile(rb"^(?:<{7}|>{7}) .*" + re.escape(_SIGNATURE) + rb"\r?$", r
 class _Hunk(NamedTuple):
     """Lines of ours, and those of theirs for the same place."""
 
-    edit: Edit
+    edit: LineEdit
     source: Side | None  # The side that changed them, or None for a conflict.
 
 
@@ -89,13 +89,13 @@ def _hunks(old: list[bytes], mine: list[bytes], other: list[bytes]) -> Iterator[
             end, shifts[at] = max(end, edit.old_end), edit.new_end - edit.old_end
             sides.add(at)
             yield None
-        whole = Edit(starts[0], end + shifts[0], starts[1], end + shifts[1])
+        whole = LineEdit(starts[0], end + shifts[0], starts[1], end + shifts[1])
         if len(sides) == 1:
             yield _Hunk(whole, Side.THEIRS if 1 in sides else Side.OURS)
             continue
         differences = yield from line_edits(mine[whole[0] : whole[1]], other[whole[2] : whole[3]])
         for a, b, c, d in differences:
-            yield _Hunk(Edit(starts[0] + a, starts[0] + b, starts[1] + c, starts[1] + d), None)
+            yield _Hunk(LineEdit(starts[0] + a, starts[0] + b, starts[1] + c, starts[1] + d), None)
 
 
 def _joined(hunks: Iterator[_Hunk | None], mine: list[bytes]) -> Generator[None, None, list[_Hunk]]:

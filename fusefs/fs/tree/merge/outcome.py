@@ -9,7 +9,7 @@ from fusefs import databases
 from fusefs.fs.records.inode import ROOT
 from fusefs.fs.records.limits import INODE_BITS, MAX_NAME_BYTES
 from fusefs.fs.tree.merge.plan import Attributes, Conflict, ConflictKind, Rules, Side
-from fusefs.fs.tree.merge.sides import Changed, Place, State
+from fusefs.fs.tree.merge.sides import Place, SideTree, TreeById
 from fusefs.fs.tree.prefixes import TOP, Prefix
 
 SECOND_SUFFIX = b".fusefs-conflict"
@@ -27,7 +27,7 @@ class Decision:
 
 
 class Outcome:
-    def __init__(self, base: State, ours: Changed, theirs: Changed, rules: Rules) -> None:
+    def __init__(self, base: TreeById, ours: SideTree, theirs: SideTree, rules: Rules) -> None:
         self.base, self.ours, self.theirs, self.rules = base, ours, theirs, rules
         self.winner = theirs if rules.prefer is Side.THEIRS and not rules.labels else ours
         self.decisions: dict[int, Decision] = {}
@@ -41,7 +41,7 @@ class Outcome:
     def decision(self, file: int) -> Decision:
         return self.decisions.get(file) or self.take(file, self.ours)
 
-    def take(self, file: int, side: Changed) -> Decision:
+    def take(self, file: int, side: SideTree) -> Decision:
         """Decide for the file as a side has it."""
         holder = next((it for it in (side, self.ours) if it.node(file)), self.theirs)
         node = holder.node(file)

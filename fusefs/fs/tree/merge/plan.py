@@ -30,7 +30,7 @@ class Attributes(NamedTuple):
     xattrs: Mapping[bytes, bytes]
 
 
-class Change(NamedTuple):
+class FileChange(NamedTuple):
     """What becomes of one file of any type. A folder that moves is one change."""
 
     key: int  # Its number in ours. A new one has a key that is no inode's number.
@@ -80,5 +80,5 @@ class Conflict(NamedTuple):
 class Plan(NamedTuple):
     """Its changes always give a sound tree, since the rules settle every conflict somehow."""
 
-    changes: list[Change]
+    changes: list[FileChange]
     conflicts: list[Conflict]  # In order of path.

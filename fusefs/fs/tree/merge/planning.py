@@ -7,8 +7,8 @@ from fusefs.fs.tree.image import ImageTree
 from fusefs.fs.tree.merge import shape, units
 from fusefs.fs.tree.merge.files import merge_file
 from fusefs.fs.tree.merge.outcome import Decision, Outcome
-from fusefs.fs.tree.merge.plan import Change, Plan, Rules, Side
-from fusefs.fs.tree.merge.sides import Changed, State, Work, data_differs
+from fusefs.fs.tree.merge.plan import FileChange, Plan, Rules, Side
+from fusefs.fs.tree.merge.sides import SideTree, TreeById, Work, data_differs
 from fusefs.jobs import paced
 
 
@@ -16,13 +16,13 @@ def merge(
     base: ImageTree, ours: ImageTree, theirs: ImageTree, rules: Rules | None = None
 ) -> Generator[None, None, Plan]:
     """What to do to ours, so that it has their changes too. Freeze the trees first."""
-    return paced(_plan(State(base), ours, theirs, rules or Rules()))
+    return paced(_plan(TreeById(base), ours, theirs, rules or Rules()))
 
 
 def _plan(
-    base: State, our_tree: ImageTree, their_tree: ImageTree, rules: Rules
+    base: TreeById, our_tree: ImageTree, their_tree: ImageTree, rules: Rules
 ) -> Generator[None, None, Plan]:
-    ours, theirs = Changed(Side.OURS, base, our_tree), Changed(Side.THEIRS, base, their_tree)
+    ours, theirs = SideTree(Side.OURS, base, our_tree), SideTree(Side.THEIRS, base, their_tree)
     yield from theirs.match(None)
     yield from ours.match(theirs)
     for side, other in ((ours, theirs), (theirs, ours)):
@@ -74,7 +74,9 @@ def _refuse_moved_work(outcome: Outcome) -> Work:
         yield from shape.settle(outcome)
 
 
-def _change(outcome: Outcome, file: int, decision: Decision) -> Generator[None, None, list[Change]]:
+def _change(
+    outcome: Outcome, file: int, decision: Decision
+) -> Generator[None, None, list[FileChange]]:
     ours, theirs = outcome.ours, outcome.theirs
     mine = ours.node(file)
     other = theirs.node((decision.data is Side.THEIRS and decision.origin) or file)
@@ -94,5 +96,7 @@ def _change(outcome: Outcome, file: int, decision: Decision) -> Generator[None, 
     old, new = ours.paths(file), outcome.paths(file)
     key = key_of(file)
     return [
-        Change(key, mine, other, links, old, new, is_moved, data, attributes, is_edited, mtime_ns)
+        FileChange(
+            key, mine, other, links, old, new, is_moved, data, attributes, is_edited, mtime_ns
+        )
     ]

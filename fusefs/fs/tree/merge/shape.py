@@ -11,7 +11,7 @@ from functools import partial
 
 from fusefs.fs.records.inode import ROOT
 from fusefs.fs.tree.merge.outcome import Outcome
-from fusefs.fs.tree.merge.sides import Changed, Place, Work
+from fusefs.fs.tree.merge.sides import Place, SideTree, Work
 
 _Mends = Generator[None, None, list[Callable[[], None]]]
 
@@ -19,7 +19,9 @@ _Mends = Generator[None, None, list[Callable[[], None]]]
 def settle(outcome: Outcome) -> Work:
     shape = _Shape(outcome)
     while mends := (
-        (yield from shape.orphans()) or (yield from shape.cycles()) or (yield from shape.clashes())
+        (yield from shape.orphans())
+        or (yield from shape.cycles())
+        or (yield from shape.shared_names())
     ):
         for mend in mends:
             mend()
@@ -76,7 +78,7 @@ class _Shape:
                     mends.append(partial(self._put, it, winner))
         return mends
 
-    def clashes(self) -> _Mends:
+    def shared_names(self) -> _Mends:
         outcome, ours, theirs = self._outcome, self._ours, self._theirs
         comers: defaultdict[Place, list[int]] = defaultdict(list)
         for file, decision in outcome.decisions.items():
@@ -99,7 +101,7 @@ class _Shape:
             yield
         return mends
 
-    def _put(self, file: int, side: Changed) -> None:
+    def _put(self, file: int, side: SideTree) -> None:
         self._outcome.decision(file).places = side.places(file)
         self._outcome.disputed.add(file)
         if file in self._outcome.lenient:
@@ -109,7 +111,7 @@ class _Shape:
         decision = self._outcome.decision(file)
         decision.places = decision.places - {place} | {self._outcome.second_place(place)}
 
-    def _came(self, side: Changed, file: int, place: Place) -> str:
+    def _came(self, side: SideTree, file: int, place: Place) -> str:
         base, node = self._outcome.base, side.node(file)
         if place in base.places(file):
             return side.describe(file)

@@ -30,7 +30,7 @@ _MOST_COMPARISONS = 4096
 _MOST_NAMESAKES = 8
 
 
-class State:
+class TreeById:
     """One of the three trees, read by id."""
 
     def __init__(self, tree: ImageTree) -> None:
@@ -86,7 +86,7 @@ class State:
 
 
 def data_differs(
-    one: State, file: int, other: State, other_file: int = 0
+    one: TreeById, file: int, other: TreeById, other_file: int = 0
 ) -> Generator[None, None, bool]:
     first, second = one.node(file), other.node(other_file or file)
     if first is None or second is None:
@@ -102,10 +102,10 @@ class Deeds(NamedTuple):
     places: bool = False
 
 
-class Changed(State):
+class SideTree(TreeById):
     """Ours or theirs."""
 
-    def __init__(self, side: Side, base: State, tree: ImageTree) -> None:
+    def __init__(self, side: Side, base: TreeById, tree: ImageTree) -> None:
         super().__init__(tree)
         self.side, self.base = side, base
         self.touched: dict[int, Deeds] = {}
@@ -116,7 +116,7 @@ class Changed(State):
     def did(self, file: int) -> Deeds:
         return self.touched.get(file) or Deeds()
 
-    def match(self, other: "Changed | None") -> Work:
+    def match(self, other: "SideTree | None") -> Work:
         """What both sides have put in one place is one file, so the second is given the first."""
         new = {}
         former: _Former = defaultdict(list)
@@ -144,7 +144,7 @@ class Changed(State):
                 self._identify(node, file)
                 yield
 
-    def match_copies(self, other: "Changed") -> Work:
+    def match_copies(self, other: "SideTree") -> Work:
         """A file that was renamed by copying it, or renamed and then saved, has a new inode.
 
         That matters only if the other side changed it. It is the one new file with the same bytes,
@@ -165,7 +165,7 @@ class Changed(State):
             yield
         new = [file for files in by_size.values() for file in files]
         is_affordable = len(gone) * len(new) <= _MOST_COMPARISONS
-        outlines: dict[tuple[State, int], Counter[int]] = {}
+        outlines: dict[tuple[TreeById, int], Counter[int]] = {}
         for file in gone:
             old, found = self.base.node(file), []
             for copy in by_size.get(old.size, ()) if old else ():
@@ -206,7 +206,7 @@ class Changed(State):
             deeds.append(f"{verb} {os.fsdecode(come[0])}" if come else "deleted a hard link to it")
         return " and ".join(deeds) or "left it alone"
 
-    def _replaced(self, node: Inode, other: "Changed | None") -> int:
+    def _replaced(self, node: Inode, other: "SideTree | None") -> int:
         links = sorted(self._locator.links(node.number))
         for state in (self.base, other) if other else (self.base,):
             for folder, name in links:
@@ -253,11 +253,11 @@ class Changed(State):
         return file in self.touched and not self.node(file) and _is_plain(self.base, file)
 
 
-def _is_plain(state: State, file: int) -> bool:
+def _is_plain(state: TreeById, file: int) -> bool:
     node = state.node(file)
     is_file = node and stat.S_ISREG(node.mode) and node.size
     return bool(is_file) and not _in_repository(state, file)
 
 
-def _in_repository(state: State, file: int) -> bool:
+def _in_repository(state: TreeById, file: int) -> bool:
     return any(map(repositories.repository_of, state.paths(file)))

@@ -10,7 +10,7 @@ from fusefs.fs.tree.merge import git
 from fusefs.fs.tree.merge.files import is_agreed
 from fusefs.fs.tree.merge.outcome import Outcome
 from fusefs.fs.tree.merge.plan import Side
-from fusefs.fs.tree.merge.sides import Changed, Place, Work
+from fusefs.fs.tree.merge.sides import Place, SideTree, Work
 
 
 def find_repositories(outcome: Outcome) -> Generator[None, None, dict[int, dict[int, bytes]]]:
@@ -62,7 +62,7 @@ def merge_database(outcome: Outcome, members: list[int]) -> Work:
     """What a mere reader leaves behind is no change."""
     ours, theirs = outcome.ours, outcome.theirs
 
-    def alters(side: Changed, file: int) -> bool:
+    def alters(side: SideTree, file: int) -> bool:
         nodes, did = (outcome.base.node(file), side.node(file)), side.did(file)
         is_slight = outcome.known_path(file).endswith(b"-shm") or not any(
             node and node.size for node in nodes
@@ -94,7 +94,7 @@ def merge_repository(outcome: Outcome, top: int, members: dict[int, bytes]) -> W
     if not all(any(any(side.did(file)) for file in members) for side in (ours, theirs)):
         return
     repository = git.Repository(outcome, top, members)
-    altered: dict[Changed, set[int]] = {ours: set(), theirs: set()}
+    altered: dict[SideTree, set[int]] = {ours: set(), theirs: set()}
     busy = set()
     for file, path in members.items():
         for side, files in altered.items():

@@ -7,13 +7,13 @@ from fusefs.fs.tree.diff import changes
 from fusefs.fs.tree.image import ImageTree
 from fusefs.fs.tree.merge import lines
 from fusefs.fs.tree.merge.outcome import SECOND_SUFFIX
-from fusefs.fs.tree.merge.sides import State
+from fusefs.fs.tree.merge.sides import TreeById
 
 
 def unsettled(base: ImageTree, tree: ImageTree) -> Generator[None, None, list[bytes]]:
     """Their paths. Only what differs from the base is read."""
     found: dict[bytes, None] = {}
-    state = State(tree)
+    state = TreeById(tree)
     for change in changes(base, tree):
         if change and change.new_mode:
             is_second = SECOND_SUFFIX in change.path.rpartition(b"/")[2]

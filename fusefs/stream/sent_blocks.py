@@ -13,7 +13,7 @@ class BlockPlace(NamedTuple):
     tree_id: int
 
 
-class Places:
+class SentBlocks:
     def __init__(self, store: Store, scratch: Scratch, *, keeps_all: bool = False) -> None:
         """Among many trees, a block with one link may still be met twice."""
         self._keeps_all = keeps_all
