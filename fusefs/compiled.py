@@ -16,7 +16,7 @@ STAMP = "stamp" + EXTENSION_SUFFIXES[0] + ".txt"
 # Compiled code calls these directly and checks their annotations as it runs. So a class of theirs
 # has no subclass elsewhere, takes no attribute that it does not declare, and cannot be patched.
 _MODULES_BY_PACKAGE = {
-    "mount": "calls privileges",
+    "mount": "calls file_calls privileges syncing",
     "mount.wire": "answers front protocol",
     "mount.cache": "host_files late_times listings lookup_counts nodes open_files status views",
     "fs": "file_system",

@@ -1,22 +1,18 @@
 """The FUSE requests, each mapped onto `fusefs.fs`. The kernel has already checked permissions.
 
-This is the one place where calls meet the file system, whether the front or pyfuse3 decodes them.
+Calls meet the file system only here and, once a file is open, in `file_calls.py`, whether the front
+or pyfuse3 decodes them.
 """
 
-import contextlib
 import errno
-import mmap
-import os
 import stat
-from collections.abc import Callable
-from typing import Final, TypeVar, TypeVarTuple
+from typing import Final
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.lazy.hosts import Hosts
 from fusefs.fs.lazy.overlay import Overlay
-from fusefs.fs.posix import attributes, content, holes, namespace, paths, xattrs
-from fusefs.fs.posix.copying import copy_range
+from fusefs.fs.posix import attributes, namespace, xattrs
 from fusefs.fs.posix.rename import EXCHANGE, NOREPLACE, rename
 from fusefs.fs.records.inode import ROOT, Inode
 from fusefs.fs.records.limits import refuse
@@ -26,27 +22,23 @@ from fusefs.mount.cache.host_files import HostFiles
 from fusefs.mount.cache.late_times import LateTimes
 from fusefs.mount.cache.listings import Listings
 from fusefs.mount.cache.nodes import Nodes
-from fusefs.mount.cache.status import OWNERS, STATFS_BLOCK_BYTES, Status
+from fusefs.mount.cache.status import OWNERS, Status
 from fusefs.mount.cache.tree_folders import KIND_OF_NODE, TreeFolders
 from fusefs.mount.cache.views import NUMBER_MASK, View
+from fusefs.mount.file_calls import FileCalls
 from fusefs.mount.privileges import Caller
 from fusefs.mount.refusals import errno_for
+from fusefs.mount.syncing import Syncing
 from fusefs.mount.write_watch import WriteWatch
-from fusefs.storage import Buffer, Usage
-from fusefs.storage.errors import DamageError
+from fusefs.storage import Usage
 from fusefs.storage.limits import BLOCK_BYTES
 
-Arguments = TypeVarTuple("Arguments")
-Result = TypeVar("Result")
-
-# Holes are kept to the byte, but programs expect them in the blocks that statfs names.
-_HOLE_UNIT_BYTES: Final = STATFS_BLOCK_BYTES
 _DOTS: Final = (b".", b"..")
 
 
 class Calls:
     def __init__(
-        self, fs: FileSystem, root_tree: FileTree, watch: WriteWatch, *, sync_directories: bool
+        self, fs: FileSystem, root_tree: FileTree, watch: WriteWatch, *, is_synchronous: bool
     ) -> None:
         self._fs = fs
         self.watch = watch
@@ -54,17 +46,14 @@ class Calls:
         self._late = LateTimes()
         self.nodes = Nodes(fs, root_tree)
         self.host_files = HostFiles(self.nodes.notices)
-        self._host_descriptors = self.host_files.descriptors
-        self._unwritten = self.host_files.unwritten
-        self._drops_pages = False
         self._files = self.nodes.files
         self._stale = self.nodes.stale
         self._folders = TreeFolders(fs, self.nodes)
         self.listings = Listings(self.nodes, self._folders)
-        # The kernel follows -o sync for writes, and leaves the rest to us.
-        self.sync_directories = sync_directories
-        self.needs_sync = False
-        """A call sets it if its reply must wait until every change so far is durable."""
+        self.syncing = Syncing(is_synchronous)
+        self.file_calls = FileCalls(
+            self.nodes, self.host_files, self._late, self.echo, watch, self.syncing
+        )
 
     def move_to(self, fs: FileSystem) -> None:
         """Serve a later state of a read-only image. Nothing of the earlier one may stay cached."""
@@ -176,13 +165,6 @@ class Calls:
             self._late.owed.pop(node, None)
         return self.nodes.status(view, inode)
 
-    def drop_set_id(self, handle: int, caller: Caller) -> None:
-        node = self._files.node_of(handle)
-        view, inode = self._resolve_written(handle)
-        if mode := privileges.mode_without_set_id(inode, caller):
-            attributes.change(view.tree, inode, mode=mode)
-            self.nodes.notices.drop_attributes(node)
-
     def readlink(self, node: int) -> bytes:
         view, inode = self.nodes.resolve(node)
         return view.overlay.target(inode) if view.overlay else bytes(inode.inline)
@@ -197,7 +179,7 @@ class Calls:
 
     def tmpfile(self, parent: int, mode: int, flags: int, caller: Caller) -> tuple[int, Status]:
         view, directory = self._resolve_stored(parent)
-        inode = self._with_room(
+        inode = self.nodes.with_room(
             namespace.create_unnamed,
             view.tree,
             directory,
@@ -232,26 +214,15 @@ class Calls:
                 view.tree, directory, name, mode, caller.uid, caller.gid, rdev, target, caller.umask
             )
         except OSError as error:
-            if not self._made_room(error):
+            if not self.nodes.made_room(error):
                 raise
             return self.make(parent, name, mode, caller, rdev, target)
         self._changed_directory()
         return self.nodes.entry(view, inode)
 
     def _changed_directory(self) -> None:
-        if self.sync_directories:
-            self.needs_sync = True
-
-    def _with_room(self, change: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
-        while True:
-            try:
-                return change(*arguments)
-            except OSError as error:
-                if not self._made_room(error):
-                    raise
-
-    def _made_room(self, error: OSError) -> bool:
-        return error.errno == errno.ENOSPC and self.nodes.release_closed_files()
+        if self.syncing.is_always:
+            self.syncing.is_owed = True
 
     def link(self, node: int, parent: int, name: bytes) -> Status:
         view, inode, directory = self._resolve_both(node, parent)
@@ -333,120 +304,6 @@ class Calls:
         if parent == ROOT and name in self._folders.in_root:
             raise refuse(errno.EPERM)
 
-    def open(self, node: int, flags: int, caller: Caller, drops_set_id: bool | None = None) -> int:
-        """`drops_set_id` is None if the kernel does not say whether the caller is privileged."""
-        view, inode = self.nodes.resolve(node)
-        if flags & (os.O_ACCMODE | os.O_TRUNC):
-            if caller.pid == self.echo.pid:
-                return self._files.open(node, os.O_RDONLY)
-            if not view.tree.writable:
-                raise refuse(errno.EROFS)
-            if self._stale:
-                self.nodes.check_pages(view, inode.number)
-            if view.overlay is not None:
-                inode = self.host_files.for_opening(view.overlay, inode, node, flags)
-            if flags & os.O_TRUNC:
-                drops_set_id = caller.uid != 0 if drops_set_id is None else drops_set_id
-                mode = privileges.mode_without_set_id(inode, caller) if drops_set_id else None
-                attributes.change(view.tree, inode, mode=mode, size=0)
-                if mode:
-                    self.nodes.notices.drop_attributes(node)
-            if flags & os.O_RDWR and inode.size and not inode.blocks:
-                self.nodes.notices.drop_attributes(node)  # It is about to show a block.
-        if view.overlay is None:
-            return self._files.open(node, flags)
-        self.host_files.check_size(view.overlay, inode, node, flags)
-        handle = self._files.open(node, flags)
-        try:
-            self._drops_pages = self.host_files.open(view.overlay, inode, node, handle, flags)
-        except OSError:
-            self._files.close(handle)
-            raise
-        return handle
-
-    def keeps_pages(self) -> bool:
-        """Ask after each open: whether what the kernel holds of the file is still true."""
-        if self._drops_pages:
-            self._drops_pages = False
-            return False
-        return True
-
-    def release(self, handle: int) -> None:
-        if self._host_descriptors:
-            self.host_files.close(handle)
-        closing = self._files.nodes.get(handle, 0) if self._unwritten else 0
-        if (
-            self._late.owed
-            and self._late.owed.get(read := self._files.nodes.get(handle, 0)) == handle
-        ):
-            with contextlib.suppress(OSError):
-                view, inode = self.nodes.resolve(read)
-                self._late.stamp(read, view.tree, inode)
-                self.nodes.notices.drop_attributes(read)
-        if node := self._files.close(handle):
-            with contextlib.suppress(OSError):
-                inode = self.nodes.resolve(node)[1]
-                if inode.size and not inode.blocks:
-                    self.nodes.notices.drop_attributes(node)
-        if closing and closing in self._unwritten and closing not in self._files.all_nodes():
-            self._unwritten.remove(closing)
-            with contextlib.suppress(OSError):
-                view, inode = self.nodes.resolve(closing)
-                if view.overlay and closing not in self._late.owed:
-                    view.overlay.let_go(inode)
-
-    def _resolve_written(self, handle: int) -> tuple[View, Inode]:
-        view, inode = self.nodes.resolve(self._files.node_of(handle))
-        if view.overlay is not None:
-            inode = self.host_files.for_handle(view.overlay, inode, handle)
-        return view, inode
-
-    def read(self, handle: int, offset: int, size: int) -> list[Buffer]:
-        view, inode = self.nodes.resolve(self._files.node_of(handle))
-        if view.overlay is not None and inode.is_hollow:
-            return [os.pread(self.host_files.descriptor(view.overlay, inode, handle), size, offset)]
-        try:
-            return content.read_pieces(view.tree, inode, offset, size)
-        except DamageError as error:
-            with contextlib.suppress(OSError):
-                error.filename = os.fsdecode(paths.path_of(view.tree, inode.number))
-            raise
-
-    def write(self, handle: int, offset: int, data: bytes, is_store: bool | None = None) -> int:
-        """`is_store` says whether it comes from a shared mapping, which pyfuse3 cannot tell."""
-        node = self._files.node_of(handle)
-        view, inode = self.nodes.resolve(node)
-        if view.overlay is not None:
-            try:
-                inode = self.host_files.for_handle(view.overlay, inode, handle)
-            except OSError as failure:
-                if is_store is not False:
-                    self.watch.note_refused_store(
-                        view.tree, inode, failure, is_certain=bool(is_store)
-                    )
-                raise
-        times_ns = (inode.mtime_ns, inode.ctime_ns) if is_store else None
-        if not offset and data.startswith(self.watch.image_start):
-            self.watch.refuse_live_copy()
-        try:
-            content.write(view.tree, inode, offset, data)
-        except OSError as error:
-            # A mapping is written back in whole pages, and never past the file's end.
-            is_inside = not offset % mmap.PAGESIZE and offset + len(data) <= inode.size
-            may_be_store = is_store is None and is_inside and self._files.may_be_mapped(handle)
-            try:
-                if not (self._made_room(error) or (is_store and error.errno == errno.ENOSPC)):
-                    raise
-                write = content.write_from_reserve if is_store else content.write
-                write(view.tree, inode, offset, data)
-            except OSError as last:
-                if is_store or may_be_store:
-                    self.watch.note_refused_store(view.tree, inode, last, is_certain=bool(is_store))
-                raise
-        if times_ns and node in self._late.seekers:
-            self._late.hold_back(node, inode, times_ns)
-        return len(data)
-
     def work_ahead(self, end: int) -> None:
         """Write the batch while a caller that has had its reply copies its next large write.
 
@@ -458,54 +315,8 @@ class Calls:
             except Exception as error:
                 errno_for("write", error)  # The changes still wait, and a later call is told.
 
-    def fallocate(self, handle: int, mode: int, offset: int, length: int) -> None:
-        view, inode = self._resolve_written(handle)
-        self._with_room(holes.fallocate, view.tree, inode, mode, offset, length)
-        self._changed_file(handle)
-
-    def lseek(self, handle: int, offset: int, whence: int) -> int:
-        node = self._files.node_of(handle)
-        self._late.seekers.pop(node, None)
-        view, inode = self.nodes.resolve(node)
-        if view.overlay is not None and inode.is_hollow:
-            return os.lseek(self.host_files.descriptor(view.overlay, inode, handle), offset, whence)
-        seek = holes.seek_data if whence == os.SEEK_DATA else holes.seek_hole
-        return seek(view.tree, inode, offset, _HOLE_UNIT_BYTES)
-
-    def seek_needs_stores(self, handle: int, offset: int, whence: int) -> bool:
-        """Whether a store into a hole would change the answer. Call `lseek` once they have come."""
-        node = self._files.node_of(handle)
-        view, inode = self.nodes.resolve(node)
-        if whence == os.SEEK_DATA:
-            meets_hole = holes.is_hole(view.tree, inode, offset, _HOLE_UNIT_BYTES)
-        else:
-            meets_hole = holes.seek_hole(view.tree, inode, offset, _HOLE_UNIT_BYTES) < inode.size
-        if meets_hole and not self._files.may_be_mapped(handle):
-            self._late.seekers[node] = handle
-        return meets_hole
-
-    def copy_file_range(
-        self, source_handle: int, source_offset: int, handle: int, offset: int, length: int
-    ) -> int:
-        view, inode = self._resolve_written(handle)
-        source_view, source = self.nodes.resolve(self._files.node_of(source_handle))
-        copied_bytes = self._with_room(
-            copy_range, source_view.tree, source, source_offset, view.tree, inode, offset, length
-        )
-        self._changed_file(handle)
-        return copied_bytes
-
-    def _changed_file(self, handle: int) -> None:
-        """The kernel follows O_SYNC and -o sync only for plain writes."""
-        if self.sync_directories or self._files.is_synchronous(handle):
-            self.needs_sync = True
-
-    def fsync(self, handle: int) -> None:
-        self.nodes.resolve(self._files.node_of(handle))
-        self.needs_sync = True
-
     def fsyncdir(self) -> None:
-        self.needs_sync = True
+        self.syncing.is_owed = True
 
     def statfs(self) -> tuple[Usage, int]:
         """The space, and the number of inodes in use."""

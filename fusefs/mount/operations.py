@@ -79,6 +79,7 @@ class Operations(pyfuse3.Operations):
 
     def __init__(self, calls: Calls) -> None:
         self._calls = calls
+        self._file_calls = calls.file_calls
 
     @_handler
     def lookup(self, parent: int, name: bytes, context: RequestContext) -> EntryAttributes:
@@ -170,25 +171,25 @@ class Operations(pyfuse3.Operations):
 
     @_handler
     def open(self, node: int, flags: int, context: RequestContext) -> FileInfo:
-        info = _file_info(self._calls.open(node, flags, _caller(context)))
-        info.keep_cache = self._calls.keeps_pages()
+        info = _file_info(self._file_calls.open(node, flags, _caller(context)))
+        info.keep_cache = self._file_calls.keeps_pages()
         return info
 
     @_handler
     def release(self, handle: int) -> None:
-        self._calls.release(handle)
+        self._file_calls.release(handle)
 
     @_handler
     def read(self, handle: int, offset: int, size: int) -> Buffer:
-        return content.joined(self._calls.read(handle, offset, size))
+        return content.joined(self._file_calls.read(handle, offset, size))
 
     @_handler
     def write(self, handle: int, offset: int, data: bytes) -> int:
-        return self._calls.write(handle, offset, data)
+        return self._file_calls.write(handle, offset, data)
 
     @_handler
     def fsync(self, handle: int, data_only: bool) -> None:
-        self._calls.fsync(handle)
+        self._file_calls.fsync(handle)
 
     @_handler
     def opendir(self, node: int, context: RequestContext) -> int:

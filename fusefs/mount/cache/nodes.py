@@ -5,9 +5,9 @@ Only Nodes changes that account. Others tell it what has happened, and ask it.
 
 import errno
 import stat
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Final
+from typing import Final, TypeVar, TypeVarTuple
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
@@ -30,6 +30,9 @@ from fusefs.mount.cache.views import (
     View,
     slot_of,
 )
+
+Arguments = TypeVarTuple("Arguments")
+Result = TypeVar("Result")
 
 _NO_INODE: Final = Inode(0, 0, 0, 0, 0)
 
@@ -307,11 +310,21 @@ class Nodes:
             for number in list(tree.orphans):
                 namespace.release(tree, number)
 
-    def release_closed_files(self) -> bool:
-        """Free the unlinked files that nobody has open, and say whether there were any.
+    def with_room(self, change: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
+        while True:
+            try:
+                return change(*arguments)
+            except OSError as error:
+                if not self.made_room(error):
+                    raise
+
+    def made_room(self, error: OSError) -> bool:
+        """After ENOSPC, free the unlinked files that nobody has open. Say whether there were any.
 
         The kernel may send later requests before a forget, and a full image cannot wait for it.
         """
+        if error.errno != errno.ENOSPC:
+            return False
         open_nodes = self.files.all_nodes()
         closed = [
             (tree, number)

@@ -91,7 +91,7 @@ class Daemon:
             fs,
             self._root_tree(fs),
             WriteWatch(source, fs.store.header.signature()),
-            sync_directories=options.is_synchronous,
+            is_synchronous=options.is_synchronous,
         )
         log_descriptor, log_path = (
             log.open_log(options.log) if go_background or options.log else (2, None)

@@ -49,7 +49,7 @@ class LiveMount(Mount):
         return facts
 
     def set_synchronous(self, is_synchronous: bool) -> None:
-        self._calls.sync_directories = is_synchronous
+        self._calls.syncing.is_always = is_synchronous
 
     def changed(self, tree: FileTree, old: TreeRecord, below: int) -> None:
         if view := self._nodes.view_of(tree):

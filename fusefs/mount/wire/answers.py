@@ -41,6 +41,7 @@ class Answers:
         self.is_told_of_set_id = False
         """Whether the kernel says when setuid and setgid must go, as it does from Linux 5.11."""
         self._calls = calls
+        self._file_calls = calls.file_calls
         self._request = request
         self._view = memoryview(request)
         self._caller = caller
@@ -160,27 +161,27 @@ class Answers:
     def open(self, node: int, end: int) -> Answer:
         flags, duties = protocol.OPEN_IN.unpack_from(self._request, ARGUMENTS)
         drops_set_id = bool(duties & protocol.OPEN_KILL_SUIDGID) if self.is_told_of_set_id else None
-        handle = self._calls.open(node, flags, self._caller, drops_set_id)
-        keeps = self._calls.keeps_pages()
+        handle = self._file_calls.open(node, flags, self._caller, drops_set_id)
+        keeps = self._file_calls.keeps_pages()
         return protocol.OPEN_OUT.pack(handle, protocol.FOPEN_KEEP_CACHE if keeps else 0)
 
     def release(self, node: int, end: int) -> Answer:
-        self._calls.release(self._first_number())
+        self._file_calls.release(self._first_number())
         return _DONE
 
     def read(self, node: int, end: int) -> Answer:
         handle, offset, size, _ = protocol.IO_IN.unpack_from(self._request, ARGUMENTS)
-        pieces = self._calls.read(handle or node, offset, size)
+        pieces = self._file_calls.read(handle or node, offset, size)
         return pieces if len(pieces) <= _MAX_PIECES else [b"".join(pieces)]
 
     def write(self, node: int, end: int) -> Answer:
         handle, offset, size, flags = protocol.IO_IN.unpack_from(self._request, ARGUMENTS)
         if flags & protocol.WRITE_KILL_SUIDGID:
-            self._calls.drop_set_id(handle, self._caller)
+            self._file_calls.drop_set_id(handle, self._caller)
         # The data waits for its batch, so it cannot stay in the buffer that the next request takes.
         data = self._view[end - size : end].tobytes()
         return protocol.SIZE_OUT.pack(
-            self._calls.write(handle, offset, data, flags & protocol.WRITE_CACHE != 0)
+            self._file_calls.write(handle, offset, data, flags & protocol.WRITE_CACHE != 0)
         )
 
     def after_large_write(self) -> None:
@@ -189,7 +190,7 @@ class Answers:
 
     def fallocate(self, node: int, end: int) -> Answer:
         handle, offset, length, mode = protocol.FALLOCATE_IN.unpack_from(self._request, ARGUMENTS)
-        self._calls.fallocate(handle, mode, offset, length)
+        self._file_calls.fallocate(handle, mode, offset, length)
         return _DONE
 
     def lseek(self, node: int, end: int) -> Answer:
@@ -197,10 +198,10 @@ class Answers:
         if (
             node in self._mappable
             and not self.has_stores
-            and self._calls.seek_needs_stores(handle, offset, whence)
+            and self._file_calls.seek_needs_stores(handle, offset, whence)
         ):
             raise StoresFirst
-        return protocol.NUMBER_OUT.pack(self._calls.lseek(handle or node, offset, whence))
+        return protocol.NUMBER_OUT.pack(self._file_calls.lseek(handle or node, offset, whence))
 
     def copy_file_range(self, node: int, end: int) -> Answer:
         """Older kernels ask for more than this reply can count."""
@@ -209,15 +210,15 @@ class Answers:
         )
         length = min(length, _MAX_COUNTED_BYTES)
         return protocol.SIZE_OUT.pack(
-            self._calls.copy_file_range(source, source_offset, handle, offset, length)
+            self._file_calls.copy_file_range(source, source_offset, handle, offset, length)
         )
 
     def copy_file_range_64(self, node: int, end: int) -> Answer:
         arguments = protocol.COPY_IN.unpack_from(self._request, ARGUMENTS)
-        return protocol.NUMBER_OUT.pack(self._calls.copy_file_range(*arguments))
+        return protocol.NUMBER_OUT.pack(self._file_calls.copy_file_range(*arguments))
 
     def fsync(self, node: int, end: int) -> Answer:
-        self._calls.fsync(self._first_number() or node)
+        self._file_calls.fsync(self._first_number() or node)
         return _DONE
 
     def getxattr(self, node: int, end: int) -> Answer:

@@ -98,6 +98,7 @@ class Front:
         self._max_write_bytes = _PASSED_BYTES if only_filters else _MAX_WRITE_BYTES
         self.max_background = 0  # How many reads the kernel may have waiting. Its default is 12.
         self._calls = calls
+        self._syncing = calls.syncing
         calls.host_files.can_put_off = not only_filters
         self._committer = committer
         self._notices = calls.nodes.notices
@@ -218,8 +219,8 @@ class Front:
             return Unanswered.PUT_OFF
         except Exception as error:
             answer = errno_for(Opcode(opcode).name.lower(), error)
-        if self._calls.needs_sync:
-            self._calls.needs_sync = False
+        if self._syncing.is_owed:
+            self._syncing.is_owed = False
             if not isinstance(answer, int):
                 assert isinstance(answer, bytes)
                 reply = REPLY.pack(REPLY.size + len(answer), 0, unique) + answer
@@ -262,7 +263,7 @@ class Front:
                     REPLY.pack(REPLY.size + protocol.INIT_OUT.size, 0, unique) + self._init_reply
                 )
             self._init_reply = None
-        needs_sync, self._calls.needs_sync = self._calls.needs_sync, False
+        needs_sync, self._syncing.is_owed = self._syncing.is_owed, False
         if needs_sync and not failure:
             self._committer.request(partial(self._reply, unique, reply))
         else:
