@@ -51,7 +51,15 @@ def man_pages(version: str) -> Iterator[tuple[str, str]]:
 
 def _man_page(name: str, summary: str, version: str, body: Iterator[str]) -> tuple[str, str]:
     title = f'.TH {_roff(name.upper())} 1 "" "fusefs {version}" "fusefs manual"'
-    lines = [title, ".nh", ".ad l", ".SH NAME", rf"{_roff(name)} \- {_roff(summary)}", *body]
+    lines = [
+        title,
+        ".nr HY 0",
+        ".nh",
+        ".ad l",
+        ".SH NAME",
+        rf"{_roff(name)} \- {_roff(summary)}",
+        *body,
+    ]
     return f"{name}.1", "\n".join(lines) + "\n"
 
 

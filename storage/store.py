@@ -49,7 +49,7 @@ def open_cache(io: PageIO, cache_bytes: int) -> BlockCache:
 def _log_bad_copy(is_writable: bool, page_id: PageId) -> None:
     import logging
 
-    remedy = "it will be written anew" if is_writable else "`fusefs scrub` mends it"
+    remedy = "it will be written anew" if is_writable else "`fusefs scrub` repairs it"
     logging.getLogger(__name__).warning(
         "one copy of %s is damaged, and the other was read: %s", describe(page_id), remedy
     )

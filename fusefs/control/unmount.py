@@ -65,7 +65,9 @@ def _mount_of_image(location: str) -> MountEntry:
     real_path = os.path.realpath(location)
     if os.path.isdir(location):
         if around := mount_table.containing(real_path):
-            raise OSError(errno.EINVAL, f"it is no mount point: give {around.path}, where it lies")
+            raise OSError(
+                errno.EINVAL, f"it is not a mount point: give {around.path}, which holds it"
+            )
         raise OSError(errno.EINVAL, "no image is mounted here: see `fusefs mounts`")
     key = None
     with suppress(OSError):

@@ -224,7 +224,7 @@ class LiveFolder:
             except OSError as error:
                 if error.errno not in ABSENT:
                     raise
-                problem = f"the tree rests on the folder {printable(self.top)}, which is gone"
+                problem = f"the tree depends on the folder {printable(self.top)}, which is gone"
                 raise OSError(errno.ENODEV, f"{problem}: put it back") from None
             finally:
                 os.close(above)

@@ -37,7 +37,9 @@ def located(arguments: argparse.Namespace, paths: Sequence[str]) -> Iterator[lis
         found = [_locate(path) for path in paths]
         for path, (entry, _) in zip(paths, found, strict=True):
             if entry.device != found[0][0].device:
-                raise OSError(errno.EXDEV, "it lies in another mount: give it apart", path)
+                raise OSError(
+                    errno.EXDEV, "it lies in another mount: give it to a separate command", path
+                )
         arguments.target, inner = found[0][0].path, [path for _, path in found]
     try:
         yield [os.fsencode(path) for path in inner]

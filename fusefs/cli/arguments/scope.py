@@ -38,7 +38,7 @@ def scope_of(location: str) -> TargetScope:
         here = mount_table.containing(os.getcwd())
         if here and here.device == daemon.device and mount_table.covers(here, "."):
             remedy = f"enter the mount with `cd {_quoted(here.path)}`"
-            warn(f"this shell stands beneath the mount, so its files are not in it: {remedy}")
+            warn(f"this shell is still beneath the mount, so its files are not in it: {remedy}")
     real_path = os.path.realpath(location)
     entry = mount_table.containing(real_path)
     if entry is None or entry.device != daemon.device:

@@ -102,7 +102,7 @@ def _show(plan: PurgePlan, *, is_whole: bool) -> None:
         size = format_size(plan["size_bytes"])
         print(f"{counted(plan['file_count'], 'file')} in all, which frees about {size}")
     if any(tree["kind"] == "snapshot" for it in plan["paths"] for tree in it["trees"]):
-        print("Any unattached fork that rests on one of these snapshots will lose its base.")
+        print("Any unattached fork that depends on one of these snapshots will lose its origin.")
     flush_standard_output()
     lines = [
         f"{os.fsdecode(it['path'])}, in {_summary([it['tree']])}, {_REASONS[it['reason']]}"

@@ -62,7 +62,7 @@ def _scrub_from(arguments: argparse.Namespace) -> "ReportFacts":
         if arguments.source == arguments.target or os.path.samefile(
             arguments.source, arguments.target
         ):
-            raise UsageError("an image cannot mend itself: give --from a replica or an old copy")
+            raise UsageError("an image cannot repair itself: give --from a replica or an old copy")
     own_passphrase = passphrase_of(arguments, arguments.target)
     passphrase = (
         passphrase_of(arguments, arguments.source)

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from fusefs.fs.check.report import ProblemFacts, ReportFacts
 
 CLEAN, REPAIRED, DAMAGED = 0, 1, 4
-MEND_FIRST = "if you have a backup, mend it with `fusefs scrub IMAGE --from BACKUP`"
+MEND_FIRST = "if you have a backup, repair it with `fusefs scrub IMAGE --from BACKUP`"
 
 
 def print_report(subject: str, report: "ReportFacts", *, as_json: bool) -> int:

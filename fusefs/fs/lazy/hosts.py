@@ -50,7 +50,7 @@ class Hosts:
     def folder(self, key: bytes) -> LiveFolder:
         if given := self._given.get(key):
             return given
-        problem = f"the tree rests on the folder {label_of(self._catalog, key)}"
+        problem = f"the tree depends on the folder {label_of(self._catalog, key)}"
         raise OSError(errno.ENODEV, f"{problem}, which was not given: use it through its trial")
 
     def are_open(self) -> bool:

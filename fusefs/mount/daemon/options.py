@@ -122,7 +122,7 @@ def _apply(options: Options, word: str) -> None:
         setattr(options, key, value)
     elif not _IGNORED.fullmatch(word):
         # Only the key is shown, in case the value is a passphrase.
-        raise ValueError(f"unknown mount option '{key}': see `fusefs mount --help`")
+        raise ValueError(f"unknown mount option '{key}': see `fusefs help mount`")
 
 
 def _cache_bytes(key: str, text: str) -> int:

@@ -306,7 +306,7 @@ def test_what_a_fork_rests_on_is_refused_and_the_rest_is_purged_beside_it(
     with fusefs.open(origin) as fs:
         (fs.root / "key").write_bytes(MARK * 5000)
     assert main(["purge", "--image", origin, "shared", "key", "-y"]) == 1
-    assert "the fork 'job' rests on" in capfd.readouterr().err
+    assert "the fork 'job' depends on" in capfd.readouterr().err
     assert main(["purge", "--image", fork, "shared", "-y"]) == 1
     assert "fork fill" in capfd.readouterr().err
     assert main(["purge", "--image", origin, "key", "-y"]) == 0

@@ -14,7 +14,7 @@ class Pinned:
     def __init__(self, fs: FileSystem) -> None:
         """It refuses a fork, whose data lies in another image."""
         if fs.origin:
-            remedy = "make it stand alone with `fusefs fork fill`, and purge the origin apart"
+            remedy = "make it stand alone with `fusefs fork fill`, and purge the origin separately"
             raise OSError(errno.EXDEV, f"a fork cannot erase what its origin holds: {remedy}")
         self._forks = {it.tree_id: it.name for it in fs.batch.catalog.records(Kind.FORK)}
 
@@ -22,12 +22,12 @@ class Pinned:
         """Whether the tree is pinned. It raises if it is, and has any of the paths."""
         record, is_lazy = tree.record, tree.inode(ROOT).is_hollow
         if is_lazy and matched:
-            problem = "a trial that rests on a folder of the host has it"
+            problem = "a trial that depends on a folder of the host has it"
             raise OSError(errno.ENOTSUP, f"{problem}: keep or discard that first", matched[0])
         ends = ends_of(record.name) if record.kind is Kind.BASE else [record.tree_id]
         fork = next(filter(None, map(self._forks.get, ends)), None)
         if fork and matched:
             remedy = "push its work, and detach it with `fusefs fork fill` or `fusefs fork delete`"
-            problem = f"the fork '{printable(fork)}' rests on a tree that has it"
+            problem = f"the fork '{printable(fork)}' depends on a tree that has it"
             raise OSError(errno.EBUSY, f"{problem}: {remedy}", matched[0])
         return bool(fork) or is_lazy

@@ -66,7 +66,7 @@ def wipe(fs: FileSystem, users: Users) -> Steps[None]:
             raise _unfinished(errno.ENOSPC, "the image is too full", "raise the cap") from None
         raise
     if damaged_count:
-        raise _unfinished(errno.EIO, "damage is in the way", "mend it with `fusefs fsck -y`")
+        raise _unfinished(errno.EIO, "damage is in the way", "repair it with `fusefs fsck -y`")
     if open_count:
         raise _unfinished(errno.EBUSY, "a program has a deleted file open", "have it closed")
     if has_readers:

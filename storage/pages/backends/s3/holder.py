@@ -30,7 +30,7 @@ def refuse_if_held(holder: Holder, age_seconds: float) -> None:
     wait_seconds = math.floor(holder.lease_seconds - age_seconds) + 1
     raise ImageBusyError(
         f"the image is held by {one_line(holder.name)} (process {holder.pid}): unmount it there"
-        f" or use -o ro; if that writer has died, its hold ends by itself in {wait_seconds} s"
+        f" or use -o ro; if that writer has died, its lock expires in {wait_seconds} s"
     )
 
 
