@@ -72,7 +72,7 @@ def pattern(expected):
 
 
 def without_numbers(text):
-    return re.sub(r"[-+]?\d+", "0", text).strip()
+    return re.sub(r"\d+", "0", text).strip()
 
 
 @pytest.fixture
@@ -99,6 +99,7 @@ def test_the_examples_run(page, shell, monkeypatch):
         printed = shell.run(
             script, code=int(code[1]) if code else 0, terminal=terminal, answers=answers
         )
+        print(f"$ {script}\n{printed}", end="")
         if expected is not None:
             is_same = pattern(without_numbers(expected)).fullmatch(without_numbers(printed))
             assert is_same, f"$ {script}\n{printed}"

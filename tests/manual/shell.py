@@ -15,7 +15,7 @@ from tests.cli.running import COMMAND, TIMEOUT_SECONDS
 
 PASSPHRASE = "what the user types"
 QUESTION = r"\[l\]ater|\[y/N\]"
-PASSPHRASE_PROMPT = r"(?:[Pp]assphrase|The same again):"
+PASSPHRASE_PROMPT = r"(?m:^(?:Passphrase|\w+ passphrase|The same again)[^:\n]*):"
 PROGRAMS = {
     "fusefs": f'exec {shlex.join(COMMAND)} "$@"',
     "python3": f'exec {shlex.quote(sys.executable)} "$@"',
@@ -45,6 +45,7 @@ class Shell:
             "HOME": str(self.home),
             "PATH": f"{top}/bin:{os.environ['PATH']}",
             "TMPDIR": str(top / "tmp"),
+            "TZ": "UTC",
             "PAGER": "",
             "NO_COLOR": "1",
         }
@@ -84,7 +85,7 @@ class Shell:
 
 
 def _converse(process, reader, answers):
-    printed, deadline = b"", time.monotonic() + 3 * TIMEOUT_SECONDS
+    printed, deadline = b"", time.monotonic() + 2 * TIMEOUT_SECONDS
     while True:
         assert time.monotonic() < deadline, printed
         has_ended = process.poll() is not None
