@@ -72,7 +72,7 @@ def pattern(expected):
 
 
 def without_numbers(text):
-    return re.sub(r"\d+", "0", text).strip()
+    return re.sub(r"\d+(?:[-.]\d+)*", "0", text).strip()
 
 
 @pytest.fixture
@@ -168,3 +168,15 @@ def test_each_message_that_troubleshooting_quotes_is_still_given():
     quoted = re.findall(r"^> (.*)", PAGES["docs/guides/troubleshooting.md"], re.M)
     assert quoted
     assert [message for message in quoted if message not in "\n".join(said)] == []
+
+
+def test_no_block_escapes_by_the_name_of_its_language():
+    named = {name for text in PAGES.values() for name in re.findall(r"^ *```(\w+)", text, re.M)}
+    assert named <= {"sh", "console", "python", "fstab", "ini", "text"}
+
+
+def test_the_manual_stays_short():
+    """The format pages and the generated page of commands do not count."""
+    exempt = ("docs/formats/", "docs/reference/commands.md")
+    words = {page: len(text.split()) for page, text in PAGES.items() if not page.startswith(exempt)}
+    assert sum(words.values()) <= 26_000, words
