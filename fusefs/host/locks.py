@@ -13,6 +13,7 @@ from contextlib import suppress
 from enum import Enum, auto
 
 from fusefs.host import mount_table
+from fusefs.host.portable import O_PATH
 from fusefs.host.process_id import ProcessId, this_process
 
 _NO_FLOCK = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP)
@@ -60,7 +61,7 @@ class Lock:
         self._folder, name = os.path.split(os.path.abspath(path))
         self._prefix = f".{name}.fusefs-lock+"
         self._across_machines = across_machines
-        self._mark: str | None = None
+        self._mark: tuple[int, str] | None = None  # By descriptor: a mount may cover its folder.
         self._pid = os.getpid()
 
     def take(self, *, shared: bool = False, wait: bool = False) -> bool:
@@ -86,9 +87,12 @@ class Lock:
     def unmark(self) -> None:
         """The flock itself goes with the descriptor. A forked child leaves its parent's mark."""
         mark, self._mark = self._mark, None
-        if mark and self._pid == os.getpid():
-            with suppress(OSError):
-                os.unlink(os.path.join(self._folder, mark))
+        if mark:
+            folder, name = mark
+            if self._pid == os.getpid():
+                with suppress(OSError):
+                    os.unlink(name, dir_fd=folder)
+            os.close(folder)
 
     def close(self) -> None:
         self.unmark()
@@ -104,11 +108,12 @@ class Lock:
         from urllib.parse import quote
 
         fields = ("shared" if shared else "sole", *this_process(), os.urandom(4).hex())
-        self._mark = self._prefix + "+".join(quote(str(field), safe="") for field in fields)
+        own = self._prefix + "+".join(quote(str(field), safe="") for field in fields)
+        self._mark = os.open(self._folder, O_PATH | os.O_DIRECTORY), own
         is_taken = False
         try:
-            os.close(os.open(os.path.join(self._folder, self._mark), os.O_CREAT, 0o600))
-            others = set(os.listdir(self._folder)) - {self._mark}
+            os.close(os.open(os.path.join(self._folder, own), os.O_CREAT, 0o600))
+            others = set(os.listdir(self._folder)) - {own}
             is_taken = not any(self._is_in_the_way(name, shared) for name in others)
         finally:
             if not is_taken:

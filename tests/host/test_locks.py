@@ -109,3 +109,13 @@ def test_a_cache_works_with_no_flock(tmp_path, monkeypatch):
     cache = DiskCache(str(tmp_path))
     assert cache.store("one", b"1") and cache.store("two", b"2")
     assert cache.load("one", 1) == b"1"
+
+
+def test_a_mark_is_taken_away_though_its_path_leads_elsewhere_by_then(tmp_path, monkeypatch):
+    """As when a daemon has mounted over the folder, and would wait there for itself."""
+    pretend_no_flock(monkeypatch)
+    (folder := tmp_path / "folder").mkdir()
+    with closing(Lock(os.open(folder, os.O_RDONLY), str(folder / "lock"))) as lock:
+        assert lock.take() and os.listdir(folder)
+        moved = folder.rename(tmp_path / "moved")
+    assert os.listdir(moved) == []

@@ -50,7 +50,9 @@ class Claim:
 
     def is_made(self) -> bool:
         """Whether anybody's file is there."""
-        return os.access(self._path, os.F_OK, follow_symlinks=False)
+        with suppress(OSError):
+            return bool(os.lstat(self._name_now, dir_fd=self._folder))
+        return False
 
     def verify(self) -> None:
         """Somebody may have deleted our claim by mistake, and so let another writer in."""
@@ -69,15 +71,19 @@ class Claim:
             folder, self._folder = self._folder, None
             os.close(folder)
 
+    @property
+    def _name_now(self) -> str:
+        """A writer goes by its folder's descriptor, since its own mount may cover the path."""
+        return self._path if self._folder is None else self._name
+
     def _read(self) -> dict[str, Any] | None:
         """None if there is no claim, and empty if it cannot be made out."""
-        path = self._path if self._folder is None else self._name
         flags = os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW
         try:
-            with open(os.open(path, flags, dir_fd=self._folder)) as file:
+            with open(os.open(self._name_now, flags, dir_fd=self._folder)) as file:
                 holder = json.loads(file.read(_MAX_CLAIM_BYTES))
         except (OSError, ValueError, RecursionError):
-            return {} if os.path.lexists(self._path) else None
+            return {} if self.is_made() else None
         return holder if isinstance(holder, dict) else {}
 
     def _has_ended(self, holder: dict[str, Any]) -> bool:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
-from fusefs.host import portable, range_locks, this_process
+from fusefs.host import mount_table, portable, range_locks, this_process
 from fusefs.host.locks import Lock, Reach, reach_at
 from fusefs.host.paths import sync_name
 from fusefs.storage.errors import (
@@ -54,12 +54,16 @@ class FilePageIO(AsidePageIO, PublishedPageIO):
         writable: bool = True,
         create: bool = False,
         may_share: Callable[[PageIO], bool] | None = None,
+        real_path: str | None = None,
     ) -> None:
+        """Given its `real_path`, it stays out of any mount that has come to cover that."""
         self.writable, self._pid = writable, os.getpid()
         self._claim: Claim | None = None
         self._fd = _open(path, writable, create)
         self._bulk = Bulk(self._fd)
-        status, real_path = os.fstat(self._fd), os.path.realpath(path)
+        status = os.fstat(self._fd)
+        is_covered = real_path is not None and _is_covered(real_path, status)
+        real_path = real_path or os.path.realpath(path)
         self._real_path, self._stamp = real_path, _stamp_of(status)
         self._watched: list[tuple[int, bytes]] = []  # Places, and what they held at `suspend`.
         self._lock = Lock(self._fd, os.path.join(os.path.dirname(real_path), str(status.st_ino)))
@@ -70,7 +74,7 @@ class FilePageIO(AsidePageIO, PublishedPageIO):
                 raise ImageError("not a file or block device: give the path of an image")
             os.set_blocking(self._fd, True)
             self._take_locks(may_share)
-            if self._had_name:
+            if self._had_name and not is_covered:
                 self._claim = Claim(real_path, self._lock, writable=writable)
             self._least_pages = self.page_count()
             self._start = self._read_start(0) if writable else b""
@@ -137,8 +141,11 @@ class FilePageIO(AsidePageIO, PublishedPageIO):
         return twin
 
     def _sibling(self) -> "FilePageIO":
-        path = this_process.path_of(self._fd)
-        return FilePageIO(path, writable=False, may_share=lambda _: True)
+        """A daemon may be mounted over its image's folder, and would wait there for itself."""
+        link = this_process.path_of(self._fd)
+        return FilePageIO(
+            link, writable=False, may_share=lambda _: True, real_path=os.readlink(link)
+        )
 
     @property
     def descriptor(self) -> int:
@@ -341,6 +348,11 @@ class FilePageIO(AsidePageIO, PublishedPageIO):
             if error.errno != errno.EIO:
                 raise
             return b""
+
+
+def _is_covered(real_path: str, status: os.stat_result) -> bool:
+    entry = mount_table.containing(real_path)
+    return entry is not None and entry.device != mount_table.device_of(status)
 
 
 def _stamp_of(status: os.stat_result) -> tuple[int, ...]:

@@ -75,3 +75,14 @@ def test_an_upgrade_lets_readers_in_beside_a_running_mount(tmp_path, mounts):
     assert main(["upgrade", str(image)]) == 0
     with fusefs.open(image, readonly=True) as volume:
         assert (volume.root / "new").read_bytes() == b"new"
+
+
+def test_a_follower_may_cover_the_folder_of_its_image(mounts, tmp_path):
+    (folder := tmp_path / "data").mkdir()
+    with fusefs.open(folder / "x.img", create=True) as volume:
+        volume.sync()
+        reader = mounts.mount(folder / "x.img", "-o", "ro,follow=0.02", path=folder)
+        (volume.root / "later").write_text("text")
+        volume.sync()
+        wait_until(lambda: os.listdir(folder) == ["later"])
+        reader.unmount()
