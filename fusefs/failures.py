@@ -4,8 +4,6 @@ import contextlib
 import errno
 from collections.abc import Iterator, Sequence
 
-from fusefs.storage.location import shown
-
 
 class ConflictError(OSError):
     """Both sides of a merge changed the same things. `paths` have no leading slash."""
@@ -20,6 +18,8 @@ def naming(subject: str) -> Iterator[None]:
         yield
     except OSError as error:
         if error.filename is None and error.strerror:
+            from fusefs.storage.location import shown
+
             error.filename = shown(subject)
         raise
 

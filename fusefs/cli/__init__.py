@@ -14,10 +14,10 @@ def main(argv: "list[str] | None" = None) -> int:
         if _signal.getsignal(_signal.SIGINT) is _signal.default_int_handler:
             _signal.signal(_signal.SIGINT, _signal.SIG_DFL)
         gc.disable()
-        if sys.argv[1:2] == ["trial"]:
-            from fusefs.cli.trial.calling import hand_over
+        if sys.argv[1:2] in (["snapshot"], ["branch"], ["trial"]):
+            from fusefs.cli import shortcut
 
-            if (code := hand_over(sys.argv[2:])) is not None:
+            if (code := shortcut.run(sys.argv[1:])) is not None:
                 return code
     from fusefs.cli import dispatch
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from fusefs import origins
 from fusefs.commands.command import Access, Request
 from fusefs.control.socket import client
-from fusefs.control.socket.client import Daemon
+from fusefs.control.socket.connection import Daemon
 from fusefs.failures import naming
 from fusefs.host import mount_table
 from fusefs.host.mount_table import MountEntry

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Self
 
 from fusefs.commands.command import Access, Request
 from fusefs.control import target
-from fusefs.control.socket.client import Daemon
+from fusefs.control.socket.connection import Daemon
 from fusefs.failures import naming
 from fusefs.jobs import Result, Steps
 from fusefs.storage.location import bucket_writer

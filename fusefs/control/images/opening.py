@@ -6,7 +6,8 @@ import os
 from collections.abc import Callable
 
 from fusefs.control.images import waiting
-from fusefs.control.socket.client import Daemon, daemon_of_image
+from fusefs.control.socket.client import daemon_of_image
+from fusefs.control.socket.connection import Daemon
 from fusefs.fs.file_system import FileSystem
 from fusefs.storage import PageIO, Settings, Store
 from fusefs.storage.errors import UPGRADE_FOR_READERS, ImageBusyError, ImageError

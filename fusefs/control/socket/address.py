@@ -10,7 +10,6 @@ import re
 import stat
 
 from fusefs.host import sockets
-from fusefs.storage.location import is_remote
 
 _NAME = re.compile(rb"fusefs/([\w.-]+)/(\d+:\d+)/\w+")
 _STORE_VARIABLES = (
@@ -24,6 +23,8 @@ _STORE_VARIABLES = (
 
 def image_key(location: str) -> str:
     """A name for an image that is the same by whatever path it is reached."""
+    from fusefs.storage.location import is_remote
+
     if is_remote(location):
         import hashlib
 

@@ -5,14 +5,19 @@ The daemon sends PROGRESS, DATA and INPUT (which the client answers with DATA), 
 ERROR. In place of REQUEST, UNMOUNTING and then UNMOUNTED ask how the last commit went.
 """
 
+from __future__ import annotations
+
 import enum
 import errno
 import json
 import os
 import struct
-from typing import Any
 
 from fusefs.failures import malformed
+
+TYPE_CHECKING = False  # `typing` takes long to load.
+if TYPE_CHECKING:
+    from typing import Any
 
 VERSION = 1
 HEADER = struct.Struct("<BQ")
