@@ -7,7 +7,7 @@ in a Job: the daemon in its control server, and everybody else through `finish`.
 """
 
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from fusefs.storage import Progress
@@ -111,6 +111,19 @@ def finish(
             elif progress and isinstance(step, Progress):
                 progress(step)
     return job.result
+
+
+def outputs(
+    steps: Iterable[object], progress: Callable[[Progress], object] | None = None
+) -> Iterator[bytes]:
+    """Run work only as fast as its output is taken. No piece is empty."""
+    for step in steps:
+        if isinstance(step, Pause):
+            time.sleep(step.seconds)
+        elif isinstance(step, Output) and step.data:
+            yield step.data
+        elif progress and isinstance(step, Progress):
+            progress(step)
 
 
 def translated(

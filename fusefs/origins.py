@@ -6,32 +6,15 @@ to `fork create`, or with `--origin`. Each is kept in a file of the user's state
 
 import errno
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
-from fusefs.host.paths import nearest, replacing
+from fusefs.host.paths import nearest, replacing, state_home
 from fusefs.storage.location import is_remote
 
 UNUSED = "the image is not a fork, so the origin that was given is not used"
 
 _MAX_BYTES = 1 << 20
 _MAX_PLACES = 200
-
-
-class Given:
-    """This command's `--origin`, for whichever fork it opens."""
-
-    location: str | None = None
-    is_used = False
-
-
-@contextmanager
-def giving(location: str | None) -> Iterator[None]:
-    Given.location, Given.is_used = location, False
-    try:
-        yield
-    finally:
-        Given.location = None
 
 
 def absolute(location: str) -> str:
@@ -91,7 +74,7 @@ def forget(fork_uuid: bytes) -> None:
 
 def own_folder(name: str) -> str:
     """One of the user's state folder. It is made if it is missing."""
-    folder = _state_folder(name)
+    folder = os.path.join(state_home(), name)
     # Under sudo, HOME may be another user's, where root must not leave files or follow links.
     if not os.path.isabs(folder) or (not os.geteuid() and os.stat(nearest(folder)[0]).st_uid):
         raise OSError(errno.EACCES, "the state folder is not this user's", folder)
@@ -100,11 +83,4 @@ def own_folder(name: str) -> str:
 
 
 def _path_of(fork_uuid: bytes) -> str:
-    return os.path.join(_state_folder("origins"), fork_uuid.hex())
-
-
-def _state_folder(name: str) -> str:
-    state = os.environ.get("XDG_STATE_HOME", "")
-    if not os.path.isabs(state):
-        state = os.path.expanduser("~/.local/state")
-    return os.path.join(state, "fusefs", name)
+    return os.path.join(state_home(), "origins", fork_uuid.hex())

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 
 _LETTERS = dict(zip(b'\a\b\t\n\v\f\r"\\', 'abtnvfr"\\', strict=True))
 _UNUSUAL = re.compile(rb'[^ -~]|["\\]')
@@ -23,6 +24,12 @@ def printable(text: str | bytes) -> str:
         character if character.isprintable() else _escape(_bytes_of(character))
         for character in os.fsdecode(text)
     )
+
+
+def listed(paths: Sequence[str | bytes], most: int = 10) -> str:
+    """The first few, for a message, and how many more there are."""
+    more = f" and {len(paths) - most:,} more" * (len(paths) > most)
+    return ", ".join(os.fsdecode(path or ".") for path in paths[:most]) + more
 
 
 def _bytes_of(character: str) -> bytes:

@@ -5,13 +5,11 @@ import importlib
 import math
 import os
 from collections.abc import Collection
-from functools import partial
 from types import ModuleType
 
 from fusefs.cli import commands
 from fusefs.cli.parsing.listing import Group, Listing
 from fusefs.cli.parsing.parser import Parser
-from fusefs.control.images import waiting
 
 DESCRIPTION = "A crash-safe file system in one file, called an image, mounted without root."
 FIRST_STEPS = [
@@ -91,7 +89,7 @@ def build_parser(detailed: Collection[str]) -> Parser:
         subparser = subparsers.add_parser(
             name, help=module.LISTING.summary, description=module.__doc__
         )
-        subparser.set_defaults(run=partial(_run, module), wait=None)
+        subparser.set_defaults(run=module.run, wait=None)
         module.add_arguments(subparser)
         if module.LISTING.group is not Group.ABOUT:
             _add_wait(subparser)
@@ -118,8 +116,3 @@ def _seconds(text: str) -> float:
     if not seconds >= 0:
         raise argparse.ArgumentTypeError(f"{text!r} is no number of seconds: give one, as in 60")
     return seconds
-
-
-def _run(module: ModuleType, arguments: argparse.Namespace) -> object:
-    with waiting.up_to(arguments.wait or 0):
-        return module.run(arguments)

@@ -15,7 +15,7 @@ from fusefs.cli.parsing.parser import UsageError, keep_to_english
 from fusefs.cli.signals import ending_on_signals, raise_if_interrupted
 from fusefs.cli.terminal.output import flush_standard_output, take_over_standard_output, warn
 from fusefs.cli.views.report import MEND_FIRST
-from fusefs.control import target
+from fusefs.invocation import Invocation, running
 from fusefs.quoting import printable
 
 _NO_COMMAND = Listing(Group.ABOUT, 0, "")
@@ -67,12 +67,12 @@ def run(argv: Sequence[str]) -> int:
             listing = module_of(words[0]).LISTING
         arguments = build_parser(words[:1]).parse_args(words)
         check_standard_input(arguments, words[0])
-        target.passed_by.clear()
-        with origins.giving(getattr(arguments, "given_origin", None)):
+        given = Invocation(arguments.wait or 0, getattr(arguments, "given_origin", None))
+        with running(given):
             code: int | None = arguments.run(arguments)
-            if origins.Given.location is not None and not origins.Given.is_used:
-                warn(origins.UNUSED)
-        for point in sorted(target.passed_by):
+        if given.origin is not None and not given.is_origin_used:
+            warn(origins.UNUSED)
+        for point in sorted(given.outdated_mounts):
             stale = "without follow=, it shows no change until it is mounted again"
             warn(f"{printable(point)} is a read-only mount: {stale}")
         flush_standard_output()

@@ -1,4 +1,4 @@
-"""Making a fork, and detaching one that has been filled."""
+"""Making a fork: attaching it to its origin, and then making its image."""
 
 import errno
 import os
@@ -11,16 +11,14 @@ from typing import NamedTuple
 
 from fusefs import origins
 from fusefs.commands.attachments import attach_fork, detach_fork
-from fusefs.control import target
 from fusefs.control.images.opening import holds_nothing, make_image, open_io
-from fusefs.control.visiting import WAIT_SECONDS, Visit, attempts
+from fusefs.control.visiting import WAIT_SECONDS, Visit
 from fusefs.failures import naming
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import forking, lazy, snapshots
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import ROOT
-from fusefs.jobs import finish
 from fusefs.quoting import printable
 from fusefs.storage import Store
 from fusefs.storage.errors import PassphraseError
@@ -60,17 +58,19 @@ def create_fork(
         raise OSError(errno.EISDIR, problem, origin)
     location, identity, warnings = origins.absolute(origin), os.urandom(16), []
     name = _name_for(image) if name is None else name
+
+    def detach(wait: float) -> None:
+        with suppress(OSError):  # The first failure is the one to report.
+            Visit(origin, passphrase, wait).end_with(detach_fork(name, identity))
+
     with ExitStack() as on_failure, naming(shown(origin)):
         try:
             request = attach_fork(name, identity, snapshot)
-            for attempt in attempts():
-                with attempt, Visit(origin, passphrase, wait) as visit:
-                    warnings += finish(visit(request, is_last=True))["warnings"]
-                    break
-            on_failure.callback(_detach_quietly, origin, name, identity, passphrase, wait)
+            warnings += Visit(origin, passphrase, wait).end_with(request)["warnings"]
+            on_failure.callback(detach, wait)
             refusal = None
         except KeyboardInterrupt:  # It may have attached.
-            _detach_quietly(origin, name, identity, passphrase, 0)
+            detach(0)
             raise
         except OSError as error:
             if must_attach or error.errno not in _READ_ONLY or isinstance(error, PassphraseError):
@@ -175,10 +175,3 @@ def _make(
         secret = passphrase if header.encrypted else None
         make_image(image, settings, passphrase=secret, first_state=first_state)
     return uuids[0]
-
-
-def _detach_quietly(
-    origin: str, name: bytes, identity: bytes, passphrase: Callable[[], str] | None, wait: float
-) -> None:
-    with suppress(OSError):  # The first failure is the one to report.
-        target.run(origin, detach_fork(name, identity), passphrase=passphrase, wait=wait)

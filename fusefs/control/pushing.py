@@ -18,7 +18,7 @@ from fusefs.commands.command import Request
 from fusefs.commands.merging import MergeFacts
 from fusefs.commands.pushing import Answer, Begun, Standing
 from fusefs.control.visiting import WAIT_SECONDS, Visit, attempts
-from fusefs.jobs import Job, Output, Result, Step, Steps, finish
+from fusefs.jobs import Job, Result, Step, Steps, finish, outputs
 from fusefs.storage import Progress
 
 _READY_BYTES = 64 << 20
@@ -102,11 +102,7 @@ class Exchange:
         """The fork must have learned of its last slot. A failure is only a warning."""
         name, identity, *_ = standing["ticket"]
         try:
-            for attempt in attempts():
-                visit, origin = origin or self._origin(standing), None
-                with attempt, visit:
-                    finish(visit(detach_fork(name, identity), is_last=True))
-                    break
+            (origin or self._origin(standing)).end_with(detach_fork(name, identity))
         except OSError as error:
             remedy = "use `fusefs fork delete`"
             return [
@@ -157,24 +153,22 @@ class _Feed(Job[Step, Any]):
     def __init__(self, steps: Steps[None]) -> None:
         super().__init__(steps)
         self.has_ended = False  # Whether the reader has been told so.
+        self._pieces = outputs(self)
         self._ready: deque[bytes] = deque()
 
     def get_ready(self) -> None:
         """Do now what the other image would have to wait for."""
         size_bytes = 0
-        while size_bytes < _READY_BYTES and (piece := self._next_piece()):
+        while size_bytes < _READY_BYTES and (piece := next(self._pieces, b"")):
             self._ready.append(piece)
             size_bytes += len(piece)
 
     def read(self, size_bytes: int) -> bytes:
-        piece = self._ready.popleft() if self._ready else self._next_piece()
+        piece = self._ready.popleft() if self._ready else next(self._pieces, b"")
         if len(piece) > size_bytes:
             self._ready.appendleft(piece[size_bytes:])
         self.has_ended = not piece
         return piece[:size_bytes]
-
-    def _next_piece(self) -> bytes:
-        return next((step.data for step in self if isinstance(step, Output) and step.data), b"")
 
 
 def _outrun() -> OSError:

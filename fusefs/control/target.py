@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from fusefs import origins
+from fusefs import invocation, origins
 from fusefs.commands.command import Access, Request
 from fusefs.control.socket import client
 from fusefs.control.socket.connection import Daemon
@@ -23,8 +23,6 @@ if TYPE_CHECKING:
 Passphrase = Callable[[], str] | None
 
 _LOOK_SECONDS = 0.5
-
-passed_by: set[str] = set()  # Read-only mounts of the files that were opened for writing.
 
 
 class _MountedError(Exception):
@@ -72,8 +70,9 @@ def reach(
     on_wait: Callable[[], None] | None = None,
 ) -> "Daemon | FileSystem":
     """Whoever is to run a request, for the caller to close. A daemon takes only one."""
-    if origins.Given.location and not origins.Given.is_used:
-        _tell_of_origin(target, origins.Given.location)
+    given = invocation.current()
+    if given.origin and not given.is_origin_used:
+        given.is_origin_used = _tell_of_origin(target, given.origin)
     try:
         daemon = find_daemon(target, to_write=access is Access.WRITE)
         return daemon or _open_here(target, access, passphrase, wait, on_wait)
@@ -109,19 +108,21 @@ def find_daemon(target: str, *, to_write: bool = False) -> Daemon | None:
     # Such readers exclude no writer, and each sees the state that it mounted.
     if is_remote(target) or daemon.is_behind or (to_write and daemon.is_shared):
         if to_write and not is_remote(target):
-            passed_by.add(daemon.mount_point)
+            invocation.current().outdated_mounts.add(daemon.mount_point)
         daemon.close()
         return None
     return daemon
 
 
-def _tell_of_origin(target: str, location: str) -> None:
+def _tell_of_origin(target: str, location: str) -> bool:
+    """Whether a daemon serves the target, and that is a fork."""
     from fusefs.commands.forks import name_origin
 
     if daemon := find_daemon(target):
         with daemon:
             request = name_origin(os.fsencode(origins.absolute(location)))
-            origins.Given.is_used = finish(daemon.steps(request, ()))
+            return finish(daemon.steps(request, ()))
+    return False
 
 
 def refuse_covered(path: str) -> None:

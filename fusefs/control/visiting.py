@@ -9,7 +9,7 @@ from fusefs.commands.command import Access, Request
 from fusefs.control import target
 from fusefs.control.socket.connection import Daemon
 from fusefs.failures import naming
-from fusefs.jobs import Result, Steps
+from fusefs.jobs import Result, Steps, finish
 from fusefs.storage.location import bucket_writer
 
 if TYPE_CHECKING:
@@ -45,11 +45,20 @@ class Visit:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if self._fs:
-            if not kind and (bucket := bucket_writer(self._location, self._fs.store.io)):
+        fs, self._fs = self._fs, None
+        if fs:
+            if not kind and (bucket := bucket_writer(self._location, fs.store.io)):
                 bucket.publish(at_close=True)
             with suppress(OSError):  # Whatever was reported is durable already.
-                self._fs.__exit__(kind)
+                fs.__exit__(kind)
+
+    def end_with(self, request: Request[Result]) -> Result:
+        """Run a last request, which must be safe to repeat, and do so after a passing failure."""
+        for attempt in attempts():
+            with attempt, self:
+                result = finish(self(request, is_last=True))
+                break
+        return result
 
     def __call__(self, request: Request[Result], /, *, is_last: bool = False) -> Steps[Result]:
         with naming(self._location):

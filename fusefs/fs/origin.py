@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 from time import monotonic
 from typing import TypedDict
 
-from fusefs import origins
+from fusefs import invocation, origins
 from fusefs.fs.records import roots
 from fusefs.fs.records.catalog import Catalog, Kind, TreeRecord
 from fusefs.fs.records.origin import ORIGIN_KEY, OriginRecord
@@ -63,8 +63,8 @@ class Origin:
         if catalog().get(ORIGIN_KEY) is None:
             return None
         origin = cls(catalog, fork_uuid, cache_bytes)
-        if location := location or origins.Given.location:
-            origins.Given.is_used = True
+        if location := location or invocation.current().origin:
+            invocation.current().is_origin_used = True
             origin.move_to(location)
         return origin
 

@@ -7,6 +7,18 @@ from contextlib import ExitStack, contextmanager, suppress
 from fusefs.host import portable
 
 
+def home() -> str:
+    return os.path.realpath(os.path.expanduser("~"))
+
+
+def state_home() -> str:
+    """Where the user's state for fusefs lies. It is relative only if the user has no home."""
+    state = os.environ.get("XDG_STATE_HOME", "")
+    if not os.path.isabs(state):
+        state = os.path.expanduser("~/.local/state")
+    return os.path.join(state, "fusefs")
+
+
 def nearest(path: str, exists: Callable[[str], object] = os.path.lexists) -> tuple[str, list[str]]:
     """The first that exists of a path and those above it, and the missing ones from there down."""
     missing = []

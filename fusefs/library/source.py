@@ -19,9 +19,8 @@ from fusefs.storage.location import for_many_readers, is_remote, open_page_io
 @dataclass(frozen=True)
 class Source:
     name: str  # As the user gave it, less a URL's secrets.
-    place: str | CustomPages = field(
-        repr=False
-    )  # A path that holds in any working directory, a URL, or the pages.
+    # A path that holds in any working directory, a URL, or the pages.
+    place: str | CustomPages = field(repr=False)
     uuid: bytes
     cache_bytes: int
     passphrase: str | None = field(repr=False)  # None also if the environment gave it.

@@ -13,7 +13,6 @@ from fusefs.commands.pushing import list_unmerged
 from fusefs.control.forking import create_fork
 from fusefs.control.visiting import WAIT_SECONDS, Visit
 from fusefs.failures import ConflictError
-from fusefs.jobs import finish
 from fusefs.library import opening
 from fusefs.library.source import passphrase_source
 from fusefs.library.volume import Volume
@@ -118,8 +117,8 @@ class _Temporary:
         error.add_note("The temporary fork was dropped, with whatever it had not pushed")
         name, identity = self._created.name, self._created.identity
         try:
-            with Visit(self._origin, self._secret, min(self._wait, _DROP_SECONDS)) as origin:
-                finish(origin(detach_fork(name, identity), is_last=True))
+            origin = Visit(self._origin, self._secret, min(self._wait, _DROP_SECONDS))
+            origin.end_with(detach_fork(name, identity))
         except OSError as failure:
             remedy = shlex.join(
                 ["fusefs", "fork", "delete", shown(self._origin), os.fsdecode(name)]

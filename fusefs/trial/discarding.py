@@ -5,7 +5,7 @@ import shutil
 import time
 
 from fusefs.trial.state.ledger import DISCARDED_DAYS, MAX_DISCARDED, Discarded, TrialLedger
-from fusefs.trial.state.state import Trial
+from fusefs.trial.state.record import Trial
 from fusefs.trial.trials import Trials
 
 

@@ -11,7 +11,7 @@ from contextlib import suppress
 from fusefs.host import mount_table, processes
 from fusefs.host.mount_table import is_within
 from fusefs.trial.state.ledger import TrialLedger
-from fusefs.trial.state.state import Trial
+from fusefs.trial.state.record import Trial
 from fusefs.trial.trials import Trials
 
 

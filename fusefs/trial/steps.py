@@ -13,9 +13,9 @@ from fusefs.commands.trees import (
     rollback_branch,
     take_snapshot,
 )
-from fusefs.trial.state import files
+from fusefs.trial.state import unfinished
 from fusefs.trial.state.ledger import Step, TrialLedger
-from fusefs.trial.state.state import WITH_CONFLICTS, Trial, new_tree_name
+from fusefs.trial.state.record import WITH_CONFLICTS, Trial, new_tree_name
 from fusefs.trial.trials import Trials
 
 START = "start"
@@ -105,9 +105,8 @@ class Steps:
         state = self._trials.state
         branch = new_tree_name(WITH_CONFLICTS if step.had_conflicts else "trial")
         self._trials.image.ask(create_branch(name=branch, snapshot=step.snapshot))
-        unfinished = files.read(state.cut_short_path(self._trial.branch))
-        if unfinished and not self._trials.is_running(self._trial):
-            files.write(state.cut_short_path(branch), unfinished)
+        if not self._trials.is_running(self._trial):
+            unfinished.carry_over(state, self._trial.branch, branch)
         return like._replace(branch=branch, base=step.base)
 
     def _add(self, snapshot: bytes, label: str | None, note: str) -> Step:

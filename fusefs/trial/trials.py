@@ -14,6 +14,7 @@ from contextlib import (
     nullcontext,
     suppress,
 )
+from functools import partial
 from typing import TYPE_CHECKING
 
 from fusefs.commands.areas import has_live_changes
@@ -23,6 +24,7 @@ from fusefs.commands.trial import has_changes, summarize_changes
 from fusefs.host.locks import Lock
 from fusefs.host.portable import O_PATH
 from fusefs.jobs import Result
+from fusefs.quoting import listed
 from fusefs.trial.folder import surroundings
 from fusefs.trial.folder.folder import Folder
 from fusefs.trial.image import live
@@ -31,9 +33,10 @@ from fusefs.trial.image.live import Area, LiveTrial
 from fusefs.trial.image.refresh import Refresh, is_refreshed_by_git
 from fusefs.trial.keeping.journal import settle
 from fusefs.trial.running import command
-from fusefs.trial.state import files, places
+from fusefs.trial.state import places, unfinished
 from fusefs.trial.state.ledger import TrialLedger, key_of
-from fusefs.trial.state.state import FolderState, Trial, Warn, new_tree_name
+from fusefs.trial.state.record import Trial, new_tree_name
+from fusefs.trial.state.state import FolderState, Warn
 
 if TYPE_CHECKING:
     from fusefs.trial.keeping.keeper import Keeper, ProgressBar
@@ -45,10 +48,8 @@ _LEAST_FOLDED = 5
 _SPOOL_BYTES = 32 << 20
 _RUNNING = b"running"
 _KILLED = "its run was killed, or its disk filled"
-_NOTES = "notes"  # A lock, for runs that share a trial.
-_NOTES_PAUSE_SECONDS = 0.005
 
-Row = tuple[str, list[bytes], int]  # Of a summary.
+Row = tuple[str, list[bytes], int]  # Of a summary: a status, its paths, and a count of files.
 
 
 class Trials:
@@ -263,10 +264,11 @@ class Trials:
             guard = guard._replace(copies=tuple(self.copies(trial).items()))
         claim, mount = self._claims[trial.branch].descriptor, self.image.live_mount()
         copy, folder = self.image.path_of(trial), self.state.folder
-        refusals, earlier = self.image.count_refusals(), self._unfinished(trial)
+        refusals, earlier = self.image.count_refusals(), unfinished.read(self.state, trial)
+        note = partial(unfinished.note, self.state, trial, warn=self._warn)
         if self.has_joined:  # The note that the other run was killed is not true yet.
             earlier = {line: why for line, why in earlier.items() if why != _KILLED}
-        self._note(trial, _KILLED)
+        note(_KILLED)
         # A longer mark says that two runs have shared the trial, and then neither empties it.
         os.pwrite(claim, _RUNNING + b"+" * self.has_joined, 0)
         try:
@@ -285,9 +287,9 @@ class Trials:
             if is_whole:
                 # Only running it again to a good end makes up for a command that was cut short.
                 before = earlier.get(shlex.join(trial.command)) if code else None
-                self._note(trial, cut_short or before)
+                note(cut_short or before)
         except command.NotRunError:
-            self._note(trial, earlier.get(shlex.join(trial.command)))
+            note(earlier.get(shlex.join(trial.command)))
             raise
         finally:
             if os.fstat(claim).st_size == len(_RUNNING):
@@ -302,33 +304,9 @@ class Trials:
             )
         return code
 
-    def _unfinished(self, trial: Trial) -> dict[str, str]:
-        return dict(files.read_json(self.state.cut_short_path(trial.branch)) or ())
-
-    def _note(self, trial: Trial, reason: str | None) -> None:
-        while not (lock := self.state.lock_file(_NOTES)):
-            time.sleep(_NOTES_PAUSE_SECONDS)
-        with closing(lock):
-            self._write_note(trial, reason)
-
-    def _write_note(self, trial: Trial, reason: str | None) -> None:
-        reasons = (self._unfinished(trial) | {shlex.join(trial.command): reason}).items()
-        path = self.state.cut_short_path(trial.branch)
-        if unfinished := [(line, why) for line, why in reasons if why]:
-            try:
-                files.write_json(path, unfinished)
-            except OSError as error:  # With no room for the reason, the note before it stands.
-                if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not os.path.exists(path):
-                    raise
-                self._warn(f"the disk of {self.state.path} is full")
-        else:
-            files.remove(path)
-
     def why_cut_short(self, trial: Trial) -> str | None:
         """The reasons for which a trial's changes may be half done."""
-        line = shlex.join(trial.command)
-        reasons = self._unfinished(trial).items()
-        return "; ".join(why if it == line else f"in `{it}`, {why}" for it, why in reasons) or None
+        return unfinished.describe(self.state, trial)
 
     def note_end(self, trial: Trial, code: int | None) -> Trial:
         """None stands until a run has ended. Returns the trial as the record has it."""
@@ -444,9 +422,7 @@ class Trials:
 
 
 def _staleness(trial: Trial, newer: list[bytes], update: str) -> str:
-    first = os.fsdecode(newer[0])
-    more = f" and {len(newer) - 1:,} more" if len(newer) > 1 else ""
     return (
         f"trial '{trial.name}' is stale, and does not see what has changed in the folder since it "
-        f"began ({first}{more}): `{update}` brings that in"
+        f"began ({listed(newer, 1)}): `{update}` brings that in"
     )

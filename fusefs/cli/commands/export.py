@@ -22,8 +22,7 @@ from fusefs.commands.transfer import Exported, export_tree
 from fusefs.control import target
 from fusefs.failures import naming
 from fusefs.host.paths import nearest
-from fusefs.jobs import Job, Output
-from fusefs.storage import Progress
+from fusefs.jobs import Job, outputs
 from fusefs.transfer import spooling
 from fusefs.transfer.archive_file import check_free, save_archive
 from fusefs.transfer.archive_names import is_archive, method_of
@@ -131,11 +130,7 @@ class _Export:
         steps = target.steps(arguments.target, request, passphrase_of(arguments, arguments.target))
         with Job(steps) as job, progress_bar("exporting") as progress:
             try:
-                for step in job:
-                    if isinstance(step, Output):
-                        yield step.data
-                    elif isinstance(step, Progress):
-                        progress(step)
+                yield from outputs(job, progress)
             except OSError as error:
                 # As text, the name is not taken for one that a host's call was given.
                 error.filename = os.fsdecode(error.filename or arguments.target)

@@ -24,7 +24,7 @@ from fusefs.cli.trial import review, steps
 from fusefs.quoting import printable
 from fusefs.trial.image.live import LiveTrial
 from fusefs.trial.running import command
-from fusefs.trial.state.state import Trial
+from fusefs.trial.state.record import Trial
 from fusefs.trial.steps import Steps
 from fusefs.trial.trials import Trials
 

@@ -9,7 +9,7 @@ _COMMANDS = {
     "mount": "open attach",
     "unmount": "close detach eject",
     "mounts": "list ps",
-    "info": "status stat show df du",
+    "info": "status stat show df",
     "set": "get config settings",
     "fsck": "check repair verify",
     "resize": "grow extend quota",
@@ -31,8 +31,7 @@ _COMMANDS = {
     "clone": "cp copy reflink",
     "import": "add put",
     "export": "extract unpack",
-    "send": "backup push",
-    "receive": "recv pull",
+    "receive": "recv",
     "help": "man",
 }
 _ACTIONS = {
@@ -44,7 +43,7 @@ _ACTIONS = {
     "keep": "apply commit accept merge",
     "promote": "switch checkout",
     "update": "rebase pull",
-    "undo": "revert rollback",
+    "undo": "revert",
     "prune": "clean gc",
     "clean": "prune gc purge",
     "rename": "move",

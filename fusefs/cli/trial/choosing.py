@@ -3,15 +3,13 @@
 import argparse
 import errno
 import os
-import stat
 from collections import defaultdict
 from typing import NamedTuple
 
-from fusefs.cli.parsing.parser import UsageError
 from fusefs.cli.terminal.output import counted, warn
 from fusefs.cli.terminal.questions import YES, ask, can_ask
 from fusefs.cli.trial import diff, keeping
-from fusefs.cli.views.diff import changes_of
+from fusefs.cli.views.diff import changes_of, is_folder
 from fusefs.fs.history.review import ChangeFacts
 from fusefs.fs.tree import repositories
 from fusefs.fs.tree.relative_paths import ancestors, folders_above
@@ -20,9 +18,8 @@ from fusefs.patterns import Excludes
 from fusefs.quoting import quote_path
 from fusefs.transfer.mirror import units
 from fusefs.trial.image.live import Area, below, label_of
-from fusefs.trial.keeping.keeper import KeepOptions
 from fusefs.trial.keeping.reach import KeepReach
-from fusefs.trial.state.state import Trial
+from fusefs.trial.state.record import Trial
 from fusefs.trial.trials import Trials
 
 _LEAST_FOLDED = 10
@@ -43,12 +40,11 @@ class _Item(NamedTuple):
     @property
     def is_folder(self) -> bool:
         is_repository = bool(repositories.repository_of(self.top))
-        return not is_repository and all(map(_is_folder, self.changes))
+        return not is_repository and all(map(is_folder, self.changes))
 
 
 def run(arguments: argparse.Namespace, trials: Trials) -> None:
-    if arguments.as_branch is not None:
-        raise UsageError("--as-branch takes all of a trial: give it no other option")
+    options = keeping.options_of(arguments)
     if arguments.interactive and not can_ask():
         raise OSError(errno.ENOTTY, "-i asks on a terminal: choose with --path or --exclude")
     with trials.working():
@@ -73,9 +69,7 @@ def run(arguments: argparse.Namespace, trials: Trials) -> None:
     paths, left = _paths_for(items, every)
     if left and not paths:
         raise OSError(errno.ECANCELED, f"nothing was chosen, so all stays in trial '{trial.name}'")
-    options = KeepOptions(
-        paths, arguments.force, arguments.merge, arguments.dry_run, left, arguments.outside
-    )
+    options = options._replace(paths=paths, left=left)
     with trials.working():
         if trials.last_run_ns(trial) != seen_ns:
             problem = f"another command has used trial '{trial.name}' meanwhile: choose again"
@@ -210,10 +204,6 @@ def _line(group: list[_Item], status: str) -> str:
     changes = [change for item in group for change in item.changes]
     if len(changes) == 1:
         return "\t".join([status, *map(quote_path, reversed(group[0].paths))])
-    files = [it["status"] for it in changes if not _is_folder(it)]
+    files = [it["status"] for it in changes if not is_folder(it)]
     deleted = f", {files.count('D'):,} deleted" * (status != "D" and "D" in files)
     return f"{status}\t{quote_path(group[0].top)}  ({counted(len(files), 'file')}{deleted})"
-
-
-def _is_folder(change: ChangeFacts) -> bool:
-    return stat.S_ISDIR(change["new_mode"] or change["old_mode"] or 0)

@@ -15,7 +15,7 @@ from fusefs.cli.trial.git import Copies
 from fusefs.cli.trial.outside import Outside
 from fusefs.cli.views.diff import add_diff_options, changes_of, show_diff
 from fusefs.trial.image.live import Area
-from fusefs.trial.state.state import Trial
+from fusefs.trial.state.record import Trial
 from fusefs.trial.steps import Steps
 from fusefs.trial.trials import Trials
 

@@ -6,7 +6,6 @@ What is folded is always counted, and outside `.git` no deletion is folded.
 from __future__ import annotations
 
 import os
-import stat
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,11 +13,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from fusefs.cli.terminal.output import counted
-from fusefs.cli.views.diff import changes_of
+from fusefs.cli.views.diff import changes_of, is_folder, paths_of
 from fusefs.fs.tree import repositories
 from fusefs.quoting import printable, quote_path
 from fusefs.trial.image.live import Area, below
-from fusefs.trial.state.state import Trial
+from fusefs.trial.state.record import Trial
 from fusefs.trial.trials import Row, Trials
 
 if TYPE_CHECKING:
@@ -45,7 +44,7 @@ def summarize(trials: Trials, area: Area, trial: Trial | None) -> tuple[list[Row
     rows = [row for row in rows if repository_of(row[1][-1]) not in tops]
     for it in changes:
         if repository_of(it["path"]) in tops and it["path"] not in folded.paths:
-            rows.append((it["status"], [path for path in (it["old_path"], it["path"]) if path], 0))
+            rows.append((it["status"], paths_of(it), 0))
     return rows, folded.lines
 
 
@@ -76,7 +75,7 @@ class Copies:
                 and all(
                     (it + b"/").startswith(top + b"/")
                     and review.is_history(change["status"], it[len(top) + 1 :])
-                    for it in filter(None, [change["path"], change["old_path"]])
+                    for it in paths_of(change)
                 )
             ):
                 inside[top].append(change)
@@ -94,7 +93,7 @@ class Copies:
         old, new = (path / os.fsdecode(top) for path in self._paths())
         told = review.history_lines(old, new, self._trials.state.path)
         lines = [printable(line) for line in told] or ["no commit or branch differs"]
-        deleted = [it["path"] for it in changes if it["status"] == "D" and not _is_folder(it)]
+        deleted = [it["path"] for it in changes if it["status"] == "D" and not is_folder(it)]
         objects = sum(map(repositories.is_object, deleted))
         lines += [f"deleted {counted(objects, 'object file')}"] * bool(objects)
         others = len(deleted) - objects
@@ -122,8 +121,8 @@ class Copies:
         for path in sorted(ignored & present.keys()):
             change, tops = present[path], (it for it in folders_above(path) if it in ignored)
             top = next(tops, path)
-            slash = b"/" * (top != path or _is_folder(change))
-            counts[top + slash, change["status"]] += not _is_folder(change)
+            slash = b"/" * (top != path or is_folder(change))
+            counts[top + slash, change["status"]] += not is_folder(change)
         # A changed .env matters more than one more object file.
         rows = sorted(counts.items(), key=lambda row: (row[0][1] != "M", -row[1]))
         lines = [
@@ -134,7 +133,3 @@ class Copies:
         if rest := sum(count for _, count in rows[_MAX_IGNORED_LINES:]):
             lines.append(f"ignored by git: {counted(rest, 'more file')}")
         return Folded(ignored & present.keys(), lines)
-
-
-def _is_folder(change: ChangeFacts) -> bool:
-    return stat.S_ISDIR(change["new_mode"] or change["old_mode"] or 0)

@@ -13,9 +13,10 @@ from fusefs.cli.views.merge import HOW_TO_SETTLE, change_line, conflict_line
 from fusefs.commands.keeping import KeepPlan
 from fusefs.commands.merging import ConflictFacts, MergedPath
 from fusefs.fs.tree import repositories
-from fusefs.quoting import quote_path
-from fusefs.trial.keeping.keeper import KeepOptions, UnsettledError, named, rest_of
-from fusefs.trial.state.state import FolderState, Trial
+from fusefs.quoting import listed, quote_path
+from fusefs.trial.keeping.keeper import KeepOptions, UnsettledError, rest_of
+from fusefs.trial.state.record import Trial
+from fusefs.trial.state.state import FolderState
 from fusefs.trial.trials import Trials
 
 
@@ -25,18 +26,20 @@ def run(arguments: argparse.Namespace, trials: Trials) -> None:
     trial = trials.state.find(arguments.name)
     if arguments.action == "update":
         return _update(trials, trial, arguments.json)
-    options = KeepOptions(
-        arguments.paths,
-        arguments.force,
-        arguments.merge,
-        arguments.dry_run,
-        outside=arguments.outside,
-    )
+    options = options_of(arguments)
     if arguments.as_branch is None:
         return keep(trials, trial, options, as_json=arguments.json)
-    if any(options) or arguments.json:
-        raise OSError(errno.EINVAL, "--as-branch takes all of a trial: give it no other option")
     return _keep_as_branch(trials, trial, arguments.as_branch)
+
+
+def options_of(arguments: argparse.Namespace) -> KeepOptions:
+    options = KeepOptions(
+        arguments.paths, arguments.force, arguments.merge, arguments.dry_run, (), arguments.outside
+    )
+    others = (*options, arguments.json, arguments.interactive, arguments.excludes)
+    if arguments.as_branch is not None and any(others):
+        raise OSError(errno.EINVAL, "--as-branch takes all of a trial: give it no other option")
+    return options
 
 
 def keep(
@@ -67,7 +70,7 @@ def keep(
             warn(f"the changes may be half done, since {cut_short}")
         deleted = [it["path"] for it in plan["changes"] if it["status"] == "D"]
         if deleted and plan["rest"]:  # One of the rest may be its copy, under a new name.
-            warn(f"deleted {named(deleted)}, and left {named(plan['rest'])} in the trial")
+            warn(f"deleted {listed(deleted)}, and left {listed(plan['rest'])} in the trial")
         what = "a part of trial '{}', and the rest waits" if plan["rest"] else "trial '{}'"
         warn(f"kept {what.format(trial.name)}: `{trials.state.hint('trial undo')}` takes that back")
     if not options.outside:
@@ -135,9 +138,9 @@ def _keep_as_branch(trials: Trials, trial: Trial, name: str) -> None:
     if cut_short := trials.why_cut_short(trial):
         warn(f"the changes may be half done, since {cut_short}")
     if made.paths:
-        warn(f"the branch lacks what git ignores or cannot hold: {named(made.paths)}")
+        warn(f"the branch lacks what git ignores or cannot hold: {listed(made.paths)}")
     if made.refs:
-        warn(f"the branch lacks the commits that are only on {named(made.refs)}")
+        warn(f"the branch lacks the commits that are only on {listed(made.refs)}")
     warn(
         f"made git branch '{name}', and changed no working file. Trial '{trial.name}' stays, until "
         f"`{trials.state.hint('trial discard', trial.name)}`"

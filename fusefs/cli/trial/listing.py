@@ -15,7 +15,7 @@ from fusefs.trial.folder.folder import Folder
 from fusefs.trial.image.live import LiveTrial
 from fusefs.trial.image.refresh import Refresh, is_refreshed_by_git
 from fusefs.trial.state.ledger import TrialLedger, key_of
-from fusefs.trial.state.state import Trial
+from fusefs.trial.state.record import Trial
 from fusefs.trial.trials import Trials
 
 _VERBS = {"A": "added", "M": "modified", "R": "renamed", "D": "deleted"}

@@ -3,17 +3,23 @@
 import argparse
 import os
 import stat
-import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
 
 from fusefs.cli.terminal.output import counted, warn
 from fusefs.cli.trial import git
-from fusefs.cli.views.diff import Ask, changes_of, likes_colour, paint, show_diff
+from fusefs.cli.views.diff import (
+    Ask,
+    changes_of,
+    paint,
+    paths_of,
+    show_diff,
+    wants_colour,
+)
 from fusefs.host.mount_table import is_within
-from fusefs.quoting import quote_path
+from fusefs.quoting import listed, quote_path
 from fusefs.trial.image.live import Area, below, expanded
-from fusefs.trial.state.state import Trial
+from fusefs.trial.state.record import Trial
 from fusefs.trial.trials import Row, Trials
 
 if TYPE_CHECKING:
@@ -66,7 +72,7 @@ def _labelled(area: Area, path: bytes) -> bytes:
     return area.label[:-1] if path == b"." else area.label + path
 
 
-def line_of(row: Row) -> str:
+def row_line(row: Row) -> str:
     status, paths, files = row
     count = f"/  ({counted(files, 'object' if status == 'd' else 'file')})" if files else ""
     return "\t".join([status.upper(), *map(quote_path, paths)]) + count
@@ -117,14 +123,13 @@ class Outside:
             if self._arguments.json:
                 self.listed.append(cast("ChangeFacts", {**it, "outside": True}))
             else:
-                self._rows.append((it["status"], [*filter(None, [it["old_path"], it["path"]])], 0))
+                self._rows.append((it["status"], paths_of(it), 0))
 
     def show(self, read: Ask) -> None:
         arguments = argparse.Namespace(**vars(self._arguments))
-        suits = bool(sys.stdout and sys.stdout.isatty()) and likes_colour()
-        has_colour = suits if arguments.color == "auto" else arguments.color == "always"
+        has_colour = wants_colour(arguments)
         if self._rows or self._told:
-            lines = [paint(it[0], it) if has_colour else it for it in map(line_of, self._rows)]
+            lines = [paint(it[0], it) if has_colour else it for it in map(row_line, self._rows)]
             print(HEADING, *lines, *self._told, sep="\n", flush=True)
         for area, arguments.paths in self._edited:
             show_diff(arguments, read, area.old, area.new, label=area.label.lstrip(b"/"))
@@ -156,10 +161,9 @@ def name_what_stays(trials: Trials, trial: Trial) -> None:
     rest = trials.state.load().named(trial.name) if trial.staged else None
     if not (rest and rest.staged and (rows := summary_of(trials, trials.areas(rest)[1:])[0])):
         return
-    names = ", ".join(
-        quote_path(paths[-1]) + "/" * bool(files) for _, paths, files in rows[:_MAX_NAMED]
+    names = listed(
+        [quote_path(paths[-1]) + "/" * bool(files) for _, paths, files in rows], _MAX_NAMED
     )
-    names += f" and {len(rows) - _MAX_NAMED:,} more" * (len(rows) > _MAX_NAMED)
     warn(
         f"what changed outside the folder stays in trial '{rest.name}' ({names}): "
         f"`{trials.state.hint('trial keep', rest.name, '--outside')}` applies it"

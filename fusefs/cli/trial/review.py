@@ -11,7 +11,7 @@ from fusefs.cli.terminal.output import counted, progress_bar, say, warn
 from fusefs.cli.trial import git, outside
 from fusefs.cli.views.diff import likes_colour, paint
 from fusefs.host import mount_table
-from fusefs.trial.state.state import Trial
+from fusefs.trial.state.record import Trial
 from fusefs.trial.trials import Row, Trials
 
 _MAX_LINES = 40
@@ -92,7 +92,7 @@ def summarize(trials: Trials, trial: Trial) -> None:
 
 def _say_rows(rows: list[Row], rest: list[Row]) -> None:
     for row in rows:
-        line = outside.line_of(row)
+        line = outside.row_line(row)
         say(paint(line[0], line) if os.isatty(2) and likes_colour() else line)
     if rest:
         deletions = sum(files or 1 for status, _, files in rest if status in "Dd")

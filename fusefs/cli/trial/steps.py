@@ -15,7 +15,7 @@ from fusefs.cli.trial import review
 from fusefs.host.mount_table import is_within
 from fusefs.quoting import printable
 from fusefs.trial.running import channel, channel_server
-from fusefs.trial.state.state import Trial
+from fusefs.trial.state.record import Trial
 from fusefs.trial.steps import Steps
 from fusefs.trial.trials import Trials
 

@@ -23,6 +23,7 @@ from fusefs.sizes import format_size
 
 if TYPE_CHECKING:
     from fusefs.cli.views.patches import FilePair
+    from fusefs.commands.merging import MergedPath
     from fusefs.fs.history.review import ChangeFacts, Review
 
 Facts = TypeVar("Facts", bound="ChangeFacts")
@@ -107,6 +108,12 @@ def likes_colour() -> bool:
     return not os.getenv("NO_COLOR") and os.getenv("TERM") != "dumb"
 
 
+def wants_colour(arguments: argparse.Namespace) -> bool:
+    """On standard output."""
+    suits = bool(sys.stdout and sys.stdout.isatty()) and likes_colour()
+    return suits if arguments.color == "auto" else bool(arguments.color == "always")
+
+
 def paint(role: str, text: str) -> str:
     """A status letter may stand for its role."""
     colour = _COLOURS.get(_ROLES.get(role, role))
@@ -127,8 +134,7 @@ class _Names:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self._is_json = arguments.json
         self._is_terminal = bool(sys.stdout and sys.stdout.isatty())
-        suits = self._is_terminal and likes_colour()
-        self._has_colour = suits if arguments.color == "auto" else arguments.color == "always"
+        self._has_colour = wants_colour(arguments)
         self._has_printed = False
 
     def receiver(self) -> Callable[[bytes], None]:
@@ -150,8 +156,7 @@ class _Names:
             items = json.dumps(changes, indent=2, default=os.fsdecode)[1:-2]
             print("," if self._has_printed else "[", items, sep="", end="")
         else:
-            lines = ("\t".join([change["status"], *_quoted_paths(change)]) for change in changes)
-            print("\n".join(self._paint(_ROLES[line[0]], line) for line in lines))
+            print("\n".join(self._paint(it["status"], line_of(it)) for it in changes))
         self._has_printed = True
 
     def _shown_of(self, changes: list[Facts]) -> list[Facts]:
@@ -192,23 +197,25 @@ class _Stat(_Names):
 
     def finish(self, result: Review) -> None:
         summary = self._shown_of(result["summary"])
-        names = [" -> ".join(_quoted_paths(item)) + "/" * _is_folder(item) for item in summary]
+        names = [
+            " -> ".join(map(quote_path, paths_of(item))) + "/" * is_folder(item) for item in summary
+        ]
         width = min(max(map(len, names), default=0), _MAX_NAME_COLUMNS)
         for item, name in zip(summary, names, strict=True):
             status = item["status"]
             detail = self._details.get((status == "D", item["path"]), "") if status != "R" else ""
-            if _is_folder(item):
+            if is_folder(item):
                 detail = counted(item["files"], "file") if item["files"] else ""
-            print(self._paint(_ROLES[status], status), f"{name:<{width}}  {detail}".rstrip())
+            print(self._paint(status, status), f"{name:<{width}}  {detail}".rstrip())
         counts: Counter[tuple[str, bool]] = Counter(
-            (change["status"], _is_folder(change)) for change in result["changes"]
+            (change["status"], is_folder(change)) for change in result["changes"]
         )
-        counts -= Counter((it["status"], _is_folder(it)) for it in self.hidden.values())
+        counts -= Counter((it["status"], is_folder(it)) for it in self.hidden.values())
         totals = [
             " and ".join(
-                counted(counts[status, is_folder], noun)
-                for is_folder, noun in ((False, "file"), (True, "folder"))
-                if counts[status, is_folder]
+                counted(counts[status, are_folders], noun)
+                for are_folders, noun in ((False, "file"), (True, "folder"))
+                if counts[status, are_folders]
             )
             + f" {role}"
             for status, role in _ROLES.items()
@@ -259,7 +266,7 @@ class _Patch(_Names):
         missing = [
             change["status"]
             for change in self._shown_of(result["changes"])
-            if not self._shows(change["path"]) or (change["status"] == "M" and _is_folder(change))
+            if not self._shows(change["path"]) or (change["status"] == "M" and is_folder(change))
         ]
         if missing:
             reason = ": git knows no empty folders, special files, owners, xattrs or .git"
@@ -282,9 +289,14 @@ def _change_of(
     }
 
 
-def _quoted_paths(change: ChangeFacts) -> list[str]:
-    return [quote_path(path) for path in (change["old_path"], change["path"]) if path]
+def paths_of(change: ChangeFacts | MergedPath) -> list[bytes]:
+    """Its path, after the old one if it was renamed."""
+    return [path for path in (change["old_path"], change["path"]) if path]
 
 
-def _is_folder(change: ChangeFacts) -> bool:
+def line_of(change: ChangeFacts | MergedPath) -> str:
+    return "\t".join([change["status"], *map(quote_path, paths_of(change))])
+
+
+def is_folder(change: ChangeFacts) -> bool:
     return stat.S_ISDIR(change["new_mode"] or change["old_mode"] or 0)

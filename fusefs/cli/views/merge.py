@@ -9,6 +9,7 @@ import sys
 from fusefs.cli.arguments.common import add_json, run_request
 from fusefs.cli.arguments.scope import scope_of
 from fusefs.cli.terminal.output import counted, print_json, warn
+from fusefs.cli.views.diff import line_of
 from fusefs.commands.merging import (
     ConflictFacts,
     MergedPath,
@@ -74,8 +75,7 @@ def _show(facts: MergeFacts, word: str, *, is_plan: bool) -> None:
 
 
 def change_line(change: MergedPath) -> str:
-    paths = [quote_path(path) for path in (change["old_path"], change["path"]) if path]
-    return "\t".join([change["status"], *paths]) + "  (merged)" * change["merged"]
+    return line_of(change) + "  (merged)" * change["merged"]
 
 
 def conflict_line(conflict: ConflictFacts, word: str = "conflict") -> str:

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 from fusefs.commands.backup import (
@@ -18,7 +18,7 @@ from fusefs.control import target
 from fusefs.control.backup.destination import Destination, Opened, place_of
 from fusefs.failures import naming
 from fusefs.host import mount_table
-from fusefs.jobs import Job, Output
+from fusefs.jobs import Job, outputs
 from fusefs.quoting import printable
 from fusefs.storage import Progress
 from fusefs.storage.errors import ImageError
@@ -72,7 +72,7 @@ class Backup:
         if not self._own["is_mounted"]:  # So that the sending, which is long, need only read.
             target.run(source, take_marks(prefix, held), passphrase=passphrase)
         with Job(target.steps(source, send_backup(prefix, held, verify), passphrase)) as job:
-            warnings = destination.receive(encrypts, self._outputs(job))
+            warnings = destination.receive(encrypts, outputs(job, self._progress))
         sent: Sent = job.result
         if wanted := sent["digests"]:
             with naming(label):
@@ -83,13 +83,6 @@ class Backup:
             except OSError as error:
                 warnings.append(f"the last backup's snapshot stays in {source}: {error.strerror}")
         return BackupOutcome(opened["is_new"], sent["names"], sent["warnings"] + warnings)
-
-    def _outputs(self, steps: Iterator[object]) -> Iterator[bytes]:
-        for step in steps:
-            if isinstance(step, Output):
-                yield step.data
-            elif isinstance(step, Progress):
-                self._progress(step)
 
     def _check_pair(self, opened: Opened) -> None:
         own, other = self._own, opened["inventory"]

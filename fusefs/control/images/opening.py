@@ -5,7 +5,7 @@ import errno
 import os
 from collections.abc import Callable
 
-from fusefs.control.images import waiting
+from fusefs import invocation
 from fusefs.control.socket.client import daemon_of_image
 from fusefs.control.socket.connection import Daemon
 from fusefs.fs.file_system import FileSystem
@@ -41,7 +41,7 @@ def open_io(
             "this is a folder: give the path of an image, or check a mount with `fusefs scrub`",
             errno.EISDIR,
         )
-    wait = waiting.seconds() if wait is None else wait
+    wait = invocation.current().wait_seconds if wait is None else wait
     daemon = _daemon_in_the_way(location, alone)
     moment = 0 if daemon or is_remote(location) else _LOCK_WAIT_SECONDS
     try:
@@ -61,7 +61,7 @@ def open_io(
             message = f"the image is mounted at {where}: unmount it first{remedy}"
         if wait:
             message = f"after {wait:g} s, {message}"
-        elif waiting.is_offered() and not daemon:
+        elif invocation.is_running() and not daemon:
             message += " (--wait SECONDS queues for it)"
         raise ImageBusyError(message) from None
     except OSError as error:

@@ -9,37 +9,26 @@ import errno
 import os
 import re
 import shutil
-import subprocess
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 from fusefs.commands.diff import diff
 from fusefs.commands.trees import create_branch, create_snapshot
 from fusefs.fs.tree.relative_paths import ancestors
+from fusefs.trial.git.program import NO_USER_SETTINGS, Git
 from fusefs.trial.image.image import TrialImage
 from fusefs.trial.image.live import LiveTrial
-from fusefs.trial.state.state import FolderState, Trial, new_tree_name
+from fusefs.trial.state.record import Trial, new_tree_name
+from fusefs.trial.state.state import FolderState
 
-_OWN_VARIABLES = re.compile(r"GIT_(?!AUTHOR_|COMMITTER_|CONFIG|EXEC_PATH)")
-_SAFELY = (
-    *("-c", f"core.hooksPath={os.devnull}"),
-    *("-c", "core.fsmonitor=false"),
-    "--no-replace-objects",
-)
 # The user's own settings that say what a commit holds. None of them names a command.
 _COPIED_SETTINGS = (
     r"^(core\.(autocrlf|eol|filemode|symlinks|excludesfile|attributesfile)"
     r"|(user|author|committer)\.(name|email))$"
 )
-ALONE = {
-    "GIT_CONFIG_GLOBAL": os.devnull,
-    "GIT_CONFIG_NOSYSTEM": "1",
-    "GIT_CONFIG_COUNT": "0",
-    "GIT_CONFIG_PARAMETERS": "",
-}
 _OBJECTS = re.compile(r"[0-9a-f]{2}|pack")
 _OTHER_OBJECTS = re.compile(rb"\.git/(?:lfs|modules/.+?)/objects/")
 
@@ -49,50 +38,6 @@ class Lacking(NamedTuple):
 
     paths: list[bytes]
     refs: list[bytes]
-
-
-class Git:
-    def __init__(
-        self, folder: Path, seconds: float | None = None, /, **variables: str | Path
-    ) -> None:
-        program = shutil.which("git")
-        if program is None:
-            raise OSError(errno.ENOENT, "this needs git: install it")
-        self._seconds = seconds
-        self._words = [os.path.abspath(program), "-C", str(folder), *_SAFELY]
-        own = {name: it for name, it in os.environ.items() if not _OWN_VARIABLES.match(name)}
-        self._variables = own | {name: str(value) for name, value in variables.items()}
-
-    def __call__(
-        self,
-        *words: str | bytes | Path,
-        data: bytes | IO[bytes] = b"",
-        output: IO[bytes] | None = None,
-        may_fail: bool = False,
-    ) -> bytes:
-        """Its output, less the last newline. If it may fail and does, that is empty."""
-        try:
-            done = subprocess.run(
-                [*self._words, *words],
-                input=data if isinstance(data, bytes) else None,
-                stdin=None if isinstance(data, bytes) else data,
-                stdout=output or subprocess.PIPE,
-                stderr=subprocess.PIPE,
-                env=self._variables,
-                timeout=self._seconds,
-            )
-        except subprocess.TimeoutExpired:
-            raise OSError(errno.ETIMEDOUT, "git did not answer: look at the trial's .git") from None
-        if done.returncode and not may_fail:
-            said = "; ".join(os.fsdecode(done.stderr).strip().splitlines()[-2:])
-            raise OSError(errno.EIO, f"nothing was done, since git said: {said}")
-        return b"" if done.returncode else (done.stdout or b"").removesuffix(b"\n")
-
-    def names(self, *words: str, given: Iterable[bytes] = ()) -> list[bytes]:
-        return self(*words, data=b"".join(it + b"\0" for it in given)).split(b"\0")[:-1]
-
-    def path(self, option: str) -> Path:
-        return Path(os.fsdecode(self("rev-parse", "--path-format=absolute", option)))
 
 
 def make_branch(state: FolderState, trial: Trial, name: str) -> Lacking:
@@ -168,8 +113,10 @@ class _ScratchRepository:
             problem = "the trial's .git is missing, or stores its refs in a reftable"
             raise OSError(errno.EINVAL, f"{problem}: leave out --as-branch")
         hashing = real("rev-parse", "--show-object-format")
-        Git(place, **ALONE)("init", "-q", "--bare", "--template=", b"--object-format=" + hashing)
-        self._git = git = Git(copy, GIT_DIR=place, GIT_WORK_TREE=copy, **ALONE)
+        Git(place, **NO_USER_SETTINGS)(
+            "init", "-q", "--bare", "--template=", b"--object-format=" + hashing
+        )
+        self._git = git = Git(copy, GIT_DIR=place, GIT_WORK_TREE=copy, **NO_USER_SETTINGS)
         git("config", "core.multiPackIndex", "false")
         settings = real("config", "-z", "--get-regexp", _COPIED_SETTINGS, may_fail=True)
         for setting in settings.split(b"\0")[:-1]:

@@ -1,6 +1,6 @@
 """What git can say of a trial: the commits and branches that differ, and the paths that it ignores.
 
-As in git_branch, git never runs in the trial's repository, whose configuration can name commands.
+As in `branch`, git never runs in the trial's repository, whose configuration can name commands.
 It runs in a scratch one, which sees only the refs, objects and index.
 """
 
@@ -13,7 +13,7 @@ from pathlib import Path
 
 from fusefs.fs.tree.relative_paths import ancestors
 from fusefs.trial.folder.surroundings import search
-from fusefs.trial.git.branch import ALONE, Git
+from fusefs.trial.git.program import NO_USER_SETTINGS, Git
 from fusefs.trial.state.state import GIT_SCRATCH
 
 _MAX_LISTED = 10
@@ -52,7 +52,7 @@ def _scratch(own: Path, beside: str, work_tree: Path | None = None) -> Iterator[
             settings += "[extensions]\nobjectformat = sha256\n"
         (place / "config").write_text(settings)
         where = {"GIT_DIR": place} | ({"GIT_WORK_TREE": work_tree} if work_tree else {})
-        yield Git(work_tree or place, _PATIENCE_SECONDS, **where, **ALONE), place
+        yield Git(work_tree or place, _PATIENCE_SECONDS, **where, **NO_USER_SETTINGS), place
     finally:
         shutil.rmtree(place, ignore_errors=True)
 

@@ -15,11 +15,12 @@ from fusefs.commands.trees import delete_trees, list_trees
 from fusefs.commands.trial import count_refusals, export_files
 from fusefs.control import target
 from fusefs.host import mount_table, namespaces, proc
-from fusefs.jobs import Job, Output, Result
+from fusefs.jobs import Job, Result, outputs
 from fusefs.passphrase import VARIABLE
 from fusefs.trial.state import files, places
 from fusefs.trial.state.ledger import TrialLedger
-from fusefs.trial.state.state import FolderState, Record, Trial, Warn
+from fusefs.trial.state.record import Record, Trial
+from fusefs.trial.state.state import FolderState, Warn
 
 # Each command that runs in a trial holds this lock, shared.
 USERS = "users"
@@ -176,4 +177,4 @@ class TrialImage:
 
     def export(self, snapshot: bytes, paths: list[bytes]) -> Generator[bytes, None, None]:
         with Job(target.steps(self._state.image, export_files(snapshot, paths))) as job:
-            yield from (step.data for step in job if isinstance(step, Output))
+            yield from outputs(job)

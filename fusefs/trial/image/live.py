@@ -11,9 +11,11 @@ from fusefs.commands.command import Request
 from fusefs.commands.trees import create_snapshot
 from fusefs.host import mount_table
 from fusefs.host.mount_table import is_within
+from fusefs.host.paths import home
 from fusefs.trial.image.image import TrialImage
 from fusefs.trial.state import places
-from fusefs.trial.state.state import WITH_CONFLICTS, FolderState, Trial, new_tree_name
+from fusefs.trial.state.record import WITH_CONFLICTS, Trial, new_tree_name
+from fusefs.trial.state.state import FolderState
 
 
 class Area(NamedTuple):
@@ -27,16 +29,12 @@ class Area(NamedTuple):
 
 def expanded(path: str) -> str:
     """The reverse of `label_of`."""
-    return _home() + path[1:] if (path + "/").startswith("~/") else path
-
-
-def _home() -> str:
-    return os.path.realpath(os.path.expanduser("~"))
+    return home() + path[1:] if (path + "/").startswith("~/") else path
 
 
 def label_of(path: str) -> bytes:
-    home = _home()
-    shown = "~" + path[len(home) :] if is_within(path, home) and home != "/" else path
+    top = home()
+    shown = "~" + path[len(top) :] if is_within(path, top) and top != "/" else path
     return os.fsencode(os.path.join(shown, ""))
 
 

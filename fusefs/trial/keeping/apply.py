@@ -35,7 +35,8 @@ from fusefs.trial.keeping.journal import (
 )
 from fusefs.trial.keeping.signals import HeldSignals
 from fusefs.trial.keeping.staging import Report, Staging
-from fusefs.trial.state.state import FolderState, Record, Trial, Warn
+from fusefs.trial.state.record import Record, Trial
+from fusefs.trial.state.state import FolderState, Warn
 
 _KERNEL_TICK_SECONDS = 0.01  # The clock that stamps files lags by up to this.
 

@@ -22,7 +22,8 @@ from fusefs.trial.folder.folder import Attributes, Folder
 from fusefs.trial.image.image import TrialImage
 from fusefs.trial.keeping.signals import HeldSignals
 from fusefs.trial.state import files
-from fusefs.trial.state.state import FolderState, Trial, Warn
+from fusefs.trial.state.record import Trial
+from fusefs.trial.state.state import FolderState, Warn
 
 if TYPE_CHECKING:
     from fusefs.trial.keeping.staging import Export

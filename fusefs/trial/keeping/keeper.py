@@ -23,6 +23,7 @@ from fusefs.commands.merging import ConflictFacts, MergeFacts
 from fusefs.commands.trees import create_snapshot
 from fusefs.commands.trial import has_changes
 from fusefs.fs.tree.relative_paths import ancestors
+from fusefs.quoting import listed
 from fusefs.storage import Progress
 from fusefs.transfer.mirror import units
 from fusefs.trial.folder.folder import Folder
@@ -34,21 +35,13 @@ from fusefs.trial.keeping import times
 from fusefs.trial.keeping.apply import Action, EditPlan, make, refuse_if_written, tied_to
 from fusefs.trial.keeping.reach import KeepReach
 from fusefs.trial.keeping.rescue import base_for, set_aside
-from fusefs.trial.state import files
-from fusefs.trial.state.state import (
-    WITH_CONFLICTS,
-    FolderState,
-    Keep,
-    Record,
-    Trial,
-    Warn,
-    new_tree_name,
-)
+from fusefs.trial.state import unfinished
+from fusefs.trial.state.record import WITH_CONFLICTS, Keep, Record, Trial, new_tree_name
+from fusefs.trial.state.state import FolderState, Warn
 
 ProgressBar = Callable[[str], AbstractContextManager[Callable[[Progress], None]]]
 
 MAX_KEEPS = 10
-_MAX_NAMED = 10
 _NO_COPY = (
     "the trial has no copy of its data, and the original is gone or unreadable: put that back, "
     "or keep the rest with --exclude"
@@ -114,11 +107,11 @@ class Keeper:
             if options.is_dry or (plan["conflicts"] and not options.force):
                 return shown
             if tied:
-                also = named([*map(reach.name, tied)])
+                also = listed([*map(reach.name, tied)])
                 self._notes.append(f"also kept, so as to split no rename or database: {also}")
             if conflicts := [it["path"] for it in shown["conflicts"]]:
                 undo = state.hint("trial undo")
-                self._notes.append(f"overwrote {named(conflicts)}: `{undo}` brings that back")
+                self._notes.append(f"overwrote {listed(conflicts)}: `{undo}` brings that back")
             keep = Keep(trial, self._before, self._after, plan["paths"], _overwritten(plan))
             if trial.is_live:
                 keep = keep._replace(is_outside=bool(reach.like.staged), made_ns=made_ns)
@@ -130,7 +123,7 @@ class Keeper:
             elif plan["matters"]:
                 place, done = trial.place * (not keep.is_outside), {*paths} - {*plan["rest"]}
                 kept = [posixpath.join(place, path).rstrip(b"/") for path in done]
-                record = self._succeeding(record, trial, LiveTrial(state, trial).without(kept))
+                record = self._replacing(record, trial, LiveTrial(state, trial).without(kept))
                 keep = keep._replace(kept=b"\0".join([*kept, b""]))
             if plan["matters"] and len(record.keeps) >= MAX_KEEPS:
                 record = self._forget_oldest(record)
@@ -164,7 +157,7 @@ class Keeper:
             if rest := rest_of(record, keep):  # It may have later work.
                 kept = keep.kept.split(b"\0")[:-1]
                 trial = LiveTrial(state, rest).without(kept, back_to=trial.branch)
-                record = self._succeeding(record, rest, trial)
+                record = self._replacing(record, rest, trial)
             if record.without(trial).named(trial.name):
                 trial = trial._replace(name=record.free_name())
             record = record.with_newest(trial)._replace(keeps=record.keeps[:-1])
@@ -201,7 +194,7 @@ class Keeper:
                     create_snapshot(name=(tried := new_tree_name("tried")), branch=new.branch)
                 )
                 new = LiveTrial(state, new).from_trees(base, tried)._replace(updated_ns=began_ns)
-            state.save(self._succeeding(state.load(), trial, new))
+            state.save(self._replacing(state.load(), trial, new))
         return reach.shown(facts)
 
     def refuse_if_unsettled(self, trial: Trial) -> None:
@@ -234,9 +227,8 @@ class Keeper:
         own, *others = live.areas(with_data=True)
         return own.old, own.new, any(image.ask(has_changes(it.old, it.new)) for it in others)
 
-    def _succeeding(self, record: Record, trial: Trial, new: Trial) -> Record:
-        if unfinished := files.read(self._state.cut_short_path(trial.branch)):
-            files.write(self._state.cut_short_path(new.branch), unfinished)
+    def _replacing(self, record: Record, trial: Trial, new: Trial) -> Record:
+        unfinished.carry_over(self._state, trial.branch, new.branch)
         return record.replacing(trial, new)
 
     def _mirror(
@@ -348,7 +340,7 @@ class Keeper:
         tied = tied_to(actions) & self._seen.keys()
         refuse_if_written(folder, {it: self._reach.name(it) for it in tied}, verb)
         held = "later work" if verb == "undo" else "what the trial could not see"
-        staying = (named([self._reach.name(path)]) for path in plan["staying"])
+        staying = (listed([self._reach.name(path)]) for path in plan["staying"])
         self._notes += [f"{name} stays, since it holds {held}" for name in staying]
         return actions
 
@@ -374,7 +366,7 @@ class Keeper:
     def _note_set_aside(self, record: Record, what: str, paths: Sequence[bytes]) -> None:
         name, outside = record.trials[0].name, ["--outside"] * bool(record.trials[0].staged)
         self._notes.append(
-            f"{what} overwrote {named(paths)}: that waits in trial '{name}', and "
+            f"{what} overwrote {listed(paths)}: that waits in trial '{name}', and "
             f"`{self._state.hint('trial keep', name, *outside)}` brings it back"
         )
 
@@ -410,7 +402,7 @@ class Keeper:
 def _refuse_to_take(left: Sequence[bytes], taken: list[bytes]) -> None:
     tops = set(taken)
     if needed := [path for path in left if not tops.isdisjoint([path, *ancestors(path)])]:
-        problem = f"nothing was kept, since a rename ties what you chose to {named(needed)}"
+        problem = f"nothing was kept, since a rename ties what you chose to {listed(needed)}"
         raise OSError(errno.EINVAL, f"{problem}: choose both, or neither")
 
 
@@ -437,8 +429,3 @@ def _overwritten(plan: KeepPlan) -> list[bytes]:
         for path in (plan["paths"] if tops else ())
         if path in above or not tops.isdisjoint([units.top_of(path), *ancestors(path)])
     ]
-
-
-def named(paths: Sequence[bytes]) -> str:
-    more = f" and {len(paths) - _MAX_NAMED:,} more" * (len(paths) > _MAX_NAMED)
-    return ", ".join(os.fsdecode(path or b".") for path in paths[:_MAX_NAMED]) + more

@@ -16,7 +16,8 @@ from fusefs.trial.folder.folder import Folder
 from fusefs.trial.folder.scan import Scan, Status
 from fusefs.trial.image.live import LiveTrial, below, expanded, name_of
 from fusefs.trial.image.refresh import is_refreshed_by_git
-from fusefs.trial.state.state import FolderState, Keep, Trial
+from fusefs.trial.state.record import Keep, Trial
+from fusefs.trial.state.state import FolderState
 
 Facts = TypeVar("Facts", KeepPlan, MergeFacts)
 

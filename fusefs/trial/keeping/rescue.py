@@ -7,7 +7,8 @@ from fusefs.commands.trees import create_branch, create_snapshot
 from fusefs.commands.trial import copy_paths
 from fusefs.trial.image.image import TrialImage
 from fusefs.trial.image.live import LiveTrial
-from fusefs.trial.state.state import FolderState, Record, Trial, new_tree_name
+from fusefs.trial.state.record import Record, Trial, new_tree_name
+from fusefs.trial.state.state import FolderState
 
 
 def base_for(image: TrialImage, tree: bytes, other: bytes, paths: Sequence[bytes]) -> bytes:

@@ -3,13 +3,12 @@
 import errno
 import os
 import signal
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 from fusefs.host import linux, namespaces, this_process
-from fusefs.trial.running import tools
+from fusefs.trial.running import leftovers, tools
 from fusefs.trial.state.state import Warn
 
 if TYPE_CHECKING:
@@ -29,8 +28,6 @@ _PASSED_ON = {
 }
 _INTERRUPTING = {signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGALRM}
 _FROM_KERNEL = 0x80
-_GRACE_SECONDS = 0.25  # For what is finishing anyway.
-_TERM_SECONDS = 3.0
 
 
 class NotRunError(OSError):
@@ -64,7 +61,7 @@ def run(
     """If `elsewhere`, it runs in the path of `copy` itself."""
     folder = None if elsewhere else real_folder
     added = {"PWD": folder or copy, VARIABLE: name}
-    parent, earlier = os.getpid(), _descendants()
+    parent, earlier = os.getpid(), leftovers.descendants()
     linux.prctl(linux.PR_SET_CHILD_SUBREAPER, 1)
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     with _holding_signals() as mask, _keeping_the_terminal(), ExitStack() as stack:
@@ -106,7 +103,7 @@ def run(
                 deputy.start()
             code, cut_short = _wait(pid)
         finally:
-            ended = _end_the_rest(earlier, folder or copy, warn)
+            ended = leftovers.end_all(earlier, folder or copy, warn)
             linux.prctl(linux.PR_SET_CHILD_SUBREAPER, 0)
         if confinement and (advice := confinement.advice(code)):
             warn(advice)
@@ -228,7 +225,7 @@ def _wait(pid: int) -> Ending:
         came = signal.sigwaitinfo({*_PASSED_ON, signal.SIGCHLD})
         seen.add(came.si_signo)
         if came.si_signo == signal.SIGCHLD:
-            if (status := _reap().get(pid)) is not None:
+            if (status := leftovers.reap().get(pid)) is not None:
                 code = os.waitstatus_to_exitcode(status)
                 killed = "the command was ended by a signal" if code < 0 else None
                 return Ending(code, killed or _interruption(seen))
@@ -243,57 +240,3 @@ def _interruption(numbers: Iterable[int]) -> str | None:
         if signal.getsignal(number) != signal.SIG_IGN:
             return f"the command was interrupted by {signal.Signals(number).name}"
     return None
-
-
-def _reap() -> dict[int, int]:
-    ended = {}
-    with suppress(ChildProcessError):
-        while (child := os.waitpid(-1, os.WNOHANG))[0]:
-            ended[child[0]] = child[1]
-    return ended
-
-
-def _descendants(besides: frozenset[int] = frozenset()) -> frozenset[int]:
-    _reap()
-    try:
-        os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
-    except ChildProcessError:
-        return frozenset()
-    import psutil
-
-    found = set()
-    for child in psutil.Process().children():
-        if child.pid not in besides:
-            with suppress(psutil.Error):
-                found.update([child.pid, *(below.pid for below in child.children(recursive=True))])
-    return frozenset(found)
-
-
-def _end_the_rest(earlier: frozenset[int], folder: str, warn: Warn) -> str | None:
-    """What stayed behind would go on changing the trial. Says so if any was at work in it."""
-    left = _outlasting(earlier, _GRACE_SECONDS)
-    if not left:
-        return None
-    from fusefs.host import processes
-
-    cut_short = None
-    if working := sorted(left.intersection(processes.using([folder], mappings=True))):
-        cut_short = f"{processes.describe(working)} had not finished"
-        if written := sorted({path for _, path in processes.files_written(working, folder)}):
-            cut_short += f" writing {', '.join(written)}"
-    warn(f"ending what the command left running: {processes.describe(sorted(left))}")
-    for number in (signal.SIGTERM, signal.SIGKILL, signal.SIGKILL):
-        for pid in left:
-            with suppress(ProcessLookupError, PermissionError):
-                os.kill(pid, number)
-        left = _outlasting(earlier, _TERM_SECONDS)
-    if left:
-        warn(f"could not end {processes.describe(sorted(left))}")
-    return cut_short
-
-
-def _outlasting(earlier: frozenset[int], seconds: float) -> frozenset[int]:
-    deadline = time.monotonic() + seconds
-    while (left := _descendants(earlier)) and (wait := deadline - time.monotonic()) > 0:
-        signal.sigtimedwait({signal.SIGCHLD}, wait)
-    return left

@@ -11,10 +11,12 @@ from typing import NamedTuple
 from fusefs.host import guarded, landlock, linux, mount_table, namespaces, sockets, view
 from fusefs.host.mount_table import is_within
 from fusefs.host.mount_watch import MountWatch
+from fusefs.host.paths import home
 from fusefs.host.view import Layer, LayerKind
 from fusefs.trial.folder import surroundings
 from fusefs.trial.running import tools
-from fusefs.trial.state.state import FolderState, Trial, Warn
+from fusefs.trial.state.record import Trial
+from fusefs.trial.state.state import FolderState, Warn
 
 _DROPPED = ("/tmp", "/dev/shm")
 _REFUSALS = (b"ead-only file system", b"EROFS")
@@ -78,23 +80,19 @@ def plan(
         tuple(path for path in asked if asked[path] == flag)
         for flag in ("--stage", "--allow", "--hide")
     )
-    usual = [_home(), *surroundings.belonging(folder)]
+    usual = [home(), *surroundings.belonging(folder)]
     usual = [it for it in usual if os.path.isdir(it) and it not in ("/", *_DROPPED)]
     if earlier and earlier.is_guarded:
         usual = [*earlier.staged, *(it for it in usual if _in_any(it, earlier.staged))]
         hidden = tuple(dict.fromkeys([*(earlier.hidden or ()), *hidden]))
     every = tuple(dict.fromkeys([*usual, *staged]))
-    guard = Guard(every, allowed, hidden, ours, is_within(_home(), folder))
+    guard = Guard(every, allowed, hidden, ours, is_within(home(), folder))
     for path in (*staged, *allowed):
         if path in hidden or (path in staged and guard.hides(path)):
             raise OSError(errno.EINVAL, "the trial hides it: leave it out, or out of --hide", path)
     if elsewhere:
         _check_landlock(guard, folder, stage)
     return guard
-
-
-def _home() -> str:
-    return os.path.realpath(os.path.expanduser("~"))
 
 
 def _in_any(path: str, folders: Sequence[str]) -> bool:
@@ -185,7 +183,7 @@ class Confinement:
         found = {"PWD": self._start_folder()}
         if self._scratch:
             return dict(self._leading_to_copies()) | found | {"TMPDIR": self._scratch}
-        if not is_within(self._folder, _home()):  # Else one mount serves both, and links work.
+        if not is_within(self._folder, home()):  # Else one mount serves both, and links work.
             found |= tools.variables(self._folder, words, is_guarded=True)
         temporary = os.path.realpath(os.environ.get("TMPDIR") or "/tmp")
         writable = (*_DROPPED, self._folder, *self._guard.staged, *self._guard.allowed)
@@ -196,7 +194,7 @@ class Confinement:
     def _leading_to_copies(self) -> Iterator[tuple[str, str]]:
         """HOME, and each other variable that names a staged folder or one in it."""
         kept = (*self._guard.allowed, *self._guard.ours)
-        for name, value in ({"HOME": _home()} | dict(os.environ)).items():
+        for name, value in ({"HOME": home()} | dict(os.environ)).items():
             if os.path.isabs(value) and (os.path.isdir(value) or name.endswith("_HOME")):
                 path = os.path.realpath(value)
                 for place, copy in self._copies:

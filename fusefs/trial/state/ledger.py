@@ -9,7 +9,8 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from fusefs.trial.state import files
-from fusefs.trial.state.state import FolderState, Record, Trial
+from fusefs.trial.state.record import Record, Trial
+from fusefs.trial.state.state import FolderState
 
 MAX_DISCARDED = 10
 DISCARDED_DAYS = 7

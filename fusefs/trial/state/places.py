@@ -10,6 +10,7 @@ from itertools import count
 
 from fusefs.host import mount_table
 from fusefs.host.mount_table import MountEntry
+from fusefs.host.paths import state_home
 from fusefs.trial.state.mark import FolderMark
 
 IN_VAULT = ".fusefs-trials"
@@ -22,10 +23,7 @@ _ENCRYPTING = {
 
 def home() -> str:
     """The folder that holds the state of every folder but a vault's, and the daemons' log."""
-    state = os.environ.get("XDG_STATE_HOME", "")
-    if not os.path.isabs(state):
-        state = os.path.expanduser("~/.local/state")
-    return os.path.realpath(os.path.join(state, "fusefs"))
+    return os.path.realpath(state_home())
 
 
 def shelves(folder: str) -> list[str]:

@@ -1,12 +1,11 @@
-"""What is stored for one folder: where it lies, its locks, and the record of its trials."""
+"""The files that are stored for one folder: where they lie, and their locks."""
 
 import errno
 import os
 import re
 import shlex
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from typing import Any, NamedTuple
 
 from fusefs.host import guarded, mount_table, this_process
 from fusefs.host.locks import Lock
@@ -14,109 +13,14 @@ from fusefs.host.mount_table import is_within
 from fusefs.host.paths import nearest, remove_if_empty, sync, sync_name
 from fusefs.trial.state import files, places
 from fusefs.trial.state.mark import FolderMark
+from fusefs.trial.state.record import Record, Trial
 
 Warn = Callable[[str], None]
 
 _STATE = re.compile(r"/(trials|\.fusefs-trials-\d+)/[0-9a-f]{32}\Z")
 _MOUNT_OF_TRIALS = re.compile(r"/trials/[0-9a-f]{32}/mount\Z")
 
-_RELEASED_FIELDS = 5
-
-WITH_CONFLICTS = "trial.conflicts"
 GIT_SCRATCH = "git"  # The one folder in a state, but for its mount point and a ".git".
-
-
-class Trial(NamedTuple):
-    name: str
-    branch: bytes
-    base: bytes  # The tree that the branch's changes are counted from: see `Trials.areas`.
-    created_ns: int
-    command: list[str]
-    is_lazy: bool = False  # Whether the folder was not copied first.
-    staged: Sequence[str] = ()  # The folders outside it whose changes the branch holds too.
-    top: str = ""  # Of a live trial: the folder that the branch's top stands for.
-    place: bytes = b""  # The path from there to the trial's own folder.
-    hidden: Sequence[str] | None = None  # What its guard shows as empty, if it has a guard.
-    updated_ns: int = 0  # Of a live trial: when it last took in the host's work, if not at first.
-
-    @classmethod
-    def parsed(cls, row: Sequence[Any]) -> "Trial":
-        trial = cls(*row)
-        hidden = None if trial.hidden is None else tuple(trial.hidden)
-        return trial._replace(staged=tuple(trial.staged), hidden=hidden)
-
-    def stored(self) -> Sequence[Any]:
-        """A plain trial has only the fields that version 1.1 knows."""
-        is_plain = self == self.parsed(self[:_RELEASED_FIELDS])
-        return self[: _RELEASED_FIELDS if is_plain else None]
-
-    @property
-    def is_live(self) -> bool:
-        """Whether it shows, as the host has them now, files that it has not changed."""
-        return self.is_lazy or bool(self.staged)
-
-    @property
-    def is_guarded(self) -> bool:
-        return self.hidden is not None or bool(self.staged)
-
-    @property
-    def had_conflicts(self) -> bool:
-        """Whether an update left some. The name says so, since version 1.1 takes no new field."""
-        return self.branch.startswith(WITH_CONFLICTS.encode())
-
-
-class Keep(NamedTuple):
-    """What it takes to undo one."""
-
-    trial: Trial
-    before: bytes  # The folder, as far as the keep looked at it.
-    after: bytes  # What the keep made of it. Only `paths` count, as 1.1 stored the trial here.
-    paths: Sequence[bytes]
-    overwritten: Sequence[bytes] = ()  # Those at which --force replaced the folder's own changes.
-    inexact: Sequence[bytes] = ()  # Those whose mode, owner or xattrs the host did not take.
-    is_outside: bool = False  # Whether it took all of the trial's areas, and its trees have them.
-    made_ns: int = 0  # Of a live trial's.
-    kept: bytes = b""  # If that left a rest, the paths that went out of it, each with a NUL after.
-
-
-class Record(NamedTuple):
-    """A tree of the image that this does not name is garbage."""
-
-    trials: tuple[Trial, ...] = ()  # The last was run last.
-    keeps: tuple[Keep, ...] = ()  # Those that can be undone. The last was made last.
-    committed: str = ""  # The id of the last journal whose changes stand.
-
-    @property
-    def last_keep(self) -> Keep | None:
-        return self.keeps[-1] if self.keeps else None
-
-    def without(self, trial: Trial) -> "Record":
-        return self._replace(trials=tuple(it for it in self.trials if it.branch != trial.branch))
-
-    def with_newest(self, trial: Trial) -> "Record":
-        return self._replace(trials=(*self.without(trial).trials, trial))
-
-    def replacing(self, trial: Trial, new: Trial) -> "Record":
-        return self._replace(trials=tuple(new if it == trial else it for it in self.trials))
-
-    def named(self, name: str) -> Trial | None:
-        return next((trial for trial in self.trials if trial.name == name), None)
-
-    def free_name(self) -> str:
-        """A number above any in use."""
-        trials = [*self.trials, *(keep.trial for keep in self.keeps)]
-        numbers = [int(it.name) for it in trials if it.name.isascii() and it.name.isdigit()]
-        return str(max(numbers, default=0) + 1)
-
-    def trees(self) -> set[bytes]:
-        names = {name for trial in self.trials for name in (trial.branch, trial.base)}
-        for keep in self.keeps:
-            names |= {keep.trial.branch, keep.trial.base, keep.before, keep.after}
-        return names
-
-
-def new_tree_name(role: str) -> bytes:
-    return f"{role}.{os.urandom(6).hex()}".encode()
 
 
 class FolderState:
@@ -285,32 +189,10 @@ class FolderState:
 
     def load(self) -> Record:
         stored = files.read_json(self.record)
-        if not stored:
-            return Record()
-        # Version 1.1 knows only "last_keep". Lists of paths are packed, to load quickly.
-        keeps = [
-            [*keep[:3], *(packed.split(b"\0")[:-1] for packed in keep[3:6]), *keep[6:]]
-            for keep in stored.get("keeps", ())
-        ] or filter(None, [stored["last_keep"]])
-        return Record(
-            tuple(Trial.parsed(trial) for trial in stored["trials"]),
-            tuple(Keep(Trial.parsed(keep[0]), *keep[1:]) for keep in keeps),
-            stored["committed"],
-        )
+        return Record.parsed(stored) if stored else Record()
 
     def save(self, record: Record) -> None:
-        keeps = [
-            [
-                keep.trial.stored(),
-                *keep[1:3],
-                *(b"\0".join([*paths, b""]) for paths in keep[3:6]),
-                *(keep[6:] if keep.made_ns else ()),
-            ]
-            for keep in record.keeps
-        ]
-        trials = [trial.stored() for trial in record.trials]
-        stored = {**record._asdict(), "trials": trials, "keeps": keeps, "last_keep": None}
-        files.write_json(self.record, {"folder": self.folder, **stored})
+        files.write_json(self.record, {"folder": self.folder, **record.stored()})
 
     def find(self, name: str | None) -> Trial:
         record = self.load()
