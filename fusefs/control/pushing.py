@@ -152,12 +152,12 @@ class _Feed(Job[Step, Any]):
 
     def __init__(self, steps: Steps[None]) -> None:
         super().__init__(steps)
-        self.has_ended = False  # Whether the reader has been told so.
+        self.has_ended = False  # Whether the reader has been given the end.
         self._pieces = outputs(self)
         self._ready: deque[bytes] = deque()
 
     def get_ready(self) -> None:
-        """Do now what the other image would have to wait for."""
+        """Read ahead, so that the other image is locked for less time."""
         size_bytes = 0
         while size_bytes < _READY_BYTES and (piece := next(self._pieces, b"")):
             self._ready.append(piece)

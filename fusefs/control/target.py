@@ -69,7 +69,7 @@ def reach(
     wait: float | None,
     on_wait: Callable[[], None] | None = None,
 ) -> "Daemon | FileSystem":
-    """Whoever is to run a request, for the caller to close. A daemon takes only one."""
+    """The image's daemon, for one request, or else the open image. The caller closes it."""
     given = invocation.current()
     if given.origin and not given.is_origin_used:
         given.is_origin_used = _tell_of_origin(target, given.origin)

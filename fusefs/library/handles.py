@@ -27,7 +27,7 @@ class FileMark(NamedTuple):
 
 
 class Handle:
-    tree: FileTree  # It has none while it is loose.
+    tree: FileTree  # Not set until the image has been opened again, if it was unpickled.
 
     def __init__(self, mark: FileMark) -> None:
         self.mark = mark

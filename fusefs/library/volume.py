@@ -160,7 +160,7 @@ class Volume:
         """
         if keep is not None and free is not None:
             raise ValueError("keep and free exclude each other")
-        free_bytes = None if free is None else to_bytes(free) or 1
+        free_bytes = None if free is None else to_bytes(free)
         pruning = retention.plan_pruning if dry_run else retention.prune
         return [os.fsdecode(name) for name in self._perform(pruning(keep, free_bytes))]
 

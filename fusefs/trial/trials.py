@@ -170,7 +170,7 @@ class Trials:
         trial = record.named(name) if name else None
         if trial:
             self.claim(trial, to_run=True)
-            if lacking := live.lacking(trial, staged):
+            if lacking := live.not_staged(trial, staged):
                 if self.has_joined or self._is_worth_keeping(trial):
                     problem = f"trial '{trial.name}' began without {lacking[0]} staged"
                     raise OSError(errno.EINVAL, f"{problem}: give the new run another name")
@@ -192,7 +192,7 @@ class Trials:
             branch = new_tree_name("trial")
             trial = Trial(name or record.free_name(), branch, base, time.time_ns(), words)
             if lazy or staged:
-                trial = live.reaching(trial, state.folder, is_lazy=lazy, staged=staged)
+                trial = live.made_live(trial, state.folder, is_lazy=lazy, staged=staged)
                 LiveTrial(state, trial).start(base)
             else:
                 image.ask(create_branch(name=branch, snapshot=base))
@@ -204,7 +204,7 @@ class Trials:
         return trial._replace(command=words), is_new
 
     def _unseen(self, trial: Trial, now: bytes) -> list[bytes]:
-        """Later changes that it does not see. `now` is any snapshot of the whole folder."""
+        """The folder's changes that the trial does not see. `now` is its snapshot, or empty."""
         rows = self.summarize(self.areas(trial)[0].old, now) if now else []
         copies = LiveTrial(self.state, trial).stale() if trial.is_live else []
         return [row[1][-1] for row in rows] + [it for it in copies if not is_refreshed_by_git(it)]
@@ -251,7 +251,7 @@ class Trials:
             self._warn(f"and so are {len(left_out) - _MAX_NAMED:,} more")
 
     def note_guard(self, trial: Trial, guard: "Guard") -> Trial:
-        """So that no later run in the trial has less of one."""
+        """Record what the guard hides, so that later runs in the trial hide it too."""
         record = self.state.load()
         stored = record.named(trial.name) or trial
         if stored.hidden != guard.hidden:
@@ -309,7 +309,7 @@ class Trials:
         return unfinished.describe(self.state, trial)
 
     def note_end(self, trial: Trial, code: int | None) -> Trial:
-        """None stands until a run has ended. Returns the trial as the record has it."""
+        """Record the exit code, or None while it runs. Returns the trial as it is stored."""
         record, ledger = self.state.load(), TrialLedger(self.state)
         ledger.codes[key_of(trial)] = code
         with suppress(OSError):  # A full disk must not stop what would make room.
@@ -317,12 +317,12 @@ class Trials:
         return record.named(trial.name) or trial
 
     def note_use(self, trial: Trial) -> None:
-        """It may change, so an answer to an earlier question about it is void."""
+        """The trial may change now, so a pending answer to a question about it must not count."""
         with open(self.state.lock_path(trial.branch.decode()), "ab") as file:
             os.utime(file.fileno(), ns=(time.time_ns(),) * 2)
 
     def last_run_ns(self, trial: Trial) -> int | None:
-        """It changes when the trial is entered again, and is None once the trial is gone."""
+        """When the trial was last entered or used, or None once it is gone."""
         if trial not in self.state.load().trials:
             return None
         return os.stat(self.state.lock_path(trial.branch.decode())).st_mtime_ns

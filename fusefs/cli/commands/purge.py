@@ -123,7 +123,7 @@ def _name_trials(paths: list[str]) -> None:
     from fusefs.trial.state import places
 
     for path in map(os.path.realpath, paths):
-        for state, mark in places.states(places.shelves(os.path.dirname(path))):
+        for state, mark in places.states(places.state_roots(os.path.dirname(path))):
             if is_within(path, mark.path) or is_within(mark.path, path):
                 remedy = f"`{shlex.join(['fusefs', 'trial', 'clean', '-C', mark.path])}`"
                 remedy += f", and then purge {state}" * (not is_within(state, places.home()))

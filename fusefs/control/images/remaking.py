@@ -18,7 +18,7 @@ from fusefs.storage.location import is_remote
 from fusefs.storage.sealing import has_feature
 from fusefs.transfer.spooling import spool_folder
 
-# It makes and fills an image at a location, with a cap. The flag says that it will be called again.
+# Makes and fills an image, given its location, its cap, and whether this is only a rehearsal.
 Build = Callable[[str, int | None, bool], None]
 
 

@@ -23,7 +23,7 @@ _MAX_BYTES = 1 << 20
 
 
 def unguarded(folder: str) -> str | None:
-    """A sentence on it, if there is any such thing."""
+    """A warning, if part of the folder's repository or workspace lies outside it."""
     if repository := _linked_repository(folder):
         return f"git's history is not guarded, since it lies outside, in {repository}"
     for top, what in _tops(folder):

@@ -49,7 +49,7 @@ class TrialImage:
             raise OSError(error.errno, message, self._state.path) from None
 
     def ask_new(self, request: Request[Result]) -> Result:
-        """One that the daemon of an earlier release does not know."""
+        """For a request that the daemon of an earlier release does not know."""
         try:
             return self.ask(request)
         except OSError as error:
@@ -59,7 +59,7 @@ class TrialImage:
             raise OSError(errno.ENOSYS, problem) from None
 
     def count_refusals(self) -> int:
-        """Of writes, for want of space. The daemon of an earlier release does not say."""
+        """How many writes failed for want of space. An earlier release's daemon does not say."""
         try:
             return self.ask(count_refusals())
         except OSError as error:
@@ -68,7 +68,7 @@ class TrialImage:
             return 0
 
     def prepare(self) -> None:
-        """The first mount makes the image, which counts only once a record has followed it."""
+        """Remove what an interrupted first run left: an image counts only with its record."""
         state = self._state
         if not (
             self.live_mount() or (os.path.exists(state.record) and os.path.exists(state.image))

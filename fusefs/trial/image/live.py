@@ -49,11 +49,11 @@ def below(top: str, path: str) -> bytes:
 
 
 def to_stage(state: FolderState, paths: Sequence[str]) -> tuple[str, ...]:
-    """Those that neither the folder nor another of them holds on the same mount."""
+    """The paths to stage: all but those in the folder, or in another on the same mount."""
     for path in paths:
         if path == "/" or any(is_within(path, it) for it in state.own_folders):
             raise OSError(errno.EINVAL, "it cannot be staged: give a folder of your own", path)
-        if state.own_folder == places.home() and len(places.shelves(path)) > 1:
+        if state.own_folder == places.home() and len(places.state_roots(path)) > 1:
             problem = "it is encrypted, and its changes would be stored in the clear"
             remedy = "set XDG_STATE_HOME to an encrypted folder"
             raise OSError(errno.EINVAL, f"{problem}: {remedy}", path)
@@ -66,11 +66,11 @@ def to_stage(state: FolderState, paths: Sequence[str]) -> tuple[str, ...]:
     return tuple(it for it in outside if not any(holds(outer, it) for outer in outside))
 
 
-def lacking(trial: Trial, staged: Sequence[str]) -> list[str]:
+def not_staged(trial: Trial, staged: Sequence[str]) -> list[str]:
     return [it for it in staged if not any(is_within(it, outer) for outer in trial.staged)]
 
 
-def reaching(trial: Trial, folder: str, *, is_lazy: bool, staged: Sequence[str]) -> Trial:
+def made_live(trial: Trial, folder: str, *, is_lazy: bool, staged: Sequence[str]) -> Trial:
     top = os.path.commonpath([folder, *staged])
     return trial._replace(
         base=new_tree_name("base"),

@@ -54,10 +54,10 @@ class EditPlan(NamedTuple):
     source: bytes  # The snapshot to copy from.
     before: bytes  # A snapshot of the folder, with all that the actions replace.
     seen: dict[bytes, bytes]  # The signatures that they were planned against.
-    aliases: set[bytes]  # Free names, though a host that ignores case finds a file by them.
-    is_forward: bool  # Whether times move forward.
+    aliases: set[bytes]  # Unused names, by which a host that ignores case finds another file.
+    moves_times: bool  # Whether old mtimes become new ones, so that a build notices.
     notes: list[str]  # To say once the change stands.
-    like: Trial  # What the snapshots stand for. If it is live, no time before its start moves.
+    like: Trial  # It says which folders the snapshots cover. See `KeepReach.like`.
 
 
 def tied_to(actions: Iterable[Action]) -> set[bytes]:
@@ -67,7 +67,7 @@ def tied_to(actions: Iterable[Action]) -> set[bytes]:
 
 
 def refuse_if_written(folder: Folder, paths: dict[bytes, bytes], verb: str) -> None:
-    """What a program wrote to a replaced file would be lost. Each path has its name for users."""
+    """What a program wrote to a replaced file would be lost. `paths` maps to names to show."""
     if not (found := folder.being_written(paths)):
         return
     from fusefs.host.processes import describe
@@ -82,7 +82,7 @@ def refuse_if_written(folder: Folder, paths: dict[bytes, bytes], verb: str) -> N
     )
 
 
-def make(
+def apply_plan(
     state: FolderState,
     plan: EditPlan,
     folders: dict[bytes, Folder],
@@ -90,9 +90,9 @@ def make(
     progress: Report,
     warn: Warn,
 ) -> None:
-    """Saving the record is the instant at which the change stands.
+    """Carry out a plan. Saving the record commits it, and any earlier failure undoes it.
 
-    Each of the `folders` is given under what its paths start with in the plan. `record` is given
+    `folders` has each folder under the prefix of its paths in the plan. `record` is given
     the paths whose attributes the host did not take.
     """
     name, parts = os.urandom(6).hex(), _split(plan, list(folders))
@@ -177,7 +177,7 @@ class FolderEdit:
         return journal._replace(root=self._root, prefix=self._prefix, like=like)
 
     def staging(self, journal: KeepJournal) -> Staging:
-        return Staging(self._folder, journal.staging, self._warn, self._cradle())
+        return Staging(self._folder, journal.staging, self._warn, self._group_giver())
 
     @contextmanager
     def _naming(self) -> Iterator[None]:
@@ -196,7 +196,7 @@ class FolderEdit:
             self._copy(self._with_verb("copy"), slots, progress)
             self._check_nothing_changed(journal)
             self._copy(self._link(slots), slots, progress)
-        if self._plan.is_forward:
+        if self._plan.moves_times:
             self._move_times_forward(slots)
         slots.sync(self._slots[action.path] for action in self._with_verb("copy"))
         self._prepare(journal, slots)
@@ -211,7 +211,7 @@ class FolderEdit:
         settings = []
         for path, verb, _, attributes in self._actions:
             new = dict(attributes)
-            if self._plan.is_forward:
+            if self._plan.moves_times:
                 new.pop("mtime_ns", None)
             if self._was_folder(path):
                 old = self._folder.attributes(path)
@@ -221,7 +221,7 @@ class FolderEdit:
                 settings.append(AttributeChange(path, 0, {}, new))
         return settings
 
-    def _cradle(self) -> bytes:
+    def _group_giver(self) -> bytes:
         """A folder that gives new files a group which we are not in, and so could not give them."""
         groups = {os.getegid(), *os.getgroups()}
         gaining = {
@@ -267,7 +267,7 @@ class FolderEdit:
         return list(copies.values())
 
     def _move_times_forward(self, slots: Staging) -> None:
-        """A file that only gets a free name moves just where the order requires it."""
+        """A file that is only renamed gets a new time only to keep the order of the times."""
         moving: dict[tuple[bool, bytes], int] = {}
         renamed = {}
         for path, verb, source, attributes in self._actions:
@@ -301,7 +301,7 @@ class FolderEdit:
         return [action for action in self._actions if action.verb == verb]
 
     def _check_nothing_changed(self, journal: KeepJournal) -> None:
-        """Copying may have taken long. From here on our own links move ctimes."""
+        """The last chance to check, since the links that we make next change ctimes."""
         paths = {action.path for action in self._actions}
         paths.update(action.source for action in self._with_verb("link"))
         paths.update(tied_to(it for it in self._actions if it.verb != "folder"))
@@ -311,12 +311,11 @@ class FolderEdit:
                 continue
             with self._folder.naming(path):
                 status, seen = self._folder.status(path), self._seen.get(path, b"")
+                now = signature_of(status) if status else b""
                 if self._was_folder(path):
                     if journal.identity_of(status) != self._identity_seen(journal, path):
                         raise changed_meanwhile()
-                elif (signature_of(status) if status else b"").split()[first:] != seen.split()[
-                    first:
-                ]:
+                elif now.split()[first:] != seen.split()[first:]:
                     raise changed_meanwhile()
 
     def _prepare(self, journal: KeepJournal, slots: Folder) -> None:
@@ -367,7 +366,7 @@ class FolderEdit:
                     self._add(move, slots)
                 else:
                     displaced[self._displace(journal, move, slots)] = move.path
-        # Only now can nobody open one by its name.
+        # Checked after the moves, when no program can open an old file by its name any more.
         with self._naming():
             refuse_if_written(slots, displaced, journal.verb)
         # The top gets its attributes last of all, once the staging folder has left it.
@@ -405,7 +404,7 @@ class FolderEdit:
             else:  # The name is missing for a moment.
                 os.rename(name, saved, src_dir_fd=above, dst_dir_fd=slots.top)
                 self._add(move, slots)
-        # Only now can nobody slip a change in by its name.
+        # Checked after the move, when no program can reach the old file by its name any more.
         status = os.lstat(saved, dir_fd=slots.top)
         is_filled = stat.S_ISDIR(status.st_mode) and slots.names(saved)
         if is_filled or journal.identity_of(status) != move.old:
@@ -414,7 +413,7 @@ class FolderEdit:
 
 
 def _make_folder(slots: Folder, slot: bytes, attributes: Attributes) -> None:
-    """With its mode if it can, since chmod drops the setgid bit of a group that we are not in."""
+    """Give mkdir the mode, since chmod drops the setgid bit of a group that we are not in."""
     mode = 0 if attributes.get("xattrs") else attributes.get("mode", 0)
     umask = os.umask(0)
     try:

@@ -63,7 +63,7 @@ class KeepJournal(NamedTuple):
     has_numbers: bool = True
     root: str = ""  # The folder that this part changes, if the change reaches outside.
     prefix: bytes = b""  # What its paths start with in the snapshots.
-    like: Sequence[Any] = ()  # If they are not of the whole folder, a trial as stored that says so.
+    like: Sequence[Any] = ()  # For a live trial, `KeepReach.like` as it is stored.
 
     @property
     def staging(self) -> bytes:
@@ -117,7 +117,7 @@ def settle(state: FolderState, warn: Warn) -> str | None:
 
 
 def _refuse_another_folder(folder: Folder, journal: KeepJournal) -> None:
-    """Such as the empty mount point of a disk. The trial's own folder is known by its mark."""
+    """A staged folder may now be an empty mount point. The trial's own is checked elsewhere."""
     is_checked = journal.root and journal.moves and journal.has_numbers
     if is_checked and os.fstat(folder.top).st_ino != journal.folders[0].number:
         problem = f"it is not the folder that the {journal.verb} was changing"
@@ -172,7 +172,7 @@ class _Settler:
         folder.sync(setting.path for setting in (*journal.folders, *journal.files))
 
     def _status_of(self, setting: AttributeChange, kind: int) -> os.stat_result | None:
-        """What took the place of a deleted file may have its number too."""
+        """None unless it is still the same file. A new one may have a deleted one's number."""
         status = self._folder.status(setting.path)
         is_same = status and (status.st_ino == setting.number or not self._journal.has_numbers)
         return status if status and is_same and stat.S_IFMT(status.st_mode) == kind else None
@@ -221,7 +221,7 @@ class _Settler:
         state, journal = self._state, self._journal
         if not (self._not_put_back and journal.before):
             return
-        from fusefs.trial.keeping.rescue import set_aside
+        from fusefs.trial.keeping.set_aside import set_aside
 
         lost = [journal.prefix + path for path in self._not_put_back]
         paths = sorted({it for path in lost for it in (path, *ancestors(path))})
@@ -268,7 +268,7 @@ class _Settler:
         return True
 
     def _withdraw(self, move: Move, present: Identity, slots: Folder) -> None:
-        """Back in its slot, it shows that the name is no longer ours, whatever that finds next."""
+        """Move an added file back to its slot, so that a repeated undo leaves its name alone."""
         if present == move.new and not (len(present) == 1 and self._folder.names(move.path)):
             above, name = self._folder.reach(move.path)
             os.rename(name, move.slot, src_dir_fd=above, dst_dir_fd=slots.top)

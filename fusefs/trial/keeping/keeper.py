@@ -32,9 +32,9 @@ from fusefs.trial.image.image import TrialImage
 from fusefs.trial.image.live import LiveTrial
 from fusefs.trial.image.refresh import Refresh, Sparse
 from fusefs.trial.keeping import times
-from fusefs.trial.keeping.apply import Action, EditPlan, make, refuse_if_written, tied_to
+from fusefs.trial.keeping.apply import Action, EditPlan, apply_plan, refuse_if_written, tied_to
 from fusefs.trial.keeping.reach import KeepReach
-from fusefs.trial.keeping.rescue import base_for, set_aside
+from fusefs.trial.keeping.set_aside import base_for, set_aside
 from fusefs.trial.state import unfinished
 from fusefs.trial.state.record import WITH_CONFLICTS, Keep, Record, Trial, new_tree_name
 from fusefs.trial.state.state import FolderState, Warn
@@ -132,8 +132,8 @@ class Keeper:
                 keeps = (*record.keeps, keep._replace(inexact=inexact))
                 return record._replace(keeps=keeps) if plan["matters"] else record
 
-            is_forward = bool(actions) and self._has_changed_since(folder, trial)
-            self._apply("keep", folder, actions, is_forward, finished)
+            moves_times = bool(actions) and self._has_changed_since(folder, trial)
+            self._apply("keep", folder, actions, moves_times, finished)
         return shown
 
     def undo(self, force: bool) -> tuple[Trial | None, list[ConflictFacts]]:
@@ -285,12 +285,9 @@ class Keeper:
         except OSError as error:
             if self._reach.like.staged and error.filename not in (None, self._state.path):
                 error.filename = self._reach.name(os.fsencode(error.filename))
-            if (
-                error.errno != errno.ENOSYS
-                or options.merge
-                or options.is_dry
-                or self._sparse_mirror
-            ):
+            is_new = options.merge or options.is_dry or self._sparse_mirror
+            if error.errno != errno.ENOSYS or is_new:
+                raise
                 raise
         plan, self._after = self._image.ask(plan_merge(*what)), new  # For a daemon of version 1.1.
         self._image.ask(create_snapshot(name=self._before, branch=None))
@@ -315,7 +312,10 @@ class Keeper:
         chosen: list[bytes],
         paths: list[bytes],
     ) -> list[bytes]:
-        """Keeping a part gave the rest new inode numbers, so the earlier bases are asked too."""
+        """The paths to keep besides the chosen ones, so as to split no rename or database.
+
+        Keeping a part gave the rest new inode numbers, so the earlier bases are asked too.
+        """
         renames = self._renames(old, tried)
         kept: set[bytes] = set()
         for keep in reversed(record.keeps):
@@ -375,20 +375,20 @@ class Keeper:
         verb: str,
         folder: Folder,
         actions: list[Action],
-        is_forward: bool,
+        moves_times: bool,
         record: Callable[[list[bytes]], Record],
     ) -> None:
         if actions:
             seen, aliases, notes = self._seen, self._aliases, self._notes
             trees, like = (self._after, self._before), self._reach.like
-            plan = EditPlan(verb, actions, *trees, seen, aliases, is_forward, notes, like)
+            plan = EditPlan(verb, actions, *trees, seen, aliases, moves_times, notes, like)
             with ExitStack() as stack, self._progress_bar("writing") as progress:
                 folders = {
                     prefix: stack.enter_context(closing(Folder(root))) if prefix else folder
                     for prefix, root in self._reach.roots.items()
                 }
                 try:
-                    make(self._state, plan, folders, record, progress, self._warn)
+                    apply_plan(self._state, plan, folders, record, progress, self._warn)
                 except OSError as error:
                     if error.errno == errno.ENODEV:
                         error.strerror = _NO_COPY

@@ -29,8 +29,8 @@ class KeepReach(NamedTuple):
 
     state: FolderState
     top: str  # The folder that paths start from.
-    roots: dict[bytes, str]  # Those that may change, each under what its paths start with.
-    like: Trial  # A trial that reaches just so far.
+    roots: dict[bytes, str]  # The folders that may change, by the prefix of their paths.
+    like: Trial  # A model for any trial that is set aside: its start, top and staged folders.
 
     @classmethod
     def of(
@@ -47,7 +47,7 @@ class KeepReach(NamedTuple):
         return cls(state, trial.top, roots, trial)
 
     def anchors(self) -> list[bytes]:
-        """Names to take for hidden files, so that no root is removed, though it may be emptied."""
+        """A pretended hidden file in each root, so that a merge may empty but not remove it."""
         return [prefix + b".fusefs-keep" for prefix in self.roots if prefix]
 
     def is_outside(self, path: bytes, trial: Trial) -> bool:
@@ -56,7 +56,7 @@ class KeepReach(NamedTuple):
         return is_staged and not is_within(text, self.state.folder)
 
     def from_top(self, path: bytes) -> bytes:
-        """As the user gave it: from the folder, or outside that from ~ or /."""
+        """A path that the user gave, from the folder or from ~ or /, as one from `top`."""
         if not path:
             raise OSError(errno.EINVAL, "a --path is empty: give a file or a folder")
         text = expanded(os.fsdecode(path)) if self.like.staged else os.fsdecode(path)
@@ -68,7 +68,7 @@ class KeepReach(NamedTuple):
         return b"" if path == b"." else path
 
     def name(self, path: bytes) -> bytes:
-        """As the user knows it."""
+        """The reverse of `from_top`, for messages."""
         return name_of(self.state.folder, self._full(path)) if self.like.staged else path
 
     def shown_conflict(self, conflict: ConflictFacts) -> ConflictFacts:

@@ -30,21 +30,21 @@ class Clock(NamedTuple):
 
 
 class Staging(Folder):
-    def __init__(self, folder: Folder, name: bytes, warn: Warn, cradle: bytes = b"") -> None:
-        """It is made in `cradle`, to inherit that folder's group, and then lies at the top."""
+    def __init__(self, folder: Folder, name: bytes, warn: Warn, made_in: bytes = b"") -> None:
+        """It is made in `made_in`, to inherit that folder's group, and then lies at the top."""
         folder.open_up(b"")
-        with folder.naming(cradle):
+        with folder.naming(made_in):
             if not folder.status(name):
-                above, _ = folder.reach(os.path.join(cradle, name))
+                above, _ = folder.reach(os.path.join(made_in, name))
                 os.mkdir(name, stat.S_IRWXU, dir_fd=above)
-                if cradle:
+                if made_in:
                     os.rename(name, name, src_dir_fd=above, dst_dir_fd=folder.top)
         folder.open_up(name)
         super().__init__(os.path.join(folder.path, os.fsdecode(name)))
         with suppress(OSError):  # Each file comes with its own ACL, and must inherit none.
             os.removexattr(self.top, "system.posix_acl_default")
         self._warn = warn
-        self.is_native = True  # Else, as over SFTP, a change to a symlink may reach its target.
+        self.is_native = True  # If not, as over SFTP, changing a symlink may change its target.
         self.inexact: set[bytes] = set()  # The paths whose attributes the host did not take.
 
     def touch(self, name: bytes) -> os.stat_result:
@@ -117,7 +117,7 @@ class Staging(Folder):
 
 
 class _Notes(Notes):
-    """What an export may leave out for want of space, a keep may not."""
+    """An export only warns of an attribute that finds no room. A keep must fail."""
 
     def __init__(self, paths: dict[bytes, bytes], warn: Warn, inexact: set[bytes]) -> None:
         super().__init__()

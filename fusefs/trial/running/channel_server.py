@@ -55,7 +55,7 @@ def serving(
 
 
 def _detach(folder: str, needed: set[int]) -> None:
-    """It must keep no lock, terminal or pipe of `run`. Their numbers stay taken."""
+    """Point inherited descriptors at /dev/null, to keep no lock, terminal or pipe of `run`."""
     os.chdir(folder)
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     nothing = os.open(os.devnull, os.O_RDWR)

@@ -36,7 +36,7 @@ def descendants(besides: frozenset[int] = frozenset()) -> frozenset[int]:
 
 
 def end_all(earlier: frozenset[int], folder: str, warn: Warn) -> str | None:
-    """What stayed behind would go on changing the trial. Says so if any was at work in it."""
+    """End all but the `earlier` ones. If any was at work in the folder, return a sentence."""
     left = _outlasting(earlier, _GRACE_SECONDS)
     if not left:
         return None

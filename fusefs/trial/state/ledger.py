@@ -33,7 +33,7 @@ class Discarded(NamedTuple):
 
 
 def key_of(trial: Trial) -> str:
-    """It stays the same when an update gives the trial other trees."""
+    """A key that stays the same when an update gives the trial other trees."""
     return f"{trial.created_ns} {trial.name}"
 
 
@@ -81,7 +81,7 @@ class TrialLedger:
         return [link for link in self.links if _target_of(link) == path]
 
     def trees(self, record: Record) -> set[bytes]:
-        """Those that are no garbage, though the record does not name them."""
+        """The trees of steps and of discarded trials, which a sweep must not delete."""
         trials = self._known(record)
         steps = [step for trial in trials for step in self.steps(trial)]
         names = {name for step in steps for name in (step.snapshot, step.base)}

@@ -52,7 +52,7 @@ class FolderMark(NamedTuple):
         return os.path.isdir(self.path) and self._resembles(FolderMark.of(self.path))
 
     def fits(self, present: "FolderMark") -> bool:
-        """A snapshot of a file system looks just like it, so one that stayed in place wins."""
+        """Whether `present` is this folder, and not its twin in a snapshot of the file system."""
         if not self._resembles(present):
             return False
         if self.path == present.path or not self.is_in_place():

@@ -26,8 +26,8 @@ def home() -> str:
     return os.path.realpath(state_home())
 
 
-def shelves(folder: str) -> list[str]:
-    """The folders in which its state may lie. A new one goes into the first."""
+def state_roots(folder: str) -> list[str]:
+    """The folders in which a folder's state may lie. A new state goes into the first."""
     usual = os.path.join(home(), "trials")
     mount, homes = mount_table.holding(folder), mount_table.holding(usual)
     if not mount or (homes and homes.device == mount.device):
@@ -44,7 +44,7 @@ def shelves(folder: str) -> list[str]:
 
 
 def _is_vault(mount: MountEntry) -> bool:
-    """A daemon that does not say counts as encrypted."""
+    """Whether a mount is encrypted. One whose daemon does not say counts as that."""
     if not mount.is_fusefs:
         return mount.kind in _ENCRYPTING or _is_on_dm_crypt(mount)
     from fusefs.control.socket.client import daemon_of_mount
@@ -71,18 +71,18 @@ def _is_on_dm_crypt(mount: MountEntry) -> bool:
     return False
 
 
-def states(shelves: list[str]) -> Iterator[tuple[str, FolderMark]]:
-    for shelf in shelves:
-        for name in sorted(glob.glob("[0-9a-f]" * 32, root_dir=shelf)):
-            if mark := FolderMark.read(path := os.path.join(shelf, name)):
+def states(state_roots: list[str]) -> Iterator[tuple[str, FolderMark]]:
+    for state_root in state_roots:
+        for name in sorted(glob.glob("[0-9a-f]" * 32, root_dir=state_root)):
+            if mark := FolderMark.read(path := os.path.join(state_root, name)):
                 yield path, mark
 
 
-def _paths_for(folder: str, shelf: str) -> Iterator[str]:
+def _paths_for(folder: str, state_root: str) -> Iterator[str]:
     """Each folder that has had this path takes the first of these that is free."""
     for earlier in count():
         key = hashlib.sha256(os.fsencode(folder) + b"\0" * earlier).hexdigest()[:32]
-        yield os.path.join(shelf, key)
+        yield os.path.join(state_root, key)
 
 
 def mount_point(state: str) -> str:
@@ -92,30 +92,30 @@ def mount_point(state: str) -> str:
     return os.path.join(above, "mount")
 
 
-def free_path(folder: str, shelf: str) -> str:
-    return next(path for path in _paths_for(folder, shelf) if not os.path.lexists(path))
+def free_path(folder: str, state_root: str) -> str:
+    return next(path for path in _paths_for(folder, state_root) if not os.path.lexists(path))
 
 
-def find(folder: str, shelves: list[str]) -> str:
+def find(folder: str, state_roots: list[str]) -> str:
     """Where the folder's state is, or is to be. One that is gone is known by its last path."""
     present = FolderMark.of(folder) if os.path.isdir(folder) else None
 
     def fits(mark: FolderMark | None) -> bool:
         return mark is not None and (mark.fits(present) if present else mark.path == folder)
 
-    usual = next(_paths_for(folder, shelves[0]))
+    usual = next(_paths_for(folder, state_roots[0]))
     if fits(FolderMark.read(usual)):
         return usual
-    known = dict(states(shelves))
+    known = dict(states(state_roots))
     for path in sorted(known, key=lambda path: known[path].path != folder):
         if fits(known[path]):
             return path
-    return next(path for path in _paths_for(folder, shelves[0]) if path not in known)
+    return next(path for path in _paths_for(folder, state_roots[0]) if path not in known)
 
 
-def find_earlier(folder: str, shelves: list[str]) -> str | None:
+def find_earlier(folder: str, state_roots: list[str]) -> str | None:
     """The state of another folder that had this path, unless that now lies beside it."""
-    for path, mark in states(shelves):
+    for path, mark in states(state_roots):
         if mark.path == folder and not any(map(mark.fits, _beside(folder))):
             return path
     return None
@@ -126,7 +126,7 @@ def _beside(folder: str) -> Iterator[FolderMark]:
         yield from (FolderMark.of(it.path) for it in entries if it.is_dir(follow_symlinks=False))
 
 
-def no_room_in_vault(shelf: str) -> OSError:
+def no_room_in_vault(state_root: str) -> OSError:
     remedy = "make it writable, or set XDG_STATE_HOME to an encrypted folder"
     message = f"a copy of an encrypted folder must stay encrypted, and cannot go here: {remedy}"
-    return OSError(errno.EROFS, message, os.path.dirname(shelf))
+    return OSError(errno.EROFS, message, os.path.dirname(state_root))

@@ -24,15 +24,15 @@ GIT_SCRATCH = "git"  # The one folder in a state, but for its mount point and a 
 
 
 class FolderState:
-    """A state's own path may be given for the folder, which then counts as gone."""
+    """Given a folder, it finds the state. Given a state's path, the folder counts as gone."""
 
     def __init__(self, folder: str) -> None:
         self.folder = path = os.path.realpath(folder)
         if _STATE.search(path) and (mark := FolderMark.read(path)):
-            self.folder, self.is_gone, self.shelves = mark.path, True, [os.path.dirname(path)]
+            self.folder, self.is_gone, self.state_roots = mark.path, True, [os.path.dirname(path)]
         else:
-            self.is_gone, self.shelves = not os.path.isdir(path), places.shelves(path)
-            path = places.find(self.folder, self.shelves)
+            self.is_gone, self.state_roots = not os.path.isdir(path), places.state_roots(path)
+            path = places.find(self.folder, self.state_roots)
         self._use(path)
 
     def _use(self, path: str) -> None:
@@ -46,9 +46,9 @@ class FolderState:
 
     @property
     def own_folder(self) -> str:
-        """All that is ours around the state."""
-        shelf = os.path.dirname(self.path)
-        return places.home() if is_within(shelf, places.home()) else shelf
+        """The outermost folder around the state that holds only files of fusefs."""
+        state_root = os.path.dirname(self.path)
+        return places.home() if is_within(state_root, places.home()) else state_root
 
     @property
     def own_folders(self) -> tuple[str, ...]:
@@ -73,15 +73,15 @@ class FolderState:
         """Version 1.1 stored a vault's state in the clear."""
         import shutil
 
-        old, shelf = self.path, self.shelves[0]
-        if os.path.dirname(old) == shelf:
+        old, state_root = self.path, self.state_roots[0]
+        if os.path.dirname(old) == state_root:
             return
         with self.locked(warn, create=False) as exists:
             if exists and mount_table.at(self.mount_point):
                 raise OSError(errno.EBUSY, "a trial is running with its copy in the clear: end it")
             if exists:
-                self._make(shelf)
-                new = places.free_path(self.folder, shelf)
+                self._make(state_root)
+                new = places.free_path(self.folder, state_root)
                 shutil.copytree(
                     old, draft := f"{new}.new", ignore=lambda *_: ["mount"], dirs_exist_ok=True
                 )
@@ -89,9 +89,9 @@ class FolderState:
                     sync(os.path.join(draft, name))
                 sync(draft)
                 os.rename(draft, new)
-                sync(shelf)
+                sync(state_root)
                 self.remove()
-        self._use(places.find(self.folder, self.shelves))
+        self._use(places.find(self.folder, self.state_roots))
 
     def remove(self) -> None:
         """The record goes first and the index next, so that what a crash leaves is still sound."""
@@ -135,7 +135,10 @@ class FolderState:
         return is_new
 
     def _pass_for_repository(self) -> None:
-        """`git clean -x` spares one. Only the checkout's own list can then have it ignored."""
+        """Make the state look like a nested repository, which `git clean -x` spares.
+
+        git ignores such a folder only if the checkout's `info/exclude` lists it.
+        """
         line = f"/{places.IN_VAULT}-*".encode()
         info = os.path.join(os.path.dirname(self.own_folder), ".git", "info")
         with suppress(FileExistsError):
@@ -158,7 +161,7 @@ class FolderState:
                 remedy = "set XDG_STATE_HOME to a folder of your own"
                 raise OSError(errno.EACCES, f"it is another user's: {remedy}", path)
         elif not os.access(path, os.W_OK):
-            raise places.no_room_in_vault(self.shelves[0])
+            raise places.no_room_in_vault(self.state_roots[0])
         for path in missing:
             os.makedirs(path, 0o700, exist_ok=True)
             sync_name(path)
@@ -209,8 +212,8 @@ class FolderState:
         return trial
 
     def earlier(self) -> "FolderState | None":
-        """That of a folder which had this one's path, and is gone."""
-        path = places.find_earlier(self.folder, self.shelves)
+        """The state of a folder that had this one's path, and is gone."""
+        path = places.find_earlier(self.folder, self.state_roots)
         return FolderState(path) if path else None
 
     def _above_with_trials(self) -> "FolderState | None":
@@ -260,7 +263,7 @@ class FolderState:
 
     def others(self) -> Iterator[tuple[str, FolderMark, int]]:
         """Every other state, with its folder's mark and its size."""
-        for path, mark in places.states(self.shelves):
+        for path, mark in places.states(self.state_roots):
             if path != self.path:
                 yield path, mark, _size_bytes(path)
 
