@@ -1,4 +1,4 @@
-"""Making a fork: attaching it to its origin, and then making its image."""
+"""Making a fork, and detaching one that has been filled."""
 
 import errno
 import os
@@ -11,6 +11,10 @@ from typing import NamedTuple
 
 from fusefs import origins
 from fusefs.commands.attachments import attach_fork, detach_fork
+from fusefs.commands.forks import Filled
+from fusefs.commands.image import info
+from fusefs.commands.pushing import has_base
+from fusefs.control import target
 from fusefs.control.images.opening import holds_nothing, make_image, open_io
 from fusefs.control.visiting import WAIT_SECONDS, Visit
 from fusefs.failures import naming
@@ -20,7 +24,7 @@ from fusefs.fs.history import forking, lazy, snapshots
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import ROOT
 from fusefs.quoting import printable
-from fusefs.storage import Store
+from fusefs.storage import MasterKey, Store
 from fusefs.storage.errors import PassphraseError
 from fusefs.storage.location import is_remote, shown
 from fusefs.storage.sealing import decode_header
@@ -94,7 +98,29 @@ def create_fork(
     return Created(holder.name, not refusal, uuid, warnings, identity)
 
 
-def copies_of(uuid: bytes) -> Iterator[str]:
+def detach_filled(
+    filled: Filled, name: bytes, passphrase: Callable[[], str], wait: float
+) -> str | None:
+    """Unless another copy of the fork is known to need the attachment. Then say which."""
+    for copy in _copies_of(filled["uuid"]):
+        try:
+            facts = target.run(copy, info(), passphrase=passphrase)
+            is_needed = facts["uuid"] == filled["uuid"].hex() and bool(facts.get("origin"))
+        except OSError as error:
+            is_needed = not isinstance(error, FileNotFoundError)
+        if is_needed:
+            return f"{copy}, which is a copy of the same fork"
+    location, identity = os.fsdecode(filled["origin"]), filled["identity"]
+    origin = Visit(location, lambda: MasterKey(filled["master_key"]), wait)
+    with suppress(FileNotFoundError):  # Detaching tells of an origin that is missing.
+        if not any(origin.end_with(has_base(name, identity, it)) for it in filled["states"]):
+            return "a copy of this fork, which has pushed or pulled since"
+    origin.end_with(detach_fork(name, identity))
+    origins.forget_places(filled["uuid"])
+    return None
+
+
+def _copies_of(uuid: bytes) -> Iterator[str]:
     """Where a fork has been seen on this machine, and the files beside those that have its UUID."""
     known = origins.places_of(uuid)
     yield from known

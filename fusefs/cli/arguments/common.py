@@ -19,6 +19,8 @@ from fusefs.storage.location import shown
 FILE_METAVARS = frozenset({"IMAGE", "TARGET", "FILE", "SOURCE", "DEST", "ORIGIN"})
 FOLDER_METAVARS = frozenset({"DIR"})
 
+AddAction = Callable[[str, str], argparse.ArgumentParser]
+
 
 def add_image(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -140,6 +142,16 @@ def warn_of_unused_passphrases(arguments: argparse.Namespace) -> None:
                     is_encrypted = daemon.encrypted is not False
             if line := source.warning_if_unused(is_encrypted=is_encrypted):
                 warn(f"{image}: {line}")
+
+
+def add_actions(parser: argparse.ArgumentParser) -> AddAction:
+    """The result adds one action, given its name and its summary."""
+    actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
+    return lambda name, summary: actions.add_parser(name, help=summary, description=summary)
+
+
+def add_dry_run(parser: argparse.ArgumentParser, help: str = "only print the plan") -> None:
+    parser.add_argument("-n", "--dry-run", action="store_true", help=help)
 
 
 def add_json(parser: argparse._ActionsContainer) -> None:

@@ -7,7 +7,7 @@ import argparse
 import errno
 import os
 
-from fusefs.cli.arguments.common import run_request
+from fusefs.cli.arguments.common import add_dry_run, run_request
 from fusefs.cli.arguments.scope import scope_of
 from fusefs.cli.parsing.listing import Group, Listing
 from fusefs.cli.terminal.output import counted, warn
@@ -38,9 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     summary = "replace the main tree with a branch, without merging"
     promoting = trees.add_name(actions.add("promote", summary))
     add_yes(promoting)
-    promoting.add_argument(
-        "-n", "--dry-run", action="store_true", help="only say what the main tree would lose"
-    )
+    add_dry_run(promoting, "only say what the main tree would lose")
     summary = "merge a branch's changes into the main tree"
     merge.add_options(trees.add_name(actions.add("merge", summary)), is_update=False)
     summary = "merge the main tree's changes into a branch, and leave any conflicts there"

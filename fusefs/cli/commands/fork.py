@@ -10,11 +10,10 @@ only its own changes.
 import argparse
 import os
 import shlex
-from contextlib import suppress
-from functools import partial
 
 from fusefs import origins
 from fusefs.cli.arguments.common import (
+    add_actions,
     add_json,
     add_passfile,
     add_target,
@@ -25,7 +24,7 @@ from fusefs.cli.parsing.listing import Group, Listing
 from fusefs.cli.terminal.output import print_json, warn
 from fusefs.cli.views import attached_forks
 from fusefs.cli.views.exchanging import wait_of
-from fusefs.commands.forks import Filled, fill_fork, list_changed
+from fusefs.commands.forks import fill_fork, list_changed
 from fusefs.quoting import printable, quote_path
 from fusefs.sizes import format_size
 
@@ -33,9 +32,9 @@ LISTING = Listing(Group.FORKS, 1, "manage images that store only their changes t
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
+    add_action = add_actions(parser)
     summary = "make IMAGE, which shows all of ORIGIN and stores only its own changes"
-    create = actions.add_parser("create", help=summary, description=summary)
+    create = add_action("create", summary)
     create.add_argument("source", metavar="ORIGIN", help="a file, s3://bucket/prefix or a URL")
     create.add_argument("image", metavar="IMAGE", help="the new image")
     create.add_argument(
@@ -44,12 +43,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     create.add_argument("--name", type=os.fsencode, help="the fork's name in `fork list`")
     add_passfile(create)
     summary = "copy in all that the fork needs, so that it no longer depends on its origin"
-    add_target(actions.add_parser("fill", help=summary, description=summary))
+    add_target(add_action("fill", summary))
     summary = "list the files that were made or changed in the fork, even if its origin is lost"
-    changes = actions.add_parser("changes", help=summary, description=summary)
+    changes = add_action("changes", summary)
     add_target(changes)
     add_json(changes)
-    attached_forks.add_actions(actions)
+    attached_forks.add_options(add_action)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -93,6 +92,7 @@ def _list_changes(arguments: argparse.Namespace) -> None:
 
 
 def _fill(arguments: argparse.Namespace) -> None:
+    from fusefs.control.forking import detach_filled
     from fusefs.storage.location import shown
 
     filled = run_request(arguments, fill_fork(), label="filling")
@@ -100,8 +100,9 @@ def _fill(arguments: argparse.Namespace) -> None:
     done = f"copied {format_size(filled['copied_bytes'])}, and it stands alone"
     if name is not None:
         remedy = shlex.join(["fusefs", "fork", "delete", shown(origin), os.fsdecode(name)])
+        passphrase = passphrase_of(arguments, arguments.target)
         try:
-            if other := _detach(arguments, filled, name):
+            if other := detach_filled(filled, name, passphrase, wait_of(arguments)):
                 warn(printable(f"it stays attached for {other}: to end that, run `{remedy}`"))
             else:
                 warn("it is detached, so any copy of the fork's file has lost its origin")
@@ -109,31 +110,3 @@ def _fill(arguments: argparse.Namespace) -> None:
             problem = f"{done}, but is still attached ({error.strerror}): run `{remedy}`"
             raise OSError(error.errno, problem, arguments.target) from None
     print(printable(f"{arguments.target}: {done}"))
-
-
-def _detach(arguments: argparse.Namespace, filled: Filled, name: bytes) -> str | None:
-    """Unless another copy of the fork is known to need the attachment. Then say which."""
-    from fusefs.commands.attachments import detach_fork
-    from fusefs.commands.image import info
-    from fusefs.commands.pushing import has_base
-    from fusefs.control import target
-    from fusefs.control.forking import copies_of
-    from fusefs.storage import MasterKey
-
-    identity = filled["identity"]
-    for copy in copies_of(filled["uuid"]):
-        try:
-            facts = target.run(copy, info(), passphrase=passphrase_of(arguments, arguments.target))
-            is_needed = facts["uuid"] == filled["uuid"].hex() and bool(facts.get("origin"))
-        except OSError as error:
-            is_needed = not isinstance(error, FileNotFoundError)
-        if is_needed:
-            return f"{copy}, which is a copy of the same fork"
-    origin, secret = os.fsdecode(filled["origin"]), MasterKey(filled["master_key"])
-    run = partial(target.run, origin, passphrase=lambda: secret, wait=wait_of(arguments))
-    with suppress(FileNotFoundError):  # Detaching tells of an origin that is missing.
-        if not any(run(has_base(name, identity, uuid)) for uuid in filled["states"]):
-            return "a copy of this fork, which has pushed or pulled since"
-    run(detach_fork(name, identity))
-    origins.forget_places(filled["uuid"])
-    return None

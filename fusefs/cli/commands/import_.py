@@ -18,7 +18,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from fusefs.cli.arguments import places
-from fusefs.cli.arguments.common import add_source_options, add_target, run_request
+from fusefs.cli.arguments.common import add_dry_run, add_source_options, add_target, run_request
 from fusefs.cli.parsing.listing import Group, Listing
 from fusefs.cli.parsing.parser import UsageError
 from fusefs.cli.terminal.output import progress_bar, warn
@@ -47,9 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--delete", action="store_true", help="with --sync, remove what SOURCE lacks"
     )
-    parser.add_argument(
-        "-n", "--dry-run", action="store_true", help="with --sync, only list what would change"
-    )
+    add_dry_run(parser, "with --sync, only list what would change")
 
 
 def run(arguments: argparse.Namespace) -> None:

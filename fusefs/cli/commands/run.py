@@ -14,17 +14,14 @@ import os
 import re
 import resource
 import signal
-from contextlib import closing, suppress
+from contextlib import closing
 from typing import TYPE_CHECKING
 
 from fusefs.cli.parsing.listing import Group, Listing
-from fusefs.cli.terminal.output import say, warn
-from fusefs.cli.terminal.questions import YES, ask, can_ask
-from fusefs.cli.trial import review, steps
-from fusefs.quoting import printable
-from fusefs.trial.image.live import LiveTrial
+from fusefs.cli.terminal.output import warn
+from fusefs.cli.terminal.questions import can_ask
+from fusefs.cli.trial import ending, review, steps
 from fusefs.trial.running import command
-from fusefs.trial.state.record import Trial
 from fusefs.trial.steps import Steps
 from fusefs.trial.trials import Trials
 
@@ -33,8 +30,6 @@ if TYPE_CHECKING:
 
 LISTING = Listing(Group.TRY, 1, "run a command on a private copy of a folder")
 _NAME = re.compile(r"\w[\w.+@:/ -]{0,99}")
-_QUESTION = "Keep these changes? [y]es, [n]o, [d]iff, [l]ater"
-_MANY_TRIALS = 10
 _GUARD_FLAGS = {
     "--stage": "stage this folder too",
     "--allow": "let writes reach the real PATH",
@@ -138,9 +133,9 @@ def run(arguments: argparse.Namespace) -> int:
             return error.code
         except KeyboardInterrupt:  # It came just before the command started, or just after its end.
             with trials.working():
-                _leave(trials, trial)
+                ending.leave(trials, trial)
             raise
-        code = _conclude(arguments, trials, trial, code)
+        code = ending.conclude(arguments, trials, trial, code)
     return _die_of(-code) if code < 0 else code
 
 
@@ -171,119 +166,6 @@ def _choose(arguments: argparse.Namespace, trials: Trials) -> str | None:
             f"and when you are done run `{trials.state.hint('trial discard', trial.name)}`",
         )
     return name
-
-
-def _conclude(arguments: argparse.Namespace, trials: Trials, trial: Trial, code: int) -> int:
-    """Return the code to exit with."""
-    with trials.working():
-        if not arguments.discard:
-            trial = trials.note_end(trial, code)
-        try:
-            trials.claim(trial)
-        except OSError as error:
-            if error.errno != errno.EBUSY:
-                raise
-            warn(f"nothing was kept or discarded, since {error.strerror}")
-            return code or int(arguments.keep or arguments.discard)
-        if arguments.discard:
-            trials.discard(trial)
-            return code
-        has_changes, cut_short = trials.has_changes(trial), trials.why_cut_short(trial)
-        if has_changes:
-            review.summarize(trials, trial)
-        if arguments.keep and not (code or cut_short):
-            _keep(trials, trial)
-            _hold_moved(trials, trial.name)
-            return code
-        if has_changes:
-            _hold_moved(trials, trial.name)
-        status = code or int(arguments.keep)
-        if code > 0:
-            warn(f"the command exited with {code}")
-        if cut_short and (has_changes or arguments.keep):
-            verdict = "nothing was kept" if arguments.keep else "the work may be half done"
-            warn(f"{verdict}, since {cut_short}")
-        if not has_changes:
-            warn("the command changed nothing in the folder")
-            if not (arguments.name or trials.has_work(trial)):
-                trials.discard(trial)
-                return status
-        reviewed_ns = trials.last_run_ns(trial)
-    is_told_to_end = -code in (signal.SIGHUP, signal.SIGTERM)
-    if has_changes and not (arguments.keep or is_told_to_end) and can_ask():
-        _ask(trials, trial, reviewed_ns)
-    else:
-        _leave(trials, trial)
-    return status
-
-
-def _hold_moved(trials: Trials, name: str) -> None:
-    """Whoever has seen a file at its new place in the trial may well delete the original."""
-    trial = trials.state.load().named(name)
-    if not (trial and trial.is_live):
-        return
-    try:
-        large = LiveTrial(trials.state, trial).hold_moved()
-    except OSError as error:
-        warn(
-            f"leave the originals of moved files in place, as they are not copied: {error.strerror}"
-        )
-        return
-    if large:
-        what = os.fsdecode(large[0]) + f" and {len(large) - 1:,} more" * (len(large) > 1)
-        warn(f"the trial has moved {what} without making a copy: leave the original in place")
-
-
-def _ask(trials: Trials, trial: Trial, reviewed_ns: int | None) -> None:
-    while True:
-        try:
-            answer = ask(_QUESTION)
-        except KeyboardInterrupt:
-            say("")
-            _leave(trials, trial)
-            raise
-        if answer in (None, "l", "later"):
-            return _leave(trials, trial)
-        with trials.working():
-            if trials.last_run_ns(trial) != reviewed_ns:
-                raise OSError(
-                    errno.EBUSY,
-                    f"another command has used trial '{trial.name}' meanwhile, so nothing was "
-                    f"done: see `{trials.state.hint('trial list')}`",
-                )
-            if answer in YES:
-                return _keep(trials, trial)
-            if answer in ("n", "no"):
-                return review.discard(trials, trial)
-        if answer in ("d", "diff"):
-            _show_patch(trials, trial)
-
-
-def _show_patch(trials: Trials, trial: Trial) -> None:
-    from fusefs.cli.trial import diff
-
-    diff.show_patch(trials, trial)
-
-
-def _keep(trials: Trials, trial: Trial) -> None:
-    from fusefs.cli.trial import keeping
-
-    try:
-        keeping.keep(trials, trial)
-    except BaseException:
-        with suppress(OSError):
-            if trials.state.load().named(trial.name):
-                _leave(trials, trial)
-        raise
-
-
-def _leave(trials: Trials, trial: Trial) -> None:
-    state = trials.state
-    if (count := len(state.load().trials)) > _MANY_TRIALS:
-        warn(f"{count} trials take space: see `{state.hint('trial list')}`")
-    warn(f"trial '{trial.name}' is left for later. To review it, keep it or throw it away:")
-    for action in ("diff", "keep", "discard"):
-        say(f"  {printable(state.hint(f'trial {action}', trial.name))}")
 
 
 def _die_of(number: int) -> int:

@@ -6,7 +6,7 @@ Taking one copies no data. The files at the mount point DIR itself are called th
 import argparse
 import os
 
-from fusefs.cli.arguments.common import run_request, size
+from fusefs.cli.arguments.common import add_dry_run, run_request, size
 from fusefs.cli.arguments.scope import scope_of
 from fusefs.cli.parsing.listing import Group, Listing
 from fusefs.cli.terminal.output import counted, warn
@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     goals.add_argument(
         "--free", metavar="SIZE", type=size, help="delete the oldest until this much is freed"
     )
-    pruning.add_argument("-n", "--dry-run", action="store_true", help="only print them")
+    add_dry_run(pruning, "only print them")
 
 
 def run(arguments: argparse.Namespace) -> None:

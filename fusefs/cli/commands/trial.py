@@ -9,7 +9,13 @@ import errno
 import os
 from contextlib import closing
 
-from fusefs.cli.arguments.common import add_excludes, add_json, add_repeated
+from fusefs.cli.arguments.common import (
+    add_actions,
+    add_dry_run,
+    add_excludes,
+    add_json,
+    add_repeated,
+)
 from fusefs.cli.parsing.listing import Group, Listing
 from fusefs.cli.terminal.output import counted, warn
 from fusefs.cli.terminal.questions import YES, ask, can_ask
@@ -22,10 +28,10 @@ LISTING = Listing(Group.TRY, 2, "review, keep or discard what `run` did")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     review.add_folder(parser)
-    actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
+    add_action = add_actions(parser)
 
     def add(action: str, summary: str, *, named: bool = False) -> argparse.ArgumentParser:
-        added = actions.add_parser(action, help=summary, description=summary)
+        added = add_action(action, summary)
         review.add_folder(added, argparse.SUPPRESS)
         if named:
             added.add_argument(
@@ -53,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     keep.add_argument(
         "--outside", action="store_true", help="also apply its changes outside the folder"
     )
-    keep.add_argument("-n", "--dry-run", action="store_true", help="only print the plan")
+    add_dry_run(keep)
     add_json(keep)
     keep.add_argument("--as-branch", metavar="GITBRANCH", help="make a git branch of it instead")
     add_json(add("update", "merge the folder's later changes into a trial", named=True))

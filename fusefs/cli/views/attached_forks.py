@@ -3,7 +3,13 @@
 import argparse
 import os
 
-from fusefs.cli.arguments.common import add_json, add_passfile, passphrase_of, run_request
+from fusefs.cli.arguments.common import (
+    AddAction,
+    add_json,
+    add_passfile,
+    passphrase_of,
+    run_request,
+)
 from fusefs.cli.terminal.output import local_time, print_json
 from fusefs.cli.views.exchanging import wait_of
 from fusefs.commands.attachments import detach_fork, list_forks
@@ -13,9 +19,9 @@ from fusefs.quoting import printable
 from fusefs.sizes import format_size
 
 
-def add_actions(actions: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+def add_options(add_action: AddAction) -> None:
     def add(action: str, summary: str) -> argparse.ArgumentParser:
-        parser = actions.add_parser(action, help=summary, description=summary)
+        parser = add_action(action, summary)
         parser.add_argument("target", metavar="ORIGIN", help="an image, or its mount")
         add_passfile(parser)
         return parser

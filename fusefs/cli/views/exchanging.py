@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from fusefs.cli.arguments.common import add_json, add_target, passphrase_of
+from fusefs.cli.arguments.common import add_dry_run, add_json, add_target, passphrase_of
 from fusefs.cli.arguments.scope import scope_of
 from fusefs.cli.terminal.output import print_json, progress_bar, warn
 from fusefs.cli.views.merge import change_line, conflict_line
@@ -21,7 +21,7 @@ _QUIET_SECONDS = 5
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add_target(parser)
-    parser.add_argument("-n", "--dry-run", action="store_true", help="only print the plan")
+    add_dry_run(parser)
     add_json(parser)
 
 

@@ -6,7 +6,7 @@ import os
 import shlex
 import sys
 
-from fusefs.cli.arguments.common import add_json, run_request
+from fusefs.cli.arguments.common import add_dry_run, add_json, run_request
 from fusefs.cli.arguments.scope import scope_of
 from fusefs.cli.terminal.output import counted, print_json, warn
 from fusefs.cli.views.diff import line_of
@@ -28,7 +28,7 @@ def add_options(parser: argparse.ArgumentParser, *, is_update: bool) -> None:
     parser.add_argument(
         "--base", metavar="SNAPSHOT", type=os.fsencode, help="use this as the merge base"
     )
-    parser.add_argument("-n", "--dry-run", action="store_true", help="only print the plan")
+    add_dry_run(parser)
     add_json(parser)
     if not is_update:
         parser.add_argument(

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from fusefs.cli.arguments.common import add_json, add_target, run_request
+from fusefs.cli.arguments.common import add_actions, add_json, add_target, run_request
 from fusefs.cli.terminal.output import counted, local_time, print_json, warn
 from fusefs.commands.command import Request
 from fusefs.commands.trees import TreeFacts, delete_tree, delete_trees, list_sizes, list_trees
@@ -22,10 +22,10 @@ class TreeActions:
 
     def __init__(self, parser: argparse.ArgumentParser, kind: str) -> None:
         parser.set_defaults(kind=kind)
-        self._subparsers = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
+        self._add_action = add_actions(parser)
 
     def add(self, action: str, summary: str) -> argparse.ArgumentParser:
-        parser = self._subparsers.add_parser(action, help=summary, description=summary)
+        parser = self._add_action(action, summary)
         add_target(parser)
         if action == "list":
             add_json(parser)
