@@ -79,7 +79,6 @@ class FolderWriter(HostFolder):
         self._notes = notes
         self._force = force
         self._shut: list[tuple[HostFile, Entry]] = []  # A later hard link may have to reach in.
-        self._bookmarks: list[HostFile] = []
 
     def put(
         self, folder: HostFile, name: bytes, entry: Entry, first: HostFile | None = None
@@ -117,13 +116,6 @@ class FolderWriter(HostFolder):
 
     def unlink(self, folder: HostFile, name: bytes, node: HostFile) -> None:
         (os.rmdir if node.is_directory else os.unlink)(name, dir_fd=self.descriptor(folder))
-
-    def bookmark(self, node: HostFile) -> int:
-        self._bookmarks.append(node)
-        return len(self._bookmarks) - 1
-
-    def bookmarked(self, number: int) -> HostFile:
-        return self._bookmarks[number]
 
     def _make_folder(self, folder: int, name: bytes, old: HostFile | None) -> None:
         if old is None or not old.is_directory:

@@ -299,7 +299,7 @@ class _Restorer:
 
     def _copy(self, old: Inode, directory: int, name: bytes) -> Generator[object, None, int]:
         copy = yield from self._copier.copy_one(old, self._tree.inode(directory), name)
-        return copy.number if copy else 0
+        return copy.number
 
     def _remove(self, directory: int, name: bytes) -> Iterator[object]:
         folder = self._tree.inode(directory)

@@ -3,14 +3,17 @@
 import errno
 import stat
 from collections.abc import Callable, Generator, Iterable, Iterator
-from typing import Generic, Protocol
+from typing import TYPE_CHECKING, Generic, Protocol
 
-from fusefs.fs.records.inode import now_ns
+from fusefs.fs.records.inode import Inode, now_ns
 from fusefs.fs.records.limits import refuse
 from fusefs.fs.tree.entry import NO_ID, Entry, entry_of
 from fusefs.fs.tree.prefixes import TOP, Prefix
-from fusefs.fs.tree.protocol import M, N, Tree
+from fusefs.fs.tree.protocol import N, Tree
 from fusefs.fs.tree.walk import Walk
+
+if TYPE_CHECKING:  # A client that exports to a folder does not wait for the file system to load.
+    from fusefs.fs.tree.image_writer import ImageWriter
 
 # For each write, and each name that comes or goes, it yields the bytes of data.
 Writes = Generator[int, None, None]
@@ -35,11 +38,6 @@ class WritableTree(Tree[N], Protocol[N]):
 
     def unlink(self, folder: N, name: bytes, node: N) -> None:
         """Remove the node's name. If it is a folder, it must be empty."""
-
-    def bookmark(self, node: N) -> int:
-        """A number for `bookmarked`, which may cost less to keep than the node."""
-
-    def bookmarked(self, number: int) -> N: ...
 
 
 def in_steps(writes: Iterable[int]) -> Iterator[int]:
@@ -74,20 +72,20 @@ def remove(
     yield 0
 
 
-class Copier(Generic[N, M]):
+class Copier(Generic[N]):
     """The source must not change meanwhile. Hard links stay so among all that one Copier copies."""
 
     def __init__(
         self,
         source: Tree[N],
-        target: WritableTree[M],
+        target: "ImageWriter",
         adapt: Callable[[Entry], Entry] = lambda entry: entry,
     ) -> None:
         """`adapt` may give each copy other attributes."""
-        self.linked: dict[int, int] = {}  # For files with several names, their copies' bookmarks.
+        self.linked: dict[int, int] = {}  # For files with several names, their copies' numbers.
         self._source, self._target, self._adapt = source, target, adapt
 
-    def copy(self, top: N, folder: M, name: bytes) -> Writes:
+    def copy(self, top: N, folder: Inode, name: bytes) -> Writes:
         """With all that lies below it. As in `put`, folders merge and the rest is replaced."""
         copies = [(yield from self.copy_one(top, folder, name))]
         walk = Walk(self._source, top, leaving=True, folders_last=True)
@@ -95,28 +93,25 @@ class Copier(Generic[N, M]):
             if walk.is_leaving:
                 self.copy_attributes(node, copies.pop())
                 yield 0
-            elif above := copies[-1]:
-                copy = yield from self.copy_one(node, above, walk.name)
+            else:
+                copy = yield from self.copy_one(node, copies[-1], walk.name)
                 if node.is_directory:
                     copies.append(copy)
         if top.is_directory:
             self.copy_attributes(top, copies.pop())
 
-    def copy_one(self, node: N, folder: M, name: bytes) -> Generator[int, None, M | None]:
+    def copy_one(self, node: N, folder: Inode, name: bytes) -> Generator[int, None, Inode]:
         """A folder comes empty, and needs `copy_attributes` once it is full."""
         yield 0
         target, entry = self._target, self._adapt(entry_of(self._source, node))
-        if node.number in self.linked:
-            first = target.bookmarked(self.linked[node.number])
-            return (yield from target.put(folder, name, entry, first))
-        copy = yield from target.put(folder, name, entry)
-        if copy and node.nlink > 1 and not node.is_directory:
-            self.linked[node.number] = target.bookmark(copy)
+        first = target.files.inode(self.linked[node.number]) if node.number in self.linked else None
+        copy = yield from target.put(folder, name, entry, first)
+        if node.nlink > 1 and not node.is_directory:
+            self.linked[node.number] = copy.number
         return copy
 
-    def copy_attributes(self, node: N, copy: M | None) -> None:
-        if copy:
-            self._target.set_attributes(copy, self._adapt(entry_of(self._source, node)))
+    def copy_attributes(self, node: N, copy: Inode) -> None:
+        self._target.set_attributes(copy, self._adapt(entry_of(self._source, node)))
 
 
 def unpack(

@@ -1,13 +1,13 @@
-"""Which paths differ between two trees, as `same` sees them.
+"""Which paths differ between two trees of an image, as `same` sees them.
 
-Within one image the cost follows the change: the B+trees yield the inodes that differ, and each
-inode knows its own names. Other trees are walked side by side, and so show no renames.
+The cost follows the change: the B+trees yield the inodes that differ, and each inode knows its own
+names.
 """
 
 import stat
 import struct
 from collections.abc import Generator, Iterator
-from itertools import chain, groupby
+from itertools import groupby
 from operator import itemgetter
 from typing import Literal, NamedTuple
 
@@ -17,9 +17,8 @@ from fusefs.fs.records.inode import Inode
 from fusefs.fs.records.limits import MAX_INLINE_BYTES
 from fusefs.fs.tree.image import ImageTree, Link, Locator, differing_inodes
 from fusefs.fs.tree.prefixes import SortedPaths, Spot
-from fusefs.fs.tree.protocol import M, N, Range, Tree
-from fusefs.fs.tree.same import differs, in_one_image, probe
-from fusefs.fs.tree.walk import Both, Pair, Walk
+from fusefs.fs.tree.protocol import Range
+from fusefs.fs.tree.same import differs, probe
 from fusefs.storage.errors import DamageError
 
 _INODES_PER_STEP = 256
@@ -38,14 +37,12 @@ class PathChange(NamedTuple):
     new_mode: int | None = None
 
 
-def changes(old: Tree[N], new: Tree[M]) -> Generator[PathChange | None, None, None]:
-    """In the order of their paths, with a None after each step. Freeze an image's trees first.
+def changes(old: ImageTree, new: ImageTree) -> Generator[PathChange | None, None, None]:
+    """In the order of their paths, with a None after each step. Freeze the trees first.
 
     A renamed directory is one change. A file that was renamed and edited is two.
     """
-    images = in_one_image(old, new)
-    work = _InodeDiffer(*images).run() if images else _by_walking(old, new)
-    for count, change in enumerate(work, 1):
+    for count, change in enumerate(_InodeDiffer(old, new).run(), 1):
         if change:
             yield change
         if not count % _INODES_PER_STEP:
@@ -88,21 +85,6 @@ class _Findings(SortedPaths):
             yield PathChange("A", path, None, None, come.new_mode)
         if edited := found.get(_EDITED):
             yield PathChange("M", path, None, edited.old_mode, edited.new_mode)
-
-
-def _by_walking(old: Tree[N], new: Tree[M]) -> Iterator[PathChange | None]:
-    findings, top = _Findings(), Pair(old.top(), new.top())
-    walk = Walk(Both(old, new), top)
-    for before, after in chain([top], walk):
-        yield None
-        kinds = [_ONLY_OLD] * bool(before) + [_ONLY_NEW] * bool(after)
-        if before and after and before.is_directory == after.is_directory:
-            kinds = [_EDITED] * (yield from differs(probe(old, before, new, after), 1))
-        modes = before.mode if before else 0, after.mode if after else 0
-        for kind in kinds:
-            findings.note(findings.spot(walk.prefix, walk.name or b"."), _Finding(kind, 0, *modes))
-    for spot, found in findings.by_path():
-        yield from findings.changes_at(spot, found)
 
 
 class _Rename(NamedTuple):

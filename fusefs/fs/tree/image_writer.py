@@ -122,12 +122,6 @@ class ImageWriter(ImageTree):
             time_ns = now_ns()
             inode.ctime_ns = time_ns + (stamp - time_ns) % STAMPS
 
-    def bookmark(self, node: Inode) -> int:
-        return node.number
-
-    def bookmarked(self, number: int) -> Inode:
-        return self.files.inode(number)
-
     def _set_attributes(self, inode: Inode, entry: Entry) -> None:
         """Exactly the entry's, whatever the inode had or took from its folder."""
         files = self.files

@@ -44,7 +44,7 @@ def same_at(old: Tree[N], new: Tree[M], path: bytes) -> Answer:
     if not (before and after):
         return before is None and after is None
     probes = _by_walking(old, before, new, after)
-    if before.number == after.number and (images := in_one_image(old, new)):
+    if before.number == after.number and (images := _in_one_image(old, new)):
         probes = map(any, zip(probes, _by_changes(*images, path), strict=False))
     return not (yield from differs(probes))
 
@@ -86,7 +86,7 @@ def _hollow_mark(node: object) -> int:
     return node.rdev if isinstance(node, Inode) and node.is_hollow else 0
 
 
-def in_one_image(old: Tree[Any], new: Tree[Any]) -> tuple[ImageTree, ImageTree] | None:
+def _in_one_image(old: Tree[Any], new: Tree[Any]) -> tuple[ImageTree, ImageTree] | None:
     if isinstance(old, ImageTree) and isinstance(new, ImageTree) and old.is_beside(new):
         return old, new
     return None
@@ -112,7 +112,7 @@ def unshared_ranges(old: ImageTree, before: Inode, new: ImageTree, after: Inode)
 
 
 def _in_doubt(old: Tree[Any], before: Any, new: Tree[Any], after: Any) -> Iterable[Range]:
-    images = in_one_image(old, new)
+    images = _in_one_image(old, new)
     if images and images[0].is_stored(before) and images[1].is_stored(after):
         return unshared_ranges(images[0], before, images[1], after)
     return merge(old.ranges(before), new.ranges(after))

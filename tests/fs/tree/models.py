@@ -6,7 +6,11 @@ from itertools import count
 from typing import NamedTuple
 from zlib import crc32
 
+from fusefs.fs.tree.copy import Copier, unpack
+from fusefs.fs.tree.image_writer import ImageWriter
 from fusefs.fs.tree.walk import Walk
+from fusefs.transfer.notes import Notes
+from fusefs.transfer.tree_reader import TreeReader
 
 KINDS = ["image", "host"]
 KIND_PAIRS = [(one, other) for one in KINDS for other in KINDS]
@@ -94,3 +98,16 @@ def link_groups(identities):
     for path, identity in identities:
         groups[identity].add(path)
     return set(map(frozenset, groups.values()))
+
+
+def copying(source, top, target, name):
+    """As a clone copies into an image, and as an export does into a folder of the host."""
+    if isinstance(target, ImageWriter):
+        return Copier(source, target).copy(top, target.top(), name)
+
+    def renamed(entry):
+        path = (name + b"/" + entry.path).rstrip(b"/")
+        return entry._replace(path=path, same_as=entry.same_as and name + b"/" + entry.same_as)
+
+    entries = map(renamed, TreeReader(source, Notes()).entries(top))
+    return unpack(entries, target, target.top(), lambda *_: None)

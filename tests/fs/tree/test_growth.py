@@ -16,7 +16,7 @@ from fusefs.fs.tree.resolve import find
 from fusefs.fs.tree.same import same_at
 from fusefs.fs.tree.walk import Walk
 from fusefs.jobs import finish
-from tests.fs.tree.models import KIND_PAIRS, KINDS, new_file
+from tests.fs.tree.models import KIND_PAIRS, KINDS, copying, new_file
 
 NAME = b"n" * 255
 DEPTH = 600
@@ -44,21 +44,22 @@ def keeping_no_paths():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_deep_tree_costs_neither_a_path_nor_a_descriptor_a_level(build, driver, kind):
-    empty, tree, copy = build(kind, {}), build(kind, {}), build("image", {})
+    empty, tree, copy = build("image", {}), build(kind, {}), build("image", {})
     deepen(tree)
     driver.flush()
     descriptors = len(os.listdir("/dev/fd"))
     with keeping_no_paths():
         for _ in islice(Walk(tree, tree.top()), 0, None, 100):
             assert len(os.listdir("/dev/fd")) < descriptors + 40
-        count, last = 0, b""
-        for change in filter(None, changes(empty, tree)):
-            assert change.path > last
-            count, last = count + 1, change.path
-    assert (count, last) == (2 * DEPTH, NAME + b"/z")
     with keeping_no_paths():
         finish(Copier(tree, copy).copy(find(tree, NAME), copy.top(), NAME))
     driver.flush()
+    with keeping_no_paths():
+        count, last = 0, b""
+        for change in filter(None, changes(empty, copy)):
+            assert change.path > last
+            count, last = count + 1, change.path
+    assert (count, last) == (2 * DEPTH, NAME + b"/z")
     assert finish(same_at(tree, copy, NAME))
     assert find(copy, NAME + b"/z").nlink == DEPTH
     with keeping_no_paths():
@@ -70,8 +71,7 @@ def test_a_deep_tree_costs_neither_a_path_nor_a_descriptor_a_level(build, driver
 def test_a_hole_is_neither_read_nor_written(build, driver, kinds):
     model = {b"sparse": new_file(stat.S_IFREG | 0o644, hole=1 << 40, data=b"end")}
     source, target = build(kinds[0], model), build(kinds[1], {})
-    copying = Copier(source, target).copy(find(source, b"sparse"), target.top(), b"sparse")
-    assert sum(copying) < 1 << 20
+    assert sum(copying(source, find(source, b"sparse"), target, b"sparse")) < 1 << 20
     driver.flush()
     assert finish(same_at(source, target, b"sparse"))
 
