@@ -1,1 +1,1 @@
-"""Whole trees and their past: snapshots, branches, rollback, diff and clones."""
+"""Whole trees and their past: snapshots, branches, merges, forks, restore and purge."""

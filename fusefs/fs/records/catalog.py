@@ -33,8 +33,8 @@ class Kind(IntEnum):
     MAIN = 1
     SNAPSHOT = 2
     BRANCH = 3
-    DRAFT = 4  # A tree that is being received. It need not be whole, and ends with its writer.
-    BASE = 6  # What two trees last had in common. The settings lie between.
+    DRAFT = 4  # A tree that is being built. It need not be whole, and ends with its writer.
+    BASE = 6  # What two trees last had in common. 5 is the settings' prefix.
     FORK = 7  # What an attached fork rests on. Its `source_id` is its number as a guest.
     SENT = 8  # In a fork: a state that its origin has too, or may have.
     ORIGIN = 9  # In a fork: the tree that it started from. The item after it names the origin.

@@ -1,7 +1,7 @@
 """Doing again in a draft what its source has done meanwhile.
 
 Contents are copied item by item, and names are linked anew, so the counts come out right. Where
-both changed one thing, the draft's change counts as the later one.
+both changed one thing, which is called a clash, the draft's change counts as the later one.
 """
 
 import errno
@@ -125,7 +125,7 @@ class Replay:
                 self._clash()
             else:
                 self._writer.relink(directory, name, number, is_attached=True)
-                if number in orphans:  # It was moved out of harm's way, with all that it holds.
+                if number in orphans:  # The draft deleted it, but the source had moved it.
                     self._clash()
                     orphans.remove(number)
                     lots.append(_links_in(self._new, number))

@@ -22,7 +22,7 @@ from fusefs.fs.tree.same import differs, probe
 from fusefs.storage.errors import DamageError
 
 _INODES_PER_STEP = 256
-_ITEMS_PER_INODE = 8  # That take as long to pass over as an inode takes to compare.
+_ITEMS_PER_INODE = 8  # Passing over so many items takes as long as comparing an inode.
 
 _MOVED, _ONLY_OLD, _ONLY_NEW, _EDITED = range(4)
 _INODE_KEY = bytes([items.INODE])  # After its number.

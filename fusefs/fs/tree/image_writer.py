@@ -12,7 +12,7 @@ from fusefs.fs.tree.entry import NO_ID, STAMPS, Entry
 from fusefs.fs.tree.image import ImageTree
 from fusefs.fs.tree.protocol import Range
 
-_EXTENTS_PER_FILE = 16  # That take as long to copy as a small file does.
+_EXTENTS_PER_FILE = 16  # Sharing so many takes as long as copying a small file.
 
 
 class ImageWriter(ImageTree):

@@ -32,7 +32,7 @@ from fusefs.storage import NO_PAGE, PageId, Pruner, Reserve, Transaction
 from fusefs.storage.errors import is_no_space
 
 _PATIENCE_SECONDS = 5
-_NODE_PIECES = 8  # That take as long to judge as a node takes to copy.
+_NODE_PIECES = 8  # Copying a node counts as so many of a step's pieces of work.
 _RECORDS_PER_LEAF = 128
 
 
@@ -158,7 +158,7 @@ class _Removal:
     def _prune(self, states: list[_State]) -> Generator[None, None, None]:
         fs, doomed, pinned = self._fs, self._doomed, Pinned(self._fs)
         orphaned = [tree for tree in lineage.living(fs) if tree.orphans]
-        for state in states:  # A tree may have a name as a key that only a later one shows to go.
+        for state in states:  # First learn all that goes: a tree's keys may hold another's names.
             yield from self._move_to(state.record)
         for state in reversed(states):
             record, tree = state.record, (yield from self._move_to(state.record))

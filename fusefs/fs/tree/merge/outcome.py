@@ -19,7 +19,7 @@ _ROOM_FOR_SUFFIXES = 40
 
 @dataclass(slots=True)
 class Decision:
-    places: frozenset[Place]  # None, if the file is deleted.
+    places: frozenset[Place]  # Empty if the file is deleted.
     data: Side | bytes
     attributes: Attributes | None
     mtime_ns: int | None = None
@@ -33,7 +33,9 @@ class Outcome:
         self.decisions: dict[int, Decision] = {}
         self.conflicts: dict[bytes, Conflict] = {}
         self.disputed: set[int] = set()
-        self.lenient: set[int] = set()  # Folders that come back unasked, if something needs them.
+        self.lenient: set[int] = (
+            set()
+        )  # Folders whose deletion is undone, with no conflict, if used.
         self._seconds: dict[int, Side | bytes] = {}
         self._second_places: set[Place] = set()
         self._prefixes = {ROOT: TOP}

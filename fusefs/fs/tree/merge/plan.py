@@ -36,7 +36,7 @@ class FileChange(NamedTuple):
     key: int  # Its number in ours. A new one has a key that is no inode's number.
     ours: Inode | None
     theirs: Inode | None
-    links: frozenset[Link]  # Its names afterwards, each under a folder's key. None: it is deleted.
+    links: frozenset[Link]  # Its names afterwards, each under a folder's key. Empty if deleted.
     old_paths: list[bytes]  # In ours.
     paths: list[bytes]  # Afterwards.
     is_moved: bool  # Whether its own names change, and not just those of folders above it.
