@@ -3,35 +3,14 @@
 import errno
 import random
 import time
-from datetime import UTC, datetime
 
 import pytest
 
 import fusefs
 from fusefs.cli import main
-from fusefs.fs.records.policy import kept_by, parse_duration, parse_policy
 from tests import releases
 from tests.cli.running import run_cli
-
-HOUR = 3600 * 10**9
-START = 1_800_000_000 * 10**9
-PERIODS = {
-    "hourly": "%Y%m%d%H",
-    "daily": "%Y%m%d",
-    "weekly": "%G%V",
-    "monthly": "%Y%m",
-    "yearly": "%Y",
-}
-
-
-def modelled(policy, times):
-    """What stays of all that were ever taken, by a clock that only goes forward."""
-    kept = set(times[-max(1, policy.get("last", 0)) :])
-    for rule, pattern in PERIODS.items():
-        lasts = {datetime.fromtimestamp(t // 10**9, UTC).strftime(pattern): t for t in times}
-        kept.update(sorted(lasts.values(), reverse=True)[: policy.get(rule, 0)])
-        kept.update(times[:1] if len(lasts) < policy.get(rule, 0) else [])
-    return kept
+from tests.fs.records.policies import HOUR, PERIODS, START, modelled
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -49,26 +28,6 @@ def test_pruning_after_each_snapshot_keeps_what_the_model_does(seed, image, monk
             fs.prune()
             assert set(fs.snapshots()) == named | set(map(str, modelled(policy, times[1:])))
     assert main(["fsck", str(image)]) == 0
-
-
-@pytest.mark.parametrize("jump_hours", [-400_000, -72, -3, 5, 24, 100_000])
-def test_a_clock_that_jumps_and_is_mended_costs_no_snapshot(jump_hours):
-    policy = parse_policy("hourly:6,daily:5")
-    before = sorted(modelled(policy, [START + hour * HOUR for hour in range(200)]))
-    wrong = [before[-1] + (jump_hours + hour) * HOUR for hour in range(2)]
-    after = [before[-1] + 3 * HOUR]
-    times = before + wrong + after
-    kept = {times[position] for position in kept_by(policy, times)}
-    truth = [before[-1] + HOUR, before[-1] + 2 * HOUR]
-    assert modelled(policy, before + truth + after) - set(truth) <= kept
-    assert len(kept) < 20
-
-
-@pytest.mark.parametrize(
-    ("text", "seconds"), [("2s", 2), ("5 min", 300), ("1H30m", 5400), ("1.5 days", 129600)]
-)
-def test_durations(text, seconds):
-    assert parse_duration(text) == seconds
 
 
 @pytest.mark.parametrize(
