@@ -7,6 +7,7 @@ import time
 from collections.abc import Generator, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from itertools import count
 from typing import NamedTuple
 
 from fusefs.fs.batch.tree import FileTree
@@ -63,16 +64,19 @@ class Merge:
     def run(self, users: Users = NOBODY) -> Steps[Merged]:
         yield Mappings()
         self._base()  # It may refuse.
-        return (
-            yield from edit(self.fs, self.target, lambda it: self._try(it, users), settles=False)
-        )
+        tries = count()
 
-    def _try(self, draft: Draft, users: Users) -> Steps[Merged]:
+        def work(draft: Draft) -> Steps[Merged]:
+            return self._try(draft, users, has_clashed=next(tries) > 0)
+
+        return (yield from edit(self.fs, self.target, work, settles=False))
+
+    def _try(self, draft: Draft, users: Users, *, has_clashed: bool) -> Steps[Merged]:
         fs, target, base, now = self.fs, self.target, self._base(), time.time_ns()
         files = draft.files
         with self._theirs() as theirs:
             merged = yield from self._plan(base, draft.base, theirs)
-            plan = merged.plan
+            plan = _without_touches(merged.plan) if has_clashed else merged.plan
             if merged.unsettled or (plan.conflicts and not (self.prefer or self.is_update)):
                 return merged
             is_needed = bool(plan.conflicts) or any(any(it.listed()) for it in plan.changes)
@@ -197,6 +201,14 @@ def has_changes(fs: FileSystem, base: Base, tree: FileTree) -> Generator[None, N
                 return True
             yield
     return False
+
+
+def _without_touches(plan: Plan) -> Plan:
+    """An update gives a new time to all that it brings, and those times come back with a merge.
+
+    A program that is changing any of those files must not keep the real changes out.
+    """
+    return plan._replace(changes=[it for it in plan.changes if it.is_edited or it.is_moved])
 
 
 def _moved_forward(plan: Plan) -> Plan:

@@ -163,6 +163,20 @@ def diverge(driver):
     return main, Merge(driver.volume, driver.tree(b"b"), driver.tree(b""))
 
 
+def test_work_on_files_that_a_branch_only_took_in_does_not_stop_its_merge(driver):
+    main, branch = Editor(driver, b""), Editor(driver, b"b")
+    driver.fork(b"", b"b")
+    main("; ".join(f"put busy{number}" for number in range(100)))
+    branch("put own")
+    time.sleep(0.01)
+    finish(Merge(driver.volume, driver.tree(b""), driver.tree(b"b")).run())
+    with Job(Merge(driver.volume, driver.tree(b"b"), driver.tree(b"")).run()) as job:
+        for count, _ in enumerate(job):
+            assert main(f"rm busy{count}")
+    assert main.state().keys() >= {"own", f"busy{count + 1}"}
+    assert f"busy{count}" not in main.state()
+
+
 def test_work_during_a_merge_stays(driver):
     main, merge = diverge(driver)
     with Job(merge.run()) as job:
