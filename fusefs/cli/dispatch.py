@@ -25,7 +25,7 @@ _REMEDIES = {
     errno.ENOENT: "check the path",
     errno.ENOTDIR: "check the path",
     errno.EISDIR: "give the path of a file",
-    errno.ELOOP: "mend the symlink that loops",
+    errno.ELOOP: "fix the symlink that loops",
     errno.ENAMETOOLONG: "use a shorter name",
     errno.EEXIST: "remove it, or choose another name",
     errno.ENOTEMPTY: "empty it, or choose another place",

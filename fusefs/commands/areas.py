@@ -26,7 +26,7 @@ def _pair(
         old, new = yield from lazy_pairs.comparable(fs, workspace, named_tree(fs, since), tree)
         return PathTree(old), PathTree(new)
     if not (base := fs.host_base(tree)):
-        raise OSError(errno.EINVAL, "it rests on no folder", name)
+        raise OSError(errno.EINVAL, "it depends on no folder", name)
     return workspace.frozen(base), workspace.frozen(tree)
 
 

@@ -159,7 +159,7 @@ def _attached(fs: FileSystem, name: bytes, identity: bytes) -> TreeRecord:
 
 def _snapshot(fs: FileSystem, name: bytes | None, warnings: list[str]) -> TreeRecord:
     """What a fork that cannot attach rests on."""
-    cause = "it can only be read, so a fork must rest on a named snapshot"
+    cause = "it can only be read, so a fork must depend on a named snapshot"
     if name is None:
         named = [it for it in snapshots.records(fs, Kind.SNAPSHOT) if not it.is_automatic]
         if not (of_main := [record for record in named if not record.source_id]):

@@ -60,7 +60,7 @@ class Manifest:
     def check_unfollowed(self, path: bytes, label: bytes) -> None:
         """A symlink that leads nowhere now may lead to a disk that is not mounted."""
         if self._deletes and path in self._signatures and self._type_of(path) != stat.S_IFLNK:
-            problem = "it leads nowhere, and the image has what it led to: mend or remove it"
+            problem = "it leads nowhere, and the image has what it led to: fix or remove it"
             raise OSError(errno.ENOENT, problem, os.path.join(label, path))
 
     def striking(self, entries: Iterable[Entry]) -> Iterator[Entry]:

@@ -20,7 +20,9 @@ def show(trials: Trials, trial: Trial, folder: str) -> None:
     state, above, name = trials.state, *os.path.split(os.path.abspath(folder))
     link = os.path.join(os.path.realpath(above), name)
     if not folder or any(is_within(link, it) for it in (state.folder, *state.own_folders)):
-        raise OSError(errno.EINVAL, "it lies in the folder or its state: choose another", folder)
+        raise OSError(
+            errno.EINVAL, "it lies in the folder or its trials' storage: choose another", folder
+        )
     if os.path.islink(link) or mount_table.at(link):
         raise OSError(errno.EBUSY, "it is a symlink or a mount: choose an empty folder", folder)
     if os.path.isdir(link) and os.path.samefile(link, "."):

@@ -160,7 +160,7 @@ def _explaining_unsettled(
         else:
             _list(error.conflicts)
         remedy = _how_to_settle(state, trial, error.conflicts)
-        problem = f"nothing was {verb}, since conflicts still stand {remedy}"
+        problem = f"nothing was {verb}, since conflicts are still unresolved {remedy}"
         raise OSError(errno.EBUSY, problem) from None
 
 

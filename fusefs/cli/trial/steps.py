@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace, trials: Trials) -> None:
         saved = steps.roll_back(arguments.to, warn).label
         print(saved)
         back = trials.state.hint("trial rollback", trial.name, "--to", saved)
-        warn(f"trial '{trial.name}' is as at step '{arguments.to}': `{back}` takes that back")
+        warn(f"trial '{trial.name}' is back at step '{arguments.to}': `{back}` takes that back")
     else:
         rows = [
             {

@@ -105,7 +105,7 @@ class Inspection:
             )
         if any(record.is_host_base for record in self.records):
             self.report.notes.append(
-                "some of its trees rest on a folder of the host, whose own files were not checked"
+                "some of its trees depend on a folder of the host, whose own files were not checked"
             )
         self.wrong_index_keys = yield from find_wrong_entries(survey)
         if self.wrong_index_keys:

@@ -29,7 +29,7 @@ def require_whole(fs: FileSystem, tree: FileTree) -> FileTree:
     """Refuse a tree of which the image holds only a part, where that would pass for the whole."""
     if fs.store.header.features & Feature.LAZY_TREES and tree.inode(ROOT).is_hollow:
         subject = f"{tree.kind.name.lower()} '{printable(tree.name)}'"
-        problem = f"{subject} rests on a folder of the host, and the image holds only its changes"
+        problem = f"{subject} depends on a folder of the host, and the image holds only its changes"
         raise refuse(errno.ENOTSUP, f"{problem}: use it through its trial")
     return tree
 
@@ -38,7 +38,7 @@ def require_alike(fs: FileSystem, one: FileTree, other: FileTree) -> None:
     """Both are whole, or both rest on the same folder."""
     bases = [fs.batch.catalog.host_base(tree.record.tree_id) for tree in (one, other)]
     if len({base and base.uuid for base in bases}) > 1:
-        problem = "only one of the two trees rests on that folder of the host"
+        problem = "only one of the two trees depends on that folder of the host"
         raise refuse(errno.ENOTSUP, f"{problem}: choose two of the same trial")
 
 
@@ -46,7 +46,7 @@ def overlay_of(fs: FileSystem, tree: FileTree, folder: bytes, hidden: list[bytes
     """The user gives the folder here, and it must be the tree's own."""
     overlay = fs.overlay(tree)
     if overlay is None or overlay.base.record.uuid != hosts.key_of(folder):
-        raise OSError(errno.EINVAL, "the tree does not rest on this folder", folder)
+        raise OSError(errno.EINVAL, "the tree does not depend on this folder", folder)
     fs.hosts.give(folder, hidden)
     return overlay
 
@@ -98,7 +98,7 @@ def freeze(fs: FileSystem, tree: FileTree, base_as: bytes, tree_as: bytes) -> No
     """Plain snapshots of what is stored, taken at one instant. The caller commits."""
     base = fs.host_base(tree)
     if base is None:
-        raise OSError(errno.EINVAL, "the tree rests on no folder of the host", tree.name)
+        raise OSError(errno.EINVAL, "the tree depends on no folder of the host", tree.name)
     wanted = {name: source for name, source in ((tree_as, tree), (base_as, base)) if name}
     for name in wanted:
         snapshots.check_free(fs, Kind.SNAPSHOT, name)

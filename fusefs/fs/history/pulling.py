@@ -77,8 +77,8 @@ def begin_push(fs: FileSystem, *, is_forced: bool) -> TreeRecord | None:
     if not origin.is_attached:
         raise OSError(
             errno.EPERM,
-            f"it rests on the snapshot '{printable(origin.name)}' of an origin that it could only "
-            "read: copy its changes into a fork that was made with write access to it",
+            f"it depends on the snapshot '{printable(origin.name)}' of an origin that it could "
+            "only read: copy its changes into a fork that was made with write access to it",
         )
     if _own_base(fs).state.root != base.root:
         problem = "it was rolled back to before a pull, and would undo the work of others"

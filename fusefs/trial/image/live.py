@@ -104,7 +104,7 @@ class LiveTrial:
         trial = self._trial
         if not self._is_in_place():
             was = os.path.join(trial.top, os.fsdecode(trial.place)).rstrip("/")
-            problem = f"trial '{trial.name}' rests on {was}, which has moved: move it back first"
+            problem = f"trial '{trial.name}' depends on {was}, which has moved: move it back first"
             raise OSError(errno.ENOENT, problem)
 
     def _is_in_place(self) -> bool:

@@ -206,7 +206,7 @@ def test_a_crash_keeps_the_changes_and_the_folder_must_be_given_again(tree):
                 call()
 
     has_only_its_own()
-    with pytest.raises(OSError, match="does not rest on this folder"):
+    with pytest.raises(OSError, match="does not depend on this folder"):
         tree.ask(lazy.complete_lazy(b"t", tree.folder + b"-other"))
     tree.host.rename(away := tree.host.with_name("away"))
     tree.give()
