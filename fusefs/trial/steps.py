@@ -13,7 +13,7 @@ from fusefs.commands.trees import (
     rollback_branch,
     take_snapshot,
 )
-from fusefs.trial.state import unfinished
+from fusefs.trial.state import spare, unfinished
 from fusefs.trial.state.ledger import Step, TrialLedger
 from fusefs.trial.state.record import WITH_CONFLICTS, Trial, new_tree_name
 from fusefs.trial.trials import Trials
@@ -66,6 +66,7 @@ class Steps:
             )
         if not is_in_place:
             trials.claim(trial)
+        spare.release(trials.state.path)
         # It is listed before anything is replaced, so that no crash can make garbage of it.
         saved = self.take(self._free_label("before-rollback-"), f"before a rollback to {label}")
         trials.note_use(trial)
@@ -75,6 +76,8 @@ class Steps:
             self.all[-1] = saved._replace(snapshot=exact)  # The command may have written since.
             self._ledger.save()
             self._delete(saved)
+            if trials.is_running(trial):
+                spare.take(trials.state.path)
         else:
             seen_ns = trial.updated_ns * (trial.updated_ns < step.created_ns)
             new = self._branch_from(step, trial._replace(updated_ns=seen_ns))

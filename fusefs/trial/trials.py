@@ -33,7 +33,7 @@ from fusefs.trial.image.live import Area, LiveTrial
 from fusefs.trial.image.refresh import Refresh, is_refreshed_by_git
 from fusefs.trial.keeping.journal import settle
 from fusefs.trial.running import command
-from fusefs.trial.state import places, unfinished
+from fusefs.trial.state import places, spare, unfinished
 from fusefs.trial.state.ledger import TrialLedger, key_of
 from fusefs.trial.state.record import Trial, new_tree_name
 from fusefs.trial.state.state import FolderState, Warn
@@ -272,15 +272,9 @@ class Trials:
         # A longer mark says that two runs have shared the trial, and then neither empties it.
         os.pwrite(claim, _RUNNING + b"+" * self.has_joined, 0)
         try:
-            code, cut_short = command.run(
-                trial.command,
-                copy,
-                folder,
-                trial.name,
-                self._warn,
-                elsewhere=elsewhere,
-                guard=guard,
-            )
+            with spare.held(self.state.path):
+                words = trial.command, copy, folder, trial.name
+                code, cut_short = command.run(*words, self._warn, elsewhere=elsewhere, guard=guard)
             is_whole = self.image.live_mount() == mount
             if is_whole and self.image.count_refusals() > refusals:
                 cut_short = f"a write failed, since the disk of {self.state.path} was full"

@@ -18,8 +18,9 @@ from fusefs.host import mount_table
 from fusefs.trial import steps
 from fusefs.trial.running import channel
 from fusefs.trial.state import ledger
-from tests.cli.running import COMMAND, TIMEOUT_SECONDS
+from tests.cli.running import COMMAND, TIMEOUT_SECONDS, command_line
 from tests.mount.isolated import run_isolated  # noqa: F401
+from tests.mount.mounts import need_root
 from tests.trial.conftest import GIT, shell
 
 FUSEFS = shlex.join(COMMAND)
@@ -227,3 +228,16 @@ def test_a_guarded_user_rolls_back_the_home_folder_and_reviews_it(run_isolated):
         *("good", "before-rollback-1", "a", "~/repository/.git: made commit"),
         *("2", "2", "2", "a"),
     ]
+
+
+def test_a_trial_that_filled_the_disk_can_be_rolled_back_and_kept(project, tmp_path):
+    need_root()
+    shell(tmp_path, "mkdir -p state; mount -t tmpfs -o size=24m tmpfs state")
+    try:
+        step = shlex.join(command_line("trial", "snapshot", "--label", "good"))
+        project.run("sh", "-c", f"echo 1 > a; {step}; head -c 30M /dev/urandom > big", code=1)
+        assert project.trial("rollback", "--to", "good") == 0
+        assert project.trial("keep") == 0
+        assert os.listdir(project.path) == ["a"]
+    finally:
+        subprocess.run(["umount", tmp_path / "state"], check=True)

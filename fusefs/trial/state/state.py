@@ -271,7 +271,7 @@ class FolderState:
 def _size_bytes(path: str) -> int:
     total_bytes = 0
     with suppress(FileNotFoundError):
-        for name in set(os.listdir(path)) - {"mount"}:
+        for name in set(os.listdir(path)) - {"mount", "spare"}:
             with suppress(FileNotFoundError):
                 total_bytes += os.lstat(os.path.join(path, name)).st_blocks * 512
     return total_bytes
