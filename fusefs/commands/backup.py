@@ -14,6 +14,7 @@ from fusefs.storage import Progress
 
 if TYPE_CHECKING:
     from fusefs.fs.batch.tree import FileTree
+    from fusefs.fs.file_system import FileSystem
 
 
 class ImageInventory(TypedDict):
@@ -70,6 +71,7 @@ def take_marks(context: Context, prefix: bytes, held: list[tuple[bytes, bytes, i
     from fusefs.stream import marks
 
     fs, arrived = context.fs, {uuid for _, uuid, _ in held}
+    _check_identities(fs, held)  # Before a mark that a purge has changed is dropped.
     if not fs.writable or fs.failure:
         return
     try:
@@ -119,7 +121,6 @@ def send_backup(
 
         present = history_sender.Present(fs, stack, with_bases=True)
         stored = snapshots.records(fs, Kind.SNAPSHOT)
-        _check_identities(((it.name, it.uuid, it.created_ns) for it in stored), held)
         opened = [snapshots.open_tree(fs, Kind.SNAPSHOT, it.name) for it in stored]
         stack.enter_context(fs.using(*opened))
         found = [marks.current(fs, prefix, tree.record) for tree in present.living]
@@ -169,17 +170,17 @@ def read_back(context: Context, uuids: list[bytes]) -> Steps[Digests]:
         return (yield from _digests(taken, living))
 
 
-def _check_identities(
-    own: Iterable[tuple[bytes, bytes, int]], held: list[tuple[bytes, bytes, int]]
-) -> None:
+def _check_identities(fs: "FileSystem", held: list[tuple[bytes, bytes, int]]) -> None:
     """To send it again would bring back what was purged there, or leave there what was here."""
+    from fusefs.fs.records.catalog import Kind
+
     theirs = {(name, created_ns): uuid for name, uuid, created_ns in held}
-    for name, uuid, created_ns in own:
-        if theirs.get((name, created_ns), uuid) != uuid:
+    for own in fs.batch.catalog.records(Kind.SNAPSHOT):
+        if theirs.get((own.name, own.created_ns), own.uuid) != own.uuid:
             raise OSError(
                 errno.ESTALE,
-                f"snapshot '{printable(name)}' was changed by a purge or a repair in only one of "
-                "the images: run the same purge on the other, or back up to a new image",
+                f"snapshot '{printable(own.name)}' was changed by a purge or a repair in only one "
+                "of the images: run the same purge on the other, or back up to a new image",
             )
 
 

@@ -297,3 +297,14 @@ def test_a_new_policy_prunes_what_a_backup_gathered_only_when_told_to(image, cop
     assert "spared 2 snapshots" in capsys.readouterr().err
     run("set", copy, "keep=last:1", "-y")
     assert "deleted 2 automatic snapshots" in capsys.readouterr().err
+
+
+def test_a_purge_of_one_is_noticed_after_further_work(image, copy, capsys):
+    write(image, key=b"secret")
+    run("backup", image, copy)
+    write(image, more=b"work")
+    run("purge", "--image", image, "key", "-y")
+    run("backup", image, copy, code=1)
+    assert "run the same purge" in capsys.readouterr().err
+    run("purge", "--image", copy, "key", "-y")
+    run("backup", image, copy, "--verify")
