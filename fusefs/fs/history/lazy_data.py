@@ -50,7 +50,7 @@ def complete(
 
 
 def hold_moved(fs: FileSystem, overlay: Overlay) -> Steps[list[bytes]]:
-    """Copy in what was only moved, as far as that is cheap, so that it outlives its original.
+    """Copy in what was only moved or linked, if that is cheap, so that it outlives its original.
 
     Returns the host's paths of the rest.
     """
@@ -59,7 +59,8 @@ def hold_moved(fs: FileSystem, overlay: Overlay) -> Steps[list[bytes]]:
         origin, inode = overlay.base.find(number), overlay.tree.find(number)
         if not (origin and inode and inode.nlink and inode.is_hollow):
             continue
-        if (origin.parent, origin.name) != (inode.parent, inode.name):
+        is_linked = inode.nlink > origin.nlink and not inode.is_directory
+        if is_linked or (origin.parent, origin.name) != (inode.parent, inode.name):
             path = overlay.path_of(origin)
             size_bytes = yield from paced(_weigh(overlay.host, path, left_bytes))
             if size_bytes > left_bytes:
