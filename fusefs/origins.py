@@ -51,6 +51,17 @@ def remember(fork_uuid: bytes, location: str) -> None:
             os.fsync(descriptor)
 
 
+def move(fork_uuid: bytes, location: str) -> None:
+    """The first place is remembered too, since the new one may be only a copy of it."""
+    if (old := recall(fork_uuid)) and old != location and not first_origin(fork_uuid):
+        remember(fork_uuid + b"\1", old)
+    remember(fork_uuid, location)
+
+
+def first_origin(fork_uuid: bytes) -> str | None:
+    return recall(fork_uuid + b"\1")
+
+
 def places_of(fork_uuid: bytes) -> list[str]:
     """Where the fork was made, and then where it or a copy of it has been written."""
     found = recall(fork_uuid + b"\0")

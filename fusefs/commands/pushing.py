@@ -33,6 +33,7 @@ class Standing(TypedDict):
 class Begun(Standing):
     uuid: bytes | None  # Of the state to send, if there is any.
     unsettled: MergeFacts | None
+    warnings: list[str]
 
 
 class Answer(TypedDict):
@@ -73,17 +74,29 @@ def has_base(context: Context, name: bytes, identity: bytes, base_uuid: bytes) -
     return base_uuid in pushing.Ticket(name, identity, 0, base_uuid).states(context.fs)
 
 
+@command(Access.READ, about_image=True)
+def is_in_step(context: Context, ticket: Ticket) -> bool:
+    """It agrees on that state, and has not been rolled back since."""
+    from fusefs.fs.history import doubts, pushing
+
+    fs, fork = context.fs, pushing.Ticket(*ticket)
+    state = fork.states(fs).get(fork.base_uuid)
+    return bool(state and not doubts.resets_since(fs, fs.main.record, state.created_ns))
+
+
 @command(Access.WRITE, about_image=True)
 def begin_push(context: Context, is_forced: bool) -> Steps[Begun]:
-    from fusefs.fs.history import pulling
+    from fusefs.fs.history import doubts, pulling
 
     yield Mappings()
     if paths := (yield from pulling.unsettled(context.fs)):
         facts = MergeFacts(changes=[], conflicts=list_unsettled(paths), snapshot=None, warnings=[])
-        return Begun(**(yield from describe_fork().steps(context)), uuid=None, unsettled=facts)
+        standing = yield from describe_fork().steps(context)
+        return Begun(**standing, uuid=None, unsettled=facts, warnings=[])
     standing = yield from describe_fork().steps(context)
     state = pulling.begin_push(context.fs, is_forced=is_forced)
-    return Begun(**standing, uuid=state and state.uuid, unsettled=None)
+    warnings = doubts.of_push(context.fs, pulling.twin(context.fs), context.mount) if state else []
+    return Begun(**standing, uuid=state and state.uuid, unsettled=None, warnings=warnings)
 
 
 @command(Access.READ, about_image=True)

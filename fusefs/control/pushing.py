@@ -64,7 +64,7 @@ class Exchange:
             )
             with attempt:
                 if merged := self._send(begun, request, notes, is_plan, is_last):
-                    merged["warnings"] += notes
+                    merged["warnings"] += notes + begun["warnings"]
                     return merged
         raise _outrun()
 
@@ -81,12 +81,12 @@ class Exchange:
         raise _outrun()
 
     def _is_in_step(self, standing: Standing) -> bool:
-        """An origin that was put back from a copy may lack what the fork has pushed."""
-        name, identity, slot, base_uuid = standing["ticket"]
+        """An origin that was put back from a copy, or rolled back, may lack the fork's pushes."""
+        _, _, slot, _ = ticket = standing["ticket"]
         if slot == 1:
             return True
         with self._origin(standing) as origin:
-            return finish(origin(pushing.has_base(name, identity, base_uuid)))
+            return finish(origin(pushing.is_in_step(ticket)))
 
     def _offered(self, standing: Standing, uuid: bytes) -> Request[None] | None:
         """How to ask for the origin's changes. None if the fork was out of step."""

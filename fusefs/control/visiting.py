@@ -1,6 +1,8 @@
 """Several requests to one image, which is opened once for them all unless a daemon has it."""
 
 import errno
+import os
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING, Self
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 WAIT_SECONDS = 3600.0  # For an origin, where many may queue.
 
 _ATTEMPTS = 8
+_LONGEST_PAUSE_SECONDS = 10
 # The hold was lost, the daemon has gone or was unmounted, or a writer kept changing the same files.
 _PASSING = (errno.ESTALE, errno.ECONNRESET, errno.ECANCELED, errno.EAGAIN)
 
@@ -92,9 +95,15 @@ class Visit:
 
 
 def attempts() -> Iterator[AbstractContextManager[None]]:
-    """For a request that may be repeated. All but the last swallow a failure that may pass."""
-    for _ in range(_ATTEMPTS - 1):
+    """For a request that may be repeated. All but the last swallow a failure that may pass.
+
+    It pauses for about as long as the tries take, so that rivals stop spoiling each other's.
+    """
+    for failures in range(_ATTEMPTS - 1):
+        started = time.monotonic()
         yield _passing()
+        most_seconds = min((time.monotonic() - started) * failures, _LONGEST_PAUSE_SECONDS)
+        time.sleep(most_seconds * os.urandom(1)[0] / 255)
     yield nullcontext()
 
 

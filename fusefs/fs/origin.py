@@ -96,7 +96,7 @@ class Origin:
             self._location = before
             raise
         with suppress(OSError):  # The next command then asks for it again.
-            origins.remember(self._fork_uuid, self._location)
+            origins.move(self._fork_uuid, self._location)
 
     def read_through(
         self, slow_disk: bool | None, cache_dir: str | None, cache_dir_bytes: int | None

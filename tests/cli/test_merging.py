@@ -5,6 +5,7 @@ import subprocess
 
 import pytest
 
+from fusefs.cli import main
 from tests.cli.running import command_line, run_cli
 
 TEXT = "".join(f"line {number}\n" for number in range(12))
@@ -71,3 +72,22 @@ def test_a_copy_has_the_bases_too(trees, tmp_path):
     run_cli("branch", "merge", copy, "b")
     assert {"main", "branch"} <= {*run_cli("cat", copy, "a").stdout.split()}
     run_cli("fsck", copy)
+
+
+def test_a_merge_says_where_it_may_not_be_what_was_meant(trees, capsys):
+    root, branch = trees
+
+    def said(*words):
+        assert main([str(it) for it in words]) == 0
+        return capsys.readouterr().err
+
+    said("snapshot", "create", root, "late")
+    with (branch / "log").open("w", buffering=1) as log:
+        log.write("half\n")
+        assert "log is open for writing" in said("branch", "merge", root, "b")
+    said("rollback", root, "late")
+    assert "fusefs:" not in said("branch", "merge", root, "b")
+    said("branch", "create", root, "rescue")
+    said("rollback", root, "late")
+    assert "undid work that both sides had, as in log" in said("branch", "merge", root, "rescue")
+    assert "newer than the start" in said("branch", "merge", root, "b", "--base", "late")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -76,3 +77,24 @@ def test_the_cap_is_chosen_at_mkfs(tmp_path, run, monkeypatch):
     assert run("fork", "list", origin).out.startswith("one\t")
     run("fork", "delete", origin, "one")
     run("fork", "create", origin, tmp_path / "two.img")
+
+
+def test_a_push_says_where_it_may_not_be_what_was_meant(image, tmp_path, run, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    mine, copy = tmp_path / "mine.img", tmp_path / "copy.img"
+
+    def push(fork, name, *more):
+        with fusefs.open(fork) as fs:
+            (fs.root / name).write_text(name)
+        return run("push", fork, *more).err
+
+    run("snapshot", "create", image, "early")
+    run("fork", "create", image, mine)
+    assert not push(mine, "a")
+    run("rollback", image, "early")
+    assert "undid work that both sides had, as in a," in run("push", mine).err
+    assert not push(mine, "b")
+    other = shutil.copy(image, tmp_path / "other.img")
+    run("ls", mine, "--origin", other)
+    assert f"it pushes to {other}, which --origin named" in push(mine, "c")
+    assert f"this is a copy of {mine}" in push(shutil.copy(mine, copy), "d")

@@ -82,6 +82,7 @@ REQUESTS = {
     "list_changed": {},
     "list_unmerged": {},
     "has_base": {"name": b"fork", "identity": bytes(16), "base_uuid": bytes(16)},
+    "is_in_step": {"ticket": _TICKET["ticket"]},
     "name_origin": {"location": b"/no-such-folder/origin"},
     "describe_fork": {},
     "begin_push": {"is_forced": False},

@@ -20,7 +20,10 @@ from fusefs.commands.merging import (
 )
 from fusefs.quoting import printable, quote_path
 
-HOW_TO_SETTLE = "edit out the markers, and delete or rename each .fusefs-conflict file"
+HOW_TO_SETTLE = (
+    "edit out the markers, and delete or rename each .fusefs-conflict file (if it is a git branch, "
+    "first commit and `git merge` it)"
+)
 
 
 def add_options(parser: argparse.ArgumentParser, *, is_update: bool) -> None:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
-from fusefs.fs.history import bases, units
+from fusefs.fs.history import bases, doubts, units
 from fusefs.fs.history.bases import Base
 from fusefs.fs.records.catalog import Kind
 from fusefs.fs.records.inode import now_ns
@@ -21,7 +21,7 @@ from fusefs.fs.tree.catching_up import ClashError
 from fusefs.fs.tree.copy import in_steps
 from fusefs.fs.tree.diff import changes
 from fusefs.fs.tree.draft import Draft, Published, edit
-from fusefs.fs.tree.image import ImageTree, Locator, frozen
+from fusefs.fs.tree.image import ImageTree, Locator, differing_inodes, frozen
 from fusefs.fs.tree.image_writer import ImageWriter
 from fusefs.fs.tree.merge import FileChange, Plan, Rules, Side, apply, merge, unsettled
 from fusefs.fs.tree.users import NOBODY, Users
@@ -80,9 +80,10 @@ class Merge:
             if merged.unsettled or (plan.conflicts and not (self.prefer or self.is_update)):
                 return merged
             is_needed = bool(plan.conflicts) or any(any(it.listed()) for it in plan.changes)
+            notes = yield from self._doubts(base, draft.base, theirs, users)
             if is_needed:
                 _check_writers(plan, draft.base, theirs, users.written(target))
-                if (yield from has_changes(fs, base, draft.base)):
+                if (yield from _was_worked_in(fs, base, draft.base)):
                     plan = _moved_forward(plan)
                 for _ in in_steps(apply(plan, ImageTree(theirs), ImageWriter(files))):
                     yield None
@@ -97,7 +98,17 @@ class Merge:
                 _check_writers(plan, target, theirs, users.written(target))
                 users.check_replaceable(target, files)
             kept_as, warnings = self._publish(draft, users, new, is_needed)
-        return Merged(plan, [], kept_as, tuple(warnings))
+        return Merged(plan, [], kept_as, (*warnings, *notes))
+
+    def _doubts(self, base: Base, ours: FileTree, theirs: FileTree, users: Users) -> doubts.Doubts:
+        fs, found = self.fs, []
+        if self.base:
+            branch = self.target if self.is_update else self.source
+            found += doubts.of_given_base(fs, self.base.record, branch.record)
+        elif not self.is_update:
+            found += yield from doubts.of_undone_work(fs, base, ours)
+        with frozen(fs, base.state) as old:
+            return found + doubts.of_writers(theirs, old, users.written(self.source))
 
     def _theirs(self) -> AbstractContextManager[FileTree]:
         return _as_it_is(self.fs, self.source)
@@ -209,6 +220,17 @@ def _without_touches(plan: Plan) -> Plan:
     A program that is changing any of those files must not keep the real changes out.
     """
     return plan._replace(changes=[it for it in plan.changes if it.is_edited or it.is_moved])
+
+
+def _was_worked_in(fs: FileSystem, base: Base, tree: FileTree) -> Generator[None, None, bool]:
+    """A build may give its outputs new times, and the same contents."""
+    with frozen(fs, base.state) as old:
+        for number, _ in differing_inodes(old.stored, tree.stored):
+            before, now = old.find(number), tree.find(number)
+            if before and now and not now.is_directory and now.mtime_ns > before.mtime_ns:
+                return True
+            yield
+    return (yield from has_changes(fs, base, tree))
 
 
 def _moved_forward(plan: Plan) -> Plan:

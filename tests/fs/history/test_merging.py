@@ -10,11 +10,13 @@ import pytest
 import fusefs
 from fusefs.fs.history.merging import Merge
 from fusefs.fs.records.catalog import Kind
+from fusefs.fs.records.inode import now_ns
 from fusefs.jobs import Job, finish
 from fusefs.storage import MemoryPageIO
 from tests.crash.faulty_io import Fate, FaultyPageIO
 from tests.fs.tree.merge.workbench import TEXT, Editor
 from tests.model.driver import open_volume, problems_in
+from tests.mount.mounts import wait_until
 from tests.samples.documented_reader import Image
 
 
@@ -235,3 +237,13 @@ def test_a_base_is_stored_as_the_format_says(driver):
     ((ends, base),) = image.bases().items()
     assert ends == (0, driver.tree(b"b").record.tree_id)
     assert len(image.inodes(base)) == 5
+
+
+def test_what_arrives_is_newer_than_an_output_that_was_built_again_alike(fs):
+    (fs.root / "out").write_text("built")
+    edit(fs.branch("b"), 1, "X")
+    edited_ns = (fs.branches()["b"] / "a").stat().st_mtime_ns
+    wait_until(lambda: now_ns() > edited_ns)
+    (fs.root / "out").write_text("built")
+    fs.merge("b")
+    assert (fs.root / "a").stat().st_mtime_ns > (fs.root / "out").stat().st_mtime_ns
