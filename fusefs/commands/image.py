@@ -115,7 +115,7 @@ def compact(context: Context) -> Steps[Shrinkage]:
 
 
 @command(Access.WRITE, about_image=True)
-def rewrite(context: Context) -> "Steps[rewriting.Rewritten]":
+def rewrite(context: Context) -> "Steps[rewriting.RewriteFacts]":
     from fusefs.fs import rewriting
 
     yield Turn()

@@ -55,7 +55,7 @@ def import_tree(
     """
     from fusefs.fs.records.catalog import Kind
     from fusefs.transfer.chunks import ArchiveError
-    from fusefs.transfer.importing import Import, Sync
+    from fusefs.transfer.importing import Import, SyncImport
     from fusefs.transfer.source import ImportOptions, ImportSource
 
     (file,) = context.files
@@ -72,13 +72,13 @@ def import_tree(
     source = ImportSource(file, label, image, reading)
     form = unpack and not stat.S_ISDIR(mode), is_one_file, path.endswith(b"/")
     common = source, tree, inner, (uid, gid), context.mount, *form
-    job = Sync(*common, delete, dry_run, missing) if sync or dry_run else Import(*common)
+    job = SyncImport(*common, delete, dry_run, missing) if sync or dry_run else Import(*common)
     try:
         result = Imported(warnings=(yield from job.run(context.fs)))
     except ArchiveError as error:
         error.filename = label
         raise
-    if isinstance(job, Sync):
+    if isinstance(job, SyncImport):
         result["counts"] = dict(job.writer.counts)
         if dry_run:
             result["changes"] = job.writer.changes

@@ -8,7 +8,7 @@ from fusefs.fs.records import roots
 from fusefs.storage import Progress
 
 
-class Rewritten(TypedDict):
+class RewriteFacts(TypedDict):
     blocks: int
     merged: int
     damaged: int
@@ -17,7 +17,7 @@ class Rewritten(TypedDict):
     after_bytes: int
 
 
-def rewrite(fs: FileSystem) -> Generator[Progress, None, Rewritten]:
+def rewrite(fs: FileSystem) -> Generator[Progress, None, RewriteFacts]:
     """The image may change between the steps. What is done stays done if it is cut off."""
     result: dict[str, Any] = {}
 
@@ -29,4 +29,4 @@ def rewrite(fs: FileSystem) -> Generator[Progress, None, Rewritten]:
 
     yield from fs.between_batches(job)
     fs.checkpoint()
-    return cast(Rewritten, result)
+    return cast(RewriteFacts, result)

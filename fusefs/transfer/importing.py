@@ -78,7 +78,7 @@ class Import:
 
 
 @dataclass
-class Sync(Import):
+class SyncImport(Import):
     """It stores only what differs."""
 
     deletes: bool

@@ -17,14 +17,14 @@ class File(NamedTuple):
     number: int
 
 
-class FilePair(NamedTuple):
+class BeforeAndAfter(NamedTuple):
     old: File | None
     new: File | None
 
 
 def pairs(
     old: ImageTree, new: ImageTree, changes: Iterable[PathChange]
-) -> Generator[None, None, list[FilePair]]:
+) -> Generator[None, None, list[BeforeAndAfter]]:
     """All but folders, by path. Both ends of a rename are one pair, if nothing else had either."""
     before: dict[bytes, File] = {}
     after: dict[bytes, File] = {}
@@ -37,10 +37,12 @@ def pairs(
                 side[path] = File(path, inode.number)
     gone = {file.number: path for path, file in before.items() if path not in after}
     found = [
-        FilePair(before.pop(path if path in before else gone.pop(file.number, b""), None), file)
+        BeforeAndAfter(
+            before.pop(path if path in before else gone.pop(file.number, b""), None), file
+        )
         for path, file in after.items()
     ]
-    found += [FilePair(file, None) for file in before.values()]
+    found += [BeforeAndAfter(file, None) for file in before.values()]
     return sorted(found, key=lambda pair: pair.new or pair.old or ())
 
 

@@ -11,7 +11,7 @@ from typing import Literal, NotRequired, TypedDict, cast
 
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import file_pairs
-from fusefs.fs.history.file_pairs import FilePair
+from fusefs.fs.history.file_pairs import BeforeAndAfter
 from fusefs.fs.history.folding import Folding
 from fusefs.fs.history.lazy_pairs import comparable
 from fusefs.fs.history.locate import named_tree
@@ -148,7 +148,9 @@ def _summary(
     return [{**_as_dict(change), "files": files} for change, files in folded]
 
 
-def _output(old: ImageTree, new: ImageTree, pair: FilePair, max_bytes: int | None) -> Steps[None]:
+def _output(
+    old: ImageTree, new: ImageTree, pair: BeforeAndAfter, max_bytes: int | None
+) -> Steps[None]:
     """A JSON object, and then if its `has_data` is true the old bytes and the new ones."""
     trees = (old, new)
     inodes = [

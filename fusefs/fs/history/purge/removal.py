@@ -41,7 +41,7 @@ class _State(NamedTuple):
     opened: frozenset[int]  # In a live tree.
 
 
-class _Pruned(NamedTuple):
+class _PurgedTree(NamedTuple):
     record: TreeRecord
     matched: list[bytes]
     kept: set[int]  # Open files, which stay until they are closed.
@@ -76,7 +76,7 @@ class _Removal:
         self._pruner = Pruner(self, self._doomed.is_named_in)
         self._previous = self._last_base = fs.store.tree(NO_PAGE, roots.FILES)
         self._nameless: set[int] = set()  # In that base.
-        self._outcomes: dict[_State, _Pruned] = {}
+        self._outcomes: dict[_State, _PurgedTree] = {}
         self._drafts: set[bytes] = set()  # Their keys.
         self._loose: dict[PageId, bytes] = {}  # New nodes that only a draft links to.
         self._adopted: list[bytes] = []  # The drafts that the latest node has made needless.
@@ -174,7 +174,7 @@ class _Removal:
                 record = record._replace(root=root, files=max(1, record.files - edit.gone_count))
             if record.kind is Kind.SNAPSHOT:
                 record = record._replace(uuid=identity_after(record.uuid, doomed.outermost))
-            self._outcomes[state] = _Pruned(record, doomed.matched, kept)
+            self._outcomes[state] = _PurgedTree(record, doomed.matched, kept)
 
     def _move_to(self, record: TreeRecord) -> Generator[None, None, FileTree]:
         tree = FileTree(self._fs.batch, record)
@@ -194,7 +194,7 @@ class _Removal:
         self._last_base, self._nameless = base.stored, found
         return found
 
-    def _publish(self, outcomes: dict[TreeRecord, _Pruned]) -> None:
+    def _publish(self, outcomes: dict[TreeRecord, _PurgedTree]) -> None:
         fs, users = self._fs, self._users
         trees = {old: tree for old in outcomes if (tree := fs.tree(old.kind, old.name))}
         for old, tree in trees.items():
