@@ -35,7 +35,7 @@ from fusefs.storage.trees.sparse_bitmap import SparseBitmap
 _NODES_PER_STEP = 64
 
 
-class Rewritten(NamedTuple):
+class RewriteCounts(NamedTuple):
     blocks: int
     merged: int  # Links that now lead to an equal block.
     damaged: int  # Blocks that could not be read.
@@ -278,7 +278,7 @@ class Store:
 
     def rewrite(
         self, owner: int, has_readers: Callable[[], bool]
-    ) -> Generator[Progress, None, Rewritten]:
+    ) -> Generator[Progress, None, RewriteCounts]:
         """Bring what is stored into line with `storing`. The leaves of `owner` link to data."""
         layers, reclaimer = self.layers, self.space.reclaimer
         deduplicator = Deduplicator(layers.manager, layers.dedup, self.space, owner, has_readers)
@@ -286,7 +286,7 @@ class Store:
         yield from reclaimer.drain_recycler()
         rewriter = Rewriter(layers.blocks, layers.checkpointer, self.space)
         yield from rewriter.run()
-        return Rewritten(
+        return RewriteCounts(
             rewriter.rewritten_count,
             deduplicator.merged_count,
             rewriter.damaged_count,

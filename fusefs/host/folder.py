@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterable, Iterator
 
 from fusefs.host import proc, writers
+from fusefs.host.portable import read_range
 from fusefs.sorted_records import SortedRecords
 
 Identity = tuple[int, int]
@@ -132,12 +133,9 @@ class HostFolder:
         return self._data_ranges(node) if has_holes else ((0, node.size),)
 
     def read(self, node: HostFile, offset: int, size_bytes: int) -> bytes:
-        file, data = self.descriptor(node), b""
-        while len(data) < size_bytes:
-            more = os.pread(file, size_bytes - len(data), offset + len(data))
-            if not more:
-                raise OSError(errno.EAGAIN, "it shrank while it was read: try again")
-            data += more
+        data = read_range(self.descriptor(node), offset, size_bytes)
+        if len(data) < size_bytes:
+            raise OSError(errno.EAGAIN, "it shrank while it was read: try again")
         return data
 
     def beside(self, node: HostFile) -> int:

@@ -8,12 +8,13 @@ import os
 import resource
 import select
 import stat
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import suppress
 from time import monotonic
 from typing import BinaryIO
 
 from fusefs.host import mount_table
+from fusefs.host.errors import ignoring
 from fusefs.host.folder import FILE_FLAGS, path_for_xattrs
 from fusefs.host.portable import ENODATA, O_PATH
 from fusefs.host.this_process import path_of
@@ -21,6 +22,7 @@ from fusefs.quoting import printable
 
 ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
+_UNREADABLE = (*ABSENT, errno.ENOTSUP, errno.EACCES, ENODATA)
 _PASSING_FLAGS = O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW
 _OPEN_FOLDERS = 128
 _MANY_DESCRIPTORS = 512
@@ -39,15 +41,6 @@ def _open_file(folder: int, name: bytes) -> int:
             most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
             resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     return file
-
-
-@contextmanager
-def _passing_over_unreadable() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in (*ABSENT, errno.ENOTSUP, errno.EACCES, ENODATA):
-            raise
 
 
 class OwnMounts:
@@ -146,35 +139,29 @@ class LiveFolder:
 
     def open(self, path: bytes) -> tuple[int, os.stat_result]:
         """A regular file, for the caller to close. Anything else there gives ESTALE."""
-        try:
+        with ignoring(*ABSENT):
             folder, name = self._beside(path)
             if stat.S_ISREG(os.lstat(name, dir_fd=folder).st_mode):  # Opening a device has effects.
                 file = _open_file(folder, name)
                 if stat.S_ISREG((status := os.fstat(file)).st_mode):
                     return file, status
                 os.close(file)
-        except OSError as error:
-            if error.errno not in ABSENT:
-                raise
         raise self.changed(path)
 
     def target(self, path: bytes) -> bytes:
-        try:
+        with ignoring(*ABSENT, errno.EINVAL):
             folder, name = self._beside(path)
             return os.readlink(name, dir_fd=folder)
-        except OSError as error:
-            if error.errno not in (*ABSENT, errno.EINVAL):
-                raise
         raise self.changed(path)
 
     def xattrs(self, path: bytes) -> dict[bytes, bytes]:
         """Those that this user may read."""
         values = {}
-        with _passing_over_unreadable():
+        with ignoring(*_UNREADABLE):
             folder, name = self._beside(path)
             file = path_for_xattrs(folder, name or b".")
             for key in os.listxattr(file, follow_symlinks=False):
-                with _passing_over_unreadable():
+                with ignoring(*_UNREADABLE):
                     values[os.fsencode(key)] = os.getxattr(file, key, follow_symlinks=False)
         return values
 

@@ -17,6 +17,16 @@ UNSUPPORTED = (errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOSYS, errno.EINVAL, errn
 _START_WRITEBACK = 2  # SYNC_FILE_RANGE_WRITE
 
 
+def read_range(file: int, start: int, size_bytes: int) -> bytes:
+    """It is short only where the file ends, which pread does not promise."""
+    data = b""
+    while len(data) < size_bytes and (
+        more := os.pread(file, size_bytes - len(data), start + len(data))
+    ):
+        data += more
+    return data
+
+
 def sync_data(file: int) -> None:
     if sys.platform == "darwin":  # Its fsync leaves the data in the disk's own cache.
         try:

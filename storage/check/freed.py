@@ -9,13 +9,13 @@ from collections.abc import Generator, Iterator
 from fusefs.storage.check.carve import FoundLeaf, all_leaves
 from fusefs.storage.check.inventory import Inventory
 from fusefs.storage.check.old_journal import logged_blocks
-from fusefs.storage.check.places import pages_of
 from fusefs.storage.check.tables import sweep
 from fusefs.storage.file_block.entry import ENTRY, Entry
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.file_block.paged_table import FANOUT, index_of, level_of
 from fusefs.storage.file_block.reader import is_plausible
 from fusefs.storage.page_id import KEY_MASK
+from fusefs.storage.pages.page_io import pages_of
 from fusefs.storage.progress import Progress
 
 

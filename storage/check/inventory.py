@@ -10,8 +10,6 @@ from fusefs.storage.check.sparse_array import SparseArray
 from fusefs.storage.check.tables import sweep
 from fusefs.storage.check.view import StoreView
 from fusefs.storage.counts.space_map import KEYS_PER_BITMAP
-from fusefs.storage.errors import DamageError
-from fusefs.storage.file_block.codec import Domain
 from fusefs.storage.file_block.entry import Encoded, Entry
 from fusefs.storage.file_block.paged_table import level_of
 from fusefs.storage.file_block.reader import is_plausible
@@ -159,13 +157,8 @@ class Inventory:
         elif block.is_metadata:
             self._set(key, block.generation, 0, Held.METADATA)
         else:
-            decode, page_id = self._view.blocks.codec.decode, block.generation << KEY_BITS | key
-            try:
-                size_bytes = len(
-                    decode(stored, block.method, block.raw_bytes, Domain.BLOCK, page_id)
-                )
-            except DamageError:
-                size_bytes = 0
+            page_id = block.generation << KEY_BITS | key
+            size_bytes = self._view.blocks.codec.decoded_bytes(stored, block, page_id)
             self._set(key, block.generation, size_bytes, Held.DATA if size_bytes else Held.RUINS)
 
     def _set(self, key: int, generation: int, size_bytes: int, held: Held) -> None:

@@ -76,12 +76,7 @@ def _is_sound(blocks: FileBlock, page_id: PageId, entry: Entry) -> bool:
     if max(entry.places) + entry.stored_bytes > end or blocks.reader.bad_copies(entry):
         return False
     stored = blocks.cache.read_uncached(entry.offset, entry.stored_bytes)
-    try:
-        return bool(
-            blocks.codec.decode(stored, entry.method, entry.raw_bytes, Domain.BLOCK, page_id)
-        )
-    except DamageError:
-        return False
+    return bool(blocks.codec.decoded_bytes(stored, entry, page_id))
 
 
 def stage_good_copies(store: Store, survey: Survey) -> Iterator[None]:

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
+from fusefs.host.errors import ignoring
 from fusefs.storage.check.inventory import Held
 from fusefs.storage.check.survey import Survey
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block import parts
-from fusefs.storage.file_block.codec import RAW, Domain
-from fusefs.storage.file_block.entry import CODEC_MASK, Encoded, Entry
+from fusefs.storage.file_block.codec import RAW
+from fusefs.storage.file_block.entry import CODEC_MASK, Entry
 from fusefs.storage.file_block.reader import is_plausible
 from fusefs.storage.page_id import KEY_MASK, NO_PAGE, PageId
 from fusefs.storage.pages.page_io import Buffer
@@ -85,12 +86,9 @@ class Remaker:
         return found if isinstance(found, Entry) and is_plausible(found) else None
 
     def _ruins(self, offset: int, size_bytes: int) -> Buffer:
-        try:
+        with ignoring(errno.EIO):
             return self._blocks.cache.read_uncached(offset, size_bytes)
-        except OSError as error:
-            if error.errno != errno.EIO:
-                raise
-            return bytes(size_bytes)
+        return bytes(size_bytes)
 
     def _remains(self, entry: Entry, ruins: Buffer) -> bytearray:
         """The raw bytes as far as they can be told, which need not be right."""
@@ -104,16 +102,13 @@ class Remaker:
         blocks = self._blocks
         if len(stored) != entry.stored_bytes or xxh3_64_intdigest(stored) != entry.checksum:
             return False
-        try:
-            blocks.codec.decode(stored, entry.method, entry.raw_bytes, Domain.BLOCK, page_id)
-        except DamageError:
+        if not blocks.codec.decoded_bytes(stored, entry, page_id):
             return False
         if not self._space.make_room_to_move(len(stored) * len(entry.places)):
             message = "the image has no room to mend in: delete something or raise the cap"
             raise OSError(errno.ENOSPC, message)
         # Making room may have freed the block, or written its node anew.
         if (current := self._entry(page_id)) and current.checksum == entry.checksum:
-            block = Encoded(stored, entry.generation, entry.raw_bytes, entry.method, entry.mirrored)
-            blocks.stage(page_id & KEY_MASK, block)
+            blocks.stage(page_id & KEY_MASK, entry.unplaced(stored))
             blocks.spill()
         return True

@@ -15,7 +15,7 @@ from fusefs.storage.file_block.header import far_header, load_header
 from fusefs.storage.file_block.paged_table import MAX_HEIGHT, PagedTable, index_of, level_of
 from fusefs.storage.file_block.reader import is_plausible
 from fusefs.storage.pages.layout import FAR_HEADER_PAGE, FAR_PAGES, FIXED_PAGES, HOME_JOURNAL
-from fusefs.storage.pages.page_io import PAGE_SIZE, pages_for
+from fusefs.storage.pages.page_io import PAGE_SIZE, pages_for, pages_of
 
 _NO_BYTES = array("H", bytes(2 * GROUP_PAGES))
 _FULL = array("H", [PAGE_SIZE])
@@ -38,10 +38,6 @@ def check_fixed_pages(blocks: FileBlock, findings: Findings) -> None:
     missing_pages = blocks.superblock.page_count - blocks.cache.pages.io.page_count()
     if missing_pages > 0:
         findings.add(f"the image is cut short by {missing_pages * PAGE_SIZE} bytes")
-
-
-def pages_of(offset: int, size_bytes: int) -> range:
-    return range(offset // PAGE_SIZE, pages_for(offset + size_bytes))
 
 
 class Places:

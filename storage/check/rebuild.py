@@ -9,7 +9,6 @@ from dataclasses import replace
 from itertools import chain, starmap
 
 from fusefs.storage.check.inventory import Held
-from fusefs.storage.check.places import pages_of
 from fusefs.storage.check.survey import Survey
 from fusefs.storage.check.tables import sweep
 from fusefs.storage.check.view import NODE_CACHE_BYTES
@@ -17,7 +16,7 @@ from fusefs.storage.counts.page_allocator import COLLECTABLE
 from fusefs.storage.counts.space_map import KEYS_PER_BITMAP
 from fusefs.storage.dedup import DEDUP_ROOT
 from fusefs.storage.file_block.codec import Domain
-from fusefs.storage.file_block.entry import ENTRY, NO_ENTRY, Encoded, Entry
+from fusefs.storage.file_block.entry import ENTRY, NO_ENTRY, Entry
 from fusefs.storage.file_block.extent_map import GROUP_PAGES
 from fusefs.storage.file_block.file_block import FileBlock
 from fusefs.storage.file_block.paged_table import FANOUT, PagedTable, TableRoot, index_of, level_of
@@ -25,7 +24,7 @@ from fusefs.storage.file_block.reader import is_plausible
 from fusefs.storage.page_id import FIRST_DATA_KEY, KEY_BITS, KEY_MASK, NO_PAGE, PageId
 from fusefs.storage.page_recycler import RECYCLER_ROOT
 from fusefs.storage.pages.layout import FAR_PAGES, HOME_JOURNAL
-from fusefs.storage.pages.page_io import PAGE_SIZE
+from fusefs.storage.pages.page_io import PAGE_SIZE, pages_of
 from fusefs.storage.store import Store
 
 _STEP_KEYS = 8192
@@ -157,9 +156,7 @@ class Rebuild:
     def _move_blocks(self, blocks: FileBlock) -> Iterator[None]:
         view, links = self._survey.view, self._survey.walk.links
         for key, entry in self._moving:
-            stored = bytes(blocks.reader.stored(entry))
-            block = Encoded(stored, entry.generation, entry.raw_bytes, entry.method, entry.mirrored)
-            blocks.stage(key, block)
+            blocks.stage(key, entry.unplaced(bytes(blocks.reader.stored(entry))))
             yield
         for key, block in view.blocks.staged.items():
             if links[key]:

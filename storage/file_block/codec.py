@@ -11,7 +11,7 @@ import zstandard
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block import parts
 from fusefs.storage.file_block.cipher import NONCE_BYTES, SALT_BYTES, SEAL_BYTES, Cipher
-from fusefs.storage.file_block.entry import CODEC_MASK, LEVEL_MASK, LEVEL_SHIFT
+from fusefs.storage.file_block.entry import CODEC_MASK, LEVEL_MASK, LEVEL_SHIFT, Encoded, Entry
 from fusefs.storage.file_block.storing import FAST_LEVEL, MAX_LEVEL
 from fusefs.storage.pages.page_io import Buffer
 
@@ -162,6 +162,13 @@ class Codec:
         elif method & CODEC_MASK == RAW and len(data) == raw_bytes:
             return data
         raise DamageError("its size or codec is not the recorded one")
+
+    def decoded_bytes(self, stored: Buffer, block: Entry | Encoded, page_id: int) -> int:
+        """The size of a block's data, or 0 if these stored bytes do not decode."""
+        try:
+            return len(self.decode(stored, block.method, block.raw_bytes, Domain.BLOCK, page_id))
+        except DamageError:
+            return 0
 
     def seal(self, data: Buffer, domain: Domain, number: int) -> Buffer:
         return self.cipher.seal(data, _IDENTITY.pack(domain, number)) if self.cipher else data

@@ -47,6 +47,10 @@ class Entry(NamedTuple):
     def encode(self) -> bytes:
         return ENTRY.pack(*self)
 
+    def unplaced(self, stored: Buffer) -> "Encoded":
+        """The same block, from these stored bytes, ready for a new place."""
+        return Encoded(stored, self.generation, self.raw_bytes, self.method, self.mirrored)
+
 
 NO_ENTRY: Final = Entry()
 

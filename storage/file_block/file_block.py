@@ -25,7 +25,7 @@ from fusefs.storage.file_block.entry import (
     Encoded,
     Entry,
 )
-from fusefs.storage.file_block.extent_map import GROUP_PAGES, ExtentMap
+from fusefs.storage.file_block.extent_map import ExtentMap, groups_for
 from fusefs.storage.file_block.free_pool import DEFAULT_BUCKETS, FreePool
 from fusefs.storage.file_block.header import (
     FORMAT_VERSION,
@@ -39,8 +39,8 @@ from fusefs.storage.file_block.header import (
 from fusefs.storage.file_block.key_table import KeyTable
 from fusefs.storage.file_block.paged_table import PagedTable
 from fusefs.storage.file_block.placer import Placer
-from fusefs.storage.file_block.reader import Reader, is_plausible
-from fusefs.storage.file_block.readers import Readers
+from fusefs.storage.file_block.reader import EntryReader, is_plausible
+from fusefs.storage.file_block.readers import OtherReaders
 from fusefs.storage.file_block.storing import FAST_LEVEL, Storing
 from fusefs.storage.file_block.superblock import Superblock, SuperblockSlots
 from fusefs.storage.page_id import KEY_BITS, KEY_MASK, PageId, describe
@@ -69,7 +69,7 @@ class FileBlock:
         self.codec = codec
         self.slots = slots
         self.superblock = superblock  # The last durable one.
-        self.reader = Reader(cache, codec)
+        self.reader = EntryReader(cache, codec)
         limit_pages = max(16, cache.pages.limit_pages)
         self.keys = KeyTable(
             PagedTable(self.reader, Domain.KEY_TABLE, superblock.key_table, limit_pages),
@@ -84,7 +84,7 @@ class FileBlock:
             cache.pages, self.extent_map, superblock.page_count, superblock.cap_pages, buckets
         )
         self.placer = Placer(cache, codec, self.extent_map, self.pool)
-        self.readers = Readers(cache, codec, self.extent_map, superblock, self._note_freed)
+        self.readers = OtherReaders(cache, codec, self.extent_map, superblock, self._note_freed)
         self.counters: Counter[str] = Counter(
             reads=0, writes=0, frees=0, moves=0, bad_copies=0, checkpoints=0
         )
@@ -301,10 +301,7 @@ class FileBlock:
         found = self.find_key(key)
         if isinstance(found, Entry):
             self.counters["moves"] += 1
-            stored, mirrored = self.reader.stored(found), found.mirrored
-            self.stage(
-                key, Encoded(stored, found.generation, found.raw_bytes, found.method, mirrored)
-            )
+            self.stage(key, found.unplaced(self.reader.stored(found)))
 
     def adopt(self, key: int, entry: Entry) -> None:
         """Take in a block that was placed after the last checkpoint, as the journal tells."""
@@ -347,7 +344,7 @@ class FileBlock:
         """Let the pages that only an earlier checkpoint uses be taken again."""
         if held in self.extent_map.held:
             self.extent_map.held.remove(held)
-            self._note_freed(set(range(-(-self.pool.page_count // GROUP_PAGES))))
+            self._note_freed(set(range(groups_for(self.pool.page_count))))
 
     @property
     def has_weak_copies(self) -> bool:

@@ -10,6 +10,7 @@ from enum import IntFlag
 
 from xxhash import xxh3_64_digest
 
+from fusefs.host.errors import ignoring
 from fusefs.storage.errors import ImageError, NotAnImageError, PassphraseError
 from fusefs.storage.file_block.cipher import (
     SALT_BYTES,
@@ -192,11 +193,8 @@ def store_header(cache: BlockCache, header: Header, *, far: bool = False) -> Non
 def read_sector(cache: BlockCache, page: int, size_bytes: int) -> bytes:
     """Read the start of a fixed page, trying twice: a copy that cannot be read may be the newer."""
     for _ in range(2):
-        try:
+        with ignoring(errno.EIO):
             return bytes(cache.read_uncached(page * PAGE_SIZE, size_bytes))
-        except OSError as error:
-            if error.errno != errno.EIO:
-                raise
     # It is a bad sector if its twin can be read. If not, the device's error goes to the caller.
     cache.read_uncached((page ^ HEADER_PAGES[1]) * PAGE_SIZE, size_bytes)
     return bytes(size_bytes)

@@ -11,7 +11,7 @@ from typing import Final, NamedTuple
 from fusefs.storage.errors import DamageError
 from fusefs.storage.file_block.codec import Domain
 from fusefs.storage.file_block.entry import ENTRY, NO_ENTRY, Entry, entry_at, set_entry
-from fusefs.storage.file_block.reader import Reader
+from fusefs.storage.file_block.reader import EntryReader
 
 FANOUT: Final = 100
 # With encryption's overhead this still fits one page.
@@ -53,7 +53,9 @@ def _parent_of(name: int) -> tuple[int, int]:
 
 
 class PagedTable:
-    def __init__(self, reader: Reader, domain: Domain, root: TableRoot, limit_pages: int) -> None:
+    def __init__(
+        self, reader: EntryReader, domain: Domain, root: TableRoot, limit_pages: int
+    ) -> None:
         self.domain = domain
         self.dirty: set[int] = set()
         self.weak: set[int] = set()  # Pages with one bad copy, which a checkpoint will rewrite.

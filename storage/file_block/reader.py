@@ -26,7 +26,7 @@ def is_plausible(entry: Entry) -> bool:
     )
 
 
-class Reader:
+class EntryReader:
     def __init__(self, cache: BlockCache, codec: Codec) -> None:
         self.cache = cache
         self.codec = codec

@@ -21,7 +21,7 @@ from fusefs.storage.file_block.extent_map import (
     live_mask,
 )
 from fusefs.storage.file_block.paged_table import TABLE_PAGE_BYTES, PagedTable, TableRoot
-from fusefs.storage.file_block.reader import Reader
+from fusefs.storage.file_block.reader import EntryReader
 from fusefs.storage.file_block.superblock import Superblock
 from fusefs.storage.pages.block_cache import BlockCache
 from fusefs.storage.pages.page_io import PAGE_SIZE, pages_for
@@ -40,7 +40,7 @@ def _name_of(root: TableRoot) -> int:
     return place << _CHECK_BITS | root.entry.checksum % (1 << _CHECK_BITS)
 
 
-class Readers:
+class OtherReaders:
     """`on_freed` is told the groups in which readers may have left free pages."""
 
     def __init__(
@@ -52,7 +52,7 @@ class Readers:
         on_freed: Callable[[set[int]], None],
     ) -> None:
         self._sharing = cache.pages.io._sharing
-        self._reader = Reader(cache, codec)
+        self._reader = EntryReader(cache, codec)
         self._extent_map = extent_map
         self._superblock = superblock
         self._on_freed = on_freed

@@ -19,6 +19,10 @@ def pages_for(size_bytes: int) -> int:
     return -(-size_bytes // PAGE_SIZE)
 
 
+def pages_of(offset: int, size_bytes: int) -> range:
+    return range(offset // PAGE_SIZE, pages_for(offset + size_bytes))
+
+
 class PageIO(ABC):
     """A resizable array of pages of 4,096 bytes. A subclass needs only the abstract methods.
 

@@ -13,6 +13,7 @@ from itertools import chain, pairwise
 from typing import NamedTuple
 
 from fusefs.host import range_locks
+from fusefs.host.errors import ignoring
 from fusefs.host.range_locks import Range
 from fusefs.storage.errors import ImageBusyError
 from fusefs.storage.pages.page_io import PAGE_SIZE
@@ -133,11 +134,8 @@ class Sharing:
         """A bad sector is left out, for those who know what to do about it."""
         copies = {}
         for page in pages:
-            try:
+            with ignoring(errno.EIO):
                 copies[page] = self._read(page)
-            except OSError as error:
-                if error.errno != errno.EIO:
-                    raise
         return copies
 
     def _read(self, page: int) -> bytes:

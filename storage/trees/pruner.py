@@ -32,7 +32,7 @@ class NodeKeeper(Protocol):
         """Link to a new node, which from now on keeps its own `links` alive."""
 
 
-class _Pruned(NamedTuple):
+class _PrunedNode(NamedTuple):
     page_id: PageId  # NO_PAGE if nothing is left.
     lowest: bytes
 
@@ -44,7 +44,7 @@ class Pruner:
         """A branch's key may outlive its item. None does that `is_telling`."""
         self._keeper = keeper
         self._is_telling = is_telling
-        self._done: dict[tuple[PageId, Hashable], _Pruned] = {}
+        self._done: dict[tuple[PageId, Hashable], _PrunedNode] = {}
         self._made: dict[bytes, PageId] = {}
 
     def prune(self, tree: BTree, edit: RangeEdit) -> Generator[None, None, PageId]:
@@ -60,7 +60,7 @@ class Pruner:
         low: bytes,
         high: bytes,
         summary: Hashable,
-    ) -> Generator[None, None, _Pruned]:
+    ) -> Generator[None, None, _PrunedNode]:
         page_id, level, old_keys, old_values = node.page_id, node.level, node.keys, node.values
         keys: list[bytes] = []
         values: list[bytes] = []
@@ -88,11 +88,11 @@ class Pruner:
                     keys.append(key)
                     values.append(value)
         if not keys:
-            pruned = _Pruned(NO_PAGE, b"")
+            pruned = _PrunedNode(NO_PAGE, b"")
         elif keys == old_keys and values == old_values:
-            pruned = _Pruned(page_id, lowest or keys[0])
+            pruned = _PrunedNode(page_id, lowest or keys[0])
         else:
-            pruned = _Pruned(
+            pruned = _PrunedNode(
                 self._make(TreeNode(tree.owner, level, keys, values)), lowest or keys[0]
             )
         self._done[page_id, summary] = pruned

@@ -66,7 +66,7 @@ def launch(
             os.close(ready_reader)
             terminal = _Terminal(ready_writer, inherited)
 
-        from fusefs.mount.daemon.lifetime import Daemon
+        from fusefs.mount.daemon.lifetime import MountDaemon
         from fusefs.storage.limits import PAGE_SIZE
 
         def on_mounted() -> None:
@@ -90,7 +90,7 @@ def launch(
                 warnings.append("--size is ignored, since the image exists: use `fusefs resize`")
             if create:  # Another mount, which lost the race for the image, may have removed it.
                 os.makedirs(mount_point, exist_ok=True)
-            daemon = Daemon(image, mount_point, options)
+            daemon = MountDaemon(image, mount_point, options)
             return daemon.run(fs, on_mounted, terminal.leave if terminal else None)
 
 

@@ -39,7 +39,7 @@ _log = logging.getLogger(__name__)
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
-class Daemon:
+class MountDaemon:
     def __init__(self, image: str, mount_point: str, options: Options) -> None:
         self._image = image
         self._mount_point = mount_point

@@ -184,10 +184,8 @@ class FilePageIO(AsidePageIO, PublishedPageIO):
             )
         self._bulk.finish_writes(start, start + size_bytes)
         data = os.pread(self._fd, size_bytes, start)
-        while len(data) < size_bytes and (
-            more := os.pread(self._fd, size_bytes - len(data), start + len(data))
-        ):
-            data += more
+        if len(data) < size_bytes:
+            data += portable.read_range(self._fd, start + len(data), size_bytes - len(data))
         return data
 
     def write(self, page: int, data: Buffer) -> None:

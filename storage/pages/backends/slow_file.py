@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from fusefs.host.portable import read_range
 from fusefs.storage.pages.backends.file import FilePageIO
 from fusefs.storage.pages.chunk_cache import CHUNK_BYTES, ChunkCache, Span
 from fusefs.storage.pages.disk_cache import DiskCache
@@ -124,7 +125,7 @@ class SlowFilePageIO(SlowPageIO, PublishedPageIO):
         except OSError as error:
             if error.errno != errno.EIO:
                 raise
-            return os.pread(self._file.descriptor, span.end - span.start, span.start)
+            return read_range(self._file.descriptor, span.start, span.end - span.start)
         self._look_ahead(page, end)
         return bytes(content)
 
@@ -146,12 +147,8 @@ class SlowFilePageIO(SlowPageIO, PublishedPageIO):
 
     def _get(self, span: Span) -> bytes:
         """A bad sector anywhere in the span fails it, and then each reader tries its own part."""
-        size_bytes, data = span.end - span.start, b""
-        while len(data) < size_bytes and (
-            more := os.pread(self._file.descriptor, size_bytes - len(data), span.start + len(data))
-        ):
-            data += more
-        return data.ljust(size_bytes, b"\0")
+        size_bytes = span.end - span.start
+        return read_range(self._file.descriptor, span.start, size_bytes).ljust(size_bytes, b"\0")
 
     def _span(self, page: int, end: int) -> Span:
         return Span(self._source, page * PAGE_SIZE, end * PAGE_SIZE)

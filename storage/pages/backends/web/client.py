@@ -34,7 +34,7 @@ _DOWNLOAD = "download the image, or serve it with another server"
 _PROXY_REFUSAL = "the proxy denied access: check https_proxy, http_proxy and no_proxy"
 
 
-class Version(NamedTuple):
+class ServedVersion(NamedTuple):
     """What a server says of a file, and would say differently of another."""
 
     size_bytes: int
@@ -58,7 +58,7 @@ class WebClient:
         self._patience_seconds = BRIEF_SECONDS
         self._closing = threading.Event()
 
-    def get(self, start: int, end: int) -> tuple[bytes, Version]:
+    def get(self, start: int, end: int) -> tuple[bytes, ServedVersion]:
         """It is short only where the file ends."""
         tries = Backoff()
         while True:
@@ -82,7 +82,7 @@ class WebClient:
         for manager in list(self._managers.values()):
             manager.clear()
 
-    def _get_once(self, start: int, end: int) -> tuple[bytes, Version]:
+    def _get_once(self, start: int, end: int) -> tuple[bytes, ServedVersion]:
         """The address that a redirect gave may lapse, and then the first one is asked again."""
         if (found := self._found) != self._given:
             try:
@@ -91,7 +91,7 @@ class WebClient:
                 self._found = self._given
         return self._follow(self._given, start, end)
 
-    def _follow(self, url: Url, start: int, end: int) -> tuple[bytes, Version]:
+    def _follow(self, url: Url, start: int, end: int) -> tuple[bytes, ServedVersion]:
         for _ in range(_MAX_REDIRECTS + 1):
             reply = self._request(url, start, end)
             try:
@@ -192,10 +192,10 @@ def _redirected(url: Url, location: str) -> Url:
     return target
 
 
-def _range_in(reply: urllib3.BaseHTTPResponse, start: int, end: int) -> tuple[bytes, Version]:
+def _range_in(reply: urllib3.BaseHTTPResponse, start: int, end: int) -> tuple[bytes, ServedVersion]:
     status, headers = reply.status, reply.headers
     if status == 416 or (status == 200 and headers.get("Content-Length") == "0"):
-        return b"", Version(0)
+        return b"", ServedVersion(0)
     if status != 206:
         raise _refusal(status, headers.get("Content-Type", ""))
     found = _CONTENT_RANGE.fullmatch(headers.get("Content-Range", ""))
@@ -209,7 +209,7 @@ def _range_in(reply: urllib3.BaseHTTPResponse, start: int, end: int) -> tuple[by
         raise _PassingError("the connection broke")
     # A proxy may weaken in one reply the ETag that it leaves strong in another.
     tag = headers.get("ETag", "").removeprefix("W/") or headers.get("Last-Modified", "")
-    return data, Version(int(found[3]), tag)
+    return data, ServedVersion(int(found[3]), tag)
 
 
 def _refusal(status: int, content_type: str) -> Exception:

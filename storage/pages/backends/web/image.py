@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple, NoReturn
 
 from fusefs.storage.errors import ImageError, read_only_url
-from fusefs.storage.pages.backends.web.client import Version, WebClient
+from fusefs.storage.pages.backends.web.client import ServedVersion, WebClient
 from fusefs.storage.pages.chunk_cache import ChunkCache, Span
 from fusefs.storage.pages.disk_cache import DiskCache
 from fusefs.storage.pages.layout import HOME_JOURNAL
@@ -25,7 +25,7 @@ class WebFile(NamedTuple):
 
     identity: str
     size_bytes: int
-    version: Version
+    version: ServedVersion
 
 
 class WebPageIO(SlowPageIO):
