@@ -17,6 +17,17 @@ def pytest_addoption(parser):
     parser.addoption("--sample", action="store_true", help="run only a sample of each long sweep")
 
 
+def _is_sampling(config):
+    """A test that is named is run whole."""
+    return config.getoption("sample") and not any("::" in word for word in config.args)
+
+
+def pytest_sessionstart(session):
+    if _is_sampling(session.config):
+        for name, seeds in sampling.FEWER_SEEDS.items():
+            os.environ.setdefault(name, seeds)
+
+
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_auto_num_workers():
     """One more than the cores, since tests also wait for timers, the disk and other processes."""
@@ -25,7 +36,7 @@ def pytest_xdist_auto_num_workers():
 
 @pytest.hookimpl(trylast=True)  # After -k and -m, so that the sample is of what they chose.
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("sample") and not any("::" in word for word in config.args):
+    if _is_sampling(config):
         kept = sampling.sample(items)
         config.hook.pytest_deselected(items=[item for item in items if item not in kept])
         items[:] = [item for item in items if item in kept]
@@ -37,6 +48,16 @@ def _no_passphrase_from_outside():
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("FUSEFS_PASSPHRASE", raising=False)
         patch.delenv("FUSEFS_NEW_PASSPHRASE", raising=False)
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _cheap_key_derivation():
+    """For the images that the tests' own process makes. The command keeps the real cost."""
+    from fusefs.storage.file_block.cipher import KdfCost
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(KdfCost.__init__, "__defaults__", (8, 1, 1))
         yield
 
 

@@ -84,6 +84,7 @@ def test_every_request_of_a_release_has_the_same_arguments_today(release):
         assert set(filter(old.get, old)) == set(filter(new.get, new)), name
 
 
+@pytest.mark.sweep(sample=0)
 def test_a_daemon_of_a_release_takes_every_command(release, mounts, tmp_path):
     run_cli("mkfs", tmp_path / "old.img", **release)
     mounted = mounts.mount(tmp_path / "old.img", **release)
@@ -114,6 +115,7 @@ def test_either_version_warms_the_mount_of_the_other(release, mounts, tmp_path):
         assert f"cache{number}" in run_cli("warm", mounted.path, **client_).stdout
 
 
+@pytest.mark.sweep(sample=0)
 @since("1.1")
 @pytest.mark.parametrize("whose_daemon", ["ours", "theirs"])
 def test_a_trial_is_kept_and_undone_through_the_daemon_of_the_other_version(

@@ -58,6 +58,7 @@ def test_mkfs_erases_nothing_without_force_and_leaves_nothing_when_it_fails(tmp_
     assert "clean" in run("fsck", precious)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", ["foreign", "empty", "cut short"])
 def test_a_file_that_is_no_image_gets_one_line_and_is_untouched(kind, image, tmp_path, run, mounts):
     raw = {"foreign": os.urandom(1 << 16), "empty": b"", "cut short": image.read_bytes()[:9000]}

@@ -37,6 +37,7 @@ def test_a_lost_message_changes_neither_the_output_nor_the_code(tmp_path, redire
     assert run_cli("fsck", tmp_path / "missing", prefix=shell, code=8).stdout == ""
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_kills_a_command_once_it_has_cleaned_up(filled, tmp_path, number):
     stream, new = run_cli("send", filled, "one", text=False).stdout, tmp_path / "new.img"

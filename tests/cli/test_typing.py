@@ -195,6 +195,7 @@ def test_mount_makes_an_image_of_a_size(mounts, tmp_path):
     assert mounted.info()["max_bytes"] == 1 << 30
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "flags", ["--encrypt", "--size 1K", "-o branch=missing", "-f -o branch=missing", "-o log=."]
 )

@@ -81,6 +81,7 @@ def assert_flat(longest):
     assert 0 < large < 1.5 * small
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", REQUESTS)
 def test_the_longest_step_does_not_grow(name, tmp_path):
     def longest(files):

@@ -47,6 +47,7 @@ def test_only_a_clash_makes_an_import_run_again(archive, name, clashes):
         assert not problems_of(fs)
 
 
+@pytest.mark.sweep(sample=0)
 def test_imports_and_clones_lose_nothing_that_is_written_beside_them(mounted, archive):
     root, is_done, written = mounted.path, threading.Event(), []
 

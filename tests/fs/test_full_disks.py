@@ -14,6 +14,8 @@ from tests.model.driver import Data, Driver, Options, attempt, open_volume, prob
 from tests.model.generator import Generator, Scale
 from tests.model.state import digest_of, volume_state
 
+pytestmark = pytest.mark.sweep
+
 
 @pytest.fixture(params=["cap", "host", "host without fallocate"])
 def limited(request, new_driver):

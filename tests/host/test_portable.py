@@ -9,6 +9,7 @@ import pytest
 from tests.releases import PROJECT
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("platform", "function"),
     [

@@ -79,6 +79,7 @@ def test_each_reader_keeps_its_state_whatever_writers_come_and_go(location, seed
     assert_clean(location)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("pause", ["freeze", "narrow"])
 @pytest.mark.parametrize("has_new_writer", [False, True])
 def test_a_writer_may_do_anything_while_a_reader_opens(
@@ -207,6 +208,7 @@ def test_on_a_shared_or_unknown_host_there_is_a_writer_or_readers(image, monkeyp
             second(not readonly)
 
 
+@pytest.mark.sweep(sample=0)
 def test_released_versions_stay_out(location, release):
     run_cli("mkfs", location, **release)
     with fusefs.open(location) as writer:

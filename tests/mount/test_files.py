@@ -124,6 +124,7 @@ def test_a_shared_mapping_reaches_the_image(mounted):
     assert (mounted.path / "file").read_bytes() == bytes(4090) + b"0123456789" + bytes(15_900)
 
 
+@pytest.mark.sweep
 def test_rename_honours_its_flags(mounted):
     one, two = mounted.path / "one", mounted.path / "two"
     one.write_text("1")
@@ -261,6 +262,7 @@ def test_another_user_is_held_to_the_rules(image, mounts):
     assert modes == [0o777, 0o777, 0o775]
 
 
+@pytest.mark.sweep
 def test_git_and_sqlite_work(mounted):
     def git(*arguments):
         identity = ["-c", "user.name=Test", "-c", "user.email=test@example.invalid"]

@@ -125,6 +125,7 @@ def test_an_image_works_on_a_host_without_fallocate(mounted, mounts):
     run_cli("fsck", image)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("flags", [["--dedup"], ["--dedup", "--compress", "none", "--encrypt"]])
 def test_a_second_copy_takes_little_space_with_dedup(flags, tmp_path, mounts):
     image, secret = tmp_path / "dedup.img", {"FUSEFS_PASSPHRASE": "secret"}

@@ -240,6 +240,7 @@ def test_the_samples_hold_each_form_of_data():
     assert {data is None for _, data in carried} == {False, True}
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["twice.img", "sealed.img"])
 def test_both_readers_do_without_any_mebibyte_of_two_copies(name, copy):
     data, size = sample(name), 1 << 20

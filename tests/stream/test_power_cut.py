@@ -31,6 +31,7 @@ def image_with(options, streams):
     return bytes(volume.store.io.data), state
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("options", "index"),
     [(Options(), 0), (Options(False, True, True), 1)],

@@ -124,6 +124,7 @@ def test_a_terabyte_of_holes_takes_no_time_or_space(image, tmp_path):
         assert (volume.root / "copy/huge").stat().st_blocks < 100
 
 
+@pytest.mark.sweep(sample=0)
 def test_a_tree_5000_deep_goes_in_and_out(image, import_tar, tmp_path):
     deep = "d/" * 5000 + "file"
     import_tar(member(deep, b"deep"), member("d/later", b"later"), path="one")

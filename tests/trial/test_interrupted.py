@@ -68,6 +68,7 @@ def check_all_or_nothing(project, was_waiting, start, before, after):
     return is_waiting
 
 
+@pytest.mark.sweep(sample=0)
 @pytest.mark.parametrize(
     ("verb", "lacking"), [("keep", None), ("undo", "exchange"), ("keep", "inode numbers")]
 )
@@ -123,6 +124,7 @@ def test_an_update_that_is_killed_leaves_the_trial_as_it_was_or_updated(project,
     assert shell(project.path, "cat a new").split() == ["trial", *"2345678", "mine", "mine"]
 
 
+@pytest.mark.sweep(sample=0)
 def test_a_failure_at_any_step_leaves_all_or_nothing(project, monkeypatch):
     before, after = prepare(project)
 

@@ -179,6 +179,7 @@ def test_no_symlink_is_followed_out_of_the_folder(project, tmp_path, monkeypatch
     assert contents(tmp_path / "outside") == outside
 
 
+@pytest.mark.sweep(sample=2)
 @pytest.mark.parametrize("can_exchange", [True, False])
 @pytest.mark.parametrize("line", ["echo mine > z", "echo mine > new", "echo mine > d/file"])
 def test_an_edit_in_the_last_instant_survives(project, monkeypatch, line, can_exchange):

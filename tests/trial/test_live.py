@@ -143,6 +143,7 @@ def test_whatever_the_host_does_to_the_same_files_none_of_its_bytes_is_lost(proj
     assert 0 in outcomes
 
 
+@pytest.mark.sweep(sample=2)
 @pytest.mark.parametrize(
     "trial", ["echo 2 >> d/a", "sed -i s/1/2/ d/a", "rm d/a", "rm -r d", "mv b d/a"]
 )

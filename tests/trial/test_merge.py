@@ -109,6 +109,7 @@ def test_a_merge_by_force_takes_the_trials_lines_only_where_they_conflict(projec
     assert shell(project.path, "cat text").split() == ["mine", *"2345678", "mine"]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("trial", "folder"),
     [

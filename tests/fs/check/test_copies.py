@@ -63,6 +63,7 @@ def scrubbed(image):
     return io.data
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("options", [TWICE, SEALED], ids=str)
 @pytest.mark.parametrize("is_later", [False, True], ids=["mkfs", "set and rewrite"])
 def test_no_run_of_a_mebibyte_holds_anything_alone(options, is_later):

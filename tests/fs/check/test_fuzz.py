@@ -140,6 +140,7 @@ def bounded_memory():
         tracemalloc.stop()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("target", TARGETS)
 def test_a_lying_structure_gives_only_errors_and_is_repaired(target):
     found_count = 0

@@ -51,6 +51,7 @@ def assert_costs_at_most_one_block(image, offset, expected):
     return damaged, found
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("options", ALL_OPTIONS, ids=str)
 def test_a_flip_in_metadata_costs_nothing_and_is_found_and_mended(options):
     image = sample(options)
@@ -68,6 +69,7 @@ def test_a_flip_in_metadata_costs_nothing_and_is_found_and_mended(options):
             assert contents(repaired(damaged, Mode.PREEN)[0]) == expected
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("options", ALL_OPTIONS, ids=str)
 def test_a_flip_in_data_names_each_path_that_has_the_block(options):
     image = sample(options)
@@ -79,6 +81,7 @@ def test_a_flip_in_data_names_each_path_that_has_the_block(options):
             assert finish(check(volume, heal=True)).problems == found
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("options", [Options(), Options(False, True, True)], ids=str)
 def test_a_flip_in_any_page_of_an_image_with_a_journal_costs_at_most_one_block(options):
     image, rng = sample(options, journal=True, small_files=10), random.Random(1)

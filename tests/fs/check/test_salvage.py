@@ -75,6 +75,7 @@ def test_preening_mends_bad_copies_and_gives_nothing_up():
     assert contents(io.data) == contents(damaged)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("journal", [False, True])
 @pytest.mark.parametrize("options", BOTH, ids=str)
 def test_losing_both_copies_of_any_metadata_ends_clean(options, journal):
@@ -233,6 +234,7 @@ def badly_damaged(options):
     return ruined(without_first_block(image), *lost)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("options", BOTH, ids=str)
 def test_a_repair_can_lose_power_at_any_write_and_still_ends_the_same(options):
     damaged, rng = badly_damaged(options), random.Random(0)

@@ -70,6 +70,7 @@ def leaves(image, slot):
         return list(nodes.read(root, TreeNode).links())
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("slot", "distinct_pieces"),
     [(roots.FILES, 900), (DEDUP_ROOT, 900), (DEDUP_ROOT, 300)],

@@ -43,6 +43,7 @@ def state_of(fs):
     return volume_state(fs), fs.settings()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", REQUESTS)
 def test_a_cut_at_any_io_leaves_all_or_nothing(image, name):
     io, rng = FaultyPageIO(image), random.Random(0)

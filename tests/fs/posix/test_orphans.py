@@ -39,6 +39,7 @@ def release_all(driver):
         namespace.release(driver.volume.main, number)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "end", [release_all, lambda driver: driver.reopen()], ids=["close", "crash"]
 )

@@ -149,6 +149,7 @@ def test_warm_fetches_a_path_and_no_more(gate, reader, cache):
         assert read_all(mounted, warmed) == warmed
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("how", ["unmounted", "by the URL of a reader", "through the writer"])
 def test_after_warm_a_mount_fetches_nothing(gate, reader, mounts, cache, how):
     if how == "through the writer":

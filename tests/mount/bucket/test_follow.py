@@ -140,6 +140,7 @@ def test_a_reader_waits_out_an_outage_and_says_so(server, mounts):
     wait_until(lambda: reader.info()["follow_failure"] is None)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("cause", ["grace period", "another image", "older state"])
 def test_a_reader_that_cannot_follow_refuses_every_path(
     server, mounts, monkeypatch, tmp_path, cause

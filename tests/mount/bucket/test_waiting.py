@@ -52,6 +52,7 @@ def test_cold_reads_wait_side_by_side_and_what_is_cached_is_answered(gate, mount
         assert read.result() == files[name][offsets[name] :][:4096]
 
 
+@pytest.mark.sweep(sample=0)
 def test_lookups_and_listings_wait_aside_too(gate, mounts, pool):
     names = [noise(number, 100).hex() for number in range(6000)]
     publish({"first": b"1", **{f"many/{name}": noise(name, 1000) for name in names}})
@@ -82,6 +83,7 @@ def test_requests_for_one_range_make_one_fetch(gate, mounts, pool):
     assert len(gate.gets) == len(set(gate.gets)) <= 2
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_a_caller_that_waits_can_be_interrupted(gate, mounts, number):
     files = publish({"file": noise(0, 2 * MIB)})
@@ -99,6 +101,7 @@ def test_a_caller_that_waits_can_be_interrupted(gate, mounts, number):
     assert path.read_bytes() == files["file"]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("change", ["write", "truncation", "rollback", "churn"])
 def test_a_read_that_was_set_aside_sees_what_was_acknowledged_since(gate, mounts, pool, change):
     publish({"other": noise(2, 2 * MIB), "file": noise(0, 2 * MIB)})
@@ -162,6 +165,7 @@ def test_a_file_is_fetched_ahead_in_its_own_order_and_once(gate, mounts):
     assert gate.asked_bytes() < 20 * MIB
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("in_order", [True, False])
 def test_a_folder_is_fetched_ahead_only_if_it_is_read_in_order(gate, mounts, in_order):
     # Each lies far from the next, so that only the folder tells what comes.

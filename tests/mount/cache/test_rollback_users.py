@@ -53,6 +53,7 @@ def let_the_clock_tick():
     time.sleep(0.03)  # Files are stamped from a clock that moves every few milliseconds.
 
 
+@pytest.mark.sweep(sample=2)
 @WAYS
 @pytest.mark.parametrize("is_mounted", [True, False])
 def test_only_what_is_restored_gets_a_new_change_time(keep, restore, is_mounted, mounted):
@@ -189,6 +190,7 @@ def take_record_lock(descriptor):
     fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, struct.pack("hhqqi4x", fcntl.F_WRLCK, 0, 0, 0, 0))
 
 
+@pytest.mark.sweep(sample=2)
 @pytest.mark.parametrize("take", [take_flock, take_record_lock])
 @pytest.mark.parametrize(("old", "new"), [(b"", b""), (b"1", b"1"), (b"1", b"22")])
 def test_a_lock_outlasts_a_rollback_though_its_holder_cannot_write(take, old, new, mounted):

@@ -57,6 +57,7 @@ def test_an_image_may_be_renamed_and_touched_while_mounted(image, mounts, tmp_pa
     assert run_cli("cat", tmp_path / "moved.img", "file").stdout == "kept"
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("is_idle", [True, False])
 @pytest.mark.parametrize("how", ["cut", "overwritten"])
 def test_an_image_that_another_program_changed_is_not_written_to(how, is_idle, mounted, mounts):

@@ -144,6 +144,7 @@ def test_removing_a_name_that_a_rollback_has_just_changed(mounted, swapped):
     assert os.listdir(swapped / "d") == ["inner"]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("request_name", "arguments"),
     [

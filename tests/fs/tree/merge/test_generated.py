@@ -12,6 +12,7 @@ def lines_of(state):
     return {line for _, data, *_ in state.values() for line in data.split(b"\n")}
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("first", range(0, 120, 40))
 def test_nothing_is_lost_and_the_direction_does_not_matter(bench, first):
     base, clean_count = seed_tree(bench), 0

@@ -110,6 +110,7 @@ def test_a_writer_whose_claim_was_given_away_stops_and_leaves_the_new_one(path):
     assert file.exists()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("code", NO_FLOCK)
 def test_with_no_flock_there_is_one_writer_or_many_readers(tmp_path, monkeypatch, code):
     pretend_no_flock(monkeypatch, code)

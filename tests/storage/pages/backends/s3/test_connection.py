@@ -49,6 +49,7 @@ def either_server(request, monkeypatch):
     return request.getfixturevalue(request.param)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("size_bytes", [1 << 20, 6 << 20])
 def test_an_upload_goes_on_while_bytes_move(either_server, monkeypatch, size_bytes):
     """The small one ends in the kernel's buffer, and the large one waits for room there."""
@@ -67,6 +68,7 @@ def test_an_upload_goes_on_while_bytes_move(either_server, monkeypatch, size_byt
     assert len(pieces) == size_bytes // LoopbackStore.PIECE_BYTES  # It was sent once.
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("size_bytes", [200_000, 6 << 20])
 def test_an_upload_that_stands_still_times_out(either_server, size_bytes):
     ended = threading.Event()

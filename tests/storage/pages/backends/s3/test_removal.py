@@ -50,6 +50,7 @@ def test_a_forced_mkfs_that_fails_keeps_the_old_image(server):
     assert main(["fsck", URL]) == 0
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("had_head", [False, True])
 def test_a_stream_that_is_cut_short_leaves_what_was_there(server, image, tmp_path, had_head):
     (tmp_path / "in").mkdir()
