@@ -75,9 +75,9 @@ def encode(found):
     return b"".join(map(records.encode, found))
 
 
-def wrap(*pieces, passphrase=None):
+def wrap(*pieces, passphrase=None, **features):
     output = io.BytesIO()
-    writer = FrameWriter(output.write, SETTINGS, passphrase)
+    writer = FrameWriter(output.write, SETTINGS, passphrase, **features)
     for piece in pieces:
         writer.write(piece)
     return output.getvalue()

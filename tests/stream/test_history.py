@@ -65,7 +65,8 @@ def test_everything_arrives_and_shares_what_it_shared():
     assert data_bytes(data) < 4 * 150_000 + 20_000
     assert used(replica) < used(source.volume) + 50_000
     assert not problems_of(replica)
-    for (is_snapshot, name), root in read_history(wrap(data)).items():
+    stream = wrap(data, is_history=True, has_bases=True)
+    for (is_snapshot, name), root in read_history(stream).items():
         assert_same(root, source.tree(b"@" * is_snapshot + name))
 
 
@@ -239,6 +240,7 @@ def test_no_changed_stream_does_harm():
     assert outcomes["received"] and len(outcomes) > 6, outcomes
 
 
+@pytest.mark.sweep(sample=0)
 def test_an_image_is_encrypted_rekeyed_and_decrypted_with_its_settings(tmp_path):
     source = history()
     source.set({"compress": "zstd:5", "copies": "2", "keep": "last:3"})
