@@ -4,7 +4,7 @@ from collections import defaultdict
 
 # For the tests that loop over seeds themselves.
 FEWER_SEEDS = {
-    "FUSEFS_FUZZ_SEEDS": "0:20",
+    "FUSEFS_FUZZ_SEEDS": "0:60",
     "FUSEFS_LAZY_SEEDS": "0:1",
     "FUSEFS_TRIAL_SEEDS": "0:2",
     "FUSEFS_WRITER_SEEDS": "0:1",

@@ -89,6 +89,7 @@ def shell(mounts, server):  # noqa: F811
         made.unmount_all()
 
 
+@pytest.mark.sweep(sample=4)
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))])
 def test_the_examples_run(page, shell, monkeypatch):
     shell.run(GIVEN.get(page, ""))

@@ -34,6 +34,8 @@ def main():
     compiled.prefer()
     from tests.crash import workloads
 
+    if reason := compiled.why_not_used():
+        print(f"this runs without the machine code, and more slowly: {reason}", file=sys.stderr)
     if arguments.replay:
         names, wanted_cuts = iter([arguments.replay]), sys.maxsize
     else:
@@ -60,8 +62,6 @@ def main():
                 print(f"{counts['cuts']:,} cuts", end="\r", file=sys.stderr)
     print(f"{counts['cuts']:,} cuts, no failure, in {time.monotonic() - started:.0f} s")
     _print_counts(counts, by_kind)
-    if reason := compiled.why_not_used():
-        print(f"The machine code, which is quicker, was not used: {reason}.")
     return 0
 
 

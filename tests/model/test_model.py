@@ -100,6 +100,7 @@ def assert_explains(changes, old, new):
     assert moved or named == differing, changes
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("options", ALL_OPTIONS, ids=str)
 def test_random_operations_match_a_host_folder_and_leak_nothing(options, seed, weights, tmp_path):
@@ -114,6 +115,7 @@ def test_random_operations_match_a_host_folder_and_leak_nothing(options, seed, w
         pair.finish()
 
 
+@pytest.mark.sweep(sample=0)
 @pytest.mark.parametrize("seed", SEEDS[::2])
 def test_a_tree_of_three_levels_matches_through_evictions(seed, weights, tmp_path):
     rng = random.Random(seed)

@@ -185,6 +185,7 @@ def test_records_that_make_no_tree_are_refused(source, new_replica, message):
     assert_refused(new_replica(), data, f"damaged .*{message}")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("since", [None, b"one"])
 def test_mutated_records_are_refused_or_give_a_sound_tree(source, new_replica, since, seed):

@@ -46,6 +46,7 @@ def work(driver, rng, count):
         attempt(driver, generator.operation())
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("options", ALL_OPTIONS, ids=str)
 def test_a_chain_of_streams_follows_a_random_history(options, seed):

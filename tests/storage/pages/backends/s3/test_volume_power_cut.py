@@ -57,6 +57,7 @@ def store_image(bucket, image):
         io.sync()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", [*SHORT_NAMES, "long:0:0"])
 def test_a_lost_machine_leaves_a_clean_prefix_that_has_every_sync(bucket, name):
     with deterministic(name):
