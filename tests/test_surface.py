@@ -151,7 +151,7 @@ COMMANDS = {
     "fork fill TARGET": [PASSFILE],
     "fork changes TARGET": ["--json", PASSFILE],
     "fork list ORIGIN": ["--json", PASSFILE],
-    "fork delete ORIGIN NAME": ["OTHER", PASSFILE],
+    "fork delete ORIGIN NAME": ["OTHER", "-y", "--yes", PASSFILE],
     "push TARGET": ["--merge", "--branch B", "-n", "--dry-run", "--json", PASSFILE],
     "pull TARGET": ["-n", "--dry-run", "--json", PASSFILE],
     "rollback TARGET SNAPSHOT": ["--branch B", "-y", "--yes", PASSFILE],

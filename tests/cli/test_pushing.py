@@ -9,6 +9,7 @@ import pytest
 
 import fusefs
 from fusefs.cli import main
+from fusefs.cli.terminal import questions
 
 TEXT = "".join(f"line {number}\n" for number in range(12))
 
@@ -98,3 +99,12 @@ def test_a_push_says_where_it_may_not_be_what_was_meant(image, tmp_path, run, mo
     run("ls", mine, "--origin", other)
     assert f"it pushes to {other}, which --origin named" in push(mine, "c")
     assert f"this is a copy of {mine}" in push(shutil.copy(mine, copy), "d")
+
+
+def test_a_terminal_is_asked_before_a_fork_is_detached(image, tmp_path, run, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    run("fork", "create", image, tmp_path / "mine.img", "--name", "mine")
+    monkeypatch.setattr(os, "isatty", lambda _: True)
+    monkeypatch.setattr(questions, "ask", lambda *_, **__: "")
+    run("fork", "delete", image, "mine", code=1)
+    run("fork", "delete", image, "mine", "-y")

@@ -124,6 +124,8 @@ def test_damage_in_the_origin_is_told_as_that(origin, fork, capsys):
     run("fsck", fork)
     with fusefs.open(origin) as fs:
         (fs.root / "large").unlink()  # Only the fork's base has it now, and is repaired in place.
+    run("fsck", origin, code=4)
+    assert "a repair takes its origin from fork 'mine'" in capsys.readouterr().out
     run("fsck", "-y", origin, code=1)
     run("cat", fork, "large", code=1)
     assert "no longer has the attached fork" in capsys.readouterr().err

@@ -301,3 +301,9 @@ def test_work_that_was_done_in_the_image_is_kept(image, folder, sync, name):
     sync(image, folder, "--delete")
     kept = run_cli("snapshot", "list", image).stdout.split()[0]
     assert run_cli("cat", image, f".snapshots/{kept}/{name}").stdout == "mine"
+
+
+def test_an_empty_path_is_not_taken_for_the_top(image, folder):
+    assert (
+        "PATH is empty" in run_cli("import", image, folder, "", "--sync", "--delete", code=2).stderr
+    )

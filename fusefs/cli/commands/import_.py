@@ -57,6 +57,8 @@ def run(arguments: argparse.Namespace) -> None:
         )
     if arguments.delete and arguments.no_end_mark:
         raise UsageError("a tar file with no end mark may be cut short: leave out --delete")
+    if arguments.delete and not arguments.path:  # As from a variable that is not set.
+        raise UsageError("PATH is empty: give / if SOURCE is to replace all of the image")
     with open_source(arguments) as file:
         if arguments.delete and arguments.is_one_file:
             raise UsageError("--delete is for a folder or an archive, and SOURCE is one file")

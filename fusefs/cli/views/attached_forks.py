@@ -11,6 +11,7 @@ from fusefs.cli.arguments.common import (
     run_request,
 )
 from fusefs.cli.terminal.output import local_time, print_json
+from fusefs.cli.terminal.questions import add_yes, can_ask, confirm
 from fusefs.cli.views.exchanging import wait_of
 from fusefs.commands.attachments import detach_fork, list_forks
 from fusefs.control.visiting import Visit
@@ -28,7 +29,9 @@ def add_options(add_action: AddAction) -> None:
 
     add_json(add("list", "list the attached forks, oldest first, and the space that each holds"))
     summary = "detach forks, which can then neither push nor read what they have not changed"
-    add("delete", summary).add_argument("names", metavar="NAME", nargs="+", type=os.fsencode)
+    deleting = add("delete", summary)
+    deleting.add_argument("names", metavar="NAME", nargs="+", type=os.fsencode)
+    add_yes(deleting)
 
 
 def show(arguments: argparse.Namespace) -> None:
@@ -43,6 +46,8 @@ def show(arguments: argparse.Namespace) -> None:
 
 def delete(arguments: argparse.Namespace) -> None:
     passphrase = passphrase_of(arguments, arguments.target)
+    if can_ask() and not arguments.yes:
+        confirm(arguments, "a detached fork can never push again, nor read what it has not changed")
     with Visit(arguments.target, passphrase, wait_of(arguments)) as origin:
         for name in dict.fromkeys(arguments.names):
             finish(origin(detach_fork(name, None)))

@@ -41,6 +41,7 @@ class Backup:
         self, source: str, passphrase: Callable[[], str], progress: Callable[[Progress], object]
     ) -> None:
         self._source, self._passphrase, self._progress = source, passphrase, progress
+        _refuse_outdated(source)
         self._own = target.run(source, take_inventory(), passphrase=passphrase)
         if not (sender := decode_sender(self._own["header"])):
             raise ImageError("another version of fusefs mounted the image: mount it again")
@@ -96,6 +97,16 @@ class Backup:
         if not (is_copy or shared or other["is_empty"] or _has_marks(other, _prefix(own, other))):
             problem = "it holds other work, and is no backup of the source: give a new image"
             raise OSError(errno.EEXIST, problem)
+
+
+def _refuse_outdated(source: str) -> None:
+    with naming(source):
+        daemon = target.find_daemon(source)
+    if daemon:
+        daemon.close()
+        if daemon.is_behind:
+            problem = "this read-only mount shows an earlier state: give the image itself"
+            raise OSError(errno.ESTALE, problem, source)
 
 
 def _prefix(source: ImageInventory, backup: ImageInventory) -> bytes:

@@ -14,6 +14,7 @@ from fusefs.fs.records import items, roots
 from fusefs.fs.records.catalog import Kind, TreeRecord
 from fusefs.fs.records.inode import ROOT
 from fusefs.fs.records.limits import INODE_BITS
+from fusefs.quoting import printable
 from fusefs.storage import BTree, ForeignBlocks, PageId, Progress, target_of
 from fusefs.storage.check import (
     DEDUP_ROOT,
@@ -102,6 +103,11 @@ class Inspection:
             self.report.notes.append(
                 "it is a fork, and the file data that it shares with its origin was not read: "
                 f"`fusefs scrub` on {shown(self.origin.location())} verifies that"
+            )
+        for plan in (it for it in self.plans if it.changes and it.record.kind is Kind.FORK):
+            self.report.notes.append(
+                f"a repair takes its origin from fork '{printable(plan.record.name)}': push its "
+                "work before, or afterwards copy out what `fusefs fork changes` lists"
             )
         if any(record.is_host_base for record in self.records):
             self.report.notes.append(

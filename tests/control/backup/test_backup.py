@@ -308,3 +308,12 @@ def test_a_purge_of_one_is_noticed_after_further_work(image, copy, capsys):
     assert "run the same purge" in capsys.readouterr().err
     run("purge", "--image", copy, "key", "-y")
     run("backup", image, copy, "--verify")
+
+
+def test_a_mount_of_an_earlier_state_is_no_source(image, mounts, copy, capsys):
+    reader = mounts.mount(image, "-o", "ro")
+    write(image, late=b"work")
+    run("backup", reader.path, copy, code=1)
+    assert "earlier state" in capsys.readouterr().err
+    run("backup", image, copy)
+    assert read(copy, "late") == b"work"
