@@ -407,13 +407,13 @@ def test_a_moved_file_whose_original_is_gone_does_not_hold_up_the_rest(guarded, 
 
 
 def test_what_a_run_only_moved_outlives_its_original_or_is_named(project, capsys):
-    shell(project.path, "echo 1 > a; mkdir d; echo 2 > d/b; truncate -s 1G big; echo 3 > c")
-    script = "mv a a2; mv d d2; mv big big2; echo 4 >> c"
+    shell(project.path, "echo 1 > a; mkdir d; echo 2 > d/b; truncate -s 1G big; echo 3 | tee c e")
+    script = "mv a a2; ln e e2; mv d d2; mv big big2; echo 4 >> c"
     assert "has moved big without" in project.run("--lazy", "--", "sh", "-c", script).stderr
     assert project.trial("list") == 0
     assert "stale" not in capsys.readouterr().out
-    shell(project.path, "rm -r a d")
+    shell(project.path, "rm -r a d e")
     assert project.trial("list") == 0
     assert "\tstale" in capsys.readouterr().out
     assert project.trial("keep", "--force") == 0
-    assert shell(project.path, "cat a2 d2/b; ls").split() == ["1", "2", "a2", "big2", "c", "d2"]
+    assert shell(project.path, "cat a2 d2/b e2 c").split() == [*"12334"]
