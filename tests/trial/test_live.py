@@ -417,3 +417,13 @@ def test_what_a_run_only_moved_outlives_its_original_or_is_named(project, capsys
     assert "\tstale" in capsys.readouterr().out
     assert project.trial("keep", "--force") == 0
     assert shell(project.path, "cat a2 d2/b e2 c").split() == [*"12334"]
+
+
+def test_refreshing_a_split_index_is_no_conflict_with_a_lazy_trial(project):
+    files = "for n in $(seq 20); do echo $n > f$n; done; touch -d yesterday f*"
+    split = "git config core.splitIndex true; git update-index --split-index; git status"
+    shell(project.path, f"{files}; git init -q; git add -A; git commit -qm first; {split}")
+    shell(project.begin(lazy=True), "echo new > f1; git commit -qam trial")
+    shell(project.path, "touch f2; git status")
+    assert project.trial("keep") == 0
+    assert shell(project.path, "git log -1 --format=%s; git status -s") == "trial\n"

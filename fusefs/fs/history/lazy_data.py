@@ -10,6 +10,7 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.lazy import storing
 from fusefs.fs.lazy.overlay import Overlay
 from fusefs.fs.records.inode import Inode
+from fusefs.fs.tree import repositories
 from fusefs.fs.tree.image import ImageTree, Locator, differing_inodes, frozen
 from fusefs.fs.tree.walk import Walk
 from fusefs.host.live_folder import LiveFolder, join
@@ -39,7 +40,8 @@ def complete(
         elif origin and not origin.is_directory and (is_shown or deleted):
             seen = origin.size, origin.mtime_ns, origin.ctime_ns, origin.rdev
             yield from _fill(overlay, number, lacking)
-            if (origin := base.find(number)) and (origin.size, origin.mtime_ns) != seen[:2]:
+            origin = base.find(number)
+            if origin and _was_edited(overlay, origin, *seen[:2]):
                 # The host edited it after the tree renamed it, say. The base must not hide that.
                 storing.drop_data([base], number)
                 base.charge(0, origin)
@@ -47,6 +49,14 @@ def complete(
                 lacking.add(number)
     locator = Locator(base)
     return sorted(path for number in lacking for path in locator.paths(number))
+
+
+def _was_edited(overlay: Overlay, origin: Inode, size: int, mtime_ns: int) -> bool:
+    """Git touches files that are named after their contents, to show that they are in use."""
+    if origin.size != size or origin.mtime_ns == mtime_ns:
+        return origin.size != size
+    path = overlay.path_of(origin)
+    return not (repositories.is_shared_index(path) or repositories.is_object(path))
 
 
 def hold_moved(fs: FileSystem, overlay: Overlay) -> Steps[list[bytes]]:
