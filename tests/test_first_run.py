@@ -22,6 +22,7 @@ case "$*" in
     ! grep . "$STAGE/go" || exit 1
     mkdir -p built/fusefs/_machine_code
     cp source/fusefs/hot.py built/fusefs/_machine_code/stamp.txt ;;
+"-m pytest "*) echo "test $*" >>"$STAGE/calls" ;;
 *fingerprint*) cat "$STAGE/clone/fusefs/hot.py" ;;
 *why_not_usable*) cmp -s "$STAGE"/clone/fusefs/{hot.py,_machine_code/stamp.txt} ;;
 *sysconfig*) echo "$STAGE" ;;
@@ -45,12 +46,12 @@ class Clone:
             (stage / "bin" / name).write_text(text)
             (stage / "bin" / name).chmod(0o755)
 
-    def start(self, choice="", **options):
+    def start(self, choice="", command=("scripts/fusefs",), **options):
         settings = {"FUSEFS_COMPILED": choice, "PYTHON": "", "FUSEFS_PASSPHRASE": "secret"}
         settings |= {"STAGE": str(self.stage), "TMPDIR": str(self.stage / "tmp")}
         settings["PATH"] = f"{self.stage}/bin:{os.environ['PATH']}"
         options |= {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "cwd": self.top}
-        return subprocess.Popen(["scripts/fusefs"], env=os.environ | settings, **options)
+        return subprocess.Popen(command, env=os.environ | settings, **options)
 
     def run(self, choice=""):
         finish(self.start(choice))
@@ -149,3 +150,10 @@ def test_whoever_needs_the_machine_code_takes_the_work_over(clone):
     clone.run("1")
     clone.wait_for_end()
     assert clone.calls("install") == ["0", "1"]
+
+
+def test_the_tests_wait_for_no_compiler_and_are_a_sample_unless_all_are_asked_for(clone):
+    for flags in ((), ("--all",)):
+        finish(clone.start(command=["scripts/test", *flags]))
+    assert clone.calls("install") == ["0"]
+    assert ["--sample" in call for call in clone.calls("test")] == [True, False]
