@@ -6,7 +6,7 @@ import os
 import tempfile
 import time
 
-from fusefs.host.paths import nearest
+from fusefs.host.paths import nearest, state_home
 from fusefs.quoting import printable
 
 _ROTATE_BYTES = 1 << 20
@@ -18,11 +18,11 @@ def open_log(chosen_path: str | None) -> tuple[int, str]:
     """Return a descriptor and a path. By default one user's daemons share a file."""
     if chosen_path is not None:
         return os.open(chosen_path, _APPEND, 0o600), os.path.abspath(chosen_path)
-    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+    state = os.path.dirname(folder := state_home())
     # Under sudo, HOME may be another user's, where root must not leave files or follow links.
     if os.path.isabs(state) and os.stat(nearest(state, os.path.exists)[0]).st_uid == os.geteuid():
         with contextlib.suppress(OSError):
-            return _open_shared_log(os.path.join(state, "fusefs"))
+            return _open_shared_log(folder)
     return tempfile.mkstemp(prefix="fusefs-", suffix=".log")
 
 
