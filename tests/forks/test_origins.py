@@ -225,3 +225,9 @@ def test_only_the_command_is_told_of_wait(origin, capsys):
         with pytest.raises(OSError) as raised:
             fusefs.open(origin)
         assert "--wait" not in raised.value.strerror
+
+
+def test_an_image_that_cannot_be_read_is_not_said_to_have_had_forks(tmp_path, capsys):
+    fusefs.open(image := tmp_path / "locked.img", create=True, passphrase="forgotten").close()
+    run("mkfs", image, "--force")
+    assert "if it had forks" in said(capsys)

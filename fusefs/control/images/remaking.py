@@ -48,7 +48,7 @@ def check_no_forks(image: str, passphrase: Callable[[], str] | None) -> list[str
             with FileSystem.open(io, passphrase=passphrase) as fs:
                 names = [printable(it.name) for it in fs.batch.catalog.records(Kind.FORK)]
         except OSError:
-            return ["the old image has had forks: any that was still attached has lost its origin"]
+            return ["the old image could not be read: if it had forks, they have lost their origin"]
     if names:
         more = f" and {len(names) - 1:,} more" * (len(names) > 1)
         remedy = "`fusefs fork fill` each fork, or give it up with `fusefs fork delete`"
