@@ -238,12 +238,13 @@ def test_what_lies_outside_is_shown_named_and_left_by_a_plain_keep(guarded, caps
 
 
 @pytest.mark.parametrize("lazy", [False, True])
-def test_what_was_moved_across_the_folders_edge_is_never_lost(guarded, lazy):
+def test_what_was_moved_across_the_folders_edge_is_never_lost(guarded, capsys, lazy):
     shell(guarded.home, "mkdir in src/project/out; echo 1 > in/f; echo 2 > src/project/out/g")
     shell(guarded.home, "echo 3 > stored; echo 4 > src/project/h")
     home, _ = guarded.enter(lazy=lazy)
     shell(home, "mv in src/project; mv src/project/out src/project/h .; ln stored src/project/l")
     assert guarded.trial("keep") == 0
+    assert "deleted h, out, out/g: keep the outside too" in capsys.readouterr().err
     assert shell(guarded.path, "ls; cat in/f l ~/in/f; ls ~") == "in\nl\n1\n3\n1\nin\nsrc\nstored\n"
     assert guarded.trial("keep", "--outside") == 0
     assert (
@@ -363,6 +364,15 @@ def test_a_full_path_is_excluded_as_a_shell_spells_it(guarded, capsys):
     assert guarded.trial("keep", "--outside", *(f"--exclude={it}" for it in paths)) == 0
     assert shell(guarded.home, "find * -type f | sort") == "new\npapers/1\nsrc/project/a\n"
     assert capsys.readouterr().err.count("matches none") == 1
+
+
+def test_a_path_is_excluded_with_brackets_from_above_and_through_a_symlink(guarded):
+    names = "'pics [2020]' src/beside real/rc 'src/project/[id]'"
+    shell(guarded.home, f"mkdir real; touch {names} gone; ln -s real link")
+    shell(guarded.enter()[0], f"rm {names} gone")
+    paths = guarded.home / "pics [2020]", "../beside", "~/link/rc", "[id]"
+    assert guarded.trial("keep", "--outside", *(f"--exclude={it}" for it in paths)) == 0
+    shell(guarded.home, f"ls {names} && test ! -e gone")
 
 
 @pytest.mark.parametrize("lazy", [False, True])

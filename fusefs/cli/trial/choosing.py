@@ -3,6 +3,7 @@
 import argparse
 import errno
 import os
+import re
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from fusefs.host.mount_table import is_within
 from fusefs.patterns import Excludes
 from fusefs.quoting import quote_path
 from fusefs.transfer.mirror import units
-from fusefs.trial.image.live import Area, below, label_of
+from fusefs.trial.image.live import Area, below, expanded, label_of
 from fusefs.trial.keeping.reach import KeepReach
 from fusefs.trial.state.record import Trial
 from fusefs.trial.trials import Trials
@@ -118,14 +119,21 @@ def _in_order(item: _Item) -> tuple[bool, list[bytes]]:
 
 
 def _spellings(pattern: bytes, reach: KeepReach) -> list[bytes]:
-    """A shell turns ~/papers into a full path, which must mean what `trial diff` calls it."""
-    text, folder = os.fsdecode(pattern), reach.state.folder
-    if not text.startswith("/"):
-        return [pattern]
-    above, name = os.path.split(os.path.normpath(text))
-    found = [pattern]
-    for path in {os.path.join(os.path.realpath(above), name), os.path.realpath(text)}:
-        if is_within(folder, path) and any(is_within(path, it) for it in reach.roots.values()):
+    """It may be meant as a path, and a name such as "photos [2020]" as no class of letters."""
+    found = [pattern, *_as_path(os.fsdecode(pattern), reach)]
+    return [*found, *(re.sub(rb"(?<!\\)\[", rb"\\[", it) for it in found if b"[" in it)]
+
+
+def _as_path(text: str, reach: KeepReach) -> list[bytes]:
+    """What `trial diff` calls a full path, or one from ~ or from above the folder."""
+    folder, found = reach.state.folder, list[bytes]()
+    full = os.path.join(folder, text) if text.split("/")[0] == ".." else expanded(text)
+    if not full.startswith("/"):
+        return found
+    above, name = os.path.split(os.path.normpath(full))
+    for path in {os.path.join(os.path.realpath(above), name), os.path.realpath(full)}:
+        is_in_reach = any(is_within(path, it) for it in reach.roots.values())
+        if is_within(folder, path) and is_in_reach and not text.startswith("~"):
             raise OSError(errno.EINVAL, "it holds the trial's folder: choose with --path", text)
         if is_within(path, folder):
             found.append(b"/" + below(folder, path))

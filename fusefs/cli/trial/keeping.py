@@ -62,19 +62,19 @@ def keep(
             (print if options.is_dry else say)(line)
     if is_refused:
         raise OSError(errno.EBUSY, _advice(trials.state, trial, options, plan))
+    deleted = [it["path"] for it in plan["changes"] if it["status"] == "D" and not options.is_dry]
     if not plan["matters"]:
         where = " in the folder" * (bool(trial.staged) and not options.outside)
         warn(f"trial '{trial.name}' {'has' if options.is_dry else 'had'} no changes to keep{where}")
     elif not options.is_dry:
         if cut_short:
             warn(f"the changes may be half done, since {cut_short}")
-        deleted = [it["path"] for it in plan["changes"] if it["status"] == "D"]
         if deleted and plan["rest"]:  # One of the rest may be its copy, under a new name.
             warn(f"deleted {listed(deleted)}, and left {listed(plan['rest'])} in the trial")
         what = "a part of trial '{}', and the rest waits" if plan["rest"] else "trial '{}'"
         warn(f"kept {what.format(trial.name)}: `{trials.state.hint('trial undo')}` takes that back")
     if not options.outside:
-        name_what_stays(trials, trial)
+        name_what_stays(trials, trial, deleted)
 
 
 def _advice(state: FolderState, trial: Trial, options: KeepOptions, plan: KeepPlan) -> str:

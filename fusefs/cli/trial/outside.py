@@ -156,8 +156,8 @@ def _split_paths(paths: Sequence[bytes], areas: Sequence[Area]) -> list[list[byt
     return chosen
 
 
-def name_what_stays(trials: Trials, trial: Trial) -> None:
-    """After a keep of the folder alone."""
+def name_what_stays(trials: Trials, trial: Trial, deleted: Sequence[bytes] = ()) -> None:
+    """After a keep of the folder alone, to which a move out of it is a deletion."""
     rest = trials.state.load().named(trial.name) if trial.staged else None
     if not (rest and rest.staged and (rows := summary_of(trials, trials.areas(rest)[1:])[0])):
         return
@@ -168,3 +168,5 @@ def name_what_stays(trials: Trials, trial: Trial) -> None:
         f"what changed outside the folder stays in trial '{rest.name}' ({names}): "
         f"`{trials.state.hint('trial keep', rest.name, '--outside')}` applies it"
     )
+    if deleted and any(status not in "Dd" for status, _, _ in rows):
+        warn(f"deleted {listed(deleted, _MAX_NAMED)}: keep the outside too if that was moved there")
