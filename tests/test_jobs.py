@@ -2,7 +2,7 @@
 
 import pytest
 
-from fusefs.jobs import Input, Job, Output, Turn, finish, translated
+from fusefs.jobs import Input, Job, Output, Pause, Turn, finish, outputs, translated
 from fusefs.storage import Progress
 
 
@@ -49,3 +49,12 @@ def test_a_failure_of_the_driver_cancels_the_work():
     with pytest.raises(ZeroDivisionError):
         finish(copying(log), read=lambda _: 1 / 0)
     assert log == ["ended"]
+
+
+def test_outputs_are_taken_one_at_a_time_and_none_is_empty():
+    seen = []
+    pieces = outputs(
+        [Output(b""), Pause(0), Output(b"a"), Progress(1, 2), Output(b"b")], seen.append
+    )
+    assert (next(pieces), seen) == (b"a", [])
+    assert (list(pieces), seen) == ([b"b"], [Progress(1, 2)])

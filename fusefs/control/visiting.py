@@ -4,13 +4,14 @@ import errno
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import TYPE_CHECKING, Self
 
 from fusefs.commands.command import Access, Request
 from fusefs.control import target
 from fusefs.control.socket.connection import Daemon
 from fusefs.failures import naming
+from fusefs.host.errors import ignoring
 from fusefs.jobs import Result, Steps, finish
 from fusefs.storage.location import bucket_writer
 
@@ -101,16 +102,7 @@ def attempts() -> Iterator[AbstractContextManager[None]]:
     """
     for failures in range(_ATTEMPTS - 1):
         started = time.monotonic()
-        yield _passing()
+        yield ignoring(*_PASSING)
         most_seconds = min((time.monotonic() - started) * failures, _LONGEST_PAUSE_SECONDS)
         time.sleep(most_seconds * os.urandom(1)[0] / 255)
     yield nullcontext()
-
-
-@contextmanager
-def _passing() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in _PASSING:
-            raise

@@ -9,6 +9,7 @@ from fusefs import invocation
 from fusefs.control.socket.client import daemon_of_image
 from fusefs.control.socket.connection import Daemon
 from fusefs.fs.file_system import FileSystem
+from fusefs.host.errors import ignoring
 from fusefs.storage import PageIO, Settings, Store
 from fusefs.storage.errors import UPGRADE_FOR_READERS, ImageBusyError, ImageError
 from fusefs.storage.location import Undo, is_empty, is_remote, open_page_io, plan_undo
@@ -82,11 +83,8 @@ def _daemon_in_the_way(location: str, alone: bool) -> Daemon | None:
 def open_io_writable_if_possible(
     location: str, *, wait: float | None = None, on_wait: Callable[[], None] | None = None
 ) -> PageIO:
-    try:
+    with ignoring(errno.EACCES, errno.EPERM, errno.EROFS, errno.EBUSY):
         return open_io(location, writable=True, wait=wait, on_wait=on_wait)
-    except OSError as error:
-        if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS, errno.EBUSY):
-            raise
     return open_io(location, writable=False, wait=0)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from fusefs.fs.tree.relative_paths import ancestors
 from fusefs.host import linux, portable, this_process
+from fusefs.host.errors import ignoring
 
 # Any of "owner", "xattrs", "mode" and "mtime_ns".
 Attributes = dict[str, Any]
@@ -199,22 +200,16 @@ def folded(name: bytes) -> str:
 
 def try_link(folder: int, name: bytes, new_folder: int, new_name: bytes) -> bool:
     """False if the file is another user's, or the host has no hard links."""
-    try:
+    with ignoring(*_REFUSALS, errno.EMLINK):
         os.link(name, new_name, src_dir_fd=folder, dst_dir_fd=new_folder, follow_symlinks=False)
-    except OSError as error:
-        if error.errno not in (*_REFUSALS, errno.EMLINK):
-            raise
-        return False
-    return True
+        return True
+    return False
 
 
 def _xattrs(handle: str) -> dict[bytes, bytes]:
-    try:
+    names = set[bytes]()
+    with ignoring(errno.ENOTSUP):
         names = set(map(os.fsencode, os.listxattr(handle))) - {_LABEL}
-    except OSError as error:
-        if error.errno != errno.ENOTSUP:
-            raise
-        return {}
     return {name: os.getxattr(handle, name) for name in names}
 
 
@@ -238,9 +233,7 @@ def _set_xattrs(handle: str, wanted: dict[bytes, bytes], missed: list[str]) -> N
 
 @contextmanager
 def _noting(missed: list[str], what: str) -> Iterator[None]:
-    try:
+    with ignoring(*_REFUSALS, errno.EINVAL):
         yield
-    except OSError as error:
-        if error.errno not in (*_REFUSALS, errno.EINVAL):
-            raise
-        missed.append(what)
+        return
+    missed.append(what)

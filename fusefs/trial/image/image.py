@@ -15,6 +15,7 @@ from fusefs.commands.trees import delete_trees, list_trees
 from fusefs.commands.trial import count_refusals, export_files
 from fusefs.control import target
 from fusefs.host import mount_table, namespaces, proc
+from fusefs.host.errors import ignoring
 from fusefs.jobs import Job, Result, outputs
 from fusefs.passphrase import VARIABLE
 from fusefs.trial.state import files, places
@@ -50,22 +51,16 @@ class TrialImage:
 
     def ask_new(self, request: Request[Result]) -> Result:
         """For a request that the daemon of an earlier release does not know."""
-        try:
+        with ignoring(errno.ENOSYS):
             return self.ask(request)
-        except OSError as error:
-            if error.errno != errno.ENOSYS:
-                raise
-            problem = "an older fusefs is running a trial here, and cannot do this: end that first"
-            raise OSError(errno.ENOSYS, problem) from None
+        problem = "an older fusefs is running a trial here, and cannot do this: end that first"
+        raise OSError(errno.ENOSYS, problem)
 
     def count_refusals(self) -> int:
         """How many writes failed for want of space. An earlier release's daemon does not say."""
-        try:
+        with ignoring(errno.ENOSYS):
             return self.ask(count_refusals())
-        except OSError as error:
-            if error.errno != errno.ENOSYS:
-                raise
-            return 0
+        return 0
 
     def prepare(self) -> None:
         """Remove what an interrupted first run left: an image counts only with its record."""

@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fusefs.fs.tree.relative_paths import ancestors
 from fusefs.host import linux
+from fusefs.host.errors import ignoring
 from fusefs.trial.folder.folder import Attributes, Folder
 from fusefs.trial.image.image import TrialImage
 from fusefs.trial.keeping.signals import HeldSignals
@@ -293,13 +294,10 @@ class _Settler:
 
 def _remove(folder: int, name: bytes) -> bool:
     """A folder that is not empty stays."""
-    try:
+    with ignoring(errno.ENOTEMPTY):
         with suppress(IsADirectoryError):
             os.unlink(name, dir_fd=folder)
             return True
         os.rmdir(name, dir_fd=folder)
-    except OSError as error:
-        if error.errno != errno.ENOTEMPTY:
-            raise
-        return False
-    return True
+        return True
+    return False

@@ -23,6 +23,7 @@ from fusefs.commands.merging import ConflictFacts, MergeFacts
 from fusefs.commands.trees import create_snapshot
 from fusefs.commands.trial import has_changes
 from fusefs.fs.tree.relative_paths import ancestors
+from fusefs.host.errors import ignoring
 from fusefs.quoting import listed
 from fusefs.storage import Progress
 from fusefs.transfer.mirror import units
@@ -288,7 +289,6 @@ class Keeper:
             is_new = options.merge or options.is_dry or self._sparse_mirror
             if error.errno != errno.ENOSYS or is_new:
                 raise
-                raise
         plan, self._after = self._image.ask(plan_merge(*what)), new  # For a daemon of version 1.1.
         self._image.ask(create_snapshot(name=self._before, branch=None))
         return KeepPlan(
@@ -327,11 +327,8 @@ class Keeper:
 
     def _renames(self, old: bytes, new: bytes) -> list[tuple[bytes, bytes]]:
         """The daemon of version 1.1 knows only those that kept their inode."""
-        try:
+        with ignoring(errno.ENOSYS):
             return self._image.ask(find_renames(old, new))
-        except OSError as error:
-            if error.errno != errno.ENOSYS:
-                raise
         changes = self._image.ask(diff(old, new))
         return [(it["old_path"], it["path"]) for it in changes if it["old_path"]]
 
