@@ -16,7 +16,7 @@ from tests.soak.run import soak
 def main():
     parser = argparse.ArgumentParser(
         prog="scripts/soak",
-        description="Work on a mount from six threads, kill its daemon, and check what is left.",
+        description="Work, merge, push, back up and purge on a mount, kill it, and check the rest.",
     )
     add = parser.add_argument
     add("--minutes", type=float, default=60, metavar="N", help="at least (%(default)s)")

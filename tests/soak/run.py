@@ -5,21 +5,62 @@ import threading
 import time
 from collections import Counter
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from pathlib import Path
 
 from tests.cli.running import run_cli
-from tests.soak.users import USERS, sync
+from tests.soak.commanders import Archivist, Keeper, Merger, Pusher, Syncer
+from tests.soak.users import Builder, Database, Disk, Editor, Logger, sync
+
+
+class Door:
+    """Any number may pass it at a time. To shut it is to wait for them, and keep others out."""
+
+    def __init__(self):
+        self._entrance, self._changed, self._inside = threading.Lock(), threading.Condition(), 0
+
+    @contextmanager
+    def passed(self):
+        with self._entrance, self._changed:
+            self._inside += 1
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._inside -= 1
+                self._changed.notify()
+
+    @contextmanager
+    def shut(self):
+        with self._entrance:
+            with self._changed:
+                self._changed.wait_for(lambda: not self._inside)
+            yield
+
+
+class Site:
+    """What the users share. Their forks, backups and folders of the host lie beside the image."""
+
+    def __init__(self, mounted, seed):
+        self.root, self.image, self.scratch = mounted.path, mounted.image, mounted.image.parent
+        self.seed, self.counts, self.door = seed, Counter(), Door()
+        self.killed = threading.Event()
+        self.digests = {}  # Of the snapshots that must not change, by name.
 
 
 def soak(mounted, seconds, seed, longest_round_seconds=60):
     """Return what was done, by name. After each kill, fsck and every user must be content."""
-    rng, counts = random.Random(seed), Counter()
+    rng, site = random.Random(seed), Site(mounted, seed)
+    counts = site.counts
     run_cli("set", mounted.path, "auto_snapshot=5s", "keep=last:4", "-y")
-    users = [kind(mounted.path, seed) for kind in USERS]
+    users = [kind(site) for kind in (Editor, Logger, Disk, Database, Builder)]
+    # The first to verify finishes a purge that was cut short, before a fork can meet its secret.
+    users += [Archivist(site), Keeper(site), Syncer(site), Merger(site)]
+    users += [Pusher(site, name) for name in ("Pusher1", "Pusher2")]
     sync(mounted.path)
     end = time.monotonic() + seconds
     while time.monotonic() < end:
-        _work_until_killed(mounted, users, rng.uniform(0.1, 1) * longest_round_seconds, counts)
+        _work_until_killed(mounted, users, rng.uniform(0.1, 1) * longest_round_seconds, site)
         mounted.clear()
         run_cli("fsck", mounted.image)
         mounted.mount()
@@ -30,8 +71,9 @@ def soak(mounted, seconds, seed, longest_round_seconds=60):
     return counts
 
 
-def _work_until_killed(mounted, users, seconds, counts):
-    killed = threading.Event()
+def _work_until_killed(mounted, users, seconds, site):
+    killed, counts = site.killed, site.counts
+    killed.clear()
 
     def work(user):
         try:

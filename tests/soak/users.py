@@ -1,15 +1,11 @@
 """The users of a soak. Each remembers what it was promised, and holds the mount to that."""
 
 import contextlib
-import hashlib
 import os
 import random
 import shutil
 import sqlite3
-import stat
 import subprocess
-
-from tests.cli.running import run_cli
 
 PAGE_BYTES = 4096
 
@@ -17,10 +13,10 @@ PAGE_BYTES = 4096
 class User:
     """`step` may be cut off anywhere by a kill. `verify` runs on the next mount."""
 
-    def __init__(self, root, seed):
-        self.root = root
-        self.folder = root / type(self).__name__
-        self.rng = random.Random(f"{seed} {self.folder.name}")
+    def __init__(self, site, name=None):
+        self.site, self.root = site, site.root
+        self.folder = site.root / (name or type(self).__name__)
+        self.rng = random.Random(f"{site.seed} {self.folder.name}")
         self.folder.mkdir()
 
 
@@ -41,8 +37,8 @@ def sync(path):
 class Editor(User):
     """Saves files by renaming a new one over the old."""
 
-    def __init__(self, root, seed):
-        super().__init__(root, seed)
+    def __init__(self, site):
+        super().__init__(site)
         self.allowed = {f"file{number}": [None] for number in range(60)}
 
     def step(self):
@@ -65,8 +61,8 @@ class Editor(User):
 class Logger(User):
     """Appends lines, and syncs some of them."""
 
-    def __init__(self, root, seed):
-        super().__init__(root, seed)
+    def __init__(self, site):
+        super().__init__(site)
         self.path, self.written, self.synced_bytes = self.folder / "log", bytearray(), 0
         self.path.touch()
 
@@ -95,8 +91,8 @@ class Disk(User):
 
     PAGES = 8192
 
-    def __init__(self, root, seed):
-        super().__init__(root, seed)
+    def __init__(self, site):
+        super().__init__(site)
         self.path, self.unsynced = self.folder / "disk", {}
         self.pages = [bytes(PAGE_BYTES)] * self.PAGES
         self.path.touch()
@@ -131,8 +127,8 @@ class Disk(User):
 class Database(User):
     """Commits numbered rows to SQLite, with a write-ahead log."""
 
-    def __init__(self, root, seed):
-        super().__init__(root, seed)
+    def __init__(self, site):
+        super().__init__(site)
         self.committed = 0
         with self._open() as database:
             database.execute("PRAGMA journal_mode=WAL")
@@ -190,69 +186,3 @@ class Builder(User):
     def _content_of(path):
         seed, size, *_ = path.name.split("-")
         return content(seed, int(size))
-
-
-class Keeper(User):
-    """Runs the commands, and checks that a snapshot never changes."""
-
-    _SETTINGS = (
-        *("compress=zstd", "compress=zstd:3", "compress=none"),
-        *("dedup=on", "dedup=off", "copies=1", "copies=2"),
-    )
-
-    def __init__(self, root, seed):
-        super().__init__(root, seed)
-        self.digests, self.count = {}, 0
-
-    def step(self):
-        self.count += 1
-        jobs = (self._snapshot, self._snapshot, self._branch, self._clone, self._set, self._upkeep)
-        self.rng.choice(jobs)(f"kept{self.count}")
-
-    def verify(self):
-        for name, digest in self.digests.items():
-            assert _digest(self.root / ".snapshots" / name) == digest, f"{name} has changed"
-        for path in (self.root / ".snapshots").glob("kept*"):
-            if path.name not in self.digests:
-                run_cli("snapshot", "delete", self.root, path.name)
-        for path in (self.root / ".branches").iterdir():
-            run_cli("branch", "delete", self.root, path.name)
-
-    def _snapshot(self, name):
-        run_cli("snapshot", "create", self.root, name)
-        self.digests[name] = _digest(self.root / ".snapshots" / name)
-        if len(self.digests) > 3:
-            del self.digests[old := self.rng.choice(list(self.digests)[:-1])]
-            run_cli("diff", self.root, old, name)
-            run_cli("snapshot", "delete", self.root, old)
-
-    def _branch(self, name):
-        run_cli("branch", "create", self.root, name)
-        shutil.rmtree(self.root / ".branches" / name / "Builder")
-        run_cli("branch", "delete", self.root, name)
-
-    def _clone(self, name):
-        for path in self.folder.iterdir():
-            shutil.rmtree(path)
-        if self.digests:
-            source = self.root / ".snapshots" / self.rng.choice(list(self.digests)) / "Builder"
-            run_cli("clone", source, self.folder / name)
-            assert _digest(self.folder / name) == _digest(source)
-
-    def _set(self, _name):
-        run_cli("set", self.root, self.rng.choice(self._SETTINGS))
-
-    def _upkeep(self, _name):
-        run_cli(self.rng.choice(("scrub", "compact", "rewrite")), self.root)
-
-
-def _digest(top):
-    """Any error is raised, since a listing that is cut short would pass for a change."""
-    digest = hashlib.sha256()
-    for path in sorted(top.iterdir()):
-        is_folder = stat.S_ISDIR(path.stat().st_mode)
-        digest.update(os.fsencode(path.name) + (_digest(path) if is_folder else path.read_bytes()))
-    return digest.digest()
-
-
-USERS = (Editor, Logger, Disk, Database, Builder, Keeper)
