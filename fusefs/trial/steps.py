@@ -81,7 +81,8 @@ class Steps:
         else:
             seen_ns = trial.updated_ns * (trial.updated_ns < step.created_ns)
             new = self._branch_from(step, trial._replace(updated_ns=seen_ns))
-            trials.state.save(record := trials.state.load().replacing(trial, new))
+            record = trials.state.load().replacing(trial, new).with_rest_from(new, step.created_ns)
+            trials.state.save(record)
             trials.image.sweep(record)
         return saved
 

@@ -372,6 +372,10 @@ class Trials:
             return self.image.ask(has_live_changes(trial.branch))
         return self.image.ask(has_changes(trial.base, trial.branch))
 
+    def has_work_only_in_steps(self, trial: Trial) -> bool:
+        has_steps = bool(TrialLedger(self.state).steps(trial))
+        return has_steps and not self.has_changes(trial) and self.has_work(trial)
+
     def has_work(self, trial: Trial) -> bool:
         """Whether it has changes, or had any at one of its steps."""
         steps = reversed(TrialLedger(self.state).steps(trial))

@@ -366,6 +366,20 @@ def test_a_full_path_is_excluded_as_a_shell_spells_it(guarded, capsys):
     assert capsys.readouterr().err.count("matches none") == 1
 
 
+def test_undo_after_a_rollback_past_the_keep_invents_no_deletion(guarded):
+    shell(guarded.home, "mkdir dot; echo old > dot/rc; touch paper")
+    home, _ = guarded.enter("t")
+    shell(home, "echo 1 > src/project/a")
+    assert guarded.trial("snapshot", "--label", "early") == 0
+    shell(home, "echo new > dot/rc; rm paper")
+    assert guarded.trial("keep", "--outside", "--exclude", "~/paper") == 0
+    assert guarded.trial("rollback", "--to", "early") == guarded.trial("undo") == 0
+    assert guarded.trial("keep", "t", "--outside") == 0
+    assert shell(guarded.home, "cat dot/rc paper src/project/a") == "old\n1\n"
+    assert guarded.trial("keep", "--outside", "--path", "~/dot") == 0
+    assert shell(guarded.home, "cat dot/rc") == "new\n"
+
+
 def test_a_path_is_excluded_with_brackets_from_above_and_through_a_symlink(guarded):
     names = "'pics [2020]' src/beside real/rc 'src/project/[id]'"
     shell(guarded.home, f"mkdir real; touch {names} gone; ln -s real link")

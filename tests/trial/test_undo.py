@@ -71,3 +71,23 @@ def test_where_ticks_are_long_the_oldest_times_share_one():
     second = 10**9
     moved = times.forward([*range(6), 200 * second], Clock(100 * second, second))
     assert [moved[it] // second for it in sorted(moved)] == [101, 101, 101, 102, 103, 104]
+
+
+def test_a_forced_undo_says_that_its_trial_has_the_whole_keep(project, capsys):
+    shell(project.path, "touch paper")
+    shell(project.begin(), "rm paper; echo 1 > file")
+    assert project.trial("keep") == 0
+    shell(project.path, "echo mine > file")
+    assert project.trial("undo", "--force") == 0
+    assert "with the keep's other changes unless you give --path" in capsys.readouterr().err
+    assert project.trial("keep", "overwritten", "--path", "file") == 0
+    assert shell(project.path, "cat paper file") == "mine\n"
+
+
+def test_a_keep_of_nothing_does_not_take_the_work_in_the_steps_for_good(project):
+    shell(project.begin(), "echo work > file")
+    assert project.trial("rollback", "--to", "start") == project.trial("keep") == 0
+    assert project.names() == []
+    assert project.trial("recover") == project.trial("rollback", "--to", "before-rollback-1") == 0
+    assert project.trial("keep") == 0
+    assert (project.path / "file").read_text() == "work\n"

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from fusefs.cli.terminal.output import counted, print_json, say, warn
+from fusefs.cli.trial import review
 from fusefs.cli.trial.outside import name_what_stays
 from fusefs.cli.views.merge import HOW_TO_SETTLE, change_line, conflict_line
 from fusefs.commands.keeping import KeepPlan
@@ -46,6 +47,12 @@ def keep(
     trials: Trials, trial: Trial, options: KeepOptions | None = None, *, as_json: bool = False
 ) -> None:
     options, cut_short = options or KeepOptions(), trials.why_cut_short(trial)
+    if not (options.is_dry or options.paths) and trials.has_work_only_in_steps(trial):
+        warn(f"trial '{trial.name}' had no changes to keep, though its steps have some")
+        if as_json:
+            print_json({"changes": [], "conflicts": []})
+        review.discard(trials, trial)
+        return
     with _explaining_unsettled(trials.state, trial, "kept", as_json):
         plan = trials.keeper(None if options.is_dry else trial).keep(trial, options)
     is_refused = bool(plan["conflicts"]) and not options.force

@@ -166,6 +166,8 @@ class Keeper:
                 trees = self._before, self._after
                 record = set_aside(state, record, *trees, plan["paths"], reach.like)
                 self._note_set_aside(record, "the undo", [it["path"] for it in conflicts])
+                if len(plan["paths"]) > len(_overwritten(plan)):
+                    self._notes[-1] += ", with the keep's other changes unless you give --path"
             self._apply("undo", folder, actions, True, lambda _: record)
         return trial, []
 

@@ -108,6 +108,16 @@ class Record(NamedTuple):
     def replacing(self, trial: Trial, new: Trial) -> "Record":
         return self._replace(trials=tuple(new if it == trial else it for it in self.trials))
 
+    def with_rest_from(self, trial: Trial, time_ns: int) -> "Record":
+        """A trial that is back at that time is no longer the rest that its later keeps left."""
+        keeps = (
+            it._replace(kept=b"")
+            if it.trial.created_ns == trial.created_ns and it.made_ns > time_ns
+            else it
+            for it in self.keeps
+        )
+        return self._replace(keeps=tuple(keeps))
+
     def named(self, name: str) -> Trial | None:
         return next((trial for trial in self.trials if trial.name == name), None)
 
