@@ -380,6 +380,14 @@ def test_undo_after_a_rollback_past_the_keep_invents_no_deletion(guarded):
     assert shell(guarded.home, "cat dot/rc") == "new\n"
 
 
+def test_a_path_is_chosen_through_a_home_that_is_a_symlink(guarded, monkeypatch):
+    (link := guarded.home.with_name("link")).symlink_to(guarded.home)
+    monkeypatch.setenv("HOME", str(link))
+    shell(guarded.enter()[0], "touch chosen other")
+    assert guarded.trial("keep", "--outside", "--path", str(link / "chosen")) == 0
+    assert shell(guarded.home, "ls") == "chosen\nsrc\n"
+
+
 def test_a_path_is_excluded_with_brackets_from_above_and_through_a_symlink(guarded):
     names = "'pics [2020]' src/beside real/rc 'src/project/[id]'"
     shell(guarded.home, f"mkdir real; touch {names} gone; ln -s real link")

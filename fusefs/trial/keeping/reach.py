@@ -51,7 +51,7 @@ class KeepReach(NamedTuple):
         return [prefix + b".fusefs-keep" for prefix in self.roots if prefix]
 
     def is_outside(self, path: bytes, trial: Trial) -> bool:
-        text = expanded(os.fsdecode(path))
+        text = _in_home(expanded(os.fsdecode(path)))
         is_staged = any(is_within(text, it) for it in trial.staged)
         return is_staged and not is_within(text, self.state.folder)
 
@@ -59,7 +59,7 @@ class KeepReach(NamedTuple):
         """A path that the user gave, from the folder or from ~ or /, as one from `top`."""
         if not path:
             raise OSError(errno.EINVAL, "a --path is empty: give a file or a folder")
-        text = expanded(os.fsdecode(path)) if self.like.staged else os.fsdecode(path)
+        text = _in_home(expanded(os.fsdecode(path))) if self.like.staged else os.fsdecode(path)
         if text.startswith("/") and any(is_within(text, it) for it in self.roots.values()):
             path = below(self.top, text)
         else:
@@ -136,3 +136,9 @@ class KeepReach(NamedTuple):
 
     def _full(self, path: bytes) -> str:
         return os.path.normpath(os.path.join(self.top, os.fsdecode(path)))
+
+
+def _in_home(path: str) -> str:
+    """A shell spells ~ as HOME does, which may lead through a symlink."""
+    spelled = os.path.expanduser("~")
+    return expanded("~" + path.removeprefix(spelled)) if path.startswith(f"{spelled}/") else path
