@@ -227,7 +227,7 @@ def send_main(context: Context, base_uuid: bytes, uuid: bytes) -> Steps[None]:
     yield Mappings()
     fs = context.fs
     if not (base := receiver.find_snapshot(fs, base_uuid)):
-        raise OSError(errno.ENOENT, "the snapshot that the fork rests on is gone: make a new fork")
+        raise OSError(errno.ENOENT, "the snapshot that the fork needs is gone: make a new fork")
     fs.flush()
     yield from deltas.send(fs, base.record, fs.main.record._replace(name=b"main", uuid=uuid))
 
