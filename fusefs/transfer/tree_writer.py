@@ -3,6 +3,7 @@
 import errno
 import stat
 from collections.abc import Iterable
+from contextlib import suppress
 
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.records import acl
@@ -14,6 +15,8 @@ from fusefs.fs.tree.resolve import resolve
 from fusefs.transfer import acl_text
 from fusefs.transfer.chunks import ArchiveError
 from fusefs.transfer.notes import Notes
+
+_PATH_MAX = 4096
 
 
 class TreeWriter:
@@ -67,13 +70,18 @@ class TreeWriter:
 
     def _make_destination(self, path: bytes) -> Inode:
         """The user's own path may go through symlinks."""
-        inode, walked = self._tree.top(), b""
-        for name in filter(None, path.split(b"/")):
-            walked += b"/" + name
-            try:
-                inode = resolve(self._tree, walked)
-            except FileNotFoundError:
-                inode = self._tree.create(inode, name, stat.S_IFDIR | 0o755)
+        if len(path) >= _PATH_MAX:  # No program could open it.
+            raise OSError(errno.ENAMETOOLONG, "it is too long for a path: choose a shorter one")
+        tree, names = self._tree, [*filter(None, path.split(b"/"))]
+        inode = tree.top()
+        for depth, name in enumerate(names, 1):
+            is_plain = inode.is_directory and name not in (b".", b"..")
+            found = tree.lookup(inode, name) if is_plain else None
+            if not is_plain or (found and stat.S_ISLNK(found.mode)):
+                found = None
+                with suppress(FileNotFoundError):
+                    found = resolve(tree, b"/".join(names[:depth]))
+            inode = found or tree.create(inode, name, stat.S_IFDIR | 0o755)
         if not inode.is_directory:
             raise OSError(errno.ENOTDIR, "it is not a folder: import into one")
         return inode

@@ -307,3 +307,8 @@ def test_an_empty_path_is_not_taken_for_the_top(image, folder):
     assert (
         "PATH is empty" in run_cli("import", image, folder, "", "--sync", "--delete", code=2).stderr
     )
+
+
+def test_a_deep_path_is_made_unless_no_program_could_open_it(image, folder, refused):
+    fusefs("import", image, folder, "d/" * 2000)
+    assert "too long for a path" in refused("import", image, folder, "e/" * 3000)
