@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import itertools
 import json
 import os
 import shutil
@@ -337,12 +338,10 @@ class Archivist(Commander):
     def __init__(self, site):
         super().__init__(site)
         self.copy, self.notes, self.secret = site.scratch / "backup.img", {}, None
-
-    def jobs(self):
-        return *[self._backup] * 4, self._purge
+        self._jobs = itertools.cycle([self._backup, self._purge, self._backup, self._backup])
 
     def step(self):
-        job = self.rng.choice(self.jobs())
+        job = next(self._jobs)
         with self.site.door.shut() if job == self._purge else self.site.door.passed():
             self.do(job)
 
