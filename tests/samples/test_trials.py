@@ -20,7 +20,7 @@ HOME = "/srv"  # Where it was. A lazy trial rests on its folder's path.
 _GIVE = """
 import contextlib, io, json, sys
 from fusefs.cli import main
-from fusefs.trial import ledger
+from fusefs.trial.state import ledger
 ledger.DISCARDED_DAYS = 100_000
 replies = []
 for line in sys.argv[1:]:
