@@ -81,7 +81,8 @@ def begin_push(fs: FileSystem, *, is_forced: bool) -> TreeRecord | None:
             "only read: copy its changes into a fork that was made with write access to it",
         )
     if _own_base(fs).state.root != base.root:
-        problem = "it was rolled back to before a pull, and would undo the work of others"
+        cause = "it was rolled back to before a pull, or pulled during a push"
+        problem = f"{cause}, and would undo the work of others"
         raise OSError(errno.EINVAL, f"{problem}: run `fusefs pull` first")
     fs.flush()
     differences = FileTree(fs.batch, base).stored.differences(fs.main.stored)
