@@ -84,7 +84,8 @@ def test_filling_a_copy_leaves_the_other_its_origin(origin, tmp_path, capsys, ha
         run("pull", copy)
         with fusefs.open(copy) as fs:
             (fs.root / "large").chmod(0o600)
-            fs.push()
+            with pytest.warns(UserWarning, match="this is a copy of"):
+                fs.push()
     run("fork", "fill", filled)
     assert "stays attached" in capsys.readouterr().err
     with fusefs.open(other) as fs:
