@@ -10,6 +10,7 @@ from functools import cache
 from fusefs.host import this_process
 from fusefs.quoting import printable
 from fusefs.storage.errors import Doubtful, PassphraseError
+from fusefs.storage.location import shown
 
 VARIABLE = "FUSEFS_PASSPHRASE"
 NEW_VARIABLE = "FUSEFS_NEW_PASSPHRASE"
@@ -112,6 +113,11 @@ class PassphraseSource:
         except EOFError:
             raise PassphraseError(f"no passphrase could be read: {self._remedy}") from None
         return passphrase
+
+
+def prompt_for(image: str) -> str:
+    """It names the image, since both ends of a pipe may ask."""
+    return f"Passphrase for {printable(shown(image))}"
 
 
 @contextmanager

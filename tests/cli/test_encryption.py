@@ -68,8 +68,21 @@ def test_mkfs_asks_twice_and_mount_once(tmp_path, mounts):
     assert SECRET not in shown
     mounted = mounts.mount(image, env=WITH_SECRET)
     mounted.unmount()
-    assert answer_prompts([SECRET], "mount", image, mounted.path)[0] == 0
+    code, shown = answer_prompts([SECRET], "mount", image, mounted.path)
+    assert code == 0
+    assert f"Passphrase for {image}: " in shown
     assert mounted.is_mounted()
+
+
+def test_a_backup_with_the_old_passphrase_says_what_to_do(tmp_path):
+    image, copy, new = tmp_path / "secret.img", tmp_path / "copy.img", tmp_path / "new"
+    new.write_text("new")
+    run_cli("mkfs", image, "--encrypt", env=WITH_SECRET)
+    run_cli("backup", image, copy, env=WITH_SECRET)
+    run_cli("passwd", image, "--new-passfile", new, env=WITH_SECRET)
+    assert "`fusefs passwd`" in refusal("backup", image, copy, "--passfile", new)
+    run_cli("passwd", copy, "--new-passfile", new, env=WITH_SECRET)
+    run_cli("backup", image, copy, "--passfile", new)
 
 
 def test_the_ends_of_a_pipe_ask_in_turn_and_show_nothing_typed(tmp_path):

@@ -10,10 +10,8 @@ from fusefs.cli.terminal.output import progress_bar, warn
 from fusefs.commands.command import Request
 from fusefs.control import target
 from fusefs.jobs import Result
-from fusefs.passphrase import STANDARD_INPUT, VARIABLE, PassphraseSource
-from fusefs.quoting import printable
+from fusefs.passphrase import STANDARD_INPUT, VARIABLE, PassphraseSource, prompt_for
 from fusefs.sizes import parse_size
-from fusefs.storage.location import shown
 
 # Arguments with these names complete as paths.
 FILE_METAVARS = frozenset({"IMAGE", "TARGET", "FILE", "SOURCE", "DEST", "ORIGIN"})
@@ -122,12 +120,10 @@ def check_standard_input(arguments: argparse.Namespace, command: str) -> None:
 def passphrase_of(
     arguments: argparse.Namespace, image: str, *, confirm: bool = False
 ) -> PassphraseSource:
-    """The prompt names the image, since both ends of a pipe may ask."""
-    prompt = f"Passphrase for {printable(shown(image))}"
     sources: dict[str, PassphraseSource] = vars(arguments).setdefault("passphrases", {})
     # A command that makes several requests asks once.
     return sources.setdefault(
-        image, PassphraseSource(arguments.passfile, confirm=confirm, prompt=prompt)
+        image, PassphraseSource(arguments.passfile, confirm=confirm, prompt=prompt_for(image))
     )
 
 

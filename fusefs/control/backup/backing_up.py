@@ -21,7 +21,7 @@ from fusefs.host import mount_table
 from fusefs.jobs import Job, outputs
 from fusefs.quoting import printable
 from fusefs.storage import Progress
-from fusefs.storage.errors import ImageError
+from fusefs.storage.errors import Doubtful, ImageError
 from fusefs.storage.location import is_remote
 from fusefs.storage.sealing import decode_sender
 from fusefs.stream.following import is_name_for
@@ -52,7 +52,12 @@ class Backup:
         """A mount asks for none, and a mistyped one would lock a new backup for good."""
         with naming(self._source):
             self._header.unlock(self._passphrase)
-        return self._passphrase()
+        passphrase = Doubtful(self._passphrase())
+        passphrase.doubt = (
+            "the backup's differs from the source's, so change it with `fusefs passwd`, or give "
+            "--dest-passfile FILE"
+        )
+        return passphrase
 
     def check_outside(self, image: str) -> None:
         if not is_remote(image) and (daemon := target.find_daemon(self._source)):

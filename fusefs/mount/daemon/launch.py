@@ -20,7 +20,7 @@ from fusefs.host import mount_table, processes
 from fusefs.host.mount_table import FUSE_DEVICE
 from fusefs.host.paths import make_folders
 from fusefs.mount.daemon.options import Options
-from fusefs.passphrase import PassphraseSource, erase_from_environment
+from fusefs.passphrase import PassphraseSource, erase_from_environment, prompt_for
 from fusefs.storage.errors import OriginError
 from fusefs.storage.location import for_many_readers, is_remote, is_shared
 
@@ -45,7 +45,9 @@ def launch(
 
     What `create` has made is removed again if the mount fails.
     """
-    passphrase = PassphraseSource(options.passfile, flag="-o passfile=FILE or --passfile")
+    passphrase = PassphraseSource(
+        options.passfile, flag="-o passfile=FILE or --passfile", prompt=prompt_for(image)
+    )
     erase_from_environment()
     _check_system()
     with contextlib.ExitStack() as unless_mounted:
