@@ -41,7 +41,7 @@ def recover(trials: Trials, name: str | None) -> Trial:
         )
     trial = found[-1]
     if record.named(trial.name):
-        trial = trial._replace(name=ledger.free_name(record))
+        trial = trial._replace(name=record.free_name())
         ledger.carry_over(found[-1], trial)
         ledger.save()
     state.save(record := record.with_newest(trial))

@@ -97,8 +97,7 @@ class Steps:
         self._trials.image.ask(create_snapshot(name=snapshot, branch=source.branch))
         note = f"from trial {source.name}"
         step = Step(START, True, now_ns, snapshot, source.base, source.had_conflicts, note)
-        name = name or self._ledger.free_name(record)
-        new = self._branch_from(step, source._replace(name=name))
+        new = self._branch_from(step, source._replace(name=name or record.free_name()))
         seen_ns = (source.updated_ns or source.created_ns) * source.is_live
         new = new._replace(created_ns=now_ns, updated_ns=seen_ns)
         self._ledger.steps(new).append(step)

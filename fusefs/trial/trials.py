@@ -190,8 +190,7 @@ class Trials:
         is_new = trial is None
         if trial is None:
             branch = new_tree_name("trial")
-            new_name = name or TrialLedger(state).free_name(record)
-            trial = Trial(new_name, branch, base, time.time_ns(), words)
+            trial = Trial(name or record.free_name(), branch, base, time.time_ns(), words)
             if lazy or staged:
                 trial = live.made_live(trial, state.folder, is_lazy=lazy, staged=staged)
                 LiveTrial(state, trial).start(base)

@@ -108,15 +108,6 @@ def test_a_discarded_trial_comes_back_with_its_steps_for_a_while(project, capfd,
     assert project.trial("recover", "b") == 1
 
 
-def test_a_number_is_not_used_again_while_its_trial_can_be_recovered(project):
-    shell(project.begin(), "echo first > file")
-    assert project.trial("discard") == 0
-    project.begin()
-    assert project.names() == ["2"]
-    assert project.trial("recover", "1") == project.trial("keep", "1") == 0
-    assert (project.path / "file").read_text() == "first\n"
-
-
 def test_a_mounted_trial_can_be_edited_until_it_is_unmounted(project, tmp_path, capfd):
     shell(project.begin("t"), "echo 1 > file")
     project.release()

@@ -37,7 +37,6 @@ from fusefs.trial.keeping.apply import Action, EditPlan, apply_plan, refuse_if_w
 from fusefs.trial.keeping.reach import KeepReach
 from fusefs.trial.keeping.set_aside import base_for, set_aside
 from fusefs.trial.state import unfinished
-from fusefs.trial.state.ledger import TrialLedger
 from fusefs.trial.state.record import WITH_CONFLICTS, Keep, Record, Trial, new_tree_name
 from fusefs.trial.state.state import FolderState, Warn
 
@@ -161,7 +160,7 @@ class Keeper:
                 trial = LiveTrial(state, rest).without(kept, back_to=trial.branch)
                 record = self._replacing(record, rest, trial)
             if record.without(trial).named(trial.name):
-                trial = trial._replace(name=TrialLedger(state).free_name(record))
+                trial = trial._replace(name=record.free_name())
             record = record.with_newest(trial)._replace(keeps=record.keeps[:-1])
             if conflicts:
                 trees = self._before, self._after

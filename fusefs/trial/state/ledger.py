@@ -64,10 +64,6 @@ class TrialLedger:
         present = {trial.branch for trial in record.trials}
         return [it for it in self._discarded if it.trial.branch not in present]
 
-    def free_name(self, record: Record) -> str:
-        """A number that no trial has, not even one that can still be recovered."""
-        return Record(self._known(record)).free_name()
-
     def add_discarded(self, discarded: Discarded) -> None:
         self.drop_discarded(discarded.trial)
         self._discarded = [*self._discarded, discarded][-MAX_DISCARDED:]
