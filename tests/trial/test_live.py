@@ -388,6 +388,15 @@ def test_a_path_is_chosen_through_a_home_that_is_a_symlink(guarded, monkeypatch)
     assert shell(guarded.home, "ls") == "chosen\nsrc\n"
 
 
+def test_undo_names_the_steps_that_lack_what_it_brought_back(guarded, capsys):
+    home, _ = guarded.enter("t")
+    shell(home, "echo 1 > first; echo 2 > second")
+    assert guarded.trial("snapshot", "--label", "early") == 0
+    assert guarded.trial("keep", "--outside", "--path", "~/first") == 0
+    assert guarded.trial("snapshot", "--label", "between") == guarded.trial("undo") == 0
+    assert "not in its steps between: a rollback" in capsys.readouterr().err
+
+
 def test_a_path_is_excluded_with_brackets_from_above_and_through_a_symlink(guarded):
     names = "'pics [2020]' src/beside real/rc 'src/project/[id]'"
     shell(guarded.home, f"mkdir real; touch {names} gone; ln -s real link")

@@ -91,3 +91,12 @@ def test_a_keep_of_nothing_does_not_take_the_work_in_the_steps_for_good(project)
     assert project.trial("recover") == project.trial("rollback", "--to", "before-rollback-1") == 0
     assert project.trial("keep") == 0
     assert (project.path / "file").read_text() == "work\n"
+
+
+def test_a_step_taken_after_a_partial_keep_has_that_part_again_once_it_is_undone(project):
+    shell(project.begin(), "echo 1 > first; echo 2 > second")
+    assert project.trial("keep", "--path", "first") == 0
+    assert project.trial("snapshot", "--label", "between") == project.trial("undo") == 0
+    assert not (project.path / "first").exists()
+    assert project.trial("rollback", "--to", "between") == project.trial("keep") == 0
+    assert shell(project.path, "cat first second") == "1\n2\n"

@@ -37,6 +37,7 @@ from fusefs.trial.keeping.apply import Action, EditPlan, apply_plan, refuse_if_w
 from fusefs.trial.keeping.reach import KeepReach
 from fusefs.trial.keeping.set_aside import base_for, set_aside
 from fusefs.trial.state import unfinished
+from fusefs.trial.state.ledger import TrialLedger
 from fusefs.trial.state.record import WITH_CONFLICTS, Keep, Record, Trial, new_tree_name
 from fusefs.trial.state.state import FolderState, Warn
 
@@ -155,10 +156,12 @@ class Keeper:
             if conflicts and not force:
                 return None, conflicts
             trial = keep.trial
+            left = next((it for it in record.trials if it.branch == trial.branch), None)
             if rest := rest_of(record, keep):  # It may have later work.
                 kept = keep.kept.split(b"\0")[:-1]
                 trial = LiveTrial(state, rest).without(kept, back_to=trial.branch)
                 record = self._replacing(record, rest, trial)
+                self._note_steps_since(rest, keep)
             if record.without(trial).named(trial.name):
                 trial = trial._replace(name=record.free_name())
             record = record.with_newest(trial)._replace(keeps=record.keeps[:-1])
@@ -169,7 +172,26 @@ class Keeper:
                 if len(plan["paths"]) > len(_overwritten(plan)):
                     self._notes[-1] += ", with the keep's other changes unless you give --path"
             self._apply("undo", folder, actions, True, lambda _: record)
+            if left:
+                self._rebase_steps(left, trial.base)
         return trial, []
+
+    def _rebase_steps(self, left: Trial, base: bytes) -> None:
+        """A step that was taken after a partial keep must again count the kept part as changes."""
+        ledger = TrialLedger(self._state)
+        steps = ledger.steps(left)
+        if base != left.base and any(it.base == left.base for it in steps):
+            steps[:] = [it._replace(base=base) if it.base == left.base else it for it in steps]
+            ledger.save()
+
+    def _note_steps_since(self, rest: Trial, keep: Keep) -> None:
+        """A keep takes its paths out of a live trial's tree, and so out of the later steps."""
+        steps = TrialLedger(self._state).steps(rest)
+        if later := [os.fsencode(it.label) for it in steps if it.created_ns > keep.made_ns]:
+            self._notes.append(
+                f"the undone changes are back in the trial, but not in its steps {listed(later)}: "
+                "a rollback to one of those leaves them out"
+            )
 
     def update(self, trial: Trial) -> MergeFacts:
         """The trial gets a new branch and a new base, which one write of the record puts in use."""
