@@ -143,5 +143,6 @@ def _refusal(entry: MountEntry, message: str) -> OSError:
     for other in mount_table.entries():
         if other.path != entry.path and mount_table.is_within(other.path, entry.path):
             return OSError(errno.EBUSY, f"{other.path} is mounted inside it: unmount that first")
-    users = processes.describe(processes.using([entry.path], mappings=True))
+    pids = processes.using([entry.path], mappings=True)
+    users = processes.describe([pid for pid in pids if pid != os.getpid()] or pids)
     return OSError(errno.EBUSY, f"busy, in use by {users}: leave the folder and close its files")

@@ -57,3 +57,10 @@ def test_a_terminal_is_asked_before_a_folder_takes_the_whole_tree_back(typed, fl
         os.close(ours)
         os.close(theirs)
     assert (done.returncode, (root / "new").exists()) == (code, bool(code))
+
+
+def test_a_name_with_no_target_inside_a_mount_is_told_how_to_say_it(mounted):
+    words = command_line("snapshot", "create", "monday")
+    done = subprocess.run(words, cwd=mounted.path, capture_output=True, text=True)
+    assert done.returncode == 1 and "`fusefs snapshot create . NAME`" in done.stderr
+    assert not list((mounted.path / ".snapshots").iterdir())

@@ -87,6 +87,8 @@ def run(arguments: argparse.Namespace) -> None:
     if outcome.is_new or (sys.stdout and sys.stdout.isatty()):
         facts = [f"{counted(len(outcome.snapshots), 'snapshot')} sent"]
         facts += ["to a new image"] * outcome.is_new + ["and verified"] * arguments.verify
+        if outcome.warnings:
+            facts.append(f"({counted(len(outcome.warnings), 'warning')} above)")
         print(f"{printable(label)} is up to date:", *facts)
 
 

@@ -4,6 +4,7 @@ Taking one copies no data. The files at the mount point DIR itself are called th
 """
 
 import argparse
+import errno
 import os
 
 from fusefs.cli.arguments.common import add_dry_run, run_request, size
@@ -13,6 +14,7 @@ from fusefs.cli.terminal.output import counted, warn
 from fusefs.cli.views import trees
 from fusefs.commands.retention import plan_pruning, prune
 from fusefs.commands.trees import create_snapshot, rename_snapshot, take_snapshot
+from fusefs.host import mount_table
 from fusefs.quoting import printable
 
 LISTING = Listing(Group.HISTORY, 1, "create, delete, rename, prune or list snapshots")
@@ -63,7 +65,12 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _create(arguments: argparse.Namespace) -> None:
-    scope = scope_of(arguments.target)
+    word = arguments.target
+    is_name = arguments.name is None and "/" not in word and not os.path.lexists(word)
+    if is_name and mount_table.containing(os.getcwd()):
+        remedy = "if it is the snapshot's name, use `fusefs snapshot create . NAME`"
+        raise OSError(errno.ENOENT, f"no such image or mount: {remedy}", word)
+    scope = scope_of(word)
     if arguments.branch is None and scope.kind != "main":
         remedy = f": add --branch {scope.word} for that" if scope.kind == "branch" else ""
         warn(f"this is a snapshot of the main tree, not of {scope.kind} '{scope.name}'{remedy}")
