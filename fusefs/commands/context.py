@@ -1,24 +1,13 @@
 """What a command is given: the open image, and whoever is using its files."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from fusefs.commands.users import Mount
     from fusefs.fs.batch.tree import FileTree
     from fusefs.fs.file_system import FileSystem
     from fusefs.fs.records.catalog import Kind
-
-
-class MountFacts(TypedDict, total=False):
-    """The first three are None for an unmounted image, and a program's own has none of these."""
-
-    pid: int | None
-    mount_point: bytes | None
-    log: bytes | None
-    kernel_inodes: int
-    behind_seconds: float  # Of a mount that follows a writer.
-    follow_failure: str | None
 
 
 class Context:

@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 from fusefs.commands.command import Access, command
-from fusefs.commands.context import Context, MountFacts
+from fusefs.commands.context import Context
+from fusefs.commands.mount_facts import MountFacts
 from fusefs.jobs import Steps, Turn
 
 if TYPE_CHECKING:

@@ -1,6 +1,6 @@
 """Whoever is using the files of the image that a command runs on."""
 
-from fusefs.commands.context import MountFacts
+from fusefs.commands.mount_facts import MountFacts
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
 from fusefs.fs.tree.users import Users

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import trio
 
-from fusefs.commands.context import MountFacts
+from fusefs.commands.mount_facts import MountFacts
 from fusefs.commands.users import Mount
 from fusefs.fs.batch.tree import FileTree
 from fusefs.fs.file_system import FileSystem
