@@ -1,6 +1,7 @@
 """A view of the machine in which all is read-only, with layers over some of its paths."""
 
 import errno
+import json
 import os
 import stat
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,6 +15,7 @@ from fusefs.host.this_process import path_of
 
 _MAX_COPIED_BYTES = 16 << 20
 KERNEL_FOLDERS = ("/dev", "/proc", "/sys")
+_INDEX = "index"
 SPARE_FOLDER = "/proc"  # Any that is sure to exist can be covered for a moment.
 
 
@@ -31,8 +33,23 @@ class Layer(NamedTuple):
     source: str = ""
 
 
-def build(layers: Iterable[Layer], sockets: Sequence[str], outer_namespace: str) -> None:
-    """A deeper layer covers a higher one. Sockets and mounts beneath one show through it."""
+class StoreIndex(NamedTuple):
+    """A store is the memory that holds what is written to one dropped layer."""
+
+    places: dict[str, str]  # Each folder of the store, and the path at which it shows.
+    copies: dict[str, int]  # Each file that was copied in from the host, and its mtime then.
+
+    @classmethod
+    def of(cls, store: int) -> "StoreIndex":
+        with open(f"{path_of(store)}/{_INDEX}") as file:
+            return cls(*json.load(file))
+
+
+def build(layers: Iterable[Layer], sockets: Sequence[str], outer_namespace: str) -> list[int]:
+    """A deeper layer covers a higher one. Sockets and mounts beneath one show through it.
+
+    It returns a descriptor of each store.
+    """
     if namespaces.current() == outer_namespace:
         raise OSError(errno.EPERM, "it has no mount namespace of its own")
     linux.mount("none", "/", linux.MS_REC | linux.MS_PRIVATE)  # A later mount would be writable.
@@ -48,7 +65,7 @@ def build(layers: Iterable[Layer], sockets: Sequence[str], outer_namespace: str)
             stack.callback(os.close, file)
             return file
 
-        sources, beneath = {}, {}
+        sources, beneath, stores = {}, {}, []
         for layer in ordered:
             with _naming(layer.path):
                 if layer.kind is LayerKind.BOUND:
@@ -66,13 +83,14 @@ def build(layers: Iterable[Layer], sockets: Sequence[str], outer_namespace: str)
                 if layer.kind is LayerKind.EMPTY:
                     _empty(layer.path, are_folders)
                 elif layer.kind is LayerKind.DROPPED:
-                    _Overlay(layer.path, inner, paths).cover(beneath[layer])
+                    stores.append(_Overlay(layer.path, inner, paths).cover(beneath[layer]))
                 elif not _shows(layer.path, sources[layer]):
                     linux.attach_mounts(sources[layer], without_links(layer.path))
             for path in (*inner, *sockets) if layer in beneath else ():
                 if _is_below(path, layer.path) and not _is_taken(path, layer, paths):
                     with suppress(OSError):  # It is gone, on the host or in the layer.
                         _bind(beneath[layer] + path.removeprefix(layer.path), without_links(path))
+    return stores
 
 
 @contextmanager
@@ -160,23 +178,29 @@ class _Overlay:
         self._path, self._mounts, self._taken = path, mounts, taken
         self._options = "redirect_dir=on" if namespaces.is_real_root() else "userxattr"
         self._room_bytes = _MAX_COPIED_BYTES
-        self._store, self._count = "", 0
+        self._store, self._index = "", StoreIndex({}, {})
 
-    def cover(self, real: str) -> None:
+    def cover(self, real: str) -> int:
         status = os.stat(real)
         _mount_memory(self._path, 0o700)
         store = os.open(self._path, os.O_PATH)
         self._store = path_of(store)
         if not self._overlay(real, self._path, status):
-            _mount_memory(self._path, stat.S_IMODE(status.st_mode))
+            os.chmod(top := self._folder_for(self._path), stat.S_IMODE(status.st_mode))
+            _bind(top, self._path)
             self._in_parts(real, self._path)
-        os.close(store)
+        with open(f"{self._store}/{_INDEX}", "w") as file:
+            json.dump(self._index, file)
+        return store
+
+    def _folder_for(self, path: str) -> str:
+        self._index.places[name := str(len(self._index.places))] = path
+        os.mkdir(folder := f"{self._store}/{name}")
+        return folder
 
     def _overlay(self, real: str, path: str, status: os.stat_result) -> bool:
-        self._count += 1
-        upper, work = (f"{self._store}/{name}{self._count}" for name in ("upper", "work"))
-        os.mkdir(upper)
-        os.mkdir(work)
+        upper = self._folder_for(path)
+        os.mkdir(work := f"{upper}.work")
         _make_like(upper, status)
         lower = os.open(real, os.O_PATH | os.O_DIRECTORY)
         options = f"lowerdir={path_of(lower)},upperdir={upper},workdir={work},{self._options}"
@@ -211,6 +235,7 @@ class _Overlay:
             self._room_bytes -= status.st_size
             with open(entry, "rb") as old, open(path, "wb") as new:
                 new.write(old.read(status.st_size))
+            self._index.copies[path] = status.st_mtime_ns
             return _make_like(path, status)
         return _bind(entry.path, path)
 

@@ -112,6 +112,29 @@ def test_each_write_is_staged_dropped_allowed_or_refused(home, disk, in_tmp):
     assert (disk / "allowed/f").exists() and (home / "allowed/f").exists()
 
 
+def test_files_that_are_dropped_with_tmp_are_named(home, in_tmp):
+    project = Project(home / "project")
+    shell(home, f"echo 1 | tee project/report {in_tmp}/read {in_tmp}/log")
+    line = f"cd {in_tmp}; cat read; touch empty; echo 1 > gone; rm gone"
+    assert "dropped" not in project.run("--guard", "sh", "-ec", line).stderr
+    line = f"mkdir {in_tmp}/a; mv report {in_tmp}/a; echo 2 >> {in_tmp}/log"
+    said = project.run("--guard", "sh", "-ec", line).stderr
+    assert f"temporary folders: {in_tmp}/a/report, {in_tmp}/log: --stage" in said
+    assert "dropped" not in project.run("--stage", in_tmp, "sh", "-ec", line).stderr
+
+
+def test_dropped_files_are_named_with_a_mount_below_tmp(run_isolated, disk):  # noqa: F811
+    os.chown(disk, 65534, 65534)
+    output = run_isolated(f"""
+        export HOME={disk}; cd; as_user mkdir project; cd project
+        mount -t tmpfs tmpfs /dev/shm; mount --mkdir -t tmpfs tmpfs /dev/shm/mounted
+        as_user sh -c 'cd /dev/shm; mkdir old; echo 1 | tee copied changed > old/same'
+        as_user $FUSEFS run --guard -- sh -ec '
+            cd /dev/shm; echo 2 >> changed; echo 2 > old/new; mkdir -m 0 shut' 2>&1 < /dev/null
+    """)
+    assert "folders: /dev/shm/changed, /dev/shm/old/new, /dev/shm/shut: --stage" in output
+
+
 def test_the_home_folder_is_not_copied_and_a_mount_that_fell_off_is_named(home, disk):
     shell(disk, "echo key | tee token home/token")
     (home / "model").write_bytes(os.urandom(4 << 20))

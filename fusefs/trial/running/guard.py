@@ -13,8 +13,10 @@ from fusefs.host.mount_table import is_within
 from fusefs.host.mount_watch import MountWatch
 from fusefs.host.paths import home
 from fusefs.host.view import Layer, LayerKind
+from fusefs.quoting import listed
 from fusefs.trial.folder import surroundings
 from fusefs.trial.running import tools
+from fusefs.trial.running.dropped_files import DroppedFiles
 from fusefs.trial.state.record import Trial
 from fusefs.trial.state.state import FolderState, Warn
 
@@ -49,8 +51,14 @@ class Guard(NamedTuple):
         with (
             _temporary_folder() if elsewhere else nullcontext() as scratch,
             closing(MountWatch()) as watch,
+            closing(DroppedFiles()) as files,
         ):
-            yield Confinement(self, copy, folder, scratch, watch)
+            yield Confinement(self, copy, folder, scratch, watch, files)
+            if paths := files.paths():
+                warn(
+                    f"dropped what the command left in temporary folders: {listed(paths, 3)}: "
+                    "--stage FOLDER would hold such files for review"
+                )
             for path in watch.dropped():
                 flag = "--hide" if path in self.hidden else "--allow"
                 warn(f"{flag} stopped holding for {path}, which was replaced during the run")
@@ -154,7 +162,13 @@ class Confinement:
     """One command's guard. Make it before the fork, and call `enter` in the child."""
 
     def __init__(
-        self, guard: Guard, copy: str, folder: str, scratch: str | None, watch: MountWatch
+        self,
+        guard: Guard,
+        copy: str,
+        folder: str,
+        scratch: str | None,
+        watch: MountWatch,
+        files: DroppedFiles,
     ) -> None:
         """With `scratch`, a folder for temporary files, it uses Landlock and no namespace."""
         self._guard, self._copy, self._folder, self._scratch = guard, copy, folder, scratch
@@ -169,7 +183,7 @@ class Confinement:
             it for it in dict(copies).items() if it[0] == folder or not guard.hides(it[0])
         ]
         self._refusals = _LANDLOCK_REFUSALS if scratch else _REFUSALS
-        self._was_refused, self._watch = False, watch
+        self._was_refused, self._watch, self._files = False, watch, files
         self._outer_namespace = namespaces.current()
 
     def _start_folder(self) -> str:
@@ -218,7 +232,7 @@ class Confinement:
             it for it in sockets.paths() if guard.holds_home or not is_within(it, self._folder)
         ]
         self._pin_hidden_files()
-        view.build(layers, reached, self._outer_namespace)
+        self._files.start(view.build(layers, reached, self._outer_namespace))
         self._watch.start([*guard.hidden, *guard.allowed])
         if shown := [it for it in stand_ins if not guard.hides(it.path)]:
             namespaces.put_in_place(shown, view.SPARE_FOLDER)
