@@ -380,10 +380,13 @@ def test_undo_after_a_rollback_past_the_keep_invents_no_deletion(guarded):
     assert shell(guarded.home, "cat dot/rc") == "new\n"
 
 
-def test_a_path_is_chosen_through_a_home_that_is_a_symlink(guarded, monkeypatch):
+@pytest.mark.parametrize("is_home", [True, False])
+def test_a_path_is_chosen_through_a_symlink_to_the_home(guarded, monkeypatch, capsys, is_home):
     (link := guarded.home.with_name("link")).symlink_to(guarded.home)
-    monkeypatch.setenv("HOME", str(link))
+    monkeypatch.setenv("HOME", str(link if is_home else guarded.home))
     shell(guarded.enter()[0], "touch chosen other")
+    assert guarded.trial("diff", "--path", str(link / "chosen")) == 0
+    assert capsys.readouterr().out.endswith("ask:\nA\t~/chosen\n")
     assert guarded.trial("keep", "--outside", "--path", str(link / "chosen")) == 0
     assert shell(guarded.home, "ls") == "chosen\nsrc\n"
 

@@ -130,6 +130,21 @@ def test_a_path_that_deletes_a_file_names_what_may_be_its_copy(project, capsys):
     assert "deleted x, and left y in the trial" in capsys.readouterr().err
 
 
+def test_the_other_name_of_a_kept_hard_link_is_not_called_deleted(project, capsys):
+    shell(project.path, "echo 1 > a; ln a b")
+    shell(project.begin(), "echo 2 >> a")
+    assert project.trial("keep", "--path", "a") == 0
+    assert "deleted" not in capsys.readouterr().err
+    assert shell(project.path, "cat a b") == "1\n2\n1\n"
+
+
+def test_a_full_path_may_reach_the_folder_through_a_symlink(project):
+    (link := project.path.with_name("link")).symlink_to(project.path)
+    shell(project.begin(), "touch chosen other")
+    assert project.trial("keep", "--path", str(link / "chosen")) == 0
+    assert shell(project.path, "ls") == "chosen\n"
+
+
 def test_a_file_that_both_sides_renamed_is_a_conflict(project):
     shell(project.path, "echo 1 > a")
     shell(project.begin(), "mv a b")

@@ -69,7 +69,7 @@ def keep(
             (print if options.is_dry else say)(line)
     if is_refused:
         raise OSError(errno.EBUSY, _advice(trials.state, trial, options, plan))
-    deleted = [it["path"] for it in plan["changes"] if it["status"] == "D" and not options.is_dry]
+    deleted = [] if options.is_dry else _deleted_by(plan["changes"])
     if not plan["matters"]:
         where = " in the folder" * (bool(trial.staged) and not options.outside)
         warn(f"trial '{trial.name}' {'has' if options.is_dry else 'had'} no changes to keep{where}")
@@ -82,6 +82,12 @@ def keep(
         warn(f"kept {what.format(trial.name)}: `{trials.state.hint('trial undo')}` takes that back")
     if not options.outside:
         name_what_stays(trials, trial, deleted)
+
+
+def _deleted_by(changes: Sequence[MergedPath]) -> list[bytes]:
+    """A name that a hard link loses to a file of its own is both deleted and added."""
+    added = {it["path"] for it in changes if it["status"] == "A"}
+    return [it["path"] for it in changes if it["status"] == "D" and it["path"] not in added]
 
 
 def _advice(state: FolderState, trial: Trial, options: KeepOptions, plan: KeepPlan) -> str:

@@ -1,7 +1,6 @@
 """Showing what a guarded trial changed outside its folder, and saying that a keep left it."""
 
 import argparse
-import os
 import stat
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
@@ -18,7 +17,7 @@ from fusefs.cli.views.diff import (
 )
 from fusefs.host.mount_table import is_within
 from fusefs.quoting import listed, quote_path
-from fusefs.trial.image.live import Area, below, expanded
+from fusefs.trial.image.live import Area, as_spelled_in, below
 from fusefs.trial.state.record import Trial
 from fusefs.trial.trials import Row, Trials
 
@@ -147,7 +146,7 @@ def _split_paths(paths: Sequence[bytes], areas: Sequence[Area]) -> list[list[byt
     chosen: list[list[bytes]] = [[] for _ in areas]
     innermost_first = sorted(range(len(areas)), key=lambda at: -len(areas[at].path))
     for path in paths:
-        text = expanded(os.fsdecode(path))
+        text = as_spelled_in([it.path for it in areas], path)
         at = next((at for at in innermost_first if is_within(text, areas[at].path)), None)
         if at is None or len(areas) == 1:
             chosen[0].append(path)

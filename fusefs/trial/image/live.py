@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from fusefs.commands import lazy
@@ -30,6 +30,19 @@ class Area(NamedTuple):
 def expanded(path: str) -> str:
     """The reverse of `label_of`."""
     return home() + path[1:] if (path + "/").startswith("~/") else path
+
+
+def as_spelled_in(roots: Collection[str], path: bytes) -> str:
+    """A full path from a shell, such as $PWD/f or $HOME/f, may reach a root through a symlink."""
+    text, spelled = expanded(os.fsdecode(path)), os.path.expanduser("~")
+    if text.startswith(f"{spelled}/"):
+        text = home() + text.removeprefix(spelled)
+    for end in range(1, len(text) + 1) if text.startswith("/") else ():
+        if text[end : end + 1] in ("/", ""):
+            real = os.path.realpath(text[:end])
+            if any(is_within(real, root) for root in roots):
+                return real + text[end:]
+    return text
 
 
 def label_of(path: str) -> bytes:

@@ -14,7 +14,7 @@ from fusefs.host.folder import TICK_NS
 from fusefs.host.mount_table import is_within
 from fusefs.trial.folder.folder import Folder
 from fusefs.trial.folder.scan import Scan, Status
-from fusefs.trial.image.live import LiveTrial, below, expanded, name_of
+from fusefs.trial.image.live import LiveTrial, as_spelled_in, below, name_of
 from fusefs.trial.image.refresh import is_refreshed_by_git
 from fusefs.trial.state.record import Keep, Trial
 from fusefs.trial.state.state import FolderState
@@ -51,7 +51,7 @@ class KeepReach(NamedTuple):
         return [prefix + b".fusefs-keep" for prefix in self.roots if prefix]
 
     def is_outside(self, path: bytes, trial: Trial) -> bool:
-        text = _in_home(expanded(os.fsdecode(path)))
+        text = as_spelled_in((self.state.folder, *trial.staged), path)
         is_staged = any(is_within(text, it) for it in trial.staged)
         return is_staged and not is_within(text, self.state.folder)
 
@@ -59,7 +59,8 @@ class KeepReach(NamedTuple):
         """A path that the user gave, from the folder or from ~ or /, as one from `top`."""
         if not path:
             raise OSError(errno.EINVAL, "a --path is empty: give a file or a folder")
-        text = _in_home(expanded(os.fsdecode(path))) if self.like.staged else os.fsdecode(path)
+        is_full = path.startswith(b"/") or self.like.staged
+        text = as_spelled_in(self.roots.values(), path) if is_full else ""
         if text.startswith("/") and any(is_within(text, it) for it in self.roots.values()):
             path = below(self.top, text)
         else:
@@ -136,9 +137,3 @@ class KeepReach(NamedTuple):
 
     def _full(self, path: bytes) -> str:
         return os.path.normpath(os.path.join(self.top, os.fsdecode(path)))
-
-
-def _in_home(path: str) -> str:
-    """A shell spells ~ as HOME does, which may lead through a symlink."""
-    spelled = os.path.expanduser("~")
-    return expanded("~" + path.removeprefix(spelled)) if path.startswith(f"{spelled}/") else path
