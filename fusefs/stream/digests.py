@@ -97,11 +97,14 @@ class Digester:
 
 
 def _sum(tree: ImageTree, node: Inode, ranges: Iterable[Range]) -> Work:
-    """Over the blocks that the ranges touch. Zeros add nothing, whether they are stored or not."""
+    """Over the blocks that the ranges touch, even if only past the file's end.
+
+    Zeros add nothing, whether they are stored or not.
+    """
     total, done = 0, -1
     for start, length in ranges:
         first, end = max(done + 1, start // BLOCK_BYTES), min(node.size, start + length)
-        for done in range(first, -(-end // BLOCK_BYTES) if start < end else 0):
+        for done in range(first, -(-end // BLOCK_BYTES) if length else 0):
             offset = done * BLOCK_BYTES
             data = tree.read(node, offset, min(BLOCK_BYTES, node.size - offset))
             if kept := data.rstrip(b"\0"):

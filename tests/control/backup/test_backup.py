@@ -10,7 +10,7 @@ import pytest
 
 import fusefs
 from fusefs.cli import main
-from fusefs.commands.backup import take_inventory
+from fusefs.commands.backup import read_back, take_inventory
 from fusefs.commands.command import Access
 from fusefs.control import target
 from fusefs.control.backup import backing_up
@@ -212,7 +212,7 @@ def test_verify_finds_damage_and_a_copy_that_differs(image, copy, capsys, monkey
     run("backup", image, copy, "--verify", code=1)
     assert "copy.img" in capsys.readouterr().err
     copy.write_bytes(sound)
-    read_back = LocalDestination.read_back
+    honest = LocalDestination.read_back
 
     def after_an_edit(self, uuids):
         with fusefs.open(copy) as volume:
@@ -221,11 +221,30 @@ def test_verify_finds_damage_and_a_copy_that_differs(image, copy, capsys, monkey
             with path.open("r+b") as file:
                 file.write(b"!")
             path.utime(ns=(status.st_atime_ns, status.st_mtime_ns))
-        return read_back(self, uuids)
+        return honest(self, uuids)
 
     monkeypatch.setattr(LocalDestination, "read_back", after_an_edit)
     run("backup", image, copy, "--verify", code=1)
     assert "differs from the source in the main tree" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_trees_digest_does_not_depend_on_the_trees_before_it(image, copy, seed):
+    rng = random.Random(seed)
+    write(image, large=NOISE[:100_000])
+    with fusefs.open(image) as volume:
+        for number in range(30):
+            with (volume.root / "large").open("r+b") as file:
+                size = file.seek(0, os.SEEK_END)
+                file.seek(rng.choice([size, size + 5000, rng.randrange(size)]))
+                file.write(rng.randbytes(rng.choice([1, 4096, 20_000])))
+                if rng.random() < 0.3:
+                    file.truncate(rng.randrange(60_000, 200_000))
+            volume.snapshot(str(number))
+    uuids = [uuid for _, uuid, _ in target.run(str(image), take_inventory())["snapshots"]]
+    together = target.run(str(image), read_back(uuids))["snapshots"]
+    assert together == [target.run(str(image), read_back([it]))["snapshots"][0] for it in uuids]
+    run("backup", image, copy, "--verify")
 
 
 def test_a_mount_is_backed_up_with_its_open_files_but_not_into_itself(mounted, copy, capsys):
