@@ -123,6 +123,8 @@ class Account:
         if self._blocks.storing.copies > 1:
             pages = max(pages, 4 * FAR_APART_PAGES)  # A short one cannot keep its copies apart.
         pages = min(pages, self._blocks.pool.cap_pages // 16)
+        if pages <= self._manager.journal.page_count:
+            return  # Asking for room on top of what is spare would grow the image each time.
         with suppress(OSError):
             if self.ensure(max(0, self.spare_bytes) + pages * PAGE_SIZE + self.reserve_bytes):
                 checkpointer.journal_pages = max(checkpointer.journal_pages, pages)

@@ -83,6 +83,17 @@ def test_writers_join_scattered_space_instead_of_growing_the_image(store):
         assert store.read_block(page_id) == random.Random(number).randbytes(40_000)
 
 
+def test_a_journal_that_fills_again_and_again_does_not_grow_the_image(store, monkeypatch):
+    monkeypatch.setattr("fusefs.storage.space.account.MAX_JOURNAL_PAGES", 64)
+    sizes = []
+    for number in range(600):
+        update(store, {b"key": b"\0%d" % number})
+        store.sync()
+        sizes.append(store.space.account.image_bytes)
+    assert store.layers.manager.journal.page_count == 64
+    assert sizes[-1] == sizes[150]
+
+
 def test_a_long_tail_is_cut_in_steps_and_a_writer_between_them_loses_nothing(store, monkeypatch):
     monkeypatch.setattr("fusefs.storage.space.reclaimer._CUT_PAGES", 64)
     put(store, range(300))
