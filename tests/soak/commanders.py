@@ -121,7 +121,8 @@ class Keeper(Commander):
         self.command("set", self.root, self.rng.choice(self._SETTINGS), may_say="readers hold")
 
     def _upkeep(self):
-        self.command(self.rng.choice(("scrub", "compact", "rewrite")), self.root)
+        word = self.rng.choice(("scrub", "compact", "rewrite"))
+        self.command(word, self.root, may_say="duplicates remain, since a send")  # A backup's.
 
 
 class Edit(NamedTuple):
