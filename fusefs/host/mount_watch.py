@@ -1,12 +1,10 @@
 """Finding the mounts of a child's private view that were lost while it ran."""
 
 import os
-import socket
 from collections.abc import Sequence
 
 from fusefs.host import mount_table
-
-_MAX_MESSAGE_BYTES = 64 << 10
+from fusefs.host.handover import Handover
 
 
 class MountWatch:
@@ -16,25 +14,22 @@ class MountWatch:
     """
 
     def __init__(self) -> None:
-        self._ours, self._theirs = socket.socketpair()
-        self._ours.setblocking(False)
+        self._handover = Handover()
 
     def start(self, paths: Sequence[str]) -> None:
         ids = {it.path: it.mount_id for it in mount_table.entries() if it.path in paths}
         message = b"".join(b"%d %s\0" % (ids[path], os.fsencode(path)) for path in ids)
         if message:
             with mount_table.open_table() as table:
-                socket.send_fds(self._theirs, [message[:_MAX_MESSAGE_BYTES]], [table.fileno()])
+                self._handover.send([table.fileno()], message)
 
     def dropped(self) -> list[str]:
-        try:
-            message, (file,), *_ = socket.recv_fds(self._ours, _MAX_MESSAGE_BYTES, 1)
-        except BlockingIOError:
+        files, message = self._handover.receive()
+        if not files:
             return []
-        left = {entry.mount_id for entry in mount_table.read_table(file)}
+        left = {entry.mount_id for entry in mount_table.read_table(files[0])}
         mounts = (it.partition(b" ") for it in message.split(b"\0")[:-1])
         return [os.fsdecode(path) for number, _, path in mounts if int(number) not in left]
 
     def close(self) -> None:
-        self._ours.close()
-        self._theirs.close()
+        self._handover.close()

@@ -37,7 +37,9 @@ def as_spelled_in(roots: Collection[str], path: bytes) -> str:
     text, spelled = expanded(os.fsdecode(path)), os.path.expanduser("~")
     if text.startswith(f"{spelled}/"):
         text = home() + text.removeprefix(spelled)
-    for end in range(1, len(text) + 1) if text.startswith("/") else ():
+    if not text.startswith("/") or any(is_within(text, root) for root in roots):
+        return text
+    for end in range(1, len(text) + 1):
         if text[end : end + 1] in ("/", ""):
             real = os.path.realpath(text[:end])
             if any(is_within(real, root) for root in roots):

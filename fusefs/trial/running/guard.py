@@ -9,14 +9,14 @@ from itertools import product
 from typing import NamedTuple
 
 from fusefs.host import guarded, landlock, linux, mount_table, namespaces, sockets, view
+from fusefs.host.handover import Handover
 from fusefs.host.mount_table import is_within
 from fusefs.host.mount_watch import MountWatch
 from fusefs.host.paths import home
 from fusefs.host.view import Layer, LayerKind
 from fusefs.quoting import listed
 from fusefs.trial.folder import surroundings
-from fusefs.trial.running import tools
-from fusefs.trial.running.dropped_files import DroppedFiles
+from fusefs.trial.running import dropped_files, tools
 from fusefs.trial.state.record import Trial
 from fusefs.trial.state.state import FolderState, Warn
 
@@ -51,10 +51,10 @@ class Guard(NamedTuple):
         with (
             _temporary_folder() if elsewhere else nullcontext() as scratch,
             closing(MountWatch()) as watch,
-            closing(DroppedFiles()) as files,
+            closing(Handover()) as stores,
         ):
-            yield Confinement(self, copy, folder, scratch, watch, files)
-            if paths := files.paths():
+            yield Confinement(self, copy, folder, scratch, watch, stores)
+            if paths := dropped_files.paths_in(stores.receive()[0]):
                 warn(
                     f"dropped what the command left in temporary folders: {listed(paths, 3)}: "
                     "--stage FOLDER would hold such files for review"
@@ -168,7 +168,7 @@ class Confinement:
         folder: str,
         scratch: str | None,
         watch: MountWatch,
-        files: DroppedFiles,
+        stores: Handover,
     ) -> None:
         """With `scratch`, a folder for temporary files, it uses Landlock and no namespace."""
         self._guard, self._copy, self._folder, self._scratch = guard, copy, folder, scratch
@@ -183,7 +183,7 @@ class Confinement:
             it for it in dict(copies).items() if it[0] == folder or not guard.hides(it[0])
         ]
         self._refusals = _LANDLOCK_REFUSALS if scratch else _REFUSALS
-        self._was_refused, self._watch, self._files = False, watch, files
+        self._was_refused, self._watch, self._stores = False, watch, stores
         self._outer_namespace = namespaces.current()
 
     def _start_folder(self) -> str:
@@ -232,7 +232,7 @@ class Confinement:
             it for it in sockets.paths() if guard.holds_home or not is_within(it, self._folder)
         ]
         self._pin_hidden_files()
-        self._files.start(view.build(layers, reached, self._outer_namespace))
+        self._stores.send(view.build(layers, reached, self._outer_namespace))
         self._watch.start([*guard.hidden, *guard.allowed])
         if shown := [it for it in stand_ins if not guard.hides(it.path)]:
             namespaces.put_in_place(shown, view.SPARE_FOLDER)
