@@ -34,6 +34,12 @@ def pytest_xdist_auto_num_workers():
     return (os.cpu_count() or 1) + 1
 
 
+def pytest_generate_tests(metafunc):
+    """A test that is marked `both_ways` runs with the front, and again through pyfuse3 alone."""
+    if metafunc.definition.get_closest_marker("both_ways") and "mounts" in metafunc.fixturenames:
+        metafunc.parametrize("front", [True, False], ids=["front", "nofront"])
+
+
 @pytest.hookimpl(trylast=True)  # After -k and -m, so that the sample is of what they chose.
 def pytest_collection_modifyitems(config, items):
     if _is_sampling(config):
