@@ -1,7 +1,6 @@
 """Making and deleting snapshots and branches. Each changes the catalog, and copies no tree."""
 
 import errno
-import time
 from typing import NamedTuple
 
 from fusefs.fs.batch.costs import LEAF_BYTES
@@ -10,13 +9,11 @@ from fusefs.fs.file_system import FileSystem
 from fusefs.fs.history import bases
 from fusefs.fs.records import roots
 from fusefs.fs.records.catalog import AUTOMATIC, Kind, TreeRecord
-from fusefs.fs.records.inode import ROOT, now_ns
+from fusefs.fs.records.inode import ROOT, wait_past
 from fusefs.fs.records.limits import MAX_NAME_BYTES, is_valid_name, refuse
 from fusefs.fs.tree import sharing
 from fusefs.fs.tree.image import differing_inodes
 from fusefs.storage import Reserve
-
-_MAX_TICK_MS = 20
 
 
 class Taken(NamedTuple):
@@ -64,10 +61,8 @@ def create(fs: FileSystem, kind: Kind, name: bytes, source: FileTree) -> None:
     record = _add(fs, kind, name, source, 0)
     fs.commit()
     # Change times come from a coarse clock, and must tell what came after a new branch.
-    for _ in range(_MAX_TICK_MS if kind is Kind.BRANCH else 0):
-        if now_ns() > record.created_ns:
-            break
-        time.sleep(0.001)
+    if kind is Kind.BRANCH:
+        wait_past(record.created_ns)
 
 
 def take(

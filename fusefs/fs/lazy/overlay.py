@@ -196,6 +196,8 @@ class Overlay:
 
     def let_go(self, inode: Inode) -> None:
         """Show the host's file again, if neither the stored one nor its database has changed."""
+        if inode.is_hollow:  # Another open may be copying it in.
+            return
         if inode.nlink != 1 or self._is_changed(inode):
             return
         folder = self.tree.inode(inode.parent)

@@ -32,6 +32,7 @@ FILE_TYPES: Final = frozenset(
 _RECORD: Final = struct.Struct("<xHIIIIQQqIqIqIIQB")
 _NS: Final = 10**9
 _CLOCK_REALTIME_COARSE: Final = 5
+_LONGEST_WAIT_MS: Final = 20  # Twice its longest tick.
 
 # Linux stamps files from its coarse clock. A finer one would put ours in other files' future.
 now_ns = (
@@ -39,6 +40,16 @@ now_ns = (
     if sys.platform == "linux"
     else time.time_ns
 )
+
+
+def wait_past(time_ns: int) -> bool:
+    """Let the clock tick, so that every change is stamped later. False if that takes too long."""
+    for _ in range(_LONGEST_WAIT_MS):
+        ahead_ns = time_ns - now_ns()
+        if not 0 <= ahead_ns < _LONGEST_WAIT_MS * 10**6:
+            return ahead_ns < 0
+        time.sleep(0.001)
+    return False
 
 
 @mypyc_attr(weakrefs=True, acyclic=True)

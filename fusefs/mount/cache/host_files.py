@@ -9,7 +9,7 @@ from collections.abc import Callable
 from fusefs.fs.lazy.overlay import SMALL_BYTES, Overlay
 from fusefs.fs.lazy.sightings import Stamp, stamp_of, stored_stamp
 from fusefs.fs.posix import content
-from fusefs.fs.records.inode import Inode, now_ns
+from fusefs.fs.records.inode import Inode, wait_past
 from fusefs.host import proc
 from fusefs.host.folder import tick_ns
 from fusefs.mount.cache.notices import Notices
@@ -40,10 +40,15 @@ class HostFiles:
         mode = flags & (os.O_ACCMODE | os.O_TRUNC | os.O_APPEND)
         if not inode.is_hollow or (mode == os.O_RDWR and inode.size > SMALL_BYTES):
             return inode
-        was_stored = overlay.is_stored(inode)
-        inode = self.for_writing(overlay, inode, bool(flags & os.O_TRUNC))
-        if not was_stored and inode.ctime_ns < now_ns():  # So that any change will show in it.
-            self.unwritten.add(node)
+        if flags & os.O_TRUNC:
+            return self.for_writing(overlay, inode, True)
+        if not overlay.is_stored(inode):  # An open that was put off finds it stored.
+            inode = overlay.own(inode)
+            if wait_past(inode.ctime_ns):
+                self.unwritten.add(node)
+        inode = self.for_writing(overlay, inode, False)
+        if node in self.unwritten and not wait_past(inode.ctime_ns):  # The copy may be newer.
+            self.unwritten.remove(node)
         return inode
 
     def for_handle(self, overlay: Overlay, inode: Inode, handle: int) -> Inode:

@@ -14,6 +14,7 @@ from fusefs.cli import main
 from fusefs.commands import lazy
 from fusefs.commands.trees import create_branch, create_snapshot, list_trees
 from fusefs.fs.lazy.overlay import SMALL_BYTES
+from fusefs.fs.lazy.storing import STEP_BYTES
 from tests.mount.helpers import MIB, fill
 from tests.mount.mounts import fails_with, need_root, wait_until, write_durably
 
@@ -99,21 +100,38 @@ def test_a_mapped_store_that_meets_a_change_of_the_host_is_reported(tree):
         tree.mounted.unmount()
 
 
-def test_a_file_that_was_opened_but_not_written_follows_the_host_again(tree):
-    put(tree.host, file=b"one" * 20_000)
+@pytest.mark.both_ways
+@pytest.mark.parametrize("count", [20_000, STEP_BYTES], ids=["one_step", "several_steps"])
+def test_a_file_that_was_opened_but_not_written_follows_the_host_again(tree, count):
     top = tree.start()
-
-    def is_given_back():
-        with open(top / "file", "r+b") as file:
-            assert file.read() == b"one" * 20_000
-        return stored_files(tree) == 1
-
-    wait_until(is_given_back)
-    put(tree.host, file=b"two" * 20_000)
-    assert (top / "file").read_bytes() == b"two" * 20_000
+    put(tree.host, file=b"one" * count)  # So the clock has seldom ticked by the time of the open.
+    with open(top / "file", "r+b") as file:
+        assert file.read() == b"one" * count
+    wait_until(lambda: stored_files(tree) == 1)
+    put(tree.host, file=b"two" * count)
+    assert (top / "file").read_bytes() == b"two" * count
     with open(top / "file", "r+b") as file:
         file.write(b"T")
     assert tree.changes() == ["M file"] and (top / "file").read_bytes()[:6] == b"Twotwo"
+
+
+@pytest.mark.both_ways
+def test_a_change_in_the_same_instant_as_the_hosts_is_kept(tree):
+    top = tree.start()
+    changes = {
+        "write": lambda file: os.write(file, b"ours"),
+        "chmod": lambda file: os.fchmod(file, 0o700),
+        "xattr": lambda file: os.setxattr(file, "user.note", b"ours"),
+    }
+    for number in range(20):
+        for kind, change in changes.items():
+            (tree.host / f"{kind}{number}").write_bytes(b"base")
+            with open(top / f"{kind}{number}", "r+b") as file:
+                change(file.fileno())
+    for number in range(20):
+        assert (top / f"write{number}").read_bytes() == b"ours"
+        assert (top / f"chmod{number}").stat().st_mode & 0o777 == 0o700
+        assert os.getxattr(top / f"xattr{number}", "user.note") == b"ours"
 
 
 def test_the_hosts_change_to_a_touched_file_is_never_mixed_in(tree):
