@@ -107,6 +107,13 @@ class Sharing:
         self.let_go()
         return False
 
+    def resume(self, descriptor: int) -> bool:
+        """Lock our state again, in the file opened anew. Says whether it is still the newest."""
+        assert self.state
+        self.descriptor = descriptor
+        self._take(self.state.locks)
+        return self.is_newest()
+
     def let_go(self) -> None:
         self.state = None
         for span in (_PAGES, _OPENING, _MAPS):
@@ -119,7 +126,10 @@ class Sharing:
         end = next((page for page in state.journal if not state.pages.get(page)), None)
         if end is not None and state.mark in self._read(end)[:_MARKED_BYTES]:
             return False
-        return all(self._read(page) == state.pages[page] for page in state.fixed_pages)
+        for page in state.fixed_pages:  # Padding a copy is far quicker than stripping a page.
+            if self._read(page) != state.pages[page].ljust(PAGE_SIZE, b"\0"):
+                return False
+        return True
 
     def _is_locked_by_others(self, span: Range) -> bool:
         locked = range_locks.of_others(self.descriptor, span)
@@ -135,12 +145,12 @@ class Sharing:
         copies = {}
         for page in pages:
             with ignoring(errno.EIO):
-                copies[page] = self._read(page)
+                data = self._read(page)
+                copies[page] = b"" if data == _ZEROS else data.rstrip(b"\0")
         return copies
 
     def _read(self, page: int) -> bytes:
-        data = os.pread(self.descriptor, PAGE_SIZE, page * PAGE_SIZE)
-        return b"" if data == _ZEROS else data.rstrip(b"\0")
+        return os.pread(self.descriptor, PAGE_SIZE, page * PAGE_SIZE).ljust(PAGE_SIZE, b"\0")
 
 
 def _byte(span: Range, number: int) -> Range:

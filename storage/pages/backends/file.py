@@ -286,9 +286,8 @@ class FilePageIO(AsidePageIO, PublishedPageIO):
             for at, data in self._watched:
                 if os.pread(fd, SECTOR_BYTES, at) != data:
                     return False
-            if self._shared and (state := self.state):
-                self._shared.descriptor = fd
-                if not (self._shared.adopt(state) and self._shared.is_newest()):
+            if self._shared and self.state:
+                if not self._shared.resume(fd):
                     return False
             elif not self._shut_writers_out():
                 return False
