@@ -9,7 +9,7 @@ import subprocess
 import sys
 import time
 import warnings
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
@@ -34,8 +34,13 @@ def eventually(condition):
 
 
 def is_kept(root, text):
-    files = [root / ".snapshots" / name / "file" for name in snapshots_of(root)[-1:]]
-    return any(file.exists() and file.read_text() == text for file in files)
+    """An older snapshot may be pruned at any moment, and opening its file would spare it."""
+    written_ns = (root / "file").stat().st_mtime_ns
+    for name in snapshots_of(root)[-1:]:
+        file = root / ".snapshots" / name / "file"
+        with suppress(FileNotFoundError):
+            return file.stat().st_mtime_ns == written_ns and file.read_text() == text
+    return False
 
 
 def test_the_timer_keeps_changes_and_prunes_only_what_it_may(mounted, mounts):

@@ -5,5 +5,5 @@ from tests.fs.tree.merge.workbench import Workbench
 
 @pytest.fixture
 def bench(driver, monkeypatch):
-    monkeypatch.setattr("fusefs.fs.history.snapshots._MAX_TICK_MS", 0)
+    monkeypatch.setattr("fusefs.fs.history.snapshots.wait_past", lambda time_ns: True)
     return Workbench(driver)
