@@ -11,6 +11,7 @@ from mypy_extensions import mypyc_attr
 
 from fusefs.fs.records.dirty_data import DirtyData
 from fusefs.fs.records.limits import INODE_BITS, MAX_FILE_BYTES, MAX_INLINE_BYTES, MAX_TARGET_BYTES
+from fusefs.host.folder import TICK_NS
 from fusefs.storage.errors import DamageError
 
 ROOT: Final = 1
@@ -32,7 +33,7 @@ FILE_TYPES: Final = frozenset(
 _RECORD: Final = struct.Struct("<xHIIIIQQqIqIqIIQB")
 _NS: Final = 10**9
 _CLOCK_REALTIME_COARSE: Final = 5
-_LONGEST_WAIT_MS: Final = 20  # Twice its longest tick.
+_PAUSE_NS: Final = 10**6
 
 # Linux stamps files from its coarse clock. A finer one would put ours in other files' future.
 now_ns = (
@@ -44,11 +45,11 @@ now_ns = (
 
 def wait_past(time_ns: int) -> bool:
     """Let the clock tick, so that every change is stamped later. False if that takes too long."""
-    for _ in range(_LONGEST_WAIT_MS):
+    for _ in range(TICK_NS // _PAUSE_NS):
         ahead_ns = time_ns - now_ns()
-        if not 0 <= ahead_ns < _LONGEST_WAIT_MS * 10**6:
+        if not 0 <= ahead_ns < TICK_NS:
             return ahead_ns < 0
-        time.sleep(0.001)
+        time.sleep(_PAUSE_NS / _NS)
     return False
 
 

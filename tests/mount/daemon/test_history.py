@@ -17,20 +17,14 @@ import pytest
 import fusefs
 from fusefs.control import target
 from fusefs.fs.records import roots
-from tests.cli.running import TIMEOUT_SECONDS, refusal, run_cli
+from tests.cli.running import refusal, run_cli
 from tests.commands.running import named
+from tests.mount.mounts import wait_until
 
 
 def snapshots_of(root):
     listed = target.run(str(root), named("list_trees", {"kind": "snapshot"}))
     return [os.fsdecode(record["name"]) for record in listed]
-
-
-def eventually(condition):
-    deadline = time.monotonic() + TIMEOUT_SECONDS
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 def is_kept(root, text):
@@ -48,12 +42,12 @@ def test_the_timer_keeps_changes_and_prunes_only_what_it_may(mounted, mounts):
     run_cli("snapshot", "create", root, "mine")
     (root / "file").write_text("0")
     run_cli("set", root, "auto_snapshot=1s", "keep=last:1")
-    eventually(lambda: is_kept(root, "0"))
+    wait_until(lambda: is_kept(root, "0"))
     in_use = snapshots_of(root)[-1]
     with (root / ".snapshots" / in_use / "file").open():
         for text in "12":
             (root / "file").write_text(text)
-            eventually(lambda text=text: is_kept(root, text))
+            wait_until(lambda text=text: is_kept(root, text))
         names = snapshots_of(root)
         assert names[:-1] == ["mine", in_use]
         assert sorted(os.listdir(root / ".snapshots")) == sorted(names)
@@ -67,7 +61,7 @@ def test_the_timer_keeps_changes_and_prunes_only_what_it_may(mounted, mounts):
     run_cli("unmount", root)
     root = mounts.mount(mounted.image).path
     (root / "file").write_text("3")
-    eventually(lambda: is_kept(root, "3"))
+    wait_until(lambda: is_kept(root, "3"))
     listed = json.loads(run_cli("snapshot", "list", root, "--json").stdout)
     assert [record["automatic"] for record in listed[:3]] == [False, False, True]
     assert "ERROR" not in mounts.log_text()
@@ -93,7 +87,7 @@ def test_a_mounted_backup_keeps_what_it_received(image, mounts, tmp_path):
     assert snapshots_of(root) == [*"abc"]
     for text in "12":
         (root / "file").write_text(text)
-        eventually(lambda text=text: is_kept(root, text))
+        wait_until(lambda text=text: is_kept(root, text))
     assert snapshots_of(root)[:-1] == [*"abc"]
 
 
@@ -124,7 +118,7 @@ def test_a_full_image_says_what_its_snapshots_hold_and_prunes_when_asked(mounts,
     with pytest.raises(OSError) as raised:
         (root / "runaway").write_bytes(os.urandom(32 << 20))
     assert raised.value.errno == errno.ENOSPC
-    eventually(lambda: "its snapshots hold 8.0 MiB" in mounts.log_text())
+    wait_until(lambda: "its snapshots hold 8.0 MiB" in mounts.log_text())
     names = snapshots_of(root)
     assert run_cli("snapshot", "prune", root, "--free", "5M").stdout.split() == names[:2]
     (root / "more").write_bytes(os.urandom(5 << 20))
@@ -248,5 +242,5 @@ def test_the_timer_rests_while_read_only_and_then_goes_on(mounted, mounts):
     assert mounted.image.read_bytes() == before
     target.run(root, named("remount", {"read_only": False, "sync": None}))
     (mounted.path / "file").write_text("after")
-    eventually(lambda: is_kept(mounted.path, "after"))
+    wait_until(lambda: is_kept(mounted.path, "after"))
     assert "ERROR" not in mounts.log_text()
